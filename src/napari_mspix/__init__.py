@@ -1,0 +1,35 @@
+"""Mass spectrometry imaging, from nine pixels to a billion. Imports neither Qt nor napari."""
+
+from importlib.metadata import version
+
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.exports import save_image, save_spectra
+from napari_mspix.formats.mspix.validation import validate
+from napari_mspix.formats.reading import list_images, open
+from napari_mspix.formats.writing import write
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.errors import Cancelled, MassImageError, MassImageWarning
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.window import Window
+
+__version__ = version("napari-mspix")
+
+__all__ = [
+    "Axis",
+    "Cancelled",
+    "MassImage",
+    "MassImageError",
+    "MassImageWarning",
+    "Region",
+    "Roi",
+    "Spectrum",
+    "Window",
+    "list_images",
+    "open",
+    "save_image",
+    "save_spectra",
+    "validate",
+    "write",
+]

@@ -1,0 +1,1 @@
+"""Analyses, as plain functions on a `MassImage`."""

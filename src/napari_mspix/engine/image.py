@@ -1,0 +1,370 @@
+"""`MassImage`, the library's main object."""
+
+import hashlib
+import operator
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any, Literal, Self, TypeAlias, get_args
+
+import dask.array as da
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_mspix.engine import index, parallel, remote, spectra, tiling
+from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.engine.memory import array_source
+from napari_mspix.engine.tiles import Request, TileReader
+from napari_mspix.engine.views import Relabelled
+from napari_mspix.engine.windows import WindowSet
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.region import Region, level_shape
+from napari_mspix.model.roi import Roi, check_roi
+from napari_mspix.model.source import Source
+from napari_mspix.model.spectrum import Spectrum, Statistic
+from napari_mspix.model.window import Window
+
+#: A window, or the name of one channel.
+Selection: TypeAlias = Window | str
+Normalize: TypeAlias = Literal["tic", "rms", "max"] | Window | None
+
+_MAX_LEVEL = 32
+#: How many times more entries a task covers when it will not have to scan them.
+_SHORTCUT_EFFORT = 8
+
+
+class MassImage:
+    """A mass spectrometry image of any size. Get one from `napari_mspix.open`.
+
+    Images come back as lazy dask arrays. Level *k* of an image is the mean of each block of
+    2**k by 2**k pixels; level 0 is exact. Everything here is safe to call from several threads.
+
+    Examples
+    --------
+    >>> image = MassImage.from_array([[[1, 2], [3, 4]]], mz=[23.0, 39.0])
+    >>> image.ion_image(Window.around(39, da=0.5)).compute().tolist()
+    [[2, 4]]
+    """
+
+    def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
+        self._reader = TileReader(source)
+        self._source, self._opener = source, opener
+        fingerprint = source.info.fingerprint
+        self._key = uuid.uuid4().hex if fingerprint is None else fingerprint.key
+
+    @classmethod
+    def from_array(
+        cls,
+        cube: Any,
+        mz: ArrayLike | None = None,
+        *,
+        pixel_size_um: tuple[float, float] | None = None,
+        sampled: ArrayLike | None = None,
+        metadata: dict[str, Any] | None = None,
+        channel_axis: Literal[0, -1] = -1,
+    ) -> Self:
+        """Wrap a numpy, dask or similar array of (rows, columns, channels), without copying it.
+
+        Parameters
+        ----------
+        mz
+            Each channel's m/z, in any order. Without it, channels are numbered from 0.
+        sampled
+            Which pixels were measured; by default all.
+        channel_axis
+            0 for an array of (channels, rows, columns), as `cube` returns.
+        """
+        return cls(array_source(cube, mz, pixel_size_um, sampled, metadata, channel_axis))
+
+    @property
+    def source(self) -> Source:
+        """The image as blocks of sparse pixels, for writers and analyses."""
+        return self._source
+
+    @property
+    def path(self) -> Path:
+        return self._source.info.path
+
+    @property
+    def format(self) -> str:
+        return self._source.info.format
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return self._source.info.shape
+
+    @property
+    def axis(self) -> Axis:
+        """The channels, with their kind and names."""
+        return self._source.info.axis
+
+    @property
+    def mz(self) -> Array:
+        """Each channel's m/z, or flight time if there is no m/z: float64, ascending."""
+        return self.axis.values
+
+    @property
+    def pixel_size_um(self) -> tuple[float, float] | None:
+        """A pixel's height and width in micrometres, or None when unknown."""
+        return self._source.info.pixel_size_um
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        return self._source.info.metadata
+
+    @property
+    def closed(self) -> bool:
+        return self._reader.source.closed
+
+    @property
+    def has_index(self) -> bool:
+        """Whether ion images can use the ion index."""
+        return self._reader.index is not None
+
+    @property
+    def index_size(self) -> int:
+        """About how many bytes the ion index takes, or would take, in the cache."""
+        return index.estimate_size(self._source.info)
+
+    def tic(self, level: int = 0) -> da.Array:
+        """Return the total-ion image: the sum of all of each pixel's intensities."""
+        return self._lazy(self._request([None], level, None), flat=True)
+
+    def ion_image(self, window: Selection, level: int = 0, normalize: Normalize = None) -> da.Array:
+        """Return the sum of each pixel's intensities in a window, as (rows, columns).
+
+        Parameters
+        ----------
+        window
+            A `Window`, or the name of one channel.
+        level
+            Each level halves the resolution. Counts stay integers only at level 0.
+        normalize
+            Divide by each pixel's ``"tic"``, its ``"rms"`` or ``"max"`` over all channels, or
+            its sum in a reference `Window`. A zero normaliser gives zero.
+        """
+        self.axis.channels(window)  # None means all channels only to `read`
+        return self._lazy(self._request([window], level, normalize), flat=True)
+
+    def ion_images(
+        self, windows: Sequence[Selection], level: int = 0, normalize: Normalize = None
+    ) -> da.Array:
+        """Return many ion images as (windows, rows, columns), from one pass over the data."""
+        return self._lazy(self._request(windows, level, normalize), flat=False)
+
+    def sampled(self) -> da.Array:
+        """Return whether each pixel was measured."""
+        chunk = tiling.tile_shape(self._source.info, 0, effort=_SHORTCUT_EFFORT)
+        return lazy_array(self._sampled, self.shape, chunk, np.dtype(bool), self._name(chunk))
+
+    def cube(self) -> da.Array:
+        """Return every channel's image, as (channels, rows, columns)."""
+        tile = tiling.tile_shape(self._source.info, 0)
+        cells = min(tile[0], self.shape[0]) * tile[1]
+        chunk = (max(4 * tiling.TILE_CELLS // cells, 1), *tile)
+        shape, dtype = (len(self.axis), *self.shape), self._reader.dtype(Request(()))
+        return lazy_array(self._planes, shape, chunk, dtype, self._name("cube", chunk))
+
+    def read(
+        self,
+        window: Selection | None = None,
+        level: int = 0,
+        normalize: Normalize = None,
+        *,
+        region: Region | None = None,
+        progress: Progress | None = None,
+    ) -> Array:
+        """Compute an ion image now, with progress; with no window, the total-ion image.
+
+        `region` is in cells of the level. Only that part of the file is read.
+        """
+        request = self._request([window], level, normalize)
+        whole = Region.whole(level_shape(self.shape, request.level))
+        cells = whole if region is None else region & whole
+        if self._reader.needs_totals(request):
+            self._reader.totals.level(request.level, stage(progress, 0, 0.9))
+            progress = stage(progress, 0.9, 1)
+        out = np.empty(cells.shape, dtype=self._reader.dtype(request))
+
+        def fill(tile: Region) -> None:
+            out[tile.within(cells)] = self._tile(request, tile)
+
+        parallel.run(fill, list(cells.tiles(*self._tile_shape(request))), progress)
+        return out
+
+    def tiles(self, level: int = 0, n_windows: int = 1) -> list[Region]:
+        """Cut a level into regions that are each a good size for one call of `peak_table`."""
+        cells = Region.whole(level_shape(self.shape, _checked_level(level)))
+        return list(cells.tiles(*tiling.tile_shape(self._source.info, level, max(n_windows, 1))))
+
+    def peak_table(
+        self, windows: Sequence[Selection | None], level: int, region: Region
+    ) -> tuple[Array, Array]:
+        """Compute, on this thread, what analyses start from, for one region of a level.
+
+        Returns
+        -------
+        sums
+            Each cell's sum in each window, as (rows, columns, windows). None stands for the TIC.
+        sampled
+            The number of sampled pixels in each cell, as (rows, columns).
+        """
+        request = self._request(windows, level, None)
+        cells = region & Region.whole(level_shape(self.shape, request.level))
+        sums = self._reader.sums(_window_set(request.windows), request.level, cells)
+        return sums, self._reader.count_sampled(request.level, cells)
+
+    def spectrum(
+        self,
+        roi: Roi | None = None,
+        statistic: Statistic = "sum",
+        *,
+        progress: Progress | None = None,
+        executor: Executor | None = None,
+    ) -> Spectrum:
+        """Return the ``"sum"``, ``"mean"`` or ``"max"`` spectrum of an ROI, or of all pixels.
+
+        An ROI without sampled pixels gives zeros. To use a cluster, pass
+        ``executor=client.get_executor()``.
+        """
+        check_roi(roi)
+        self._reader.source.check()
+        if statistic not in get_args(Statistic):
+            raise MassImageError(f'statistic must be "sum", "mean" or "max", not {statistic!r}.')
+        if roi is None and statistic != "max" and executor is None:
+            total, n_pixels = self._reader.totals.spectrum(progress)
+            intensity = total.copy()
+        else:
+            info, maximum = self._source.info, statistic == "max"
+            extent = Region.whole(self.shape) if roi is None else roi.extent(self.shape)
+            result: Any = (spectra.Maxima if maximum else spectra.Sums).empty(info)
+            task = partial(self._tally, roi, maximum)
+            for part in parallel.imap(task, tiling.bands(info, extent), progress, executor=executor):
+                result.merge(part)
+            intensity, n_pixels = result.result(info), result.n_pixels
+        if statistic == "mean":
+            intensity = intensity / max(n_pixels, 1)
+        return Spectrum(self.mz, intensity, n_pixels, statistic, self.axis)
+
+    def build_index(self, *, progress: Progress | None = None) -> None:
+        """Build the ion index in the cache folder, unless a sound one is there already.
+
+        Ion images then cost time in proportion to the ions in their window. The image stays
+        usable meanwhile, and later opens find the index. `index_size` gives its cost.
+        """
+        self._reader.build_index(progress)
+
+    def with_mz(self, mz: ArrayLike) -> "MassImage":
+        """Return the same image on a recalibrated, ascending axis, without reading it again.
+
+        The two share their files, totals and index, so closing either closes both.
+        """
+        values = np.array(mz, dtype=np.float64)
+        if values.shape != self.mz.shape:
+            raise MassImageError(f"{self.path}: its axis needs {len(self.mz):,} values.")
+        before = self.mz if self.axis.uncalibrated is None else self.axis.uncalibrated
+        axis = replace(self.axis, values=values, kind="mz", uncalibrated=before)
+        other = object.__new__(MassImage)
+        vars(other).update(vars(self), _source=Relabelled(self._reader.source, axis))
+        return other
+
+    def close(self) -> None:
+        """Release the image's files. Its lazy arrays cannot be computed afterwards."""
+        self._reader.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        rows, columns = self.shape
+        return f"<MassImage {self.path.name}: {rows} × {columns} pixels, {len(self.mz)} channels>"
+
+    def __deepcopy__(self, memo: object) -> Self:
+        # napari deep-copies a layer's data to duplicate it, and the files must stay shared.
+        return self
+
+    def __reduce__(self) -> tuple[Callable[..., "MassImage"], tuple[Any, ...]]:
+        mz = None if self._source is self._reader.source else self.mz
+        if self._opener is None:
+            return _restore, (MassImage, (self._reader.source,), mz)
+        return _restore, (remote.reopen, (MassImage, self._opener, self._key), mz)
+
+    def _request(
+        self, windows: Sequence[Selection | None], level: int, normalize: Normalize
+    ) -> Request:
+        self._reader.source.check()
+        everything = range(len(self.axis))
+        normalizer: Literal["rms", "max"] | range | None
+        if isinstance(normalize, Window):
+            normalizer = self.axis.channels(normalize)
+        elif normalize == "tic":
+            normalizer = everything
+        elif normalize in ("rms", "max", None):
+            normalizer = normalize
+        else:
+            raise MassImageError(
+                f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
+            )
+        channels = tuple(everything if w is None else self.axis.channels(w) for w in windows)
+        return Request(channels, _checked_level(level), normalizer)
+
+    def _tile_shape(self, request: Request) -> tuple[int, int]:
+        quick = self.has_index and request.level > 0 and request.normalizer not in ("rms", "max")
+        kept = request.normalizer is None and self._reader.needs_totals(request)
+        effort = _SHORTCUT_EFFORT if quick or kept else 1
+        depth = max(len(request.windows), 1)
+        return tiling.tile_shape(self._source.info, request.level, depth, effort)
+
+    def _lazy(self, request: Request, flat: bool) -> da.Array:
+        shape, tile = level_shape(self.shape, request.level), self._tile_shape(request)
+        dtype, name = self._reader.dtype(request), self._name(request, tile, flat)
+        if flat:
+            return lazy_array(partial(self._tile, request), shape, tile, dtype, name)
+        depth = len(request.windows)
+        read = partial(self._stack, request)
+        return lazy_array(read, (depth, *shape), (max(depth, 1), *tile), dtype, name)
+
+    def _name(self, *content: object) -> str:
+        return "mass-image-" + hashlib.sha256(repr((self._key, content)).encode()).hexdigest()[:32]
+
+    def _tile(self, request: Request, cells: Region) -> Array:
+        return self._stack(request, range(1), cells)[0]
+
+    def _stack(self, request: Request, _planes: range, cells: Region) -> Array:
+        return self._reader.read(request, _window_set(request.windows), cells).transpose(2, 0, 1)
+
+    def _planes(self, channels: range, cells: Region) -> Array:
+        windows = WindowSet([range(channel, channel + 1) for channel in channels])
+        return self._reader.sums(windows, 0, cells).transpose(2, 0, 1)
+
+    def _sampled(self, region: Region) -> Array:
+        return self._source.sampled(region)
+
+    def _tally(self, roi: Roi | None, maximum: bool, band: Region) -> spectra.Sums | spectra.Maxima:
+        return spectra.tally(self._source, roi, maximum, band)
+
+
+_window_set = lru_cache(maxsize=4)(WindowSet)
+
+
+def _checked_level(level: int) -> int:
+    if not hasattr(level, "__index__") or not 0 <= level <= _MAX_LEVEL:
+        raise MassImageError(f"level must be a whole number from 0 to {_MAX_LEVEL}, not {level!r}.")
+    return operator.index(level)
+
+
+def _restore(
+    make: Callable[..., MassImage], arguments: tuple[Any, ...], mz: Array | None
+) -> MassImage:
+    image = make(*arguments)
+    return image if mz is None else image.with_mz(mz)

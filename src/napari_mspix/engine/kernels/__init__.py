@@ -1,0 +1,28 @@
+"""Compiled inner loops.
+
+Kernels are serial and release the GIL; the threads come from their callers. They run without
+bounds checks, so each one checks or clamps every position that comes from a file. Indices are
+unsigned (`Index`) wherever speed matters, because a signed index may wrap around, and the test
+for that stops a loop from being vectorised.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+Index: Any = np.uint64
+
+BEYOND_AXIS = "a channel index lies beyond the end of the axis"
+MISCOUNTED = "the pixels' counts do not match the stored entries"
+
+
+def kernel(function: F) -> F:
+    """Compile a function with numba on first use, and keep the result on disk if possible."""
+    try:
+        return cast(F, numba.njit(nogil=True, cache=True)(function))
+    except RuntimeError:  # numba found no folder that it may write to
+        return cast(F, numba.njit(nogil=True)(function))

@@ -1,0 +1,142 @@
+"""Kernels that select, merge and tally a block's entries."""
+
+import numpy as np
+
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, kernel
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import EntryError
+
+_INSERTION_SORT_LIMIT = 48
+
+
+@kernel
+def masked_runs(counts: Array, starts: Array, stops: Array, mask: Array) -> tuple[Array, Array]:
+    """Return where the entries of each run of chosen pixels start and stop."""
+    rows, columns = mask.shape
+    firsts = np.empty(rows * (columns // 2 + 1), np.int64)
+    lasts = np.empty_like(firsts)
+    n_runs = 0
+    for row in range(rows):
+        position, inside = starts[row], False
+        for column in range(columns):
+            if mask[row, column] != inside:
+                inside = not inside
+                (firsts if inside else lasts)[n_runs] = position
+                n_runs += not inside
+            position += np.int64(np.uint32(counts[row, column]))
+        if position != stops[row]:
+            raise EntryError(MISCOUNTED)
+        if inside:
+            lasts[n_runs] = position
+            n_runs += 1
+    return firsts[:n_runs], lasts[:n_runs]
+
+
+@kernel
+def add_runs(starts: Array, stops: Array, channels: Array, intensities: Array, out: Array) -> None:
+    """Add runs of entries into a spectrum."""
+    n_channels = Index(len(out))
+    for run in range(len(starts)):
+        for entry in range(Index(starts[run]), Index(stops[run])):
+            channel = Index(channels[entry])
+            if channel >= n_channels:
+                raise EntryError(BEYOND_AXIS)
+            out[channel] += intensities[entry]
+
+
+@kernel
+def gather(starts: Array, stops: Array, values: Array) -> Array:
+    """Return runs of `values`, end to end."""
+    out = np.empty((stops - starts).sum(), values.dtype)
+    position = Index(0)
+    for run in range(len(starts)):
+        start, length = Index(starts[run]), Index(stops[run] - starts[run])
+        for entry in range(length):
+            out[position + entry] = values[start + entry]
+        position += length
+    return out
+
+
+@kernel
+def inspect_order(counts: Array, channels: Array, n_channels: int) -> bool:
+    """Check adjacent entries against their counts; return whether each pixel's channels ascend."""
+    if len(channels) and Index(channels.max()) >= Index(n_channels):
+        raise EntryError(BEYOND_AXIS)
+    falls = 0
+    for entry in range(1, len(channels)):
+        falls += channels[entry] <= channels[entry - 1]
+    # All is in order if the channels fall only where one pixel ends and the next begins.
+    position = 0
+    for count in counts.ravel():
+        if count > len(channels) - position:
+            raise EntryError(MISCOUNTED)
+        if count and position:
+            falls -= channels[position] <= channels[position - 1]
+        position += np.int64(count)
+    if position != len(channels):
+        raise EntryError(MISCOUNTED)
+    return falls == 0
+
+
+@kernel
+def sort_and_merge(counts: Array, channels: Array, intensities: Array) -> int:
+    """In place, sort each pixel's entries and add up repeats; return how many are left.
+
+    The arrays must have passed `inspect_order`.
+    """
+    start = kept = 0
+    for pixel in range(len(counts)):
+        stop, first = start + np.int64(counts[pixel]), kept
+        _sort(channels, intensities, start, stop)
+        for entry in range(start, stop):
+            if kept > first and channels[kept - 1] == channels[entry]:
+                intensities[kept - 1] += intensities[entry]
+            else:
+                channels[kept], intensities[kept] = channels[entry], intensities[entry]
+                kept += 1
+        counts[pixel] = kept - first
+        start = stop
+    return kept
+
+
+@kernel
+def _sort(channels: Array, intensities: Array, start: int, stop: int) -> None:
+    """Sort a run by insertion, which suits a few or nearly sorted entries, or else by merging."""
+    for entry in range(start + 1, stop):
+        channel, value, slot = channels[entry], intensities[entry], entry
+        while slot > start and channels[slot - 1] > channel:
+            channels[slot], intensities[slot] = channels[slot - 1], intensities[slot - 1]
+            slot -= 1
+        channels[slot], intensities[slot] = channel, value
+        if entry - slot > _INSERTION_SORT_LIMIT:
+            order = np.argsort(channels[start:stop], kind="mergesort")
+            sorted_channels, sorted_values = channels[start + order], intensities[start + order]
+            for index in range(stop - start):
+                channels[start + index] = sorted_channels[index]
+                intensities[start + index] = sorted_values[index]
+            return
+
+
+@kernel
+def count_kept(counts: Array, keep: Array) -> Array:
+    """Return how many of each pixel's entries have `keep` set."""
+    running = np.zeros(len(keep) + 1, np.uint32)
+    for entry in range(len(keep)):
+        running[entry + 1] = running[entry] + keep[entry]
+    out = np.empty(len(counts), np.uint32)
+    start = 0
+    for pixel in range(len(counts)):
+        stop = min(start + np.int64(np.uint32(counts[pixel])), len(keep))
+        out[pixel] = running[stop] - running[start]
+        start = stop
+    return out
+
+
+@kernel
+def raise_maxima(channels: Array, intensities: Array, maxima: Array, present: Array) -> None:
+    """Update each channel's largest value and number of entries, from tidy entries."""
+    for entry in range(len(channels)):
+        channel, value = channels[entry], intensities[entry]
+        if present[channel] == 0 or value > maxima[channel] or value != value:
+            maxima[channel] = value
+        present[channel] += 1

@@ -1,0 +1,101 @@
+"""The spectrum of an ROI."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_mspix.engine.entries import runs_in, select_pixels, tidy
+from napari_mspix.engine.exact import check_unwrapped, is_wide
+from napari_mspix.engine.kernels import entries as kernels
+from napari_mspix.model.arrays import Array, sum_dtype
+from napari_mspix.model.block import Block
+from napari_mspix.model.errors import naming
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.source import ImageInfo, Source
+
+
+@dataclass(eq=False)
+class Sums:
+    """Each channel's sum over some pixels. Partial results are joined with `merge`."""
+
+    exact: Array
+    #: The same in float64, where `exact` could wrap.
+    rough: Array | None = None
+    n_pixels: int = 0
+
+    @classmethod
+    def empty(cls, info: ImageInfo) -> "Sums":
+        exact = np.zeros(len(info.axis), dtype=sum_dtype(info.dtype))
+        small = info.dtype.kind == "f" or info.n_entries << (8 * info.dtype.itemsize) < 2**63
+        return cls(exact, None if small and not is_wide(info.dtype) else np.zeros(len(exact)))
+
+    def add(self, block: Block, mask: Array | None, info: ImageInfo) -> None:
+        with naming(info.path):
+            runs = (block.starts, block.stops) if mask is None else runs_in(block, mask)
+            for out in (self.exact, self.rough):
+                if out is not None:
+                    kernels.add_runs(*runs, block.channels, block.intensities, out)
+
+    def merge(self, other: "Sums") -> None:
+        self.exact += other.exact
+        self.n_pixels += other.n_pixels
+        if self.rough is not None:
+            self.rough += other.rough
+
+    def result(self, info: ImageInfo) -> Array:
+        if self.rough is None:
+            return self.exact
+        return check_unwrapped(info.path, self.exact, self.rough)
+
+
+@dataclass(eq=False)
+class Maxima:
+    """Each channel's largest value in some pixels. Partial results are joined with `merge`."""
+
+    largest: Array
+    #: How many pixels have an entry in each channel.
+    present: Array
+    n_pixels: int = 0
+
+    @classmethod
+    def empty(cls, info: ImageInfo) -> "Maxima":
+        n_channels = len(info.axis)
+        return cls(np.zeros(n_channels, sum_dtype(info.dtype)), np.zeros(n_channels, np.int64))
+
+    def add(self, block: Block, mask: Array | None, info: ImageInfo) -> None:
+        with naming(info.path):
+            block = tidy(block if mask is None else select_pixels(block, mask), info)
+        values = block.intensities.astype(self.largest.dtype)
+        kernels.raise_maxima(block.channels.astype(np.uint32), values, self.largest, self.present)
+
+    def merge(self, other: "Maxima") -> None:
+        either = np.where(self.present > 0, self.largest, other.largest)
+        self.largest = np.where(other.present > 0, np.maximum(either, other.largest), either)
+        self.present += other.present
+        self.n_pixels += other.n_pixels
+
+    def result(self, info: ImageInfo) -> Array:
+        # A pixel without an entry has a zero there, which beats negative values.
+        return np.where(self.present < self.n_pixels, np.maximum(self.largest, 0), self.largest)
+
+
+def tally(source: Source, roi: Roi | None, maximum: bool, band: Region) -> Sums | Maxima:
+    """Return the sums, or the maxima, of an ROI's pixels within one band of rows."""
+    result = (Maxima if maximum else Sums).empty(source.info)
+    for region, mask in _pieces(roi, band):
+        sampled = source.sampled(region)
+        result.n_pixels += int(np.count_nonzero(sampled if mask is None else sampled & mask))
+        for block in source.blocks(region):
+            part = None if mask is None else mask[block.region.within(region)]
+            result.add(block, part, source.info)
+    return result
+
+
+def _pieces(roi: Roi | None, band: Region) -> Iterator[tuple[Region, Array | None]]:
+    if roi is None:
+        yield band, None
+    else:
+        for region, mask in roi.pieces(band):
+            yield region, None if mask.all() else mask

@@ -1,0 +1,152 @@
+"""The values of one tile of one level, from the totals, the index or a scan."""
+
+import threading
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from napari_mspix.engine import cache, index, scan
+from napari_mspix.engine.exact import check_unwrapped, is_wide
+from napari_mspix.engine.totals import Totals
+from napari_mspix.engine.windows import WindowSet
+from napari_mspix.model.arrays import Array, DType, sum_dtype
+from napari_mspix.model.block import BLOCK_SIZE
+from napari_mspix.model.errors import warn
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.region import Region
+from napari_mspix.model.source import Source
+
+# What an entry costs when it is read from the index or decoded, against 1 when it is scanned.
+_INDEXED_COST = 3
+_COMPRESSED_COST = 12
+
+
+@dataclass(frozen=True)
+class Request:
+    """Which ion images to compute, in terms of channels."""
+
+    windows: tuple[range, ...]
+    level: int = 0
+    normalizer: Literal["rms", "max"] | range | None = None
+
+
+class TileReader:
+    """Reads tiles of one source, and owns what is derived from it."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self._entry = cache.Entry(source.info.fingerprint, source.info.path)
+        self.totals = Totals(source, self._entry)
+        self._lock = threading.Lock()
+        self.index = self._find_index()
+
+    def dtype(self, request: Request) -> DType:
+        if request.level or request.normalizer is not None:
+            return np.dtype(np.float64)
+        return sum_dtype(self.source.info.dtype, self.source.info.max_count)
+
+    def needs_totals(self, request: Request) -> bool:
+        return any(self._is_kept(w, request.level) for w in (*request.windows, request.normalizer))
+
+    def read(self, request: Request, windows: WindowSet, cells: Region) -> Array:
+        """Return the requested images in a region of their level: (rows, columns, windows)."""
+        sums = self.sums(windows, request.level, cells)
+        if request.normalizer is not None:
+            norms = self._norms(request.normalizer, request.level, cells)[..., None]
+            return np.divide(sums, norms, out=np.zeros(sums.shape), where=norms != 0)
+        if request.level:
+            sums /= self._areas(request.level, cells)[..., None]
+        return sums
+
+    def sums(self, windows: WindowSet, level: int, cells: Region) -> Array:
+        """Return each cell's sum in each window: (rows, columns, windows)."""
+        self.source.check()
+        if len(windows) == 1 and self._is_kept(windows.span, level):
+            return self.totals.level(level)[cells.slices][..., None].copy()
+        dtype = self.dtype(Request((), level))
+        sums = self._add_up(windows, level, cells, dtype)
+        if dtype.kind != "f" and is_wide(self.source.info.dtype):
+            rough = self._add_up(windows, level, cells, np.dtype(np.float64))
+            check_unwrapped(self.source.info.path, sums, rough)
+        return sums
+
+    def count_sampled(self, level: int, cells: Region) -> Array:
+        """Return the number of sampled pixels in each cell."""
+        pixels = cells.pixels(level, self.source.info.shape)
+        counts = np.zeros(cells.shape)
+        for band in pixels.tiles(max(BLOCK_SIZE // max(pixels.shape[1], 1), 1), pixels.right):
+            scan.add_pixels(self.source.sampled(band), band, level, pixels, counts)
+        return counts.astype(np.int64)
+
+    def build_index(self, progress: Progress | None) -> None:
+        self.source.check()
+        if self.source.info.fingerprint is None:
+            return  # an image in memory has nowhere to keep one
+        with self._entry.locked(index.NAME, progress):
+            found = self._find_index()  # another process may just have built it
+            if found is None or not found.is_intact(progress):
+                self.index = found = None
+                size = index.estimate_size(self.source.info)
+                with self._entry.building(index.NAME, size) as folder:
+                    index.build(self.source, folder, progress)
+            self.index = found or self._find_index()
+
+    def close(self) -> None:
+        self.source.close()
+        self.index = None
+
+    def _is_kept(self, window: object, level: int) -> bool:
+        return window == range(len(self.source.info.axis)) and level >= self.totals.finest
+
+    def _add_up(self, windows: WindowSet, level: int, cells: Region, dtype: DType) -> Array:
+        pixels = cells.pixels(level, self.source.info.shape)
+        out = np.zeros((*cells.shape, len(windows) + (len(windows) > 1)), dtype=dtype)
+        if windows.span and not self._add_indexed(windows, level, pixels, out):
+            scan.add_windows(self.source, windows, level, pixels, out)
+        return out[..., : len(windows)]
+
+    def _add_indexed(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
+        """Fill `out` from the index, if there is one and a scan would not be quicker."""
+        ion_index, info = self.index, self.source.info
+        if ion_index is None:
+            return False
+        scan_cost = info.n_entries * pixels.size / (info.shape[0] * info.shape[1]) + pixels.size
+        if info.compressed:
+            scan_cost = _COMPRESSED_COST * info.n_entries * pixels.shape[0] / info.shape[0]
+        try:
+            found = ion_index.find(windows.windows, pixels)
+            if _INDEXED_COST * sum(hits.n_entries for hits in found) > scan_cost:
+                return False
+            ion_index.add(found, level, pixels, out)
+        except index.DamagedIndex:
+            out[...] = 0
+            self._drop(ion_index)
+            return False
+        return True
+
+    def _drop(self, damaged: index.IonIndex) -> None:
+        with self._lock:
+            if self.index is not damaged:
+                return
+            self.index = None
+        self._entry.discard(index.NAME)
+        warn(self.source.info.path, "its ion index was damaged and is no longer used; rebuild it.")
+
+    def _find_index(self) -> index.IonIndex | None:
+        folder = self._entry.find(index.NAME)
+        return None if folder is None else index.IonIndex.open(folder, self.source.info)
+
+    def _norms(self, normalizer: str | range, level: int, cells: Region) -> Array:
+        if isinstance(normalizer, range):
+            return self.sums(WindowSet([normalizer]), level, cells)[..., 0]
+        norms = np.zeros(cells.shape)
+        pixels = cells.pixels(level, self.source.info.shape)
+        scan.add_norms(self.source, normalizer, level, pixels, norms)
+        return norms
+
+    def _areas(self, level: int, cells: Region) -> Array:
+        side, (rows, columns) = 1 << level, self.source.info.shape
+        heights = np.minimum(rows - side * np.arange(cells.top, cells.bottom), side)
+        widths = np.minimum(columns - side * np.arange(cells.left, cells.right), side)
+        return np.outer(heights.astype(np.float64), widths)

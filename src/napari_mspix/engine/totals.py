@@ -1,0 +1,109 @@
+"""The total-ion levels and the total spectrum, found in one pass and kept in the cache.
+
+Totals that a file stores are never used for display: real writers leave them out or let them
+wrap, and reading them is not much quicker than adding up the entries.
+"""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from napari_mspix.engine import cache, parallel, scan, tiling
+from napari_mspix.engine.exact import is_wide
+from napari_mspix.engine.spectra import Sums
+from napari_mspix.model.arrays import Array, frozen, sum_dtype
+from napari_mspix.model.progress import Progress, report
+from napari_mspix.model.region import Region, level_shape
+from napari_mspix.model.source import Source
+
+#: Levels with at most this many cells are kept. A view of a finer one scans its few pixels.
+KEPT_CELLS = 2**23
+
+
+class Totals:
+    """The totals of one source, computed when they are first needed."""
+
+    def __init__(self, source: Source, entry: cache.Entry) -> None:
+        self._source, self._entry = source, entry
+        self._lock = threading.Lock()
+        self._levels: dict[int, Array] = {}
+        self._spectrum: tuple[Array, int] | None = None
+        shape = source.info.shape
+        #: The finest level that is kept. Level 0 of 64-bit integers needs an overflow check.
+        self.finest = int(is_wide(source.info.dtype))
+        while Region.whole(level_shape(shape, self.finest)).size > KEPT_CELLS:
+            self.finest += 1
+
+    def level(self, level: int, progress: Progress | None = None) -> Array:
+        """Return each cell's sum of all intensities, for a level of at least `finest`."""
+        with self._turn(progress):
+            if level not in self._levels and (stored := self._entry.load(f"tic-{level}")):
+                self._levels[level] = frozen(stored["sums"])
+            if level not in self._levels:
+                if self.finest not in self._levels and not self._load_finest():
+                    self._survey(progress)
+                self._coarsen(level)
+            return self._levels[level]
+
+    def spectrum(self, progress: Progress | None = None) -> tuple[Array, int]:
+        """Return each channel's sum, and the number of sampled pixels."""
+        with self._turn(progress):
+            if self._spectrum is None and (stored := self._entry.load("spectrum")):
+                self._spectrum = frozen(stored["sums"]), int(stored["n_pixels"])
+            if self._spectrum is None:
+                self._survey(progress)
+            assert self._spectrum is not None
+            return self._spectrum
+
+    @contextmanager
+    def _turn(self, progress: Progress | None) -> Iterator[None]:
+        """Wait for any other thread's survey, in a way that `progress` can cancel."""
+        self._source.check()
+        while not self._lock.acquire(timeout=0.1):
+            report(progress, 0.0)
+        try:
+            yield
+        finally:
+            self._lock.release()
+
+    def _load_finest(self) -> bool:
+        if stored := self._entry.load(f"tic-{self.finest}"):
+            self._levels[self.finest] = frozen(stored["sums"])
+        return bool(stored)
+
+    def _survey(self, progress: Progress | None) -> None:
+        source, info, level = self._source, self._source.info, self.finest
+        dtype = sum_dtype(info.dtype, info.max_count) if level == 0 else np.dtype(np.float64)
+        cells = np.zeros(level_shape(info.shape, level), dtype=dtype)
+        whole, everything = Region.whole(info.shape), range(len(info.axis))
+
+        def add_band(band: Region) -> Sums:
+            part = Sums.empty(info)
+            for block in source.blocks(band):
+                scan.add_window(block, info, everything, level, whole, cells)
+                part.add(block, None, info)
+            return part
+
+        # Bands are whole rows of cells, so no two threads write to one cell.
+        rows = max(tiling.bands(info, whole)[0].shape[0], 1 << level)
+        rows = -(-rows >> level) << level
+        total = Sums.empty(info)
+        for part in parallel.imap(add_band, list(whole.tiles(rows, info.shape[1])), progress):
+            total.merge(part)
+        self._keep(level, cells)
+        self._spectrum = frozen(total.result(info)), source.count_sampled()
+        self._entry.store("spectrum", sums=total.exact, n_pixels=np.array(self._spectrum[1]))
+
+    def _coarsen(self, level: int) -> None:
+        if level > self.finest:
+            fine = self._levels[self.finest]
+            cells = np.zeros(level_shape(self._source.info.shape, level))
+            whole = Region.whole(fine.shape)
+            scan.add_pixels(fine, whole, level - self.finest, whole, cells)
+            self._keep(level, cells)
+
+    def _keep(self, level: int, cells: Array) -> None:
+        self._levels[level] = frozen(cells)
+        self._entry.store(f"tic-{level}", sums=cells)

@@ -1,0 +1,116 @@
+"""Results for other programs: images as TIFF or PNG, and spectra and tables as CSV."""
+
+import codecs
+import csv
+import itertools
+import shutil
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_mspix.formats.reading import PathLike, as_path
+from napari_mspix.formats.staging import staged
+from napari_mspix.formats.text import spreadsheet_text
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.spectrum import Spectrum
+
+IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
+_CSV_ROWS = 2**16
+
+
+def save_image(
+    pixels: Any,
+    path: PathLike,
+    pixel_size_um: tuple[float, float] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Path:
+    """Write an ion image, or a stack of them, a strip at a time, and return its path.
+
+    ``.tif`` and ``.ome.tif`` hold the exact values. ``.png`` holds them if they are whole
+    numbers up to 65,535; otherwise they are scaled to that range, with a warning.
+
+    Parameters
+    ----------
+    pixels
+        A dask or numpy array of (rows, columns) or, for TIFF, (images, rows, columns).
+    pixel_size_um
+        A pixel's height and width in micrometres.
+    names
+        A name for each image, which OME-TIFF keeps.
+
+    Examples
+    --------
+    >>> save_image(image.tic(), "tic.ome.tif", image.pixel_size_um)  # doctest: +SKIP
+    """
+    from napari_mspix.formats import pictures  # tifffile is slow to import
+
+    target, array = as_path(path), da.asarray(pixels)
+    if target.suffix.lower() not in IMAGE_SUFFIXES:
+        raise MassImageError(f"{target}: an image's name must end in .tif, .ome.tif or .png.")
+    is_png = target.suffix.lower() == ".png"
+    if array.ndim not in ((2,) if is_png else (2, 3)) or not array.size:
+        raise MassImageError(f"{target}: this format cannot hold an array of shape {array.shape}.")
+    with staged(target, overwrite) as partial:
+        if is_png:
+            pictures.write_png(array, partial, pixel_size_um, progress)
+        else:
+            pictures.write_tiff(array, partial, pixel_size_um, names, progress)
+    return target
+
+
+def save_spectra(
+    spectra: Spectrum | Mapping[str, Spectrum], path: PathLike, *, overwrite: bool = False
+) -> Path:
+    """Write one spectrum, or several named ones on one axis, as CSV, and return its path.
+
+    Examples
+    --------
+    >>> save_spectra({"left": image.spectrum(left)}, "spectra.csv")  # doctest: +SKIP
+    """
+    named = {"intensity": spectra} if isinstance(spectra, Spectrum) else spectra
+    first = next(iter(named.values()), None)
+    if first is None or any(not np.array_equal(s.mz, first.mz) for s in named.values()):
+        raise MassImageError(f"{path}: a CSV needs one or more spectra that share an axis.")
+    header = ["m/z" if first.axis is None else first.axis.label, *named]
+    columns: list[Any] = [first.mz, *(spectrum.intensity for spectrum in named.values())]
+    if first.axis is not None and first.axis.names is not None:
+        header.append("name")
+        columns.append(np.array(first.axis.names, dtype=object))
+
+    def rows() -> Iterator[tuple[Any, ...]]:
+        for start in range(0, len(first.mz), _CSV_ROWS):
+            yield from zip(*(c[start : start + _CSV_ROWS].tolist() for c in columns), strict=True)
+
+    return save_table(header, rows(), path, overwrite=overwrite)
+
+
+def save_table(
+    header: Sequence[str], rows: Iterable[Sequence[Any]], path: PathLike, *, overwrite: bool = False
+) -> Path:
+    """Write rows as CSV, in which no text can be taken for a formula, and return its path."""
+    target = as_path(path)
+    # Excel needs the byte-order mark to read anything but ASCII; other readers prefer none.
+    with staged(target, overwrite) as partial:
+        with partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
+            writer, is_ascii = csv.writer(file), True
+            for row in itertools.chain([header], rows):
+                is_ascii = is_ascii and all(c.isascii() for c in row if isinstance(c, str))
+                writer.writerow([spreadsheet_text(c) if isinstance(c, str) else c for c in row])
+        if not is_ascii:
+            _prefix_mark(partial)
+    return target
+
+
+def _prefix_mark(path: Path) -> None:
+    plain = path.rename(path.with_name(f"{path.name}.plain"))
+    with path.open("wb") as marked, plain.open("rb") as text:
+        marked.write(codecs.BOM_UTF8)
+        shutil.copyfileobj(text, marked)
+    plain.unlink()

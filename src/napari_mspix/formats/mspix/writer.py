@@ -1,0 +1,124 @@
+"""Writing mspix: one pass to choose the smallest types, and one to write."""
+
+import contextlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+from napari_mspix.engine.census import pixel_totals, take_census
+from napari_mspix.engine.entries import tidy_blocks
+from napari_mspix.engine.spectra import Sums
+from napari_mspix.formats.hdf5.appending import Appender
+from napari_mspix.formats.hdf5.files import create_file
+from napari_mspix.formats.mspix import extras, metadata
+from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, INTENSITIES, TOTALS
+from napari_mspix.formats.staging import check_space
+from napari_mspix.formats.text import to_json
+from napari_mspix.model.arrays import Array, DType, smallest_unsigned
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.region import Region
+from napari_mspix.model.source import Source
+
+_CENSUS_SHARE = 0.3
+
+
+def write_packed(
+    source: Source, path: Path, *, progress: Progress | None = None, compression_level: int = 2
+) -> None:
+    """Write one HDF5 file, with gzip at `compression_level`, from 1 to 9, or none at 0."""
+    if compression_level not in range(10):
+        raise MassImageError(f"compression_level runs from 0 to 9, not {compression_level!r}.")
+    plan = _plan(source, progress)
+    if not compression_level:
+        check_space(path, plan.size)
+    with create_file(path) as file:
+        appenders = {
+            name: Appender(file, name, shape, dtype, compression_level)
+            for name, (shape, dtype) in plan.arrays.items()
+        }
+        text = _stream(source, plan, {name: a.append for name, a in appenders.items()}, progress)
+        for appender in appenders.values():
+            appender.finish()
+        # Version 1.0.5 and the reference library look for the first, version 1.0.0 the second.
+        file.create_dataset("meta", data=text, dtype=h5py.string_dtype())
+        file.create_dataset("metadata", data=[[text]], dtype=h5py.string_dtype())
+        extras.copy_into_file(source.info, file)
+
+
+def write_loose(
+    source: Source, path: Path, *, progress: Progress | None = None, numpy_names: bool = False
+) -> None:
+    """Write a folder. `numpy_names` gives ``.float32`` for ``.f32``, for the reference library."""
+    plan = _plan(source, progress)
+    check_space(path, plan.size)
+    path.mkdir()
+    with contextlib.ExitStack() as stack:
+        sinks = {}
+        for name, (_, dtype) in plan.arrays.items():
+            suffix = dtype.name if numpy_names else f"{dtype.kind}{8 * dtype.itemsize}"
+            sinks[name] = stack.enter_context((path / f"{name}.{suffix}").open("wb")).write
+        text = _stream(source, plan, sinks, progress)
+    (path / "metadata.json").write_text(text, encoding="utf-8")
+    extras.copy_into_folder(source.info, path)
+
+
+@dataclass(frozen=True)
+class _Plan:
+    version: str
+    marks_unsampled: bool
+    arrays: dict[str, tuple[tuple[int, ...], DType]]
+
+    @property
+    def size(self) -> int:
+        return sum(int(np.prod(shape)) * dtype.itemsize for shape, dtype in self.arrays.values())
+
+
+def _plan(source: Source, progress: Progress | None) -> _Plan:
+    info, census = source.info, take_census(source, stage(progress, 0, _CENSUS_SHARE))
+    all_sampled = census.n_sampled == Region.whole(info.shape).size
+    version, marks_unsampled = metadata.version_to_write(info, all_sampled)
+    length = (census.n_entries + census.n_empty * marks_unsampled,)
+    intensities = census.intensities.unsigned_or_float(info.path)
+    # Float totals are redundant, so they need no more digits than the entries have.
+    totals = intensities
+    if not census.intensities.floats:
+        totals = census.pixel_totals.unsigned_or_float(info.path)
+    arrays = {
+        COUNTS: (info.shape, smallest_unsigned(census.max_count)),
+        TOTALS: (info.shape, totals),
+        CHANNELS: (length, smallest_unsigned(len(info.axis) - 1)),
+        INTENSITIES: (length, intensities),
+    }
+    return _Plan(version, marks_unsampled, arrays)
+
+
+def _stream(
+    source: Source,
+    plan: _Plan,
+    sinks: Mapping[str, Callable[..., object]],
+    progress: Progress | None,
+) -> str:
+    """Send each array to its sink, a block at a time, and return the metadata."""
+    info, spectrum = source.info, Sums.empty(source.info)
+    for block, sampled in tidy_blocks(source, stage(progress, _CENSUS_SHARE, 1)):
+        spectrum.add(block, None, info)
+        values: dict[str, Array] = {
+            COUNTS: block.counts,
+            TOTALS: pixel_totals(block, info),
+            CHANNELS: block.channels,
+            INTENSITIES: block.intensities,
+        }
+        if plan.marks_unsampled and (empty := sampled & (block.counts == 0)).any():
+            # A sampled pixel without ions gets one entry of zero.
+            places = np.cumsum(block.counts, dtype=np.int64)[empty.ravel()]
+            values[COUNTS] = block.counts + empty
+            values[CHANNELS] = np.insert(block.channels, places, 0)
+            values[INTENSITIES] = np.insert(block.intensities, places, 0)
+        with np.errstate(over="ignore"):  # a float32 total may round to infinity
+            for name, (_, dtype) in plan.arrays.items():
+                sinks[name](np.ascontiguousarray(values[name], dtype=dtype))
+    return to_json(metadata.describe(info, plan.version, spectrum.result(info)))

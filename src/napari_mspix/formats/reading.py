@@ -1,0 +1,112 @@
+"""Opening a file of any format."""
+
+import os
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats import table
+from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.source import Source
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def open(
+    path: PathLike, *, image: int = 0, progress: Progress | None = None, **options: Any
+) -> MassImage:
+    """Open a mass image of any supported format, without loading it.
+
+    Parameters
+    ----------
+    path
+        A file or folder. Formats are told apart by content.
+    image
+        Which image, where `list_images` gives several.
+    progress
+        Called with the fraction done; raise from it to cancel.
+    **options
+        The format's own options, listed in ``docs/formats.md``.
+
+    Examples
+    --------
+    >>> with open("scan.mspix") as image:  # doctest: +SKIP
+    ...     sodium = image.ion_image(Window.around(22.99, da=0.1)).compute()
+    """
+    reader, found = identify(path)
+    opener = partial(_open_source, reader, found, image, options)
+    return MassImage(opener(progress=progress), opener)
+
+
+def list_images(path: PathLike, *, progress: Progress | None = None, **options: Any) -> list[str]:
+    """Describe each image in a file. Open number k with ``open(path, image=k)``."""
+    reader, found = identify(path)
+    table.check_options(found, reader.title, reader.module.open_source, options)
+    lister = getattr(reader.module, "list_images", None)
+    if lister is None:
+        return [found.name]
+    wanted = {name: options[name] for name in table.option_names(lister) if name in options}
+    with naming(found):
+        return list(lister(found, progress=progress, **wanted))
+
+
+def locate(path: PathLike) -> tuple[table.Reader, Path] | None:
+    """Return the reader of a path and what it should open, or None if the path is not ours."""
+    given = as_path(path)
+    is_folder, suffix = given.is_dir(), given.suffix.lower()
+    for reader in table.READERS:
+        likely = reader.folders if is_folder else suffix in reader.suffixes
+        if likely and (found := reader.module.locate(given)) is not None:
+            return reader, found
+    return None
+
+
+def identify(path: PathLike) -> tuple[table.Reader, Path]:
+    """Do what `locate` does, but raise for a path that is missing or not ours."""
+    given = as_path(path)
+    with naming(given):
+        given.stat()
+        if given.is_file():
+            given.open("rb").close()  # say "permission denied" rather than "unknown format"
+        elif not given.is_dir():
+            raise MassImageError(f"{given}: this is neither a file nor a folder.")
+        if (found := locate(given)) is None:
+            titles = ", ".join(reader.title for reader in table.READERS)
+            raise MassImageError(f"{given}: this is not a mass image in a known format ({titles}).")
+    return found
+
+
+def as_path(path: PathLike) -> Path:
+    """Return an absolute path, so that changing the working folder cannot break an image."""
+    if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
+        raise MassImageError(f"Expected the path of a file or folder, not {path!r}.")
+    given = Path(os.fsdecode(path)).expanduser()
+    return given.resolve() if given.name in ("", "..") else given.absolute()
+
+
+def choose_image(path: Path, image: int, count: int) -> int:
+    """Check the ``image`` option against the number of images in a file."""
+    if not hasattr(image, "__index__") or not 0 <= image < count:
+        held = "only image 0" if count == 1 else f"images 0 to {count - 1}"
+        raise MassImageError(f"{path}: there is no image {image!r}; it holds {held}.")
+    return int(image)
+
+
+def _open_source(
+    reader: table.Reader,
+    path: Path,
+    image: int,
+    options: dict[str, Any],
+    progress: Progress | None = None,
+) -> Source:
+    function = reader.module.open_source
+    table.check_options(path, reader.title, function, options)
+    if "image" in table.option_names(function):
+        options = {**options, "image": image}
+    else:
+        choose_image(path, image, 1)
+    with naming(path):
+        source: Source = function(path, progress=progress, **options)
+    return source

@@ -1,0 +1,151 @@
+"""Writing so that nothing is lost: everything is made in a hidden folder, then renamed.
+
+The folder sits beside the target and holds ``new/``, ``old/`` and a lock. One that is not
+locked was left by a writer that died; the next write to that place clears it away, and first
+puts back any old files that it had moved aside.
+"""
+
+import contextlib
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import filelock
+
+from napari_mspix.engine.cache import describe_size
+from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.source import ImageInfo
+
+_PREFIX, _SUFFIX = ".napari-mspix-", ".partial"
+#: What systems leave in folders, and no format means.
+_LITTER = (".ds_store", "thumbs.db", "desktop.ini")
+
+
+@contextlib.contextmanager
+def staged(
+    target: Path,
+    overwrite: bool,
+    companions: Sequence[str] = (),
+    protect: ImageInfo | None = None,
+) -> Iterator[Path]:
+    """Yield a path to write in place of `target`; on success it is moved there.
+
+    Parameters
+    ----------
+    companions
+        Suffixes of other files that will be written beside it, and moved with it.
+    protect
+        The image being read, whose files must not be the target.
+    """
+    targets = [*(target.with_suffix(suffix) for suffix in companions), target]
+    with naming(target):
+        if not target.parent.is_dir():
+            raise MassImageError(f"{target}: the folder {target.parent} does not exist.")
+        _check_not_source(targets, protect)
+        clear_leftovers(target.parent)
+        _check_replaceable(targets, overwrite)
+        folder = Path(tempfile.mkdtemp(_SUFFIX, _PREFIX, target.parent))
+        try:
+            with filelock.FileLock(folder / "lock"):
+                (folder / "new").mkdir()
+                yield folder / "new" / target.name
+                _flush(folder / "new")
+                _check_replaceable(targets, overwrite)  # one may have appeared meanwhile
+                _commit(folder, targets)
+        finally:
+            _clear(folder)
+
+
+def check_space(path: Path, size: int, advice: str = "make room, or write less") -> None:
+    """Refuse to write `size` bytes at a staged `path` if the disk cannot take them."""
+    if size > (free := shutil.disk_usage(path.parent).free):
+        raise MassImageError(
+            f"{path.name}: it would take {describe_size(size)} but the disk has "
+            f"{describe_size(free)} free; {advice}."
+        )
+
+
+def is_litter(name: str) -> bool:
+    """Return whether a file in a folder was put there by the system or by an unfinished write."""
+    return name.lower() in _LITTER or name.startswith(("._", _PREFIX))
+
+
+def clear_leftovers(parent: Path) -> None:
+    """Undo and delete what killed writers left in a folder."""
+    for folder in parent.glob(f"{_PREFIX}*{_SUFFIX}"):
+        # A writer makes new/ only once it has the lock; before that its folder is empty.
+        if (folder / "new").is_dir() and not folder.is_symlink():
+            with contextlib.suppress(OSError):  # filelock's Timeout is one too
+                with filelock.FileLock(folder / "lock", timeout=0):
+                    pass
+                _clear(folder)
+
+
+def _check_not_source(targets: list[Path], info: ImageInfo | None) -> None:
+    if info is None or info.fingerprint is None:
+        return
+    sources = [info.path.resolve(), *(path for path, *_ in info.fingerprint.files)]
+    for target in (target.resolve() for target in targets):
+        if any(
+            source.is_relative_to(target) or (source.exists() and _same_file(source, target))
+            for source in sources
+        ):
+            raise MassImageError(f"{target}: the image is read from there; choose another name.")
+        if info.format == "mspix-loose" and target.is_relative_to(sources[0]):
+            raise MassImageError(f"{target}: that is inside the image itself; choose elsewhere.")
+
+
+def _same_file(first: Path, second: Path) -> bool:
+    return second.exists() and first.samefile(second)
+
+
+def _check_replaceable(targets: list[Path], overwrite: bool) -> None:
+    for target in reversed(targets):
+        if os.path.lexists(target) and not overwrite:
+            raise MassImageError(f"{target}: it exists already; choose another name, or overwrite.")
+        if target.is_dir():
+            names = [path.name.lower() for path in target.iterdir() if not is_litter(path.name)]
+            stems = {name.partition(".")[0] for name in names}
+            if names and not {"metadata", "indices"} <= stems:
+                raise MassImageError(f"{target}: this folder is no mspix, so it is not replaced.")
+
+
+def _flush(folder: Path) -> None:
+    """Have the data on the disk before its name is, so that a power cut cannot empty it."""
+    for path in folder.rglob("*"):
+        if path.is_file():
+            with path.open("r+b") as file:
+                os.fsync(file.fileno())
+
+
+def _commit(folder: Path, targets: list[Path]) -> None:
+    new, old = folder / "new", folder / "old"
+    if len(targets) == 1 and (new / targets[0].name).is_file() and not targets[0].is_dir():
+        (new / targets[0].name).replace(targets[0])
+        return
+    # No rename swaps a folder or two files at once. The main file leaves first and arrives
+    # last, so it is never beside the other's companion.
+    old.mkdir()
+    for target in reversed(targets):
+        if os.path.lexists(target):
+            target.rename(old / target.name)
+    for target in targets:
+        (new / target.name).rename(target)
+
+
+def _clear(folder: Path) -> None:
+    """Delete a staging folder, first rolling back a commit that stopped half way."""
+    old, waiting = folder / "old", list((folder / "new").glob("*"))
+    if old.is_dir() and waiting:
+        unplaced = {path.name for path in waiting}
+        # Companions go back before the main file, which is always among those still waiting.
+        for path in sorted(old.iterdir(), key=lambda path: path.name in unplaced):
+            home = folder.parent / path.name
+            if path.name in unplaced and os.path.lexists(home):
+                return  # something newer has its name; keep both
+            path.replace(home)
+    # Dying between these two must not leave old/ looking like something to put back.
+    shutil.rmtree(folder / "old", ignore_errors=True)
+    shutil.rmtree(folder, ignore_errors=True)

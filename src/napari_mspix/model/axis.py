@@ -1,0 +1,97 @@
+"""The channels that every pixel of an image shares."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """An ascending axis of channels. Equal values are allowed, and stay separate channels.
+
+    Attributes
+    ----------
+    values
+        The position of each channel, as float64.
+    kind
+        What `values` are: ``"mz"``, flight ``"time"``, or a ``"channel"`` number where
+        channels have only names.
+    names
+        A name for each channel, such as ``"P31→47"``, if the file has them.
+    uncalibrated
+        The flight times or earlier m/z from which `values` were derived, if any.
+    centroid
+        True for separate peaks, False for a profile, None when the file does not say.
+    """
+
+    values: Array
+    kind: Literal["mz", "time", "channel"] = "mz"
+    names: tuple[str, ...] | None = None
+    uncalibrated: Array | None = None
+    centroid: bool | None = None
+
+    def __post_init__(self) -> None:
+        values = frozen(np.asarray(self.values, dtype=np.float64))
+        if values.ndim != 1 or not np.isfinite(values).all() or (values[1:] < values[:-1]).any():
+            raise MassImageError("An axis needs finite values in ascending order.")
+        if any(x is not None and len(x) != len(values) for x in (self.names, self.uncalibrated)):
+            raise MassImageError("An axis needs one name and one time for each channel.")
+        object.__setattr__(self, "values", values)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def label(self) -> str:
+        """What to call the axis in a plot or a table."""
+        return {"mz": "m/z", "time": "flight time", "channel": "channel"}[self.kind]
+
+    @property
+    def is_centroid(self) -> bool:
+        """Whether channels are separate peaks; judged from their spacing if nothing says."""
+        if self.centroid is not None:
+            return self.centroid
+        if self.kind == "time":
+            return False
+        gaps = np.diff(self.values)
+        if len(gaps) < 16 or self.names is not None:
+            return True
+        # A profile is sampled finely, and each step is nearly the same as the one before.
+        even = np.abs(np.diff(gaps)) <= 0.3 * gaps[1:]
+        return bool(even.mean() < 0.6 or np.median(gaps) > 0.5)
+
+    def channels(self, selection: "Window | str") -> range:
+        """Return the channels in a window, or the one channel with a given name."""
+        if isinstance(selection, Window):
+            start = int(np.searchsorted(self.values, selection.low, side="left"))
+            return range(start, int(np.searchsorted(self.values, selection.high, side="right")))
+        if not isinstance(selection, str):
+            raise MassImageError(
+                f"Expected a Window, such as Window.around(23, da=0.1), not {selection!r}."
+            )
+        if selection not in (self.names or ()):
+            known = ", ".join(self.names[:20]) if self.names else "none"
+            raise MassImageError(f"No channel is named {selection!r}; the names are: {known}.")
+        assert self.names is not None
+        channel = self.names.index(selection)
+        return range(channel, channel + 1)
+
+    def take(self, channels: range) -> "Axis":
+        """Return the axis of a run of channels."""
+        part = slice(channels.start, channels.stop)
+        return replace(
+            self,
+            values=self.values[part],
+            names=None if self.names is None else self.names[part],
+            uncalibrated=None if self.uncalibrated is None else self.uncalibrated[part],
+        )
+
+
+def ascending_order(values: Array) -> Array | None:
+    """Return the stable order that sorts a file's axis, or None if it ascends already."""
+    return np.argsort(values, kind="stable") if (values[1:] < values[:-1]).any() else None

@@ -1,0 +1,40 @@
+"""What the library raises and warns with."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+
+class MassImageError(Exception):
+    """Base of every error about a file or an argument."""
+
+
+class MassImageWarning(UserWarning):
+    """A file opened, but something about it deserves a look."""
+
+
+class Cancelled(Exception):
+    """Raise this from a progress callback to stop the work that calls it."""
+
+
+class EntryError(Exception):
+    """A kernel met entries that contradict their file. `naming` adds the file's name."""
+
+
+def warn(path: Path | str, message: str) -> None:
+    """Warn about a file. Call it once a file, with a count, never once a spectrum."""
+    warnings.warn(f"{path}: {message}", MassImageWarning, stacklevel=3)
+
+
+@contextmanager
+def naming(path: Path | str) -> Iterator[None]:
+    """Turn system errors and kernel complaints into a `MassImageError` that names `path`."""
+    try:
+        yield
+    except EntryError as error:
+        raise MassImageError(f"{path}: {error}; the file is damaged.") from None
+    except OSError as error:
+        raise MassImageError(f"{path}: {error.strerror or error}.") from error
+    except MemoryError as error:
+        raise MassImageError(f"{path}: there is not enough memory for this.") from error

@@ -1,0 +1,35 @@
+"""The largest input that is accepted. A file that claims more is refused before it is read."""
+
+from pathlib import Path
+
+from napari_mspix.model.errors import MassImageError
+
+MAX_PIXELS = 10**10
+MAX_SIDE = 10**7
+MAX_CHANNELS = 5 * 10**7
+MAX_PIXEL_ENTRIES = 10**8
+MAX_METADATA_BYTES = 4 * 2**30
+MAX_NESTING = 100
+#: The most that one compressed chunk, array or scan may expand to.
+MAX_DECOMPRESSED_BYTES = 2**30
+
+
+def check_limit(path: Path | str, what: str, claimed: int, limit: int) -> None:
+    """Refuse a file that claims more of `what` (a plural noun) than `limit`."""
+    if claimed > limit:
+        raise MassImageError(
+            f"{path}: it claims {claimed:,} {what}, above the limit of {limit:,}; "
+            "the file is probably damaged."
+        )
+
+
+def check_size(path: Path | str, shape: tuple[int, int], n_channels: int = 1) -> None:
+    """Refuse an image that is empty or beyond the limits."""
+    rows, columns = int(shape[0]), int(shape[1])
+    if min(rows, columns) < 1:
+        raise MassImageError(f"{path}: an image of {rows} × {columns} has no pixels.")
+    if n_channels < 1:
+        raise MassImageError(f"{path}: the image has no channels.")
+    check_limit(path, "pixels", rows * columns, MAX_PIXELS)
+    check_limit(path, "pixels on one side", max(rows, columns), MAX_SIDE)
+    check_limit(path, "channels", n_channels, MAX_CHANNELS)

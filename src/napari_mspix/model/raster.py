@@ -1,0 +1,79 @@
+"""Which pixel centres of a tile lie in a shape, worked out row by row."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.region import Region
+
+#: A centre this close to an edge, in pixels, is on it: rounding must not decide membership.
+_ON_EDGE = 1e-9
+
+
+def polygon_mask(vertices: Array, region: Region) -> Array:
+    """Return the centres inside a polygon by the even-odd rule, or on its outline."""
+    points = np.where(np.abs(vertices - np.rint(vertices)) < _ON_EDGE, np.rint(vertices), vertices)
+    (y0, x0), (y1, x1) = points.T, np.roll(points, -1, axis=0).T
+
+    # An edge counts for its upper row but not its lower, so each row is crossed evenly often.
+    first = np.clip(np.ceil(np.minimum(y0, y1)), region.top, region.bottom).astype(np.int64)
+    stop = np.clip(np.ceil(np.maximum(y0, y1)), region.top, region.bottom).astype(np.int64)
+    lengths = stop - first
+    edge = np.repeat(np.arange(len(points)), lengths)
+    rows = first[edge] + np.arange(len(edge)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    crossings = x0[edge] + (rows - y0[edge]) * (x1 - x0)[edge] / (y1 - y0)[edge]
+    order = np.lexsort((crossings, rows))
+    rows, crossings = rows[order], crossings[order]
+
+    # That rule misses the outline's lowest corners and its horizontal edges.
+    on_row = y0 == np.rint(y0)
+    far = np.where(y0 == y1, x1, x0)
+    return _fill(
+        region,
+        np.concatenate([rows[::2], y0[on_row]]),
+        np.concatenate([crossings[::2], np.minimum(x0, far)[on_row]]),
+        np.concatenate([crossings[1::2], np.maximum(x0, far)[on_row]]),
+    )
+
+
+def ellipse_mask(center: Array, semi_axes: Array, region: Region) -> Array:
+    """Return the centres inside or on an ellipse with two conjugate semi-axes."""
+    (uy, ux), (vy, vx) = semi_axes
+    height = np.hypot(uy, vy)
+    rows = np.arange(region.top, region.bottom)
+    rows = rows[np.abs(rows - center[0]) <= height + _ON_EDGE]
+    if height < _ON_EDGE:
+        middle, half = np.full(len(rows), center[1]), np.hypot(ux, vx)
+    else:
+        along = (rows - center[0]) / height
+        middle = center[1] + along * (uy * ux + vy * vx) / height
+        half = abs(uy * vx - ux * vy) / height * np.sqrt(np.maximum(1 - along**2, 0))
+    return _fill(region, rows, middle - half, middle + half)
+
+
+def resample(labels: Any, transform: Array, region: Region) -> Array:
+    """Return the label nearest to each centre of `region`, or 0 outside `labels`."""
+    rows, columns = np.ogrid[region.slices]
+    y, x = (
+        np.floor(a * rows + b * columns + (c + 0.5)).astype(np.int64) for a, b, c in transform[:2]
+    )
+    inside = (y >= 0) & (y < labels.shape[0]) & (x >= 0) & (x < labels.shape[1])
+    values = np.zeros(region.shape, dtype=labels.dtype)
+    if inside.any():
+        y, x = y[inside], x[inside]
+        top, left = int(y.min()), int(x.min())
+        part = np.asarray(labels[top : int(y.max()) + 1, left : int(x.max()) + 1])
+        values[inside] = part[y - top, x - left]
+    return values
+
+
+def _fill(region: Region, rows: Array, lefts: Array, rights: Array) -> Array:
+    mask = np.zeros(region.shape, dtype=bool)
+    inside = (rows >= region.top) & (rows < region.bottom)
+    starts = np.clip(np.ceil(lefts - _ON_EDGE), region.left, region.right) - region.left
+    stops = np.clip(np.floor(rights + _ON_EDGE) + 1, region.left, region.right) - region.left
+    runs = np.column_stack([rows - region.top, starts, stops])[inside].astype(np.int64)
+    for row, start, stop in runs.tolist():
+        mask[row, start:stop] = True
+    return mask

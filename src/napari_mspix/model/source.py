@@ -1,0 +1,114 @@
+"""What a format provides. Everything above this knows blocks and no format."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.block import BLOCK_SIZE, Block
+from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.limits import check_size
+from napari_mspix.model.region import Region
+
+
+@dataclass(frozen=True, eq=False)
+class ImageInfo:
+    """What is known about an image without reading its entries.
+
+    Attributes
+    ----------
+    path
+        What the user opened; errors name it.
+    format
+        The name of the format, such as ``"mspix-loose"``.
+    dtype
+        The type of every block's intensities.
+    n_entries
+        How many entries there are, or an upper bound. It sizes tasks and the ion index.
+    fingerprint
+        The files behind the image. None for one in memory, of which nothing is cached.
+    metadata
+        Anything that JSON can hold. A list with one item for each channel follows the axis.
+    max_count
+        The most entries in any pixel, if known. It lets ion images use a narrower type.
+    compressed
+        Whether entries must be decoded, so that part of a row costs nearly as much as all of it.
+    """
+
+    path: Path
+    format: str
+    shape: tuple[int, int]
+    axis: Axis
+    dtype: DType
+    n_entries: int
+    fingerprint: Fingerprint | None = None
+    pixel_size_um: tuple[float, float] | None = None
+    metadata: dict[str, Any] = field(default_factory=dict)
+    max_count: int | None = None
+    compressed: bool = False
+
+    def __post_init__(self) -> None:
+        check_size(self.path, self.shape, len(self.axis))
+
+
+class Source(ABC):
+    """An open image, as blocks of sparse pixels. It is safe to use from several threads.
+
+    A format implements `_blocks`, and `_sampled` and `_close` where it has use for them.
+    """
+
+    def __init__(self, info: ImageInfo) -> None:
+        self.info = info
+        self.closed = False
+
+    def blocks(self, region: Region, channels: range | None = None) -> Iterator[Block]:
+        """Yield blocks that cover `region` exactly, in reading order.
+
+        Each is some full rows of the region, or part of one row (see `block_regions`).
+        With `channels`, a source may leave out the entries of other channels.
+        """
+        self.check()
+        with naming(self.info.path):
+            for block in self._blocks(region, channels):
+                yield block
+                self.check()
+
+    def sampled(self, region: Region) -> Array:
+        """Return whether each pixel of `region` was measured."""
+        self.check()
+        with naming(self.info.path):
+            return self._sampled(region)
+
+    def count_sampled(self) -> int:
+        """Return how many pixels of the image were measured."""
+        rows, columns = self.info.shape
+        bands = Region.whole((rows, columns)).tiles(max(BLOCK_SIZE // columns, 1), columns)
+        return sum(int(np.count_nonzero(self.sampled(band))) for band in bands)
+
+    def check(self) -> None:
+        """Raise if the image is closed, or its files have changed."""
+        if self.closed:
+            raise MassImageError(f"{self.info.path}: the image is closed; open it again.")
+        if self.info.fingerprint is not None:
+            self.info.fingerprint.check()
+
+    def close(self) -> None:
+        """Release the files. A read in progress on another thread ends with an error."""
+        if not self.closed:
+            self.closed = True
+            self._close()
+
+    @abstractmethod
+    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]: ...
+
+    def _sampled(self, region: Region) -> Array:
+        return np.ones(region.shape, dtype=bool)
+
+    def _close(self) -> None:  # noqa: B027 (optional: a source may hold no files)
+        """Release whatever the source holds open."""

@@ -1,0 +1,71 @@
+"""A range of m/z."""
+
+import math
+from dataclasses import dataclass
+
+from napari_mspix.model.errors import MassImageError
+
+
+@dataclass(frozen=True)
+class Window:
+    """A range of m/z, both ends included. On a time axis it is a range of flight time.
+
+    Examples
+    --------
+    >>> Window(22.5, 23.5) == Window.around(23, da=0.5)
+    True
+    """
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        low, high = _number(self.low), _number(self.high)
+        if low > high:
+            raise MassImageError(f"A window runs from low to high, not from {low:g} to {high:g}.")
+        object.__setattr__(self, "low", low)
+        object.__setattr__(self, "high", high)
+
+    @classmethod
+    def around(cls, mz: float, *, ppm: float | None = None, da: float | None = None) -> "Window":
+        """Return the window `mz` ± a half-width, given in either `ppm` or `da`.
+
+        Examples
+        --------
+        >>> Window.around(1000, ppm=10)
+        Window(low=999.99, high=1000.01)
+        """
+        center = _number(mz)
+        if ppm is not None and da is None:
+            half_width = abs(center) * _number(ppm) / 1e6
+        elif da is not None and ppm is None:
+            half_width = _number(da)
+        else:
+            raise MassImageError("Give a window's half-width as either ppm or da.")
+        if half_width < 0:
+            raise MassImageError("A window's half-width cannot be negative.")
+        return cls(center - half_width, center + half_width)
+
+    @property
+    def center(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def half_width(self) -> float:
+        return (self.high - self.low) / 2
+
+    def __contains__(self, mz: float) -> bool:
+        return self.low <= mz <= self.high
+
+    def __str__(self) -> str:
+        return f"{self.center:.7g} ± {self.half_width:.3g}"
+
+
+def _number(value: float) -> float:
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if math.isnan(number):
+        raise MassImageError(f"A window needs numbers, not {value!r}.")
+    return number
