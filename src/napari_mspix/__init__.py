@@ -6,6 +6,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.exports import save_image, save_spectra
 from napari_mspix.formats.mspix.validation import validate
 from napari_mspix.formats.reading import list_images, open
+from napari_mspix.formats.sample import sample_image
 from napari_mspix.formats.writing import write
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import Cancelled, MassImageError, MassImageWarning
@@ -28,6 +29,7 @@ __all__ = [
     "Window",
     "list_images",
     "open",
+    "sample_image",
     "save_image",
     "save_spectra",
     "validate",

@@ -246,7 +246,9 @@ class MassImage:
             extent = Region.whole(self.shape) if roi is None else roi.extent(self.shape)
             result: Any = (spectra.Maxima if maximum else spectra.Sums).empty(info)
             task = partial(self._tally, roi, maximum)
-            for part in parallel.imap(task, tiling.bands(info, extent), progress, executor=executor):
+            for part in parallel.imap(
+                task, tiling.bands(info, extent), progress, executor=executor
+            ):
                 result.merge(part)
             intensity, n_pixels = result.result(info), result.n_pixels
         if statistic == "mean":

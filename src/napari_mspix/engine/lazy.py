@@ -2,9 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import dask.array as da
+import dask.local
+import dask.threaded
 import numpy as np
+from dask.base import get_scheduler
+from dask.core import flatten
 
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.region import Region
@@ -33,8 +39,31 @@ def lazy_array(
     )
     task = _Task(read, shape, chunk, name)
     meta = np.empty((0,) * len(shape), dtype=dtype)
-    array: da.Array = da.map_blocks(task, name=name, chunks=chunks, dtype=dtype, meta=meta)
-    return array
+    array = da.map_blocks(task, name=name, chunks=chunks, dtype=dtype, meta=meta)
+    return LazyImage(array.dask, array.name, array.chunks, meta=meta)  # type: ignore[no-untyped-call]
+
+
+class LazyImage(da.Array):
+    """A dask array that, on this machine, computes each chunk straight into the result.
+
+    dask would keep every chunk and then join them, which takes twice the memory; for an
+    indexed ion image, mapping that memory takes longer than computing the values.
+    """
+
+    def compute(self, **kwargs: Any) -> Any:
+        scheduler = get_scheduler(scheduler=kwargs.get("scheduler"), collections=[self])
+        if self.npartitions == 1 or scheduler not in (dask.threaded.get, dask.local.get_sync):
+            return super().compute(**kwargs)  # type: ignore[no-untyped-call]
+        result = np.empty(self.shape, self.dtype)
+        places = da.core.slices_from_chunks(self.chunks)
+        graph: dict[Any, Any] = dict(self.dask)
+        stores = {
+            (f"store-{self.name}", *key[1:]): (partial(result.__setitem__, place), key)
+            for key, place in zip(flatten(self.__dask_keys__()), places, strict=True)
+        }
+        kwargs.pop("scheduler", None)
+        scheduler(graph | stores, list(stores), **kwargs)
+        return result
 
 
 @dataclass(frozen=True)

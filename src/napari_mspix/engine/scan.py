@@ -11,20 +11,21 @@ from napari_mspix.model.errors import naming
 from napari_mspix.model.region import Region
 from napari_mspix.model.source import ImageInfo, Source
 
-#: With more entries than this in one row of a cell, a plain loop beats the running sum.
-_LONG_CELL = 256
-
 
 def add_window(
     block: Block, info: ImageInfo, window: range, level: int, pixels: Region, out: Array
 ) -> None:
     """Add one block's entries in a window to `out`, whose first cell starts at `pixels`."""
-    small_integers = info.dtype.kind != "f" and info.dtype.itemsize <= 4
-    sparse = info.n_entries << level < _LONG_CELL * info.shape[0] * info.shape[1]
-    add = kernels.add_window_running if small_integers and sparse else kernels.add_window
+    # The file's index type may be too narrow to reach the window, or the end of it.
+    high = min(window.stop, 256**block.channels.itemsize)
+    arguments = (*block.arrays, len(info.axis), window.start, max(high, window.start))
     place = _place(block.region, level, pixels)
     with naming(info.path):
-        add(*block.arrays, len(info.axis), window.start, window.stop, *place, out)
+        dtype = block.intensities.dtype
+        if dtype.kind != "f" and dtype.itemsize <= 4 and window.start < high:
+            kernels.add_window_running(*arguments, *place, out, kernels.running_buffer(dtype))
+        else:
+            kernels.add_window(*arguments, *place, out)
 
 
 def add_windows(source: Source, windows: WindowSet, level: int, pixels: Region, out: Array) -> None:

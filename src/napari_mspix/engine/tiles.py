@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_mspix.engine import cache, index, scan
 from napari_mspix.engine.exact import check_unwrapped, is_wide
+from napari_mspix.engine.kernels.index import DamagedIndex
 from napari_mspix.engine.totals import Totals
 from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array, DType, sum_dtype
@@ -56,7 +57,7 @@ class TileReader:
             norms = self._norms(request.normalizer, request.level, cells)[..., None]
             return np.divide(sums, norms, out=np.zeros(sums.shape), where=norms != 0)
         if request.level:
-            sums /= self._areas(request.level, cells)[..., None]
+            self._to_means(sums, request.level, cells)
         return sums
 
     def sums(self, windows: WindowSet, level: int, cells: Region) -> Array:
@@ -116,10 +117,10 @@ class TileReader:
             scan_cost = _COMPRESSED_COST * info.n_entries * pixels.shape[0] / info.shape[0]
         try:
             found = ion_index.find(windows.windows, pixels)
-            if _INDEXED_COST * sum(hits.n_entries for hits in found) > scan_cost:
+            if _INDEXED_COST * found.n_entries > scan_cost:
                 return False
             ion_index.add(found, level, pixels, out)
-        except index.DamagedIndex:
+        except DamagedIndex:
             out[...] = 0
             self._drop(ion_index)
             return False
@@ -145,8 +146,8 @@ class TileReader:
         scan.add_norms(self.source, normalizer, level, pixels, norms)
         return norms
 
-    def _areas(self, level: int, cells: Region) -> Array:
+    def _to_means(self, sums: Array, level: int, cells: Region) -> None:
         side, (rows, columns) = 1 << level, self.source.info.shape
-        heights = np.minimum(rows - side * np.arange(cells.top, cells.bottom), side)
-        widths = np.minimum(columns - side * np.arange(cells.left, cells.right), side)
-        return np.outer(heights.astype(np.float64), widths)
+        widths = np.minimum(columns - side * np.arange(cells.left, cells.right, 1.0), side)[:, None]
+        sums[:-1] /= side * widths
+        sums[-1:] /= min(rows - side * (cells.bottom - 1), side) * widths

@@ -38,11 +38,16 @@ def tile_shape(info: ImageInfo, level: int, depth: int = 1, effort: int = 1) -> 
 
 def bands(info: ImageInfo, region: Region) -> list[Region]:
     """Cut a region into tasks of whole rows, for work that returns no value for each pixel."""
-    row_cost = max(info.n_entries, info.shape[0] * info.shape[1]) / info.shape[0]
-    if not info.compressed:
-        row_cost *= max(region.shape[1], 1) / info.shape[1]
-    budget = min(max(row_cost * region.shape[0] / _MIN_TASKS, _MIN_TASK_ENTRIES), TASK_ENTRIES)
-    return list(region.tiles(_power_of_two(budget / row_cost), info.shape[1]))
+    share = region.size / (info.shape[0] * info.shape[1])
+    entries = min(max(info.n_entries * share / _MIN_TASKS, _MIN_TASK_ENTRIES), TASK_ENTRIES)
+    width = info.shape[1] if info.compressed else max(region.shape[1], 1)
+    return list(region.tiles(band_rows(info, entries, width), info.shape[1]))
+
+
+def band_rows(info: ImageInfo, entries: float, width: int) -> int:
+    """Return how many rows of some width hold about that many entries, and no more pixels."""
+    density = info.n_entries / (info.shape[0] * info.shape[1])
+    return _power_of_two(entries / (max(density, 1) * width))
 
 
 def _power_of_two(limit: float) -> int:

@@ -1,4 +1,4 @@
-"""The total-ion levels and the total spectrum, found in one pass and kept in the cache.
+"""The total-ion levels and the total spectrum, computed once and kept in the cache.
 
 Totals that a file stores are never used for display: real writers leave them out or let them
 wrap, and reading them is not much quicker than adding up the entries.
@@ -31,6 +31,8 @@ class Totals:
         self._levels: dict[int, Array] = {}
         self._spectrum: tuple[Array, int] | None = None
         shape = source.info.shape
+        # The spectrum costs more than the image, and should delay it only to save decoding twice.
+        self._together = source.info.compressed or source.info.n_entries < tiling.TASK_ENTRIES
         #: The finest level that is kept. Level 0 of 64-bit integers needs an overflow check.
         self.finest = int(is_wide(source.info.dtype))
         while Region.whole(level_shape(shape, self.finest)).size > KEPT_CELLS:
@@ -43,7 +45,7 @@ class Totals:
                 self._levels[level] = frozen(stored["sums"])
             if level not in self._levels:
                 if self.finest not in self._levels and not self._load_finest():
-                    self._survey(progress)
+                    self._survey(progress, tic=True, spectrum=self._together)
                 self._coarsen(level)
             return self._levels[level]
 
@@ -53,7 +55,7 @@ class Totals:
             if self._spectrum is None and (stored := self._entry.load("spectrum")):
                 self._spectrum = frozen(stored["sums"]), int(stored["n_pixels"])
             if self._spectrum is None:
-                self._survey(progress)
+                self._survey(progress, tic=self._together, spectrum=True)
             assert self._spectrum is not None
             return self._spectrum
 
@@ -73,7 +75,7 @@ class Totals:
             self._levels[self.finest] = frozen(stored["sums"])
         return bool(stored)
 
-    def _survey(self, progress: Progress | None) -> None:
+    def _survey(self, progress: Progress | None, tic: bool, spectrum: bool) -> None:
         source, info, level = self._source, self._source.info, self.finest
         dtype = sum_dtype(info.dtype, info.max_count) if level == 0 else np.dtype(np.float64)
         cells = np.zeros(level_shape(info.shape, level), dtype=dtype)
@@ -82,8 +84,10 @@ class Totals:
         def add_band(band: Region) -> Sums:
             part = Sums.empty(info)
             for block in source.blocks(band):
-                scan.add_window(block, info, everything, level, whole, cells)
-                part.add(block, None, info)
+                if tic:
+                    scan.add_window(block, info, everything, level, whole, cells)
+                if spectrum:
+                    part.add(block, None, info)
             return part
 
         # Bands are whole rows of cells, so no two threads write to one cell.
@@ -92,9 +96,11 @@ class Totals:
         total = Sums.empty(info)
         for part in parallel.imap(add_band, list(whole.tiles(rows, info.shape[1])), progress):
             total.merge(part)
-        self._keep(level, cells)
-        self._spectrum = frozen(total.result(info)), source.count_sampled()
-        self._entry.store("spectrum", sums=total.exact, n_pixels=np.array(self._spectrum[1]))
+        if tic:
+            self._keep(level, cells)
+        if spectrum:
+            self._spectrum = frozen(total.result(info)), source.count_sampled()
+            self._entry.store("spectrum", sums=total.exact, n_pixels=np.array(self._spectrum[1]))
 
     def _coarsen(self, level: int) -> None:
         if level > self.finest:

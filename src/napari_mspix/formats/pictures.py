@@ -5,7 +5,6 @@ import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, BinaryIO
-from xml.sax.saxutils import escape
 
 import dask.array as da
 import numpy as np
@@ -36,7 +35,8 @@ def write_tiff(
         progress = stage(progress, 0.5, 1)
     metadata: dict[str, Any] = {"axes": "CYX"[-array.ndim :]}
     if names is not None:
-        metadata["Channel"] = {"Name": [_xml_text(name) if ome else name for name in names]}
+        # XML cannot hold control characters, escaped or not.
+        metadata["Channel"] = {"Name": ["".join(filter(str.isprintable, n)) for n in names]}
     layout: dict[str, Any] = {}
     if pixel_size_um is not None:
         height, width = pixel_size_um
@@ -64,7 +64,10 @@ def write_tiff(
 
 
 def write_png(
-    array: da.Array, path: Path, pixel_size_um: tuple[float, float] | None, progress: Progress | None
+    array: da.Array,
+    path: Path,
+    pixel_size_um: tuple[float, float] | None,
+    progress: Progress | None,
 ) -> None:
     """Write 16-bit grey PNG. Libraries need the whole image in memory for that; this does not."""
     low, high, whole = 0.0, 0.0, True
@@ -75,7 +78,9 @@ def write_png(
     exact = whole and low == 0 and high <= _PNG_WHITE
     step = 1.0 if exact else (high - low) / _PNG_WHITE or 1.0
     if not exact:
-        warn(path.name, f"PNG cannot hold these values, so {low:g} to {high:g} is scaled; use .tif.")
+        warn(
+            path.name, f"PNG cannot hold these values, so {low:g} to {high:g} is scaled; use .tif."
+        )
     compressor = zlib.compressobj(2)
     with path.open("wb") as file:
         file.write(b"\x89PNG\r\n\x1a\n")
@@ -123,10 +128,7 @@ def _narrowed(array: da.Array, path: Path, ome: bool, progress: Progress) -> DTy
     return np.dtype(np.float64)
 
 
-def _xml_text(text: str) -> str:
-    # tifffile puts attribute values into its XML as they are.
-    return escape("".join(filter(str.isprintable, text)), {'"': "&quot;"})
-
-
 def _png_chunk(file: BinaryIO, kind: bytes, data: bytes) -> None:
-    file.write(struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data)))
+    file.write(
+        struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+    )

@@ -1,9 +1,10 @@
 """Opening a file of any format."""
 
 import os
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
@@ -12,17 +13,20 @@ from napari_mspix.model.progress import Progress
 from napari_mspix.model.source import Source
 
 PathLike: TypeAlias = str | os.PathLike[str]
+#: One file or folder, or several runs that are the lines of one image.
+Paths: TypeAlias = PathLike | Sequence[PathLike]
 
 
 def open(
-    path: PathLike, *, image: int = 0, progress: Progress | None = None, **options: Any
+    path: Paths, *, image: int = 0, progress: Progress | None = None, **options: Any
 ) -> MassImage:
     """Open a mass image of any supported format, without loading it.
 
     Parameters
     ----------
     path
-        A file or folder. Formats are told apart by content.
+        A file or folder, or a list of runs that are the lines of one image. Formats are told
+        apart by content.
     image
         Which image, where `list_images` gives several.
     progress
@@ -35,21 +39,20 @@ def open(
     >>> with open("scan.mspix") as image:  # doctest: +SKIP
     ...     sodium = image.ion_image(Window.around(22.99, da=0.1)).compute()
     """
-    reader, found = identify(path)
-    opener = partial(_open_source, reader, found, image, options)
+    opener = partial(_open_source, *_identify_all(path), image, options)
     return MassImage(opener(progress=progress), opener)
 
 
-def list_images(path: PathLike, *, progress: Progress | None = None, **options: Any) -> list[str]:
+def list_images(path: Paths, *, progress: Progress | None = None, **options: Any) -> list[str]:
     """Describe each image in a file. Open number k with ``open(path, image=k)``."""
-    reader, found = identify(path)
+    reader, found, target = _identify_all(path)
     table.check_options(found, reader.title, reader.module.open_source, options)
     lister = getattr(reader.module, "list_images", None)
     if lister is None:
         return [found.name]
     wanted = {name: options[name] for name in table.option_names(lister) if name in options}
     with naming(found):
-        return list(lister(found, progress=progress, **wanted))
+        return list(lister(target, progress=progress, **wanted))
 
 
 def locate(path: PathLike) -> tuple[table.Reader, Path] | None:
@@ -94,9 +97,21 @@ def choose_image(path: Path, image: int, count: int) -> int:
     return int(image)
 
 
+def _identify_all(path: Paths) -> tuple[table.Reader, Path, Path | tuple[Path, ...]]:
+    """Return the reader, the path to name in messages, and what to give the reader."""
+    given = path if isinstance(path, list | tuple) and path else [path]
+    readers, paths = zip(*(identify(cast(PathLike, item)) for item in given), strict=True)
+    if len(set(paths)) == 1:
+        return readers[0], paths[0], paths[0]
+    if set(readers) != {table.LINE_SCANS}:
+        raise MassImageError(f"{paths[0]}: only line scans can be opened together as one image.")
+    return table.LINE_SCANS, paths[0].parent, paths
+
+
 def _open_source(
     reader: table.Reader,
     path: Path,
+    target: Path | tuple[Path, ...],
     image: int,
     options: dict[str, Any],
     progress: Progress | None = None,
@@ -108,5 +123,5 @@ def _open_source(
     else:
         choose_image(path, image, 1)
     with naming(path):
-        source: Source = function(path, progress=progress, **options)
+        source: Source = function(target, progress=progress, **options)
     return source

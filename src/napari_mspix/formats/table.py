@@ -11,6 +11,8 @@ A reader's module has:
 ``list_images(path, *, progress, **options) -> list[str]``
     Only where a file can hold several images; `open_source` then takes ``image``.
 
+The line-scan reader's `path` may also be a tuple of runs that were opened together.
+
 A writer is ``function(source, path, *, progress, **options)``. `path` is in an empty staging
 folder, where the writer may make other files too; all are moved into place together.
 """
@@ -61,12 +63,22 @@ class Writer:
 #: Tried in this order.
 READERS = (
     Reader("mspix", "mspix", (".mspix", ".json", ".h5", ".hdf5"), folders=True),
-)  # fmt: skip
+    Reader("imzML", "imzml", (".imzml", ".ibd")),
+    Reader("OpenMSI", "openmsi", (".h5", ".hdf5")),
+    Reader("MassVision HDF5", "massvision.hdf5", (".h5", ".hdf5")),
+    Reader("MassVision CSV", "massvision.csv", (".csv", ".tsv", ".txt")),
+    LINE_SCANS := Reader("MassHunter, mzMLb or mzML", "lines", (".mzmlb", ".mzml"), folders=True),
+)
 
 #: The first with a suffix is the default for it.
 WRITERS = (
     Writer("mspix", "packed mspix", (".mspix",), "mspix.writer:write_packed"),
     Writer("mspix-loose", "loose mspix", (".mspix",), "mspix.writer:write_loose"),
+    Writer("imzml", "imzML", (".imzml",), "imzml.writer:write", companions=(".ibd",)),
+    Writer("openmsi", "OpenMSI", (".h5", ".hdf5"), "openmsi.writer:write"),
+    Writer("massvision-h5", "MassVision HDF5", (".h5",), "massvision.hdf5:write"),
+    Writer("massvision-csv", "MassVision CSV", (".csv",), "massvision.csv:write"),
+    Writer("mzmlb", "mzMLb", (".mzmlb",), "mzml.writer:write"),
 )
 
 

@@ -42,7 +42,9 @@ class Region:
         return Region(top, max(self.bottom, other.bottom), left, max(self.right, other.right))
 
     def shifted(self, rows: int, columns: int) -> "Region":
-        return Region(self.top + rows, self.bottom + rows, self.left + columns, self.right + columns)
+        return Region(
+            self.top + rows, self.bottom + rows, self.left + columns, self.right + columns
+        )
 
     def within(self, outer: "Region") -> tuple[slice, slice]:
         """Return where this region lies in an array that covers `outer`."""

@@ -116,7 +116,9 @@ class Roi(ABC):
             mask = self.mask(band)
             rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
             if len(rows):
-                used = Region(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+                used = Region(
+                    int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1
+                )
                 yield used.shifted(band.top, band.left), mask[used.slices]
 
 

@@ -26,3 +26,12 @@ def kernel(function: F) -> F:
         return cast(F, numba.njit(nogil=True, cache=True)(function))
     except RuntimeError:  # numba found no folder that it may write to
         return cast(F, numba.njit(nogil=True)(function))
+
+
+def inner(function: F) -> F:
+    """Compile a function that only kernels call, and that makes no array.
+
+    It does without numba's reference counting, whose atomic operations would cost more than
+    the function's own work.
+    """
+    return cast(F, numba.njit(nogil=True, _nrt=False)(function))

@@ -3,15 +3,27 @@
 A position is ``row << column_bits | column``, with the row counted from the segment's top.
 """
 
+from typing import Any
+
 import numpy as np
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, inner, kernel
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError
 
 PAGE_WORDS = 1024
+_STRIP = 2048
+#: The columns of the table of segments. START is in 32-bit words from the start of the file;
+#: ENDS to SIZE are in words from START, where the segment's channels are.
+TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, SUMS, SIZE = range(9)
+
+Word: Any = np.uint32
 # Odd multipliers, fixed for ever: a change to any one word changes a page's sum.
 _MULTIPLIERS = (np.arange(1, PAGE_WORDS + 1, dtype=np.uint32) ** 3 * np.uint32(0x9E3779B2)) | 1
+
+
+class DamagedIndex(Exception):
+    """A page of the index failed its checksum."""
 
 
 @kernel
@@ -64,48 +76,106 @@ def sort_by_channel(
 
 
 @kernel
-def page_sums(words: Array, start: int, stop: int, seed: int) -> Array:
-    """Return a checksum for each of pages `start` to `stop`, which depends on its place too."""
-    sums = np.empty(stop - start, np.uint64)
-    for page in range(start, stop):
-        total, origin = Index(seed + page), Index(page * PAGE_WORDS)
-        for word in range(Index(PAGE_WORDS)):
-            total += Index(words[origin + word]) * Index(_MULTIPLIERS[word])
-        sums[page - start] = total
-    return sums
+def seal(words: Array, segment: Array, seed: int) -> None:
+    """Write the checksum of each of a segment's pages."""
+    sums = words[segment[SUMS] :].view(np.uint64)
+    for page in range(segment[SUMS] // PAGE_WORDS):
+        sums[page] = _page_sum(words, page * PAGE_WORDS, seed + segment[TOP] + page)
 
 
 @kernel
-def pages_intact(words: Array, sums: Array, seed: int, start_byte: int, stop_byte: int) -> bool:
-    """Return whether the pages that hold these bytes still have their checksums."""
-    start, stop = start_byte // (4 * PAGE_WORDS), -(-stop_byte // (4 * PAGE_WORDS))
-    if start < 0 or stop > min(len(sums), len(words) // PAGE_WORDS):
-        return False
-    found = page_sums(words, start, stop, seed)
-    differ = False
-    for page in range(len(found)):
-        differ |= found[page] != sums[start + page]
-    return not differ
+def verify(words: Array, segment: Array, seed: int, start: int, stop: int) -> None:
+    """Raise unless the pages that hold some of a segment's words still have their checksums."""
+    if not 0 <= start <= stop <= segment[SUMS]:
+        raise DamagedIndex
+    for page in range(start // PAGE_WORDS, -(-stop // PAGE_WORDS)):
+        found = _page_sum(words, segment[START] + page * PAGE_WORDS, seed + segment[TOP] + page)
+        place = segment[START] + segment[SUMS] + 2 * page
+        if found != Index(words[place]) | Index(words[place + 1]) << Index(32):
+            raise DamagedIndex
+
+
+@inner
+def _page_sum(words: Array, start: int, seed: int) -> Index:
+    total = Index(seed)
+    for word in range(Index(PAGE_WORDS)):
+        total += Index(words[Index(start) + word]) * Index(_MULTIPLIERS[word])
+    return total
 
 
 @kernel
-def add_positions(
+def locate(words: Array, segments: Array, seed: int, edges: Array) -> Array:
+    """Return, for each segment, how many of its entries lie below each channel in `edges`."""
+    found = np.empty((len(segments), len(edges)), np.int64)
+    for number in range(len(segments)):
+        segment = segments[number]
+        channels = words[segment[START] :][: segment[N_CHANNELS]]
+        for edge in range(len(edges)):
+            rank = np.searchsorted(channels, edges[edge])
+            # If the two channels on either side are sound, so is the search's answer.
+            verify(words, segment, seed, max(rank - 1, 0), min(rank + 1, len(channels)))
+            verify(words, segment, seed, segment[ENDS] + rank, segment[ENDS] + rank + 1)
+            found[number, edge] = words[segment[START] + segment[ENDS] + rank]
+    return found
+
+
+@kernel
+def add_entries(
+    words: Array,
+    values: Array,
+    segments: Array,
+    seed: int,
+    runs: Array,
+    column_bits: int,
+    level: int,
+    top: int,
+    left: int,
+    out: Array,
+) -> None:
+    """Check one run of entries in each segment, and add it to `out`, which starts at a pixel.
+
+    `values` is the same memory as `words`, in the intensities' type.
+    """
+    cells, size = np.empty(_STRIP, np.uint32), values.itemsize
+    for number in range(len(segments)):
+        segment, start, stop = segments[number], runs[number, 0], runs[number, 1]
+        if start == stop:
+            continue
+        first, last = 4 * segment[VALUES] + start * size, 4 * segment[VALUES] + stop * size
+        verify(words, segment, seed, segment[POSITIONS] + start, segment[POSITIONS] + stop)
+        verify(words, segment, seed, first // 4, -(-last // 4))
+        positions = words[segment[START] + segment[POSITIONS] :][start:stop]
+        added = values[4 * (segment[START] + segment[VALUES]) // size :][start:stop]
+        _add_positions(positions, added, column_bits, level, segment[TOP] - top, -left, cells, out)
+
+
+@inner
+def _add_positions(
     positions: Array,
     values: Array,
     column_bits: int,
     level: int,
     top: int,
     left: int,
-    slot: int,
+    cells: Array,
     out: Array,
 ) -> None:
-    """Add the entries that fall in `out`, which is (rows, columns, windows), to one window."""
-    bits, shift, mask = Index(column_bits), Index(level), Index((1 << column_bits) - 1)
-    rows, columns = Index(out.shape[0]), Index(out.shape[1])
-    for entry in range(len(positions)):
-        position = Index(positions[entry])
-        # Above or left of `out`, these wrap round to huge numbers.
-        row = ((position >> bits) + Index(top)) >> shift
-        column = ((position & mask) + Index(left)) >> shift
-        if row < rows and column < columns:
-            out[row, column, Index(slot)] += values[entry]
+    bits, mask = Word(column_bits), Word((1 << column_bits) - 1)
+    rows, columns, shift = Word(out.shape[0]), Word(out.shape[1]), Word(min(level, 31))
+    flat = out.reshape(out.size)
+    # Finding the cells is vectorised. That leaves the loop that misses the cache so short
+    # that the processor has many of its misses under way at once.
+    for done in range(0, len(positions), _STRIP):
+        length = Index(min(_STRIP, len(positions) - done))
+        for entry in range(length):
+            position = positions[Index(done) + entry]
+            # Above or left of `out`, these wrap round to huge numbers.
+            row = Word(Word(position >> bits) + Word(top))
+            column = Word(Word(position & mask) + Word(left))
+            inside = Word(row | column) < Word(2**31)
+            row, column = Word(row >> shift), Word(column >> shift)
+            inside &= (row < rows) & (column < columns)
+            cells[entry] = Word(row * columns + column) if inside else Word(2**32 - 1)
+        for entry in range(length):
+            if cells[entry] < Index(len(flat)):
+                flat[cells[entry]] += values[Index(done) + entry]

@@ -2,42 +2,144 @@
 
 A cell is 2**level pixels square. `top` and `left` place the block, in pixels, relative to the
 first cell of `out`.
+
+The vector code lives here, beside its callers, because numba's disk cache does not notice a
+change to a function in another file.
 """
 
-import numpy as np
+from typing import Any
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, kernel
-from napari_mspix.model.arrays import Array
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, inner, kernel
+from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import EntryError
 
+_LANES = 16
+#: How many values ahead to ask for memory, so that it arrives while the cells are added up.
+_AHEAD = 2048
 #: Entries whose running sum is kept at once; small enough for the first-level cache.
 _STRIP = 2048
 
 
-@kernel
-def cell_ends(counts: Array, left: int, level: int, n_entries: int, ends: Array) -> int:
-    """Find where each cell's entries end in one row of pixels; return the number of cells."""
-    total = Index(0)
-    n_cells = 0
-    if level == 0:
-        for pixel in range(len(counts)):
-            total += Index(np.uint32(counts[pixel]))
-            ends[pixel] = total
-        n_cells = len(counts)
-    else:
-        start = 0
-        while start < len(counts):
-            stop = min((((left + start) >> level) + 1 << level) - left, len(counts))
-            count = np.uint32(0)
-            for pixel in range(Index(start), Index(stop)):
-                count = np.uint32(count + np.uint32(counts[pixel]))
-            total += Index(count)
-            ends[n_cells] = total
-            n_cells += 1
-            start = stop
-    if total != Index(n_entries):
+@intrinsic  # type: ignore[untyped-decorator]
+def _vector_sums(
+    _: Any, values: Any, channels: Any, start: Any, steps: Any, low: Any, width: Any, out: Any
+) -> Any:
+    """Do the work of `_running_sums` for ``steps * _LANES`` values, a vector at a time.
+
+    No compiler vectorises a running sum, since each step needs the last; adding a vector to
+    itself shifted by 1, 2, 4 and 8 lanes does it. LLVM maps this onto any processor.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def vector_type(number: int) -> Any:
+            return ir.VectorType(context.get_data_type(signature.args[number].dtype), _LANES)
+
+        def address(number: int, index: Any) -> Any:
+            array = context.make_array(signature.args[number])(context, builder, arguments[number])
+            return builder.bitcast(
+                builder.gep(array.data, [index]), vector_type(number).as_pointer()
+            )
+
+        def lanes(picks: list[int], vector: Any) -> Any:  # lane _LANES is a zero
+            order = ir.Constant(ir.VectorType(ir.IntType(32), _LANES), picks)
+            return builder.shuffle_vector(vector, vector.type(None), order)
+
+        def spread(scalar: Any, kind: Any) -> Any:
+            scalar = builder.trunc(scalar, kind.element)
+            return lanes([0] * _LANES, builder.insert_element(kind(None), scalar, first.type(0)))
+
+        first, wide, filtered = arguments[2], vector_type(6), channels != types.none
+        extend = builder.sext if values.dtype.signed else builder.zext
+        narrow = vector_type(1) if filtered else wide
+        lowest, span = spread(arguments[4], narrow), spread(arguments[5], narrow)
+        carry = cgutils.alloca_once_value(builder, wide(None))
+        largest = cgutils.alloca_once_value(builder, narrow(None))
+        with cgutils.for_range(builder, arguments[3]) as loop:
+            offset = builder.mul(loop.index, first.type(_LANES))
+            for number in (0, 1) if filtered else (0,):
+                ahead = address(number, builder.add(builder.add(first, offset), first.type(_AHEAD)))
+                _prefetch(builder, ahead)
+            sums = builder.load(address(0, builder.add(first, offset)), align=1)
+            sums = extend(sums, wide) if sums.type.element.width < wide.element.width else sums
+            sums = builder.trunc(sums, wide)
+            if filtered:
+                found = builder.load(address(1, builder.add(first, offset)), align=1)
+                inside = builder.icmp_unsigned("<=", builder.sub(found, lowest), span)
+                sums = builder.select(inside, sums, wide(None))
+                before = builder.load(largest)
+                larger = builder.icmp_unsigned(">", found, before)
+                builder.store(builder.select(larger, found, before), largest)
+            for shift in (1, 2, 4, 8):
+                sums = builder.add(sums, lanes([_LANES] * shift + [*range(_LANES - shift)], sums))
+            before = builder.load(carry)
+            place = address(6, builder.add(offset, first.type(1)))
+            builder.store(builder.add(sums, before), place, align=1)
+            builder.store(builder.add(before, lanes([_LANES - 1] * _LANES, sums)), carry)
+        best = builder.load(largest)
+        for shift in (8, 4, 2, 1):
+            other = lanes([*range(shift, _LANES)] + [_LANES] * shift, best)
+            best = builder.select(builder.icmp_unsigned(">", other, best), other, best)
+        return builder.zext(builder.extract_element(best, first.type(0)), first.type)
+
+    whole = types.int64
+    return types.uint64(values, channels, whole, whole, whole, whole, out), generate
+
+
+def _prefetch(builder: Any, pointer: Any) -> None:
+    """Emit a hint to load an address, which is harmless if that lies beyond an array."""
+    word, byte_pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+    kind = ir.FunctionType(ir.VoidType(), [byte_pointer, word, word, word])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [builder.bitcast(pointer, byte_pointer), word(0), word(3), word(1)])
+
+
+@inner
+def _running_sums(
+    values: Array, channels: Array | None, start: int, length: int, low: int, high: int, out: Array
+) -> int:
+    """Set ``out[i]`` to the sum of the first i of some values.
+
+    With `channels`, only the values from channel `low` to `high` (excluded) count, and the
+    largest channel is returned. `low` must be below `high`, and both within the channels' type.
+    """
+    if start < 0 or start + length > len(values) or length >= len(out):
         raise EntryError(MISCOUNTED)
-    return n_cells
+    out[0] = 0
+    largest: int = _vector_sums(values, channels, start, length // _LANES, low, high - low - 1, out)
+    for done in range(length - length % _LANES, length):
+        out[done + 1] = out[done]
+        if channels is not None:
+            largest = max(largest, Index(channels[start + done]))
+            if not low <= channels[start + done] < high:
+                continue
+        out[done + 1] += np.int64(values[start + done])
+    return largest
+
+
+@inner
+def _cell_ends(counts: Array, left: int, level: int, n_entries: int, ends: Array) -> Index:
+    """Find where the cells of one row end, from ``ends[1]`` on; return how many there are.
+
+    `ends` is uint32 and longer than the row. Callers clamp what they read from it.
+    """
+    _running_sums(counts, None, 0, len(counts), 0, 1, ends)
+    if ends[len(counts)] != n_entries:
+        raise EntryError(MISCOUNTED)
+    if level == 0:
+        return Index(len(counts))
+    side = 1 << level
+    n_cells = Index(0)
+    for edge in range(Index(side - left % side), Index(len(counts)), Index(side)):
+        n_cells += Index(1)
+        ends[n_cells] = ends[edge]
+    ends[n_cells + Index(1)] = n_entries
+    return n_cells + Index(1)
 
 
 @kernel
@@ -56,15 +158,16 @@ def add_window(
     out: Array,
 ) -> None:
     """Add the entries of channels `low` to `high` (excluded), one cell after another."""
-    ends = np.empty(counts.shape[1], np.uint64)
+    ends = _aligned(counts.shape[1], np.uint32)
     zero = np.zeros(1, out.dtype)[0]
     nothing = np.zeros(1, intensities.dtype)[0]
     first, width, largest = Index(low), Index(high - low), Index(0)
     for row in range(counts.shape[0]):
-        cells = out[(top + row) >> level, left >> level :]
+        cells = out[(top + row) >> level][left >> level :]
         origin = start = Index(starts[row])
-        for cell in range(cell_ends(counts[row], left, level, stops[row] - starts[row], ends)):
-            total, stop = zero, origin + ends[cell]
+        n_cells = _cell_ends(counts[row], left, level, stops[row] - starts[row], ends)
+        for cell in range(np.int64(n_cells)):
+            total, stop = zero, min(origin + ends[cell + 1], Index(stops[row]))
             for entry in range(start, stop):
                 channel, value = Index(channels[entry]), intensities[entry]
                 largest = max(largest, channel)
@@ -89,47 +192,72 @@ def add_window_running(
     top: int,
     left: int,
     out: Array,
+    running: Array,
 ) -> None:
-    """Do what `add_window` does, for integers of up to 32 bits and few entries a cell.
+    """Do what `add_window` does, for integers, without a loop over each cell's entries.
 
-    A loop over each cell's few entries mispredicts its end every time. So this takes a running
-    sum along the row, without a branch, and differences it at the cells' ends. That is exact
-    only for integers.
+    Such a loop is short, and mispredicts its end every time. This takes a running sum along
+    the row instead and differences it at the cells' ends, which is exact only for integers.
+    `running` is `running_buffer`.
     """
-    ends = np.empty(counts.shape[1], np.uint64)
-    kept = np.empty(_STRIP, intensities.dtype)
-    running = np.zeros(_STRIP + 1, np.int64)
+    ends = _aligned(counts.shape[1], np.uint32)
+    largest = Index(0)
     for row in range(counts.shape[0]):
         n_entries = stops[row] - starts[row]
-        n_cells = Index(cell_ends(counts[row], left, level, n_entries, ends))
-        cells = out[(top + row) >> level, left >> level :]
-        cell, total, previous = Index(0), 0, 0
-        for done in range(0, n_entries, _STRIP):
-            start, length = starts[row] + done, min(_STRIP, n_entries - done)
-            part = slice(start, start + length)
-            _keep_window(channels[part], intensities[part], n_channels, low, high, kept)
-            running[0] = total
-            for entry in range(length):
-                total += np.int64(kept[entry])
-                running[entry + 1] = total
-            while cell < n_cells and ends[cell] <= Index(done + length):
-                current = running[ends[cell] - Index(done)]
-                cells[cell] += current - previous
-                previous = current
-                cell += Index(1)
+        n_cells = _cell_ends(counts[row], left, level, n_entries, ends)
+        cells = out[(top + row) >> level][left >> level :]
+        found = _add_row(
+            channels,
+            intensities,
+            starts[row],
+            ends[: n_cells + Index(1)],
+            low,
+            high,
+            running,
+            cells,
+        )
+        largest = max(largest, found)
+    if largest >= Index(n_channels):
+        raise EntryError(BEYOND_AXIS)
+
+
+@inner
+def _add_row(
+    channels: Array,
+    intensities: Array,
+    start: int,
+    ends: Array,
+    low: int,
+    high: int,
+    running: Array,
+    cells: Array,
+) -> Index:
+    n_entries, cell, largest = np.int64(ends[-1]), Index(0), Index(0)
+    for done in range(0, n_entries, _STRIP):
+        length = min(_STRIP, n_entries - done)
+        found = _running_sums(intensities, channels, start + done, length, low, high, running)
+        largest, previous = max(largest, found), running[0]
+        # The row's last cell never ends before its last strip does, so this stays in `ends`.
+        while Index(ends[cell + Index(1)]) - Index(done) < Index(length):
+            current = running[Index(ends[cell + Index(1)]) - Index(done)]
+            cells[cell] += current - previous
+            previous = current
+            cell += Index(1)
+        cells[cell] += running[length] - previous
+    return largest
 
 
 @kernel
-def _keep_window(
-    channels: Array, intensities: Array, n_channels: int, low: int, high: int, kept: Array
-) -> None:
-    first, width, largest = np.uint32(low), np.uint32(high - low), channels[0]
-    for entry in range(len(channels)):
-        channel, value = channels[entry], intensities[entry]
-        largest = max(largest, channel)
-        kept[entry] = value * (np.uint32(np.uint32(channel) - first) < width)
-    if Index(largest) >= Index(n_channels):
-        raise EntryError(BEYOND_AXIS)
+def _aligned(length: int, dtype: Any) -> Array:
+    """Return room for a zero and `length` running sums, with the first sum on a cache line."""
+    room = np.empty(length + 2 * _LANES, dtype)
+    skip = (-np.int64(room.ctypes.data) - room.itemsize) % 64 // room.itemsize
+    return room[skip : skip + length + 1]
+
+
+def running_buffer(dtype: DType) -> Array:
+    """Return a buffer in which a strip of integers of up to 32 bits cannot overflow."""
+    return _aligned(_STRIP, np.int32 if dtype.itemsize <= 2 else np.int64)
 
 
 @kernel
@@ -151,13 +279,14 @@ def add_windows(
 
     Channels outside `slots` take its last item, which points at a slot that nobody reads.
     """
-    ends = np.empty(counts.shape[1], np.uint64)
+    ends = _aligned(counts.shape[1], np.uint32)
     first, last, largest = Index(low), Index(len(slots) - 1), Index(0)
     for row in range(counts.shape[0]):
-        cells = out[(top + row) >> level, left >> level :]
+        cells = out[(top + row) >> level][left >> level :]
         origin = start = Index(starts[row])
-        for cell in range(cell_ends(counts[row], left, level, stops[row] - starts[row], ends)):
-            stop = origin + ends[cell]
+        n_cells = _cell_ends(counts[row], left, level, stops[row] - starts[row], ends)
+        for cell in range(np.int64(n_cells)):
+            stop = min(origin + ends[cell + 1], Index(stops[row]))
             for entry in range(start, stop):
                 channel = Index(channels[entry])
                 largest = max(largest, channel)

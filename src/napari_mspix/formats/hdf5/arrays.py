@@ -50,7 +50,9 @@ class Hdf5Array:
             self._filters = filters.pipeline(dataset, path)
             # A type with padding or an odd layout needs the library's conversion.
             plain = dataset.id.get_type() == h5py.h5t.py_create(self._stored)
-            self._direct = plain and bool(self.chunks) and set(self._filters) <= filters.DECODED_HERE
+            self._direct = (
+                plain and bool(self.chunks) and set(self._filters) <= filters.DECODED_HERE
+            )
             self.mapped = self._map() if plain and self._stored == self.dtype else None
         self._kept: OrderedDict[tuple[int, ...], Array] = OrderedDict()
         self._lock = threading.Lock()

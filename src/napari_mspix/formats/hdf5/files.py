@@ -28,14 +28,15 @@ def damage_in(path: Path | str) -> Iterator[None]:
 
 
 def open_file(path: Path) -> h5py.File:
-    """Open a file to read, without a lock, which shared and read-only disks often refuse."""
+    """Open a file to read."""
     with damage_in(path):
         if not h5py.is_hdf5(path):
             raise MassImageError(f"{path}: this is not an HDF5 file.")
         try:
-            return h5py.File(path, "r", locking=False)
+            # The usual locking comes first, or the user's own h5py could not open it as well.
+            return h5py.File(path, "r")
         except OSError:
-            return h5py.File(path, "r")  # it is open elsewhere in this process, with locking
+            return h5py.File(path, "r", locking=False)  # network disks often refuse locks
 
 
 def top_names(path: Path) -> set[str]:

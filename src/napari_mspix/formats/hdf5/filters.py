@@ -29,7 +29,9 @@ def pipeline(dataset: h5py.Dataset, path: Path | str) -> list[int]:
         else:
             advice = "not even hdf5plugin provides"
         if not h5py.h5z.filter_avail(missing):
-            raise MassImageError(f"{path}: {dataset.name} uses HDF5 filter {missing}, which {advice}.")
+            raise MassImageError(
+                f"{path}: {dataset.name} uses HDF5 filter {missing}, which {advice}."
+            )
     return filters
 
 

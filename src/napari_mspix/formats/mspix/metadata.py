@@ -48,7 +48,10 @@ class Header:
 def parse_header(metadata: dict[str, Any], path: Path) -> Header:
     """Check an mspix's metadata, and work out its axis and pixel size."""
     version = _version(metadata, path)
-    shape = _side(metadata, "image_height_pixels", path), _side(metadata, "image_width_pixels", path)
+    shape = (
+        _side(metadata, "image_height_pixels", path),
+        _side(metadata, "image_width_pixels", path),
+    )
     stored = _numbers(metadata, "spectral_channels", path)
     check_size(path, shape, len(stored))
     has_masses = metadata.get("mass_channels") is not None
@@ -100,7 +103,9 @@ def describe(info: ImageInfo, version: str, spectrum: Array) -> dict[str, Any]:
         height, width = info.pixel_size_um
         ours |= {"pixel_width_um": width, "pixel_height_um": height}
         for keys in _EXTENT_KEYS:
-            for key, extent in zip(keys, (rows * height / 1000, columns * width / 1000), strict=True):
+            for key, extent in zip(
+                keys, (rows * height / 1000, columns * width / 1000), strict=True
+            ):
                 if (given := finite_number(info.metadata.get(key))) is not None:
                     ours[key] = given if np.isclose(given, extent, rtol=1e-12) else extent
     if axis.kind != "mz":

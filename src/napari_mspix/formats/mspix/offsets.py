@@ -36,7 +36,9 @@ def find_offsets(parts: Parts, progress: Progress | None) -> Offsets:
     if stored := entry.load(name):
         return Offsets(frozen(stored["table"]), *stored["figures"].tolist())
     offsets = _add_up(parts, progress)
-    entry.store(name, table=offsets.table, figures=np.array([offsets.max_count, offsets.n_occupied]))
+    entry.store(
+        name, table=offsets.table, figures=np.array([offsets.max_count, offsets.n_occupied])
+    )
     return offsets
 
 

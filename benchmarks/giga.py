@@ -1,0 +1,113 @@
+"""*giga* against the floor, with a warm and a cold file cache, and its memory."""
+
+import gc
+from pathlib import Path
+
+import numpy as np
+
+import napari_mspix as nm
+from benchmarks.datasets import GIGA, floor, windows
+from benchmarks.harness import Run, forget, median_time, peak_memory, timed
+from napari_mspix.engine import cache
+
+LEVEL = 5
+
+
+def run(bench: Run) -> None:
+    path = GIGA.path(bench)
+    cache.clear()
+    with nm.open(path) as image:  # this also loads the kernels
+        chosen = windows(image, 0.01, 14)
+        _check(path, image, chosen[0])
+    _warm(bench, path, chosen[:12])
+    if forget(path):
+        _cold(bench, path, chosen[12:])
+    cache.clear()
+    bench.memory(
+        "*giga* opened, viewed, indexed, summed and written", peak_memory(use, path)[0], 1.5
+    )
+    cache.clear()
+
+
+def use(path: Path) -> None:
+    """Do everything that must stay within bounded memory."""
+    with nm.open(path) as image:
+        window = windows(image, 0.01, 1)[0]
+        image.tic(LEVEL).compute()
+        image.ion_image(window, LEVEL).compute()
+        image.ion_image(window)[:1500, :2500].compute()
+        image.build_index()
+        image.ion_image(window, LEVEL, normalize="tic").compute()
+        whole = image.spectrum(nm.Roi.rectangle((0, 0), image.shape))
+        np.testing.assert_array_equal(whole.intensity, image.metadata["spectral_intensities"])
+        nm.write(image, path.with_name("written.mspix"), overwrite=True).unlink()
+
+
+def _overview(path: Path) -> None:
+    with nm.open(path) as image:
+        image.tic(LEVEL).compute()
+
+
+def _first_overview(path: Path) -> float:
+    cache.clear()
+    return timed(_overview, path)[0]
+
+
+def _warm(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
+    base = floor(path)
+    first = float(np.median([_first_overview(path) for _ in range(3)]))
+    bench.within("*giga* open to overview, first time", first, "floor", base, 5)
+    bench.within("the same, second time", median_time(_overview, [path] * 5), "floor", base, 0.3)
+    with nm.open(path) as image:
+
+        def view(window: nm.Window) -> np.ndarray:
+            return image.ion_image(window, LEVEL).compute()
+
+        scanned = view(chosen[0])
+        bench.within("*giga* level 5, no index", median_time(view, chosen[1::2]), "floor", base, 3)
+        bench.within("*giga* index build", timed(image.build_index)[0], "floor", base, 150)
+        np.testing.assert_array_equal(view(chosen[0]), scanned)
+        indexed = median_time(view, chosen[2::2])
+        bench.within("*giga* level 5, indexed, 1% of the ions", indexed, "floor", base, 0.15)
+    size = cache.describe_size(sum(entry.size for entry in cache.usage()))
+    bench.row("*giga* cache, with the index", size, "", "", "", True)
+
+
+def _cold(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
+    def cold(work: str, function, *arguments) -> None:
+        gc.collect()
+        forget(path, cache.folder())
+        bench.within(f"cold: {work}", timed(function, *arguments)[0], "cold floor", base, None)
+
+    def view(window: nm.Window) -> None:
+        with nm.open(path) as image:
+            image.ion_image(window, LEVEL).compute()
+
+    def build() -> None:
+        with nm.open(path) as image:
+            image.build_index()
+
+    base = floor(path, repeats=1)
+    cache.clear()
+    cold("open to overview, first time", _overview, path)
+    cold("the same, second time", _overview, path)
+    cold("open and level 5, no index", view, chosen[0])
+    cold("open and index build", build)
+    cold("open and level 5, indexed", view, chosen[1])
+
+
+def _check(path: Path, image: nm.MassImage, window: nm.Window) -> None:
+    """Compare the top row of cells with plain numpy; the reference cannot open this image."""
+    side, columns = 2**LEVEL, image.shape[1]
+    counts = np.fromfile(path / "pixel_channels.u16", np.uint16, side * columns)
+    mz = image.mz[np.fromfile(path / "indices.u16", np.uint16, int(counts.sum()))]
+    values = np.fromfile(path / "intensities.u8", np.uint8, len(mz))
+    cells = np.tile(np.arange(columns) // side, side)
+    sums = np.bincount(
+        np.repeat(cells, counts), values * ((mz >= window.low) & (mz <= window.high))
+    )
+    found = image.ion_image(window, LEVEL)[0].compute()
+    np.testing.assert_array_equal(found, sums / np.bincount(cells))
+    np.testing.assert_array_equal(
+        image.spectrum().intensity, image.metadata["spectral_intensities"]
+    )

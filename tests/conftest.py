@@ -1,0 +1,83 @@
+import gc
+import os
+import socket
+from pathlib import Path
+
+import numba
+import psutil
+import pytest
+
+ROOT = Path(__file__).parents[1]
+SHARED = Path(os.environ.get("NAPARI_MSPIX_TEST_DATA", ROOT.parent / "shared" / "data"))
+
+# Every test runs with numba's bounds checks on. Its disk cache cannot tell such kernels from
+# the fast ones, so they get a folder of their own.
+os.environ["NUMBA_BOUNDSCHECK"] = "1"
+os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache")
+numba.config.reload_config()
+
+
+def pytest_configure(config):
+    # Naming the class in pyproject.toml would import the kernels before the settings above.
+    config.addinivalue_line("filterwarnings", "error::napari_mspix.MassImageWarning")
+
+
+@pytest.fixture
+def shared_data():
+    """The folder of public files that other people's instruments and programs wrote."""
+    if not SHARED.is_dir():
+        pytest.skip("the public test data is absent; set NAPARI_MSPIX_TEST_DATA to its folder")
+    return SHARED
+
+
+@pytest.fixture(autouse=True)
+def cache_folder(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.mktemp("cache")
+    monkeypatch.setenv("NAPARI_MSPIX_CACHE", str(folder))
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def _no_network(monkeypatch):
+    lookup = socket.getaddrinfo
+
+    def loopback_only(host, *arguments, **options):
+        assert host in (None, "", "localhost", "127.0.0.1", "::1"), f"a test looked up {host}"
+        return lookup(host, *arguments, **options)
+
+    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+
+
+@pytest.fixture(autouse=True)
+def _no_file_left_open(tmp_path):
+    yield
+    if open_files(tmp_path):
+        gc.collect()
+        assert not open_files(tmp_path)
+
+
+def open_files(folder):
+    return [f.path for f in psutil.Process().open_files() if Path(f.path).is_relative_to(folder)]
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Shrink every block, tile and task, so that a small image crosses all their edges."""
+    for name, size in {
+        "model.block.BLOCK_SIZE": 97,
+        "model.roi.BLOCK_SIZE": 61,
+        "engine.tiling.TILE_CELLS": 64,
+        "engine.tiling.TILE_WIDTH": 8,
+        "engine.tiling.TASK_ENTRIES": 400,
+        "engine.totals.KEPT_CELLS": 50,
+        "formats.mspix.offsets.SEGMENT": 7,
+    }.items():
+        monkeypatch.setattr(f"napari_mspix.{name}", size)
+
+
+@pytest.fixture(scope="session")
+def sample():
+    """The synthetic tissue image, shared by all tests: do not close it."""
+    import napari_mspix as nm
+
+    return nm.sample_image()
