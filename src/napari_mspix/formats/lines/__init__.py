@@ -1,0 +1,1 @@
+"""Line scans: runs of spectra, from MassHunter, mzMLb or mzML, as an image."""

@@ -1,0 +1,86 @@
+"""What a format of runs provides: a header for each scan, and its arrays on request."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.progress import Progress
+
+
+class Channel(NamedTuple):
+    """An isotope or a transition. Channels with the same m/z differ in name."""
+
+    mz: float
+    name: str
+
+
+class Scan(NamedTuple):
+    """What is known about a scan without decoding it.
+
+    Attributes
+    ----------
+    time_s
+        When it started, in seconds from any fixed moment of its run.
+    polarity
+        1 for positive, -1 for negative, 0 if the file does not say.
+    precursor
+        The m/z that was selected, at MS levels above 1.
+    centroid
+        True for separate peaks, False for a profile, None if the file does not say.
+    mode
+        Such as ``"SIM"``, ``"MRM"`` or ``"neutral loss"``; empty for a full or product-ion
+        scan. Scans of different modes never share an image.
+    channels
+        For a scan of named channels: one for each of its intensities, in their order. Such
+        scans share an image whatever their `precursor`.
+    position
+        The pixel's (row, column): counted from 0 on the run's `grid`, or from anywhere if
+        it has none.
+    """
+
+    time_s: float | None = None
+    polarity: int = 0
+    ms_level: int = 1
+    precursor: float | None = None
+    centroid: bool | None = None
+    mode: str = ""
+    channels: tuple[Channel, ...] | None = None
+    position: tuple[int, int] | None = None
+
+
+class Run(ABC):
+    """One acquisition. Making one reads next to nothing, and it holds no file between calls.
+
+    Attributes
+    ----------
+    format
+        The name of the format, such as ``"mzmlb"``.
+    grid, pixel_size_um, metadata
+        The (rows, columns) and (y, x) that the file declares, and anything else that JSON can
+        hold. They need be right only once `scans` has been read to its end.
+    """
+
+    def __init__(self, path: Path, format: str) -> None:
+        self.path, self.format = path, format
+        self.grid: tuple[int, int] | None = None
+        self.pixel_size_um: tuple[float, float] | None = None
+        self.metadata: dict[str, Any] = {}
+
+    def files(self) -> list[Path]:
+        """Return every file on which the scans depend."""
+        return [self.path]
+
+    @abstractmethod
+    def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
+        """Yield every scan's header, in the file's order, and warn about the run if need be."""
+
+    @abstractmethod
+    def spectra(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
+        """Yield the m/z and the intensities of some scans, decoding one at a time.
+
+        `numbers` ascend, and count what `scans` yielded, which has been read to its end. The two
+        arrays have the same length and any real type; zeros may be left out, unless the scan
+        has `channels`.
+        """
