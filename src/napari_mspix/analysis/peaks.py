@@ -1,0 +1,120 @@
+"""The peaks of a spectrum, whether it is a profile or a list of centroids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import Axis, ascending_order
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.window import Window
+
+
+@dataclass(frozen=True)
+class Peak:
+    """One peak of a spectrum.
+
+    Attributes
+    ----------
+    mz
+        Its centroid; on a time axis, a flight time.
+    window
+        Its extent. No channel lies in the windows of two peaks.
+    area
+        The sum of the intensities in `window`, background included, as in its ion image.
+    height
+        The largest intensity in `window`.
+    snr
+        How far it rises above its surroundings, in units of the local noise. It is infinite
+        in a list of centroids that is too short to show any noise.
+    """
+
+    mz: float
+    window: Window
+    area: float
+    height: float
+    snr: float
+
+
+def find_peaks(
+    spectrum: Spectrum,
+    *,
+    snr: float = 5.0,
+    max_peaks: int | None = None,
+    centroid: bool | None = None,
+    merge_ppm: float = 10.0,
+) -> list[Peak]:
+    """Return the peaks that stand out from the noise, in ascending order.
+
+    Parameters
+    ----------
+    snr
+        The least signal-to-noise ratio.
+    max_peaks
+        Keep only this many: those of the largest area above the background.
+    centroid
+        Whether channels are separate peaks rather than a profile. By default the axis says,
+        or it is judged from the data.
+    merge_ppm
+        Centroids about this close together are one ion, measured in different pixels.
+
+    Examples
+    --------
+    >>> mz = np.linspace(20, 30, 1001)
+    >>> spectrum = Spectrum(mz, 900 * np.exp(-(((mz - 23) / 0.05) ** 2)))
+    >>> [round(peak.mz, 3) for peak in find_peaks(spectrum)]
+    [23.0]
+    """
+    from napari_mspix.analysis import picking  # scipy is slow to import
+
+    if not (snr >= 0 and merge_ppm >= 0 and (max_peaks is None or max_peaks >= 0)):
+        raise MassImageError("snr, max_peaks and merge_ppm must be zero or more.")
+    mz, intensity = _ascending(spectrum)
+    if not (intensity > 0).any():
+        return []
+    axis = spectrum.axis or Axis(mz)
+    if _is_centroid(axis, intensity) if centroid is None else centroid:
+        mergeable = axis.kind == "mz" and axis.names is None
+        found = picking.pick_centroids(mz, intensity, snr, merge_ppm if mergeable else 0.0)
+        reach = np.abs(found.centers) * max(merge_ppm, 1.0) / 1e6
+    else:
+        count = 1 / max(spectrum.n_pixels, 1) if spectrum.statistic == "mean" else 1.0
+        found = picking.pick_profile(mz, intensity, snr, count)
+        reach = (mz[found.stops - 1] - mz[found.starts]) / 2
+        reach[reach == 0] = np.inf
+    if not len(found.starts):
+        return []
+
+    # Windows end between channels, so that rounding their ends does not change their images.
+    half_gaps = np.diff(mz, prepend=mz[0], append=mz[-1]) / 2
+    lows = mz[found.starts] - np.minimum(half_gaps[found.starts], reach)
+    highs = mz[found.stops - 1] + np.minimum(half_gaps[found.stops], reach)
+    edges, padded = np.column_stack([found.starts, found.stops]).ravel(), np.append(intensity, 0)
+    areas = np.add.reduceat(padded, edges)[::2]
+    heights = np.maximum.reduceat(padded, edges)[::2]
+    kept = np.sort(np.argsort(-found.strengths, kind="stable")[:max_peaks])
+    rows = np.column_stack([found.centers, lows, highs, areas, heights, found.snr])[kept]
+    return [Peak(center, Window(low, high), *rest) for center, low, high, *rest in rows.tolist()]
+
+
+def _ascending(spectrum: Spectrum) -> tuple[Array, Array]:
+    if not isinstance(spectrum, Spectrum):
+        raise MassImageError("Expected a Spectrum, such as image.spectrum() or Spectrum(mz, y).")
+    mz, intensity = (np.asarray(a, dtype=np.float64) for a in (spectrum.mz, spectrum.intensity))
+    if mz.ndim != 1 or mz.shape != intensity.shape or not np.isfinite(mz).all():
+        raise MassImageError("A spectrum needs one finite m/z for each intensity.")
+    if (order := ascending_order(mz)) is not None:
+        mz, intensity = mz[order], intensity[order]
+    return mz, np.where(np.isfinite(intensity), intensity, 0.0)
+
+
+def _is_centroid(axis: Axis, intensity: Array) -> bool:
+    if not axis.is_centroid or axis.centroid is not None or axis.names is not None:
+        return axis.is_centroid
+    # Large, even steps may be whole masses, or flight times that nothing has labelled as such.
+    # Only in a profile does each channel resemble the next.
+    step = np.ptp(axis.values) / len(axis)
+    if not step or Axis(axis.values / (100 * step)).is_centroid:
+        return True
+    return bool(np.mean(np.diff(intensity) ** 2) >= intensity.var())
