@@ -28,6 +28,13 @@ def check_bin_ppm(bin_ppm: float | None) -> float | None:
     return float(bin_ppm)
 
 
+def axis_of(values: Array, bin_ppm: float | None, centroid: bool | None) -> SharedAxis:
+    """Return the axis for distinct, ascending values that are all known."""
+    if bin_ppm is None:
+        return SharedAxis(Axis(values, centroid=centroid), values[1:])
+    return bins.occupied_bins(values, bin_ppm, centroid)
+
+
 class AxisBuilder:
     """Takes every spectrum's m/z values, on one thread, and then gives their `SharedAxis`.
 
@@ -62,10 +69,7 @@ class AxisBuilder:
         if not self._n_distinct:
             raise MassImageError(f"{self._path}: all of its spectra are empty.")
         if self._n_distinct <= MAX_EXACT:
-            values = np.sort(self._slots[~np.isnan(self._slots)])
-            if self._bin_ppm is None:
-                return SharedAxis(Axis(values, centroid=centroid), values[1:])
-            return bins.occupied_bins(values, self._bin_ppm, centroid)
+            return axis_of(np.sort(self._slots[~np.isnan(self._slots)]), self._bin_ppm, centroid)
         extent = self._low, self._high
         if self._bin_ppm is not None:
             return bins.even_bins(self._path, extent, self._bin_ppm, centroid)

@@ -68,10 +68,10 @@ def _find_channels(
 ) -> None:
     # A positive float's bits grow like its logarithm, so their top part picks a bucket of about
     # one edge, and the binary search has next to nothing left to do.
-    last_bucket = len(before) - 2
+    last_bucket, last_edge = len(before) - 2, Index(max(len(edges) - 1, 0))
     for entry in range(len(mz)):
         value = np.float64(mz[entry])
-        key = max(np.float64(value).view(np.int64), first)
+        key = max(int(np.float64(value).view(np.int64)), first)
         bucket = Index(min((key - first) >> shift, last_bucket))
         low, high = Index(before[bucket]), Index(before[bucket + Index(1)])
         while high - low > Index(1):
@@ -80,6 +80,7 @@ def _find_channels(
                 low = middle
             else:
                 high = middle
-        if len(edges):
-            low += Index((low < high) & (edges[min(low, Index(len(edges) - 1))] <= value))
+        if len(edges):  # the last step has no branch, which would be mispredicted half the time
+            edge = edges[min(low, last_edge)]
+            low += Index((low < high) & (edge <= value))
         out[entry] = low

@@ -1,0 +1,121 @@
+"""Reading many spectra's arrays at once from a memory-mapped ``.ibd`` file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from napari_mspix.engine.kernels import Index, inner, kernel
+from napari_mspix.engine.kernels.entries import gather
+from napari_mspix.formats.imzml.checks import pixel_name
+from napari_mspix.formats.mzml.encoding import Encoding
+from napari_mspix.model.arrays import Array, DType, frozen, native_dtype
+from napari_mspix.model.errors import EntryError, MassImageError
+
+
+class Column:
+    """The m/z arrays, or the intensity arrays, of some spectra. It is safe under threads.
+
+    Attributes
+    ----------
+    dtype
+        A type that holds the values of them all.
+    stored
+        Their one type on disk if they are all stored plainly; otherwise None.
+    """
+
+    def __init__(
+        self, name: str, records: Array, encodings: Sequence[Encoding], data: Array
+    ) -> None:
+        self._name, self._records, self._encodings, self._data = name, records, encodings, data
+        self.offsets, self.lengths = (frozen(records[f"{name}_{x}"]) for x in ("offset", "length"))
+        # The kernels rely on this, and the file may have been replaced since it was indexed.
+        if (self.offsets + records[f"{name}_size"]).max() > len(data):
+            raise EntryError("an array lies beyond the end of the .ibd file")
+        used = [encodings[n] for n in np.unique(records[f"{name}_encoding"][self.lengths > 0])]
+        self.dtype: DType = native_dtype(np.result_type(np.int8, *(e.dtype for e in used)))
+        plain = all(e.is_plain for e in used) and len({e.types[0] for e in used}) == 1
+        self.stored: DType | None = np.dtype(used[0].types[0]) if plain else None
+
+    @property
+    def is_searchable(self) -> bool:
+        """Whether `search` can work on the stored bytes."""
+        return self.stored is not None and self.stored.str in ("<f4", "<f8")
+
+    def read(self, spectra: Array, skips: Array, counts: Array) -> Array:
+        """Return, end to end, `counts` values of each of some spectra, after the first `skips`."""
+        if self.stored is not None:
+            starts = self.offsets[spectra] + skips * self.stored.itemsize
+            stops = starts + counts * self.stored.itemsize
+            raw = gather(frozen(starts), frozen(stops), self._data)
+            return raw.view(self.stored).astype(self.dtype, copy=False)
+        runs = zip(spectra.tolist(), skips.tolist(), counts.tolist(), strict=True)
+        parts = [self._decode(number)[skip : skip + count] for number, skip, count in runs if count]
+        return np.concatenate([np.empty(0, self.dtype), *parts], dtype=self.dtype)
+
+    def whole(self, spectra: Array) -> Array:
+        """Return all the values of some spectra, end to end."""
+        return self.read(spectra, np.zeros_like(spectra), self.lengths[spectra])
+
+    def search(self, spectra: Array, low: float, high: float) -> tuple[Array, Array]:
+        """Return how many values of each ascending array lie below `low`, and below `high`."""
+        assert self.stored is not None
+        places = frozen(self.offsets[spectra]), frozen(self.lengths[spectra])
+        return _search(self._data, *places, self.stored.itemsize, low, high)
+
+    def _decode(self, spectrum: int) -> Array:
+        record, start = self._records[spectrum], self.offsets[spectrum]
+        stored = self._data[start : start + record[f"{self._name}_size"]].tobytes()
+        try:
+            encoding = self._encodings[int(record[f"{self._name}_encoding"])]
+            return encoding.decode(stored, int(self.lengths[spectrum]))
+        except EntryError as error:
+            raise EntryError(f"in {pixel_name(record)}, {error}") from None
+
+
+def map_file(path: Path) -> Array:
+    """Return a file's bytes. The map closes when nothing refers to it any more."""
+    if not path.stat().st_size:
+        raise MassImageError(f"{path}: it is empty.")
+    return frozen(np.memmap(path, np.uint8, "r"))
+
+
+@kernel
+def _search(
+    data: Array, offsets: Array, lengths: Array, width: int, low: float, high: float
+) -> tuple[Array, Array]:
+    firsts, lasts = np.empty_like(lengths), np.empty_like(lengths)
+    for spectrum in range(len(offsets)):
+        offset, length = offsets[spectrum], lengths[spectrum]
+        first = _count_below(data, offset, width, 0, length, low)
+        # A window is usually narrow, so look for its end nearby first.
+        reach = 4
+        while first + reach < length and _value(data, offset, width, first + reach) < high:
+            reach *= 4
+        firsts[spectrum] = first
+        lasts[spectrum] = _count_below(data, offset, width, first, min(first + reach, length), high)
+    return firsts, lasts
+
+
+@inner
+def _count_below(data: Array, offset: int, width: int, start: int, stop: int, limit: float) -> int:
+    while start < stop:
+        middle = (start + stop) >> 1
+        if _value(data, offset, width, middle) < limit:
+            start = middle + 1
+        else:
+            stop = middle
+    return start
+
+
+@inner
+def _value(data: Array, offset: int, width: int, place: int) -> float:
+    """Read a little-endian float, byte by byte because nothing aligns it."""
+    start, bits = Index(offset + place * width), Index(0)
+    for byte in range(4):
+        bits |= Index(data[start + Index(byte)]) << Index(8 * byte)
+    if width == 4:
+        return np.float64(np.uint32(bits).view(np.float32))
+    for byte in range(4, 8):
+        bits |= Index(data[start + Index(byte)]) << Index(8 * byte)
+    return np.float64(np.uint64(bits).view(np.float64))

@@ -1,0 +1,136 @@
+"""From the points of an imzML file's spectra to the channels of its image."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.engine import parallel
+from napari_mspix.engine.cache import Entry
+from napari_mspix.formats.imzml.binary import Column
+from napari_mspix.formats.spectra import AxisBuilder, SharedAxis, axis_of
+from napari_mspix.model import block
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.errors import EntryError
+from napari_mspix.model.progress import Progress
+
+#: The values of `Axis.centroid`, which the cache holds by number.
+_CENTROID = (None, False, True)
+
+
+@dataclass(frozen=True, eq=False)
+class Continuous:
+    """Spectra that share one m/z array. `table` holds the channel of each of its points."""
+
+    axis: Axis
+    metadata: dict[str, Any]
+    table: Array
+    lengths: Array
+
+    def narrow(self, spectra: Array, channels: range) -> tuple[Array, Array]:
+        """Return how many of each spectrum's points to skip, and then to read, for `channels`."""
+        inside = np.flatnonzero((self.table >= channels.start) & (self.table < channels.stop))
+        first, count = inside[0], inside[-1] + 1 - inside[0]
+        return np.full(len(spectra), first), count * (self.lengths[spectra] > 0)
+
+    def channels(self, spectra: Array, skips: Array, counts: Array) -> Array:
+        """Return the channels, end to end, of the points that `narrow` chose."""
+        points = self.table[skips.max(initial=0) :][: counts.max(initial=0)]
+        return np.tile(points, np.count_nonzero(counts))
+
+
+@dataclass(frozen=True, eq=False)
+class Processed:
+    """Spectra with their own m/z arrays. It has the methods of `Continuous`."""
+
+    shared: SharedAxis
+    mz: Column
+    ascending: bool
+
+    @property
+    def axis(self) -> Axis:
+        return self.shared.axis
+
+    @property
+    def metadata(self) -> dict[str, Any]:
+        return self.shared.metadata
+
+    def narrow(self, spectra: Array, channels: range) -> tuple[Array, Array]:
+        if len(channels) == len(self.axis) or not (self.ascending and self.mz.is_searchable):
+            return np.zeros_like(spectra), self.mz.lengths[spectra]
+        firsts, lasts = self.mz.search(spectra, *self.shared.span(channels))
+        return firsts, lasts - firsts
+
+    def channels(self, spectra: Array, skips: Array, counts: Array) -> Array:
+        return self.shared.channels(self.mz.read(spectra, skips, counts))
+
+
+def find_channels(
+    path: Path,
+    mz: Column,
+    centroid: bool | None,
+    bin_ppm: float | None,
+    has_mobility: bool,
+    entry: Entry,
+    progress: Progress,
+) -> Continuous | Processed:
+    """Return the spectra's channels. Their offsets tell the mode; the XML's word is not needed."""
+    used = np.flatnonzero(mz.lengths)
+    if len(used) and np.ptp(mz.offsets[used]) == np.ptp(mz.lengths[used]) == 0:
+        values = mz.whole(used[:1]).astype(np.float64)
+        return _continuous(values, mz.lengths, centroid, bin_ppm, has_mobility)
+    if stored := entry.load("axis"):
+        axis = Axis(stored["values"], centroid=_CENTROID[int(stored["centroid"])])
+        shared = SharedAxis(axis, stored["edges"], str(stored["binning"]) or None)
+        return Processed(shared, mz, bool(stored["ascending"]))
+    found = _survey(path, mz, used, centroid, bin_ppm, progress)
+    entry.store(
+        "axis",
+        values=found.axis.values,
+        edges=found.shared.edges,
+        centroid=np.array(_CENTROID.index(found.axis.centroid)),
+        binning=np.array(found.shared.binning or ""),
+        ascending=np.array(found.ascending),
+    )
+    return found
+
+
+def _continuous(
+    values: Array, lengths: Array, centroid: bool | None, bin_ppm: float | None, has_mobility: bool
+) -> Continuous:
+    if not np.isfinite(values).all():
+        raise EntryError("an m/z is not a finite number")
+    if bin_ppm is None and not has_mobility:  # then equal values are separate channels
+        order = np.argsort(values, kind="stable")
+        axis = Axis(values[order], centroid=centroid)
+        return Continuous(axis, {}, np.argsort(order).astype(np.uint32), lengths)
+    shared = axis_of(np.unique(values), bin_ppm, centroid)
+    return Continuous(shared.axis, shared.metadata, shared.channels(values), lengths)
+
+
+def _survey(
+    path: Path,
+    mz: Column,
+    used: Array,
+    centroid: bool | None,
+    bin_ppm: float | None,
+    progress: Progress,
+) -> Processed:
+    """Read every m/z array once, in the order of the file."""
+
+    def read(spectra: Array) -> tuple[Array, Array, bool]:
+        values, lengths = mz.whole(spectra), mz.lengths[spectra]
+        falls = values[1:] < values[:-1]
+        falls[np.cumsum(lengths)[:-1] - 1] = False
+        return values, lengths, not falls.any()
+
+    used = used[np.argsort(mz.offsets[used], kind="stable")]
+    batch = np.cumsum(mz.lengths[used]) // block.BLOCK_SIZE
+    batches = np.split(used, np.flatnonzero(np.diff(batch)) + 1)
+    builder, ascending = AxisBuilder(path, bin_ppm), True
+    for values, lengths, in_order in parallel.imap(read, batches, progress):
+        builder.add(values, lengths)
+        ascending &= in_order
+    return Processed(builder.finish(centroid), mz, ascending)

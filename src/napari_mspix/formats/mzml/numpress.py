@@ -1,0 +1,59 @@
+"""Decoding the three MS-Numpress schemes."""
+
+import math
+import struct
+
+import numpy as np
+
+from napari_mspix.engine.kernels import kernel
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import EntryError
+
+_BROKEN = "a Numpress array cannot be decoded"
+
+
+def decode(scheme: str, data: bytes) -> Array:
+    """Return the float64 values of a ``"linear"``, ``"pic"`` or ``"slof"`` array."""
+    if scheme == "pic" or not data:
+        return _integers(np.frombuffer(data, np.uint8)).astype(np.uint32).astype(np.float64)
+    if len(data) == 8:
+        return np.empty(0)
+    if len(data) < 8 or not 0 < (scale := struct.unpack_from(">d", data)[0]) < math.inf:
+        raise EntryError(_BROKEN)
+    with np.errstate(over="ignore"):
+        if scheme == "slof" and len(data) % 2 == 0:
+            return np.asarray(np.exp(np.frombuffer(data, "<u2", offset=8) / scale) - 1)
+        if scheme == "linear" and (len(data) == 12 or len(data) >= 16):
+            # Two whole values, and then each step's difference from the step before.
+            start = np.frombuffer(data[8:16], "<u4").astype(np.int64)
+            changes = _integers(np.frombuffer(data[16:], np.uint8))
+            steps = np.cumsum(np.concatenate([np.diff(start), changes]))
+            return np.asarray(np.cumsum(np.concatenate([start[:1], steps])) / scale)
+    raise EntryError(_BROKEN)
+
+
+@kernel
+def _integers(data: Array) -> Array:
+    """Unpack 32-bit integers from half-bytes.
+
+    The first counts the leading half-bytes that are left out: zeros up to 8, ones beyond.
+    The others follow, lowest first.
+    """
+    end = 2 * len(data)
+    out = np.empty(end, np.int32)
+    position = count = 0
+    while position < end:
+        head = np.int64(data[position >> 1]) >> (0 if position & 1 else 4) & 15
+        position += 1
+        if head == 0 and position == end:  # padding to a whole byte
+            break
+        digits = 8 - head if head <= 8 else 16 - head
+        if position + digits > end:
+            raise EntryError(_BROKEN)
+        value = 0 if head <= 8 else -1 << 4 * digits
+        for digit in range(digits):
+            value |= (np.int64(data[position >> 1]) >> (0 if position & 1 else 4) & 15) << 4 * digit
+            position += 1
+        out[count] = value
+        count += 1
+    return out[:count]
