@@ -4,7 +4,6 @@ import contextlib
 import json
 import shutil
 import tempfile
-import warnings
 import weakref
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
@@ -17,7 +16,7 @@ from napari_mspix.engine import cache
 from napari_mspix.formats.mspix.parts import Parts, open_parts
 from napari_mspix.formats.mspix.source import MspixSource
 from napari_mspix.formats.mspix.writer import write_loose
-from napari_mspix.model.errors import MassImageError, MassImageWarning, naming
+from napari_mspix.model.errors import MassImageError, naming, recorded_warnings, repeat_warning
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.source import Source
@@ -58,7 +57,7 @@ def open_converted(
         source = _from_temporary_folder(fingerprint, path, build, progress)
     try:
         for message in source.notes.warnings:
-            warnings.warn(message, MassImageWarning, stacklevel=2)
+            repeat_warning(message)
         report(progress, 1)
     except BaseException:
         source.close()
@@ -141,13 +140,11 @@ def _convert(
 ) -> _Notes:
     scratch = folder / "scratch"
     scratch.mkdir()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", MassImageWarning)
+    with recorded_warnings() as messages:
         with naming(path):
             source = build(scratch, stage(progress, 0, _READING_SHARE))
         with contextlib.closing(source):
             write_loose(source, folder / _IMAGE, progress=stage(progress, _READING_SHARE, 1))
     fingerprint.check()
     shutil.rmtree(scratch, ignore_errors=True)
-    messages = [str(item.message) for item in caught if item.category is MassImageWarning]
     return _Notes(source.info.format, list(source.info.metadata), list(dict.fromkeys(messages)))

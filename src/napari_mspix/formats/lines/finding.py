@@ -1,0 +1,154 @@
+"""Which runs are the lines of an image, and in which order."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeAlias
+
+from napari_mspix.formats import masshunter, mzml
+from napari_mspix.formats.lines.scans import Run
+from napari_mspix.formats.masshunter import batches, folders
+from napari_mspix.model.errors import MassImageError
+
+#: A run, a folder of runs, or several runs.
+Target: TypeAlias = Path | tuple[Path, ...]
+#: The run of each row, or None where there is none.
+Rows: TypeAlias = Sequence[Path | None]
+
+#: Of a run and its converted copies, the first of these is read.
+_SUFFIXES = (".d", ".mzmlb", ".mzml")
+_NUMBER = re.compile(r"([0-9]+)")
+#: Numbers that leave more rows empty than this many for each run are dates or the like.
+_MAX_GAPS_A_RUN = 10
+#: Numbers that all differ by this much or more, such as 10, 20, 30, count in steps.
+_LEAST_STEP = 5
+
+
+@dataclass(frozen=True)
+class Lines:
+    """`path` is what messages name, and `doubts` are the warnings about `rows`."""
+
+    path: Path
+    rows: Rows
+    doubts: list[str]
+
+    def open(self, spectra: str | None) -> list[Run | None]:
+        """Return the run of each row."""
+        return [None if path is None else open_run(path, spectra) for path in self.rows]
+
+
+def locate(path: Path) -> Path | None:
+    """Return the run, the batch or the folder of runs that a path is."""
+    if path.name.lower() == "acqdata" and _is_run(path.parent):
+        return path.parent
+    if _is_run(path):
+        return path
+    entries = list(folders.contents(path).values())
+    runs = [entry for entry in entries if _is_candidate(entry) and _is_run(entry)]
+    # A stray run or two among a user's other files do not make their folder an image.
+    is_ours = 2 * len(runs) >= len(entries) or path.suffix.lower() == ".b" or _largest_series(runs)
+    return path if runs and is_ours else None
+
+
+def open_run(path: Path, spectra: str | None) -> Run:
+    """Return a run of any format."""
+    if path.is_dir():
+        return masshunter.open_run(path, centroids=spectra != "profile")
+    return mzml.open_run(path)
+
+
+def files_of(runs: Iterable[Run | None]) -> list[Path]:
+    """Return every file on which some runs depend, once."""
+    return list(dict.fromkeys(file for run in runs if run for file in run.files()))
+
+
+def find_lines(target: Target) -> Lines:
+    """Return the rows of the image that a run, a folder or several runs make."""
+    doubts: list[str] = []
+    if isinstance(target, tuple):
+        path, runs = target[0].parent, _in_natural_order(set(target))
+        if other := next((run for run in runs if not _is_run(run)), None):
+            raise MassImageError(f"{other}: this is not a single run; open it by itself.")
+        rows = _numbered(runs, doubts)
+    elif _is_run(target):
+        return Lines(target, [target], doubts)
+    else:
+        path, rows = target, _rows_of_folder(target, doubts)
+    if missing := [str(row) for row, run in enumerate(rows, 1) if run is None]:
+        doubts.append(
+            f"{len(missing):,} of its {len(rows):,} lines are missing and were left unsampled "
+            f"(counting from 1: {_some(missing)})."
+        )
+    return Lines(path, rows, doubts)
+
+
+def _rows_of_folder(folder: Path, doubts: list[str]) -> Rows:
+    found = [path for path in folders.contents(folder).values() if _is_candidate(path)]
+    by_stem: dict[str, Path] = {}
+    for path in sorted(filter(_is_run, found), key=lambda p: _SUFFIXES.index(p.suffix.lower())):
+        by_stem.setdefault(path.stem.lower(), path)
+    if not (runs := _in_natural_order(by_stem.values())):
+        raise MassImageError(f"{folder}: it holds no MassHunter, mzMLb or mzML runs.")
+
+    by_name = {run.name.lower(): run for run in runs}
+    logged = next((o for o in batches.logged_orders(folder) if by_name.keys() & set(o)), None)
+    rows: Rows
+    if logged is not None:
+        rows, reason = [by_name.get(name) for name in logged], "the batch log does not pass them"
+    else:
+        series = _largest_series(runs)
+        rows = _numbered(series if 2 * len(series) > len(runs) else runs, doubts)
+        reason = "they are not named like the other lines"
+    if others := [run.name for run in _in_natural_order(set(runs) - set(rows))]:
+        doubts.append(f"{len(others):,} runs were left out, because {reason}: {_some(others)}.")
+    return rows
+
+
+def _numbered(runs: list[Path], doubts: list[str]) -> Rows:
+    """Return runs with an empty row for each gap, if their names differ in one number only."""
+    parts = [_NUMBER.split(run.stem.lower()) for run in runs]
+    if len({tuple(part[::2]) for part in parts}) > 1:
+        return runs
+    columns = zip(*(map(int, part[1::2]) for part in parts), strict=True)
+    varying = [column for column in columns if len(set(column)) > 1]
+    if len(varying) != 1 or len(set(varying[0])) < len(runs):
+        return runs
+    offsets = [number - min(varying[0]) for number in varying[0]]
+    step = math.gcd(*offsets)
+    step = step if step >= _LEAST_STEP and len(runs) > 2 else 1
+    if max(offsets) // step > _MAX_GAPS_A_RUN * len(runs):
+        doubts.append("its runs' numbers are too far apart to count lines, so no gaps were left.")
+        return runs
+    by_row = {offset // step: run for offset, run in zip(offsets, runs, strict=True)}
+    return [by_row.get(row) for row in range(max(by_row) + 1)]
+
+
+def _largest_series(runs: list[Path]) -> list[Path]:
+    """Return the most runs, if there are two, whose names differ only in their numbers."""
+    series = defaultdict(list)
+    for run in runs:
+        series[tuple(_NUMBER.split(run.stem.lower())[::2])].append(run)
+    return max((group for group in series.values() if len(group) > 1), key=len, default=[])
+
+
+def _in_natural_order(paths: Iterable[Path]) -> list[Path]:
+    def key(path: Path) -> list[list[int | str]]:
+        texts = (_NUMBER.split(text.lower()) for text in (path.stem, str(path)))
+        return [[int(p) if place % 2 else p for place, p in enumerate(parts)] for parts in texts]
+
+    return sorted(sorted(paths), key=key)
+
+
+def _is_candidate(path: Path) -> bool:
+    return path.suffix.lower() in _SUFFIXES
+
+
+def _is_run(path: Path) -> bool:
+    return masshunter.is_run(path) if path.is_dir() else mzml.is_run(path)
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:10]) + ", …" * (len(names) > 10)

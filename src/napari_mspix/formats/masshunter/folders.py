@@ -1,0 +1,80 @@
+"""Finding MassHunter's files in any letter case, and reading its small XML documents."""
+
+import contextlib
+import math
+import re
+from pathlib import Path
+from typing import TypeAlias
+
+from lxml import etree
+
+from napari_mspix.formats.staging import is_litter
+from napari_mspix.formats.text import decode
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_limit
+
+FORMAT = "masshunter"
+Element: TypeAlias = etree._Element
+
+
+def contents(folder: Path | None) -> dict[str, Path]:
+    """Return what a folder holds, by name in lower case; nothing if it cannot be listed."""
+    if folder is not None:
+        with contextlib.suppress(OSError):
+            return {p.name.lower(): p for p in sorted(folder.iterdir()) if not is_litter(p.name)}
+    return {}
+
+
+def find(folder: Path, *names: str) -> Path | None:
+    """Return the path that `names` lead to, if it exists."""
+    found: Path | None = folder
+    for name in names:
+        found = contents(found).get(name.lower())
+    return found
+
+
+def require(run: Path, name: str) -> Path:
+    """Return a file of a run's ``AcqData`` folder."""
+    if (found := find(run, "AcqData", name)) is None:
+        raise MassImageError(f"{run}: AcqData/{name} is missing; the copy may be incomplete.")
+    return found
+
+
+def existing(run: Path, *names: str) -> list[Path]:
+    """Return those of some files that a run's ``AcqData`` folder has."""
+    files = contents(find(run, "AcqData"))
+    return [files[name.lower()] for name in names if name.lower() in files]
+
+
+def read_xml(path: Path) -> Element:
+    """Return the root of a document, with no namespace in any tag."""
+    check_limit(path, "bytes of XML", path.stat().st_size, MAX_DECOMPRESSED_BYTES)
+    text = re.sub(r"^\s*<\?xml[^>]*>", "", decode(path.read_bytes(), path).rstrip("\0\x1a"))
+    parser = etree.XMLParser(resolve_entities=False, remove_comments=True, remove_pis=True)
+    try:
+        root = etree.fromstring(text.encode(errors="replace"), parser)
+    except etree.XMLSyntaxError as error:
+        raise MassImageError(f"{path}: its XML is broken ({error.msg}).") from error
+    if next(root.iter(etree.Entity), None) is not None:
+        raise MassImageError(f"{path}: its XML uses entities, which are never expanded.")
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2]
+    return root
+
+
+def text_of(parent: Element, tag: str) -> str:
+    """Return the text of a child, or nothing."""
+    return (parent.findtext(tag) or "").strip()
+
+
+def number(text: str | None, what: str, path: Path) -> float:
+    """Return the finite number that `text` must be."""
+    with contextlib.suppress(ValueError):
+        if math.isfinite(value := float(text or "")):
+            return value
+    raise MassImageError(f"{path}: {what} should be a number, not {text or ''!r:.40}.")
+
+
+def number_of(parent: Element, tag: str, path: Path) -> float:
+    """Return the number in a child."""
+    return number(parent.findtext(tag), tag, path)
