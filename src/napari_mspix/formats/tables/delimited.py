@@ -173,6 +173,8 @@ def _merit(text: str, delimiter: str) -> int:
     numbers = [cell for cell in cells if is_number(cell)]
     if len(split) < 2 or any("\t" in cell for cell in cells):
         return 0
+    if delimiter == "\t" and all(cell.endswith((",", ";")) for cell in cells[:-1] or [""]):
+        return 0  # the tabs are only padding
     # Names have spaces in them, so spaces separate only numbers; the last may have been cut.
     if delimiter == " " and (len(numbers) < max(len(cells) - 1, 2) or is_number(text)):
         return 0
