@@ -162,5 +162,6 @@ def _tidy(text: str) -> str:
     if not isinstance(text, str) or len(text) > _MAX_LENGTH:
         raise MassImageError(f"Expected a formula or an adduct, not {text!r:.60}.")
     text = _RAISED_CHARGE.sub(r"^\g<0>", text.translate(_SIGNS))
+    text = re.sub(r"(?<=[A-Za-z\d)]) +(?=\d)", "^", text)  # in "Ca 2+", 2 is no count
     text = re.sub("([⁰¹²³⁴-⁹]+)([A-Z][a-z]?)", r"[\1\2]", text)
     return "".join(unicodedata.normalize("NFKC", text).translate(_SIGNS).split())

@@ -14,8 +14,8 @@ _STRETCH_WIDTHS = 32
 _MIN_STRETCH = 256
 #: A dip of less than this share of a peak's height does not cut it in two.
 _MIN_DIP = 0.05
-#: A peak's window ends where it has fallen to this share of its height.
-_FOOT = 0.01
+#: A peak's window ends where it sinks into the noise, but between these shares of its height.
+_FOOT = (0.01, 0.15)
 #: The upper quartile of a normal distribution, in standard deviations.
 _QUARTILE = 0.6745
 
@@ -91,7 +91,8 @@ def _group(mz: Array, weights: Array, ppm: float) -> Array:
 
 def _typical_width(intensity: Array) -> float:
     """Return the width in channels, at half height, of the tallest peaks."""
-    rest, widths = intensity - np.median(intensity), []
+    rest = intensity - np.median(intensity)
+    widths: list[int] = []
     tallest = rest.max()
     while len(widths) < 9 and rest[top := int(rest.argmax())] > tallest / 10:
         # One low channel is noise; the peak ends where most of five are low.
@@ -148,13 +149,14 @@ def _delimit(
     """Follow each peak down to its foot, or to the valley before the next one."""
     starts, stops = np.zeros((2, len(tops)), dtype=np.int64)
     (centers, strengths), start = np.zeros((2, len(tops))), 0
+    feet = np.clip(1.5 / ratios, *_FOOT)
     for number, (top, rise) in enumerate(zip(tops.tolist(), rises.tolist(), strict=True)):
         stop = len(smooth)
         if number + 1 < len(tops):
             stop = top + int(smooth[top : tops[number + 1]].argmin()) + 1
         first, last = max(start, top - stretch), min(stop, top + stretch)
         heights = smooth[first:last] - (smooth[top] - rise)
-        low = first + np.flatnonzero(heights <= _FOOT * rise)
+        low = first + np.flatnonzero(heights <= feet[number] * rise)
         left, right = low[low < top].max(initial=first - 1) + 1, low[low > top].min(initial=last)
         heights = heights[left - first : right - first]
         strengths[number] = heights.sum()

@@ -112,6 +112,12 @@ def parse_mz(text: str, *, adduct: str | None = None) -> Target:
     return _parse_ion(text, adduct)
 
 
+def formula_target(formula: str, adduct: str | None) -> Target:
+    """Return the target of what `ion_mz` takes."""
+    formula, adduct = plain_ion(formula, adduct)
+    return Target(ion_mz(formula, adduct), formula=formula, adduct=adduct)
+
+
 def with_tolerance(target: Target, text: str, unit: str) -> Target:
     """Return `target` with a tolerance such as ``"±5 ppm"``; a bare number is in `unit`."""
     found = _TOLERANCE.fullmatch(" ".join(text.split()))
@@ -173,8 +179,7 @@ def _parse_ion(text: str, adduct: str | None) -> Target:
         text, adduct = found[1], found[2]
     elif re.search(r"[-+−–⁺⁻]", text):
         adduct = None
-    formula, adduct = plain_ion(text, adduct)
-    return Target(ion_mz(formula, adduct), formula=formula, adduct=adduct)
+    return formula_target(text, adduct)
 
 
 def _number(text: str) -> float:

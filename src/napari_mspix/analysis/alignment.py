@@ -1,0 +1,139 @@
+"""Laying an optical image over a mass image, by landmarks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.reading import PathLike, as_path
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError, naming
+
+Rows: TypeAlias = tuple[tuple[float, ...], ...]
+
+_PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".jp2")
+#: Landmarks this much narrower than they are long say nothing reliable about the other axis.
+_MIN_BREADTH = 1e-3
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """An affine map from an optical image to a mass image. Call it with (row, column) points.
+
+    Attributes
+    ----------
+    optical_points, mass_points
+        The landmarks, as (row, column) in each image's own pixels.
+    matrix
+        The rows of `affine`.
+    path
+        The optical image's file, if it has one.
+    """
+
+    optical_points: Rows
+    mass_points: Rows
+    matrix: Rows
+    path: Path | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("optical_points", "mass_points"):
+            object.__setattr__(self, name, as_rows(getattr(self, name)))
+        object.__setattr__(self, "matrix", tuple(map(tuple, as_affine(self.matrix).tolist())))
+        object.__setattr__(self, "path", None if self.path is None else as_path(self.path))
+        if len(self.optical_points) != len(self.mass_points):
+            raise MassImageError("Each landmark needs a point in both images.")
+
+    @property
+    def affine(self) -> Array:
+        """The 3 × 3 matrix that takes an optical (row, column, 1) to the mass image's."""
+        return np.array(self.matrix)
+
+    @property
+    def residuals(self) -> Array:
+        """How far each landmark lands from its partner, in pixels of the mass image.
+
+        Three landmarks always fit exactly, so only a fourth can reveal a mistake.
+        """
+        misses = self(self.optical_points) - np.reshape(self.mass_points, (-1, 2))
+        return np.asarray(np.hypot(*misses.T))
+
+    def __call__(self, points: ArrayLike) -> Array:
+        return transform(self.affine, points)
+
+
+def fit_alignment(
+    optical_points: ArrayLike, mass_points: ArrayLike, path: PathLike | None = None
+) -> Alignment:
+    """Fit an affine map to three or more pairs of (row, column) landmarks, by least squares.
+
+    Examples
+    --------
+    >>> alignment = fit_alignment([(0, 0), (0, 100), (100, 0)], [(5, 5), (5, 15), (15, 5)])
+    >>> alignment([(50, 20)]).round(6).tolist()
+    [[10.0, 7.0]]
+    """
+    landmarks = as_rows(optical_points), as_rows(mass_points)
+    optical, mass = map(np.array, landmarks)
+    if len(optical) != len(mass) or len(mass) < 3:
+        raise MassImageError(
+            f"Alignment needs three or more pairs of landmarks, not {len(optical)} in the "
+            f"optical image and {len(mass)} in the mass image."
+        )
+    spreads = {"optical": optical - optical.mean(axis=0), "mass": mass - mass.mean(axis=0)}
+    for name, spread in spreads.items():
+        length, breadth = np.linalg.svd(spread, compute_uv=False)
+        if breadth <= _MIN_BREADTH * length:
+            raise MassImageError(f"The {name} image's landmarks lie on one line; spread them out.")
+    matrix = np.eye(3)
+    matrix[:2, :2] = np.linalg.lstsq(spreads["optical"], spreads["mass"])[0].T
+    matrix[:2, 2] = mass.mean(axis=0) - matrix[:2, :2] @ optical.mean(axis=0)
+    file = None if path is None else as_path(path)
+    return Alignment(*landmarks, tuple(map(tuple, matrix)), file)
+
+
+def optical_images(image: MassImage) -> list[Path]:
+    """Return the pictures stored in a loose mspix folder; other formats have none."""
+    from napari_mspix.formats.mspix.extras import extra_files
+
+    if image.format != "mspix-loose":
+        return []
+    with naming(image.path):
+        return [path for path in extra_files(image.path) if path.suffix.lower() in _PICTURES]
+
+
+def transform(affine: Array, points: ArrayLike) -> Array:
+    """Return one (row, column) point, or many, after a 3 × 3 matrix."""
+    given = np.asarray(points, dtype=np.float64)
+    return np.asarray(
+        (given if given.size else np.empty((0, 2))) @ affine[:2, :2].T + affine[:2, 2]
+    )
+
+
+def as_rows(points: Any) -> Rows:
+    """Return points as tuples, which unlike arrays can be compared and cannot be changed."""
+    array = _numbers(points)
+    if array.shape != (0,) and (array.ndim != 2 or array.shape[1] != 2):
+        raise MassImageError("Expected (row, column) pairs of finite numbers.")
+    return tuple(map(tuple, array.tolist()))
+
+
+def as_affine(matrix: Any) -> Array:
+    """Return a 3 × 3 affine matrix, refusing one that cannot be undone."""
+    array = _numbers(matrix)
+    if array.shape != (3, 3) or not np.allclose(array[2], (0, 0, 1)):
+        raise MassImageError("Expected a 3 × 3 affine matrix, whose last row is 0, 0, 1.")
+    if np.linalg.matrix_rank(array[:2, :2]) < 2:
+        raise MassImageError("This alignment would flatten the image onto a line.")
+    return array
+
+
+def _numbers(values: Any) -> Array:
+    """Return an array of sensible numbers, or else one of a shape that nothing accepts."""
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        return np.empty(())
+    return array if (np.abs(array) < 1e14).all() else np.empty(())

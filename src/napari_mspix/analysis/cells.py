@@ -1,0 +1,198 @@
+"""The peak table, a tile at a time: one row for each cell, one column for each window."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Self, TypeAlias
+
+import numpy as np
+
+from napari_mspix.analysis.peaks import find_peaks
+from napari_mspix.engine import parallel
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.region import Region
+from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.window import Window
+
+Scaling: TypeAlias = Literal["sqrt", "standard"] | None
+
+DEFAULT_PEAKS = 100
+#: Counts are binned until a cell holds this many ions, unless too few cells would be left.
+IONS_PER_CELL = 30
+_MIN_CELLS = 1024
+#: The most cells, values and tiles in the sample that a model is fitted to.
+SAMPLE_CELLS = 50_000
+_SAMPLE_VALUES = 2**24
+_SAMPLE_TILES = 512
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """How an image's cells become the rows that a model sees.
+
+    Attributes
+    ----------
+    level
+        The level whose cells the model is fitted to.
+    spread
+        For ``"standard"`` scaling, what each column is divided by.
+    """
+
+    image: MassImage
+    windows: tuple[Selection, ...]
+    normalize: Literal["tic"] | None
+    scaling: Scaling
+    level: int
+    spread: Array | None = None
+
+    @classmethod
+    def sample(
+        cls,
+        image: MassImage,
+        windows: Sequence[Selection] | None,
+        normalize: Literal["tic"] | None,
+        scaling: Scaling,
+        level: int | None,
+        seed: int,
+        progress: Progress | None,
+    ) -> tuple[Self, Array]:
+        """Settle what was left open, and return the features and a seeded sample of `rows`."""
+        check_normalize(normalize)
+        if scaling not in ("sqrt", "standard", None):
+            raise MassImageError(f'scaling must be "sqrt", "standard" or None, not {scaling!r}.')
+        if windows is None or level is None:
+            total = image.spectrum(progress=stage(progress, 0, 0.2))
+        if windows is None:
+            windows = [peak.window for peak in find_peaks(total, max_peaks=DEFAULT_PEAKS)]
+        given = checked_windows(image, windows)
+        ordered = tuple(given[i] for i in np.argsort(positions(image, given), kind="stable"))
+        if not ordered:
+            raise MassImageError(f"{image.path}: there are no peaks to analyse; give some windows.")
+        level = _bin_level(image, ordered, total) if level is None else level
+        features = cls(image, ordered, normalize, scaling, level)
+        rows = features._draw(seed, stage(progress, 0.2, 1))
+        if scaling == "standard" and len(rows):
+            spread = rows.std(axis=0)
+            features = replace(features, spread=np.where(np.ptp(rows, axis=0) > 0, spread, 1))
+        return features, rows
+
+    @property
+    def mz(self) -> Array:
+        return positions(self.image, self.windows)
+
+    def rows(self, level: int, cells: Region) -> tuple[Array, Array]:
+        """Return each cell's mean sampled pixel, normalised, and which cells have one."""
+        depth = len(self.windows)
+        sums, sampled = self.image.peak_table(
+            [*self.windows, None] if self.normalize else self.windows, level, cells
+        )
+        divisors = (sums[..., depth] if self.normalize else sampled).astype(np.float64)
+        divisors[divisors == 0] = np.inf
+        valid = sampled > 0
+        with np.errstate(invalid="ignore"):
+            rows = sums[..., :depth] / divisors[..., None]
+        if self.image.source.info.dtype.kind == "f":
+            valid &= np.isfinite(rows).all(axis=2)
+        return rows.reshape(-1, depth) if valid.all() else rows[valid], valid
+
+    def scale(self, rows: Array) -> Array:
+        """Scale `rows` in place, and return them."""
+        if self.scaling == "sqrt":
+            np.sqrt(np.maximum(rows, 0, out=rows), out=rows)
+        elif self.spread is not None:
+            rows /= self.spread
+        return rows
+
+    def tiles(self, level: int) -> list[Region]:
+        return small_tiles(self.image, level, len(self.windows))
+
+    def _draw(self, seed: int, progress: Progress) -> Array:
+        """Give every cell a random key, and keep those with the lowest."""
+        size = max(min(SAMPLE_CELLS, _SAMPLE_VALUES // len(self.windows)), 1)
+        tiles = self.tiles(self.level)
+        order = np.random.default_rng(seed).permutation(len(tiles)).tolist()
+        rows, keys, limit = np.empty((0, len(self.windows))), np.empty(0), 1.0
+
+        def read(number: int) -> tuple[Array, Array]:
+            found = self.rows(self.level, tiles[number])[0]
+            return found, np.random.default_rng([seed, number]).random(len(found))
+
+        parts = [(rows, keys)]
+        # More tiles are read only if the first were mostly unsampled.
+        for start in range(0, len(order), _SAMPLE_TILES):
+            batch = order[start : start + _SAMPLE_TILES]
+            for found, drawn in parallel.imap(read, batch, stage(progress, start > 0, 1)):
+                parts.append((found[drawn < limit], drawn[drawn < limit]))
+                if sum(len(part[1]) for part in parts) > 2 * size:
+                    parts = [_lowest(parts, size)]
+                    limit = parts[0][1].max()
+            if sum(len(part[1]) for part in parts) >= size:
+                break
+        return _lowest(parts, size)[0]
+
+
+def checked_windows(image: MassImage, windows: Iterable[Selection]) -> tuple[Selection, ...]:
+    """Return windows or channel names as a tuple, refusing anything else."""
+    if isinstance(windows, Window | str):
+        raise MassImageError(f"Expected a list of windows, not {windows!r} alone.")
+    given = tuple(windows)
+    for window in given:
+        image.axis.channels(window)
+    return given
+
+
+def check_normalize(normalize: object) -> None:
+    if normalize not in ("tic", None):
+        raise MassImageError(f'normalize must be "tic" or None here, not {normalize!r}.')
+
+
+def positions(image: MassImage, windows: Sequence[Selection]) -> Array:
+    """Return the m/z of each window's centre, or of each named channel."""
+    return np.array(
+        [
+            w.center if isinstance(w, Window) else image.mz[image.axis.channels(w)[0]]
+            for w in windows
+        ]
+    )
+
+
+def small_tiles(image: MassImage, level: int, n_windows: int) -> list[Region]:
+    """Cut a level into tiles whose peak tables stay in the processor's cache."""
+    return image.tiles(level, 4 * n_windows)
+
+
+def enlarge(values: Array, cells: Region, shift: int, region: Region) -> Array:
+    """Spread `values`, whose last two axes cover `cells`, over `region`, `shift` levels finer."""
+    rows = (np.arange(region.top, region.bottom) >> shift) - cells.top
+    columns = (np.arange(region.left, region.right) >> shift) - cells.left
+    return values.take(columns, axis=-1).take(rows, axis=-2)
+
+
+def covering(region: Region, shift: int) -> Region:
+    """Return the cells, `shift` levels coarser, that cover `region`."""
+    top, left = region.top >> shift, region.left >> shift
+    return Region(top, -(-region.bottom >> shift), left, -(-region.right >> shift))
+
+
+def is_sampled(image: MassImage, level: int, cells: Region) -> Array:
+    """Return whether each cell of a level has a sampled pixel."""
+    return image.peak_table([], level, cells)[1] > 0 if level else image.source.sampled(cells)
+
+
+def _bin_level(image: MassImage, windows: Sequence[Selection], total: Spectrum) -> int:
+    """Return the finest level at which counting noise does not drown a cell's spectrum."""
+    if (total.intensity != np.rint(total.intensity)).any():
+        return 0
+    ions = sum(np.abs(total.intensity[image.axis.channels(w)]).sum(dtype=float) for w in windows)
+    level, cells = 0, total.n_pixels
+    while ions < IONS_PER_CELL * cells and cells >= 4 * _MIN_CELLS:
+        level, cells = level + 1, cells // 4
+    return level
+
+
+def _lowest(parts: list[tuple[Array, Array]], size: int) -> tuple[Array, Array]:
+    rows, keys = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    kept = np.argsort(keys, kind="stable")[:size]
+    return rows[kept], keys[kept]

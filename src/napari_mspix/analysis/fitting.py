@@ -1,0 +1,96 @@
+"""What the results of PCA, NMF and k-means have in common."""
+
+import time
+import uuid
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from typing import Any, Literal, Self
+
+import numpy as np
+
+from napari_mspix.analysis.cells import Features
+from napari_mspix.engine.image import Selection
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.region import level_shape
+from napari_mspix.model.spectrum import Spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model of an image's peak table. It reads the image when asked, so keep that open.
+
+    Attributes
+    ----------
+    run_info
+        When it was fitted, how long that took, and to how many cells.
+    """
+
+    method: Literal["pca", "nmf", "kmeans"]
+    features: Features = field(repr=False)
+    seed: int
+    run_info: dict[str, Any] = field(repr=False)
+    _key: str = field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
+
+    @property
+    def windows(self) -> tuple[Selection, ...]:
+        """The peaks that were used, in ascending order."""
+        return self.features.windows
+
+    @property
+    def bin_level(self) -> int:
+        """The level whose cells were analysed; finer levels add no detail."""
+        return self.features.level
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The options that, with `windows`, give this result again."""
+        return {
+            "normalize": self.features.normalize,
+            "scaling": self.features.scaling,
+            "bin_level": self.bin_level,
+            "seed": self.seed,
+        }
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # napari deep-copies a layer's data to duplicate it
+
+    def _shape(self, level: int) -> tuple[int, int]:
+        if not isinstance(level, int | np.integer) or not 0 <= level <= 32:
+            raise MassImageError(f"level must be a whole number from 0 to 32, not {level!r}.")
+        return level_shape(self.features.image.shape, int(level))
+
+    def _name(self, *content: object) -> str:
+        return "-".join(map(str, (self.method, self._key, *content)))
+
+    def _spectra(self, rows: Array) -> list[Spectrum]:
+        axis = Axis(self.features.mz, self.features.image.axis.kind, centroid=True)
+        return [Spectrum(axis.values, row.copy(), axis=axis) for row in rows]
+
+
+class Stopwatch:
+    """Started when a fit begins."""
+
+    def __init__(self) -> None:
+        self._date, self._start = datetime.now(UTC), time.perf_counter()
+
+    def run_info(self, n_cells: int) -> dict[str, Any]:
+        return {
+            "start_time": self._date.isoformat(timespec="seconds"),
+            "end_time": datetime.now(UTC).isoformat(timespec="seconds"),
+            "execution_time": time.perf_counter() - self._start,
+            "cells_fitted": n_cells,
+        }
+
+
+def check_count(features: Features, rows: Array, what: str, count: int, most: int) -> None:
+    """Refuse a sample with nothing to model, or a number of `what` that it cannot give."""
+    path = features.image.path
+    if len(rows) < 2 or not np.ptp(rows, axis=0).any():
+        raise MassImageError(f"{path}: its sampled pixels do not differ in these windows.")
+    if not isinstance(count, int | np.integer) or not 1 <= count <= most:
+        raise MassImageError(
+            f"{path}: {rows.shape[1]:,} peaks in {len(rows):,} cells give from 1 to {most:,} "
+            f"{what}, not {count!r}."
+        )

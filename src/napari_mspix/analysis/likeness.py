@@ -1,0 +1,70 @@
+"""Which ions share one ion's distribution."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from napari_mspix.analysis import kernels
+from napari_mspix.analysis.cells import checked_windows, small_tiles
+from napari_mspix.engine import parallel
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.region import Region
+
+
+def colocalization(
+    image: MassImage,
+    window: Selection,
+    candidates: Sequence[Selection],
+    metric: Literal["pearson", "cosine"] = "pearson",
+    level: int = 0,
+    *,
+    progress: Progress | None = None,
+) -> Array:
+    """Score how like the ion image of `window` each candidate's is, from -1 to 1, in one pass.
+
+    Unsampled pixels are left out. An image that is constant (for ``"cosine"``, empty) scores 0.
+
+    Parameters
+    ----------
+    level
+        Compare the means of the sampled pixels in blocks of 2**level by 2**level. That is
+        quicker, and at a few ions a pixel it shows a likeness that counting noise hides.
+
+    Examples
+    --------
+    >>> image = MassImage.from_array([[[1, 2, 9], [2, 4, 8], [3, 6, 7]]], mz=[23, 39, 41])
+    >>> from napari_mspix import Window
+    >>> colocalization(image, Window(23, 23), [Window(39, 39), Window(41, 41)]).round(6).tolist()
+    [1.0, -1.0]
+    """
+    if metric not in ("pearson", "cosine"):
+        raise MassImageError(f'metric must be "pearson" or "cosine", not {metric!r}.')
+    # The window is usually among the candidates, and windows that overlap cost a second scan.
+    given = checked_windows(image, [window, *candidates])
+    distinct = {image.axis.channels(w): w for w in given}
+    slots = {channels: slot for slot, channels in enumerate(distinct)}
+    windows = list(distinct.values())
+
+    def measure(tile: Region) -> tuple[int, Array]:
+        moments = np.zeros((3, len(windows)))
+        return kernels.moments(*image.peak_table(windows, level, tile), moments), moments
+
+    total, (means, squares, products) = 0, np.zeros((3, len(windows)))
+    for count, part in parallel.imap(measure, small_tiles(image, level, len(windows)), progress):
+        if count:  # Chan's update, which keeps its precision however large the means are
+            shift, share = part[0] - means, count / (total + count)
+            squares += part[1] + total * share * shift**2
+            products += part[2] + total * share * shift * shift[0]
+            means += share * shift
+            total += count
+    if metric == "cosine":
+        squares, products = squares + total * means**2, products + total * means * means[0]
+    # What rounding leaves of a constant image's variance is no pattern.
+    norms = np.sqrt(np.where(squares <= 1e-26 * total * means**2, 0, squares))
+    scale = norms * norms[0]
+    scores = np.divide(products, scale, out=np.zeros(len(windows)), where=scale != 0)
+    return np.asarray(np.clip(scores, -1, 1)[[slots[image.axis.channels(w)] for w in given[1:]]])
