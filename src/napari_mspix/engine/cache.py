@@ -95,7 +95,9 @@ class Entry:
 
     def __init__(self, fingerprint: Fingerprint | None, source: Path) -> None:
         self._source = source
-        self._folder = fingerprint and folder() / f"entries-v{VERSION}" / fingerprint.key
+        self._folder: Path | None = None
+        if fingerprint is not None:
+            self._folder = folder() / f"entries-v{VERSION}" / fingerprint.key
 
     def load(self, name: str) -> dict[str, Array] | None:
         """Return stored arrays, or None if they are missing or fail their checksums."""

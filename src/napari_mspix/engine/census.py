@@ -60,6 +60,8 @@ class Census:
         Sampled pixels, and those of them with no such entry.
     intensities, pixel_totals
         The range of the entries, and of each pixel's sum.
+    used
+        Whether each channel has such an entry.
     """
 
     n_entries: int
@@ -68,6 +70,7 @@ class Census:
     n_empty: int
     intensities: ValueRange
     pixel_totals: ValueRange
+    used: Array
 
 
 def take_census(source: Source, progress: Progress | None = None) -> Census:
@@ -75,14 +78,16 @@ def take_census(source: Source, progress: Progress | None = None) -> Census:
     n_entries = max_count = n_sampled = n_empty = 0
     floats = source.info.dtype.kind == "f"
     intensities, totals = ValueRange(floats=floats), ValueRange(floats=floats)
+    used = np.zeros(len(source.info.axis), dtype=bool)
     for block, sampled in tidy_blocks(source, progress):
+        used[block.channels] = True
         n_entries += block.n_entries
         max_count = max(max_count, int(block.counts.max()))
         n_sampled += int(np.count_nonzero(sampled))
         n_empty += int(np.count_nonzero(sampled & (block.counts == 0)))
         intensities.include(block.intensities)
         totals.include(pixel_totals(block, source.info))
-    return Census(n_entries, max_count, n_sampled, n_empty, intensities, totals)
+    return Census(n_entries, max_count, n_sampled, n_empty, intensities, totals, used)
 
 
 def pixel_totals(block: Block, info: ImageInfo) -> Array:

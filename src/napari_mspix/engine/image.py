@@ -14,7 +14,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine import index, parallel, remote, spectra, tiling
+from napari_mspix.engine import index, parallel, pyramid, remote, spectra, tiling
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.engine.memory import array_source
 from napari_mspix.engine.tiles import Request, TileReader
@@ -23,7 +23,7 @@ from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.roi import Roi, check_roi
 from napari_mspix.model.source import Source
@@ -32,11 +32,10 @@ from napari_mspix.model.window import Window
 
 #: A window, or the name of one channel.
 Selection: TypeAlias = Window | str
-Normalize: TypeAlias = Literal["tic", "rms", "max"] | Window | None
+#: ``"tic"``, ``"rms"``, ``"max"``, or a reference ion.
+Normalize: TypeAlias = Selection | None
 
 _MAX_LEVEL = 32
-#: How many times more entries a task covers when it will not have to scan them.
-_SHORTCUT_EFFORT = 8
 
 
 class MassImage:
@@ -90,6 +89,11 @@ class MassImage:
     @property
     def path(self) -> Path:
         return self._source.info.path
+
+    @property
+    def opener(self) -> Callable[[], Source] | None:
+        """What opens this image's source again; None for an image in memory."""
+        return self._opener
 
     @property
     def format(self) -> str:
@@ -148,7 +152,7 @@ class MassImage:
             Each level halves the resolution. Counts stay integers only at level 0.
         normalize
             Divide by each pixel's ``"tic"``, its ``"rms"`` or ``"max"`` over all channels, or
-            its sum in a reference `Window`. A zero normaliser gives zero.
+            its sum in a reference window. A zero normaliser gives zero.
         """
         self.axis.channels(window)  # None means all channels only to `read`
         return self._lazy(self._request([window], level, normalize), flat=True)
@@ -161,7 +165,7 @@ class MassImage:
 
     def sampled(self) -> da.Array:
         """Return whether each pixel was measured."""
-        chunk = tiling.tile_shape(self._source.info, 0, effort=_SHORTCUT_EFFORT)
+        chunk = tiling.tile_shape(self._source.info, 0, effort=tiling.SHORTCUT_EFFORT)
         return lazy_array(self._sampled, self.shape, chunk, np.dtype(bool), self._name(chunk))
 
     def cube(self) -> da.Array:
@@ -188,16 +192,26 @@ class MassImage:
         request = self._request([window], level, normalize)
         whole = Region.whole(level_shape(self.shape, request.level))
         cells = whole if region is None else region & whole
-        if self._reader.needs_totals(request):
-            self._reader.totals.level(request.level, stage(progress, 0, 0.9))
-            progress = stage(progress, 0.9, 1)
         out = np.empty(cells.shape, dtype=self._reader.dtype(request))
 
         def fill(tile: Region) -> None:
             out[tile.within(cells)] = self._tile(request, tile)
 
-        parallel.run(fill, list(cells.tiles(*self._tile_shape(request))), progress)
+        pyramid.for_each_tile(self._reader, request, cells, fill, progress)
         return out
+
+    def read_levels(
+        self,
+        window: Selection | None,
+        finest: int,
+        coarsest: int,
+        normalize: Normalize = None,
+        *,
+        progress: Progress | None = None,
+    ) -> list[Array]:
+        """Compute a run of whole levels now, for the price of the finest."""
+        request = self._request([window], finest, normalize)
+        return pyramid.read_levels(self._reader, request, _checked_level(coarsest), progress)
 
     def tiles(self, level: int = 0, n_windows: int = 1) -> list[Region]:
         """Cut a level into regions that are each a good size for one call of `peak_table`."""
@@ -306,13 +320,13 @@ class MassImage:
     ) -> Request:
         self._reader.source.check()
         everything = range(len(self.axis))
-        normalizer: Literal["rms", "max"] | range | None
-        if isinstance(normalize, Window):
-            normalizer = self.axis.channels(normalize)
-        elif normalize == "tic":
+        normalizer: Any
+        if normalize == "tic":
             normalizer = everything
-        elif normalize in ("rms", "max", None):
+        elif normalize is None or normalize in ("rms", "max"):
             normalizer = normalize
+        elif isinstance(normalize, Window) or normalize in (self.axis.names or ()):
+            normalizer = self.axis.channels(normalize)
         else:
             raise MassImageError(
                 f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
@@ -320,15 +334,8 @@ class MassImage:
         channels = tuple(everything if w is None else self.axis.channels(w) for w in windows)
         return Request(channels, _checked_level(level), normalizer)
 
-    def _tile_shape(self, request: Request) -> tuple[int, int]:
-        quick = self.has_index and request.level > 0 and request.normalizer not in ("rms", "max")
-        kept = request.normalizer is None and self._reader.needs_totals(request)
-        effort = _SHORTCUT_EFFORT if quick or kept else 1
-        depth = max(len(request.windows), 1)
-        return tiling.tile_shape(self._source.info, request.level, depth, effort)
-
     def _lazy(self, request: Request, flat: bool) -> da.Array:
-        shape, tile = level_shape(self.shape, request.level), self._tile_shape(request)
+        shape, tile = level_shape(self.shape, request.level), self._reader.tile_shape(request)
         dtype, name = self._reader.dtype(request), self._name(request, tile, flat)
         if flat:
             return lazy_array(partial(self._tile, request), shape, tile, dtype, name)
@@ -340,7 +347,7 @@ class MassImage:
         return "mass-image-" + hashlib.sha256(repr((self._key, content)).encode()).hexdigest()[:32]
 
     def _tile(self, request: Request, cells: Region) -> Array:
-        return self._stack(request, range(1), cells)[0]
+        return self._stack(request, range(1), cells)[0, :, :]
 
     def _stack(self, request: Request, _planes: range, cells: Region) -> Array:
         return self._reader.read(request, _window_set(request.windows), cells).transpose(2, 0, 1)

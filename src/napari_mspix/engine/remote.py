@@ -1,12 +1,11 @@
 """Opening an image again in another process, once for all of that process's tasks."""
 
 import threading
-import warnings
 from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
-from napari_mspix.model.errors import MassImageError, MassImageWarning
+from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.source import Source
 
 _KEPT_OPEN = 4
@@ -18,8 +17,7 @@ def reopen(make: Callable[..., Any], opener: Callable[[], Source], key: str) -> 
     """Return ``make(opener(), opener)``, provided that the files are still the same."""
     with _lock:
         if key not in _recent or _recent[key].closed:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", MassImageWarning)  # the first opening gave them
+            with recorded_warnings():  # the first opening gave them
                 source = opener()
             if source.info.fingerprint is None or source.info.fingerprint.key != key:
                 source.close()

@@ -8,7 +8,7 @@ from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import naming
-from napari_mspix.model.region import Region
+from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import ImageInfo, Source
 
 
@@ -60,6 +60,13 @@ def add_norms(source: Source, kind: str, level: int, pixels: Region, out: Array)
 def add_pixels(values: Array, region: Region, level: int, pixels: Region, out: Array) -> None:
     """Add one value for each pixel of `region` to `out`, whose first cell starts at `pixels`."""
     kernels.add_pixels(frozen(values), *_place(region, level, pixels), out)
+
+
+def coarsen(sums: Array, levels: int) -> Array:
+    """Return the sums of a level that is some levels coarser."""
+    out, whole = np.zeros(level_shape(sums.shape, levels)), Region.whole(sums.shape)
+    add_pixels(sums, whole, levels, whole, out)
+    return out
 
 
 def _place(region: Region, level: int, pixels: Region) -> tuple[int, int, int]:

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from napari_mspix.engine import cache, index, scan
+from napari_mspix.engine import cache, index, scan, tiling
 from napari_mspix.engine.exact import check_unwrapped, is_wide
 from napari_mspix.engine.kernels.index import DamagedIndex
 from napari_mspix.engine.totals import Totals
@@ -50,15 +50,28 @@ class TileReader:
     def needs_totals(self, request: Request) -> bool:
         return any(self._is_kept(w, request.level) for w in (*request.windows, request.normalizer))
 
+    def tile_shape(self, request: Request) -> tuple[int, int]:
+        """Return the cells of one task, which covers more where it will not have to scan."""
+        indexed = self.index and request.level > 0 and request.normalizer not in ("rms", "max")
+        kept = request.normalizer is None and self.needs_totals(request)
+        effort = tiling.SHORTCUT_EFFORT if indexed or kept else 1
+        depth = max(len(request.windows), 1)
+        return tiling.tile_shape(self.source.info, request.level, depth, effort)
+
     def read(self, request: Request, windows: WindowSet, cells: Region) -> Array:
         """Return the requested images in a region of their level: (rows, columns, windows)."""
         sums = self.sums(windows, request.level, cells)
         if request.normalizer is not None:
-            norms = self._norms(request.normalizer, request.level, cells)[..., None]
-            return np.divide(sums, norms, out=np.zeros(sums.shape), where=norms != 0)
-        if request.level:
-            self._to_means(sums, request.level, cells)
-        return sums
+            return divide(sums, self.norms(request, cells)[..., None])
+        return to_means(sums, request.level, cells, self.source.info.shape)
+
+    def norms(self, request: Request, cells: Region) -> Array:
+        """Return each cell's sum of the request's normaliser."""
+        if isinstance(request.normalizer, range):
+            return self.sums(WindowSet([request.normalizer]), request.level, cells)[..., 0]
+        norms, pixels = np.zeros(cells.shape), cells.pixels(request.level, self.source.info.shape)
+        scan.add_norms(self.source, str(request.normalizer), request.level, pixels, norms)
+        return norms
 
     def sums(self, windows: WindowSet, level: int, cells: Region) -> Array:
         """Return each cell's sum in each window: (rows, columns, windows)."""
@@ -138,16 +151,19 @@ class TileReader:
         folder = self._entry.find(index.NAME)
         return None if folder is None else index.IonIndex.open(folder, self.source.info)
 
-    def _norms(self, normalizer: str | range, level: int, cells: Region) -> Array:
-        if isinstance(normalizer, range):
-            return self.sums(WindowSet([normalizer]), level, cells)[..., 0]
-        norms = np.zeros(cells.shape)
-        pixels = cells.pixels(level, self.source.info.shape)
-        scan.add_norms(self.source, normalizer, level, pixels, norms)
-        return norms
 
-    def _to_means(self, sums: Array, level: int, cells: Region) -> None:
-        side, (rows, columns) = 1 << level, self.source.info.shape
-        widths = np.minimum(columns - side * np.arange(cells.left, cells.right, 1.0), side)[:, None]
+def divide(sums: Array, norms: Array) -> Array:
+    """Return sums over their normalisers, and zero where a normaliser is zero."""
+    with np.errstate(invalid="ignore", over="ignore"):  # a file may hold NaN or infinity
+        return np.divide(sums, norms, out=np.zeros(sums.shape), where=norms != 0)
+
+
+def to_means(sums: Array, level: int, cells: Region, shape: tuple[int, int]) -> Array:
+    """Divide, in place, each cell's sums by the number of pixels that it has."""
+    if level:
+        side = 1 << level
+        widths = np.minimum(shape[1] - side * np.arange(cells.left, cells.right, 1.0), side)
+        widths = widths.reshape(-1, *[1] * (sums.ndim - 2))
         sums[:-1] /= side * widths
-        sums[-1:] /= min(rows - side * (cells.bottom - 1), side) * widths
+        sums[-1:] /= min(shape[0] - side * (cells.bottom - 1), side) * widths
+    return sums

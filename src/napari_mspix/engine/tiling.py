@@ -13,6 +13,8 @@ TILE_CELLS = 2**20
 TILE_WIDTH = 2048
 #: Entries that one task scans: enough to hide its overhead, few enough to cancel promptly.
 TASK_ENTRIES = 2**24
+#: How many times more entries a task covers when it will not have to scan them.
+SHORTCUT_EFFORT = 8
 _MIN_TASK_ENTRIES = 2**19
 _MIN_TASKS = 8
 

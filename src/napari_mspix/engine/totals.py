@@ -46,7 +46,8 @@ class Totals:
             if level not in self._levels:
                 if self.finest not in self._levels and not self._load_finest():
                     self._survey(progress, tic=True, spectrum=self._together)
-                self._coarsen(level)
+                if level > self.finest:
+                    self._keep(level, scan.coarsen(self._levels[self.finest], level - self.finest))
             return self._levels[level]
 
     def spectrum(self, progress: Progress | None = None) -> tuple[Array, int]:
@@ -101,14 +102,6 @@ class Totals:
         if spectrum:
             self._spectrum = frozen(total.result(info)), source.count_sampled()
             self._entry.store("spectrum", sums=total.exact, n_pixels=np.array(self._spectrum[1]))
-
-    def _coarsen(self, level: int) -> None:
-        if level > self.finest:
-            fine = self._levels[self.finest]
-            cells = np.zeros(level_shape(self._source.info.shape, level))
-            whole = Region.whole(fine.shape)
-            scan.add_pixels(fine, whole, level - self.finest, whole, cells)
-            self._keep(level, cells)
 
     def _keep(self, level: int, cells: Array) -> None:
         self._levels[level] = frozen(cells)

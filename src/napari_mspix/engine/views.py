@@ -173,4 +173,5 @@ def channel_lists(metadata: dict[str, Any], n_channels: int) -> list[str]:
 
 def _ranks(lengths: Array) -> Array:
     """Return 0, 1, ... within each of some runs."""
-    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    starts: Array = np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return np.subtract(np.arange(len(starts)), starts, out=starts)

@@ -14,7 +14,11 @@ import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+# Inside a kernel these are casts between machine integers, which numpy's stubs do not describe.
 Index: Any = np.uint64
+Signed: Any = np.int64
+Word: Any = np.uint32
+_njit: Any = numba.njit
 
 BEYOND_AXIS = "a channel index lies beyond the end of the axis"
 MISCOUNTED = "the pixels' counts do not match the stored entries"
@@ -23,9 +27,9 @@ MISCOUNTED = "the pixels' counts do not match the stored entries"
 def kernel(function: F) -> F:
     """Compile a function with numba on first use, and keep the result on disk if possible."""
     try:
-        return cast(F, numba.njit(nogil=True, cache=True)(function))
+        return cast(F, _njit(nogil=True, cache=True)(function))
     except RuntimeError:  # numba found no folder that it may write to
-        return cast(F, numba.njit(nogil=True)(function))
+        return cast(F, _njit(nogil=True)(function))
 
 
 def inner(function: F) -> F:
@@ -34,4 +38,4 @@ def inner(function: F) -> F:
     It does without numba's reference counting, whose atomic operations would cost more than
     the function's own work.
     """
-    return cast(F, numba.njit(nogil=True, _nrt=False)(function))
+    return cast(F, _njit(nogil=True, _nrt=False)(function))

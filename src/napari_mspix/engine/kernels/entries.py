@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, kernel
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError
 
@@ -23,7 +23,7 @@ def masked_runs(counts: Array, starts: Array, stops: Array, mask: Array) -> tupl
                 inside = not inside
                 (firsts if inside else lasts)[n_runs] = position
                 n_runs += not inside
-            position += np.int64(np.uint32(counts[row, column]))
+            position += Signed(Word(counts[row, column]))
         if position != stops[row]:
             raise EntryError(MISCOUNTED)
         if inside:
@@ -72,7 +72,7 @@ def inspect_order(counts: Array, channels: Array, n_channels: int) -> bool:
             raise EntryError(MISCOUNTED)
         if count and position:
             falls -= channels[position] <= channels[position - 1]
-        position += np.int64(count)
+        position += Signed(count)
     if position != len(channels):
         raise EntryError(MISCOUNTED)
     return falls == 0
@@ -86,7 +86,7 @@ def sort_and_merge(counts: Array, channels: Array, intensities: Array) -> int:
     """
     start = kept = 0
     for pixel in range(len(counts)):
-        stop, first = start + np.int64(counts[pixel]), kept
+        stop, first = start + Signed(counts[pixel]), kept
         _sort(channels, intensities, start, stop)
         for entry in range(start, stop):
             if kept > first and channels[kept - 1] == channels[entry]:
@@ -126,7 +126,7 @@ def count_kept(counts: Array, keep: Array) -> Array:
     out = np.empty(len(counts), np.uint32)
     start = 0
     for pixel in range(len(counts)):
-        stop = min(start + np.int64(np.uint32(counts[pixel])), len(keep))
+        stop = min(start + Signed(Word(counts[pixel])), len(keep))
         out[pixel] = running[stop] - running[start]
         start = stop
     return out

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, inner, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, inner, kernel
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError
 
@@ -16,8 +16,6 @@ _STRIP = 2048
 #: The columns of the table of segments. START is in 32-bit words from the start of the file;
 #: ENDS to SIZE are in words from START, where the segment's channels are.
 TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, SUMS, SIZE = range(9)
-
-Word: Any = np.uint32
 # Odd multipliers, fixed for ever: a change to any one word changes a page's sum.
 _MULTIPLIERS = (np.arange(1, PAGE_WORDS + 1, dtype=np.uint32) ** 3 * np.uint32(0x9E3779B2)) | 1
 
@@ -59,13 +57,13 @@ def sort_by_channel(
         n_entries, end = Index(stops[row] - starts[row]), Index(0)
         steps[: n_entries + Index(1)] = 0
         for column in range(counts.shape[1]):
-            end += Index(np.uint32(counts[row, column]))
+            end += Index(Word(counts[row, column]))
             steps[min(end, n_entries)] = column + 1
         if end != n_entries:
             raise EntryError(MISCOUNTED)
         origin, first, column = Index(starts[row]), ((top + row) << column_bits) + left, 0
         for entry in range(n_entries):
-            column = max(column, np.int64(steps[entry]))
+            column = max(column, Signed(steps[entry]))
             channel = Index(channels[origin + entry])
             if channel >= Index(len(cursors)) or cursors[channel] >= len(positions):
                 raise EntryError(BEYOND_AXIS)
@@ -96,7 +94,7 @@ def verify(words: Array, segment: Array, seed: int, start: int, stop: int) -> No
 
 
 @inner
-def _page_sum(words: Array, start: int, seed: int) -> Index:
+def _page_sum(words: Array, start: int, seed: int) -> Any:
     total = Index(seed)
     for word in range(Index(PAGE_WORDS)):
         total += Index(words[Index(start) + word]) * Index(_MULTIPLIERS[word])

@@ -7,6 +7,7 @@ The vector code lives here, beside its callers, because numba's disk cache does 
 change to a function in another file.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,13 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, inner, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, inner, kernel
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import EntryError
+
+_intrinsic: Callable[[Any], Any] = (
+    intrinsic  # it takes away the first argument, which its stub does not say
+)
 
 _LANES = 16
 #: How many values ahead to ask for memory, so that it arrives while the cells are added up.
@@ -26,7 +31,7 @@ _AHEAD = 2048
 _STRIP = 2048
 
 
-@intrinsic  # type: ignore[untyped-decorator]
+@_intrinsic
 def _vector_sums(
     _: Any, values: Any, channels: Any, start: Any, steps: Any, low: Any, width: Any, out: Any
 ) -> Any:
@@ -118,12 +123,12 @@ def _running_sums(
             largest = max(largest, Index(channels[start + done]))
             if not low <= channels[start + done] < high:
                 continue
-        out[done + 1] += np.int64(values[start + done])
+        out[done + 1] += Signed(values[start + done])
     return largest
 
 
 @inner
-def _cell_ends(counts: Array, left: int, level: int, n_entries: int, ends: Array) -> Index:
+def _cell_ends(counts: Array, left: int, level: int, n_entries: int, ends: Array) -> Any:
     """Find where the cells of one row end, from ``ends[1]`` on; return how many there are.
 
     `ends` is uint32 and longer than the row. Callers clamp what they read from it.
@@ -166,7 +171,7 @@ def add_window(
         cells = out[(top + row) >> level][left >> level :]
         origin = start = Index(starts[row])
         n_cells = _cell_ends(counts[row], left, level, stops[row] - starts[row], ends)
-        for cell in range(np.int64(n_cells)):
+        for cell in range(Signed(n_cells)):
             total, stop = zero, min(origin + ends[cell + 1], Index(stops[row]))
             for entry in range(start, stop):
                 channel, value = Index(channels[entry]), intensities[entry]
@@ -231,8 +236,8 @@ def _add_row(
     high: int,
     running: Array,
     cells: Array,
-) -> Index:
-    n_entries, cell, largest = np.int64(ends[-1]), Index(0), Index(0)
+) -> Any:
+    n_entries, cell, largest = Signed(ends[-1]), Index(0), Index(0)
     for done in range(0, n_entries, _STRIP):
         length = min(_STRIP, n_entries - done)
         found = _running_sums(intensities, channels, start + done, length, low, high, running)
@@ -251,7 +256,7 @@ def _add_row(
 def _aligned(length: int, dtype: Any) -> Array:
     """Return room for a zero and `length` running sums, with the first sum on a cache line."""
     room = np.empty(length + 2 * _LANES, dtype)
-    skip = (-np.int64(room.ctypes.data) - room.itemsize) % 64 // room.itemsize
+    skip = (-Signed(room.ctypes.data) - room.itemsize) % 64 // room.itemsize
     return room[skip : skip + length + 1]
 
 
@@ -285,7 +290,7 @@ def add_windows(
         cells = out[(top + row) >> level][left >> level :]
         origin = start = Index(starts[row])
         n_cells = _cell_ends(counts[row], left, level, stops[row] - starts[row], ends)
-        for cell in range(np.int64(n_cells)):
+        for cell in range(Signed(n_cells)):
             stop = min(origin + ends[cell + 1], Index(stops[row]))
             for entry in range(start, stop):
                 channel = Index(channels[entry])
