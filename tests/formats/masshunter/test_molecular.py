@@ -124,6 +124,12 @@ def test_quadrupole_profiles_and_peaks_share_a_run(tmp_path, layouts, types):
     assert spectra.tolist() == [[1, 5], [2, 5], [3, 5]]
 
 
+def test_a_quadrupoles_rounded_step_does_not_add_up_to_a_mass_error(tmp_path):
+    stored = runs.plain_profile(100, np.float32(100.1) - np.float32(100), np.ones(5501))
+    axis, _ = contents(write_run(tmp_path / "a.d", [Record(0, [stored])]))
+    np.testing.assert_allclose(axis.values, np.linspace(100, 650, 5501), rtol=1e-13)
+
+
 def test_transitions_with_one_product_stay_apart(tmp_path):
     records = []
     for n in range(2):

@@ -135,7 +135,7 @@ def _metadata(
         "scans": group.label,
         "polarity": groups.POLARITIES.get(group.polarity),
         "ms_level": group.ms_level,
-        "precursor_mz": group.precursor,
+        "precursor": group.precursor,
         "scan_speed_um_s": options.scan_speed_um_s,
         "line_spacing_um": options.line_spacing_um,
         "serpentine": options.serpentine or None,

@@ -70,8 +70,8 @@ def _by_position(
         if getattr(options, name):
             raise MassImageError(f"{path}: its scans state their pixels, so {name} does not apply.")
     first = next(run for run in runs if run is not None)
-    # With a declared grid, `fit_grid` expects the positions as files count them.
-    y, x = (survey.positions + (first.grid is not None)).T
+    rows = np.searchsorted(survey.starts, survey.located, side="right") - 1
+    y, x = (survey.positions + np.array([_origin(run) for run in runs])[rows]).T
     grid = fit_grid(path, y, x, first.grid, trusted=True)
     _check_shape(path, grid.shape, survey)
     chosen = np.isin(survey.located, scans)
@@ -81,12 +81,17 @@ def _by_position(
         raise MassImageError(f"{path}: the scans of this image state no pixels, as the others do.")
     if len(placed) < len(scans):
         warn(path, f"{len(scans) - len(placed):,} scans state no pixel and were left out.")
-    rows = np.searchsorted(survey.starts, placed, side="right")
-    if len(runs) > 1 and _count_distinct(pixels, rows) > _count_distinct(pixels):
+    if len(runs) > 1 and _count_distinct(pixels, rows[chosen]) > _count_distinct(pixels):
         raise MassImageError(f"{path}: its runs cover the same pixels; open them one at a time.")
     if repeats := len(placed) - _count_distinct(pixels, survey.members[placed]):
         warn(path, f"{repeats:,} scans repeat the position of another and were added to it.")
     return Placement(grid.shape, pixels, placed, first.pixel_size_um, dict(grid.metadata))
+
+
+def _origin(run: Run | None) -> tuple[int, int]:
+    """Return where a run's first pixel lies, as its file counts, so that runs fit together."""
+    origin = (run.metadata.get("origin") if run else None) or {"y": 1, "x": 1}
+    return origin["y"], origin["x"]
 
 
 def _by_order(path: Path, survey: Survey, scans: Array) -> tuple[Array, Array, Array, int]:

@@ -36,8 +36,8 @@ class Scan(NamedTuple):
         For a scan of named channels: one for each of its intensities, in their order. Such
         scans share an image whatever their `precursor`.
     position
-        The pixel's (row, column): counted from 0 on the run's `grid`, or from anywhere if
-        it has none.
+        The pixel's (row, column) on the run's `grid`, from 0. If the file does not count from 1,
+        the run's ``metadata["origin"]`` says from where.
     """
 
     time_s: float | None = None

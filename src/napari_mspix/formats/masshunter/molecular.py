@@ -204,9 +204,15 @@ def _mass_ranges(records: Records) -> dict[int, str]:
 def _profile_positions(
     first: float, step: float, n_points: int, layout: Layout, calibrated: Calibration | None
 ) -> Array:
-    if layout.position_type == "<f4":  # a step of 0.1 was typed, and not 0.10000000149
-        first, step = (float(str(np.float32(value))) for value in (first, step))
     with np.errstate(all="ignore"):
+        if layout.position_type == "<f4":
+            # The step is the difference of two float32 m/z, so 0.1 is stored as 0.0999985, which
+            # would put m/z 650 at 649.99. MassHunter itself reports the step that was typed.
+            error = float(np.spacing(np.float32(first + step)))
+            step = next(
+                (typed for n in range(1, 5) if abs((typed := round(step, n)) - step) <= error), step
+            )
+            first = float(str(np.float32(first)))
         positions = np.arange(n_points, dtype=np.float64)
         positions *= step
         positions += first
