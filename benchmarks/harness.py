@@ -71,7 +71,7 @@ def peak_memory(function: Callable[..., Any], *arguments: Any) -> tuple[int, Any
 
 
 def forget(*paths: Path) -> bool:
-    """Drop files that nothing maps from the system's file cache; return whether that is possible."""
+    """Drop files that nothing maps from the system's file cache; say if that is possible."""
     if not hasattr(os, "posix_fadvise"):
         return False
     for file in (file for path in paths for file in (path, *path.rglob("*")) if file.is_file()):

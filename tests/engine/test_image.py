@@ -75,6 +75,7 @@ def test_images_agree_with_dense_numpy(tmp_path, small_tiles, monkeypatch, seed,
             expected = np.array([block_means(plane, level) for plane in planes])
             assert_same(image.ion_image(windows[0], level).compute(), expected[0], exact)
             assert_same(image.ion_images(windows, level).compute(), expected, exact)
+            assert_same(image.read_levels(windows[0], 0, level)[-1], expected[0], exact)
             part = nm.Region(*np.sort(random.integers(0, 9, (2, 2))).ravel().tolist())
             assert_same(image.read(windows[1], level, region=part), expected[1][part.slices], exact)
             sums, n_sampled = image.peak_table(windows[:2], level, nm.Region(0, 99, 0, 99))
@@ -89,6 +90,7 @@ def test_images_agree_with_dense_numpy(tmp_path, small_tiles, monkeypatch, seed,
                 above, below = block_sums(planes[0], level), block_sums(norms, level)
                 ratio = np.divide(above, below, out=np.zeros_like(above), where=below != 0)
                 assert_same(image.ion_image(windows[0], level, normalize).compute(), ratio, False)
+                assert_same(image.read_levels(windows[0], 0, level, normalize)[-1], ratio, False)
 
 
 @pytest.mark.parametrize("seed", range(21))

@@ -6,7 +6,7 @@ import itertools
 import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import dask.array as da
 import numpy as np
@@ -74,21 +74,23 @@ def save_spectra(
     --------
     >>> save_spectra({"left": image.spectrum(left)}, "spectra.csv")  # doctest: +SKIP
     """
-    named = {"intensity": spectra} if isinstance(spectra, Spectrum) else spectra
-    first = next(iter(named.values()), None)
-    if first is None or any(not np.array_equal(s.mz, first.mz) for s in named.values()):
-        raise MassImageError(f"{path}: a CSV needs one or more spectra that share an axis.")
-    header = ["m/z" if first.axis is None else first.axis.label, *named]
-    columns: list[Any] = [first.mz, *(spectrum.intensity for spectrum in named.values())]
+    rows = spectra_rows({"intensity": spectra} if isinstance(spectra, Spectrum) else spectra)
+    return save_table(next(rows), rows, path, overwrite=overwrite)
+
+
+def spectra_rows(spectra: Mapping[str, Spectrum]) -> Iterator[Sequence[Any]]:
+    """Yield a header, and then a row for each channel."""
+    first = next(iter(spectra.values()), None)
+    if first is None or any(not np.array_equal(s.mz, first.mz) for s in spectra.values()):
+        raise MassImageError("A table of spectra needs one or more that share an axis.")
+    header = ["m/z" if first.axis is None else first.axis.label, *spectra]
+    columns: list[Any] = [first.mz, *(spectrum.intensity for spectrum in spectra.values())]
     if first.axis is not None and first.axis.names is not None:
         header.append("name")
         columns.append(np.array(first.axis.names, dtype=object))
-
-    def rows() -> Iterator[tuple[Any, ...]]:
-        for start in range(0, len(first.mz), _CSV_ROWS):
-            yield from zip(*(c[start : start + _CSV_ROWS].tolist() for c in columns), strict=True)
-
-    return save_table(header, rows(), path, overwrite=overwrite)
+    yield header
+    for start in range(0, len(first.mz), _CSV_ROWS):
+        yield from zip(*(c[start : start + _CSV_ROWS].tolist() for c in columns), strict=True)
 
 
 def save_table(
@@ -96,16 +98,22 @@ def save_table(
 ) -> Path:
     """Write rows as CSV, in which no text can be taken for a formula, and return its path."""
     target = as_path(path)
-    # Excel needs the byte-order mark to read anything but ASCII; other readers prefer none.
     with staged(target, overwrite) as partial:
         with partial.open("w", encoding="utf-8", errors="replace", newline="") as file:
-            writer, is_ascii = csv.writer(file), True
-            for row in itertools.chain([header], rows):
-                is_ascii = is_ascii and all(c.isascii() for c in row if isinstance(c, str))
-                writer.writerow([spreadsheet_text(c) if isinstance(c, str) else c for c in row])
+            is_ascii = write_rows(itertools.chain([header], rows), file, "\r\n")
+        # Excel needs the byte-order mark to read anything but ASCII; other readers prefer none.
         if not is_ascii:
             _prefix_mark(partial)
     return target
+
+
+def write_rows(rows: Iterable[Sequence[Any]], file: TextIO, line_end: str) -> bool:
+    """Write rows of CSV to an open file; return whether they were all ASCII."""
+    writer, is_ascii = csv.writer(file, lineterminator=line_end), True
+    for row in rows:
+        is_ascii = is_ascii and all(cell.isascii() for cell in row if isinstance(cell, str))
+        writer.writerow([spreadsheet_text(cell) if isinstance(cell, str) else cell for cell in row])
+    return is_ascii
 
 
 def _prefix_mark(path: Path) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from napari_mspix.engine.census import ValueRange
-from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.arrays import Array, DType, native_dtype
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress, report, stage
 
@@ -122,7 +122,7 @@ def _narrowed(array: da.Array, path: Path, ome: bool, progress: Progress) -> DTy
         if np.iinfo(dtype).min <= found.smallest and found.largest <= np.iinfo(dtype).max:
             return np.dtype(dtype)
     if not ome:
-        return np.dtype(array.dtype)
+        return native_dtype(array.dtype)
     if max(found.largest, -found.smallest) > 2**53:
         raise MassImageError(f"{path.name}: OME-TIFF cannot hold such large counts; use .tif.")
     return np.dtype(np.float64)

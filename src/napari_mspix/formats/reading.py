@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
@@ -39,8 +39,31 @@ def open(
     >>> with open("scan.mspix") as image:  # doctest: +SKIP
     ...     sodium = image.ion_image(Window.around(22.99, da=0.1)).compute()
     """
-    opener = partial(_open_source, *_identify_all(path), image, options)
+    opener = Opener(*_identify_all(path), image, options)
     return MassImage(opener(progress=progress), opener)
+
+
+@dataclass(frozen=True)
+class Opener:
+    """How an image was opened. It pickles small, and calling it opens the source again."""
+
+    reader: table.Reader
+    path: Path
+    #: `path` itself, or the runs that were opened together.
+    target: Path | tuple[Path, ...]
+    image: int
+    options: dict[str, Any]
+
+    def __call__(self, progress: Progress | None = None) -> Source:
+        function, options = self.reader.module.open_source, self.options
+        table.check_options(self.path, self.reader.title, function, options)
+        if "image" in table.option_names(function):
+            options = {**options, "image": self.image}
+        else:
+            choose_image(self.path, self.image, 1)
+        with naming(self.path):
+            source: Source = function(self.target, progress=progress, **options)
+        return source
 
 
 def list_images(path: Paths, *, progress: Progress | None = None, **options: Any) -> list[str]:
@@ -106,22 +129,3 @@ def _identify_all(path: Paths) -> tuple[table.Reader, Path, Path | tuple[Path, .
     if set(readers) != {table.LINE_SCANS}:
         raise MassImageError(f"{paths[0]}: only line scans can be opened together as one image.")
     return table.LINE_SCANS, paths[0].parent, paths
-
-
-def _open_source(
-    reader: table.Reader,
-    path: Path,
-    target: Path | tuple[Path, ...],
-    image: int,
-    options: dict[str, Any],
-    progress: Progress | None = None,
-) -> Source:
-    function = reader.module.open_source
-    table.check_options(path, reader.title, function, options)
-    if "image" in table.option_names(function):
-        options = {**options, "image": image}
-    else:
-        choose_image(path, image, 1)
-    with naming(path):
-        source: Source = function(target, progress=progress, **options)
-    return source

@@ -43,7 +43,8 @@ def staged(
     with naming(target):
         if not target.parent.is_dir():
             raise MassImageError(f"{target}: the folder {target.parent} does not exist.")
-        _check_not_source(targets, protect)
+        for path in reversed(targets):
+            check_not_source(path, protect)
         clear_leftovers(target.parent)
         _check_replaceable(targets, overwrite)
         folder = Path(tempfile.mkdtemp(_SUFFIX, _PREFIX, target.parent))
@@ -83,22 +84,20 @@ def clear_leftovers(parent: Path) -> None:
                 _clear(folder)
 
 
-def _check_not_source(targets: list[Path], info: ImageInfo | None) -> None:
+def check_not_source(path: Path, info: ImageInfo | None) -> None:
+    """Refuse a target that is, holds or lies in the files that an image is read from."""
     if info is None or info.fingerprint is None:
         return
-    sources = [info.path.resolve(), *(path for path, *_ in info.fingerprint.files)]
-    for target in (target.resolve() for target in targets):
-        if any(
-            source.is_relative_to(target) or (source.exists() and _same_file(source, target))
-            for source in sources
-        ):
-            raise MassImageError(f"{target}: the image is read from there; choose another name.")
-        if info.format == "mspix-loose" and target.is_relative_to(sources[0]):
-            raise MassImageError(f"{target}: that is inside the image itself; choose elsewhere.")
+    target = path.resolve()
+    sources = [info.path.resolve(), *(file for file, *_ in info.fingerprint.files)]
+    if any(source.is_relative_to(target) or _same_file(source, target) for source in sources):
+        raise MassImageError(f"{path}: the image is read from there; choose another name.")
+    if info.format == "mspix-loose" and target.is_relative_to(sources[0]):
+        raise MassImageError(f"{path}: that is inside the image itself; choose another folder.")
 
 
 def _same_file(first: Path, second: Path) -> bool:
-    return second.exists() and first.samefile(second)
+    return second.exists() and first.exists() and first.samefile(second)
 
 
 def _check_replaceable(targets: list[Path], overwrite: bool) -> None:

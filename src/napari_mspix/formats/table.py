@@ -52,6 +52,11 @@ class Writer:
     companions: tuple[str, ...] = ()
 
     @property
+    def written_suffix(self) -> str:
+        """The usual suffix, in its usual capitals."""
+        return {".imzml": ".imzML", ".mzmlb": ".mzMLb"}.get(self.suffixes[0], self.suffixes[0])
+
+    @property
     def function(self) -> Callable[..., None]:
         module, name = self.function_name.split(":")
         function: Callable[..., None] = getattr(

@@ -12,6 +12,7 @@ from napari_mspix.formats.staging import staged
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi, check_roi
+from napari_mspix.model.source import Source
 
 
 def write(
@@ -53,10 +54,24 @@ def write(
     >>> write(image, "corner.mspix", roi=Roi.rectangle((0, 0), (99, 99)))  # doctest: +SKIP
     """
     target = as_path(path)
-    if not isinstance(image, MassImage):
-        raise MassImageError(f"Expected a MassImage to write, not a {type(image).__name__}.")
     writer = choose_writer(target, format)
     table.check_options(target, writer.title, writer.function, options)
+    source = view_of(image, roi, window, peaks, bin_da)
+    with staged(target, overwrite, writer.companions, protect=image.source.info) as partial:
+        writer.function(source, partial, progress=progress, **options)
+    return target
+
+
+def view_of(
+    image: MassImage,
+    roi: Roi | None = None,
+    window: Selection | None = None,
+    peaks: Sequence[Selection] | None = None,
+    bin_da: float | None = None,
+) -> Source:
+    """Return what `write` would write, given these arguments."""
+    if not isinstance(image, MassImage):
+        raise MassImageError(f"Expected a MassImage to write, not a {type(image).__name__}.")
     check_roi(roi)
     if peaks is not None and bin_da is not None:
         raise MassImageError("Give either peaks or bin_da, not both.")
@@ -70,9 +85,7 @@ def write(
         source = views.integrate_peaks(source, peaks)
     if bin_da is not None:
         source = views.bin_channels(source, bin_da)
-    with staged(target, overwrite, writer.companions, protect=image.source.info) as partial:
-        writer.function(source, partial, progress=progress, **options)
-    return target
+    return source
 
 
 def choose_writer(path: Path, format: str | None) -> table.Writer:

@@ -3,7 +3,10 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
+
+_record: ContextVar[list[str] | None] = ContextVar("recorded warnings", default=None)
 
 
 class MassImageError(Exception):
@@ -24,7 +27,26 @@ class EntryError(Exception):
 
 def warn(path: Path | str, message: str) -> None:
     """Warn about a file. Call it once a file, with a count, never once a spectrum."""
-    warnings.warn(f"{path}: {message}", MassImageWarning, stacklevel=3)
+    repeat_warning(f"{path}: {message}")
+
+
+def repeat_warning(text: str) -> None:
+    """Give a warning that `recorded_warnings` held back."""
+    if (record := _record.get()) is not None:
+        record.append(text)
+    else:
+        warnings.warn(text, MassImageWarning, stacklevel=3)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings about files; `warnings.catch_warnings` is not thread-safe."""
+    record: list[str] = []
+    token = _record.set(record)
+    try:
+        yield record
+    finally:
+        _record.reset(token)
 
 
 @contextmanager

@@ -63,6 +63,6 @@ class Region:
                     yield Region(top, top + rows, left, left + columns) & self
 
 
-def level_shape(shape: tuple[int, int], level: int) -> tuple[int, int]:
+def level_shape(shape: tuple[int, ...], level: int) -> tuple[int, int]:
     """Return ``ceil(shape / 2**level)``."""
     return -(-shape[0] >> level), -(-shape[1] >> level)

@@ -1,1 +1,1 @@
-"""HDF5, for the formats that are stored in it: opening files, and reading and writing in threads."""
+"""HDF5, for the formats that are stored in it: opening files, and threaded input and output."""

@@ -4,14 +4,17 @@ import importlib
 import struct
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import h5py
-import imagecodecs
+import imagecodecs as _imagecodecs
 import numpy as np
 
 from napari_mspix.engine.kernels import Index, kernel
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError, MassImageError
+
+imagecodecs: Any = _imagecodecs  # its stubs ask for bytes, but any buffer will do
 
 GZIP, SHUFFLE, FLETCHER32, LZF = 1, 2, 3, 32000
 DECODED_HERE = {GZIP, SHUFFLE, FLETCHER32, LZF}

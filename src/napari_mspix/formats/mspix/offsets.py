@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_mspix.engine import cache, parallel
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.engine.kernels import Index, Signed, Word, kernel
 from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, Parts
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import MassImageError
@@ -83,15 +83,15 @@ def _add_segments(counts: Array, segment: int, out: Array) -> tuple[int, int]:
     largest, occupied = counts[0, 0], 0
     for row in range(counts.shape[0]):
         for number in range(out.shape[1] - 1):
-            total, used = 0, np.uint32(0)
+            total, used = 0, Word(0)
             stop = min((number + 1) * segment, counts.shape[1])
             for column in range(Index(number * segment), Index(stop)):
                 count = counts[row, column]
-                total += np.int64(count)
-                used = np.uint32(used + (count != 0))
+                total += Signed(count)
+                used = Word(used + (count != 0))
                 largest = max(largest, count)
             out[row, number + 1] = total
-            occupied += np.int64(used)
+            occupied += Signed(used)
     return largest, occupied
 
 
@@ -100,5 +100,5 @@ def _add_columns(counts: Array, start: int, stop: int, out: Array) -> None:
     for row in range(counts.shape[0]):
         total = 0
         for column in range(Index(start), Index(min(stop, counts.shape[1]))):
-            total += np.int64(counts[row, column])
+            total += Signed(counts[row, column])
         out[row] = total

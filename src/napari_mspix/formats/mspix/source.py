@@ -54,7 +54,7 @@ class MspixSource(Source):
             first, last = 0, -1
 
         def pixel_entries(row: int) -> Array:
-            return offsets.read_counts(self.parts, replace(region, top=row, bottom=row + 1))[0]
+            return offsets.read_counts(self.parts, replace(region, top=row, bottom=row + 1)).ravel()
 
         for part in block_regions(region, table[:, last] - table[:, first], pixel_entries):
             block = self._block(part)

@@ -1,7 +1,6 @@
 """Comparing an mspix with its specification, in full or on a sample of its pixels."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -16,7 +15,7 @@ from napari_mspix.formats.reading import PathLike, identify
 from napari_mspix.formats.text import marked_encoding
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import Block
-from napari_mspix.model.errors import EntryError, MassImageError, MassImageWarning, naming, warn
+from napari_mspix.model.errors import EntryError, MassImageError, naming, recorded_warnings, warn
 from napari_mspix.model.progress import Progress, report
 from napari_mspix.model.region import Region
 
@@ -41,8 +40,7 @@ def validate(path: PathLike, *, progress: Progress | None = None) -> list[str]:
         raise MassImageError(f"{found}: only mspix can be validated, and this is {reader.title}.")
     findings: list[str] = []
     try:
-        with naming(found), warnings.catch_warnings():
-            warnings.simplefilter("ignore", MassImageWarning)  # they are findings here
+        with naming(found), recorded_warnings():  # they are findings here
             parts = open_parts(found)
             try:
                 findings += _spelling(parts)

@@ -1,0 +1,111 @@
+"""``convert``."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from napari_mspix.cli import options as flags
+from napari_mspix.cli.selecting import named_rois, named_windows
+from napari_mspix.cli.terminal import progress_bar, say
+from napari_mspix.formats import reading, table, writing
+from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.window import Window
+
+WRITE_FLAGS: flags.Flags = {
+    "compression_level": (int, "--compression-level", "gzip level, 0 to 9 (HDF5 formats)."),
+    "numpy_names": (bool, "--numpy-names", "Suffixes for the reference library (mspix-loose)."),
+    "mode": (str, "--mode", "processed or continuous (imzml)."),
+    "mz_truncation": (int, "--mz-truncation", "Mantissa bits to drop from m/z (mzmlb)."),
+    "intensity_truncation": (int, "--intensity-truncation", "The same for intensities (mzmlb)."),
+    "prediction": (str, "--prediction", "delta or linear, for m/z (mzmlb)."),
+}
+_FORMATS = ", ".join(writer.name for writer in table.WRITERS)
+
+
+@flags.opens_images
+@flags.with_flags("write_options", WRITE_FLAGS)
+def convert(
+    paths: Annotated[
+        list[Path], typer.Argument(help="INPUT OUTPUT, or any number of inputs with --output.")
+    ],
+    output: Annotated[
+        Path | None,
+        typer.Option("--output", "-o", help="The output; for several inputs, a folder."),
+    ] = None,
+    format: Annotated[
+        str | None, typer.Option("--format", "-f", help=f"{_FORMATS}; by default by suffix.")
+    ] = None,
+    roi: flags.RoiFile = None,
+    rectangle: flags.Rectangle = None,
+    window: Annotated[
+        tuple[float, float] | None, typer.Option(metavar="LOW HIGH", help="Keep only this m/z.")
+    ] = None,
+    peaks: Annotated[
+        Path | None, typer.Option(help="A mass list: write one channel for each of its rows.")
+    ] = None,
+    da: flags.Da = None,
+    ppm: flags.Ppm = None,
+    bin_da: Annotated[float | None, typer.Option(help="Add channels up in bins this wide.")] = None,
+    overwrite: flags.Overwrite = False,
+    *,
+    options: dict[str, Any],
+    write_options: dict[str, Any],
+) -> None:
+    """Convert images between formats, cropping or reducing them on the way."""
+    if output is None:
+        if len(paths) != 2:
+            raise MassImageError("Give an input and an output, or name the output with --output.")
+        *paths, output = paths
+    rois = named_rois(roi, rectangle)
+
+    def convert_one(source: Path, target: Path) -> None:
+        with flags.open_image(source, options) as image:
+            windows = peaks and [w for _, w in named_windows(image, [], peaks, da, ppm)]
+            with progress_bar(f"Writing {target.name}") as progress:
+                writing.write(
+                    image,
+                    target,
+                    format,
+                    Roi.union(rois.values()) if rois else None,
+                    window and Window(*window),
+                    overwrite,
+                    peaks=windows,
+                    bin_da=bin_da,
+                    progress=progress,
+                    **write_options,
+                )
+        say(f"{source} -> {target}")
+
+    if len(paths) == 1 and not (output.is_dir() and output.suffix.lower() != ".mspix"):
+        convert_one(paths[0], output)
+        return
+    failed = 0
+    for source, target, clash in _batch(paths, output, format or "mspix"):
+        try:
+            if clash:
+                raise MassImageError(f"{source}: another of these files is named {target.name}.")
+            convert_one(source, target)
+        except MassImageError as error:
+            failed += 1
+            say(f"error: {error}", error=True)
+    say(f"{len(paths) - failed} converted, {failed} failed.")
+    if failed:
+        raise typer.Exit(1)
+
+
+def _batch(sources: list[Path], folder: Path, format: str) -> list[tuple[Path, Path, bool]]:
+    """Return each source, its target, and whether that would replace an input or an output."""
+    suffix = writing.choose_writer(folder, format).written_suffix
+    if folder.suffix.lower() == suffix.lower() and not folder.is_dir():
+        raise MassImageError(f"{folder}: several inputs need a folder as their output.")
+    with naming(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    taken, jobs = {str(source.resolve()).casefold() for source in sources}, []
+    for source in sources:
+        target = folder / (reading.as_path(source).stem + suffix)
+        key = str(target.resolve()).casefold()
+        jobs.append((source, target, key in taken))
+        taken.add(key)
+    return jobs

@@ -1,0 +1,114 @@
+"""``ion-image`` and ``spectrum``."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from napari_mspix.cli import options as flags
+from napari_mspix.cli.selecting import named_rois, named_windows
+from napari_mspix.cli.terminal import progress_bar, say
+from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.formats import exports, staging
+from napari_mspix.model.errors import MassImageError
+
+
+@flags.opens_images
+def ion_image(
+    file: flags.File,
+    output: Annotated[Path, typer.Option("--output", "-o", help="A .tif, .ome.tif or .png.")],
+    mz: Annotated[
+        list[str] | None,
+        typer.Option(help="An m/z, a formula or a channel's name. Repeat it for a stack."),
+    ] = None,
+    mass_list: Annotated[
+        Path | None, typer.Option("--list", help="A mass list, as CSV or xlsx, for a stack.")
+    ] = None,
+    tic: Annotated[bool, typer.Option("--tic", help="Write the total-ion image instead.")] = False,
+    da: flags.Da = None,
+    ppm: flags.Ppm = None,
+    normalize: Annotated[
+        str | None, typer.Option(help="tic, rms, max, or the m/z of a reference ion.")
+    ] = None,
+    level: Annotated[int, typer.Option(help="Average blocks of 2**LEVEL pixels a side.")] = 0,
+    scheduler: flags.Scheduler = None,
+    overwrite: flags.Overwrite = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Write ion images, with their exact values and pixel size."""
+    if tic == bool(mz or mass_list) or (tic and normalize):
+        raise MassImageError("Give --mz or --list, or else --tic by itself.")
+    with flags.open_image(file, options) as image, flags.cluster(scheduler):
+        staging.check_not_source(output, image.source.info)
+        named = named_windows(image, mz or [], mass_list, da, ppm)
+        for name, window in named:
+            if not image.axis.channels(window):
+                say(f"warning: {name} holds no channel, so its image is empty.", error=True)
+        if tic:
+            pixels = image.tic(level)
+        else:
+            windows, by = [window for _, window in named], _normalizer(image, normalize, da, ppm)
+            many = len(windows) != 1
+            pixels = (
+                image.ion_images(windows, level, by)
+                if many
+                else image.ion_image(windows[0], level, by)
+            )
+        size = image.pixel_size_um
+        with progress_bar(f"Writing {output.name}") as progress:
+            exports.save_image(
+                pixels,
+                output,
+                size and (size[0] * 2**level, size[1] * 2**level),
+                names=[name for name, _ in named] or ["TIC"],
+                overwrite=overwrite,
+                progress=progress,
+            )
+    say(output)
+
+
+@flags.opens_images
+def spectrum(
+    file: flags.File,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A .csv; by default standard output.")
+    ] = None,
+    roi: flags.RoiFile = None,
+    rectangle: flags.Rectangle = None,
+    statistic: Annotated[
+        Literal["sum", "mean", "max"], typer.Option(help="How pixels are combined.")
+    ] = "sum",
+    scheduler: flags.Scheduler = None,
+    overwrite: flags.Overwrite = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Write the spectrum of the whole image, or of each ROI, as CSV."""
+    rois = named_rois(roi, rectangle) or {"intensity": None}
+    spectra = {}
+    with flags.open_image(file, options) as image, flags.cluster(scheduler) as client:
+        if output is not None:
+            staging.check_not_source(output, image.source.info)
+        executor = client and client.get_executor(pure=False)
+        for name, region in rois.items():
+            with progress_bar(f"Reading {file.name}") as progress:
+                spectra[name] = image.spectrum(
+                    region, statistic, progress=progress, executor=executor
+                )
+            if not spectra[name].n_pixels:
+                say(f"warning: {name} holds no sampled pixel.", error=True)
+    if output is None:
+        exports.write_rows(exports.spectra_rows(spectra), sys.stdout, "\n")
+    else:
+        say(exports.save_spectra(spectra, output, overwrite=overwrite))
+
+
+def _normalizer(
+    image: MassImage, text: str | None, da: float | None, ppm: float | None
+) -> Normalize:
+    if text is None or text in ("tic", "rms", "max"):
+        return text
+    ((_, window),) = named_windows(image, [text], None, da, ppm)
+    return window

@@ -1,0 +1,101 @@
+"""Flags that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from napari_mspix.cli.terminal import progress_bar
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats import reading
+from napari_mspix.model.errors import MassImageError
+
+File = Annotated[Path, typer.Argument(help="A mass image, as a file or folder.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
+Da = Annotated[float | None, typer.Option(help="The window's half-width, in Da.")]
+Ppm = Annotated[float | None, typer.Option(help="The window's half-width, in ppm.")]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Compute on a dask.distributed cluster.")
+]
+RoiFile = Annotated[
+    Path | None, typer.Option("--roi", help="ROIs, as GeoJSON or saved work (.mspix.json).")
+]
+Rectangle = Annotated[
+    tuple[float, float, float, float] | None,
+    typer.Option(metavar="TOP LEFT BOTTOM RIGHT", help="An ROI, in pixels, edges included."),
+]
+
+#: For each option of a format: its type, its flag and its help.
+Flags = dict[str, tuple[type, str, str]]
+
+OPEN_FLAGS: Flags = {
+    "image": (int, "--image", "Which of a file's images to open; info lists them."),
+    "bin_ppm": (float, "--bin-ppm", "Bin spectra that have their own m/z values this wide."),
+    "transpose": (bool, "--transpose", "Swap rows and columns (OpenMSI)."),
+    "decimal": (str, "--decimal", "The decimal mark, where it is ambiguous (CSV)."),
+    "encoding": (str, "--encoding", "The text encoding, where it is ambiguous (CSV)."),
+    "scan_speed_um_s": (float, "--scan-speed", "Stage speed in µm/s (line scans)."),
+    "line_spacing_um": (float, "--line-spacing", "Distance between lines in µm (line scans)."),
+    "serpentine": (bool, "--serpentine", "Every other line runs backwards (line scans)."),
+    "width": (int, "--width", "Fold a single run to this many columns (line scans)."),
+    "spectra": (str, "--spectra", "profile or centroid, where a run has both (line scans)."),
+}
+
+
+def with_flags(name: str, flags: Flags) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command these flags, and pass those that were used as the dictionary `name`."""
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**arguments: Any) -> None:
+            given = {option: arguments.pop(option) for option in flags}
+            used = {option: value for option, value in given.items() if value is not None}
+            command(**arguments, **{name: used})
+
+        added = [
+            inspect.Parameter(
+                option,
+                inspect.Parameter.KEYWORD_ONLY,
+                default=None,
+                annotation=Annotated[kind | None, typer.Option(flag, help=text)],
+            )
+            for option, (kind, flag, text) in flags.items()
+        ]
+        kept = [p for p in inspect.signature(command).parameters.values() if p.name != name]
+        vars(run)["__signature__"] = inspect.Signature([*kept, *added])
+        run.__annotations__ = {p.name: p.annotation for p in (*kept, *added)}
+        return run
+
+    return decorate
+
+
+opens_images = with_flags("options", OPEN_FLAGS)
+
+
+def open_image(path: Path, options: dict[str, Any]) -> MassImage:
+    with progress_bar(f"Opening {path.name}") as progress:
+        return reading.open(path, progress=progress, **options)
+
+
+@contextmanager
+def cluster(address: str | None) -> Iterator[Any]:
+    """Yield a client that dask then computes on, or None without an address."""
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise MassImageError(
+            "--scheduler needs the cluster extra: pip install distributed"
+        ) from None
+    try:
+        client = Client(address)
+    except (OSError, ValueError) as error:
+        raise MassImageError(f"{address}: no dask scheduler answers there ({error}).") from error
+    with client:
+        yield client

@@ -1,0 +1,33 @@
+"""An image's facts in words, for the command line and the explorer."""
+
+from napari_mspix.engine.cache import describe_size
+from napari_mspix.engine.image import MassImage
+
+_LONGEST_VALUE = 200
+
+
+def describe(image: MassImage) -> dict[str, str]:
+    """Return what is known about an image without reading its entries."""
+    info, axis, (rows, columns) = image.source.info, image.axis, image.shape
+    size = image.pixel_size_um
+    facts = {
+        "file": str(image.path),
+        "format": image.format,
+        "pixels": f"{rows:,} rows × {columns:,} columns",
+        "pixel size": "unknown" if size is None else f"{size[0]:g} × {size[1]:g} µm",
+        "channels": f"{len(axis):,}, {axis.label} {axis.values[0]:.7g} to {axis.values[-1]:.7g}",
+        "entries": f"{info.n_entries:,}, {info.dtype}",
+    }
+    if axis.names is not None:
+        facts["channel names"] = _shortened(", ".join(axis.names))
+    if info.fingerprint is not None:
+        state = "built," if image.has_index else "not built; it would take"
+        facts["ion index"] = f"{state} about {describe_size(image.index_size)}"
+    for key, value in image.metadata.items():
+        is_long = isinstance(value, list) and len(value) > 8
+        facts.setdefault(str(key), f"{len(value):,} values" if is_long else _shortened(str(value)))
+    return facts
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"

@@ -1,0 +1,1 @@
+"""The Analysis dock: one small panel for each analysis."""

@@ -1,0 +1,1 @@
+"""The explorer and its dialogs: thin controls over an `Exploration`."""

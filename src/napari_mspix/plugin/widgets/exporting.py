@@ -1,0 +1,66 @@
+"""Showing what a dense format will cost before it is written, and offering to write less."""
+
+from typing import Any
+
+from napari_mspix.engine.cache import describe_size
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.dense import DENSE_FORMATS, dense_size
+from napari_mspix.formats.table import Writer
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.roi import Roi
+from napari_mspix.plugin.jobs import user_is_present
+from napari_mspix.plugin.layers import Viewer
+from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.workspace import workspace
+
+_WORTH_ASKING_BYTES = 10**8
+_BINS = "Bins"
+
+
+def options_for(
+    viewer: Viewer, image: MassImage, writer: Writer, roi: Roi | None
+) -> dict[str, Any] | None:
+    """Return further arguments for `write`, or None if the user declines. Scripts are not asked."""
+    if writer.name not in DENSE_FORMATS or not user_is_present():
+        return {}
+    if dense_size(image, writer.name, roi=roi) < _WORTH_ASKING_BYTES:
+        return {}
+    dialog = SizeDialog(viewer, image, writer, roi)
+    return dialog.options() if dialog.ask() else None
+
+
+class SizeDialog(parts.Form):
+    def __init__(self, viewer: Viewer, image: MassImage, writer: Writer, roi: Roi | None) -> None:
+        super().__init__(f"Save as {writer.title}")
+        self._image, self._writer, self._roi = image, writer, roi
+        self._choices: dict[str, Any] = {f"All {len(image.mz):,} channels": None}
+        for exploration in workspace(viewer).explorations:
+            if exploration.image is image:
+                kept = [layer.metadata["ion"].window for layer in exploration.kept]
+                peaks = [peak.window for peak in exploration.peaks]
+                named = {f"The {len(peaks):,} peaks": peaks, f"The {len(kept)} kept ions": kept}
+                self._choices |= {name: windows for name, windows in named.items() if windows}
+        self.channels = parts.choice([*self._choices, _BINS])
+        self.bin_width = parts.number(1.0, 0.0001, 1000, 0.0001)
+        self.cost = parts.note()
+        self.add("", parts.note("This format stores every channel of every pixel, zeros too."))
+        self.add("Write", self.channels)
+        self.add("Bin width, Da", self.bin_width)
+        self.add("Size", self.cost)
+        self.channels.changed.connect(self._show_size)
+        self.bin_width.changed.connect(self._show_size)
+        self._show_size()
+
+    def options(self) -> dict[str, Any]:
+        if self.channels.value == _BINS:
+            return {"bin_da": self.bin_width.value}
+        return {"peaks": self._choices[self.channels.value]}
+
+    def _show_size(self) -> None:
+        self.bin_width.enabled = self.channels.value == _BINS
+        try:
+            size = dense_size(self._image, self._writer.name, roi=self._roi, **self.options())
+        except MassImageError as error:
+            self.cost.setText(str(error))
+        else:
+            self.cost.setText(f"{describe_size(size)} before any compression")

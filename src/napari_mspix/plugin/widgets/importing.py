@@ -1,0 +1,148 @@
+"""Asking which image of a file to open, and how."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from magicgui import widgets
+from qtpy.QtCore import QTimer
+
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats import lines, reading, table
+from napari_mspix.model.errors import Cancelled
+from napari_mspix.plugin import layers, reader
+from napari_mspix.plugin.jobs import notifying, user_is_present, wait_for
+from napari_mspix.plugin.layers import Viewer
+from napari_mspix.plugin.widgets import parts
+
+_GATHER_MILLISECONDS = 300
+#: For each option that is a number: its caption, and what 0 stands for.
+_NUMBERS = {
+    "scan_speed_um_s": ("Scan speed, µm/s", "unknown"),
+    "line_spacing_um": ("Line spacing, µm", "unknown"),
+    "width": ("Fold to columns", "one line"),
+    "bin_ppm": ("Bin width, ppm", "automatic"),
+}
+_SWITCHES = {"serpentine": "Every other line runs backwards", "transpose": "Swap rows and columns"}
+_LINE_OPTIONS = {"scan_speed_um_s", "line_spacing_um", "serpentine", "width"}
+
+_gathered: list[str] = []
+
+
+def options_for(viewer: Viewer, path: str | list[str]) -> dict[str, Any] | None:
+    """Return the options to open a path with; None if the user declines, or it opens later.
+
+    Scripts are never asked.
+    """
+    if not user_is_present():
+        return {}
+    if isinstance(path, str) and reading.identify(path)[0] is table.LINE_SCANS:
+        # napari hands over the runs of one drop one by one, so wait for the others.
+        if not _gathered:
+            QTimer.singleShot(_GATHER_MILLISECONDS, lambda: _open_gathered(viewer, 1))
+        _gathered.append(path)
+        return None
+    return ask(path, {}, always=False)
+
+
+def has_options(image: MassImage) -> bool:
+    opener = image.opener
+    return isinstance(opener, reading.Opener) and bool(_offered(opener.reader))
+
+
+def reopen(viewer: Viewer, image: MassImage) -> None:
+    """Open an image's file again beside it, with other options."""
+    opener = image.opener
+    if isinstance(opener, reading.Opener):
+        _ask_and_open(viewer, opener.target, {**opener.options, "image": opener.image}, always=True)
+
+
+def ask(path: reading.Paths, options: dict[str, Any], always: bool) -> dict[str, Any] | None:
+    """Show the import dialog, if there is something to ask, and return the chosen options."""
+    first: Any = path[0] if isinstance(path, list | tuple) else path
+    format, found = reading.identify(first)
+    given = {name: value for name, value in options.items() if name != "image"}
+    images = wait_for(
+        f"Reading {found.name}",
+        lambda progress: reading.list_images(path, progress=progress, **given),
+    )
+    names = _offered(format)
+    if format is table.LINE_SCANS:
+        names -= wait_for(f"Reading {found.name}", lambda _: _needless(path))
+    if not (always or len(images) > 1 or names & _LINE_OPTIONS):
+        return options
+    dialog = ImportDialog(found, images, names, options)
+    return {**given, **dialog.options()} if dialog.ask() else None
+
+
+class ImportDialog(parts.Form):
+    """The options in `names`, and a choice of `images` if there are several."""
+
+    def __init__(
+        self, path: Path, images: Sequence[str], names: set[str], options: dict[str, Any]
+    ) -> None:
+        super().__init__(f"Import {path.name}")
+        self.controls: dict[str, Any] = {}
+        if len(images) > 1:
+            self._add("image", "Image", parts.choice())
+            parts.set_choices(self.controls["image"], images, options.get("image", 0))
+        if "spectra" in names:
+            self._add("spectra", "Spectra", parts.choice(["centroid", "profile"]))
+            self.controls["spectra"].value = options.get("spectra") or "centroid"
+        for name, (caption, zero) in _NUMBERS.items():
+            if name in names:
+                box = parts.number(options.get(name) or 0, 0, 10**7, 1 if name == "width" else 0.01)
+                box.native.setSpecialValueText(zero)
+                self._add(name, caption, box)
+        for name, text in _SWITCHES.items():
+            if name in names:
+                self._add(name, "", widgets.CheckBox(text=text, value=bool(options.get(name))))
+        if "scan_speed_um_s" in names:
+            self.add("", parts.note("Without a speed and a spacing, the image opens in pixels."))
+
+    def options(self) -> dict[str, Any]:
+        values = {name: control.value for name, control in self.controls.items()}
+        return {
+            name: value or None if name in _NUMBERS else value for name, value in values.items()
+        }
+
+    def _add(self, name: str, caption: str, control: Any) -> None:
+        self.controls[name] = control
+        self.add(caption, control)
+
+
+def _offered(format: table.Reader) -> set[str]:
+    known = {"image", "spectra", *_NUMBERS, *_SWITCHES}
+    return known & set(table.option_names(format.module.open_source))
+
+
+def _needless(path: reading.Paths) -> set[str]:
+    """Return the line-scan options that mean nothing for these runs."""
+    paths: Any = path if isinstance(path, list | tuple) else [path]
+    found = tuple(reading.identify(item)[1] for item in paths)
+    summary = lines.describe(found if len(found) > 1 else found[0])
+    needless = set(_LINE_OPTIONS) if summary.has_positions else set()
+    if summary.n_lines > 1:
+        needless.add("width")
+    return needless if summary.has_both_spectra else needless | {"spectra"}
+
+
+def _open_gathered(viewer: Viewer, count: int) -> None:
+    if len(_gathered) > count:  # they are still coming
+        QTimer.singleShot(_GATHER_MILLISECONDS, partial(_open_gathered, viewer, len(_gathered)))
+        return
+    paths, _gathered[:] = list(_gathered), []
+    runs = [path for path in paths if Path(path).suffix.lower() in (".d", ".mzml", ".mzmlb")]
+    for group in ([runs] if runs else []) + [[path] for path in paths if path not in runs]:
+        with notifying():
+            _ask_and_open(viewer, group, {}, always=False)
+
+
+def _ask_and_open(
+    viewer: Viewer, path: reading.Paths, options: dict[str, Any], always: bool
+) -> None:
+    with contextlib.suppress(Cancelled):
+        if (chosen := ask(path, options, always)) is not None:
+            layers.add_layers(viewer, reader.open_path(viewer, path, chosen))

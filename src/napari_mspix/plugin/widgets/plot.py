@@ -1,0 +1,194 @@
+"""A plot of spectra that stays exact and smooth at millions of channels."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from qtpy.QtCore import Qt
+
+from napari_mspix.formats.reading import PathLike
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.plugin.widgets import theme
+from napari_mspix.plugin.widgets.envelope import apex, envelope, tallest
+
+_MAX_LABELS = 12
+_MAX_LEGEND = 8
+_LABEL_PIXELS = 56
+_HEADROOM = 0.18
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """A spectrum to draw. With no colour it takes the theme's."""
+
+    name: str
+    spectrum: Spectrum
+    color: str | None = None
+    sticks: bool | None = None
+
+
+class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
+    """Spectra on one axis. The wheel zooms, dragging pans, and a double click shows all.
+
+    Attributes
+    ----------
+    describe
+        Gives the label for a peak, from its tallest channel's position.
+    """
+
+    def __init__(self, view_box: pg.ViewBox | None = None) -> None:
+        super().__init__(viewBox=view_box, enableMenu=False)
+        self.describe: Callable[[float], str] = lambda mz: f"{mz:.6g}"
+        self.traces: list[Trace] = []
+        self.palette_ = theme.PAPER
+        self._axis: Axis | None = None
+        self._sticks = self._log = False
+        self._curves: list[pg.PlotCurveItem] = []
+        self._labels = [self._text((0.5, 1)) for _ in range(_MAX_LABELS)]
+        self._legend = [self._text((1, 0), pinned=True) for _ in range(_MAX_LEGEND)]
+        self.box = self.getPlotItem().getViewBox()
+        self.box.setMouseEnabled(x=True, y=False)
+        self.box.disableAutoRange()
+        self.hideButtons()
+        self.getAxis("left").setWidth(62)
+        for side in ("left", "bottom"):
+            self.getAxis(side).enableAutoSIPrefix(False)
+        self.box.sigXRangeChanged.connect(self._redraw)
+        self.box.sigResized.connect(self._redraw)
+
+    @property
+    def peak_labels(self) -> list[str]:
+        return [label.toPlainText() for label in self._labels if label.isVisible()]
+
+    def set_axis(self, axis: Axis) -> None:
+        if axis is not self._axis:
+            self._axis, self._sticks, self.traces = axis, axis.is_centroid, []
+            self.getAxis("bottom").setLabel(axis.label)
+            self.show_all()
+
+    def set_traces(self, traces: Sequence[Trace], quantity: str = "intensity") -> None:
+        self.traces = list(traces)
+        self.getAxis("left").setLabel(quantity)
+        while len(self._curves) < len(traces):
+            self._curves.append(pg.PlotCurveItem())
+            self.addItem(self._curves[-1])
+        self._redraw()
+
+    def set_log(self, log: bool) -> None:
+        self._log = log
+        self.getAxis("left").setLogMode(log)
+        self._redraw()
+
+    def set_palette(self, palette: theme.Palette) -> None:
+        self.palette_ = palette
+        theme.paint_axes(self, palette)
+        self._redraw()
+
+    def show_all(self) -> None:
+        if self._axis is not None:
+            low, high = self._axis.values[[0, -1]]
+            margin = 0.03 * (high - low) or 1.0
+            self.box.setLimits(xMin=low - margin, xMax=high + margin, minXRange=margin * 1e-7)
+            self.box.setXRange(low - margin, high + margin, padding=0)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the plot as PNG or SVG, dark on white, and return its path."""
+        on_screen = self.palette_
+        self.set_palette(theme.PAPER)
+        try:
+            return theme.save_figure(self, path, overwrite)
+        finally:
+            self.set_palette(on_screen)
+
+    def mouseDoubleClickEvent(self, event: Any) -> None:
+        if event.button() == Qt.MouseButton.LeftButton:
+            self.show_all()
+        super().mouseDoubleClickEvent(event)
+
+    def _text(self, anchor: tuple[float, float], pinned: bool = False) -> pg.TextItem:
+        item = pg.TextItem(anchor=anchor)
+        font = item.textItem.font()
+        font.setPointSize(8)
+        item.setFont(font)
+        item.setZValue(30)
+        item.hide()
+        if pinned:
+            item.setParentItem(self.getPlotItem().getViewBox())
+        else:
+            self.addItem(item, ignoreBounds=True)
+        return item
+
+    def _redraw(self, *_: object) -> None:
+        (low, high), columns = self.box.viewRange()[0], max(int(self.box.width()), 50)
+        columns = int(columns * self.devicePixelRatioF())
+        drawn = []
+        for trace in self.traces:
+            sticks = self._sticks if trace.sticks is None else trace.sticks
+            x, y = envelope(trace.spectrum.mz, trace.spectrum.intensity, low, high, columns, sticks)
+            drawn.append((x, np.nan_to_num(y, posinf=0, neginf=0), sticks))
+        visible = np.concatenate([[0.0], *(y[(x >= low) & (x <= high)] for x, y, _ in drawn)])
+        scale = self._scale(visible)
+        bottom, top = scale(np.array([visible.min(), visible.max()]))
+        span = (top - bottom) or 1.0
+        self.box.setYRange(bottom - 0.01 * span, bottom + (1 + _HEADROOM) * span, padding=0)
+
+        for number, curve in enumerate(self._curves):
+            curve.setVisible(number < len(drawn))
+            if number < len(drawn):
+                (x, y, sticks), color = drawn[number], self._color(self.traces[number])
+                if sticks and len(x) < columns / (2 * len(drawn)):
+                    # Side by side, or the last spectrum's sticks would hide all shorter ones.
+                    x = x + (2 * number + 1 - len(drawn)) * (high - low) / columns
+                pen = pg.mkPen(color, width=2 if sticks and len(x) < columns / 2 else 1)
+                curve.setData(x, scale(y), connect="pairs" if sticks else "all", pen=pen)
+        self._label_peaks([(x, y) for x, y, _ in drawn], scale, (high - low) / columns)
+        self._show_legend()
+
+    def _scale(self, visible: Array) -> Callable[[Array], Array]:
+        if not self._log:
+            return lambda y: y
+        positive = visible[visible > 0]
+        floor = max(positive.min() / 2, positive.max() / 1e8) if len(positive) else 1.0
+        return lambda y: np.log10(np.maximum(y, floor))
+
+    def _label_peaks(
+        self, drawn: list[tuple[Array, Array]], scale: Callable[[Array], Array], step: float
+    ) -> None:
+        owners = np.repeat(np.arange(len(drawn)), [len(x) for x, _ in drawn])
+        x, y = (np.concatenate([np.empty(0), *(pair[k] for pair in drawn)]) for k in (0, 1))
+        low, high = self.box.viewRange()[0]
+        gap = _LABEL_PIXELS * (high - low) / max(self.box.width(), 50)
+        chosen = tallest(x, y, low, high, gap, _MAX_LABELS)
+        for label, point in itertools.zip_longest(self._labels, chosen):
+            label.setVisible(point is not None)
+            if point is not None:
+                spectrum = self.traces[owners[point]].spectrum
+                mz = float(spectrum.mz[apex(spectrum.mz, spectrum.intensity, x[point], step)])
+                label.setText(self.describe(mz), color=self.palette_.text)
+                # Near an edge the text hangs inwards, so that all of it shows.
+                inset = min((mz - low) / gap, 0.5) + max(0.5 - (high - mz) / gap, 0)
+                label.setAnchor((inset, 1))
+                label.setPos(mz, float(scale(y[point])))
+
+    def _show_legend(self) -> None:
+        shown = self.traces[:_MAX_LEGEND] if len(self.traces) > 1 else []
+        right = self.box.width()
+        for item, trace in itertools.zip_longest(self._legend, shown[::-1]):
+            item.setVisible(trace is not None)
+            if trace is not None:
+                item.setText(trace.name[:24], color=self._color(trace))
+                item.setPos(right, -4)
+                right -= item.textItem.boundingRect().width() + 4
+
+    def _color(self, trace: Trace) -> Any:
+        if trace.color is not None:
+            return trace.color
+        color = pg.mkColor(self.palette_.text)
+        color.setAlpha(255 if len(self.traces) == 1 else 130)
+        return color
