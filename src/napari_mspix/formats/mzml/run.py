@@ -109,8 +109,9 @@ class MzmlRun(Run):
                 raise MassImageError(f"{self.path}: several z planes are read only from imzML.")
         else:
             # Names count only if all spectra have the same kind, and not all the same spot.
+            alike = placed[0] != spots.NOWHERE and (placed == placed[0]).all()
             moves = (y != y[0]).any() or (x != x[0]).any()
-            chosen = np.full(len(records), placed[0] and (placed == placed[0]).all() and moves)
+            chosen = np.full(len(records), moves and alike)
             if chosen.any() and placed[0] == spots.IN_STAGE_NAME:
                 y[:], x[:] = spots.stage_steps(y) + 1, spots.stage_steps(x) + 1
         y[~chosen] = np.nan

@@ -1,0 +1,113 @@
+"""Writing imzML: one pass to choose a number type and check the size, and one to write."""
+
+import hashlib
+import uuid
+from pathlib import Path
+from typing import BinaryIO, Literal
+
+import numpy as np
+
+from napari_mspix.formats.mzml import document
+from napari_mspix.formats.mzml.document import term
+from napari_mspix.formats.mzml.pixels import MZ_DTYPE, PLAN_SHARE, Plan, pixels, plan_spectra
+from napari_mspix.formats.staging import check_space
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.source import ImageInfo, Source
+
+_MODES = {"continuous": "IMS:1000030", "processed": "IMS:1000031"}
+_PLACE = (
+    term("IMS:1000102", "external offset", "%d")
+    + term("IMS:1000103", "external array length", "%d")
+    + term("IMS:1000104", "external encoded length", "%d")
+)
+_BUFFER_BYTES = 2**20
+_NARROWEST_INTENSITY = 4
+
+
+def write(
+    source: Source,
+    path: Path,
+    *,
+    progress: Progress | None = None,
+    mode: Literal["processed", "continuous"] = "processed",
+) -> None:
+    """Write an ``.imzML`` and its ``.ibd``.
+
+    A ``"processed"`` file holds each pixel's points that are not zero, with their m/z.
+    A ``"continuous"`` one holds the axis once, and every channel of every pixel.
+    """
+    if not isinstance(mode, str) or mode not in _MODES:
+        raise MassImageError(f'mode must be "processed" or "continuous", not {mode!r}.')
+    info, continuous = source.info, mode == "continuous"
+    if continuous:  # what cannot fit in any type is refused without reading it
+        _check_dense(path, info, source.count_sampled(), _NARROWEST_INTENSITY)
+    plan = plan_spectra(source, stage(progress, 0, PLAN_SHARE))
+    if continuous:
+        _check_dense(path, info, plan.n_spectra, plan.dtype.itemsize)
+    else:
+        points = plan.n_points * (MZ_DTYPE.itemsize + plan.dtype.itemsize)
+        check_space(path, points + plan.n_spectra * document.SPECTRUM_BYTES)
+
+    identifier, axis = uuid.uuid4(), info.axis.values.astype(MZ_DTYPE)
+    arrays = (
+        f'<referenceableParamGroupRef ref="{x}Array"/>\n{_PLACE}' for x in ("mz", "intensity")
+    )
+    template = document.spectrum_template(info, *arrays)
+    with (
+        path.open("wb", _BUFFER_BYTES) as xml,
+        path.with_suffix(".ibd").open("wb", _BUFFER_BYTES) as file,
+    ):
+        binary = _Binary(file)
+        binary.append(np.frombuffer(identifier.bytes, np.uint8))
+        shared = binary.append(axis) if continuous else None
+        xml.write(_beginning(info, plan, mode, identifier, binary.checksum))
+        for number, pixel in enumerate(pixels(source, plan, stage(progress, PLAN_SHARE, 1))):
+            values = pixel.intensities
+            if continuous:
+                values = np.zeros(len(axis), plan.dtype)
+                values[pixel.channels] = pixel.intensities
+            places = *(shared or binary.append(axis.take(pixel.channels))), *binary.append(values)
+            xml.write(template % (number, number + 1, 0, pixel.total, pixel.x, pixel.y, *places))
+        xml.write(document.ENDING)
+        xml.seek(0)  # the checksum is known only now, and is as long as the one it replaces
+        xml.write(_beginning(info, plan, mode, identifier, binary.checksum))
+
+
+class _Binary:
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self._size = file, 0
+        self._digest = hashlib.sha1(usedforsecurity=False)
+
+    @property
+    def checksum(self) -> str:
+        return self._digest.hexdigest()
+
+    def append(self, values: Array) -> tuple[int, int, int]:
+        """Write an array; return its offset, length and size."""
+        data, offset = values.tobytes(), self._size
+        self._file.write(data)
+        self._digest.update(data)
+        self._size += len(data)
+        return offset, len(values), len(data)
+
+
+def _check_dense(path: Path, info: ImageInfo, n_spectra: int, itemsize: int) -> None:
+    size = n_spectra * (len(info.axis) * itemsize + document.SPECTRUM_BYTES)
+    advice = 'write fewer channels with peaks= or bin_da=, or use mode="processed"'
+    check_space(path, size + len(info.axis) * MZ_DTYPE.itemsize, advice)
+
+
+def _beginning(
+    info: ImageInfo, plan: Plan, mode: str, identifier: uuid.UUID, checksum: str
+) -> bytes:
+    content = (
+        term(_MODES[mode], mode)
+        + term("IMS:1000080", "universally unique identifier", f"{{{identifier}}}")
+        + term("IMS:1000091", "ibd SHA-1", checksum)
+    )
+    stored = term("MS:1000576", "no compression") + term("IMS:1000101", "external data", "true")
+    types = {"mz": MZ_DTYPE, "intensity": plan.dtype}
+    arrays = [document.array_terms(name, dtype) + stored for name, dtype in types.items()]
+    return document.beginning(info, plan.n_spectra, content, arrays)

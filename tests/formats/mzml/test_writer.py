@@ -1,0 +1,88 @@
+import re
+
+import h5py
+import numpy as np
+import pytest
+from pyteomics.mzmlb import MzMLb
+
+import napari_mspix as nm
+from tests.images import dense, random_cube
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "out.mzMLb"
+
+
+def read_with_pyteomics(path, vocabulary, like, mz, **options):
+    cube = np.zeros_like(like)
+    with MzMLb(str(path), cv=vocabulary, **options) as reader:
+        for spectrum in reader:
+            scan = spectrum["scanList"]["scan"][0]
+            masses, values = spectrum["m/z array"], spectrum["intensity array"]
+            if options:
+                masses, values = masses.decode(), values.decode()
+            channels = np.abs(masses[:, None] - mz).argmin(axis=1)
+            np.testing.assert_allclose(masses, mz[channels], rtol=1e-12 if options else 0)
+            cube[int(scan["position y"]) - 1, int(scan["position x"]) - 1, channels] = values
+    return cube
+
+
+@pytest.mark.parametrize(("dtype", "level"), [("u2", 2), ("f4", 0), ("f8", 9)])
+def test_pyteomics_reads_the_lossless_output(path, vocabulary, dtype, level):
+    cube, mz = random_cube(dtype=dtype)
+    cube[2, 2] = 0
+    nm.write(nm.MassImage.from_array(cube, mz), path, compression_level=level)
+    np.testing.assert_array_equal(read_with_pyteomics(path, vocabulary, cube, mz), cube)
+
+
+@pytest.mark.parametrize("prediction", ["delta", "linear"])
+def test_predicted_mz_are_restored_here_and_by_pyteomics(path, vocabulary, prediction):
+    cube, mz = random_cube(dtype="f4", density=1)
+    nm.write(nm.MassImage.from_array(cube, mz), path, prediction=prediction)
+    with h5py.File(path) as file:
+        assert not np.allclose(file["spectrum_MS_1000514_double"][: len(mz)], mz)
+    theirs = read_with_pyteomics(path, vocabulary, cube, mz, decode_binary=False)
+    np.testing.assert_array_equal(theirs, cube)
+    with nm.open(path) as image:
+        np.testing.assert_allclose(image.mz, mz, rtol=1e-15)
+        np.testing.assert_array_equal(dense(image), cube)
+
+
+@pytest.mark.parametrize("prediction", ["delta", "linear"])
+def test_truncated_mz_survive_prediction_exactly(path, prediction):
+    cube, mz = random_cube(dtype="f4", shape=(6, 9, 200))
+    nm.write(nm.MassImage.from_array(cube, mz), path, prediction=prediction, mz_truncation=16)
+    with nm.open(path) as image:
+        np.testing.assert_allclose(image.mz, mz, rtol=2.0 ** (16 - 52))
+
+
+def test_truncation_clears_the_lowest_bits(path):
+    image = nm.MassImage.from_array(np.array([[[1023, 5]]], "u2"), [1.75, 100.3])
+    with nm.open(nm.write(image, path, mz_truncation=44, intensity_truncation=20)) as copy:
+        assert copy.mz.tolist() == [1.75, 100.25]
+        assert dense(copy).tolist() == [[[960, 5]]]
+
+
+def test_the_container_has_its_version_and_index(path):
+    with h5py.File(nm.write(nm.MassImage.from_array(*random_cube(dtype="f4")), path)) as file:
+        assert file["mzML"].attrs["version"] == b"mzMLb 1.0"
+        xml, starts = file["mzML"][()].tobytes(), file["mzML_spectrumIndex"][()]
+        ids = file["mzML_spectrumIndex_idRef"][()].tobytes().split(b"\0")[:-1]
+    assert len(ids) == 54
+    for name, start, stop in zip(ids, starts[:-1], starts[1:], strict=True):
+        assert re.fullmatch(rb'<spectrum [^>]*id="%s".*</spectrum>\s' % name, xml[start:stop], re.S)
+
+
+@pytest.mark.parametrize(
+    "option",
+    [
+        {"compression_level": 10},
+        {"mz_truncation": -1},
+        {"intensity_truncation": 24},
+        {"prediction": "cubic"},
+    ],
+)
+def test_a_bad_option_is_refused(path, option):
+    with pytest.raises(nm.MassImageError, match=next(iter(option))):
+        nm.write(nm.MassImage.from_array(*random_cube(dtype="f4")), path, **option)
