@@ -50,6 +50,7 @@ def test_adducts_add_their_atoms_and_lose_their_electrons(adduct, mass, charge):
         ("Ca++", CA, 2),
         ("[Ca]2+", CA, 2),
         ("Ca^2+", CA, 2),
+        ("Ca 2+", CA, 2),
         ("Ca²⁺", CA, 2),
         ("41K+", K41, 1),
         ("[13C]H3+", C13 + 3 * H, 1),
@@ -66,7 +67,7 @@ def test_a_formula_may_carry_its_own_charge(formula, mass, charge):
 
 @pytest.mark.parametrize(
     ("formula", "adduct"),
-    [("", None), ("Xx", None), ("CO", "[M-H]-"), ("H", "M-H"), ("CH4", "M"), ("CH4", "H-"),
+    [("", None), ("Na 23", None), ("CO", "[M-H]-"), ("H", "M-H"), ("CH4", "M"), ("CH4", "H-"),
      ("CH4", "[M+Q]+"), ("C999999", None), ("C(", None), (5, None), ("CH4", "[0M]+")],
 )  # fmt: skip
 def test_nonsense_is_refused(formula, adduct):

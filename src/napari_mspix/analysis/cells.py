@@ -25,7 +25,7 @@ _MIN_CELLS = 1024
 #: The most cells, values and tiles in the sample that a model is fitted to.
 SAMPLE_CELLS = 50_000
 _SAMPLE_VALUES = 2**24
-_SAMPLE_TILES = 512
+_SAMPLE_TILES = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -159,8 +159,8 @@ def positions(image: MassImage, windows: Sequence[Selection]) -> Array:
 
 
 def small_tiles(image: MassImage, level: int, n_windows: int) -> list[Region]:
-    """Cut a level into tiles whose peak tables stay in the processor's cache."""
-    return image.tiles(level, 4 * n_windows)
+    """Cut a level into tiles whose peak tables are small enough for their memory to be reused."""
+    return image.tiles(level, 2 * n_windows)
 
 
 def enlarge(values: Array, cells: Region, shift: int, region: Region) -> Array:

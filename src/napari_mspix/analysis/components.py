@@ -1,6 +1,5 @@
 """Principal components and non-negative factors of the peak table."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 
 from napari_mspix.analysis import cells, kernels
 from napari_mspix.analysis.cells import Features, Scaling
-from napari_mspix.analysis.fitting import Fit, Stopwatch, check_count
+from napari_mspix.analysis.fitting import Fit, Stopwatch, check_count, one_thread, project
 from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.engine.lazy import lazy_array
@@ -102,9 +101,9 @@ class Components(Fit):
 
     def _scores(self, rows: Array) -> Array:
         if self.method == "pca":
-            return np.asarray((rows - self.center) @ self.weights.T)
-        gram, targets = self.weights @ self.weights.T, rows @ self.weights.T
-        scores: Array = np.maximum(targets @ np.linalg.pinv(gram, rcond=1e-6), 0)
+            return project(rows - self.center, self.weights)
+        gram, targets = project(self.weights, self.weights), project(rows, self.weights)
+        scores: Array = np.maximum(project(targets, np.linalg.pinv(gram, rcond=1e-6)), 0)
         kernels.solve_nonnegative(gram, targets, scores)
         return scores
 
@@ -143,7 +142,8 @@ def pca(
     clock, step = Stopwatch(), stage(progress, 0, 0.8)
     features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
     check_count(features, rows, "components", n_components, min(rows.shape))
-    model = PCA(n_components, svd_solver="full").fit(features.scale(rows))
+    with one_thread():
+        model = PCA(n_components, svd_solver="full").fit(features.scale(rows))
     report(progress, 1)
     fitted = (model.components_, model.mean_, model.explained_variance_ratio_)
     return Components("pca", features, seed, clock.run_info(len(rows)), *fitted)
@@ -166,34 +166,11 @@ def nmf(
     --------
     >>> first, second = nmf(image, n_components=2).loadings  # doctest: +SKIP
     """
-    from sklearn.decomposition import non_negative_factorization
-    from sklearn.exceptions import ConvergenceWarning
-
     clock, step = Stopwatch(), stage(progress, 0, 0.5)
     features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
     rows = np.maximum(features.scale(rows), 0)
     check_count(features, rows, "components", n_components, min(rows.shape))
-    rows /= rows.max()
-    scores: Any = None
-    weights: Any = None
-    error, total = np.inf, np.vdot(rows, rows)
-    for done in range(_NMF_ROUNDS):  # short rounds, between which the work can be cancelled
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-            scores, weights, _ = non_negative_factorization(
-                rows,
-                scores,
-                weights,
-                n_components,
-                init="custom" if done else "nndsvda",
-                max_iter=_NMF_STEPS,
-                tol=0,
-                random_state=seed,
-            )
-        fitted = np.vdot(scores.T @ scores, weights @ weights.T)
-        before, error = error, total - 2 * np.vdot(scores.T @ rows, weights) + fitted
-        report(stage(progress, 0.5, 1), done + 1, _NMF_ROUNDS)
-        if before - error <= 1e-4 * error:
-            break
+    scores, weights = _factorize(rows / rows.max(), n_components, seed, stage(progress, 0.5, 1))
     signal = scores.sum(axis=0) * weights.sum(axis=1)
     order = np.argsort(-signal, kind="stable")
     lengths = np.linalg.norm(weights, axis=1, keepdims=True)
@@ -201,3 +178,24 @@ def nmf(
     report(progress, 1)
     result = (weights, np.zeros(rows.shape[1]), signal[order] / signal.sum())
     return Components("nmf", features, seed, clock.run_info(len(rows)), *result)
+
+
+def _factorize(rows: Array, rank: int, seed: int, progress: Progress) -> tuple[Array, Array]:
+    """Return scores and weights, improved in short rounds between which to report progress."""
+    from sklearn.decomposition import non_negative_factorization
+
+    scores: Any = None
+    weights: Any = None
+    error, total = np.inf, np.square(rows).sum()
+    for done in range(_NMF_ROUNDS):
+        options = {"init": "custom" if done else "nndsvda", "max_iter": _NMF_STEPS, "tol": 0}
+        with one_thread():
+            scores, weights, _ = non_negative_factorization(
+                rows, scores, weights, rank, random_state=seed, **options
+            )
+            fitted = np.vdot(scores.T @ scores, weights @ weights.T)
+            before, error = error, total - 2 * np.vdot(scores.T @ rows, weights) + fitted
+        report(progress, done + 1, _NMF_ROUNDS)
+        if before - error <= 1e-4 * error:
+            break
+    return scores, weights

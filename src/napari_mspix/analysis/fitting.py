@@ -2,6 +2,7 @@
 
 import time
 import uuid
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from typing import Any, Literal, Self
@@ -82,6 +83,19 @@ class Stopwatch:
             "execution_time": time.perf_counter() - self._start,
             "cells_fitted": n_cells,
         }
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """Keep BLAS and OpenMP serial. On a small sample, their threads mostly wait for each other."""
+    from threadpoolctl import threadpool_limits
+
+    limits: AbstractContextManager[object] = threadpool_limits(1)
+    return limits
+
+
+def project(rows: Array, vectors: Array) -> Array:
+    """Return ``rows @ vectors.T`` without BLAS, whose threads would fight with the tiles'."""
+    return np.asarray(np.einsum("ij,kj->ik", rows, vectors))
 
 
 def check_count(features: Features, rows: Array, what: str, count: int, most: int) -> None:

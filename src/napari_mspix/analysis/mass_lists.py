@@ -22,7 +22,7 @@ _UNITS = "(?:in)?(?:ppm|mda|mmu|da|u|amu|th|mz)?"
 #: What each column may be called, once all but its letters and digits are gone.
 _HEADINGS = {
     "mz": f"{_QUALIFIERS}(?:mz|moverz|masstocharge)(?:values?)?{_QUALIFIERS}{_UNITS}",
-    "mass": f"{_QUALIFIERS}(?:mass(?:es|e)?|centroid|center|centre|peaks?){_UNITS}",
+    "mass": f"{_QUALIFIERS}(?:mass(?:es|e)?|centroid|center|centre){_UNITS}",
     "low": "(?:mz|mass)?(?:low|lower|min|from|start)(?:mz|mass)?",
     "high": "(?:mz|mass)?(?:high|upper|max|to|end|stop)(?:mz|mass)?",
     "formula": "(?:molecular|chemical|sum|elemental|ion|neutral)?(?:formulae?|composition)|mf",
@@ -32,6 +32,8 @@ _HEADINGS = {
     "name": "(?:compound|molecule|metabolite|lipid|analyte|peak|ion|common)?names?",
     "label": "compound|molecule|metabolite|lipid|analyte|label|annotation|assignment|ion|species",
 }
+#: Comments, and a spreadsheet's row of totals.
+_NOT_AN_ION = re.compile(r"#(?!\d|N/A)|(?:total|sum):?$", re.I)
 _ION_COLUMNS = {"mz", "mass", "formula", "low"}
 
 
@@ -79,7 +81,9 @@ def parse_mass_list(text: str, *, adduct: str | None = None) -> list[Target]:
 
 
 def _read(table: Table, adduct: str | None) -> list[Target]:
-    header = next((row for row in table.head if _is_header(row)), None)
+    # A title such as "Masses" looks like a header too, but names fewer columns.
+    headers = filter(_is_header, table.head)
+    header = max(headers, key=lambda row: len(_named_columns(row).roles), default=None)
     columns = None if header is None else _named_columns(header)
     targets: list[Target] = []
     skipped, guessed = [], 0
@@ -110,7 +114,7 @@ def _read(table: Table, adduct: str | None) -> list[Target]:
 def _body(table: Table, header: Row | None) -> Iterator[Row]:
     for row in table.rows():
         is_data = header is None or (row.line > header.line and row.cells != header.cells)
-        if is_data and not re.match(r"#(?!\d|N/A)", row.cells[0]):
+        if is_data and not _NOT_AN_ION.match(row.cells[0]):
             if header is not None and len(row.cells) > header.width:
                 cause = "it has more cells than the header; put quotes round any text with commas"
                 raise table.error(row.line, cause)

@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_mspix.analysis import cells, kernels
 from napari_mspix.analysis.cells import Features, Scaling
-from napari_mspix.analysis.fitting import Fit, Stopwatch, check_count
+from napari_mspix.analysis.fitting import Fit, Stopwatch, check_count, one_thread, project
 from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.engine.lazy import lazy_array
@@ -137,7 +137,8 @@ def kmeans(
     check_count(features, scaled, "segments", n_segments, min(distinct, _MAX_SEGMENTS))
     fits = []
     for done in range(_STARTS):  # one start at a time, so that the work can be cancelled
-        fits.append(KMeans(n_segments, n_init=1, random_state=random).fit(scaled))
+        with one_thread():
+            fits.append(KMeans(n_segments, n_init=1, random_state=random).fit(scaled))
         report(stage(progress, 0.3, 0.5), done + 1, _STARTS)
     best = min(fits, key=lambda fit: fit.inertia_)
     sizes = np.bincount(best.labels_, minlength=n_segments)
@@ -155,4 +156,5 @@ def _nearest(rows: Array, centers: Array) -> Array:
     # Measuring from the centres' middle keeps precision where intensities are large.
     middle = centers.mean(axis=0)
     offsets = centers - middle
-    return np.asarray((rows @ offsets.T - (offsets * (middle + offsets / 2)).sum(axis=1)).argmax(1))
+    closeness = project(rows, offsets) - (offsets * (middle + offsets / 2)).sum(axis=1)
+    return np.asarray(closeness.argmax(axis=1))

@@ -204,6 +204,8 @@ def _get(record: Any, key: str, kind: type, default: Any = _REQUIRED) -> Any:
     value = record.get(key)
     if value is None and default is not _REQUIRED:
         return default
+    if kind is int and isinstance(value, float) and value.is_integer():
+        return int(value)
     if type(value) is not kind:
         raise MassImageError(f'"{key}" must be {_KINDS[kind]}.')
     return value
