@@ -57,6 +57,12 @@ def test_text_labels_name_the_channels(tmp_path):
         assert (image.axis.kind, image.read("Cu-é").tolist()) == ("channel", [[2, 4]])
 
 
+def test_a_stray_text_among_mz_labels_is_pointed_out(tmp_path):
+    path = save(tmp_path, "1,1,23.0,#REF!,39.0\n0,0,1,2,3")
+    with pytest.warns(nm.MassImageWarning, match="'#REF!' on line 1"), nm.open(path) as image:
+        assert image.axis.names == ("23.0", "#REF!", "39.0")
+
+
 def test_empty_cells_are_zero_with_one_warning(tmp_path):
     path = save(tmp_path, CLEAN.replace("0,1,0,0", "0,1,NaN,"))
     with (
@@ -79,8 +85,8 @@ def test_an_ambiguous_number_is_settled_by_an_option(tmp_path):
 @pytest.mark.parametrize(
     ("last", "message"),
     [
-        ("1,1,3", "its 3 cells do not fit the 4"),
-        ("1,1,3,0,25", "its 5 cells do not fit the 4"),
+        ("1,1,3", "it ends at column 3 .* ends at column 4"),
+        ("1,1,3,0,25", "it ends at column 5 .* ends at column 4"),
         ("1,1,3,x", "'x' is not a number"),
         ("1,2,3,4", r"\(1, 2\) is not one of the 2 × 2 pixels"),
         ("1,0.5,3,4", r"\(1, 0.5\) is not one of"),

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 _OTHER = {".": ",", ",": "."}
-_SIGNS = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_SIGNS = str.maketrans("−–－＋．，’\u00a0\u202f\u2009", "---+.,'   ")
 _PATTERNS = {
     mark: re.compile(
         rf"[+-]?(?:(?:[1-9]\d{{0,2}}(?:[{other}' ]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)"
@@ -67,7 +67,7 @@ class Notation:
         """Return the one value that a cell's `readings` can mean, or None if there are two."""
         if len(set(found.values())) == 1:
             return next(iter(found.values()))
-        written = "," if "," in text else "."
+        written = "," if "," in text.translate(_SIGNS) else "."
         thousands = found[_OTHER[written]]
         if self.marks == {written} or abs(thousands) >= limit:
             return found[written]

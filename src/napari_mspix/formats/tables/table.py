@@ -135,8 +135,8 @@ class Table:
                 count = row.width if row.width < width else len(row.cells)
                 raise self.error(
                     row.line,
-                    f"its {count:,} cells do not fit the {width:,} of the header "
-                    f"on line {header.line:,}",
+                    f"it ends at column {count:,} and does not line up with the header on line "
+                    f"{header.line:,}, which ends at column {width:,}",
                 )
             lines.append(row.line)
             values.append([self._value(row.cell(c), row.line) for c in range(first, width)])
