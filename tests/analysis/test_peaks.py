@@ -114,3 +114,13 @@ def test_bad_arguments_are_refused():
         find_peaks(nm.Spectrum(np.arange(3), np.arange(4)))
     with pytest.raises(nm.MassImageError, match="Expected a Spectrum"):
         find_peaks(np.arange(3))
+
+
+def test_a_real_profile_that_its_file_calls_centroids_is_treated_as_a_profile(shared_data):
+    with nm.open(shared_data / "imzml/pym2aia/test.imzML") as image:
+        spectrum = image.spectrum()
+    assert spectrum.axis.centroid
+    peaks = find_peaks(spectrum)
+    strongest = max(peaks, key=lambda peak: peak.snr)
+    assert max(peak.window.half_width for peak in peaks) < 30  # despite a steep baseline
+    assert spectrum.mz[spectrum.intensity.argmax()] in strongest.window

@@ -54,8 +54,8 @@ def find_peaks(
     max_peaks
         Keep only this many: those of the largest area above the background.
     centroid
-        Whether channels are separate peaks rather than a profile. By default the axis says,
-        or it is judged from the data.
+        Whether channels are separate peaks rather than a profile. By default this is judged from
+        the axis and the data.
     merge_ppm
         Centroids about this close together are one ion, measured in different pixels.
 
@@ -110,11 +110,11 @@ def _ascending(spectrum: Spectrum) -> tuple[Array, Array]:
 
 
 def _is_centroid(axis: Axis, intensity: Array) -> bool:
-    if not axis.is_centroid or axis.centroid is not None or axis.names is not None:
+    if not axis.is_centroid or axis.names is not None:
         return axis.is_centroid
-    # Large, even steps may be whole masses, or flight times that nothing has labelled as such.
-    # Only in a profile does each channel resemble the next.
+    # Even steps may be whole masses, but also unlabelled flight times or a profile that its file
+    # calls centroids. Only in a profile does each channel resemble the next.
     step = np.ptp(axis.values) / len(axis)
     if not step or Axis(axis.values / (100 * step)).is_centroid:
         return True
-    return bool(np.mean(np.diff(intensity) ** 2) >= intensity.var())
+    return bool(np.mean(np.diff(intensity) ** 2) >= (0.5 if axis.centroid else 1) * intensity.var())

@@ -16,6 +16,8 @@ _MIN_STRETCH = 256
 _MIN_DIP = 0.05
 #: A peak's window ends where it sinks into the noise, but between these shares of its height.
 _FOOT = (0.01, 0.15)
+#: It reaches at most this many of its widths beyond the points at half height.
+_MAX_REACH = 2
 #: The upper quartile of a normal distribution, in standard deviations.
 _QUARTILE = 0.6745
 
@@ -91,7 +93,7 @@ def _group(mz: Array, weights: Array, ppm: float) -> Array:
 
 def _typical_width(intensity: Array) -> float:
     """Return the width in channels, at half height, of the tallest peaks."""
-    rest = intensity - np.median(intensity)
+    rest = intensity - _local_quantile(intensity, 0.5, max(len(intensity) // 16, 2 * _MIN_STRETCH))
     widths: list[int] = []
     tallest = rest.max()
     while len(widths) < 9 and rest[top := int(rest.argmax())] > tallest / 10:
@@ -99,12 +101,16 @@ def _typical_width(intensity: Array) -> float:
         near = rest[max(top - 4096, 0) : top + 4096]
         middle = min(top, 4096)
         low = np.flatnonzero(ndimage.median_filter(near, 5) < rest[top] / 2)
-        left = low[low < middle].max(initial=-1)
-        right = low[low > middle].min(initial=len(near))
-        widths.append(int(right - left - 1))
+        left, right = _run_around(middle, low, 0, len(near))
+        widths.append(right - left)
         rest[max(top - 2 * widths[-1] - 1, 0) : top + 2 * widths[-1] + 2] = 0
     # The tallest few settle it, since in a weak spectrum the rest may be spikes of noise.
     return float(max(np.median(widths), np.median(widths[:3]))) if widths else 1.0
+
+
+def _run_around(top: int, low: Array, start: int, stop: int) -> tuple[int, int]:
+    """Return the run of channels round `top`, within `start` to `stop`, that has none of `low`."""
+    return int(low[low < top].max(initial=start - 1)) + 1, int(low[low > top].min(initial=stop))
 
 
 def _smoothed(intensity: Array, kernel: Array) -> Array:
@@ -157,7 +163,11 @@ def _delimit(
         first, last = max(start, top - stretch), min(stop, top + stretch)
         heights = smooth[first:last] - (smooth[top] - rise)
         low = first + np.flatnonzero(heights <= feet[number] * rise)
-        left, right = low[low < top].max(initial=first - 1) + 1, low[low > top].min(initial=last)
+        left, right = _run_around(top, low, first, last)
+        # On a hump of background the foot may be far away, and is not this peak's.
+        core = _run_around(top, first + np.flatnonzero(heights <= rise / 2), left, right)
+        reach = _MAX_REACH * (core[1] - core[0])
+        left, right = max(left, core[0] - reach), min(right, core[1] + reach)
         heights = heights[left - first : right - first]
         strengths[number] = heights.sum()
         # Only the upper part gives the centroid: tails and neighbours would pull it aside.
