@@ -53,7 +53,7 @@ def test_a_round_trip_keeps_the_image(tmp_path, name, options):
         "dry": False,
         "polarity": "negative",
     }
-    metadata |= {"ms_level": 2, "precursor_mz": 609.28}
+    metadata |= {"ms_level": 2, "precursor": 609.28}
     image = nm.MassImage.from_array(
         cube, mz, pixel_size_um=(0.1, 4.40625), sampled=sampled, metadata=metadata | {"bell": "\a"}
     )

@@ -58,7 +58,7 @@ def _image(numbers: Array, key: Array, varies: Array) -> Image:
         ("ms_level", level, f"MS{level}", level > 1),
         ("z", z, f"z = {z}", varies[1]),
         ("polarity", POLARITY_NAMES.get(polarity), POLARITY_NAMES.get(polarity), polarity),
-        ("precursor_mz", precursor, f"precursor {precursor:.10g}", precursor),
+        ("precursor", precursor, f"precursor {precursor:.10g}", precursor),
     ]
     words = [word for (_, _, word, _), named in zip(facts, varies, strict=True) if named]
     title = ", ".join(word or "no polarity" for word in words if word != "precursor 0")

@@ -24,7 +24,7 @@ _XSD_TYPES = {str: "string", bool: "boolean", int: "long", float: "double"}
 #: Metadata that describes how another file was laid out, or that has terms of its own here.
 _NOT_CARRIED = re.compile(
     r"mspix_version|spectr(al_.*|um_type)|(image_|pixel_)?(width|height)_(pixels|um|mm)|"
-    r"polarity|ms_level|precursor_mz|scans",
+    r"polarity|ms_level|precursor|scans",
     re.IGNORECASE,
 )
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -153,7 +153,7 @@ def spectrum_template(info: ImageInfo, mz: str, intensity: str) -> bytes:
 
     It takes the index, scan number, length, total, x and y, and then whatever those terms take.
     """
-    precursor = finite_number(info.metadata.get("precursor_mz")) if _ms_level(info) > 1 else None
+    precursor = finite_number(info.metadata.get("precursor")) if _ms_level(info) > 1 else None
     ion = _PRECURSOR.format(term("MS:1000744", "selected ion m/z", precursor, _MZ))
     return _SPECTRUM.format(precursor=ion if precursor else "", mz=mz, intensity=intensity).encode()
 
