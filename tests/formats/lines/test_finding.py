@@ -51,7 +51,9 @@ def test_runs_dropped_together_are_ordered_and_keep_their_gaps(tmp_path):
     make(tmp_path, "8.d 9.d 10.d 11.d")
     dropped = [tmp_path / name for name in ("11.d", "8.d", "10.d")]
     assert lines.describe(tuple(dropped)) == lines.Description(4, 1, False, False)
-    with pytest.warns(nm.MassImageWarning, match="1 of its 4 lines"), nm.open(dropped) as image:
+    with pytest.warns(nm.MassImageWarning, match="1 of its 4 lines"):
+        image = nm.open(dropped)
+    with image:
         assert image.sampled().compute().tolist() == [[True], [False], [True], [True]]
         assert image.metadata["lines"] == {"0": "8.d", "2": "10.d", "3": "11.d"}
     with pytest.raises(nm.MassImageError, match="not a single run"):

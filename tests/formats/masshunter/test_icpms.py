@@ -57,7 +57,7 @@ def test_channel_numbers_are_never_taken_for_masses(tmp_path):
     "save",
     [
         str.encode,
-        lambda text: text.encode("utf-16"),
+        lambda text: text.upper().encode("utf-16"),
         lambda text: text.replace(",", ";").replace(".", ",").encode("utf-8-sig"),
     ],
 )
@@ -118,7 +118,8 @@ def test_the_batch_log_orders_the_lines(tmp_path):
 def test_a_log_of_other_names_is_ignored(tmp_path):
     folder = batch(tmp_path / "a.b", ["x1.d", "x2.d"])
     (folder / "BatchLog.csv").write_text("File Name,Acquisition Result\n2.d,Pass\n1.d,Pass\n")
-    assert first_column(folder) == [1, 2]
+    with pytest.warns(nm.MassImageWarning, match="names none of its runs"):
+        assert first_column(folder) == [1, 2]
 
 
 @pytest.mark.parametrize("evidence", ["method", "segments", "points", "export"])

@@ -94,11 +94,18 @@ def _rows_of_folder(folder: Path, doubts: list[str]) -> Rows:
         raise MassImageError(f"{folder}: it holds no MassHunter, mzMLb or mzML runs.")
 
     by_name = {run.name.lower(): run for run in runs}
-    logged = next((o for o in batches.logged_orders(folder) if by_name.keys() & set(o)), None)
+    logged, has_log = None, False
+    for order in batches.logged_orders(folder):
+        has_log = has_log or bool(order)
+        if by_name.keys() & set(order):
+            logged = order
+            break
     rows: Rows
     if logged is not None:
         rows, reason = [by_name.get(name) for name in logged], "the batch log does not pass them"
     else:
+        if has_log:
+            doubts.append("its batch log names none of its runs, so their names gave the order.")
         series = _largest_series(runs)
         rows = _numbered(series if 2 * len(series) > len(runs) else runs, doubts)
         reason = "they are not named like the other lines"

@@ -75,7 +75,8 @@ class SpooledSource(Source):
     def _edges(self, region: Region, step: int = 1) -> Array:
         """Return how many scans lie before every `step` pixels of each row, and before its end."""
         rows = np.arange(region.top, region.bottom)[:, None] * self.info.shape[1]
-        return np.searchsorted(self._pixels, rows + np.arange(region.left, region.right + 1, step))
+        pixels = rows + np.arange(region.left, region.right + 1, step)
+        return np.asarray(np.searchsorted(self._pixels, pixels))
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
         def pixel_entries(row: int) -> Array:

@@ -78,7 +78,8 @@ def parse_labels(labels: Sequence[str], path: Path) -> tuple[Channel, ...]:
             raise several_tune_modes(path)
         if (match := _LABEL.fullmatch(label)) is None:
             raise MassImageError(f"{path}: the column {label!r:.40} names no isotope.")
-        channels.append(_channel(match[1], int(match[2]), int(match[3]) if match[3] else None))
+        product = int(match[3]) if match[3] else None
+        channels.append(_channel(match[1].capitalize(), int(match[2]), product))
     return _distinct(channels)
 
 

@@ -128,7 +128,8 @@ class _Reader:
             positions, intensities = layouts.decode_peaks(data, n_points, layout)
             return _as_mz(positions, calibrated), intensities
         first, step, intensities = layouts.decode_profile(data, n_points, layout)
-        return self._positions(first, step, n_points, layout, calibrated), intensities
+        positions = self._positions(first, step, n_points, layout.position_type)
+        return _as_mz(positions, calibrated), intensities
 
     def close(self) -> None:
         for file in self._files.values():
@@ -201,22 +202,16 @@ def _mass_ranges(records: Records) -> dict[int, str]:
     return named
 
 
-def _profile_positions(
-    first: float, step: float, n_points: int, layout: Layout, calibrated: Calibration | None
-) -> Array:
+def _profile_positions(first: float, step: float, n_points: int, number_type: str) -> Array:
     with np.errstate(all="ignore"):
-        if layout.position_type == "<f4":
+        if number_type == "<f4":
             # The step is the difference of two float32 m/z, so 0.1 is stored as 0.0999985, which
             # would put m/z 650 at 649.99. MassHunter itself reports the step that was typed.
             error = float(np.spacing(np.float32(first + step)))
-            step = next(
-                (typed for n in range(1, 5) if abs((typed := round(step, n)) - step) <= error), step
-            )
+            rounded = (round(step, digits) for digits in range(1, 5))
+            step = next((typed for typed in rounded if abs(typed - step) <= error), step)
             first = float(str(np.float32(first)))
-        positions = np.arange(n_points, dtype=np.float64)
-        positions *= step
-        positions += first
-    return _as_mz(positions, calibrated)
+        return first + step * np.arange(n_points, dtype=np.float64)
 
 
 def _as_mz(positions: Array, calibrated: Calibration | None) -> Array:
