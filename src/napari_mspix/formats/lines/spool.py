@@ -81,7 +81,7 @@ class SpooledSource(Source):
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
         def pixel_entries(row: int) -> Array:
             edges = self._edges(Region(row, row + 1, region.left, region.right))
-            return np.diff(self._before[edges[0]])
+            return np.asarray(np.diff(self._before[edges[0]]))
 
         row_entries = np.diff(self._before[self._edges(region, region.shape[1])])[:, 0]
         for part in block_regions(region, row_entries, pixel_entries):
