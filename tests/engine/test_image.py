@@ -159,6 +159,14 @@ def test_floats_add_up_in_float64_and_nan_stays_in_its_window():
     assert image.ion_image(nm.Window(1, 2)).compute().tolist() == [[2**24 + 1, np.float32(1e-9)]]
 
 
+def test_assigning_to_a_lazy_image_works_as_for_any_dask_array():
+    cube, mz = random_cube()
+    tic = nm.MassImage.from_array(cube, mz).tic()
+    assert len(tic.dask.layers) == 1
+    tic[0] = 7
+    assert tic.compute()[:2].tolist() == [[7] * 9, cube[1].sum(axis=1).tolist()]
+
+
 def test_a_lazy_array_in_any_axis_order_is_an_image():
     cube, mz = random_cube()
     planes = da.from_array(cube.transpose(2, 0, 1)[::-1], chunks=4)

@@ -2,6 +2,7 @@
 
 import io
 import sys
+from collections.abc import Callable
 from importlib.metadata import version
 from typing import Annotated
 
@@ -17,7 +18,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for _name, _command in {
+_COMMANDS: dict[str, Callable[..., None]] = {
     "view": viewing.view,
     "info": inspecting.info,
     "validate": inspecting.validate,
@@ -26,7 +27,8 @@ for _name, _command in {
     "spectrum": extracting.spectrum,
     "index": caching.index,
     "cache": caching.show_cache,
-}.items():
+}
+for _name, _command in _COMMANDS.items():
     app.command(_name)(reported(_command))
 
 

@@ -62,7 +62,7 @@ def convert(
 
     def convert_one(source: Path, target: Path) -> None:
         with flags.open_image(source, options) as image:
-            windows = peaks and [w for _, w in named_windows(image, [], peaks, da, ppm)]
+            windows = [w for _, w in named_windows(image, [], peaks, da, ppm)] if peaks else None
             with progress_bar(f"Writing {target.name}") as progress:
                 writing.write(
                     image,

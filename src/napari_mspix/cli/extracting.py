@@ -12,6 +12,7 @@ from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.image import MassImage, Normalize
 from napari_mspix.formats import exports, staging
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.roi import Roi
 
 
 @flags.opens_images
@@ -86,7 +87,7 @@ def spectrum(
     options: dict[str, Any],
 ) -> None:
     """Write the spectrum of the whole image, or of each ROI, as CSV."""
-    rois = named_rois(roi, rectangle) or {"intensity": None}
+    rois: dict[str, Roi | None] = {**named_rois(roi, rectangle)} or {"intensity": None}
     spectra = {}
     with flags.open_image(file, options) as image, flags.cluster(scheduler) as client:
         if output is not None:

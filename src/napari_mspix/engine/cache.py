@@ -29,6 +29,10 @@ DEFAULT_LIMIT_GB = 50.0
 _LABEL = "source.txt"
 _PARTIAL = ".partial"
 _ABANDONED_SECONDS = 3600
+_RECOUNT_SECONDS = 60
+_SMALL_BYTES = 2**24
+
+_last_total: dict[tuple[Path, float], int] = {}
 
 
 def folder() -> Path:
@@ -181,11 +185,18 @@ class Entry:
             )
 
     def _make_room(self, size: int) -> None:
+        # Adding up a cache of many entries is slow, so small additions rely on a recent total.
+        key = folder(), time.monotonic() // _RECOUNT_SECONDS
+        if 0 < size < _SMALL_BYTES and _last_total.get(key, math.inf) + size <= limit():
+            _last_total[key] = _last_total.get(key, 0) + size
+            return
         entries = usage()
         excess = sum(item.size for item in entries) + size - limit()
         for item in reversed(entries):
             if excess > 0 and item.folder != self._folder and _remove(item.folder):
                 excess -= item.size
+        _last_total.clear()
+        _last_total[key] = excess + limit()
 
     def _create(self) -> Path:
         if self._folder is None:

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias, get_args
 
@@ -132,7 +132,7 @@ class MassImage:
         """Whether ion images can use the ion index."""
         return self._reader.index is not None
 
-    @property
+    @cached_property
     def index_size(self) -> int:
         """About how many bytes the ion index takes, or would take, in the cache."""
         return index.estimate_size(self._source.info)
@@ -192,10 +192,10 @@ class MassImage:
         request = self._request([window], level, normalize)
         whole = Region.whole(level_shape(self.shape, request.level))
         cells = whole if region is None else region & whole
-        out = np.empty(cells.shape, dtype=self._reader.dtype(request))
+        out = np.zeros(cells.shape, dtype=self._reader.dtype(request))
 
         def fill(tile: Region) -> None:
-            out[tile.within(cells)] = self._tile(request, tile)
+            self._fill(request, tile, out[tile.within(cells)])
 
         pyramid.for_each_tile(self._reader, request, cells, fill, progress)
         return out
@@ -232,7 +232,7 @@ class MassImage:
         """
         request = self._request(windows, level, None)
         cells = region & Region.whole(level_shape(self.shape, request.level))
-        sums = self._reader.sums(_window_set(request.windows), request.level, cells)
+        sums = self._reader.sums(_window_set(request.windows), request.level, cells, narrow=True)
         return sums, self._reader.count_sampled(request.level, cells)
 
     def spectrum(
@@ -338,7 +338,8 @@ class MassImage:
         shape, tile = level_shape(self.shape, request.level), self._reader.tile_shape(request)
         dtype, name = self._reader.dtype(request), self._name(request, tile, flat)
         if flat:
-            return lazy_array(partial(self._tile, request), shape, tile, dtype, name)
+            read, fill = partial(self._tile, request), partial(self._fill, request)
+            return lazy_array(read, shape, tile, dtype, name, fill)
         depth = len(request.windows)
         read = partial(self._stack, request)
         return lazy_array(read, (depth, *shape), (max(depth, 1), *tile), dtype, name)
@@ -348,6 +349,9 @@ class MassImage:
 
     def _tile(self, request: Request, cells: Region) -> Array:
         return self._stack(request, range(1), cells)[0, :, :]
+
+    def _fill(self, request: Request, cells: Region, out: Array) -> None:
+        self._reader.read_into(request, _window_set(request.windows), cells, out)
 
     def _stack(self, request: Request, _planes: range, cells: Region) -> Array:
         return self._reader.read(request, _window_set(request.windows), cells).transpose(2, 0, 1)

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import dask.array as da
 import dask.local
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
-from dask.core import flatten
 
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.region import Region
@@ -22,6 +21,7 @@ def lazy_array(
     chunk: tuple[int, ...],
     dtype: DType,
     name: str,
+    fill: Callable[[Region, Array], None] | None = None,
 ) -> da.Array:
     """Return a dask array of two or three dimensions.
 
@@ -32,6 +32,8 @@ def lazy_array(
         and then the region. It must pickle if the array is to be computed on a cluster.
     name
         Different for every different content: napari caches chunks by it.
+    fill
+        Does what `read` does, in two dimensions, into an array of zeros that it is given.
     """
     chunks = tuple(
         (step,) * (size // step) + ((size % step,) if size % step or not size else ())
@@ -40,29 +42,37 @@ def lazy_array(
     task = _Task(read, shape, chunk, name)
     meta = np.empty((0,) * len(shape), dtype=dtype)
     array = da.map_blocks(task, name=name, chunks=chunks, dtype=dtype, meta=meta)
-    return LazyImage(array.dask, array.name, array.chunks, meta=meta)  # type: ignore[no-untyped-call]
+    if fill is None:
+        return cast(da.Array, array)
+    image = _Image(array.dask, array.name, array.chunks, meta=meta)  # type: ignore[no-untyped-call]
+    image.fill = fill
+    return image
 
 
-class LazyImage(da.Array):
+class _Image(da.Array):
     """A dask array that, on this machine, computes each chunk straight into the result.
 
     dask would keep every chunk and then join them, which takes twice the memory; for an
     indexed ion image, mapping that memory takes longer than computing the values.
     """
 
+    fill: Callable[[Region, Array], None]
+
     def compute(self, **kwargs: Any) -> Any:
         scheduler = get_scheduler(scheduler=kwargs.get("scheduler"), collections=[self])
-        if self.npartitions == 1 or scheduler not in (dask.threaded.get, dask.local.get_sync):
-            return super().compute(**kwargs)  # type: ignore[no-untyped-call]
-        result = np.empty(self.shape, self.dtype)
-        places = da.core.slices_from_chunks(self.chunks)
-        graph: dict[Any, Any] = dict(self.dask)
-        stores = {
-            (f"store-{self.name}", *key[1:]): (partial(result.__setitem__, place), key)
-            for key, place in zip(flatten(self.__dask_keys__()), places, strict=True)
+        # Assigning to a dask array gives it a new graph, which `fill` knows nothing of.
+        changed = len(self.dask.layers) > 1
+        if changed or scheduler not in (dask.threaded.get, dask.local.get_sync):
+            return da.Array.compute(self, **kwargs)
+        result = np.zeros(self.shape, self.dtype)
+        tasks = {
+            (f"fill-{self.name}", tile.top, tile.left): (
+                partial(self.fill, tile, result[tile.slices]),
+            )
+            for tile in Region.whole(self.shape).tiles(*self.chunksize)
         }
         kwargs.pop("scheduler", None)
-        scheduler(graph | stores, list(stores), **kwargs)
+        scheduler(tasks, list(tasks), **kwargs)
         return result
 
 

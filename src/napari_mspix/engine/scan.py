@@ -1,7 +1,10 @@
 """Sums over the cells of a level, taken from the source's own blocks."""
 
+from typing import Any
+
 import numpy as np
 
+from napari_mspix.engine import tiling
 from napari_mspix.engine.entries import per_pixel, tidy
 from napari_mspix.engine.kernels import scan as kernels
 from napari_mspix.engine.windows import WindowSet
@@ -18,14 +21,22 @@ def add_window(
     """Add one block's entries in a window to `out`, whose first cell starts at `pixels`."""
     # The file's index type may be too narrow to reach the window, or the end of it.
     high = min(window.stop, 256**block.channels.itemsize)
-    arguments = (*block.arrays, len(info.axis), window.start, max(high, window.start))
+    arguments: tuple[Any, ...] = (
+        *block.arrays,
+        len(info.axis),
+        window.start,
+        max(high, window.start),
+    )
     place = _place(block.region, level, pixels)
     with naming(info.path):
         dtype = block.intensities.dtype
-        if dtype.kind != "f" and dtype.itemsize <= 4 and window.start < high:
-            kernels.add_window_running(*arguments, *place, out, kernels.running_buffer(dtype))
-        else:
+        if dtype.kind == "f" or dtype.itemsize > 4 or window.start >= high:
             kernels.add_window(*arguments, *place, out)
+            return
+        if len(window) == len(info.axis) and info.n_entries >= tiling.TASK_ENTRIES:
+            # A large image's total need not read the channels; whatever does read them checks them.
+            arguments = (*arguments[:3], None, *arguments[4:])
+        kernels.add_window_running(*arguments, *place, out, kernels.running_buffer(dtype))
 
 
 def add_windows(source: Source, windows: WindowSet, level: int, pixels: Region, out: Array) -> None:

@@ -2,6 +2,7 @@
 
 import threading
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -58,6 +59,17 @@ class TileReader:
         depth = max(len(request.windows), 1)
         return tiling.tile_shape(self.source.info, request.level, depth, effort)
 
+    def read_into(self, request: Request, windows: WindowSet, cells: Region, out: Array) -> None:
+        """Put one image's values, in a region of its level, into zeros of the request's type."""
+        plain = request.normalizer is None and not self.needs_totals(request)
+        if plain and out.flags.c_contiguous and not is_wide(self.source.info.dtype):
+            # Adding up in place saves clearing and copying a tile, which can be half the time.
+            self.source.check()
+            self._add_up(windows, request.level, cells, out[..., None])
+            to_means(out, request.level, cells, self.source.info.shape)
+        else:
+            out[...] = self.read(request, windows, cells)[..., 0]
+
     def read(self, request: Request, windows: WindowSet, cells: Region) -> Array:
         """Return the requested images in a region of their level: (rows, columns, windows)."""
         sums = self.sums(windows, request.level, cells)
@@ -73,21 +85,33 @@ class TileReader:
         scan.add_norms(self.source, str(request.normalizer), request.level, pixels, norms)
         return norms
 
-    def sums(self, windows: WindowSet, level: int, cells: Region) -> Array:
-        """Return each cell's sum in each window: (rows, columns, windows)."""
+    def sums(self, windows: WindowSet, level: int, cells: Region, narrow: bool = False) -> Array:
+        """Return each cell's sum in each window: (rows, columns, windows).
+
+        Above level 0 they are float64, unless they may be `narrow` and certainly fit int32.
+        """
         self.source.check()
         if len(windows) == 1 and self._is_kept(windows.span, level):
             return self.totals.level(level)[cells.slices][..., None].copy()
-        dtype = self.dtype(Request((), level))
-        sums = self._add_up(windows, level, cells, dtype)
-        if dtype.kind != "f" and is_wide(self.source.info.dtype):
-            rough = self._add_up(windows, level, cells, np.dtype(np.float64))
+        info, dtype = self.source.info, self.dtype(Request((), level))
+        if narrow and info.max_count and sum_dtype(info.dtype, info.max_count << 2 * level) == "i4":
+            dtype = np.dtype(np.int32)
+        shape = (*cells.shape, len(windows) + (len(windows) > 1))
+        sums = self._add_up(windows, level, cells, np.zeros(shape, dtype))
+        if dtype.kind != "f" and is_wide(info.dtype):
+            rough = self._add_up(windows, level, cells, np.zeros(shape))
             check_unwrapped(self.source.info.path, sums, rough)
         return sums
 
     def count_sampled(self, level: int, cells: Region) -> Array:
         """Return the number of sampled pixels in each cell."""
         pixels = cells.pixels(level, self.source.info.shape)
+        if self._all_sampled:
+            side = 1 << level
+            heights = np.minimum(pixels.bottom - side * np.arange(cells.top, cells.bottom), side)
+            return np.outer(
+                heights, np.minimum(pixels.right - side * np.arange(cells.left, cells.right), side)
+            )
         counts = np.zeros(cells.shape)
         for band in pixels.tiles(max(BLOCK_SIZE // max(pixels.shape[1], 1), 1), pixels.right):
             scan.add_pixels(self.source.sampled(band), band, level, pixels, counts)
@@ -110,12 +134,15 @@ class TileReader:
         self.source.close()
         self.index = None
 
+    @cached_property
+    def _all_sampled(self) -> bool:
+        return self.source.count_sampled() == Region.whole(self.source.info.shape).size
+
     def _is_kept(self, window: object, level: int) -> bool:
         return window == range(len(self.source.info.axis)) and level >= self.totals.finest
 
-    def _add_up(self, windows: WindowSet, level: int, cells: Region, dtype: DType) -> Array:
+    def _add_up(self, windows: WindowSet, level: int, cells: Region, out: Array) -> Array:
         pixels = cells.pixels(level, self.source.info.shape)
-        out = np.zeros((*cells.shape, len(windows) + (len(windows) > 1)), dtype=dtype)
         if windows.span and not self._add_indexed(windows, level, pixels, out):
             scan.add_windows(self.source, windows, level, pixels, out)
         return out[..., : len(windows)]

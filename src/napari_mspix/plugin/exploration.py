@@ -269,8 +269,8 @@ class Exploration:
                 layer.metadata["spectrum"] = Spectrum(mz, loading.intensity)
             if (ion := layer.metadata.get("ion")) is not None and ion.window is not None:
                 layer.metadata["ion"] = Ion(moved(ion.window), moved(ion.normalize))
-                if layer.name == ion.label(before):
-                    layer.name = layer.metadata["ion"].label(after)
+                label = layer.metadata["ion"].label(after)
+                layer.name = layer.name.replace(ion.label(before), label)
         self.overall, self.peaks, self.matches = self.on_axis(self.overall), [], []
         self.emit("axis")
         self.find_peaks()
@@ -316,7 +316,7 @@ class Exploration:
         if self.live is None:
             data, settings, _ = layers.layer_data(self.image, pyramid, self.layers)
             settings["metadata"]["ion"] = ion
-            self.live = Image(data, name=ion.label(self.image), colormap=_LIVE_COLORMAP, **settings)
+            self.live = Image(data, name=self._live_name(ion), colormap=_LIVE_COLORMAP, **settings)
             layers.insert_above(self.viewer, self.live, self.layers)
             contrast.reset_contrast(self.live, self.percentile)
         else:
@@ -328,10 +328,14 @@ class Exploration:
         # A name that the user gave to a kept ion stays; the live layer's must never mislead.
         renamed = not layer.name.startswith(layer.metadata["ion"].label(self.image))
         layers.show_ion(layer, ion, pyramid, self.percentile)
-        if layer is self.live or not renamed:
-            layer.name = ion.label(self.image)
-        if layer is not self.live:
+        is_live = layer is self.live
+        if is_live or not renamed:
+            layer.name = self._live_name(ion) if is_live else ion.label(self.image)
+        if not is_live:
             self.emit("ions")
+
+    def _live_name(self, ion: Ion) -> str:
+        return f"{ion.label(self.image)} (current)"
 
     def _raise_live(self) -> None:
         """Keep the live layer above the kept ions, which would otherwise tint it."""

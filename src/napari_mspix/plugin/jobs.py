@@ -8,13 +8,15 @@ from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from napari.utils import notifications
-from qtpy.QtCore import QEventLoop, QObject, Qt, QThread, QTimer, Signal
+from qtpy.QtCore import QEventLoop, QObject, Qt, QThread, QTimer
+from qtpy.QtCore import Signal as _Signal
 from qtpy.QtWidgets import QApplication, QProgressDialog
 
 from napari_mspix.model.errors import Cancelled, MassImageError, recorded_warnings, repeat_warning
 from napari_mspix.model.progress import Progress
 
 Result = TypeVar("Result")
+Signal: Any = _Signal  # PyQt's stubs demand an argument that is optional
 
 #: While a drag goes on, work this quick is left to finish, or nothing would ever be shown.
 _PATIENCE_SECONDS = 0.3
@@ -180,8 +182,8 @@ def _show_progress(job: Job, thread: threading.Thread) -> None:
 
 def user_is_present() -> bool:
     """Return whether this call comes from the running application, and not from a script."""
-    thread = QThread.currentThread()
-    return QApplication.instance() is not None and thread is not None and thread.loopLevel() > 0
+    thread: Any = QThread.currentThread()
+    return QApplication.instance() is not None and bool(thread.loopLevel())
 
 
 @contextlib.contextmanager

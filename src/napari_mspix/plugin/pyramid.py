@@ -176,13 +176,15 @@ class Level(da.Array):
         # napari offers no public way to tell drawing from a script's slicing. If it renames
         # this function, views stay exact and merely wait for the file.
         if sys._getframe(1).f_code.co_name != "_call_multi_scale":
-            return super().__getitem__(key)
+            return da.Array.__getitem__(self, key)
         rows, columns = (part.indices(size)[:2] for part, size in zip(key, self.shape, strict=True))
         region = Region(*map(int, (*rows, *columns)))
         return self.pyramid.view(self.level, region)
 
     def compute(self, **kwargs: Any) -> Any:
-        return super().compute(**kwargs) if kwargs else self.pyramid.whole(self.level)
+        if kwargs or len(self.dask.layers) > 1:  # assigning to a dask array extends its graph
+            return da.Array.compute(self, **kwargs)
+        return self.pyramid.whole(self.level)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from napari.utils import CyclicLabelColormap
 
 from napari_mspix import analysis
 from napari_mspix.engine import scan
@@ -18,6 +19,7 @@ from napari_mspix.model.spectrum import Spectrum
 from napari_mspix.plugin import layers
 from napari_mspix.plugin.layers import LayerData
 from napari_mspix.plugin.pyramid import Pyramid, ready_levels
+from napari_mspix.plugin.rois import ROI_COLORS
 
 _PIECE_PIXELS = 2**22
 
@@ -80,6 +82,8 @@ def _segment_layer(image: MassImage, name: str, pyramid: Pyramid, count: int | N
     if count is not None:
         metadata["n_labels"] = count
     settings = {"name": name, "multiscale": True, "cache": False, "metadata": metadata}
+    if count is not None and count <= len(ROI_COLORS):  # napari's own are too dark for a plot
+        settings["colormap"] = CyclicLabelColormap(colors=["transparent", *ROI_COLORS])
     return pyramid.levels(), settings | layers.placement(image, []), "labels"
 
 

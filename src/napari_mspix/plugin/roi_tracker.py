@@ -118,9 +118,9 @@ class RoiTracker:
             self.layer.remove_selected()
 
     def on_layer_added(self, layer: Layer) -> None:
-        if self.layer is None and isinstance(layer, Shapes | Labels) and layer.ndim == 2:
-            if isinstance(layer, Shapes) or isinstance(layer.data, np.ndarray):
-                self.follow(layer)
+        paintable = isinstance(layer, Labels) and isinstance(layer.data, np.ndarray)
+        if self.layer is None and (paintable or isinstance(layer, Shapes)) and layer.ndim == 2:
+            self.follow(layer)
 
     def on_layer_removed(self, layer: Layer) -> None:
         self.follow(None if layer is self.layer else self.layer)
@@ -149,7 +149,7 @@ class RoiTracker:
         wanted = statistic, [(item.name, item.color, item.number, item.key) for item in found]
         if wanted == self._wanted:
             return
-        keys = [(item.key, statistic) for item in found]
+        keys: list[Hashable] = [(item.key, statistic) for item in found]
         self._wanted = wanted
         self._spectra = known = {key: self._spectra[key] for key in keys if key in self._spectra}
 
@@ -179,11 +179,10 @@ class RoiTracker:
         self.update()
 
     def _on_shapes_changed(self, event: Any) -> None:
-        if isinstance(self.layer, Shapes) and event.action in ("added", "changed", "removed"):
-            if not self._busy:
-                drawn = event.action == "added" and str(self.layer.mode).startswith("add_")
-                self._dress(self.layer, [-1] if drawn else ())
-                self.update()
+        if not self._busy and event.action in ("added", "changed", "removed"):
+            drawn = event.action == "added" and str(event.source.mode).startswith("add_")
+            self._dress(event.source, [-1] if drawn else ())
+            self.update()
 
     def _dress(self, layer: Shapes, new: Sequence[int]) -> None:
         self._busy = True

@@ -11,7 +11,6 @@ from napari.layers import Layer
 from napari.utils import notifications
 from psygnal import Signal
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.region import Region
@@ -55,8 +54,6 @@ class Workspace:
             viewer.bind_key(
                 key, lambda viewer, d=direction: self._on_arrow(d, viewer), overwrite=True
             )
-        if (application := QApplication.instance()) is not None:
-            application.aboutToQuit.connect(self.jobs.cancel)
         for layer in viewer.layers:
             self._adopt(layer)
 

@@ -18,7 +18,7 @@ class ColocalizationPanel(parts.Pane):
     def __init__(self, space: Workspace) -> None:
         super().__init__(space)
         self.ranked: list[analysis.Peak] = []
-        self.metric = parts.choice(["pearson", "cosine"])
+        self.measure = parts.choice(["pearson", "cosine"])
         self.level = parts.number(
             0, 0, 12, 1, "Compare blocks of 2, 4, 8… pixels, which is less noisy"
         )
@@ -30,7 +30,7 @@ class ColocalizationPanel(parts.Pane):
         self.table.chosen.connect(self.passing(lambda e, row: e.select(self.ranked[row].window)))
         self.summary = parts.note()
         self.fill(
-            parts.form({"Metric": self.metric, "Level": self.level, "Peaks": self.count}),
+            parts.form({"Metric": self.measure, "Level": self.level, "Peaks": self.count}),
             parts.row((self.summary, 1), self.rank),
             (self.table, 1),
         )
@@ -45,7 +45,7 @@ class ColocalizationPanel(parts.Pane):
         if (window := exploration.window) is None:
             raise MassImageError("Choose an ion in the explorer first.")
         peaks, image = strongest(exploration, self.count.value), exploration.image
-        arguments = (image, window, [p.window for p in peaks], self.metric.value, self.level.value)
+        arguments = (image, window, [p.window for p in peaks], self.measure.value, self.level.value)
 
         def show(scores: Any) -> None:
             order = np.argsort(-scores, kind="stable")

@@ -1,6 +1,7 @@
 """The Analysis dock, and the Layers menu's ways into it."""
 
 import napari
+from qtpy.QtCore import QSize
 from qtpy.QtWidgets import QStackedWidget, QVBoxLayout, QWidget
 
 from napari_mspix.plugin.layers import Viewer
@@ -41,9 +42,11 @@ class Analysis(QWidget):
         layout.setContentsMargins(2, 2, 2, 2)
         for widget in (self.chooser.native, self.empty, self._pages, JobStatus(space.jobs)):
             layout.addWidget(widget, stretch=int(widget is self._pages))
-        self.setMinimumWidth(310)
         space.switched.connect(self._on_switched)
         self._on_switched()
+
+    def sizeHint(self) -> QSize:
+        return QSize(330, 400)  # the plots inside would ask for twice the width
 
     def show_panel(self, panel: QWidget) -> None:
         self.chooser.native.setCurrentIndex(self._pages.indexOf(panel))

@@ -21,7 +21,7 @@ class PeaksPanel(parts.Pane):
     def __init__(self, space: Workspace) -> None:
         super().__init__(space)
         self.snr = parts.number(5.0, 0.5, 1e4, 0.5, "The least signal to noise of a peak")
-        self.find = self.button("Find peaks", "", lambda e: e.find_peaks(snr=self.snr.value))
+        self.search = self.button("Find peaks", "", lambda e: e.find_peaks(snr=self.snr.value))
         self.ppm = parts.number(20.0, 0, 1e5, 0.5, "For rows that give no tolerance of their own")
         self.ppm.native.setSuffix(" ppm")
         self.ppm.changed.connect(self.action(lambda e: e.match(e.mass_list, self.ppm.value)))
@@ -45,7 +45,7 @@ class PeaksPanel(parts.Pane):
         self.table.chosen.connect(self.passing(lambda e, row: e.select(e.peaks[row].window)))
         self.summary = parts.note()
         self.fill(
-            parts.row("S/N", (self.snr, 1), self.find),
+            parts.row("S/N", (self.snr, 1), self.search),
             parts.row(lists, "±", (self.ppm, 1)),
             (self.table, 1),
             parts.row((self.summary, 1), save),

@@ -7,6 +7,8 @@ import numpy as np
 
 from napari_mspix.model.arrays import Array
 
+_LEAST_SHARE = 0.01
+
 
 def envelope(
     mz: Array, intensity: Array, low: float, high: float, columns: int, sticks: bool
@@ -33,20 +35,21 @@ def envelope(
 
 
 def tallest(x: Array, y: Array, low: float, high: float, gap: float, count: int) -> list[int]:
-    """Return the tallest points in view, none within `gap` of a taller one, tallest first."""
-    y = np.nan_to_num(y)
+    """Return the tallest summits in view, at least `gap` apart, that rise above the baseline."""
     chosen: list[int] = []
-    free = (x >= low) & (x <= high) & (y > 0)
-    # A flank that runs out of view, or up to a neighbour, has taller points near it.
+    free = (x >= low) & (x <= high)
+    free &= y > _LEAST_SHARE * y[free].max(initial=0)
     for _ in range(8 * count):
         if len(chosen) == count or not free.any():
             break
         best = int(np.where(free, y, -np.inf).argmax())
-        near = np.abs(x - x[best]) < gap
-        beside = y[max(best - 1, 0) : best + 2]
-        if y[best] >= max(y[near].max(), beside.max()):
+        # A flank that runs out of view, or up to a labelled peak, has taller points beside it.
+        beside = np.abs(x - x[best]) < gap / 8
+        beside[max(best - 1, 0) : best + 2] = True
+        is_summit = y[best] >= y[beside].max()
+        if is_summit:
             chosen.append(best)
-        free &= ~near
+        free &= np.abs(x - x[best]) >= (gap if is_summit else gap / 8)
     return chosen
 
 

@@ -1,11 +1,19 @@
 """The explorer dock."""
 
 from qtpy.QtCore import Qt, QTimer
-from qtpy.QtWidgets import QDockWidget, QMainWindow, QSplitter, QStackedLayout, QTabWidget, QWidget
+from qtpy.QtWidgets import (
+    QDockWidget,
+    QMainWindow,
+    QSizePolicy,
+    QSplitter,
+    QStackedLayout,
+    QTabWidget,
+    QWidget,
+)
 
 from napari_mspix.plugin.layers import Viewer
 from napari_mspix.plugin.widgets import parts
-from napari_mspix.plugin.widgets.file_pane import FilePane, IndexOffer
+from napari_mspix.plugin.widgets.file_pane import FilePane
 from napari_mspix.plugin.widgets.ions_pane import IonsPane
 from napari_mspix.plugin.widgets.rois_pane import RoisPane
 from napari_mspix.plugin.widgets.spectrum_pane import SpectrumPane
@@ -17,7 +25,7 @@ NO_IMAGE = (
     "Drop an mspix, imzML, OpenMSI, MassVision, mzMLb or MassHunter file on the canvas,\n"
     "or try File > Open Sample > napari-mspix."
 )
-_HEIGHT = 270
+_HEIGHT, _MIN_WIDTH = 270, 400
 
 
 def show_explorer(viewer: Viewer) -> "Explorer":
@@ -35,21 +43,25 @@ class Explorer(QWidget):
         self.space = space = workspace(napari_viewer)
         self.bar, self.spectrum = WindowBar(space), SpectrumPane(space)
         self.ions, self.rois, self.file = IonsPane(space), RoisPane(space), FilePane(space)
-        self.offer, self.plot = IndexOffer(space), self.spectrum.plot
+        self.plot = self.spectrum.plot
         self.tabs = QTabWidget()
         for pane, title in ((self.ions, "Ions"), (self.rois, "ROIs"), (self.file, "File")):
             self.tabs.addTab(pane, title)
+        self.tabs.setCornerWidget(parts.row(self.bar.file))
         splitter = QSplitter()
         splitter.addWidget(self.spectrum)
         splitter.addWidget(self.tabs)
         splitter.setStretchFactor(0, 1)
-        splitter.setSizes([700, 330])
+        self.tabs.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+        self.tabs.setMinimumWidth(320)
 
         self.empty = parts.note(NO_IMAGE)
         self.empty.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self._pages = QStackedLayout(self)
         self._pages.addWidget(self.empty)
-        self._pages.addWidget(parts.column(parts.row((self.bar, 1), self.offer), (splitter, 1)))
+        self._pages.addWidget(parts.column(self.bar, (splitter, 1)))
+        # Otherwise the moment that it spends at the side would widen the whole window.
+        self.setMinimumWidth(_MIN_WIDTH)
         self._moved = False
         space.switched.connect(self._on_switched)
         self.bar.keep.changed.connect(self._show_ions)

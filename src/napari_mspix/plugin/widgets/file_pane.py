@@ -7,15 +7,14 @@ from napari_mspix.engine.cache import describe_size
 from napari_mspix.formats.description import describe
 from napari_mspix.plugin import saved_work
 from napari_mspix.plugin.exploration import Exploration
-from napari_mspix.plugin.widgets import importing
-from napari_mspix.plugin.widgets.parts import Pane, ask_save_path, row
+from napari_mspix.plugin.widgets import importing, parts
 from napari_mspix.plugin.workspace import Workspace
 
 #: With fewer entries than this, a scan is already quicker than the eye.
 _LARGE_ENTRIES = 10**8
 
 
-class FilePane(Pane):
+class FilePane(parts.Pane):
     aspects = ("file",)
 
     def __init__(self, space: Workspace) -> None:
@@ -26,7 +25,7 @@ class FilePane(Pane):
         self.index = IndexOffer(space, always=True)
         self.reopen = self.button("Options…", "Open again with other import options", self._reopen)
         self.save = self.button("Save work…", "Kept ions, ROIs, calibration, alignment", self._save)
-        self.fill((self.facts, 1), row(self.index, self.reopen, self.save))
+        self.fill((self.facts, 1), parts.row(self.index, self.reopen, self.save))
 
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
         facts = describe(exploration.image).items()
@@ -38,11 +37,11 @@ class FilePane(Pane):
 
     def _save(self, exploration: Exploration) -> None:
         work, kinds = saved_work.snapshot(exploration), f"Saved work (*{analysis.WORK_SUFFIX})"
-        if path := ask_save_path(self, exploration, analysis.WORK_SUFFIX, kinds):
+        if path := parts.ask_save_path(self, exploration, analysis.WORK_SUFFIX, kinds):
             analysis.save_work(work, path, overwrite=True)
 
 
-class IndexOffer(Pane):
+class IndexOffer(parts.Pane):
     """A button that builds the ion index and says what it costs; by default for large files."""
 
     aspects = ("file",)
@@ -52,11 +51,13 @@ class IndexOffer(Pane):
         self._always = always
         tooltip = "Make ion images much quicker. It takes this much room in the cache folder."
         self.build = self.button("", tooltip, Exploration.build_index)
+        space.jobs.changed.connect(self._on_switched)
         self.fill(self.build, margin=0)
 
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
         image, info = exploration.image, exploration.image.source.info
         large = info.n_entries * (5 if info.compressed else 1) > _LARGE_ENTRIES
-        possible = info.fingerprint is not None and not image.has_index
+        building = any(job.key == (exploration, "index") for job in self.space.jobs.active)
+        possible = info.fingerprint is not None and not (image.has_index or building)
         self.build.text = f"Build index ({describe_size(image.index_size)})"
         self.build.native.setVisible(possible and (large or self._always))

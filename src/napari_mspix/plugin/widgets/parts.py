@@ -193,9 +193,10 @@ def note(text: str = "", wrap: bool = True) -> QLabel:
 
 def number(value: float, low: float, high: float, step: float, tooltip: str = "") -> Any:
     """Return a box for a number, which reports a typed value only once it is complete."""
-    kind = widgets.SpinBox if isinstance(step, int) else widgets.FloatSpinBox
+    kind: Any = widgets.SpinBox if isinstance(step, int) else widgets.FloatSpinBox
     box = kind(value=value, min=low, max=high, step=step, tooltip=tooltip)
     box.native.setKeyboardTracking(False)
+    box.native.setStyleSheet("min-width: 56px")
     return box
 
 

@@ -3,9 +3,10 @@
 from typing import Any
 
 import pyqtgraph as pg
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import Qt
 
 from napari_mspix.model.window import Window
+from napari_mspix.plugin.jobs import Signal
 from napari_mspix.plugin.widgets import theme
 from napari_mspix.plugin.widgets.plot import SpectrumPlot
 

@@ -19,8 +19,8 @@ from napari_mspix.plugin.widgets.envelope import apex, envelope, tallest
 
 _MAX_LABELS = 12
 _MAX_LEGEND = 8
-_LABEL_PIXELS = 56
-_HEADROOM = 0.18
+_LABEL_PIXELS = 52
+_HEADROOM = 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,10 +142,13 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
             curve.setVisible(number < len(drawn))
             if number < len(drawn):
                 (x, y, sticks), color = drawn[number], self._color(self.traces[number])
-                if sticks and len(x) < columns / (2 * len(drawn)):
-                    # Side by side, or the last spectrum's sticks would hide all shorter ones.
-                    x = x + (2 * number + 1 - len(drawn)) * (high - low) / columns
-                pen = pg.mkPen(color, width=2 if sticks and len(x) < columns / 2 else 1)
+                few = sticks and len(x) < columns / 2
+                if few and len(drawn) > 1:
+                    # A cap on each stick shows its height where a taller one covers it.
+                    ends = np.array([-3, 3]) * (high - low) / columns
+                    x = np.append(x, x[1::2, None] + ends)
+                    y = np.append(y, np.repeat(y[1::2], 2))
+                pen = pg.mkPen(color, width=2 if few else 1)
                 curve.setData(x, scale(y), connect="pairs" if sticks else "all", pen=pen)
         self._label_peaks([(x, y) for x, y, _ in drawn], scale, (high - low) / columns)
         self._show_legend()
@@ -164,7 +167,7 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         x, y = (np.concatenate([np.empty(0), *(pair[k] for pair in drawn)]) for k in (0, 1))
         low, high = self.box.viewRange()[0]
         gap = _LABEL_PIXELS * (high - low) / max(self.box.width(), 50)
-        chosen = tallest(x, y, low, high, gap, _MAX_LABELS)
+        chosen = tallest(x, scale(y) - scale(np.zeros(1)), low, high, gap, _MAX_LABELS)
         for label, point in itertools.zip_longest(self._labels, chosen):
             label.setVisible(point is not None)
             if point is not None:

@@ -58,7 +58,7 @@ class RoisPane(parts.Pane):
 
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
         choices = self._choices()
-        names = [layer.name if layer else "no layer" for layer in choices]
+        names = [layer.name if layer is not None else "no layer" for layer in choices]
         followed = exploration.rois.layer
         parts.set_choices(self.layer, names, choices.index(followed) if followed in choices else 0)
         size = exploration.image.pixel_size_um

@@ -13,6 +13,7 @@ from napari_mspix.model.window import Window
 from napari_mspix.plugin.exploration import Exploration
 from napari_mspix.plugin.layers import image_of
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.file_pane import IndexOffer
 from napari_mspix.plugin.widgets.picker import WindowPicker
 from napari_mspix.plugin.widgets.plot import Trace
 from napari_mspix.plugin.widgets.status import JobStatus
@@ -41,7 +42,7 @@ class SpectrumPane(parts.Pane):
                 "Plot as SVG…": lambda e: self.export_plot(e, "svg"),
             },
         )
-        self.status = JobStatus(space.jobs)
+        self.status, self.offer = JobStatus(space.jobs), IndexOffer(space)
         self._has_pattern = False
 
         self.statistic.changed.connect(self.action(lambda e: e.set_statistic(self.statistic.value)))
@@ -53,7 +54,9 @@ class SpectrumPane(parts.Pane):
         self.plot.describe = self._describe
         space.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
-        controls = parts.row((self.readout, 1), self.status, self.statistic, self.log, self.export)
+        controls = parts.row(
+            (self.readout, 1), self.status, self.offer, self.statistic, self.log, self.export
+        )
         self.fill((self.plot, 1), controls, margin=0)
 
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
@@ -107,7 +110,7 @@ class SpectrumPane(parts.Pane):
     @staticmethod
     def _summary(exploration: Exploration) -> str:
         if exploration.window is None:
-            return exploration.image.metadata.get("binning", _HINT)
+            return str(exploration.image.metadata.get("binning", _HINT))
         count = len(exploration.image.axis.channels(exploration.window))
         held = {0: "no channel, so the image is empty", 1: "1 channel"}.get(
             count, f"{count:,} channels"

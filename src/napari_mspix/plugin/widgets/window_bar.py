@@ -4,13 +4,14 @@ from magicgui import widgets
 from qtpy.QtWidgets import QAbstractSpinBox, QLabel
 
 from napari_mspix import analysis
+from napari_mspix.engine.image import Normalize
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
 from napari_mspix.plugin.exploration import Exploration
 from napari_mspix.plugin.widgets.parts import STRETCH, Pane, choice, number, row, set_choices
 from napari_mspix.plugin.workspace import Workspace
 
-_NORMALIZERS = {"none": None, "TIC": "tic", "RMS": "rms", "maximum": "max"}
+_NORMALIZERS: dict[str, Normalize] = {"none": None, "TIC": "tic", "RMS": "rms", "maximum": "max"}
 _THIS_WINDOW = "this window"
 
 
@@ -20,7 +21,7 @@ class WindowBar(Pane):
     def __init__(self, space: Workspace) -> None:
         super().__init__(space)
         self.file = choice(tooltip="The image that the explorer shows", letters=12)
-        self.channel = choice(tooltip="A channel, by name", letters=9)
+        self.channel = choice(tooltip="A channel, by name", letters=7)
         self._caption = QLabel("m/z")
         self.mz = widgets.LineEdit(
             tooltip="An m/z, a range or a formula, then Enter:\n"
@@ -36,7 +37,7 @@ class WindowBar(Pane):
         self.previous = self.button("◀", "The previous peak (left arrow)", lambda e: e.step(-1))
         self.next = self.button("▶", "The next peak (right arrow)", lambda e: e.step(1))
         self.keep = self.button("Keep", "Keep this ion as a coloured layer", Exploration.keep)
-        self.normalize = choice(tooltip="Divide each pixel by this", letters=8)
+        self.normalize = choice(tooltip="Divide each pixel by this", letters=6)
         self.percentile = number(99.5, 50, 100, 0.1, "The percentile that is shown brightest")
         self.percentile.native.setSuffix(" %")
 
@@ -51,7 +52,7 @@ class WindowBar(Pane):
         )
         self.fill(
             row(
-                *(self.file, self.channel, self._caption, (self.mz, 3), "±", self.half_width),
+                *(self.channel, self._caption, (self.mz, 3), "±", self.half_width),
                 *(self.unit, self.previous, self.next, self.keep, STRETCH),
                 *("Normalise", self.normalize, "Contrast", self.percentile),
             ),

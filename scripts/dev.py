@@ -1,0 +1,141 @@
+"""Set up a virtual environment in the checkout, and run or test napari-mspix in it.
+
+    python scripts/dev.py run [FILE ...]   open files, or the sample, in napari
+    python scripts/dev.py test [ARG ...]   run the tests; arguments go to pytest
+    python scripts/dev.py lint             ruff, mypy, import-linter and the manifest check
+    python scripts/dev.py bench [ARG ...]  run the benchmarks
+
+This needs only Python's standard library.
+"""
+
+import hashlib
+import importlib.util
+import os
+import shlex
+import shutil
+import subprocess
+import sys
+import venv
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+VENV = ROOT / ".venv"
+BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+#: What Qt and OpenGL need on Debian and Ubuntu.
+QT_PACKAGES = [
+    "fonts-dejavu-core",
+    "libdbus-1-3",
+    "libegl1",
+    "libfontconfig1",
+    "libgl1",
+    "libgl1-mesa-dri",
+    "libglib2.0-0",
+    "libxcb-cursor0",
+    "libxcb-icccm4",
+    "libxcb-keysyms1",
+    "libxcb-shape0",
+    "libxkbcommon-x11-0",
+]
+XVFB_PACKAGES = ["xauth", "xvfb"]
+
+
+def main(command: str = "", *arguments: str) -> int:
+    if sys.version_info < (3, 11):  # noqa: UP036 (this script runs before anything is installed)
+        sys.exit("napari-mspix needs Python 3.11 or later.")
+    if command == "run":
+        return run(list(arguments))
+    if command == "test":
+        install("dev")
+        return call(
+            *screen(virtual=True), BIN / "pytest", "-n", "auto", "--maxprocesses=4", *arguments
+        )
+    if command == "lint":
+        install("dev")
+        checks = [
+            ("ruff", "check", "."),
+            ("ruff", "format", "--check", "."),
+            ("mypy",),
+            ("lint-imports",),
+            ("npe2", "validate", "src/napari_mspix/napari.yaml", "--imports", "--debug"),
+        ]
+        return max([call(BIN / tool, *flags) for tool, *flags in checks])
+    if command == "bench":
+        install("dev")
+        return call(*screen(virtual=False), BIN / "python", "-m", "benchmarks", *arguments)
+    print(__doc__)
+    return 2
+
+
+def run(arguments: list[str]) -> int:
+    install("app")
+    prefix = screen(virtual=False)
+    if prefix and "--screenshot" not in arguments:
+        picture = Path("screenshot.png").resolve()
+        print(f"There is no display, so napari runs under Xvfb and saves {picture}.", flush=True)
+        arguments += ["--screenshot", str(picture)]
+    return call(*prefix, BIN / "napari-mspix", "view", *arguments, folder=Path.cwd())
+
+
+def install(extra: str) -> None:
+    """Make the environment and install into it, unless that was done for this pyproject.toml."""
+    stamp = VENV / f"installed-{extra}.txt"
+    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    if stamp.exists() and stamp.read_text() == wanted:
+        return
+    if not shutil.which("pip", path=BIN):
+        if importlib.util.find_spec("ensurepip") is None:  # Debian packages it separately
+            install_system(["python3-venv"])
+        venv.create(VENV, with_pip=True, clear=True, symlinks=os.name != "nt")
+    print(f"Installing into {VENV}; the first time takes a few minutes.", flush=True)
+    pip = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
+    if call(*pip, "--editable", f".[{extra}]"):
+        sys.exit("The installation failed; pip's message is above.")
+    stamp.write_text(wanted)
+
+
+def screen(virtual: bool) -> list[str]:
+    """Make sure that Qt can show a window, and return the command to put in front, if any."""
+    if not sys.platform.startswith("linux"):
+        return []
+    has_display = bool(os.environ.get("DISPLAY") or os.environ.get("WAYLAND_DISPLAY"))
+    install_system(QT_PACKAGES + ([] if has_display else XVFB_PACKAGES))
+    if has_display and not (virtual and shutil.which("xvfb-run")):
+        return []
+    if not shutil.which("xvfb-run"):
+        sys.exit("There is no display. Install Xvfb, with its xvfb-run command, and try again.")
+    os.environ["QT_QPA_PLATFORM"] = "xcb"
+    return ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1366x768x24"]
+
+
+def install_system(packages: list[str]) -> None:
+    """Install whichever Debian packages are missing, or say how to."""
+    if not (shutil.which("apt-get") and shutil.which("dpkg-query")):
+        return
+    query = ["dpkg-query", "--show", "--showformat=${db:Status-Status} ${Package}\n"]
+    listed = subprocess.run(query, capture_output=True, text=True, check=True).stdout.splitlines()
+    # Newer releases add t64 to some names.
+    present = {
+        line.split()[1].removesuffix("t64") for line in listed if line.startswith("installed")
+    }
+    if not (missing := [name for name in packages if name not in present]):
+        return
+    steps = [
+        ["apt-get", "update", "-qq"],
+        ["apt-get", "install", "-y", "-qq", "--no-install-recommends", *missing],
+    ]
+    sudo = [] if os.geteuid() == 0 else ["sudo", "--non-interactive"]
+    allowed = not sudo or (shutil.which("sudo") and not call(*sudo, "true"))
+    os.environ["DEBIAN_FRONTEND"] = "noninteractive"
+    if allowed:
+        call(*sudo, *steps[0])  # one unreachable list need not stop the rest
+    if not allowed or call(*sudo, *steps[1]):
+        commands = " && ".join(f"sudo {shlex.join(step)}" for step in steps)
+        sys.exit(f"Some system packages are missing. Run this, then try again:\n\n    {commands}")
+
+
+def call(*command: object, folder: Path = ROOT) -> int:
+    return abs(subprocess.run([str(part) for part in command], cwd=folder, check=False).returncode)
+
+
+if __name__ == "__main__":
+    sys.exit(main(*sys.argv[1:]))

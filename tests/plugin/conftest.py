@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+from napari.utils.notifications import notification_manager
+from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
+from qtpy.QtGui import QMouseEvent
+from qtpy.QtWidgets import QApplication
+
+from napari_mspix.plugin import add_mass_image
+from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.explorer import show_explorer
+from napari_mspix.plugin.workspace import workspace
+from tests.images import random_cube, write_mspix
+
+
+class Driver:
+    """A real viewer, and what a user does to it."""
+
+    def __init__(self, viewer, qtbot):
+        self.viewer, self.qtbot, self.space = viewer, qtbot, workspace(viewer)
+        self.errors = []
+
+    @property
+    def explorer(self):
+        return show_explorer(self.viewer)
+
+    @property
+    def current(self):
+        return self.space.current
+
+    def settle(self):
+        """Wait until all background work has ended and the canvas has been drawn."""
+        for _ in range(2):
+            self.qtbot.waitUntil(lambda: self.space.jobs.idle, timeout=120_000)
+            self.qtbot.wait(20)
+        self.qtbot.waitUntil(lambda: self.space.jobs.idle, timeout=120_000)
+
+    def open(self, path):
+        layers = self.viewer.open(path, plugin="napari-mspix")
+        self.settle()
+        return layers[0] if layers else None
+
+    def type(self, text):
+        box = self.explorer.bar.mz.native
+        box.setText(text)
+        self.qtbot.keyClick(box, Qt.Key.Key_Return)
+        self.settle()
+
+    def click(self, button):
+        button.native.click()
+        self.settle()
+
+    def on_plot(self, mz):
+        """Return where an m/z is on the explorer's plot."""
+        plot = self.explorer.plot
+        point = plot.mapFromScene(plot.box.mapViewToScene(plot.box.viewRect().center()))
+        low, high = plot.box.viewRange()[0]
+        return QPoint(
+            round(point.x() + (mz - (low + high) / 2) / (high - low) * plot.box.width()), point.y()
+        )
+
+    def drag(self, widget, start, end, modifier=Qt.KeyboardModifier.NoModifier):
+        self.qtbot.mouseMove(widget, start)
+        self.qtbot.wait(30)
+        self.qtbot.mousePress(widget, Qt.MouseButton.LeftButton, modifier, start)
+        for step in range(1, 5):
+            self.qtbot.wait(20)  # pyqtgraph drops moves that come sooner
+            _move(widget, start + (end - start) * (step / 4), modifier)
+        self.qtbot.mouseRelease(widget, Qt.MouseButton.LeftButton, modifier, end)
+        self.settle()
+
+    def on_canvas(self, row, column):
+        """Return the canvas widget, and where a pixel of the current image is on it."""
+        canvas, camera = self.viewer.window._qt_viewer.canvas.native, self.viewer.scene.camera
+        y, x = (
+            self.current.layers[0].data_to_world((row, column)) - np.array(camera.center[-2:])
+        ) * camera.zoom
+        return canvas, QPoint(round(canvas.width() / 2 + x), round(canvas.height() / 2 + y))
+
+    def take_error(self):
+        return self.errors.pop().message
+
+
+def _move(widget, point, modifier):
+    # QTest's own mouseMove forgets the modifier keys.
+    where = (QPointF(point), QPointF(widget.mapToGlobal(point)))
+    buttons = (Qt.MouseButton.NoButton, Qt.MouseButton.LeftButton)
+    QApplication.sendEvent(widget, QMouseEvent(QEvent.Type.MouseMove, *where, *buttons, modifier))
+
+
+@pytest.fixture
+def app(make_napari_viewer, npe2pm, qtbot):
+    for plugin in ("napari", "napari-mspix"):
+        npe2pm.register(plugin)
+    viewer = make_napari_viewer(show=True)
+    viewer.window.resize(1366, 768)
+    driver = Driver(viewer, qtbot)
+
+    def record(notification):
+        if str(notification.severity) == "error":
+            driver.errors.append(notification)
+
+    notification_manager.notification_ready.connect(record)
+    yield driver
+    driver.settle()
+    viewer.layers.clear()
+    driver.settle()
+    notification_manager.notification_ready.disconnect(record)
+    assert not [error.message for error in driver.errors]
+
+
+@pytest.fixture
+def cube():
+    return random_cube(shape=(40, 60, 8))[0]
+
+
+@pytest.fixture
+def scan(tmp_path, cube):
+    """A file with channels at m/z 10, 20 … 80, and pixels of 2 × 3 µm."""
+    sizes = {"pixel_height_um": 2, "pixel_width_um": 3}
+    return write_mspix(tmp_path / "scan.mspix", cube, range(10, 90, 10), **sizes)
+
+
+@pytest.fixture
+def tissue(app, sample):
+    """The sample, open in the viewer."""
+    add_mass_image(app.viewer, sample)
+    app.settle()
+    return sample
+
+
+@pytest.fixture
+def save_as(monkeypatch, tmp_path):
+    """Answer the next file dialogs with a name in the test's folder."""
+
+    def answer(name):
+        for dialog in ("ask_save_path", "ask_open_path"):
+            monkeypatch.setattr(parts, dialog, lambda *_: tmp_path / name)
+        return tmp_path / name
+
+    return answer

@@ -1,0 +1,262 @@
+import csv
+import threading
+from copy import deepcopy
+from xml.etree import ElementTree
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QDockWidget
+
+import napari_mspix as nm
+from napari_mspix.plugin import layers
+from tests.conftest import open_files
+from tests.images import dense, write_mspix
+
+
+def shown(layer):
+    return np.asarray(layer.data[0])
+
+
+def test_the_first_walk_from_the_sample_to_a_saved_roi(app, save_as):
+    app.viewer.open_sample("napari-mspix", "tissue")
+    app.settle()
+    explorer, image = app.explorer, app.current.image
+    assert "synthetic" in app.viewer.layers[0].name
+    for text in ("22.99 ± 0.05", "C5H15NO4P+", "369.35"):
+        app.type(text)
+        app.click(explorer.bar.keep)
+    kept = app.current.kept
+    assert [layer.colormap.name for layer in kept] == ["red", "green", "blue"]
+    assert {str(layer.blending) for layer in kept} == {"additive"}
+    assert_array_equal(shown(kept[2]), image.ion_image(nm.Window.around(369.35, da=0.05)))
+
+    for kind, corners in (
+        ("rectangle", [(140, 190), (180, 260)]),
+        ("ellipse", [(20, 20), (90, 70)]),
+    ):
+        app.click(explorer.rois.draw[kind])
+        (canvas, start), (_, end) = (app.on_canvas(*corner) for corner in corners)
+        app.drag(canvas, start, end)
+    (first, _), (second, _) = app.current.rois.results
+    assert [trace.name for trace in explorer.plot.traces] == ["Whole image", "ROI 1", "ROI 2"]
+    assert [trace.color for trace in explorer.plot.traces[1:]] == [first.color, second.color]
+    assert first.color != second.color
+    assert explorer.rois.table.rows[0][2] == pytest.approx(40 * 70, rel=0.06)
+
+    assert app.viewer.window.geometry()[2:] == (1366, 768)
+    assert explorer.plot.width() > 600
+    pixels = app.viewer.screenshot(flash=False).astype(int)
+    for color in range(3):
+        assert (2 * pixels[..., color] - pixels[..., :3].sum(axis=2) > 60).mean() > 0.02
+
+    path = save_as("roi.mspix")
+    explorer.rois.table.selectRow(0)
+    explorer.rois.save_pixels(app.current)
+    again = app.open(path).metadata["mass_image"]
+    assert_array_equal(again.spectrum().intensity, image.spectrum(first.roi).intensity)
+    assert again.pixel_size_um == (4, 4)
+
+
+def test_with_no_file_it_says_what_to_do_and_opening_docks_it_once(app, scan):
+    assert app.explorer.empty.isVisible()
+    assert "Drop" in app.explorer.empty.text()
+    tic = app.open(scan)
+    docks = [
+        d
+        for d in app.viewer.window._qt_window.findChildren(QDockWidget)
+        if "Explorer" in d.objectName()
+    ]
+    assert [app.viewer.window._qt_window.dockWidgetArea(d) for d in docks] == [
+        Qt.DockWidgetArea.BottomDockWidgetArea
+    ]
+    assert not app.explorer.empty.isVisible()
+    assert tic.multiscale
+    assert (tuple(tic.scale), str(tic.units[0])) == ((2, 3), "micrometer")
+    assert app.viewer.canvas.overlays.scale_bar.visible
+
+
+def test_the_window_is_typed_clicked_stepped_and_dragged(app, scan, cube):
+    app.open(scan)
+    plot, bar = app.explorer.plot, app.explorer.bar
+
+    def assert_shows(*channels):
+        app.settle()
+        assert_array_equal(shown(app.current.live), cube[..., list(channels)].sum(axis=2))
+
+    app.type("30 ± 100 ppm")
+    assert (bar.unit.value, bar.half_width.value) == ("ppm", 100)
+    assert_shows(2)
+    bar.unit.value = "Da"
+    bar.half_width.value = 10
+    assert_shows(1, 2, 3)
+    app.qtbot.mouseClick(plot.viewport(), Qt.MouseButton.LeftButton, pos=app.on_plot(60.3))
+    assert_shows(5)
+    app.qtbot.keyClick(plot, Qt.Key.Key_Right)
+    assert_shows(6)
+    app.qtbot.keyClick(app.on_canvas(0, 0)[0], Qt.Key.Key_Left)
+    assert_shows(5)
+    app.drag(plot.viewport(), app.on_plot(15), app.on_plot(35), Qt.KeyboardModifier.ShiftModifier)
+    assert_shows(1, 2)
+    app.drag(plot.viewport(), app.on_plot(25), app.on_plot(55))
+    assert_shows(4, 5)
+    app.type("33.3 ± 0.1")
+    assert "no channel" in app.explorer.spectrum.readout.text()
+    app.type("what")
+    assert "what" in app.take_error()
+    assert len(app.viewer.layers) == 2
+
+
+def test_normalising_and_editing_kept_ions(app, scan, cube):
+    app.open(scan)
+    explorer = app.explorer
+    app.type("20")
+    explorer.bar.normalize.native.setCurrentText("this window")
+    app.type("40")
+    ratio = np.divide(cube[..., 3], cube[..., 1], out=np.zeros((40, 60)), where=cube[..., 1] > 0)
+    assert_allclose(shown(app.current.live), ratio)
+    explorer.bar.normalize.native.setCurrentText("none")
+    app.click(explorer.bar.keep)  # before the live layer has caught up
+    (kept,) = app.current.kept
+    assert_array_equal(shown(kept), cube[..., 3])
+
+    for column, text in ((1, "<b>Ca</b>"), (2, "70"), (0, "#123456")):
+        explorer.ions.table.edited.emit(0, column, text)
+        app.settle()
+    assert explorer.ions.table.rows == [("#123456", "<b>Ca</b>", "70 ± 0.1")]
+    assert_array_equal(shown(kept), cube[..., 6])
+    app.click(explorer.ions.remove)
+    assert not explorer.ions.table.rows
+    assert any(layer.visible for layer in app.viewer.layers)
+
+
+def test_a_modifier_click_plots_one_pixel(app, scan, cube):
+    app.open(scan)
+    canvas, point = app.on_canvas(7, 31)
+    app.qtbot.mouseClick(
+        canvas, Qt.MouseButton.LeftButton, Qt.KeyboardModifier.ShiftModifier, point
+    )
+    app.settle()
+    trace = app.explorer.plot.traces[-1]
+    assert trace.name == "Pixel 7, 31"
+    assert_array_equal(trace.spectrum.intensity, cube[7, 31])
+
+
+def test_each_open_file_keeps_its_own_state_and_closes_with_its_last_layer(
+    app, scan, cube, tmp_path
+):
+    first = app.open(scan)
+    app.type("20")
+    nm.write(nm.MassImage.from_array(cube[:9], np.arange(8) + 0.5), tmp_path / "other.mspix")
+    second = app.open(tmp_path / "other.mspix")
+    assert app.explorer.bar.mz.value == ""
+    app.viewer.layers.selection.active = first
+    assert app.explorer.bar.mz.value == "20"
+
+    copy = app.viewer.add_layer(
+        type(second).create(deepcopy(second.data), *second.as_layer_data_tuple()[1:])
+    )
+    app.viewer.layers.remove(second)
+    assert open_files(tmp_path / "other.mspix")
+    app.viewer.layers.remove(copy)
+    assert not open_files(tmp_path / "other.mspix")
+    assert app.current.image is first.metadata["mass_image"]
+
+
+def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan, cube, monkeypatch):
+    tic, release, real = app.open(scan), threading.Event(), layers.ion_pyramid
+
+    def slow(image, ion, progress):
+        while not release.wait(0.01):
+            progress(0.5)
+        return real(image, ion, progress)
+
+    app.type("10")
+    monkeypatch.setattr(layers, "ion_pyramid", slow)
+    status = app.explorer.spectrum.status
+    app.current.select(nm.Window(19, 21))
+    app.qtbot.waitUntil(lambda: status.isVisible() and status.bar.value() > 0)
+    status.cancel.click()
+    app.settle()
+    assert_array_equal(shown(app.current.live), cube[..., 0])
+    assert app.current.live.name.startswith("m/z 10 ")
+
+    for mz in (30, 40, 50):
+        app.current.select(nm.Window(mz, mz))
+    tic.name, app.current.live.name = "renamed", "mine"
+    release.set()
+    app.settle()
+    assert_array_equal(shown(app.current.live), cube[..., 4])
+
+    release.clear()
+    app.current.select(nm.Window(60, 60))
+    app.viewer.layers.clear()
+    app.settle()
+    assert not app.viewer.layers
+    assert app.explorer.empty.isVisible()
+
+
+def test_an_error_in_a_worker_is_a_notification_that_names_the_file(app, scan):
+    app.open(scan)
+    (scan / "metadata.json").write_text("{}")
+    app.type("20")
+    assert "metadata.json: it changed on disk" in app.take_error()
+
+
+def test_a_time_axis_is_not_called_mz_and_named_channels_are_picked_by_name(app, tmp_path, cube):
+    app.open(write_mspix(tmp_path / "tof.mspix", cube, range(8), StartFlightTime=0))
+    assert app.explorer.plot.getAxis("bottom").labelText == "flight time"
+    names = ["P31", "P31→47", *"abcdef"]
+    app.open(
+        write_mspix(tmp_path / "icp.mspix", cube, [31, 31, *range(40, 46)], channel_names=names)
+    )
+    app.explorer.bar.channel.native.setCurrentText("P31→47")
+    app.settle()
+    assert_array_equal(shown(app.current.live), cube[..., 1])
+    app.click(app.explorer.bar.previous)
+    assert_array_equal(shown(app.current.live), cube[..., 0])
+
+
+def test_spectra_and_the_plot_export_with_names_as_text(app, scan, cube, save_as):
+    app.open(scan)
+    name, pane = "=1+<b>&", app.explorer.spectrum
+    app.current.rois.shapes_layer().add_rectangles([[0, 0], [9, 9]])
+    app.current.rois.rename(0, name)
+    pane.statistic.value = "sum"
+    app.viewer.theme, pane.log.value = "light", True
+    app.settle()
+    path = save_as("spectra.csv")
+    pane.export_spectra(app.current)
+    app.settle()
+    header, *rows = csv.reader(path.read_text().splitlines())
+    assert header == ["m/z", "Whole image", f"'{name}"]
+    assert [int(row[2]) for row in rows] == cube[:10, :10].sum(axis=(0, 1)).tolist()
+
+    path = save_as("plot.svg")
+    pane.export_plot(app.current, "svg")
+    assert name in "".join(ElementTree.parse(path).getroot().itertext())
+    path = save_as("plot.png")
+    pane.export_plot(app.current, "png")
+    with Image.open(path) as picture:
+        assert picture.width == 3 * pane.plot.width()
+
+
+def test_the_index_builds_in_the_background_and_shows_its_cost(app, scan):
+    image, offer = app.open(scan).metadata["mass_image"], app.explorer.file.index.build
+    assert "kB" in offer.text
+    app.click(offer)
+    assert image.has_index
+    assert offer.native.isHidden()
+
+
+def test_closing_the_dock_and_opening_it_again_keeps_the_work(app, scan, cube):
+    app.open(scan)
+    app.type("20")
+    app.explorer.parentWidget().destroyOnClose()
+    app.settle()
+    app.current.select(nm.Window(30, 30))
+    app.viewer.theme = "light"
+    assert app.explorer.bar.mz.value == "30"
+    assert_array_equal(dense(app.current.image), cube)

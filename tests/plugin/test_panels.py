@@ -1,0 +1,168 @@
+import shutil
+
+import numpy as np
+import pytest
+import tifffile
+from napari.layers import Labels
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QApplication
+
+import napari_mspix as nm
+from napari_mspix import analysis
+from napari_mspix.plugin import layer_rois
+from napari_mspix.plugin.panels import dock
+from tests.images import block_means, write_mspix
+
+
+def test_the_layers_menus_open_one_dock_at_the_right_panel(app):
+    for show, panel in [
+        (dock.show_comparison, "comparison"),
+        (dock.show_segments, "segments"),
+        (dock.show_alignment, "alignment"),
+        (dock.show_peaks, "peaks"),
+    ]:
+        show()
+        widget = app.viewer.window.dock_widgets["Analysis (napari-mspix)"]
+        assert getattr(widget, panel).isVisible()
+    assert widget.empty.isVisible()
+
+
+def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
+    panels, explorer = dock.show_analysis(app.viewer), app.explorer
+    table = panels.peaks.table
+    QApplication.clipboard().setText("name\tformula\nsodium\tNa+\nnothing\tXe+\n")
+    panels.peaks.ppm.value = 100
+    panels.peaks.paste(app.current)
+    table.sortByColumn(0, Qt.SortOrder.DescendingOrder)
+    assert table.rows[-1][3] == "sodium"
+    assert "1 of 2" in panels.peaks.summary.text()
+    assert any(label.startswith("sodium (") for label in explorer.plot.peak_labels)
+    table.selectRow(len(table.rows) - 1)
+    app.click(explorer.bar.keep)
+    assert 22.989 in app.current.window
+    assert app.current.kept[0].name == "sodium"
+
+    app.type("C27H45+")
+    assert explorer.plot.traces[-1].spectrum.mz[1] == pytest.approx(370.355, abs=0.001)
+    app.click(panels.colocalization.rank)
+    best = [round(row[0]) for row in panels.colocalization.table.rows[:3]]
+    assert sorted(best) == [369, 370, 385]
+
+
+def test_all_peaks_save_as_a_table_an_image_and_a_stack(app, scan, cube, save_as):
+    app.open(scan)
+    panel = dock.show_analysis(app.viewer).peaks
+    paths = []
+    for name, save in [
+        ("peaks.csv", panel.save_table),
+        ("peaks.mspix", panel.save_integrated),
+        ("ions.ome.tif", panel.save_images),
+    ]:
+        paths.append(save_as(name))
+        save(app.current)
+        app.settle()
+    assert len(paths[0].read_text().splitlines()) == 9
+    assert_array_equal(app.open(paths[1]).metadata["mass_image"].cube(), cube.transpose(2, 0, 1))
+    assert_array_equal(tifffile.imread(paths[2]), cube.transpose(2, 0, 1))
+
+
+def test_segments_become_rois_to_compare_and_results_reopen_from_openmsi(app, tissue, save_as):
+    panels, explorer = dock.show_analysis(app.viewer, "segments"), app.explorer
+    panels.segments.count.value, panels.segments.n_peaks.value = 5, 12
+    app.click(panels.segments.run)
+    segments = app.viewer.layers["Segments"]
+    labels = np.asarray(segments.data[0])
+    assert [row[2] for row in explorer.rois.table.rows] == np.bincount(labels.ravel())[1:].tolist()
+
+    app.click(panels.comparison.compare)
+    row = min(panels.comparison.table.rows, key=lambda row: abs(row[0] - 114.904))
+    assert row[3] > 3  # the largest segment is the bare slide, and this is its indium
+    assert row[4] > 0.99
+    assert panels.comparison.mirror.traces[1].spectrum.intensity.max() <= 0
+    panels.comparison.points.sigClicked.emit(None, panels.comparison.points.points()[:1], None)
+    assert 22.989 in app.current.window
+
+    panels.segments.method.value, panels.segments.count.value = "PCA", 2
+    app.click(panels.segments.run)
+    second = next(layer for layer in app.viewer.layers if layer.name.startswith("PCA 2"))
+    app.viewer.layers.selection.active = second
+    assert_array_equal(
+        explorer.plot.traces[0].spectrum.intensity, app.current.fits["PCA"].weights[1]
+    )
+    assert_allclose(second.data[1], block_means(np.asarray(second.data[0]), 1), atol=1e-4)
+
+    path = save_as("analyses.h5")
+    panels.segments._save(app.current)
+    app.settle()
+    app.open(path)
+    stored = app.current.layers[1:]
+    assert [layer.name for layer in stored] == ["k-means", "PCA 1", "PCA 2"]
+    assert isinstance(stored[0], Labels)
+    assert_array_equal(stored[0].data[0], labels)
+    assert_allclose(stored[2].data[0], second.data[0])
+
+
+def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path, cube, save_as):
+    true_mz = np.array([12, analysis.ion_mz("Na+"), 27, analysis.ion_mz("K+"), 55, 73, 91, 115])
+    (tmp_path / "before").mkdir()
+    sizes = {"pixel_height_um": 2, "pixel_width_um": 3}
+    kinds = {"spectral_channels_kind": "time", "spectrum_type": "centroid"}
+    path = write_mspix(
+        tmp_path / "before" / "a.mspix", cube, 500 + 3e3 * true_mz**0.5, **sizes, **kinds
+    )
+    Image.new("RGB", (200, 300), "pink").save(path / "stain.png")
+    app.open(path)
+    panels, explorer = dock.show_analysis(app.viewer), app.explorer
+    for peak, name in ((1, "Na+"), (3, "K+")):
+        panels.peaks.table.selectRow(peak)
+        panels.calibration.known.value = name
+        app.click(panels.calibration.add)
+    app.click(explorer.bar.keep)
+    app.click(panels.calibration.apply)
+    assert_allclose(app.current.image.mz, true_mz)
+    assert explorer.plot.getAxis("bottom").labelText == "m/z"
+    assert app.current.kept[0].name.startswith("m/z 38.9")
+    app.type("73")
+    assert_array_equal(app.current.live.data[0], cube[..., 5])
+
+    # The picture is turned by a quarter and five times finer.
+    app.click(panels.alignment.mark)
+    picture, marks, tic = (
+        app.viewer.layers["stain"],
+        panels.alignment.landmarks,
+        app.viewer.layers[0],
+    )
+    for row, column in ((2, 3), (30, 5), (8, 50), (35, 55)):
+        marks.add(marks.world_to_data(picture.data_to_world((5 * column, 199 - 5 * row))))
+        marks.add((row, column))
+    app.click(panels.alignment.align)
+    assert "0.0 pixels off" in panels.alignment.summary.text()
+    corners = [picture.data_to_world(p) for p in ((48, 101), (102, 151))]
+    shapes = app.viewer.add_shapes([corners], shape_type="rectangle", units="um")
+    app.settle()
+    assert layer_rois(shapes, tic)["ROI 1"].bounds((40, 60)) == nm.Region(10, 20, 10, 21)
+
+    path = save_as("rois.geojson")
+    explorer.rois.export_geojson(app.current)
+    assert np.min(analysis.read_geojson(path)[0].vertices, axis=0) == pytest.approx((48, 101))
+    app.current.kept[0].contrast_limits = (5, 500)
+    save_as("before/work.mspix.json")
+    app.click(explorer.file.save)
+    app.viewer.layers.clear()
+    app.settle()
+    shutil.move(tmp_path / "before", tmp_path / "after")
+
+    app.open(tmp_path / "after" / "work.mspix.json")
+    (kept,) = app.current.kept
+    assert_allclose(app.current.image.mz, true_mz)
+    assert_array_equal(kept.data[0], cube[..., 3])
+    assert (kept.colormap.name, kept.contrast_limits) == ("red", pytest.approx([5, 500]))
+    assert [row[1:3] for row in explorer.rois.table.rows] == [("ROI 1", 110)]
+    assert app.viewer.layers["stain"].data_to_world((15, 189)) == pytest.approx((4, 9))
+    nm.write(app.current.image, tmp_path / "calibrated.mspix")
+    assert_allclose(
+        app.open(tmp_path / "calibrated.mspix").metadata["mass_image"].metadata["mass_channels"],
+        true_mz,
+    )

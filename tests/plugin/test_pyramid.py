@@ -1,0 +1,91 @@
+import threading
+
+import dask.array as da
+import numpy as np
+import pytest
+from napari.components import ViewerModel
+from numpy.testing import assert_allclose, assert_array_equal
+
+import napari_mspix as nm
+from napari_mspix.plugin import add_ion_layer, layers, pyramid
+from tests.images import block_means, write_mspix
+
+
+@pytest.fixture
+def sparse(tmp_path, monkeypatch):
+    """A file with an ion in one pixel of a hundred and a hot spot, too large to be all ready."""
+    monkeypatch.setattr(pyramid, "READY_CELLS", 400 * 400)
+    cube = (np.random.default_rng(0).random((1500, 1500, 2)) < 0.01).astype("u2")
+    cube[3, 3] = 60_000
+    return write_mspix(tmp_path / "large.mspix", cube, [23, 39]), cube
+
+
+def on_screen(layer):
+    return layer._slice.image.raw
+
+
+def test_zooming_reads_only_in_workers_and_ends_on_exact_values(app, sparse, monkeypatch):
+    path, cube = sparse
+    app.open(path)
+    app.type("23")
+    live, camera = app.current.live, app.viewer.scene.camera
+    assert isinstance(live.data[0], da.Array)
+    assert live.data_level == 1 or live.contrast_limits[1] < 1
+
+    threads, source = set(), app.current.image.source
+    blocks = source._blocks
+    monkeypatch.setattr(
+        source, "_blocks", lambda *a: threads.add(threading.current_thread()) or blocks(*a)
+    )
+    camera.center, camera.zoom = (0, 1200, 1200), 4
+    app.qtbot.waitUntil(lambda: live.data_level == 0)
+    app.settle()
+    level, region = layers.in_view(live)
+    assert region.size < cube[..., 0].size
+    assert_array_equal(on_screen(live), cube[..., 0][region.slices])
+    assert tuple(live.contrast_limits) == (0, 1)
+
+    # Another ion arrives sharp, in the same view, with no frame in between.
+    frames = []
+    app.viewer.window._qt_viewer.canvas.events.draw.connect(
+        lambda _: frames.append(on_screen(live))
+    )
+    app.type("39")
+    assert (camera.zoom, layers.in_view(live)) == (4, (level, region))
+    assert_array_equal(on_screen(live), cube[..., 1][region.slices])
+    assert all(any(np.array_equal(f, cube[..., k][region.slices]) for k in (0, 1)) for f in frames)
+    assert threads
+    assert threading.main_thread() not in threads
+
+
+def test_an_adjusted_contrast_is_kept_in_proportion_and_a_huge_locked_level_is_refused(
+    app, sparse, monkeypatch
+):
+    tic = app.open(sparse[0])
+    tic.locked_data_level = 2
+    app.settle()
+    tic.contrast_limits = (0, tic.contrast_limits[1] / 2)
+    tic.locked_data_level = 0
+    app.settle()
+    assert tic.contrast_limits[1] == pytest.approx(pyramid.pyramid_of(tic).limits(0, 99.5)[1] / 2)
+
+    tic.locked_data_level = 2
+    for module in ("pyramid", "workspace"):
+        monkeypatch.setattr(f"napari_mspix.plugin.{module}.MAX_VIEW_CELLS", 2_000_000)
+    tic.locked_data_level = 0
+    app.settle()
+    assert tic.locked_data_level is None
+
+
+def test_scripts_get_exact_values_at_every_level_even_without_a_window(sparse):
+    path, cube = sparse
+    viewer = ViewerModel()
+    with nm.open(path) as image:
+        layer = add_ion_layer(viewer, image, nm.Window(39, 39), name="K", color="#ff8800")
+        pyramid.pyramid_of(layer).request = lambda *_: pytest.fail("only napari's drawing may wait")
+        for level, data in enumerate(layer.data):
+            expected = block_means(cube[..., 1], level)
+            assert_allclose(data, expected)
+            assert_allclose(data[5:700, 30:], expected[5:700, 30:])
+            assert data.sum().compute() == pytest.approx(expected.sum())
+    assert (layer.name, layers.hex_color(layer.colormap.colors[-1])) == ("K", "#ff8800")

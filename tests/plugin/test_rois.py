@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from napari.components import ViewerModel
+from napari.layers import Labels, Shapes
+from numpy.testing import assert_array_equal
+
+import napari_mspix as nm
+from napari_mspix.plugin import add_mass_image, layer_rois, shapes_spectra
+
+WHOLE = nm.Region(0, 40, 0, 60)
+
+
+@pytest.fixture
+def tic(cube):
+    return add_mass_image(ViewerModel(), nm.MassImage.from_array(cube, pixel_size_um=(2, 3)))
+
+
+@pytest.mark.parametrize(
+    "placement",
+    [
+        {"scale": (2, 3), "units": "um"},
+        {"scale": (0.3, 0.7), "translate": (-11, 5), "units": "um"},
+        {"rotate": 25, "units": "um"},
+        {"scale": (0.001, 0.001), "units": "mm"},
+    ],
+    ids=["same", "scaled", "rotated", "millimetres"],
+)
+def test_shapes_select_the_pixels_that_the_user_sees_in_them(tic, cube, placement):
+    tic.translate = (7, -4)
+    shapes = Shapes(ndim=2, **placement)
+    per_unit = 1000 if placement["units"] == "mm" else 1
+
+    def add(kind, pixels):
+        points = [shapes.world_to_data(np.array(tic.data_to_world(p)) / per_unit) for p in pixels]
+        shapes.add(np.array(points), shape_type=kind)
+
+    add("rectangle", [(2, 3), (2, 9), (5, 9), (5, 3)])
+    add("line", [(0, 0), (9, 9)])
+    add("polygon", [(10, 10), (10, 20), (20, 10)])
+    add("ellipse", [(10, 30), (20, 40), (25, 35), (15, 25)])
+    y, x = np.indices((40, 60))
+    along, across = ((y - 17.5) + (x - 32.5)) / 10, ((y - 17.5) - (x - 32.5)) / 5
+    expected = {
+        "ROI 1": (y >= 2) & (y <= 5) & (x >= 3) & (x <= 9),
+        "ROI 3": (y >= 10) & (x >= 10) & (y + x <= 30),
+        "ROI 4": along**2 + across**2 <= 1 + 1e-9,
+    }
+    spectra = shapes_spectra(shapes, tic)
+    assert list(spectra) == list(expected)
+    for name, mask in expected.items():
+        assert_array_equal(layer_rois(shapes, tic)[name].mask(WHOLE), mask)
+        assert_array_equal(spectra[name].intensity, cube[mask].sum(axis=0))
+
+
+def test_labels_on_a_coarser_grid_are_rois(tic):
+    labels = np.random.default_rng(0).integers(0, 3, (20, 30))
+    found = layer_rois(Labels(labels, scale=(4, 6), translate=(1, 1.5), units="um"), tic)
+    assert list(found) == ["Label 1", "Label 2"]
+    assert_array_equal(found["Label 2"].mask(WHOLE), np.kron(labels == 2, np.ones((2, 2))))
+
+
+def test_the_table_and_spectra_follow_every_edit(app, scan, cube):
+    tic, table, tracker = app.open(scan), app.explorer.rois.table, app.current.rois
+    shapes = app.viewer.add_shapes(scale=tic.scale, units=tic.units)
+    shapes.add_rectangles([[[0, 0], [9, 9]], [[20, 20], [21, 23]]])
+    app.settle()
+    assert [row[1:] for row in table.rows] == [("ROI 1", 100, 6e-4), ("ROI 2", 8, 4.8e-5)]
+
+    shapes.data = [shapes.data[0] + 5, shapes.data[1]]
+    app.explorer.spectrum.statistic.value = "max"
+    table.edited.emit(0, 1, "tumour")
+    table.edited.emit(0, 0, "#00ff00")
+    app.settle()
+    trace = app.explorer.plot.traces[1]
+    assert (trace.name, trace.color) == ("tumour", "#00ff00")
+    assert_array_equal(trace.spectrum.intensity, cube[5:15, 5:15].max(axis=(0, 1)))
+
+    tic.translate = (20, 0)
+    table.selectRow(1)
+    app.explorer.rois.remove(app.current)
+    app.settle()
+    assert [row[1:3] for row in table.rows] == [("tumour", 50)]
+    app.viewer.layers.remove(shapes)
+    app.settle()
+    assert not table.rows
+
+    tic.translate = (0, 0)
+    labels = app.viewer.add_labels(np.zeros((40, 60), int), scale=tic.scale, units=tic.units)
+    labels.data_setitem((np.array([1, 2]), np.array([3, 4])), 5)
+    app.settle()
+    assert [row[1:3] for row in table.rows] == [("Label 5", 2)]
+    assert_array_equal(tracker.results[0][1].intensity, cube[[1, 2], [3, 4]].max(axis=0))
+    labels.undo()
+    app.settle()
+    assert not table.rows
