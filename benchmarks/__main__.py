@@ -13,7 +13,18 @@ import psutil
 from benchmarks.harness import Run
 
 #: Each is a module here with a function ``run(bench: Run)``.
-SUITES = ("sims", "giga", "scaling", "viewer", "analysis", "imzml", "mzmlb", "linescans", "dense")
+SUITES = (
+    "sims",
+    "giga",
+    "scaling",
+    "viewer",
+    "analysis",
+    "imzml",
+    "mzmlb",
+    "linescans",
+    "dense",
+    "refusals",
+)
 
 
 def main(arguments: list[str] | None = None) -> None:

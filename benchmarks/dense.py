@@ -34,6 +34,7 @@ def _warm_up(image: nm.MassImage, folder: Path) -> None:
         with nm.open(corner) as small:
             small.spectrum()
             small.read(nm.Window(100, 200))
+    image.read(nm.Window(100, 200), region=nm.Region(0, 1, 0, 1))  # the cube's own type
 
 
 def _write(bench: Run, image: nm.MassImage, cube: np.ndarray, folder: Path) -> None:

@@ -11,7 +11,7 @@ from benchmarks.datasets import SIMS, windows
 from benchmarks.harness import Run, timed
 from napari_mspix.engine import cache
 
-_REPEATS = 5
+_REPEATS = 7
 
 
 def run(bench: Run) -> None:

@@ -5,9 +5,8 @@ from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QApplication
 
-from napari_mspix.plugin import add_mass_image
+from napari_mspix.plugin import add_mass_image, show_explorer
 from napari_mspix.plugin.widgets import parts
-from napari_mspix.plugin.widgets.explorer import show_explorer
 from napari_mspix.plugin.workspace import workspace
 from tests.images import random_cube, write_mspix
 

@@ -58,6 +58,15 @@ def test_zooming_reads_only_in_workers_and_ends_on_exact_values(app, sparse, mon
     assert threading.main_thread() not in threads
 
 
+def test_tiles_requested_while_the_canvas_paints_repaint_nothing_meanwhile(app, sparse):
+    tic, changes = app.open(sparse[0]), []
+    app.space.jobs.changed.connect(lambda: changes.append(1))
+    blurred = pyramid.pyramid_of(tic).view(0, nm.Region(0, 8, 0, 8))
+    assert not app.space.jobs.idle
+    assert not changes
+    assert_allclose(blurred[::4, ::4], tic.data[2][:2, :2], rtol=1e-6)
+
+
 def test_an_adjusted_contrast_is_kept_in_proportion_and_a_huge_locked_level_is_refused(
     app, sparse, monkeypatch
 ):

@@ -1,6 +1,7 @@
 """Rearranging a block's entries: selecting, merging and tidying them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -50,7 +51,7 @@ def select_entries(block: Block, keep: Array) -> Block:
 def tidy(block: Block, info: ImageInfo) -> Block:
     """Return a compact block whose pixels have ascending, distinct channels and no zeros.
 
-    Where repeats had to be added up, the intensities come back in the type of a sum.
+    Where adding up repeats outgrows the intensities' type, they come back in a wider one.
     """
     with naming(info.path):
         block = compact(block)
@@ -59,7 +60,7 @@ def tidy(block: Block, info: ImageInfo) -> Block:
             if is_wide(info.dtype):
                 rough = _merge(block, np.dtype(np.float64))
                 check_unwrapped(info.path, merged.intensities, rough.intensities)
-            block = merged
+            block = _narrowed(merged, info.dtype)
         return select_entries(block, block.intensities != 0)
 
 
@@ -98,6 +99,12 @@ def _gather(block: Block, starts: Array, stops: Array) -> tuple[Array, Array]:
         kernels.gather(starts, stops, block.channels),
         kernels.gather(starts, stops, block.intensities),
     )
+
+
+def _narrowed(block: Block, dtype: DType) -> Block:
+    with np.errstate(over="ignore"):
+        narrow = block.intensities.astype(dtype)
+    return replace(block, intensities=narrow) if (narrow == block.intensities).all() else block
 
 
 def _merge(block: Block, dtype: DType) -> Block:

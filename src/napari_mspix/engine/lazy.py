@@ -69,7 +69,7 @@ class _Image(da.Array):
             (f"fill-{self.name}", tile.top, tile.left): (
                 partial(self.fill, tile, result[tile.slices]),
             )
-            for tile in Region.whole(self.shape).tiles(*self.chunksize)
+            for tile in Region.whole(self.shape).tiles(*map(int, self.chunksize))
         }
         kwargs.pop("scheduler", None)
         scheduler(tasks, list(tasks), **kwargs)

@@ -20,23 +20,19 @@ def add_window(
 ) -> None:
     """Add one block's entries in a window to `out`, whose first cell starts at `pixels`."""
     # The file's index type may be too narrow to reach the window, or the end of it.
-    high = min(window.stop, 256**block.channels.itemsize)
-    arguments: tuple[Any, ...] = (
-        *block.arrays,
-        len(info.axis),
-        window.start,
-        max(high, window.start),
-    )
-    place = _place(block.region, level, pixels)
+    low, high = window.start, max(min(window.stop, 256**block.channels.itemsize), window.start)
+    arguments: list[Any] = [*block.arrays, len(info.axis), low, high]
+    arguments += [*_place(block.region, level, pixels), out]
+    dtype = block.intensities.dtype
     with naming(info.path):
-        dtype = block.intensities.dtype
-        if dtype.kind == "f" or dtype.itemsize > 4 or window.start >= high:
-            kernels.add_window(*arguments, *place, out)
+        if dtype.kind == "f" or dtype.itemsize > 4 or low == high:
+            kernels.add_window(*arguments)
             return
         if len(window) == len(info.axis) and info.n_entries >= tiling.TASK_ENTRIES:
-            # A large image's total need not read the channels; whatever does read them checks them.
-            arguments = (*arguments[:3], None, *arguments[4:])
-        kernels.add_window_running(*arguments, *place, out, kernels.running_buffer(dtype))
+            # A large image's total need not read the channels; whatever reads them checks them.
+            arguments[3] = None
+        arguments.append(kernels.running_buffer(dtype))
+        kernels.add_window_running(*arguments)
 
 
 def add_windows(source: Source, windows: WindowSet, level: int, pixels: Region, out: Array) -> None:

@@ -68,8 +68,8 @@ class Axis:
     def channels(self, selection: "Window | str") -> range:
         """Return the channels in a window, or the one channel with a given name."""
         if isinstance(selection, Window):
-            start = int(np.searchsorted(self.values, selection.low, side="left"))
-            return range(start, int(np.searchsorted(self.values, selection.high, side="right")))
+            find = self.values.searchsorted
+            return range(find(selection.low, "left"), find(selection.high, "right"))
         if not isinstance(selection, str):
             raise MassImageError(
                 f"Expected a Window, such as Window.around(23, da=0.1), not {selection!r}."

@@ -105,6 +105,15 @@ class Jobs(QObject):
                 self._waiting.pop(key, None)
         self.changed.emit()
 
+    def wait(self) -> None:
+        """Run the event loop until no job has run for a few frames; a redraw may start one."""
+        quiet = 0
+        while quiet < 3:
+            loop = QEventLoop()
+            QTimer.singleShot(30, loop.quit)
+            loop.exec()
+            quiet = quiet + 1 if self.idle else 0
+
     def _start(self, job: Job) -> None:
         def run() -> None:
             job.run()
@@ -113,12 +122,24 @@ class Jobs(QObject):
 
         self._running[job.key], job.started = job, time.monotonic()
         threading.Thread(target=run, name="napari-mspix job").start()
+        # Tiles are requested while the canvas paints, and a progress bar repaints the window.
+        QTimer.singleShot(0, self._announce)
+
+    def _announce(self) -> None:
         self.changed.emit()
 
     def _on_finished(self, job: Job) -> None:
-        del self._running[job.key]
-        if (following := self._waiting.pop(job.key, None)) is not None:
-            self._start(following)
+        try:
+            self._deliver(job)
+        finally:
+            # Only now, so that showing a result need not share the interpreter with a worker.
+            del self._running[job.key]
+            if (following := self._waiting.pop(job.key, None)) is not None:
+                self._start(following)
+            self.changed.emit()
+
+    @staticmethod
+    def _deliver(job: Job) -> None:
         result, error, job.result, job.error = job.result, job.error, None, None
         if not (job.cancelled or isinstance(error, Cancelled)):
             for text in job.warnings:
@@ -128,7 +149,6 @@ class Jobs(QObject):
             elif job.done is not None:
                 with notifying():
                     job.done(result)
-        self.changed.emit()
 
 
 def wait_for(title: str, work: Callable[[Progress], Result]) -> Result:

@@ -4,14 +4,11 @@ from pathlib import Path
 from typing import Any
 
 import napari
-from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_mspix import analysis
 from napari_mspix.formats import reading, table
 from napari_mspix.model.errors import naming
-from napari_mspix.plugin import layers, reader, saved_work
-from napari_mspix.plugin.layers import Viewer
-from napari_mspix.plugin.workspace import workspace
+from napari_mspix.plugin import layers, reader, saved_work, settle
 
 
 def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) -> None:
@@ -42,13 +39,3 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
         viewer.close()
         raise
     viewer.close()
-
-
-def settle(viewer: Viewer) -> None:
-    """Run the window until its background work is done and drawn, as before a screenshot."""
-    quiet = 0
-    while quiet < 3:
-        loop = QEventLoop()
-        QTimer.singleShot(30, loop.quit)
-        loop.exec()
-        quiet = quiet + 1 if workspace(viewer).jobs.idle else 0

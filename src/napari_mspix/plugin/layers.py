@@ -154,11 +154,13 @@ def show_ion(layer: Image, ion: Ion, pyramid: Pyramid, percentile: float) -> Non
     layer.metadata["ion"] = ion
     if (shown := pyramid_of(layer)) is not None:
         pyramid.request = shown.request
-    layer.data = pyramid.levels()
-    layer.data_level = level
-    if locked is not None:
-        layer.locked_data_level = locked
+    with layer.events.set_data.blocker():
+        layer.data = pyramid.levels()
+        layer.data_level = level
+        if locked is not None:
+            layer.locked_data_level = locked
     contrast.reset_contrast(layer, percentile)
+    layer.events.set_data()
     layer.auto_contrast = automatic
 
 

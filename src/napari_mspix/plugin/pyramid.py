@@ -57,10 +57,24 @@ class Pyramid:
         self.shape, self.read = shape, read
         self.request: Callable[[Pyramid, int, Region], None] | None = None
         self.dtype = ready[0].dtype
+        # The graphics card takes no more, and napari would convert on the main thread.
+        self._drawn_dtype = np.float32 if self.dtype.kind == "f" else self.dtype
         self._ready = dict(zip(ready_levels(shape), ready, strict=True))
         self._samples = {level: _sample(values) for level, values in self._ready.items()}
         self._tiles: OrderedDict[tuple[int, Region], Array] = OrderedDict()
         self._lock = threading.Lock()
+        # Built here, in a worker. A `Level` refers to its pyramid, so keeping those would make a
+        # cycle, and a drag would pile up pyramids until the garbage collector ran.
+        self._graphs = [
+            lazy_array(
+                partial(read, level, None),
+                level_shape(shape, level),
+                (TILE, TILE),
+                self.dtype,
+                f"level-{uuid.uuid4().hex}",
+            )
+            for level in range(self.coarsest + 1)
+        ]
 
     @property
     def coarsest(self) -> int:
@@ -68,7 +82,7 @@ class Pyramid:
 
     def levels(self) -> list[da.Array]:
         """Return the data for a multiscale layer."""
-        return [Level.of(self, level) for level in range(self.coarsest + 1)]
+        return [Level.of(self, level, graph) for level, graph in enumerate(self._graphs)]
 
     def whole(self, level: int) -> Array:
         """Return all of a level, exactly."""
@@ -89,7 +103,7 @@ class Pyramid:
             self.request(self, level, region)
             if region.size > MAX_VIEW_CELLS:
                 return np.zeros((1, 1), self.dtype)
-        out = np.empty(region.shape, self.dtype)
+        out = np.empty(region.shape, self._drawn_dtype)
         for tile in self._cover(level, region):
             part = tile & region
             out[part.within(region)] = self._best(level, tile)[part.within(tile)]
@@ -105,7 +119,9 @@ class Pyramid:
         values = self.read(level, progress, box)
         sample = _sample(values)
         with self._lock:
-            self._tiles.update({(level, t): values[t.within(box)].copy() for t in missing})
+            self._tiles.update(
+                {(level, t): values[t.within(box)].astype(self._drawn_dtype) for t in missing}
+            )
             while len(self._tiles) > max(_KEPT_TILES, 2 * len(self._cover(level, region))):
                 self._tiles.popitem(last=False)
             if len(sample):
@@ -164,10 +180,7 @@ class Level(da.Array):
     level: int
 
     @classmethod
-    def of(cls, pyramid: Pyramid, level: int) -> Self:
-        shape, name = level_shape(pyramid.shape, level), f"level-{uuid.uuid4().hex}"
-        read = partial(pyramid.read, level, None)
-        plain = lazy_array(read, shape, (TILE, TILE), pyramid.dtype, name)
+    def of(cls, pyramid: Pyramid, level: int, plain: da.Array) -> Self:
         array = cls(plain.dask, plain.name, plain.chunks, dtype=pyramid.dtype)
         array.pyramid, array.level = pyramid, level
         return array

@@ -12,7 +12,7 @@ from napari_mspix.formats import reading
 from napari_mspix.formats.sample import sample_image
 from napari_mspix.model.errors import Cancelled
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.plugin import layers, results
+from napari_mspix.plugin import layers, results, show_explorer
 from napari_mspix.plugin.layers import Ion, LayerData, Viewer
 
 #: What a reader returns when it succeeded but has no layer for napari to add.
@@ -53,8 +53,7 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
 
     if viewer is None:
         return work(lambda fraction: None)
-    from napari_mspix.plugin.jobs import wait_for  # these need Qt
-    from napari_mspix.plugin.widgets.explorer import show_explorer
+    from napari_mspix.plugin.jobs import wait_for  # it needs Qt
 
     found = wait_for(title, work)
     layers.prepare_viewer(viewer, found[0][1]["metadata"]["mass_image"])

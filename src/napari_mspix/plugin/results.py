@@ -81,7 +81,13 @@ def _segment_layer(image: MassImage, name: str, pyramid: Pyramid, count: int | N
     metadata: dict[str, Any] = {"mass_image": image}
     if count is not None:
         metadata["n_labels"] = count
-    settings = {"name": name, "multiscale": True, "cache": False, "metadata": metadata}
+    settings = {
+        "name": name,
+        "multiscale": True,
+        "cache": False,
+        "opacity": 0.9,
+        "metadata": metadata,
+    }
     if count is not None and count <= len(ROI_COLORS):  # napari's own are too dark for a plot
         settings["colormap"] = CyclicLabelColormap(colors=["transparent", *ROI_COLORS])
     return pyramid.levels(), settings | layers.placement(image, []), "labels"

@@ -188,7 +188,7 @@ def add_window_running(
     counts: Array,
     starts: Array,
     stops: Array,
-    channels: Array,
+    channels: Array | None,
     intensities: Array,
     n_channels: int,
     low: int,
@@ -203,7 +203,7 @@ def add_window_running(
 
     Such a loop is short, and mispredicts its end every time. This takes a running sum along
     the row instead and differences it at the cells' ends, which is exact only for integers.
-    `running` is `running_buffer`.
+    `running` is `running_buffer`. With no `channels`, every entry counts.
     """
     ends = _aligned(counts.shape[1], np.uint32)
     largest = Index(0)
@@ -228,7 +228,7 @@ def add_window_running(
 
 @inner
 def _add_row(
-    channels: Array,
+    channels: Array | None,
     intensities: Array,
     start: int,
     ends: Array,

@@ -1,7 +1,7 @@
 """Reading slices of a dataset from many threads at once.
 
-h5py decompresses under one lock. Here only the fetch of a raw chunk takes that lock, and a
-dataset that is stored plainly is memory-mapped and takes none.
+h5py decompresses under one lock. Here chunks are decoded outside it, straight from a memory map
+of the file, and a dataset that is stored plainly is memory-mapped as it is.
 """
 
 import itertools
@@ -9,6 +9,7 @@ import math
 import threading
 from collections import OrderedDict
 from pathlib import Path
+from typing import Any, cast
 
 import h5py
 import numpy as np
@@ -22,6 +23,8 @@ from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_limit
 
 #: Chunks that a read only partly used are kept, up to this size, for the read next to it.
 _KEPT_BYTES = 2**25
+#: With more chunks than this, a list of where they lie would take too much memory.
+_LISTED_CHUNKS = 2**17
 
 
 class Hdf5Array:
@@ -55,6 +58,7 @@ class Hdf5Array:
             )
             self.mapped = self._map() if plain and self._stored == self.dtype else None
         self._kept: OrderedDict[tuple[int, ...], Array] = OrderedDict()
+        self._listed: dict[tuple[int, ...], tuple[int, Array, int, int]] | None = None
         self._lock = threading.Lock()
 
     @property
@@ -94,6 +98,7 @@ class Hdf5Array:
         self.mapped = None
         with self._lock:
             self._kept.clear()
+            self._listed = {}
 
     def _map(self) -> Array | None:
         dataset = self._dataset
@@ -142,7 +147,7 @@ class Hdf5Array:
 
     def _decode(self, corner: tuple[int, ...], out: Array) -> None:
         try:
-            skipped, raw = self._dataset.id.read_direct_chunk(corner)
+            skipped, raw = self._raw_chunk(corner)
         except HDF5_ERRORS:
             # A chunk that was never written holds the fill value; h5py tells that from damage.
             box = tuple(slice(c, c + n) for c, n in zip(corner, out.shape, strict=True))
@@ -150,3 +155,25 @@ class Hdf5Array:
             out[tuple(slice(size) for size in values.shape)] = values
         else:
             filters.decode(raw, self._filters, skipped, out)
+
+    def _raw_chunk(self, corner: tuple[int, ...]) -> tuple[int, Any]:
+        """Return which filters a chunk skipped, and its bytes: without a copy, where possible."""
+        with self._lock:
+            if self._listed is None:
+                self._listed = self._list_chunks()
+            listed = self._listed
+        if corner not in listed:
+            return cast(tuple[int, Any], self._dataset.id.read_direct_chunk(corner))
+        skipped, data, offset, size = listed[corner]
+        return skipped, data[offset : offset + size]
+
+    def _list_chunks(self) -> dict[tuple[int, ...], tuple[int, Array, int, int]]:
+        dataset = self._dataset
+        chunks: list[Any] = []
+        if math.prod(self.shape) > _LISTED_CHUNKS * math.prod(self.chunks or ()):
+            return {}
+        if dataset.file.userblock_size or not hasattr(dataset.id, "chunk_iter"):
+            return {}
+        dataset.id.chunk_iter(chunks.append)
+        data = np.asarray(np.memmap(dataset.file.filename, np.uint8, "r"))
+        return {c.chunk_offset: (c.filter_mask, data, c.byte_offset, c.size) for c in chunks}

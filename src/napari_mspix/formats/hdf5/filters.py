@@ -38,7 +38,7 @@ def pipeline(dataset: h5py.Dataset, path: Path | str) -> list[int]:
     return filters
 
 
-def decode(raw: bytes, filters: Sequence[int], skipped: int, out: Array) -> None:
+def decode(raw: bytes | Array, filters: Sequence[int], skipped: int, out: Array) -> None:
     """Undo the filters on one chunk, into the contiguous array `out`.
 
     `skipped` has a bit set for each filter that was left out for this chunk.

@@ -28,13 +28,6 @@ NO_IMAGE = (
 _HEIGHT, _MIN_WIDTH = 270, 400
 
 
-def show_explorer(viewer: Viewer) -> "Explorer":
-    """Dock the explorer, if it is not docked already, and return it."""
-    explorer: Explorer = parts.show_dock(viewer, "Explorer")
-    explorer.move_under_canvas()
-    return explorer
-
-
 class Explorer(QWidget):
     """Choose ions, draw ROIs and see their spectra."""
 
@@ -57,6 +50,7 @@ class Explorer(QWidget):
 
         self.empty = parts.note(NO_IMAGE)
         self.empty.setAlignment(Qt.AlignmentFlag.AlignCenter)
+        self.setContentsMargins(0, 0, 6, 0)
         self._pages = QStackedLayout(self)
         self._pages.addWidget(self.empty)
         self._pages.addWidget(parts.column(self.bar, (splitter, 1)))

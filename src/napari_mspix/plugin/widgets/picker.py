@@ -76,6 +76,9 @@ class WindowPicker(SpectrumPlot):
         for line in (*self.region.lines, self.handle):
             line.setPen(palette.accent, width=1)
             line.setHoverPen(palette.accent, width=3)
+        self.handle.setPen(
+            palette.accent, width=1, style=Qt.PenStyle.DotLine
+        )  # a peak shows through
 
     def keyPressEvent(self, event: Any) -> None:
         direction = {Qt.Key.Key_Left: -1, Qt.Key.Key_Right: 1}.get(event.key())

@@ -1,0 +1,52 @@
+"""Redraw the pictures in docs/images. It needs a display of 1366 × 768 or more."""
+
+from pathlib import Path
+
+import napari
+
+from napari_mspix.plugin import settle, show_explorer
+from napari_mspix.plugin.panels.dock import show_analysis
+
+FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
+
+
+def main() -> None:
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    viewer.open_sample("napari-mspix", "tissue")
+    explorer = show_explorer(viewer)
+    exploration = explorer.space.current
+
+    def save(name: str) -> None:
+        settle(viewer)
+        viewer.reset_view()
+        settle(viewer)
+        viewer.window.screenshot(str(FOLDER / name), flash=False)
+
+    for formula in ("C27H45+", "C5H15NO4P+", "K+"):
+        explorer.bar.mz.value = formula
+        explorer.bar.mz.native.returnPressed.emit()
+        settle(viewer)
+        exploration.keep()
+    shapes = exploration.rois.shapes_layer()
+    shapes.add_ellipses([[(160, 224), (25, 35)], [(240, 108), (14, 20)]])
+    exploration.select(exploration.window, show=False)
+    explorer.tabs.setCurrentWidget(explorer.rois)
+    save("explorer.png")
+
+    viewer.layers.remove(shapes)
+    dock = show_analysis(viewer, "segments")
+    dock.segments.count.value = 5
+    dock.segments.run.native.click()
+    settle(viewer)
+    dock.show_panel(dock.comparison)
+    dock.comparison.second.value, dock.comparison.first.value = 2, 1
+    dock.comparison.compare.native.click()
+    dock.comparison.views.setCurrentWidget(dock.comparison.mirror)
+    viewer.theme = "light"
+    save("analysis.png")
+    viewer.close()
+
+
+if __name__ == "__main__":
+    main()

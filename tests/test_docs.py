@@ -1,0 +1,67 @@
+import doctest
+import importlib
+import pkgutil
+import re
+
+import pytest
+import tifffile
+from PIL import Image
+
+import napari_mspix as nm
+from tests.conftest import ROOT
+
+
+def code_of(page):
+    return "\n".join(
+        re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
+    )
+
+
+def test_the_readmes_example_runs(tmp_path, monkeypatch, sample):
+    monkeypatch.chdir(tmp_path)
+    corner = nm.write(sample, tmp_path / "corner.mspix", roi=nm.Roi.rectangle((0, 0), (150, 220)))
+    with nm.open(corner) as smaller:
+        monkeypatch.setattr(nm, "sample_image", lambda: smaller)
+        exec(code_of("README.md"), {})
+        assert (
+            tifffile.imread("sodium.ome.tif").sum()
+            == smaller.ion_image(nm.Window(22.89, 23.09)).sum()
+        )
+    assert (tmp_path / "centre.ibd").exists()
+
+
+def test_the_tutorials_code_runs(tmp_path, monkeypatch, make_napari_viewer, npe2pm, capsys):
+    npe2pm.register("napari-mspix")
+    viewer, names = make_napari_viewer(show=True), {}
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("napari.Viewer", lambda: viewer)
+    exec(code_of("docs/tutorial.md"), names)
+    assert "m/z 369.35 marks" in capsys.readouterr().out
+    middle, rim = names["spectra"].values()
+    assert round(middle.mz[(middle.intensity - rim.intensity).argmax()]) == 369
+    assert round(rim.mz[(rim.intensity - middle.intensity).argmax()]) in (86, 184)
+    with Image.open("figure.png") as figure:
+        assert figure.width == pytest.approx(3 * 448, abs=3)
+    assert "ROI 2" in (tmp_path / "spectra.svg").read_text("utf-8")
+    viewer.layers.clear()
+
+
+def test_the_docstrings_examples_run():
+    found = pkgutil.walk_packages(nm.__path__, "napari_mspix.")
+    modules = [importlib.import_module(module.name) for module in found]
+    results = [doctest.testmod(module, extraglobs=vars(nm)) for module in modules]
+    assert not sum(result.failed for result in results)
+    assert sum(result.attempted for result in results) > 10
+
+
+def test_every_link_between_pages_leads_somewhere():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    for page in pages:
+        for target, anchor in re.findall(
+            r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")
+        ):
+            path = page.parent / target
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.MULTILINE)
+                assert anchor.replace("-", " ") in headings, f"{page.name}: {target}#{anchor}"
