@@ -89,7 +89,7 @@ def test_writing_can_be_cancelled(tmp_path, format):
 @pytest.mark.usefixtures("small_tiles")
 def test_a_pass_decodes_each_chunk_once(tmp_path, monkeypatch, chunk, n_chunks, transpose, memory):
     decoded, decode = Counter(), filters.decode
-    monkeypatch.setattr(filters, "decode", lambda *a: (decoded.update([a[0]]), decode(*a)))
+    monkeypatch.setattr(filters, "decode", lambda *a: (decoded.update([bytes(a[0])]), decode(*a)))
     monkeypatch.setattr(arrays, "_KEPT_BYTES", 0)
     monkeypatch.setattr(cubes, "SMALL_BYTES", 0)
     monkeypatch.setattr(cubes, "MEMORY_BYTES", memory)

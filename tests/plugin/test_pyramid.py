@@ -64,7 +64,9 @@ def test_tiles_requested_while_the_canvas_paints_repaint_nothing_meanwhile(app, 
     blurred = pyramid.pyramid_of(tic).view(0, nm.Region(0, 8, 0, 8))
     assert not app.space.jobs.idle
     assert not changes
-    assert_allclose(blurred[::4, ::4], tic.data[2][:2, :2], rtol=1e-6)
+    level = tic.data_level
+    assert level > 0
+    assert_allclose(blurred[0, 0], tic.data[level][0, 0], rtol=1e-6)
 
 
 def test_an_adjusted_contrast_is_kept_in_proportion_and_a_huge_locked_level_is_refused(

@@ -152,7 +152,7 @@ def positions(image: MassImage, windows: Sequence[Selection]) -> Array:
     """Return the m/z of each window's centre, or of each named channel."""
     return np.array(
         [
-            w.center if isinstance(w, Window) else image.mz[image.axis.channels(w)[0]]
+            w.position if isinstance(w, Window) else image.mz[image.axis.channels(w)[0]]
             for w in windows
         ]
     )

@@ -55,7 +55,7 @@ def save_analysis(
         else:
             details["parameters"] = parameters | {"n_components": result.n_components}
             stored.append(analyses.Components(name, result.images(), result.weights, **details))
-    table = None if all_channels else sorted(peaks, key=lambda window: window.center)
+    table = None if all_channels else sorted(peaks, key=lambda window: window.position)
     return analyses.write_analyses(
         image, path, stored, peaks=table, overwrite=overwrite, progress=progress
     )

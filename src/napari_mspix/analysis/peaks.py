@@ -95,7 +95,9 @@ def find_peaks(
     heights = np.maximum.reduceat(padded, edges)[::2]
     kept = np.sort(np.argsort(-found.strengths, kind="stable")[:max_peaks])
     rows = np.column_stack([found.centers, lows, highs, areas, heights, found.snr])[kept]
-    return [Peak(center, Window(low, high), *rest) for center, low, high, *rest in rows.tolist()]
+    return [
+        Peak(mz, Window(low, high, centroid=mz), *rest) for mz, low, high, *rest in rows.tolist()
+    ]
 
 
 def _ascending(spectrum: Spectrum) -> tuple[Array, Array]:

@@ -53,7 +53,9 @@ class MassImage:
 
     def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
         self._reader = TileReader(source)
-        self._source, self._opener = source, opener
+        self._opener = opener
+        #: Replaces the source's axis, after `with_mz`.
+        self._axis: Axis | None = None
         fingerprint = source.info.fingerprint
         self._key = uuid.uuid4().hex if fingerprint is None else fingerprint.key
 
@@ -288,7 +290,7 @@ class MassImage:
         before = self.mz if self.axis.uncalibrated is None else self.axis.uncalibrated
         axis = replace(self.axis, values=values, kind="mz", uncalibrated=before)
         other = object.__new__(MassImage)
-        vars(other).update(vars(self), _source=Relabelled(self._reader.source, axis))
+        vars(other).update(self.__getstate__(), _reader=self._reader, _axis=axis)
         return other
 
     def close(self) -> None:
@@ -309,11 +311,21 @@ class MassImage:
         # napari deep-copies a layer's data to duplicate it, and the files must stay shared.
         return self
 
-    def __reduce__(self) -> tuple[Callable[..., "MassImage"], tuple[Any, ...]]:
-        mz = None if self._source is self._reader.source else self.mz
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"_opener": self._opener, "_key": self._key, "_axis": self._axis}
+        return state if self._opener is not None else {**state, "_in_memory": self._reader.source}
+
+    @cached_property
+    def _reader(self) -> TileReader:
+        """After unpickling, open the image when it is first used, which a scheduler never does."""
         if self._opener is None:
-            return _restore, (MassImage, (self._reader.source,), mz)
-        return _restore, (remote.reopen, (MassImage, self._opener, self._key), mz)
+            return TileReader(vars(self)["_in_memory"])
+        return remote.reopen(self._opener, self._key)
+
+    @cached_property
+    def _source(self) -> Source:
+        source = self._reader.source
+        return source if self._axis is None else Relabelled(source, self._axis)
 
     def _request(
         self, windows: Sequence[Selection | None], level: int, normalize: Normalize
@@ -374,10 +386,3 @@ def _checked_level(level: int) -> int:
     if not hasattr(level, "__index__") or not 0 <= level <= _MAX_LEVEL:
         raise MassImageError(f"level must be a whole number from 0 to {_MAX_LEVEL}, not {level!r}.")
     return operator.index(level)
-
-
-def _restore(
-    make: Callable[..., MassImage], arguments: tuple[Any, ...], mz: Array | None
-) -> MassImage:
-    image = make(*arguments)
-    return image if mz is None else image.with_mz(mz)

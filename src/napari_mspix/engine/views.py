@@ -134,13 +134,13 @@ class Regrouped(View):
 
 
 def integrate_peaks(base: Source, windows: Sequence[Window | str]) -> Source:
-    """Return a view with one channel for each window, at the window's centre."""
+    """Return a view with one channel for each window, at the window's `position`."""
     axis = base.info.axis
     if not len(windows):
         raise MassImageError(f"{base.info.path}: there are no peak windows to integrate.")
     runs = [axis.channels(window) for window in windows]
     centers = [
-        window.center if isinstance(window, Window) else axis.values[run.start]
+        window.position if isinstance(window, Window) else axis.values[run.start]
         for window, run in zip(windows, runs, strict=True)
     ]
     order = np.argsort(centers, kind="stable")

@@ -61,6 +61,7 @@ def write_tiff(
             buffersize=2**26,
             **layout,
         )
+    report(progress, 1.0)  # tifffile stops at the last tile, before the strips can say so
 
 
 def write_png(

@@ -1,7 +1,7 @@
 """A range of m/z."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from napari_mspix.model.errors import MassImageError
 
@@ -18,6 +18,8 @@ class Window:
 
     low: float
     high: float
+    #: Where its peak lies, if it was made for one. It labels results, and selects nothing.
+    centroid: float | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         low, high = _number(self.low), _number(self.high)
@@ -49,6 +51,11 @@ class Window:
     @property
     def center(self) -> float:
         return (self.low + self.high) / 2
+
+    @property
+    def position(self) -> float:
+        """The m/z that stands for the window: its peak's centroid, or else its centre."""
+        return self.center if self.centroid is None else self.centroid
 
     @property
     def half_width(self) -> float:

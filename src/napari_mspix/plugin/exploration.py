@@ -327,6 +327,7 @@ class Exploration:
     def _show(self, layer: Image, ion: Ion, pyramid: Pyramid) -> None:
         # A name that the user gave to a kept ion stays; the live layer's must never mislead.
         renamed = not layer.name.startswith(layer.metadata["ion"].label(self.image))
+        self.jobs.cancel(pyramid_of(layer) or layer, "tiles")
         layers.show_ion(layer, ion, pyramid, self.percentile)
         is_live = layer is self.live
         if is_live or not renamed:

@@ -1,6 +1,8 @@
 """Work in the background, with progress and cancel, whose results arrive on the main thread."""
 
 import contextlib
+import os
+import sys
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -116,6 +118,7 @@ class Jobs(QObject):
 
     def _start(self, job: Job) -> None:
         def run() -> None:
+            _yield_to_the_window()
             job.run()
             with contextlib.suppress(RuntimeError):  # Qt is gone if napari has closed
                 self._finished.emit(job)
@@ -149,6 +152,13 @@ class Jobs(QObject):
             elif job.done is not None:
                 with notifying():
                     job.done(result)
+
+
+def _yield_to_the_window() -> None:
+    """Lower this thread's priority; on Linux, threads that it starts inherit that."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):
+            os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 10)
 
 
 def wait_for(title: str, work: Callable[[Progress], Result]) -> Result:

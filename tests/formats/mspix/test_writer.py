@@ -59,9 +59,9 @@ def test_cropping_keeps_exactly_the_roi_and_the_window(tmp_path, small_tiles, fo
 def test_peaks_may_overlap_and_bins_conserve_the_total(tmp_path, small_tiles):
     cube, mz = random_cube(2, (9, 11, 12))[0], np.arange(12) / 2
     image = nm.MassImage.from_array(cube, mz)
-    peaks = [nm.Window(2, 4), nm.Window(0, 2.5), nm.Window(9, 10)]
+    peaks = [nm.Window(2, 4, centroid=2.75), nm.Window(0, 2.5), nm.Window(9, 10)]
     with nm.open(nm.write(image, tmp_path / "a.mspix", peaks=peaks)) as out:
-        assert out.mz.tolist() == [1.25, 3, 9.5]
+        assert out.mz.tolist() == [1.25, 2.75, 9.5]
         sums = [cube[..., part].sum(axis=2) for part in (slice(6), slice(4, 9), slice(0))]
         assert_array_equal(out.cube(), sums)
     with nm.open(nm.write(image, tmp_path / "b.mspix", bin_da=2)) as out:

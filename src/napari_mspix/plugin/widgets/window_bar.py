@@ -116,7 +116,7 @@ class WindowBar(Pane):
 
     def _on_half_width(self, exploration: Exploration) -> None:
         if isinstance(exploration.window, Window):
-            window = Window.around(exploration.window.center, **self._tolerance())
+            window = Window.around(exploration.window.position, **self._tolerance())
             exploration.select(window, exploration.target)
 
     def _on_unit(self, exploration: Exploration) -> None:
