@@ -88,7 +88,7 @@ def install(extra: str) -> None:
         venv.create(VENV, with_pip=True, clear=True, symlinks=os.name != "nt")
     print(f"Installing into {VENV}; the first time takes a few minutes.", flush=True)
     pip = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
-    if call(*pip, "--editable", f".[{extra}]"):
+    if call(*pip, "--no-compile", "--editable", f".[{extra}]"):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
 

@@ -39,7 +39,8 @@ def test_the_tutorials_code_runs(tmp_path, monkeypatch, make_napari_viewer, npe2
     assert "m/z 369.35 marks" in capsys.readouterr().out
     middle, rim = names["spectra"].values()
     assert round(middle.mz[(middle.intensity - rim.intensity).argmax()]) == 369
-    assert round(rim.mz[(rim.intensity - middle.intensity).argmax()]) in (86, 184)
+    phosphocholine = abs(rim.mz - 184.07) < 0.1
+    assert rim.intensity[phosphocholine].sum() > 3 * middle.intensity[phosphocholine].sum()
     with Image.open("figure.png") as figure:
         assert figure.width == pytest.approx(3 * 448, abs=3)
     assert "ROI 2" in (tmp_path / "spectra.svg").read_text("utf-8")

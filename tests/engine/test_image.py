@@ -4,6 +4,7 @@ import pickle
 import dask.array as da
 import numpy as np
 import pytest
+from dask.cache import Cache
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
@@ -165,6 +166,13 @@ def test_assigning_to_a_lazy_image_works_as_for_any_dask_array():
     assert len(tic.dask.layers) == 1
     tic[0] = 7
     assert tic.compute()[:2].tolist() == [[7] * 9, cube[1].sum(axis=1).tolist()]
+
+
+def test_dasks_cache_which_napari_turns_on_never_blanks_an_image():
+    cube, mz = random_cube()
+    tic = nm.MassImage.from_array(cube, mz).tic()
+    with Cache(1e8):
+        assert_array_equal([tic.compute(), tic.compute()], [cube.sum(axis=2)] * 2)
 
 
 def test_a_lazy_array_in_any_axis_order_is_an_image():

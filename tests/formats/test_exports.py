@@ -31,6 +31,16 @@ def test_tiff_holds_exact_values_and_the_pixel_size(tmp_path, name, values):
         assert tiff.is_ome == ("ome" in name)
 
 
+def test_a_stack_is_computed_once_although_it_is_written_plane_by_plane(tmp_path):
+    stack, computed = np.stack([PIXELS + n for n in range(5)]), []
+    lazy = da.from_array(stack, chunks=(5, 100, 300))
+    nm.save_image(
+        lazy.map_blocks(lambda b: computed.append(1) or b, meta=stack[:0]), tmp_path / "a.tif"
+    )
+    assert_array_equal(tifffile.imread(tmp_path / "a.tif"), stack)
+    assert len(computed) == 6
+
+
 def test_ome_tiff_keeps_names_as_text(tmp_path):
     names = ['<a href="x">&', "P31→47"]
     nm.save_image(np.stack([PIXELS] * 2), tmp_path / "a.ome.tif", (2, 3), names=names)

@@ -142,6 +142,16 @@ def test_the_open_source_is_never_the_target(existing):
     assert unchanged()
 
 
+def test_old_files_are_not_put_back_over_newer_ones(tmp_path):
+    leftover = tmp_path / ".napari-mspix-x.partial"
+    for name in ("new/a.imzML", "old/a.imzML", "old/a.ibd", "../a.imzML", "../a.ibd"):
+        (leftover / name).parent.mkdir(parents=True, exist_ok=True)
+        (leftover / name).write_text(name)
+    staging.clear_leftovers(tmp_path)
+    assert (tmp_path / "a.ibd").read_text() == "../a.ibd"
+    assert (leftover / "old" / "a.ibd").exists()
+
+
 def test_a_folder_that_is_no_mspix_is_never_replaced(tmp_path):
     (tmp_path / "work.mspix").mkdir()
     (tmp_path / "work.mspix" / "thesis.txt").write_text("mine")

@@ -1,5 +1,6 @@
 """Dask arrays whose chunks are computed from their position alone."""
 
+import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -65,10 +66,10 @@ class _Image(da.Array):
         if changed or scheduler not in (dask.threaded.get, dask.local.get_sync):
             return da.Array.compute(self, **kwargs)
         result = np.zeros(self.shape, self.dtype)
+        # The tasks work by their effect, so no cache of dask's may know their keys.
+        name = f"fill-{uuid.uuid4().hex}"
         tasks = {
-            (f"fill-{self.name}", tile.top, tile.left): (
-                partial(self.fill, tile, result[tile.slices]),
-            )
+            (name, tile.top, tile.left): (partial(self.fill, tile, result[tile.slices]),)
             for tile in Region.whole(self.shape).tiles(*map(int, self.chunksize))
         }
         kwargs.pop("scheduler", None)

@@ -1,16 +1,18 @@
 """Streaming a lazy image into a TIFF or a PNG."""
 
 import struct
+import tempfile
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import dask.array as da
 import numpy as np
 import tifffile
 
 from napari_mspix.engine.census import ValueRange
+from napari_mspix.formats.staging import check_space
 from napari_mspix.model.arrays import Array, DType, native_dtype
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress, report, stage
@@ -21,13 +23,17 @@ _PNG_WHITE = 2**16 - 1
 
 
 def write_tiff(
-    array: da.Array,
+    array: da.Array | Array,
     path: Path,
     pixel_size_um: tuple[float, float] | None,
     names: Sequence[str] | None,
     progress: Progress | None,
 ) -> None:
     """Write tiled, zlib-compressed TIFF; OME-TIFF if the name says so."""
+    if isinstance(array, da.Array) and array.ndim == 3 and array.chunksize[0] > 1:
+        with tempfile.TemporaryFile(dir=path.parent) as scratch:
+            array = _by_plane(array, scratch, path, stage(progress, 0, 0.5))
+        progress = stage(progress, 0.5, 1)
     ome = path.stem.lower().endswith(".ome")
     dtype: DType = np.dtype(np.uint8) if array.dtype == bool else array.dtype
     if dtype.kind != "f" and dtype.itemsize == 8:
@@ -99,12 +105,28 @@ def write_png(
         _png_chunk(file, b"IEND", b"")
 
 
-def _strips(array: da.Array, progress: Progress | None) -> Iterator[Array]:
+def _by_plane(array: da.Array, scratch: IO[bytes], path: Path, progress: Progress) -> Array:
+    """Compute a stack into a scratch file, and return that mapped; it vanishes with the map.
+
+    TIFF is written plane after plane, but a chunk of this stack computes all of its planes.
+    """
+    depth, rows, columns, step = map(int, (*array.shape, array.chunksize[1]))
+    row_bytes = columns * array.itemsize
+    check_space(path, depth * rows * row_bytes)
+    height = step * max(_STRIP_PIXELS // (depth * step * columns), 1)
+    for top in range(0, rows, height):
+        report(progress, top, rows)
+        for plane, strip in enumerate(np.asarray(array[:, top : top + height])):
+            scratch.seek((plane * rows + top) * row_bytes)
+            scratch.write(strip.tobytes())
+
+    scratch.flush()
+    return np.asarray(np.memmap(scratch, array.dtype, "r", shape=array.shape))
+
+
+def _strips(array: da.Array | Array, progress: Progress | None) -> Iterator[Array]:
     """Compute each plane in strips of whole TIFF tiles, several dask chunks at a time."""
     rows, columns = array.shape[-2:]
-    if array.ndim == 3 and array.size <= 2 * _STRIP_PIXELS:
-        report(progress, 0.0)
-        array = array.compute()  # all the planes come from one pass over the file
     height = _TILE << max((_STRIP_PIXELS // (_TILE * columns)).bit_length() - 1, 0)
     planes = [array] if array.ndim == 2 else list(array)
     for number, plane in enumerate(planes):
@@ -114,7 +136,7 @@ def _strips(array: da.Array, progress: Progress | None) -> Iterator[Array]:
     report(progress, 1.0)
 
 
-def _narrowed(array: da.Array, path: Path, ome: bool, progress: Progress) -> DType:
+def _narrowed(array: da.Array | Array, path: Path, ome: bool, progress: Progress) -> DType:
     """Choose a type for 64-bit integers, which OME-TIFF lacks and Fiji does not open."""
     found = ValueRange()
     for strip in _strips(array, progress):

@@ -139,12 +139,11 @@ def _clear(folder: Path) -> None:
     old, waiting = folder / "old", list((folder / "new").glob("*"))
     if old.is_dir() and waiting:
         unplaced = {path.name for path in waiting}
+        if any((old / name).exists() and (folder.parent / name).exists() for name in unplaced):
+            return  # something newer has taken an old file's place; keep both
         # Companions go back before the main file, which is always among those still waiting.
         for path in sorted(old.iterdir(), key=lambda path: path.name in unplaced):
-            home = folder.parent / path.name
-            if path.name in unplaced and os.path.lexists(home):
-                return  # something newer has its name; keep both
-            path.replace(home)
+            path.replace(folder.parent / path.name)
     # Dying between these two must not leave old/ looking like something to put back.
     shutil.rmtree(folder / "old", ignore_errors=True)
     shutil.rmtree(folder, ignore_errors=True)

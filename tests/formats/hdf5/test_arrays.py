@@ -46,6 +46,16 @@ def test_a_wrong_checksum_is_an_error(tmp_path):
             Hdf5Array(dataset, "a.h5")[:]
 
 
+def test_a_blanked_heap_is_refused_before_the_library_can_loop_on_it(tmp_path):
+    path = save_packed(tmp_path / "a.mspix", *mspix_parts(*random_cube()))
+    data = bytearray(path.read_bytes())
+    start = data.index(b"GCOL") + 16
+    data[start : start + 512] = bytes(512)
+    path.write_bytes(data)
+    with pytest.raises(nm.MassImageError, match="a.mspix: .*store of text"):
+        nm.open(path)
+
+
 def test_a_zoomed_view_decodes_only_the_chunks_that_it_needs(tmp_path, monkeypatch):
     cube, mz = random_cube(0, (40, 3000, 5))
     path = save_packed(tmp_path / "a.mspix", *mspix_parts(cube, mz), chunk=500, compression="gzip")

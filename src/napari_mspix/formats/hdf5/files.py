@@ -8,6 +8,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from napari_mspix.formats.hdf5.heaps import check_heaps
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.limits import MAX_METADATA_BYTES, check_limit
 
@@ -30,6 +31,13 @@ def damage_in(path: Path | str) -> Iterator[None]:
 def open_file(path: Path) -> h5py.File:
     """Open a file to read."""
     with damage_in(path):
+        if h5py.is_hdf5(path):
+            check_heaps(path)
+    return _open(path)
+
+
+def _open(path: Path) -> h5py.File:
+    with damage_in(path):
         if not h5py.is_hdf5(path):
             raise MassImageError(f"{path}: this is not an HDF5 file.")
         try:
@@ -42,7 +50,7 @@ def open_file(path: Path) -> h5py.File:
 def top_names(path: Path) -> set[str]:
     """Return the names at the root of a file; none if it is not readable HDF5."""
     try:
-        with open_file(path) as file, damage_in(path):
+        with _open(path) as file, damage_in(path):
             return set(file)
     except MassImageError:
         return set()
@@ -71,6 +79,11 @@ def read_bytes(dataset: h5py.Dataset, path: Path | str) -> bytes:
     is_string = h5py.check_string_dtype(dataset.dtype) is not None and dataset.size == 1
     if not (is_bytes or is_string):
         raise MassImageError(f"{path}: the dataset {dataset.name} should hold text.")
+    if dataset.dtype.kind == "O" and (offset := dataset.id.get_offset()) is not None:
+        # The library sets aside as much memory as the string claims before it looks for it.
+        file = Path(dataset.file.filename)
+        length = np.fromfile(file, "<u4", count=1, offset=offset).sum()
+        check_limit(path, "bytes of text", int(length), file.stat().st_size)
     value = np.asarray(dataset[()])
     return value.tobytes() if is_bytes else bytes(value.item())
 
