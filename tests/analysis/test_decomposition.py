@@ -13,6 +13,7 @@ from sklearn.metrics import adjusted_rand_score
 import napari_mspix as nm
 from napari_mspix.analysis import colocalization, compare_rois, kmeans, nmf, pca, save_analysis
 from napari_mspix.formats.sample import sample_regions
+from tests.formats.masshunter.runs import transition, write_run
 from tests.images import block_sums
 
 WINDOWS = [nm.Window(channel, channel) for channel in range(6)]
@@ -185,3 +186,19 @@ def test_results_are_stored_in_openmsi_with_their_parameters(tmp_path):
     regions = read_analyses(path)[1]
     assert regions.name == "regions"
     np.testing.assert_array_equal(regions.labels, truth)
+
+
+def test_transitions_with_one_product_stay_apart(tmp_path):
+    def cycle(column):
+        first = 9 if column < 3 else 1
+        pairs = (760.5, first), (782.5, 10 - first)
+        return [transition(column + n / 2, p, [184], [v]) for n, (p, v) in enumerate(pairs)]
+
+    write_run(tmp_path / "a.d", [scan for column in range(5) for scan in cycle(column)])
+    with nm.open(tmp_path / "a.d") as image:
+        segments = kmeans(image, n_segments=2)
+        assert segments.windows == segments.spectra[0].axis.names == ("760.5→184", "782.5→184")
+        assert segments.labels().compute().tolist() == [[1, 1, 1, 2, 2]]
+        save_analysis(segments, tmp_path / "a.h5")
+    with nm.open(tmp_path / "a.h5") as saved:
+        assert saved.read("782.5→184").tolist() == [[1, 1, 1, 9, 9]]

@@ -27,6 +27,8 @@ GLUCOSE = 72 + 12 * H + 6 * OXYGEN
         ("[M+2H]2+", GLUCOSE + 2 * H, 2),
         ("[M+2H]+2", GLUCOSE + 2 * H, 2),
         ("[M+H+Na]++", GLUCOSE + H + NA, 2),
+        ("M+2H2+", GLUCOSE + 2 * H, 2),
+        ("M-2H2-", GLUCOSE - 2 * H, -2),
         ("M-3H", GLUCOSE - 3 * H, -3),
         ("[2M+NH4]+", 2 * GLUCOSE + N + 4 * H, 1),
         ("[M+H-2H2O]+", GLUCOSE - 3 * H - 2 * OXYGEN, 1),
@@ -144,3 +146,8 @@ def test_targets_match_the_nearest_peak_within_their_tolerance():
     ]
     assert [m.error_ppm for m in matches] == pytest.approx([10, -499.75, -2.5], abs=0.01)
     assert [m.target for m in match_peaks(targets[1:], peaks)] == [targets[2], targets[4]]
+
+
+def test_an_element_with_its_mass_number_is_an_isotope_and_no_cluster():
+    assert parse_mz("K41").mz == pytest.approx(K41 - ELECTRON, abs=1e-6)
+    assert [round(parse_mz(text).mz) for text in ("P31", "C60", "C12-", "H2")] == [31, 720, 144, 2]

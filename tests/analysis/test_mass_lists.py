@@ -105,3 +105,24 @@ def test_a_damaged_list_is_read_or_refused_by_name(tmp_path):
             messages.append(str(error))
     assert messages
     assert all(str(path) in message for message in messages)
+
+
+@pytest.mark.parametrize(
+    "text", ["m/z,min,max\n760.585,12,90210", "m/z,start,end\n760.585,4.2,4.6"]
+)
+def test_intensities_or_retention_times_are_not_taken_for_a_range(text):
+    with pytest.raises(nm.MassImageError, match=r"line 2: .* is no range of m/z round 760\.585"):
+        parse_mass_list(text)
+    assert meaning(parse_mass_list("m/z,min,max\n760.585,760.5,760.7")) == [("", "760.5 to 760.7")]
+
+
+@pytest.mark.parametrize(("heading", "cell"), [("Charge", "-1"), ("z", "2"), ("Polarity", "neg")])
+def test_a_formula_is_not_given_a_charge_that_its_row_contradicts(heading, cell):
+    with pytest.raises(nm.MassImageError, match=r"line 2: the charge .* add a column of adducts"):
+        parse_mass_list(f"formula,{heading}\nC6H12O6,{cell}")
+
+
+def test_a_charge_that_agrees_or_is_the_molecules_own_changes_nothing():
+    text = "formula,charge\nC6H12O6,0\nC6H12O6,1\nC6H12O6,negative\nNa+,1+"
+    masses = [round(target.mz) for target in parse_mass_list(text, adduct="[M-H]-")]
+    assert masses == [179, 179, 179, 23]

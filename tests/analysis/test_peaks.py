@@ -124,3 +124,35 @@ def test_a_real_profile_that_its_file_calls_centroids_is_treated_as_a_profile(sh
     strongest = max(peaks, key=lambda peak: peak.snr)
     assert max(peak.window.half_width for peak in peaks) < 30  # despite a steep baseline
     assert spectrum.mz[spectrum.intensity.argmax()] in strongest.window
+
+
+def test_a_table_that_was_picked_already_is_kept_whole():
+    random = np.random.default_rng(0)
+    mz = np.sort(random.choice(np.arange(100, 1000, 0.03), 500, replace=False))
+    cube = random.lognormal(size=(2, 3, 500))
+    peaks = find_peaks(nm.MassImage.from_array(cube, mz).spectrum())
+    assert centers(peaks).tolist() == mz.tolist()
+    # One pixel's centroids have been compared with no other's, so most may be noise.
+    assert len(find_peaks(nm.Spectrum(mz, cube[0, 0]))) < 50
+
+
+def test_a_list_of_peaks_that_its_file_calls_a_profile_is_kept_whole():
+    random = np.random.default_rng(0)
+    axis = nm.Axis(np.sort(random.uniform(100, 1000, 150)).round(1), centroid=False)
+    peaks = find_peaks(nm.Spectrum(axis.values, random.uniform(1, 9, 150), axis=axis))
+    assert centers(peaks).tolist() == np.unique(axis.values).tolist()
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("galaxy-cardinal/Combat_40pixel.imzML", 388),
+        ("galaxy-cardinal/picked.imzml", 634),
+        ("thyra-handmade/iontof_sparse.imzML", 30),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::napari_mspix.MassImageWarning")
+def test_each_filled_channel_of_a_public_peak_table_is_a_peak(shared_data, name, count):
+    with nm.open(shared_data / "imzml" / name) as image:
+        spectrum = image.spectrum()
+    assert len(find_peaks(spectrum)) == np.count_nonzero(spectrum.intensity) == count

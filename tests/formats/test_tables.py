@@ -6,6 +6,7 @@ import pytest
 
 import napari_mspix as nm
 from napari_mspix.formats.tables import delimited, open_table, pasted_table
+from napari_mspix.formats.tables.parsing import parse_plain
 from tests.damage import ROUNDS, damaged
 
 CLEAN = "name,m/z\ncafé,195.0877\nsodium,22.99\n"
@@ -174,3 +175,19 @@ def test_a_damaged_workbook_reads_the_same_or_is_refused(tmp_path):
         except nm.MassImageError as error:
             outcomes.append(str(path) in str(error))
     assert all(outcomes)
+
+
+def test_plain_numbers_are_parsed_to_the_last_bit():
+    random = np.random.default_rng(0)
+    values = random.normal(size=3000) * 10.0 ** random.integers(-6, 6, 3000)
+    cells = [f"{value:.{random.integers(10)}f}" for value in values] + ["1.", ".5", "007"]
+    lines = [";".join(row) for row in np.reshape(cells, (-1, 3))]
+    assert parse_plain(lines, ";", 3).ravel().tolist() == [float(cell) for cell in cells]
+
+
+@pytest.mark.parametrize(
+    "line",
+    ["1", "1,2,3", "1,", "1,-", "1,.", "1,2-3", "1,--2", "1,1.2.3", "1,1e3", "1,9007199254740993"],
+)
+def test_anything_else_is_left_to_the_careful_parsers(line):
+    assert parse_plain(["100,200", line, "300,400"], ",", 2) is None

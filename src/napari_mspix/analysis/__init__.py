@@ -9,7 +9,7 @@ from napari_mspix.analysis.geojson import read_geojson, write_geojson
 from napari_mspix.analysis.likeness import colocalization
 from napari_mspix.analysis.mass_lists import parse_mass_list, read_mass_list
 from napari_mspix.analysis.openmsi import save_analysis
-from napari_mspix.analysis.peaks import Peak, find_peaks
+from napari_mspix.analysis.peaks import Peak, find_peaks, peak_selections
 from napari_mspix.analysis.segments import Segments, kmeans
 from napari_mspix.analysis.shapes import Shape, named_rois
 from napari_mspix.analysis.targets import Match, Target, match_peaks, parse_mz
@@ -48,6 +48,7 @@ __all__ = [
     "parse_mass_list",
     "parse_mz",
     "pca",
+    "peak_selections",
     "read_geojson",
     "read_mass_list",
     "save_analysis",

@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from napari_mspix.analysis.peaks import find_peaks
+from napari_mspix.analysis.peaks import find_peaks, peak_selections
 from napari_mspix.engine import parallel
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.model.arrays import Array
@@ -65,7 +65,7 @@ class Features:
         if windows is None or level is None:
             total = image.spectrum(progress=stage(progress, 0, 0.2))
         if windows is None:
-            windows = [peak.window for peak in find_peaks(total, max_peaks=DEFAULT_PEAKS)]
+            windows = peak_selections(image, find_peaks(total, max_peaks=DEFAULT_PEAKS))
         given = checked_windows(image, windows)
         ordered = tuple(given[i] for i in np.argsort(positions(image, given), kind="stable"))
         if not ordered:

@@ -66,7 +66,9 @@ class Fit:
         return "-".join(map(str, (self.method, self._key, *content)))
 
     def _spectra(self, rows: Array) -> list[Spectrum]:
-        axis = Axis(self.features.mz, self.features.image.axis.kind, centroid=True)
+        named = all(isinstance(window, str) for window in self.windows)
+        names = tuple(map(str, self.windows)) if named else None
+        axis = Axis(self.features.mz, self.features.image.axis.kind, names, centroid=True)
         return [Spectrum(axis.values, row.copy(), axis=axis) for row in rows]
 
 

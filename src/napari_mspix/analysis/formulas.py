@@ -35,6 +35,8 @@ _SIGNS = str.maketrans({**dict.fromkeys("−–—‐‑", "-"), **dict.fromkeys
 _CHARGE = re.compile(
     r"(?:(?:[\^_]|(?<=\]))(?P<before>\d{1,3})?|\^?)\.?(?P<signs>\++|-+)(?P<after>\d{1,3})?\.?$"
 )
+# In M+2H2+, the last digit is the charge that the protons bring.
+_MULTIPLE = re.compile(r"([+-]([2-9])(?:H|Li|Na|K|NH4|Cl))\2(?=[+-]$)")
 _TERM = re.compile(r"([+-])(\d{0,3})([^+-]+)")
 
 
@@ -94,6 +96,16 @@ def plain_ion(formula: str, adduct: str | None = None) -> tuple[str, str]:
     return body, f"[{terms}]{size}{'+' if charge > 0 else '-'}"
 
 
+def as_isotope(text: str) -> str:
+    """Turn a natural isotope as ICP-MS names it, ``"Fe56"``, into a formula; leave other text."""
+    import molmass
+
+    found = re.fullmatch(r"([A-Z][a-z]?)([0-9]{1,3})", text)
+    if found is None or found[1] == "H" or found[1] not in molmass.ELEMENTS:
+        return text
+    return found[2] + found[1] if int(found[2]) in molmass.ELEMENTS[found[1]].isotopes else text
+
+
 def _ion(formula: str, adduct: str | None) -> tuple[str, int]:
     """Return the formula of all of an ion's atoms, and its charge."""
     body, adduct = plain_ion(formula, adduct)
@@ -132,7 +144,7 @@ def _atoms(formula: str) -> dict[str, int]:
 
 def _read_adduct(adduct: str) -> tuple[str, int]:
     """Return an adduct's terms, such as ``"2M+Na"``, and its charge."""
-    terms, charge = _split_charge(_tidy(adduct))
+    terms, charge = _split_charge(_MULTIPLE.sub(r"\1^\2", _tidy(adduct)))
     if terms.startswith("(") and terms.endswith(")"):
         terms = terms[1:-1]
     if terms.startswith(("+", "-")):

@@ -27,6 +27,7 @@ _HEADINGS = {
     "high": "(?:mz|mass)?(?:high|upper|max|to|end|stop)(?:mz|mass)?",
     "formula": "(?:molecular|chemical|sum|elemental|ion|neutral)?(?:formulae?|composition)|mf",
     "adduct": "adducts?(?:ion|type)?|iontype|precursortype",
+    "charge": "z|charge(?:state)?|polarity|(?:ion)?mode",
     "tolerance": f"(?:mz|mass|ppm)?(?:tol|tolerance|halfwidth|window|plusminus){_UNITS}|ppm|m?da",
     "width": f"(?:mz|mass|full|window|interval)?width{_UNITS}",
     "name": "(?:compound|molecule|metabolite|lipid|analyte|peak|ion|common)?names?",
@@ -230,11 +231,35 @@ def _ion(cells: dict[str, str], numbers: dict[str, float], default: str | None) 
                 given = replace(given, formula=known.formula, adduct=known.adduct)
     elif formula:
         given = _from_formula(formula, adduct, default)
+        if not adduct:
+            _check_charge(given, cells["charge"])
     elif span is not None:
         given = Target(span.center)
     else:
         return None
-    return given if span is None else replace(given, ppm=None, da=None, span=span)
+    if span is None:
+        return given
+    # Beside an m/z, "min" and "max" may be intensities, and "start" and "end" retention times.
+    if (cells[role] or formula) and (given.mz not in span or span.high > 2 * span.low):
+        raise MassImageError(
+            f"{span.low:.10g} to {span.high:.10g} is no range of m/z round {given.mz:.10g}; "
+            "rename or remove those two columns"
+        )
+    return replace(given, ppm=None, da=None, span=span)
+
+
+def _check_charge(target: Target, stated: str) -> None:
+    """Refuse an ion that its row's charge or polarity contradicts; its adduct would be a guess."""
+    found = re.fullmatch(r"(pos|neg)\w*|([-−+]?)([1-9]?)([-−+]?)", stated.lower())
+    if not (stated and found and target.adduct):
+        return
+    size, sign = target.adduct.rpartition("]")[2][:-1] or "1", target.adduct[-1]
+    is_negative = found[1] == "neg" or "-" in stated or "−" in stated
+    is_signed = bool(found[1] or found[2] or found[4])
+    if (is_signed and is_negative != (sign == "-")) or (found[3] or size) != size:
+        raise MassImageError(
+            f"the charge {stated!r} does not suit {target.label}; add a column of adducts"
+        )
 
 
 def _from_formula(formula: str, adduct: str, default: str | None) -> Target:

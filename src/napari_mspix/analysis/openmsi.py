@@ -41,12 +41,10 @@ def save_analysis(
         raise MassImageError(f"{path}: an OpenMSI file takes results from exactly one image.")
     image = images.pop()
     stored: list[analyses.Components | analyses.Clusters] = []
-    peaks: set[Window] = set()
     for name, result in named.items():
         mz = result.features.mz
         pairs = zip(result.windows, mz.tolist(), strict=True)
         windows = [w if isinstance(w, Window) else Window(at, at) for w, at in pairs]
-        peaks.update(windows)
         parameters = result.parameters | {"windows": [[w.low, w.high] for w in windows]}
         details: Any = {"method": result.method, "run_info": result.run_info, "mz": mz}
         if isinstance(result, Segments):
@@ -55,7 +53,8 @@ def save_analysis(
         else:
             details["parameters"] = parameters | {"n_components": result.n_components}
             stored.append(analyses.Components(name, result.images(), result.weights, **details))
-    table = None if all_channels else sorted(peaks, key=lambda window: window.position)
+    used = dict.fromkeys(window for result in named.values() for window in result.windows)
+    table = None if all_channels else list(used)
     return analyses.write_analyses(
         image, path, stored, peaks=table, overwrite=overwrite, progress=progress
     )

@@ -1,14 +1,19 @@
 """The peaks of a spectrum, whether it is a profile or a list of centroids."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
+from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis, ascending_order
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.spectrum import Spectrum
 from napari_mspix.model.window import Window
+
+#: Channels that lie this far apart, and are uneven or this few, sample no profile.
+_WIDE_GAP, _FEW_CHANNELS = 0.5, 32
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class Peak:
         The largest intensity in `window`.
     snr
         How far it rises above its surroundings, in units of the local noise. It is infinite
-        in a list of centroids that is too short to show any noise.
+        in a list of centroids that is too short to show any noise, or was picked already.
     """
 
     mz: float
@@ -75,8 +80,8 @@ def find_peaks(
         return []
     axis = spectrum.axis or Axis(mz)
     if _is_centroid(axis, intensity) if centroid is None else centroid:
-        mergeable = axis.kind == "mz" and axis.names is None
-        found = picking.pick_centroids(mz, intensity, snr, merge_ppm if mergeable else 0.0)
+        merging = merge_ppm if axis.kind == "mz" and axis.names is None else 0.0
+        found = picking.pick_centroids(mz, intensity, snr, merging, spectrum.n_pixels)
         reach = np.abs(found.centers) * max(merge_ppm, 1.0) / 1e6
     else:
         count = 1 / max(spectrum.n_pixels, 1) if spectrum.statistic == "mean" else 1.0
@@ -100,6 +105,21 @@ def find_peaks(
     ]
 
 
+def peak_selections(image: MassImage, peaks: Iterable[Peak]) -> list[Selection]:
+    """Return the peaks' windows or, if the image's channels have names, the names of those in them.
+
+    Transitions and isotopes can share an m/z, and a window would add them up.
+
+    Examples
+    --------
+    >>> pca(image, peak_selections(image, find_peaks(image.spectrum())))  # doctest: +SKIP
+    """
+    names = image.axis.names
+    if names is None or len(set(names)) < len(names):
+        return [peak.window for peak in peaks]
+    return [names[channel] for peak in peaks for channel in image.axis.channels(peak.window)]
+
+
 def _ascending(spectrum: Spectrum) -> tuple[Array, Array]:
     if not isinstance(spectrum, Spectrum):
         raise MassImageError("Expected a Spectrum, such as image.spectrum() or Spectrum(mz, y).")
@@ -112,11 +132,21 @@ def _ascending(spectrum: Spectrum) -> tuple[Array, Array]:
 
 
 def _is_centroid(axis: Axis, intensity: Array) -> bool:
-    if not axis.is_centroid or axis.names is not None:
+    if axis.names is not None:
         return axis.is_centroid
+    if not axis.is_centroid:  # some programs call every spectrum a profile
+        gaps = np.diff(axis.values)
+        if axis.kind != "mz" or not len(gaps) or np.median(gaps) < _WIDE_GAP:
+            return False
+        return len(axis) <= _FEW_CHANNELS or _is_uneven(axis)
     # Even steps may be whole masses, but also unlabelled flight times or a profile that its file
     # calls centroids. Only in a profile does each channel resemble the next.
-    step = np.ptp(axis.values) / len(axis)
-    if not step or Axis(axis.values / (100 * step)).is_centroid:
+    if _is_uneven(axis):
         return True
     return bool(np.mean(np.diff(intensity) ** 2) >= (0.5 if axis.centroid else 1) * intensity.var())
+
+
+def _is_uneven(axis: Axis) -> bool:
+    """Judge an axis by the regularity of its steps alone, whatever their size."""
+    step = np.ptp(axis.values) / len(axis)
+    return not step or Axis(axis.values / (100 * step)).is_centroid

@@ -9,6 +9,10 @@ from napari_mspix.model.arrays import Array
 
 #: A list of centroids no longer than this holds chosen ions, and no noise.
 _SHORT_LIST = 200
+#: Nor does a table of peaks that many pixels share. Centroids as measured wander from pixel to
+#: pixel, so most have a close neighbour; in a table, at most this share has one.
+_CLOSE_PPM, _MAX_CLOSE = 10.0, 0.05
+_LONGEST_TABLE = 20_000
 #: The baseline and the noise are taken over stretches of this many peak widths.
 _STRETCH_WIDTHS = 32
 _MIN_STRETCH = 256
@@ -62,7 +66,9 @@ def pick_profile(mz: Array, intensity: Array, snr: float, count: float) -> Picke
     return _delimit(mz, smooth, tops[kept], rises[kept], ratios[kept], stretch)
 
 
-def pick_centroids(mz: Array, intensity: Array, snr: float, merge_ppm: float) -> Picked:
+def pick_centroids(
+    mz: Array, intensity: Array, snr: float, merge_ppm: float, n_pixels: int
+) -> Picked:
     """Group centroids that are one ion, and keep the groups that exceed their neighbours."""
     used = np.flatnonzero(intensity > 0)
     positions, weights = mz[used], intensity[used]
@@ -73,12 +79,17 @@ def pick_centroids(mz: Array, intensity: Array, snr: float, merge_ppm: float) ->
     offsets = positions - np.repeat(positions[firsts], lasts - firsts + 1)
     centers = positions[firsts] + np.add.reduceat(weights * offsets, firsts) / areas
     ratios = np.full(len(areas), np.inf)
-    if len(areas) > _SHORT_LIST:
+    if len(areas) > _SHORT_LIST and not (n_pixels > 1 and _is_table(positions)):
         ratios = areas / _local_quantile(areas, 0.5, _SHORT_LIST)
     kept = ratios >= snr
     starts = np.searchsorted(mz, positions[firsts[kept]], side="left")
     stops = np.searchsorted(mz, positions[lasts[kept]], side="right")
     return Picked(starts, stops, centers[kept], ratios[kept], areas[kept])
+
+
+def _is_table(mz: Array) -> bool:
+    close = np.diff(mz) < _CLOSE_PPM * 1e-6 * mz[1:]
+    return len(mz) <= _LONGEST_TABLE and bool(close.mean() <= _MAX_CLOSE)
 
 
 def _group(mz: Array, weights: Array, ppm: float) -> Array:

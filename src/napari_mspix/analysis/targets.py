@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_mspix.analysis.formulas import ion_mz, plain_ion
+from napari_mspix.analysis.formulas import as_isotope, ion_mz, plain_ion
 from napari_mspix.analysis.peaks import Peak
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
@@ -179,6 +179,8 @@ def _parse_ion(text: str, adduct: str | None) -> Target:
         text, adduct = found[1], found[2]
     elif re.search(r"[-+−–⁺⁻]", text):
         adduct = None
+    elif not adduct:
+        text = as_isotope(text)
     return formula_target(text, adduct)
 
 

@@ -229,6 +229,7 @@ def test_only_positions_and_arrays_are_needed(square):
         (30, 50, "", (50, 30)),
         (250, 500, 'unitAccession="UO:0000018"', (0.5, 0.25)),
         ("0,03", None, 'unitName="millimeter"', (30, 30)),
+        (0.03, 0.05, 'unitName="mm"', (50, 30)),
         (0, 0, "", None),
     ],
 )
@@ -236,6 +237,13 @@ def test_the_pixel_size_is_in_micrometres(path, x, y, unit, expected):
     settings = cv("IMS:1000046", "x", x, unit) + (cv("IMS:1000047", "y", y, unit) if y else "")
     with nm.open(write_imzml(path, SQUARE, settings=settings)) as image:
         assert image.pixel_size_um == expected
+
+
+@pytest.mark.parametrize(("extent", "expected"), [(200, 100), (20000, 10000), (777, 10000)])
+def test_a_lone_pixel_size_is_an_area_if_the_extent_says_so(path, extent, expected):
+    settings = grid(2, 2) + cv("IMS:1000044", "x", extent) + cv("IMS:1000046", "size", 10000)
+    with nm.open(write_imzml(path, SQUARE, settings=settings)) as image:
+        assert image.pixel_size_um == (expected, expected)
 
 
 @pytest.mark.parametrize(("start", "cause"), [(UUID.bytes_le, "byte order"), (bytes(16), "belong")])

@@ -24,6 +24,8 @@ def make(folder, names):
         ("b.mzML a.mzMLb", "a.mzMLb b.mzML", None),
         ("1.d 1.mzML 2.mzML 2.mzMLb", "1.d 2.mzMLb", None),
         ("l1.d l2.d blank.d", "l1.d l2.d", "not named like the other lines: blank.d"),
+        ("b1.d b2.d k1.d k2.d", "b1.d b2.d k1.d k2.d", "several series (b1.d, k1.d)"),
+        ("s1_1.d s1_2.d s2_1.d s2_2.d", "s1_1.d s1_2.d s2_1.d s2_2.d", "(s1_1.d, s2_1.d)"),
         ("20230101.d 20240101.d", "20230101.d 20240101.d", "too far apart"),
         ("r1_t930.d r2_t945.d r10_t959.d", "r1_t930.d r2_t945.d r10_t959.d", None),
     ],
@@ -64,3 +66,10 @@ def test_a_line_that_arrives_later_is_seen(tmp_path):
     for count, name in enumerate(["1.d", "2.d"], 1):
         with nm.open(make(tmp_path, name)) as image:
             assert image.shape == (count, 1)
+
+
+def test_a_batch_log_finds_runs_whose_accents_macos_has_decomposed(tmp_path):
+    make(tmp_path, "a.d e\u0301.d")
+    log = "File Name,Acquisition Result\n\u00e9.d,Pass\na.d,Pass\n"
+    (tmp_path / "BatchLog.csv").write_text(log, "utf-8")
+    assert [run and run.name for run in find_lines(tmp_path).rows] == ["e\u0301.d", "a.d"]

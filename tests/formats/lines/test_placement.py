@@ -181,3 +181,12 @@ def test_a_wild_time_is_refused_before_it_makes_a_huge_image(tmp_path):
 def test_a_bad_option_is_refused_by_name(tmp_path, options):
     with pytest.raises(nm.MassImageError, match=next(iter(options))):
         nm.open(write_lines(tmp_path, [0, 1], [0, 1]), **options)
+
+
+def test_fragments_at_two_energies_do_not_stripe_one_image(tmp_path):
+    fields = {"MSLevel": 2, "ScanType": PRODUCT, "MzOfInterest": 760.5}
+    scans = [
+        full_scan(n, [184], [n + 1], CollisionEnergy=(20, 35)[n % 2], **fields) for n in range(6)
+    ]
+    write_run(tmp_path / "a.d", scans)
+    assert [picture(tmp_path / "a.d", image=k) for k in (0, 1)] == [[[1, 3, 5]], [[2, 4, 6]]]

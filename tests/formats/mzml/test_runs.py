@@ -159,3 +159,66 @@ def test_the_images_of_public_files_add_up(shared_data, name):
     assert sum(np.sum(tic(path, image=k, bin_ppm=1000)) for k in images) == pytest.approx(
         PUBLIC[name], rel=1e-7
     )
+
+
+def when(seconds):
+    return cv("MS:1000016", "scan start time", seconds)
+
+
+def scanning(low, high):
+    return cv("MS:1000501", "lower limit", low) + cv("MS:1000500", "upper limit", high)
+
+
+@pytest.mark.parametrize(
+    ("unit", "seconds"),
+    [('unitAccession="MS:1000038" unitName="minute"', 90), ('unitAccession="UO:0000032"', 5400)],
+)
+def test_older_and_rarer_units_of_time_are_known(tmp_path, unit, seconds):
+    path = write_mzml(tmp_path / "a.mzML", [(cv("MS:1000016", "time", 1.5, unit), [5], [1])])
+    assert next(mzml.open_run(path).scans()).time_s == seconds
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "labels"),
+    [
+        (scanning(100, 500), scanning(500, 900), ["MS1, m/z 100–500", "m/z 500–900"]),
+        (cv("MS:1001581", "FAIMS", -45), cv("MS:1001581", "FAIMS", -65), ["-45 V", "-65 V"]),
+        (
+            fragments_of(760.6) + cv("MS:1000045", "collision energy", 20),
+            fragments_of(760.6) + cv("MS:1000045", "collision energy", 35),
+            ["MS2 of 760.6, 20 eV", "MS2 of 760.6, 35 eV"],
+        ),
+    ],
+)
+def test_scans_that_take_turns_in_their_settings_do_not_stripe_one_image(
+    tmp_path, first, second, labels
+):
+    scans = [(when(n) + (second if n % 2 else first), [500], [n + 1]) for n in range(6)]
+    for line in (1, 2):
+        write_mzml(tmp_path / f"line{line}.mzML", scans)
+    assert [tic(tmp_path, image=k) for k in (0, 1)] == [[[1, 3, 5]] * 2, [[2, 4, 6]] * 2]
+    assert all(
+        label in found for label, found in zip(labels, nm.list_images(tmp_path), strict=True)
+    )
+
+
+def test_a_range_that_merely_follows_the_peaks_splits_nothing(tmp_path):
+    lows = [100.2, 100.4, 100.2, 100.2, 101.7, 100.4, 100.4, 100.2]
+    path = write_mzml(tmp_path / "a.mzML", [(scanning(low, 900), [500], [1]) for low in lows])
+    assert tic(path) == [[1] * 8]
+
+
+@pytest.mark.parametrize("term", ["MS:1002476", "MS:1002815"])
+def test_a_spectrum_for_each_drift_time_is_refused_by_name(tmp_path, term):
+    scans = [(when(n // 3) + cv(term, "drift", n % 3), [500], [1]) for n in range(6)]
+    with pytest.raises(nm.MassImageError, match="ion mobility"):
+        nm.open(write_mzml(tmp_path / "a.mzML", scans))
+    assert tic(write_mzml(tmp_path / "b.mzML", scans[::3])) == [[1, 1]]
+
+
+def test_a_cycle_is_found_despite_a_lost_scan_but_a_stray_setting_is_none(tmp_path):
+    lows = [100, 100, 500] * 30
+    scans = [(scanning(low, 900), [500], [low]) for low in lows[:40] + lows[41:]]
+    assert tic(write_mzml(tmp_path / "a.mzML", scans), image=1) == [[500] * 30]
+    scans = [(scanning(100 + (n == 40), 900), [500], [1]) for n in range(90)]
+    assert tic(write_mzml(tmp_path / "b.mzML", scans)) == [[1] * 90]

@@ -28,9 +28,10 @@ def read_tile(source: Source, region: Region, dtype: DType) -> Array:
     return tile
 
 
-def check_level(compression_level: int) -> None:
-    if compression_level not in range(10):
-        raise MassImageError(f"compression_level runs from 0 to 9, not {compression_level!r}.")
+def check_range(name: str, value: int, highest: int) -> None:
+    """Refuse a writer's option unless it is a whole number from 0 to `highest`."""
+    if not hasattr(value, "__index__") or not 0 <= value <= highest:
+        raise MassImageError(f"{name} runs from 0 to {highest}, not {value!r}.")
 
 
 def write_cube(

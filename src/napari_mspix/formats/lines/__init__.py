@@ -22,7 +22,7 @@ from napari_mspix.model.source import Source
 __all__ = ["Description", "describe", "list_images", "locate", "open_source"]
 
 #: Raise this whenever the same runs and options give another image, so that none is served stale.
-_VERSION = 1
+_VERSION = 2
 _FIRST_SCANS = 32
 
 

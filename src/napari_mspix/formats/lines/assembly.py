@@ -13,7 +13,7 @@ from napari_mspix.formats.lines.finding import Lines
 from napari_mspix.formats.lines.groups import Group, Survey
 from napari_mspix.formats.lines.options import Options
 from napari_mspix.formats.lines.placement import place
-from napari_mspix.formats.lines.scans import Run
+from napari_mspix.formats.lines.scans import POLARITY_NAMES, Run
 from napari_mspix.formats.lines.spool import Spool, SpooledSource, write_spool
 from napari_mspix.formats.reading import choose_image
 from napari_mspix.formats.spectra import AxisBuilder
@@ -133,7 +133,7 @@ def _metadata(
         raise MassImageError(f"{lines.path}: its lines mix {names}; export them in one unit.")
     facts = {
         "scans": group.label,
-        "polarity": groups.POLARITIES.get(group.polarity),
+        "polarity": POLARITY_NAMES.get(group.polarity),
         "ms_level": group.ms_level,
         "precursor": group.precursor,
         "scan_speed_um_s": options.scan_speed_um_s,

@@ -93,7 +93,7 @@ def _rows_of_folder(folder: Path, doubts: list[str]) -> Rows:
     if not (runs := _in_natural_order(by_stem.values())):
         raise MassImageError(f"{folder}: it holds no MassHunter, mzMLb or mzML runs.")
 
-    by_name = {run.name.lower(): run for run in runs}
+    by_name = {folders.folded(run.name): run for run in runs}
     logged, has_log = None, False
     for order in batches.logged_orders(folder):
         has_log = has_log or bool(order)
@@ -117,6 +117,11 @@ def _rows_of_folder(folder: Path, doubts: list[str]) -> Rows:
 def _numbered(runs: list[Path], doubts: list[str]) -> Rows:
     """Return runs with an empty row for each gap, if their names differ in one number only."""
     parts = [_NUMBER.split(run.stem.lower()) for run in runs]
+    if len(firsts := _series_starts(runs)) > 1:
+        doubts.append(
+            f"its runs are named as several series ({_some(firsts)}), which were stacked with no "
+            "gaps; if they are separate images, open the runs of one together."
+        )
     if len({tuple(part[::2]) for part in parts}) > 1:
         return runs
     columns = zip(*(map(int, part[1::2]) for part in parts), strict=True)
@@ -131,6 +136,15 @@ def _numbered(runs: list[Path], doubts: list[str]) -> Rows:
         return runs
     by_row = {offset // step: run for offset, run in zip(offsets, runs, strict=True)}
     return [by_row.get(row) for row in range(max(by_row) + 1)]
+
+
+def _series_starts(runs: list[Path]) -> list[str]:
+    """Name the first of each set of runs whose names differ in their last number only."""
+    series = defaultdict(list)
+    for run in runs:
+        parts = _NUMBER.split(run.stem.lower())
+        series[*parts[:-2], parts[-1]].append(run.name)
+    return [names[0] for names in series.values() if len(names) > 1]
 
 
 def _largest_series(runs: list[Path]) -> list[Path]:

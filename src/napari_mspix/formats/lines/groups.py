@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mspix.formats.lines.scans import Channel, Run, Scan
+from napari_mspix.formats.lines.scans import POLARITY_NAMES, Channel, Run, Scan
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress, report, stage
 
-POLARITIES = {1: "positive", -1: "negative"}
 _FAR = 2**40
 
 
@@ -43,7 +42,7 @@ class Group(NamedTuple):
         if self.precursor is not None:
             level += f" of {self.precursor:.10g}"
         kind = {True: "centroid", False: "profile", None: ""}[self.centroid]
-        polarity = POLARITIES.get(self.polarity)
+        polarity = POLARITY_NAMES.get(self.polarity)
         parts = (self.mode or level, polarity) if self.named else (level, self.mode, polarity, kind)
         return ", ".join(filter(None, parts))
 

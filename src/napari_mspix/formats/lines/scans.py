@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.progress import Progress
 
+POLARITY_NAMES = {1: "positive", -1: "negative"}
+
 
 class Channel(NamedTuple):
     """An isotope or a transition. Channels with the same m/z differ in name."""

@@ -20,7 +20,7 @@ def logged_orders(batch: Path) -> Iterator[list[str]]:
         if (path := folders.find(batch, *names)) is not None:
             latest_first = (PureWindowsPath(name).name for name in reversed(read(path)))
             # A line that was repeated under its own name lies where it was last acquired.
-            yield list(dict.fromkeys(name.lower() for name in latest_first if name))[::-1]
+            yield list(dict.fromkeys(folders.folded(name) for name in latest_first if name))[::-1]
 
 
 def _from_xml_log(path: Path) -> list[str]:

@@ -2,26 +2,29 @@
 
 import contextlib
 import math
-import re
+import unicodedata
 from pathlib import Path
-from typing import TypeAlias
+from xml.etree.ElementTree import Element
 
-from lxml import etree
-
+from napari_mspix.formats.mzml.markup import parse_tree
 from napari_mspix.formats.staging import is_litter
 from napari_mspix.formats.text import decode
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_limit
 
 FORMAT = "masshunter"
-Element: TypeAlias = etree._Element
+
+
+def folded(name: str) -> str:
+    """Return a name in lower case, with its accents composed, which macOS may have undone."""
+    return unicodedata.normalize("NFC", name).lower()
 
 
 def contents(folder: Path | None) -> dict[str, Path]:
-    """Return what a folder holds, by name in lower case; nothing if it cannot be listed."""
+    """Return what a folder holds, by `folded` name; nothing if it cannot be listed."""
     if folder is not None:
         with contextlib.suppress(OSError):
-            return {p.name.lower(): p for p in sorted(folder.iterdir()) if not is_litter(p.name)}
+            return {folded(p.name): p for p in sorted(folder.iterdir()) if not is_litter(p.name)}
     return {}
 
 
@@ -49,17 +52,7 @@ def existing(run: Path, *names: str) -> list[Path]:
 def read_xml(path: Path) -> Element:
     """Return the root of a document, with no namespace in any tag."""
     check_limit(path, "bytes of XML", path.stat().st_size, MAX_DECOMPRESSED_BYTES)
-    text = re.sub(r"^\s*<\?xml[^>]*>", "", decode(path.read_bytes(), path).rstrip("\0\x1a"))
-    parser = etree.XMLParser(resolve_entities=False, remove_comments=True, remove_pis=True)
-    try:
-        root = etree.fromstring(text.encode(errors="replace"), parser)
-    except etree.XMLSyntaxError as error:
-        raise MassImageError(f"{path}: its XML is broken ({error.msg}).") from error
-    if next(root.iter(etree.Entity), None) is not None:
-        raise MassImageError(f"{path}: its XML uses entities, which are never expanded.")
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2]
-    return root
+    return parse_tree(decode(path.read_bytes(), path).rstrip("\0\x1a"), path, "the file")
 
 
 def text_of(parent: Element, tag: str) -> str:

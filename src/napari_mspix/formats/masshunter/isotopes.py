@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 from napari_mspix.formats.lines.scans import Channel
 from napari_mspix.formats.masshunter import folders
@@ -83,7 +84,7 @@ def parse_labels(labels: Sequence[str], path: Path) -> tuple[Channel, ...]:
     return _distinct(channels)
 
 
-def _masses(run: Path) -> tuple[Path, list[folders.Element]]:
+def _masses(run: Path) -> tuple[Path, list[Element]]:
     path = folders.require(run, MASSES)
     root = folders.read_xml(path)
     if len(list(root.iter("IonRecord"))) > 1:

@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from napari_mspix.formats.lines.scans import Channel, Run, Scan
+from napari_mspix.formats.lines.turns import name_turns
 from napari_mspix.formats.masshunter import calibration, folders, layouts
 from napari_mspix.formats.masshunter.calibration import Calibration, Calibrations
 from napari_mspix.formats.masshunter.layouts import Layout
@@ -60,8 +61,9 @@ class MolecularRun(Run):
                 np.abs(records.column("CollisionEnergy")),
                 records.column("Fragmentor"),
             )
-            ranges = _mass_ranges(records)
-            rows = zip(*(column[reader.kept].tolist() for column in columns), strict=True)
+            kept = [column[reader.kept] for column in columns]
+            ranges, energies = _mass_ranges(records), name_turns(kept[1:5], kept[5:6], "{:g} eV")
+            rows = zip(*(column.tolist() for column in kept), strict=True)
             for number, (time, level, kind, sign, selected, energy, voltage) in enumerate(rows):
                 mode, channels = _MODES.get(kind, f"scan type {kind}"), None
                 level, polarity = max(int(level), 1), _POLARITIES.get(sign, 0)
@@ -74,6 +76,8 @@ class MolecularRun(Run):
                     # Full scans that alternate in range or energy would stripe one image.
                     traits = ranges.get(int(reader.kept[number])), energy > 0 and f"{energy:g} eV"
                     mode = ", ".join(trait for trait in traits if trait)
+                elif number in energies:
+                    mode = ", ".join(filter(None, [mode, energies[number]]))
                 centroid = reader.layout(number).centroid
                 yield Scan(time, polarity, level, precursor, centroid, mode, channels)
         report(progress, 1)

@@ -11,7 +11,7 @@ from napari_mspix.engine.memory import DenseSource
 from napari_mspix.formats.dense.cubes import Cube, open_array
 from napari_mspix.formats.dense.labels import named_axis, numbered_axis
 from napari_mspix.formats.dense.sizing import plan
-from napari_mspix.formats.dense.writing import check_level, write_cube
+from napari_mspix.formats.dense.writing import check_range, write_cube
 from napari_mspix.formats.hdf5.files import create_file, damage_in, open_file, top_names
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
@@ -58,7 +58,7 @@ def write(
     source: Source, path: Path, *, progress: Progress | None = None, compression_level: int = 2
 ) -> None:
     """Write the cube, with gzip at `compression_level`, from 1 to 9, or none at 0."""
-    check_level(compression_level)
+    check_range("compression_level", compression_level, 9)
     dtype, _ = plan(source, path, stage(progress, 0, 0.2))
     axis = source.info.axis
     with create_file(path) as file:

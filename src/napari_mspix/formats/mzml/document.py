@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from xml.sax.saxutils import quoteattr
 
+from napari_mspix.formats.lines.scans import POLARITY_NAMES
 from napari_mspix.formats.mzml.encoding import NUMBER_TYPES
-from napari_mspix.formats.mzml.header import ANY_MODEL, SOFTWARE
+from napari_mspix.formats.mzml.header import ANY_MODEL, POLARITIES, SOFTWARE
 from napari_mspix.formats.text import finite_number
 from napari_mspix.model.arrays import DType
 from napari_mspix.model.source import ImageInfo
@@ -19,7 +20,7 @@ SPECTRUM_BYTES = 1400
 _MICROMETRE = ' unitCvRef="UO" unitAccession="UO:0000017" unitName="micrometer"'
 _MZ = ' unitCvRef="MS" unitAccession="MS:1000040" unitName="m/z"'
 _COUNTS = ' unitCvRef="MS" unitAccession="MS:1000131" unitName="number of detector counts"'
-_POLARITIES = {"positive": "MS:1000130", "negative": "MS:1000129"}
+_POLARITIES = {POLARITY_NAMES[sign]: accession for accession, sign in POLARITIES.items()}
 _XSD_TYPES = {str: "string", bool: "boolean", int: "long", float: "double"}
 #: Metadata that describes how another file was laid out, or that has terms of its own here.
 _NOT_CARRIED = re.compile(

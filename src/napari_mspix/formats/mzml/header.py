@@ -6,26 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from napari_mspix.formats.mzml.markup import Groups, Param, params
+from napari_mspix.formats.mzml.markup import Groups, Param, number_in, params
 
 #: The id under which our writers list themselves.
 SOFTWARE = "napari-mspix"
 #: The term for an instrument whose model is not known.
 ANY_MODEL = "MS:1000031"
 POLARITIES = {"MS:1000130": 1, "MS:1000129": -1}
-POLARITY_NAMES = {1: "positive", -1: "negative"}
 CENTROID = {"MS:1000127": True, "MS:1000128": False}
 _MICROMETRES = {
-    "UO:0000008": 1e6,
-    "UO:0000015": 1e4,
-    "UO:0000016": 1e3,
-    "UO:0000017": 1.0,
-    "UO:0000018": 1e-3,
-    "meter": 1e6,
-    "centimeter": 1e4,
-    "millimeter": 1e3,
-    "micrometer": 1.0,
-    "nanometer": 1e-3,
+    **dict.fromkeys(("UO:0000008", "meter", "m"), 1e6),
+    **dict.fromkeys(("UO:0000015", "centimeter", "cm"), 1e4),
+    **dict.fromkeys(("UO:0000016", "millimeter", "mm"), 1e3),
+    **dict.fromkeys(("UO:0000017", "micrometer", "micron", "um", "µm"), 1.0),
+    **dict.fromkeys(("UO:0000018", "nanometer", "nm"), 1e-3),
 }
 
 
@@ -63,7 +57,6 @@ def read_header(root: Element, groups: Groups) -> Header:
     content = section(root, "fileContent", groups)
     settings = {param.accession: param for param in section(root, "scanSettings", groups)}
     rows, columns = (_positive(settings.get(term)) for term in ("IMS:1000043", "IMS:1000042"))
-    height, width = (_length_um(settings.get(term)) for term in ("IMS:1000047", "IMS:1000046"))
     software = [element.get("id", "") for element in root.iter("software")]
 
     metadata = {
@@ -80,17 +73,27 @@ def read_header(root: Element, groups: Groups) -> Header:
         uuid=next((param.value for param in content if param.accession == "IMS:1000080"), ""),
         grid=(int(rows), int(columns)) if rows and columns else None,
         exact_grid=software == [SOFTWARE],
-        pixel_size_um=(height or width, width) if width else None,
+        pixel_size_um=_pixel_size(settings, columns),
         metadata=metadata,
     )
 
 
 def _positive(param: Param | None) -> float | None:
-    with contextlib.suppress(ValueError):
-        # Some writers follow the computer's language, and put a decimal comma.
-        if param is not None and 0 < (number := float(param.value.replace(",", "."))) < math.inf:
-            return number
-    return None
+    number = math.nan if param is None else number_in(param.value)
+    return number if 0 < number < math.inf else None
+
+
+def _pixel_size(settings: dict[str, Param], columns: float | None) -> tuple[float, float] | None:
+    terms = "IMS:1000047", "IMS:1000046", "IMS:1000044"
+    height, width, extent = (_length_um(settings.get(term)) for term in terms)
+    if width is None:
+        return None
+    # A lone "pixel size" may be an area, which the image's width gives away.
+    if not height and extent and columns:
+        step = extent / columns
+        if math.isclose(step * step, width, rel_tol=0.01) and not 0.5 < step / width < 2:
+            width = math.sqrt(width)
+    return height or width, width
 
 
 def _length_um(param: Param | None) -> float | None:

@@ -1,6 +1,5 @@
 """One pass over the XML of an mzML, mzMLb or imzML file, into a record for each spectrum."""
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,7 +19,14 @@ from napari_mspix.formats.mzml.header import (
     read_header,
     section,
 )
-from napari_mspix.formats.mzml.markup import PIECE_BYTES, PREFIX, Decoder, Text, parse_tree
+from napari_mspix.formats.mzml.markup import (
+    PIECE_BYTES,
+    PREFIX,
+    Decoder,
+    Text,
+    number_in,
+    parse_tree,
+)
 from napari_mspix.formats.mzml.patterns import ARRAYS, Learner, Pattern
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
@@ -38,6 +44,7 @@ MOBILITY = "ion_mobility"
 _FIELDS = {
     "placed": ("i1", spots.NOWHERE),
     **dict.fromkeys(("x", "y", "z", "time", "precursor"), ("f8", np.nan)),
+    **dict.fromkeys(("low", "high", "energy", "faims", "drift"), ("f4", np.nan)),
     "ms_level": ("i1", 1),
     "polarity": ("i1", 0),
     "centroid": ("i1", -1),
@@ -202,14 +209,7 @@ def _numbers(texts: Sequence[bytes]) -> Array:
     try:
         return np.fromiter(map(float, texts), np.float64, len(texts))
     except ValueError:
-        return np.array([_number(text) for text in texts])
-
-
-def _number(text: bytes) -> float:
-    try:
-        return float(text.replace(b",", b"."))
-    except ValueError:
-        return math.nan
+        return np.array([number_in(text.decode("latin-1")) for text in texts])
 
 
 def _as_field(name: str, numbers: Array) -> Array:

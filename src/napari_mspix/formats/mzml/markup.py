@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import math
 import mmap
 import re
 import tempfile
@@ -124,6 +125,14 @@ def params(elements: Iterable[Element], groups: Groups) -> Iterator[Param]:
         elif element.tag in ("cvParam", "userParam"):
             names = "accession", "name", "value", "unitAccession", "unitName", "type"
             yield Param(*(element.get(name, "").strip() for name in names))
+
+
+def number_in(value: str) -> float:
+    """Return a parameter's value as a number, or NaN. Some writers put a decimal comma."""
+    try:
+        return float(value.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 def _mapped(file: IO[bytes], path: Path) -> Text:

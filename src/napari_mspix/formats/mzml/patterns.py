@@ -41,6 +41,12 @@ _SPECTRUM_FIELDS = {
     "MS:1000016": "time",
     "MS:1000827": "precursor",
     "MS:1000744": "precursor",
+    "MS:1000501": "low",
+    "MS:1000500": "high",
+    "MS:1000045": "energy",
+    "MS:1001581": "faims",
+    "MS:1002476": "drift",
+    "MS:1002815": "drift",
     "MS:1000552": "spot",
     "maldi spot identifier": "spot",
 }
@@ -59,7 +65,12 @@ _ARRAY_FIELDS = {
 _ARRAY_KINDS = {"MS:1000514": "mz", "MS:1000515": "intensity"}
 _MOBILITY = ("MS:1003006", "MS:1002816")
 _MODES = {"MS:1000582": 1, "MS:1000583": 2, "MS:1000326": 3, "MS:1000341": 4}
-_SECONDS = {"UO:0000031": 60, "minute": 60, "UO:0000028": 1e-3, "millisecond": 1e-3}
+_SECONDS = {
+    **dict.fromkeys(("UO:0000028", "millisecond"), 1e-3),
+    **dict.fromkeys(("UO:0000010", "second"), 1.0),
+    **dict.fromkeys(("UO:0000031", "MS:1000038", "minute"), 60.0),
+    **dict.fromkeys(("UO:0000032", "hour"), 3600.0),
+}
 
 
 @dataclass(eq=False)
@@ -126,7 +137,7 @@ class Learner:
             self._assign("spot_id", spectrum.get("spotID"))
             self._assign("id", spectrum.get("id"))
         if time := terms.get("MS:1000016"):
-            pattern.seconds = _SECONDS.get(time.unit_accession or time.unit_name, 1.0)
+            pattern.seconds = _SECONDS.get(time.unit_accession) or _SECONDS.get(time.unit_name, 1.0)
         for name, table in (("polarity", POLARITIES), ("centroid", CENTROID), ("mode", _MODES)):
             for key in sorted(terms.keys() & table.keys()):
                 pattern.constants[name] = table[key]

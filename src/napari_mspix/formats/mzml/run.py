@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from napari_mspix.formats.lines.scans import Channel, Run, Scan
+from napari_mspix.formats.lines.turns import name_turns
 from napari_mspix.formats.mzml import spots, stores
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.formats.mzml.header import Header
@@ -25,6 +26,8 @@ _HEADER_FIELDS = ["time", "polarity", "ms_level", "precursor", "centroid", "mode
 _ARRAY_FIELDS = [
     f"{name}_{part}" for name in ARRAYS for part in ("encoding", "offset", "length", "size")
 ]
+#: What a method may switch between, and how to word it.
+_SETTINGS = {("low", "high"): "m/z {:g}–{:g}", ("energy",): "{:g} eV", ("faims",): "FAIMS {:g} V"}
 _BATCH = 4096
 
 
@@ -43,16 +46,19 @@ class MzmlRun(Run):
         is_mrm = self._records["mode"] == MODES.index("MRM")
         products = self.spectra(np.flatnonzero(is_mrm))
         rows = _rows(self._records, np.arange(len(self._records)), _HEADER_FIELDS)
+        turns = _turns(self._records)
         with contextlib.closing(products):
-            for time, polarity, level, precursor, centroid, mode, y, x in rows:
-                named = MODES[mode] == "MRM"
+            for number, (time, polarity, level, precursor, centroid, mode, y, x) in enumerate(rows):
+                named, words = MODES[mode] == "MRM", MODES[mode]
+                if turns and not named:
+                    words = ", ".join(filter(None, [words, *(t.get(number) for t in turns)]))
                 yield Scan(
                     time_s=None if math.isnan(time) else time,
                     polarity=polarity,
                     ms_level=level,
                     precursor=precursor if level > 1 and not math.isnan(precursor) else None,
                     centroid=None if centroid < 0 else bool(centroid),
-                    mode=MODES[mode],
+                    mode=words,
                     channels=_transitions(precursor, next(products)[0]) if named else None,
                     position=None if math.isnan(y) else (int(y), int(x)),
                 )
@@ -94,6 +100,11 @@ class MzmlRun(Run):
         self._records, self._encodings = records, index.encodings
         self.pixel_size_um, self.metadata = index.header.pixel_size_um, index.header.metadata
         self._place(index.header)
+        if self.grid is None and _has_drift_bins(records):
+            raise MassImageError(
+                f"{self.path}: it has a spectrum for each step of ion mobility, which cannot be "
+                "read; convert it again with the mobility summed or combined."
+            )
 
     def _place(self, header: Header) -> None:
         """Turn the records' positions into rows and columns, or NaN where they are of no use."""
@@ -126,6 +137,24 @@ def _rows(records: Array, numbers: Array, fields: list[str]) -> Iterator[tuple[A
     """Yield some fields of some records as Python's own numbers, a batch at a time."""
     for start in range(0, len(numbers), _BATCH):
         yield from records[numbers[start : start + _BATCH]][fields].tolist()
+
+
+def _turns(records: Array) -> list[dict[int, str]]:
+    """Return `name_turns` for each of the settings that take turns."""
+    kinds = [records[name] for name in ("ms_level", "polarity", "mode", "centroid")]
+    kinds.append(np.where(records["ms_level"] > 1, records["precursor"], 0))
+    found = (
+        name_turns(kinds, [records[name] for name in names], wording)
+        for names, wording in _SETTINGS.items()
+    )
+    return list(filter(None, found))
+
+
+def _has_drift_bins(records: Array) -> bool:
+    """Return whether spectra of one moment and one precursor differ in drift time."""
+    time, drift, precursor = records["time"], records["drift"], np.nan_to_num(records["precursor"])
+    alike = (np.diff(time) == 0) & (np.diff(precursor) == 0)
+    return bool((alike & (np.abs(np.diff(drift)) > 0)).any())
 
 
 def _transitions(precursor: float, products: Array) -> tuple[Channel, ...]:

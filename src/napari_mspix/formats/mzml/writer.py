@@ -8,6 +8,7 @@ from typing import IO, Literal
 import h5py
 import numpy as np
 
+from napari_mspix.formats.dense.writing import check_range
 from napari_mspix.formats.hdf5.appending import Appender
 from napari_mspix.formats.hdf5.files import create_file
 from napari_mspix.formats.mzml import document
@@ -51,15 +52,15 @@ def write(
         Store each m/z as its difference from a guess. It suits profiles, and can round the last
         digit.
     """
-    _check_range("compression_level", compression_level, 9)
-    _check_range("mz_truncation", mz_truncation, 52)
-    _check_range("intensity_truncation", intensity_truncation, 52)
+    check_range("compression_level", compression_level, 9)
+    check_range("mz_truncation", mz_truncation, 52)
+    check_range("intensity_truncation", intensity_truncation, 52)
     if prediction not in (None, *_PREDICTIONS):
         raise MassImageError(f'prediction must be "delta", "linear" or None, not {prediction!r}.')
     info = source.info
     plan = plan_spectra(source, stage(progress, 0, PLAN_SHARE), floats=intensity_truncation > 0)
     if plan.dtype.itemsize == 4:
-        _check_range("intensity_truncation of 32-bit intensities", intensity_truncation, 23)
+        check_range("intensity_truncation of 32-bit intensities", intensity_truncation, 23)
     mz = _Column("mz", MZ_DTYPE, compression_level, prediction)
     intensity = _Column("intensity", plan.dtype, compression_level, None)
     # The XML waits uncompressed beside the file until its length is known.
@@ -160,8 +161,3 @@ def _write_text(
     copy("mzML", xml, "i1").attrs.create(
         "version", np.bytes_(_VERSION), dtype=h5py.Datatype(version)
     )
-
-
-def _check_range(name: str, value: int, highest: int) -> None:
-    if not hasattr(value, "__index__") or not 0 <= value <= highest:
-        raise MassImageError(f"{name} runs from 0 to {highest}, not {value!r}.")

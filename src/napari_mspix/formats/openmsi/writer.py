@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from napari_mspix.formats.dense.sizing import plan
-from napari_mspix.formats.dense.writing import check_level, write_cube
+from napari_mspix.formats.dense.writing import check_range, write_cube
 from napari_mspix.formats.hdf5.appending import Appender
 from napari_mspix.formats.hdf5.files import create_file
 from napari_mspix.formats.openmsi import metadata
@@ -27,7 +27,7 @@ def write(
     compression_level: int = COMPRESSION_LEVEL,
 ) -> None:
     """Write one entry, with gzip at `compression_level`, from 1 to 9, or none at 0."""
-    check_level(compression_level)
+    check_range("compression_level", compression_level, 9)
     with create_file(path) as file:
         write_image(file, source, path, compression_level, progress)
 

@@ -10,6 +10,7 @@ from typing import TextIO, TypeAlias
 import numpy as np
 
 from napari_mspix.formats.tables.numerals import is_number
+from napari_mspix.formats.tables.parsing import parse_plain
 from napari_mspix.formats.tables.table import HEAD_ROWS, Row, Table, tidy_rows
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
@@ -82,7 +83,7 @@ class DelimitedTable(Table):
                 yield self._plain(filled, header) or self._convert(self._rows(filled), header)
 
     def _plain(self, batch: list[Line], header: Row) -> tuple[Array, Array] | None:
-        """Parse lines in numpy, or return None if any cell needs a closer look."""
+        """Parse lines all at once, or return None if any cell needs a closer look."""
         ending = f"{self._delimiter} \t\n"
         texts = [text.rstrip(ending) for _, text in batch]
         if self._notation.marks != {"."}:
@@ -90,11 +91,12 @@ class DelimitedTable(Table):
                 return None
             if self._delimiter != ",":
                 texts = [text.replace(",", ".") for text in texts]
-        delimiter = self._delimiter if self._delimiter != " " else None
-        try:
-            values = np.loadtxt(texts, delimiter=delimiter, comments=None, quotechar='"', ndmin=2)
-        except (ValueError, TypeError):
-            return None
+        if (values := parse_plain(texts, self._delimiter, len(header.cells))) is None:
+            mark = self._delimiter if self._delimiter != " " else None
+            try:
+                values = np.loadtxt(texts, delimiter=mark, comments=None, quotechar='"', ndmin=2)
+            except (ValueError, TypeError):
+                return None
         if header.indent or values.shape != (len(batch), len(header.cells)):
             return None
         return np.array([number for number, _ in batch]), values
