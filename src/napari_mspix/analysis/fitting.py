@@ -14,6 +14,7 @@ from napari_mspix.engine.image import Selection
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.region import level_shape
 from napari_mspix.model.spectrum import Spectrum
 
@@ -58,9 +59,7 @@ class Fit:
         return self  # napari deep-copies a layer's data to duplicate it
 
     def _shape(self, level: int) -> tuple[int, int]:
-        if not isinstance(level, int | np.integer) or not 0 <= level <= 32:
-            raise MassImageError(f"level must be a whole number from 0 to 32, not {level!r}.")
-        return level_shape(self.features.image.shape, int(level))
+        return level_shape(self.features.image.shape, check_range("level", level, MAX_LEVEL))
 
     def _name(self, *content: object) -> str:
         return "-".join(map(str, (self.method, self._key, *content)))

@@ -1,7 +1,6 @@
 """`MassImage`, the library's main object."""
 
 import hashlib
-import operator
 import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -23,6 +22,7 @@ from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.roi import Roi, check_roi
@@ -34,8 +34,6 @@ from napari_mspix.model.window import Window
 Selection: TypeAlias = Window | str
 #: ``"tic"``, ``"rms"``, ``"max"``, or a reference ion.
 Normalize: TypeAlias = Selection | None
-
-_MAX_LEVEL = 32
 
 
 class MassImage:
@@ -213,11 +211,13 @@ class MassImage:
     ) -> list[Array]:
         """Compute a run of whole levels now, for the price of the finest."""
         request = self._request([window], finest, normalize)
-        return pyramid.read_levels(self._reader, request, _checked_level(coarsest), progress)
+        return pyramid.read_levels(
+            self._reader, request, check_range("level", coarsest, MAX_LEVEL), progress
+        )
 
     def tiles(self, level: int = 0, n_windows: int = 1) -> list[Region]:
         """Cut a level into regions that are each a good size for one call of `peak_table`."""
-        cells = Region.whole(level_shape(self.shape, _checked_level(level)))
+        cells = Region.whole(level_shape(self.shape, check_range("level", level, MAX_LEVEL)))
         return list(cells.tiles(*tiling.tile_shape(self._source.info, level, max(n_windows, 1))))
 
     def peak_table(
@@ -344,7 +344,7 @@ class MassImage:
                 f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
             )
         channels = tuple(everything if w is None else self.axis.channels(w) for w in windows)
-        return Request(channels, _checked_level(level), normalizer)
+        return Request(channels, check_range("level", level, MAX_LEVEL), normalizer)
 
     def _lazy(self, request: Request, flat: bool) -> da.Array:
         shape, tile = level_shape(self.shape, request.level), self._reader.tile_shape(request)
@@ -380,9 +380,3 @@ class MassImage:
 
 
 _window_set = lru_cache(maxsize=4)(WindowSet)
-
-
-def _checked_level(level: int) -> int:
-    if not hasattr(level, "__index__") or not 0 <= level <= _MAX_LEVEL:
-        raise MassImageError(f"level must be a whole number from 0 to {_MAX_LEVEL}, not {level!r}.")
-    return operator.index(level)

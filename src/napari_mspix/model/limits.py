@@ -10,6 +10,7 @@ MAX_CHANNELS = 5 * 10**7
 MAX_PIXEL_ENTRIES = 10**8
 MAX_METADATA_BYTES = 4 * 2**30
 MAX_NESTING = 100
+MAX_LEVEL = 32
 #: The most that one compressed chunk, array or scan may expand to.
 MAX_DECOMPRESSED_BYTES = 2**30
 
@@ -21,6 +22,13 @@ def check_limit(path: Path | str, what: str, claimed: int, limit: int) -> None:
             f"{path}: it claims {claimed:,} {what}, above the limit of {limit:,}; "
             "the file is probably damaged."
         )
+
+
+def check_range(name: str, value: int, highest: int) -> int:
+    """Return an argument, unless it is not a whole number from 0 to `highest`."""
+    if not hasattr(value, "__index__") or not 0 <= value <= highest:
+        raise MassImageError(f"{name} runs from 0 to {highest}, not {value!r}.")
+    return int(value)
 
 
 def check_size(path: Path | str, shape: tuple[int, int], n_channels: int = 1) -> None:

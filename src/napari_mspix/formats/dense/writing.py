@@ -8,7 +8,6 @@ from napari_mspix.engine.entries import tidy, to_dense
 from napari_mspix.formats.hdf5 import filters
 from napari_mspix.formats.hdf5.appending import CHUNK_VALUES
 from napari_mspix.model.arrays import Array, DType
-from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report
 from napari_mspix.model.region import Region
 from napari_mspix.model.source import Source
@@ -26,12 +25,6 @@ def read_tile(source: Source, region: Region, dtype: DType) -> Array:
     for block in source.blocks(region):
         tile[block.region.within(region)] = to_dense(tidy(block, source.info), depth, dtype)
     return tile
-
-
-def check_range(name: str, value: int, highest: int) -> None:
-    """Refuse a writer's option unless it is a whole number from 0 to `highest`."""
-    if not hasattr(value, "__index__") or not 0 <= value <= highest:
-        raise MassImageError(f"{name} runs from 0 to {highest}, not {value!r}.")
 
 
 def write_cube(

@@ -11,13 +11,13 @@ from napari_mspix.engine.memory import DenseSource
 from napari_mspix.formats.dense.cubes import Cube, open_array
 from napari_mspix.formats.dense.labels import named_axis, numbered_axis
 from napari_mspix.formats.dense.sizing import plan
-from napari_mspix.formats.dense.writing import check_range, write_cube
+from napari_mspix.formats.dense.writing import write_cube
 from napari_mspix.formats.hdf5.files import create_file, damage_in, open_file, top_names
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.fingerprint import Fingerprint
-from napari_mspix.model.limits import MAX_METADATA_BYTES, check_limit, check_size
+from napari_mspix.model.limits import MAX_METADATA_BYTES, check_limit, check_range, check_size
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.region import Region
 from napari_mspix.model.source import ImageInfo, Source

@@ -18,7 +18,7 @@ from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, INTENSITIES, TOTA
 from napari_mspix.formats.staging import check_space
 from napari_mspix.formats.text import to_json
 from napari_mspix.model.arrays import Array, DType, smallest_unsigned
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.region import Region
 from napari_mspix.model.source import Source
@@ -30,8 +30,7 @@ def write_packed(
     source: Source, path: Path, *, progress: Progress | None = None, compression_level: int = 2
 ) -> None:
     """Write one HDF5 file, with gzip at `compression_level`, from 1 to 9, or none at 0."""
-    if compression_level not in range(10):
-        raise MassImageError(f"compression_level runs from 0 to 9, not {compression_level!r}.")
+    check_range("compression_level", compression_level, 9)
     plan = _plan(source, progress)
     if not compression_level:
         check_space(path, plan.size)

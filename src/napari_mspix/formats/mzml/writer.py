@@ -8,7 +8,6 @@ from typing import IO, Literal
 import h5py
 import numpy as np
 
-from napari_mspix.formats.dense.writing import check_range
 from napari_mspix.formats.hdf5.appending import Appender
 from napari_mspix.formats.hdf5.files import create_file
 from napari_mspix.formats.mzml import document
@@ -19,6 +18,7 @@ from napari_mspix.formats.mzml.prediction import predicted, truncated
 from napari_mspix.formats.staging import check_space
 from napari_mspix.model.arrays import DType
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.source import Source
 

@@ -6,12 +6,13 @@ import h5py
 import numpy as np
 
 from napari_mspix.formats.dense.sizing import plan
-from napari_mspix.formats.dense.writing import check_range, write_cube
+from napari_mspix.formats.dense.writing import write_cube
 from napari_mspix.formats.hdf5.appending import Appender
 from napari_mspix.formats.hdf5.files import create_file
 from napari_mspix.formats.openmsi import metadata
 from napari_mspix.formats.openmsi.values import mark, new_group, write_text
 from napari_mspix.model.block import BLOCK_SIZE
+from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.region import Region
 from napari_mspix.model.source import Source
