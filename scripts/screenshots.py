@@ -27,7 +27,7 @@ def main() -> None:
         explorer.bar.mz.value = formula
         explorer.bar.mz.native.returnPressed.emit()
         settle(viewer)
-        exploration.keep()
+        exploration.ions.keep()
     shapes = exploration.rois.shapes_layer()
     shapes.add_ellipses([[(160, 224), (25, 35)], [(240, 108), (14, 20)]])
     exploration.select(exploration.window, show=False)

@@ -11,7 +11,9 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDockWidget
 
 import napari_mspix as nm
+from napari_mspix.model.axis import Axis
 from napari_mspix.plugin import layers
+from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
 from tests.conftest import open_files
 from tests.images import dense, write_mspix
 
@@ -28,7 +30,7 @@ def test_the_first_walk_from_the_sample_to_a_saved_roi(app, save_as):
     for text in ("22.99 ± 0.05", "C5H15NO4P+", "369.35"):
         app.type(text)
         app.click(explorer.bar.keep)
-    kept = app.current.kept
+    kept = app.current.ions.kept
     assert [layer.colormap.name for layer in kept] == ["red", "green", "blue"]
     assert {str(layer.blending) for layer in kept} == {"additive"}
     assert_array_equal(shown(kept[2]), image.ion_image(nm.Window.around(369.35, da=0.05)))
@@ -78,13 +80,30 @@ def test_with_no_file_it_says_what_to_do_and_opening_docks_it_once(app, scan):
     assert app.viewer.canvas.overlays.scale_bar.visible
 
 
+def test_long_peak_labels_stay_inside_the_plot_and_clear_of_each_other(qtbot):
+    plot, axis = SpectrumPlot(), Axis(np.arange(10.0, 90, 10))
+    qtbot.addWidget(plot)
+    plot.resize(600, 200)
+    with qtbot.waitExposed(plot):
+        plot.show()
+    plot.set_axis(axis)
+    plot.describe = lambda mz: f"a long name for m/z {mz}"
+    plot.set_traces([Trace("", nm.Spectrum(axis.values, np.full(8, 5.0)))])
+    plot.grab()  # the view is laid out when it is painted
+    shown = [label.textItem.sceneBoundingRect() for label in plot._labels if label.isVisible()]
+    box = plot.box.sceneBoundingRect()
+    edges = [x for r in sorted(shown, key=lambda r: r.left()) for x in (r.left(), r.right())]
+    assert len(shown) > 1
+    assert np.diff([box.left(), *edges, box.right()]).min() > -1
+
+
 def test_the_window_is_typed_clicked_stepped_and_dragged(app, scan, cube):
     app.open(scan)
     plot, bar = app.explorer.plot, app.explorer.bar
 
     def assert_shows(*channels):
         app.settle()
-        assert_array_equal(shown(app.current.live), cube[..., list(channels)].sum(axis=2))
+        assert_array_equal(shown(app.current.ions.live), cube[..., list(channels)].sum(axis=2))
 
     app.type("30 ± 100 ppm")
     assert (bar.unit.value, bar.half_width.value) == ("ppm", 100)
@@ -102,6 +121,9 @@ def test_the_window_is_typed_clicked_stepped_and_dragged(app, scan, cube):
     assert_shows(1, 2)
     app.drag(plot.viewport(), app.on_plot(25), app.on_plot(55))
     assert_shows(4, 5)
+    app.qtbot.keyClick(plot, Qt.Key.Key_Left)
+    app.type("70")  # with the ± 10 that was set, and not that peak's own
+    assert_shows(5, 6, 7)
     app.type("33.3 ± 0.1")
     assert "no channel" in app.explorer.spectrum.readout.text()
     app.type("what")
@@ -116,10 +138,10 @@ def test_normalising_and_editing_kept_ions(app, scan, cube):
     explorer.bar.normalize.native.setCurrentText("this window")
     app.type("40")
     ratio = np.divide(cube[..., 3], cube[..., 1], out=np.zeros((40, 60)), where=cube[..., 1] > 0)
-    assert_allclose(shown(app.current.live), ratio)
+    assert_allclose(shown(app.current.ions.live), ratio)
     explorer.bar.normalize.native.setCurrentText("none")
     app.click(explorer.bar.keep)  # before the live layer has caught up
-    (kept,) = app.current.kept
+    (kept,) = app.current.ions.kept
     assert_array_equal(shown(kept), cube[..., 3])
 
     for column, text in ((1, "<b>Ca</b>"), (2, "70"), (0, "#123456")):
@@ -180,15 +202,15 @@ def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan,
     app.qtbot.waitUntil(lambda: status.isVisible() and status.bar.value() > 0)
     status.cancel.click()
     app.settle()
-    assert_array_equal(shown(app.current.live), cube[..., 0])
-    assert app.current.live.name.startswith("m/z 10 ")
+    assert_array_equal(shown(app.current.ions.live), cube[..., 0])
+    assert app.current.ions.live.name.startswith("m/z 10 ")
 
     for mz in (30, 40, 50):
         app.current.select(nm.Window(mz, mz))
-    tic.name, app.current.live.name = "renamed", "mine"
+    tic.name, app.current.ions.live.name = "renamed", "mine"
     release.set()
     app.settle()
-    assert_array_equal(shown(app.current.live), cube[..., 4])
+    assert_array_equal(shown(app.current.ions.live), cube[..., 4])
 
     release.clear()
     app.current.select(nm.Window(60, 60))
@@ -202,7 +224,9 @@ def test_an_error_in_a_worker_is_a_notification_that_names_the_file(app, scan):
     app.open(scan)
     (scan / "metadata.json").write_text("{}")
     app.type("20")
-    assert "metadata.json: it changed on disk" in app.take_error()
+    cause, path = app.take_error().splitlines()
+    assert cause.startswith("it changed on disk")
+    assert path.endswith("metadata.json")
 
 
 def test_a_time_axis_is_not_called_mz_and_named_channels_are_picked_by_name(app, tmp_path, cube):
@@ -214,9 +238,9 @@ def test_a_time_axis_is_not_called_mz_and_named_channels_are_picked_by_name(app,
     )
     app.explorer.bar.channel.native.setCurrentText("P31→47")
     app.settle()
-    assert_array_equal(shown(app.current.live), cube[..., 1])
+    assert_array_equal(shown(app.current.ions.live), cube[..., 1])
     app.click(app.explorer.bar.previous)
-    assert_array_equal(shown(app.current.live), cube[..., 0])
+    assert_array_equal(shown(app.current.ions.live), cube[..., 0])
 
 
 def test_spectra_and_the_plot_export_with_names_as_text(app, scan, cube, save_as):

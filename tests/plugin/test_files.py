@@ -1,14 +1,16 @@
 import threading
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import tifffile
 from napari.components import ViewerModel
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QTimer
-from qtpy.QtWidgets import QApplication, QProgressDialog, QPushButton
+from qtpy.QtWidgets import QApplication, QFileDialog, QProgressDialog, QPushButton
 
 import napari_mspix as nm
+from napari_mspix import analysis
 from napari_mspix.formats import table
 from napari_mspix.plugin import jobs, reader
 from napari_mspix.plugin.widgets import exporting, importing, parts
@@ -33,6 +35,48 @@ def test_a_viewer_without_a_window_opens_files_and_gets_their_errors(npe2pm, sca
     (scan / "indices.u16").unlink()
     with pytest.raises(nm.MassImageError, match="scan.mspix: the indices file is missing"):
         ViewerModel().open(scan, plugin="napari-mspix")
+
+
+def test_a_user_sees_the_cause_of_an_error_first_and_dialogs_in_the_theme(app, scan, monkeypatch):
+    monkeypatch.setattr(jobs, "user_is_present", lambda: True)
+    monkeypatch.setattr(QApplication, "activeWindow", lambda: None)  # as after a drop
+    assert jobs.main_window() is app.viewer.window._qt_window
+    (scan / "indices.u16").unlink()
+    assert app.open(scan) is None
+    cause, path = app.take_error().splitlines()
+    assert cause.startswith("the indices file is missing")
+    assert path == str(scan)
+
+
+def test_a_second_image_opens_beside_the_first_and_each_keeps_its_rois(
+    app, scan, cube, monkeypatch
+):
+    monkeypatch.setattr(jobs, "user_is_present", lambda: True)
+    opened = []
+    for _ in range(2):
+        tic = app.open(scan)
+        corners = [(1.5, 2.5), (1.5, 10.5), (8.5, 10.5), (8.5, 2.5)]
+        app.current.rois.add([analysis.Shape("a", "#ff0000", "rectangle", corners)])
+        app.settle()
+        assert_allclose(app.current.rois.results[0][1].intensity, cube[2:9, 3:11].mean(axis=(0, 1)))
+        opened.append((tic, app.current))
+    (left, first), (right, _) = opened
+    assert right.extent.world[0, 1] > left.extent.world[1, 1] + 3
+    assert app.viewer.scene.camera.center[-1] > left.extent.world[1, 1]
+    app.viewer.layers.selection.active = first.rois.layer
+    assert app.current is first
+
+
+def test_a_name_without_a_suffix_gets_that_of_the_chosen_kind(qtbot, scan, monkeypatch):
+    def answer(dialog):
+        dialog.filterSelected.emit("imzML (*.imzML)")
+        dialog.selectFile("crop")
+        return True
+
+    exploration = SimpleNamespace(image=SimpleNamespace(path=scan))
+    monkeypatch.setattr(QFileDialog, "exec", answer)
+    kinds = "mspix (*.mspix);;imzML (*.imzML)"
+    assert parts.ask_save_path(None, exploration, ".mspix", kinds).name == "crop.imzML"
 
 
 def test_layers_save_in_every_format_and_shapes_crop_them(app, scan, cube, tmp_path):

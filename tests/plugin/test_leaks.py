@@ -47,7 +47,7 @@ def test_a_thousand_drags_and_many_openings_leave_nothing_behind(app, scan):
     for _ in range(5):
         app.viewer.layers.remove(app.open(scan))
     app.settle()
-    assert app.current.live.metadata["ion"].window == nm.Window(59.95, 74.95)
+    assert app.current.ions.live.metadata["ion"].window == nm.Window(59.95, 74.95)
     assert threading.active_count() <= before[0]
     assert alive(Pyramid) <= before[1]
     assert alive(nm.MassImage) <= before[2]

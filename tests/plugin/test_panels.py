@@ -29,6 +29,30 @@ def test_the_layers_menus_open_one_dock_at_the_right_panel(app):
     assert widget.empty.isVisible()
 
 
+def test_the_analysis_dock_leaves_most_of_the_width_to_the_canvas(app, scan):
+    app.open(scan)
+    _, widget = app.viewer.window.add_plugin_dock_widget("napari-mspix", "Analysis")
+    app.settle()
+    assert widget.width() < 400 < app.on_canvas(0, 0)[0].width()
+
+
+def test_whatever_was_asked_for_last_is_not_covered_by_segments(app, scan):
+    def on_top():
+        return [layer for layer in app.viewer.layers if layer.visible][-1]
+
+    app.open(scan)
+    app.type("20")
+    panel = dock.show_analysis(app.viewer, "segments").segments
+    for count in (2, 3):
+        panel.count.value = count
+        app.click(panel.run)
+        assert on_top().metadata["n_labels"] == len(app.current.rois.results) == count
+    app.type("30")
+    assert on_top() is app.current.ions.live
+    app.click(app.explorer.bar.keep)
+    assert [layer for layer in app.viewer.layers if layer.visible] == app.current.ions.kept
+
+
 def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
     panels, explorer = dock.show_analysis(app.viewer), app.explorer
     table = panels.peaks.table
@@ -42,7 +66,7 @@ def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
     table.selectRow(len(table.rows) - 1)
     app.click(explorer.bar.keep)
     assert 22.989 in app.current.window
-    assert app.current.kept[0].name == "sodium"
+    assert app.current.ions.kept[0].name == "sodium"
 
     app.type("C27H45+")
     assert explorer.plot.traces[-1].spectrum.mz[1] == pytest.approx(370.355, abs=0.001)
@@ -81,6 +105,10 @@ def test_segments_become_rois_to_compare_and_results_reopen_from_openmsi(app, ti
     assert row[3] > 3  # the largest segment is the bare slide, and this is its indium
     assert row[4] > 0.99
     assert panels.comparison.mirror.traces[1].spectrum.intensity.max() <= 0
+    panels.show_panel(panels.comparison)
+    panels.comparison.views.setCurrentIndex(2)
+    app.settle()
+    assert "369.351" in panels.comparison.mirror.peak_labels  # a centroid, in the lower half
     panels.comparison.points.sigClicked.emit(None, panels.comparison.points.points()[:1], None)
     assert 22.989 in app.current.window
 
@@ -123,9 +151,9 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     app.click(panels.calibration.apply)
     assert_allclose(app.current.image.mz, true_mz)
     assert explorer.plot.getAxis("bottom").labelText == "m/z"
-    assert app.current.kept[0].name.startswith("m/z 38.9")
+    assert app.current.ions.kept[0].name.startswith("m/z 38.9")
     app.type("73")
-    assert_array_equal(app.current.live.data[0], cube[..., 5])
+    assert_array_equal(app.current.ions.live.data[0], cube[..., 5])
 
     # The picture is turned by a quarter and five times finer.
     app.click(panels.alignment.mark)
@@ -147,7 +175,7 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     path = save_as("rois.geojson")
     explorer.rois.export_geojson(app.current)
     assert np.min(analysis.read_geojson(path)[0].vertices, axis=0) == pytest.approx((48, 101))
-    app.current.kept[0].contrast_limits = (5, 500)
+    app.current.ions.kept[0].contrast_limits = (5, 500)
     save_as("before/work.mspix.json")
     app.click(explorer.file.save)
     app.viewer.layers.clear()
@@ -155,7 +183,7 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     shutil.move(tmp_path / "before", tmp_path / "after")
 
     app.open(tmp_path / "after" / "work.mspix.json")
-    (kept,) = app.current.kept
+    (kept,) = app.current.ions.kept
     assert_allclose(app.current.image.mz, true_mz)
     assert_array_equal(kept.data[0], cube[..., 3])
     assert (kept.colormap.name, kept.contrast_limits) == ("red", pytest.approx([5, 500]))

@@ -28,7 +28,7 @@ def test_zooming_reads_only_in_workers_and_ends_on_exact_values(app, sparse, mon
     path, cube = sparse
     app.open(path)
     app.type("23")
-    live, camera = app.current.live, app.viewer.scene.camera
+    live, camera = app.current.ions.live, app.viewer.scene.camera
     assert isinstance(live.data[0], da.Array)
     assert live.data_level == 1 or live.contrast_limits[1] < 1
 

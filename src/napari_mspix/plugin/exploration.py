@@ -3,31 +3,27 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
-from napari.layers import Image, Layer
+from napari.layers import Layer
+from napari.utils.notifications import show_info
 from psygnal import Signal
 
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage, Normalize, Selection
-from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.spectrum import Spectrum, Statistic
 from napari_mspix.model.window import Window
 from napari_mspix.plugin import contrast, layers
+from napari_mspix.plugin.ion_layers import IonLayers
+from napari_mspix.plugin.jobs import Jobs, plain
 from napari_mspix.plugin.layers import Ion, Viewer
-from napari_mspix.plugin.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of
 from napari_mspix.plugin.roi_tracker import RoiTracker
 
-if TYPE_CHECKING:
-    from napari_mspix.plugin.jobs import Jobs
-
 Aspect: TypeAlias = Literal["axis", "window", "ions", "spectra", "peaks", "file"]
-
-_LIVE_COLORMAP = "viridis"
 
 
 class Exploration:
@@ -38,7 +34,7 @@ class Exploration:
     image, original
         The image with its calibration, and as it was opened.
     window
-        What the user has chosen. The `live` layer follows once a worker has computed it.
+        What the user has chosen. The live layer follows once a worker has computed it.
     target
         What was typed to choose the window, if it was typed; it may have a formula.
     overall, pixel
@@ -47,7 +43,7 @@ class Exploration:
 
     changed = Signal(object, str)
 
-    def __init__(self, viewer: Callable[[], Viewer], jobs: "Jobs", image: MassImage) -> None:
+    def __init__(self, viewer: Callable[[], Viewer], jobs: Jobs, image: MassImage) -> None:
         self._viewer, self.jobs = viewer, jobs
         self.image = self.original = image
         self.window: Selection | None = None
@@ -55,7 +51,6 @@ class Exploration:
         self.normalize: Normalize = None
         self.statistic: Statistic = "mean"
         self.percentile = contrast.PERCENTILE
-        self.live: Image | None = None
         self.overall: Spectrum | None = None
         self.pixel: tuple[str, Spectrum] | None = None
         self.peaks: list[analysis.Peak] = []
@@ -65,7 +60,7 @@ class Exploration:
         self.alignment: analysis.Alignment | None = None
         self.fits: dict[str, analysis.Components | analysis.Segments] = {}
         self._match_ppm = 0.0
-        self.rois = RoiTracker(self)
+        self.ions, self.rois = IonLayers(self), RoiTracker(self)
 
     @property
     def viewer(self) -> Viewer:
@@ -74,14 +69,6 @@ class Exploration:
     @property
     def layers(self) -> list[Layer]:
         return layers.layers_of(self.viewer, self.image)
-
-    @property
-    def kept(self) -> list[Image]:
-        """The layers of the ions that were kept."""
-        ions = [
-            layer for layer in self.layers if isinstance(layer, Image) and layer is not self.live
-        ]
-        return [layer for layer in ions if layer.metadata.get("ion", Ion()).window is not None]
 
     def emit(self, aspect: Aspect) -> None:
         self.changed.emit(self, aspect)
@@ -99,7 +86,10 @@ class Exploration:
 
     def save(self, path: Path, write: Callable[..., object]) -> None:
         """Write a file, which a save dialog has confirmed, in the background."""
-        self.run(path, f"Writing {path.name}", lambda p: write(overwrite=True, progress=p))
+        work = lambda progress: write(overwrite=True, progress=progress)  # noqa: E731
+        self.run(
+            path, f"Writing {path.name}", work, lambda _: show_info(plain(f"Saved {path.name}"))
+        )
 
     def start(self) -> None:
         self._read_overall()
@@ -111,24 +101,12 @@ class Exploration:
         self.jobs.cancel(self)
 
     def on_layer_added(self, layer: Layer) -> None:
-        if layers.image_of(layer) is self.image:
-            for event in ("name", "colormap"):
-                getattr(layer.events, event).connect(self._on_ion_edited)
-            self.emit("ions")
+        self.ions.on_layer_added(layer)
         self.rois.on_layer_added(layer)
 
     def on_layer_removed(self, layer: Layer) -> None:
-        layer.events.disconnect(self._on_ion_edited)
-        if layer is self.live:
-            self.jobs.cancel(self, "live")
-            self.live = None
-        self.jobs.cancel(self, layer)
+        self.ions.on_layer_removed(layer)
         self.rois.on_layer_removed(layer)
-        self.emit("ions")
-
-    def _on_ion_edited(self, event: Any) -> None:
-        if event.source is not self.live:
-            self.emit("ions")
 
     def select(
         self, window: Selection, target: analysis.Target | None = None, show: bool = True
@@ -137,7 +115,7 @@ class Exploration:
         self.window, self.target = window, target
         self.emit("window")
         if show:
-            self._compute("live", Ion(window, self.normalize), self._show_live, live=True)
+            self.ions.show(Ion(window, self.normalize))
 
     def select_peak(self, low: float, high: float) -> None:
         """Choose the tallest peak between two positions or, failing that, the nearest channel."""
@@ -179,39 +157,6 @@ class Exploration:
         self.statistic = statistic
         self._read_overall()
         self.rois.update()
-
-    def keep(self, name: str | None = None, color: Any = None) -> None:
-        """Keep the current ion as a layer of its own, and uncover the kept ions."""
-        if self.window is None:
-            raise MassImageError("Choose an m/z first: type one, or click a peak.")
-        ion, window = Ion(self.window, self.normalize), self.window
-        name = name or self.name_of(window)
-
-        def add(pyramid: Pyramid) -> None:
-            layer = layers.add_ion_layer(
-                self.viewer,
-                self.image,
-                window,
-                name=name,
-                color=color,
-                normalize=ion.normalize,
-                pyramid=pyramid,
-            )
-            contrast.reset_contrast(layer, self.percentile)
-            for other in self.layers:
-                is_tic = other.metadata.get("ion") == Ion()
-                if is_tic or (other is self.live and self.window == window):
-                    other.visible = False
-            self._raise_live()
-
-        self.jobs.cancel(self, "live")
-        shown = self.live is not None and self.live.metadata["ion"] == ion and pyramid_of(self.live)
-        add(shown) if shown else self._compute(("keep", ion), ion, add)
-
-    def edit_kept(self, layer: Image, window: Selection) -> None:
-        """Give a kept ion another window."""
-        ion = replace(layer.metadata["ion"], window=window)
-        self._compute(layer, ion, lambda pyramid: self._show(layer, ion, pyramid))
 
     def show_pixel(self, row: int, column: int) -> None:
         """Plot one pixel's spectrum; a pixel outside the image takes it away again."""
@@ -295,55 +240,6 @@ class Exploration:
         image, statistic = self.image, self.statistic
         work = lambda progress: image.spectrum(None, statistic, progress=progress)  # noqa: E731
         self.run("overall", "Reading the spectrum", work, show)
-
-    def _compute(self, kind: Any, ion: Ion, done: Callable[..., None], live: bool = False) -> None:
-        """Compute an ion's coarse levels, and its tiles in view so that none shows blurred."""
-        pyramids = [layer for layer in self.layers if pyramid_of(layer)]
-        views = [layers.in_view(layer) for layer in pyramids if layer.visible][-1:]
-        image = self.image
-
-        def work(progress: Progress) -> Pyramid:
-            pyramid = layers.ion_pyramid(image, ion, stage(progress, 0, 0.9))
-            for level, region in views:
-                if region.size <= MAX_VIEW_CELLS:
-                    pyramid.load(level, region, stage(progress, 0.9, 1))
-            return pyramid
-
-        finish = (lambda pyramid: done(ion, pyramid)) if live else done
-        self.run(kind, f"Reading {ion.label(image)}", work, finish, live)
-
-    def _show_live(self, ion: Ion, pyramid: Pyramid) -> None:
-        if self.live is None:
-            data, settings, _ = layers.layer_data(self.image, pyramid, self.layers)
-            settings["metadata"]["ion"] = ion
-            self.live = Image(data, name=self._live_name(ion), colormap=_LIVE_COLORMAP, **settings)
-            layers.insert_above(self.viewer, self.live, self.layers)
-            contrast.reset_contrast(self.live, self.percentile)
-        else:
-            self._show(self.live, ion, pyramid)
-            if not self.live.visible:
-                self.live.visible = True
-
-    def _show(self, layer: Image, ion: Ion, pyramid: Pyramid) -> None:
-        # A name that the user gave to a kept ion stays; the live layer's must never mislead.
-        renamed = not layer.name.startswith(layer.metadata["ion"].label(self.image))
-        self.jobs.cancel(pyramid_of(layer) or layer, "tiles")
-        layers.show_ion(layer, ion, pyramid, self.percentile)
-        is_live = layer is self.live
-        if is_live or not renamed:
-            layer.name = self._live_name(ion) if is_live else ion.label(self.image)
-        if not is_live:
-            self.emit("ions")
-
-    def _live_name(self, ion: Ion) -> str:
-        return f"{ion.label(self.image)} (current)"
-
-    def _raise_live(self) -> None:
-        """Keep the live layer above the kept ions, which would otherwise tint it."""
-        if self.live is not None and self.kept:
-            order = self.viewer.layers
-            if (top := order.index(self.kept[-1])) > order.index(self.live):
-                order.move(order.index(self.live), top + 1)
 
 
 def _warm_up(image: MassImage) -> None:

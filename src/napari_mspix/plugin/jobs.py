@@ -7,12 +7,13 @@ import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, TypeVar
 
 from napari.utils import notifications
 from qtpy.QtCore import QEventLoop, QObject, Qt, QThread, QTimer
 from qtpy.QtCore import Signal as _Signal
-from qtpy.QtWidgets import QApplication, QProgressDialog
+from qtpy.QtWidgets import QApplication, QMainWindow, QProgressDialog, QWidget
 
 from napari_mspix.model.errors import Cancelled, MassImageError, recorded_warnings, repeat_warning
 from napari_mspix.model.progress import Progress
@@ -146,7 +147,7 @@ class Jobs(QObject):
         result, error, job.result, job.error = job.result, job.error, None, None
         if not (job.cancelled or isinstance(error, Cancelled)):
             for text in job.warnings:
-                notifications.show_warning(plain(text))
+                notifications.show_warning(_cause_first(text))
             if error is not None:
                 notify_error(error)
             elif job.done is not None:
@@ -180,7 +181,10 @@ def wait_for(title: str, work: Callable[[Progress], Result]) -> Result:
         job.cancelled = True
         thread.join()
     for text in job.warnings:
-        repeat_warning(plain(text))
+        if user_is_present():
+            notifications.show_warning(_cause_first(text))
+        else:
+            repeat_warning(plain(text))
     if job.error is not None:
         raise job.error
     result: Result = job.result
@@ -188,7 +192,7 @@ def wait_for(title: str, work: Callable[[Progress], Result]) -> Result:
 
 
 def _show_progress(job: Job, thread: threading.Thread) -> None:
-    dialog = QProgressDialog(plain(job.title), "Cancel", 0, 1000, QApplication.activeWindow())
+    dialog = QProgressDialog(plain(job.title), "Cancel", 0, 1000, main_window())
     dialog.setWindowTitle("napari-mspix")
     dialog.setWindowModality(Qt.WindowModality.ApplicationModal)
     dialog.setMinimumWidth(360)
@@ -210,6 +214,12 @@ def _show_progress(job: Job, thread: threading.Thread) -> None:
     dialog.deleteLater()
 
 
+def main_window() -> QWidget | None:
+    """Return a parent that gives a dialog napari's theme. After a drop, no window is active."""
+    windows = [QApplication.activeWindow(), *QApplication.topLevelWidgets()]
+    return next((w for w in windows if isinstance(w, QMainWindow) and w.isVisible()), None)
+
+
 def user_is_present() -> bool:
     """Return whether this call comes from the running application, and not from a script."""
     thread: Any = QThread.currentThread()
@@ -227,9 +237,15 @@ def notifying() -> Iterator[None]:
 
 def notify_error(error: BaseException) -> None:
     if isinstance(error, MassImageError):
-        notifications.show_error(plain(str(error)))
+        notifications.show_error(_cause_first(str(error)))
     else:
         notifications.notification_manager.receive_error(type(error), error, error.__traceback__)
+
+
+def _cause_first(text: str) -> str:
+    """Move a message's leading path to its end, as a notification shows only a few words."""
+    path, colon, cause = text.partition(": ")
+    return plain(f"{cause}\n{path}" if colon and Path(path).is_absolute() else text)
 
 
 def plain(text: str) -> str:

@@ -21,7 +21,9 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
     viewer = napari.Viewer(title="napari-mspix")
     try:
         for path in images:
-            layers.add_layers(viewer, reader.open_path(viewer, path, options))
+            found = reader.open_path(viewer, path, options)
+            reader.put_beside_others(viewer, found)
+            layers.add_layers(viewer, found)
         for file in works:
             saved_work.restore(viewer, analysis.load_work(file))
         if not files:

@@ -42,7 +42,13 @@ def put_beside(exploration: Exploration, layer: Image) -> None:
 def add_landmarks(exploration: Exploration) -> Points:
     """Add a layer for landmarks, with its tool in the user's hand."""
     image = exploration.image
-    style = {"size": max(image.shape) / 50, "face_color": "#ff5277", "symbol": "cross"}
+    style = {
+        "size": max(image.shape) / 50,
+        "canvas_size_limits": (12, 20),
+        "face_color": "#ff5277",
+        "border_color": "white",
+        "border_width": 0.15,
+    }
     layer = Points(name="Landmarks", **style, **layers.placement(image, exploration.layers))
     exploration.viewer.layers.append(layer)
     layer.mode = "add"
@@ -66,6 +72,8 @@ def apply(exploration: Exploration, layer: Image, alignment: analysis.Alignment)
     _place(exploration, layer, alignment.affine)
     layer.opacity = 0.6
     exploration.viewer.reset_view()
+    # The hidden landmarks count as part of the scene, and would pull the view aside.
+    exploration.viewer.scene.camera.center = exploration.layers[0].extent.world.mean(axis=0)
 
 
 def restore(exploration: Exploration, alignment: analysis.Alignment) -> None:

@@ -1,16 +1,17 @@
 """Opening files and the sample in napari."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import napari
+import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import reading
 from napari_mspix.formats.sample import sample_image
-from napari_mspix.model.errors import Cancelled
+from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.plugin import layers, results, show_explorer
 from napari_mspix.plugin.layers import Ion, LayerData, Viewer
@@ -53,21 +54,52 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
 
     if viewer is None:
         return work(lambda fraction: None)
-    from napari_mspix.plugin.jobs import wait_for  # it needs Qt
+    from napari_mspix.plugin import jobs  # it needs Qt
 
-    found = wait_for(title, work)
+    found = jobs.wait_for(title, work)
+    if jobs.user_is_present():
+        put_beside_others(viewer, found)
     layers.prepare_viewer(viewer, found[0][1]["metadata"]["mass_image"])
     show_explorer(viewer)
     return found
 
 
-def _read(path: str | list[str]) -> list[Any]:
-    viewer = napari.current_viewer()
-    with contextlib.suppress(Cancelled):
-        if viewer is None:
-            return open_path(None, path, {})
-        from napari_mspix.plugin.widgets import importing
+def put_beside_others(viewer: Viewer, found: list[LayerData]) -> None:
+    """Move an image's new layers clear of the mass images that are open, and then show all."""
+    from qtpy.QtCore import QTimer
 
+    extents = [layer.extent for layer in viewer.layers if layers.image_of(layer)]
+    if not extents:
+        return
+    far = np.max([extent.world[1, -2:] + extent.step[-2:] / 2 for extent in extents], axis=0)
+    axis = int(far[1] < 3 * far[0])  # line scans are wide, so the next goes underneath
+    for _, settings, _ in found:
+        settings["translate"] = np.zeros(2)
+        settings["translate"][axis] = 1.05 * far[axis] + settings.get("scale", (1, 1))[axis] / 2
+    QTimer.singleShot(0, viewer.reset_view)
+
+
+@contextlib.contextmanager
+def _telling_the_user() -> Iterator[None]:
+    """Show why a file did not open, which napari's own message hides. Scripts get the error."""
+    from napari_mspix.plugin import jobs
+
+    try:
+        yield
+    except Cancelled:
+        pass
+    except MassImageError as error:
+        if not jobs.user_is_present():
+            raise
+        jobs.notify_error(error)
+
+
+def _read(path: str | list[str]) -> list[Any]:
+    if (viewer := napari.current_viewer()) is None:
+        return open_path(None, path, {})
+    from napari_mspix.plugin.widgets import importing
+
+    with _telling_the_user():
         options = importing.options_for(viewer, path)
         if options is not None:
             return open_path(viewer, path, options)
@@ -75,11 +107,11 @@ def _read(path: str | list[str]) -> list[Any]:
 
 
 def _read_work(path: str | list[str]) -> list[Any]:
-    work = analysis.load_work(path[0] if isinstance(path, list) else path)
+    file = path[0] if isinstance(path, list) else path
     if (viewer := napari.current_viewer()) is None:
-        return load(None, "", lambda progress: work.open(progress=progress))
+        return load(None, "", lambda progress: analysis.load_work(file).open(progress=progress))
     from napari_mspix.plugin.saved_work import restore
 
-    with contextlib.suppress(Cancelled):
-        restore(viewer, work)
+    with _telling_the_user():
+        restore(viewer, analysis.load_work(file))
     return _NO_LAYERS

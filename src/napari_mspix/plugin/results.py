@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
 from napari.utils import CyclicLabelColormap
 
@@ -81,16 +82,18 @@ def _segment_layer(image: MassImage, name: str, pyramid: Pyramid, count: int | N
     metadata: dict[str, Any] = {"mass_image": image}
     if count is not None:
         metadata["n_labels"] = count
+    # napari mistakes the first row of a Labels layer's only level for that level.
+    data = pyramid.levels() if pyramid.coarsest else da.from_array(pyramid.whole(0))
     settings = {
         "name": name,
-        "multiscale": True,
+        "multiscale": pyramid.coarsest > 0,
         "cache": False,
         "opacity": 0.9,
         "metadata": metadata,
     }
     if count is not None and count <= len(ROI_COLORS):  # napari's own are too dark for a plot
         settings["colormap"] = CyclicLabelColormap(colors=["transparent", *ROI_COLORS])
-    return pyramid.levels(), settings | layers.placement(image, []), "labels"
+    return data, settings | layers.placement(image, []), "labels"
 
 
 def _read_lazy(

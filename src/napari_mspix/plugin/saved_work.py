@@ -21,7 +21,7 @@ def snapshot(exploration: Exploration) -> analysis.SavedWork:
         source=analysis.SavedSource.of(exploration.original),
         selection=exploration.window,
         normalize=exploration.normalize,
-        ions=tuple(_kept_ion(layer) for layer in exploration.kept),
+        ions=tuple(_kept_ion(layer) for layer in exploration.ions.kept),
         shapes=tuple(exploration.rois.shapes()),
         calibration=exploration.calibration,
         alignment=exploration.alignment,

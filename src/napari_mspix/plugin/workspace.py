@@ -113,7 +113,12 @@ class Workspace:
         self._on_listed()
 
     def _on_activated(self, event: Any) -> None:
-        self.choose(self.exploration_of(event.value) or self.current)
+        layer = event.value
+        following = [item for item in self.explorations if item.rois.layer is layer is not None]
+        if following and self.current not in following:
+            self.choose(following[0])
+        else:
+            self.choose(self.exploration_of(layer) or self.current)
         self.changed.emit("selection")
 
     def _on_click(self, viewer: Viewer, event: Any) -> Iterator[None]:

@@ -37,7 +37,7 @@ class ColocalizationPanel(parts.Pane):
 
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
         self.level.value = ready_levels(exploration.image.shape)[0]
-        self.summary.setText("Choose an ion in the explorer.")
+        self.summary.setText("By likeness to the current ion")
         self.table.set_title(0, exploration.image.axis.label)
         self.table.set_rows([])
 

@@ -1,6 +1,7 @@
 """Which peaks tell two ROIs apart."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from napari_mspix.plugin.exploration import Exploration
 from napari_mspix.plugin.panels.peaks import strongest
 from napari_mspix.plugin.widgets import parts, theme
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
+from napari_mspix.plugin.widgets.spectrum_pane import describe_peak
 from napari_mspix.plugin.widgets.table import Column, Table
 from napari_mspix.plugin.workspace import Workspace
 
@@ -44,6 +46,7 @@ class ComparisonPanel(parts.Pane):
         self.scatter.getAxis("left").enableAutoSIPrefix(False)
         self.points.sigClicked.connect(self._on_point)
         self.mirror, self.views = SpectrumPlot(), QTabWidget()
+        self.mirror.describe = partial(describe_peak, space)
         for view, title in ((self.table, "Table"), (self.scatter, "Plot"), (self.mirror, "Mirror")):
             self.views.addTab(view, title)
         self.summary = parts.note()

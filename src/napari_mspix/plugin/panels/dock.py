@@ -1,8 +1,8 @@
 """The Analysis dock, and the Layers menu's ways into it."""
 
 import napari
-from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QStackedWidget, QVBoxLayout, QWidget
+from qtpy.QtCore import QSize, Qt, QTimer
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QStackedWidget, QVBoxLayout, QWidget
 
 from napari_mspix.plugin.layers import Viewer
 from napari_mspix.plugin.panels.alignment import AlignmentPanel
@@ -44,12 +44,21 @@ class Analysis(QWidget):
             layout.addWidget(widget, stretch=int(widget is self._pages))
         space.switched.connect(self._on_switched)
         self._on_switched()
+        QTimer.singleShot(0, self._narrow)
 
     def sizeHint(self) -> QSize:
         return QSize(330, 400)  # the plots inside would ask for twice the width
 
     def show_panel(self, panel: QWidget) -> None:
         self.chooser.native.setCurrentIndex(self._pages.indexOf(panel))
+
+    def _narrow(self) -> None:
+        """Give up the width that Qt remembers from the explorer's moment at this side."""
+        with parts.unless_deleted():
+            dock = self.parentWidget()
+            window = dock and dock.parentWidget()
+            if isinstance(dock, QDockWidget) and isinstance(window, QMainWindow):
+                window.resizeDocks([dock], [self.sizeHint().width()], Qt.Orientation.Horizontal)
 
     def _on_switched(self) -> None:
         with parts.unless_deleted():

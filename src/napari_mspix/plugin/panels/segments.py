@@ -73,16 +73,19 @@ class SegmentsPanel(parts.Pane):
 
     @staticmethod
     def _add(exploration: Exploration, found: list[LayerData]) -> None:
-        if found[0][2] == "image":  # additive components would be lost in the other images
-            for layer in exploration.layers:
+        # Additive components would be lost in the other images, and segments under older ones.
+        for layer in exploration.layers:
+            if found[0][2] == "image" or isinstance(layer, Labels):
                 layer.visible = False
+        rois = exploration.rois
+        replaceable = not rois.results or rois.layer in exploration.layers
         for data, settings, kind in found:
             settings["metadata"]["mass_image"] = exploration.image
             placed = settings | layers.placement(exploration.image, exploration.layers)
             layer = Layer.create(data, placed, kind)
             layers.insert_above(exploration.viewer, layer, exploration.layers)
-            if isinstance(layer, Labels) and not exploration.rois.results:
-                exploration.rois.follow(layer)
+            if isinstance(layer, Labels) and replaceable:
+                rois.follow(layer)
 
     def _save(self, exploration: Exploration) -> None:
         if path := parts.ask_save_path(self, exploration, " analyses.h5", "OpenMSI (*.h5)"):

@@ -36,7 +36,7 @@ class SizeDialog(parts.Form):
         self._choices: dict[str, Any] = {f"All {len(image.mz):,} channels": None}
         for exploration in workspace(viewer).explorations:
             if exploration.image is image:
-                kept = [layer.metadata["ion"].window for layer in exploration.kept]
+                kept = [layer.metadata["ion"].window for layer in exploration.ions.kept]
                 peaks = [peak.window for peak in exploration.peaks]
                 named = {f"The {len(peaks):,} peaks": peaks, f"The {len(kept)} kept ions": kept}
                 self._choices |= {name: windows for name, windows in named.items() if windows}

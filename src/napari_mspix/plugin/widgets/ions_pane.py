@@ -34,7 +34,7 @@ class IonsPane(Pane):
                 layer.name,
                 str(layer.metadata["ion"].window),
             )
-            for layer in exploration.kept
+            for layer in exploration.ions.kept
         ]
         self.table.set_rows(rows)
         self._hint.setText("Double-click to edit." if rows else "Keep adds the current ion here.")
@@ -42,24 +42,24 @@ class IonsPane(Pane):
 
     @staticmethod
     def _choose(exploration: Exploration, position: int) -> None:
-        exploration.select(exploration.kept[position].metadata["ion"].window, show=False)
+        exploration.select(exploration.ions.kept[position].metadata["ion"].window, show=False)
 
     @staticmethod
     def _edit(exploration: Exploration, position: int, column: int, text: str) -> None:
-        layer = exploration.kept[position]
+        layer = exploration.ions.kept[position]
         if column == _COLOR:
             layer.colormap = layers.colormap(text)
         elif column == _NAME:
             layer.name = text.strip() or layer.name
         elif text in (exploration.image.axis.names or ()):
-            exploration.edit_kept(layer, text)
+            exploration.ions.edit(layer, text)
         else:
             before = layer.metadata["ion"].window
             half_width = before.half_width if isinstance(before, Window) else 0.1
-            exploration.edit_kept(layer, analysis.parse_mz(text).window(da=half_width))
+            exploration.ions.edit(layer, analysis.parse_mz(text).window(da=half_width))
 
     def _remove(self, exploration: Exploration) -> None:
-        kept = exploration.kept
+        kept = exploration.ions.kept
         for position in self.table.selected() or [len(kept) - 1]:
             self.space.viewer.layers.remove(kept[position])
         if exploration.layers and not any(layer.visible for layer in exploration.layers):

@@ -9,7 +9,6 @@ from typing import Any
 from magicgui import widgets
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import (
-    QApplication,
     QBoxLayout,
     QComboBox,
     QDialog,
@@ -23,7 +22,7 @@ from qtpy.QtWidgets import (
 )
 
 from napari_mspix.plugin.exploration import Exploration
-from napari_mspix.plugin.jobs import notifying
+from napari_mspix.plugin.jobs import main_window, notifying
 from napari_mspix.plugin.layers import Viewer, unwrapped
 from napari_mspix.plugin.workspace import Workspace
 
@@ -122,7 +121,7 @@ class Form(QDialog):
     """A dialog of captioned controls, with OK and Cancel."""
 
     def __init__(self, title: str) -> None:
-        super().__init__(QApplication.activeWindow())
+        super().__init__(main_window())
         self.setWindowTitle(title)
         self.setMinimumWidth(420)
         kinds = QDialogButtonBox.StandardButton
@@ -237,6 +236,10 @@ def ask_save_path(
     dialog = QFileDialog(parent, "Save", str(folder / f"{image.path.stem}{ending}"), kinds)
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
     dialog.setDefaultSuffix(ending[ending.index(".") + 1 :])
+    if ";;" in kinds:  # a name without a suffix gets that of the chosen kind
+        dialog.filterSelected.connect(
+            lambda kind: dialog.setDefaultSuffix(kind.split("*.")[1][:-1])
+        )
     path = Path(dialog.selectedFiles()[0]) if dialog.exec() else None
     dialog.deleteLater()
     return path

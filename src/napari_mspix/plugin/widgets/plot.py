@@ -21,6 +21,8 @@ _MAX_LABELS = 12
 _MAX_LEGEND = 8
 _LABEL_PIXELS = 52
 _HEADROOM = 0.3
+#: Peaks that point down, as in a mirror plot, are labelled if they reach this share of the top.
+_LEAST_DEPTH = 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +138,8 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         scale = self._scale(visible)
         bottom, top = scale(np.array([visible.min(), visible.max()]))
         span = (top - bottom) or 1.0
-        self.box.setYRange(bottom - 0.01 * span, bottom + (1 + _HEADROOM) * span, padding=0)
+        below = _HEADROOM / 2 if not self._log and bottom < -_LEAST_DEPTH * top else 0.01
+        self.box.setYRange(bottom - below * span, bottom + (1 + _HEADROOM) * span, padding=0)
 
         for number, curve in enumerate(self._curves):
             curve.setVisible(number < len(drawn))
@@ -166,18 +169,33 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         owners = np.repeat(np.arange(len(drawn)), [len(x) for x, _ in drawn])
         x, y = (np.concatenate([np.empty(0), *(pair[k] for pair in drawn)]) for k in (0, 1))
         low, high = self.box.viewRange()[0]
-        gap = _LABEL_PIXELS * (high - low) / max(self.box.width(), 50)
-        chosen = tallest(x, scale(y) - scale(np.zeros(1)), low, high, gap, _MAX_LABELS)
+        per_pixel = (high - low) / max(self.box.width(), 50)
+        heights = scale(y) - scale(np.zeros(1))
+        sides = (1, -1) if heights.min(initial=0) < -_LEAST_DEPTH * heights.max(initial=0) else (1,)
+        gap, count = _LABEL_PIXELS * per_pixel, _MAX_LABELS // len(sides)
+        chosen = [k for side in sides for k in tallest(x, side * heights, low, high, gap, count)]
+        leeway = 0.03 * np.ptp(self.box.viewRange()[1])
+        taken: list[tuple[float, float, float]] = []
         for label, point in itertools.zip_longest(self._labels, chosen):
-            label.setVisible(point is not None)
-            if point is not None:
-                spectrum = self.traces[owners[point]].spectrum
-                mz = float(spectrum.mz[apex(spectrum.mz, spectrum.intensity, x[point], step)])
-                label.setText(self.describe(mz), color=self.palette_.text)
-                # Near an edge the text hangs inwards, so that all of it shows.
-                inset = min((mz - low) / gap, 0.5) + max(0.5 - (high - mz) / gap, 0)
-                label.setAnchor((inset, 1))
-                label.setPos(mz, float(scale(y[point])))
+            if point is None:
+                label.hide()
+                continue
+            spectrum, side = self.traces[owners[point]].spectrum, np.sign(heights[point])
+            upright = spectrum.intensity if side > 0 else -spectrum.intensity
+            mz = float(spectrum.mz[apex(spectrum.mz, upright, x[point], step)])
+            label.setText(self.describe(mz), color=self.palette_.text)
+            width = label.textItem.boundingRect().width() * per_pixel
+            # Near an edge the text hangs inwards, so that all of it shows.
+            left = max(min(mz - width / 2, high - width), low)
+            under = side * heights[(x > left) & (x < left + width)]
+            clear = under.max(initial=0) <= abs(heights[point]) + leeway and not any(
+                side == other and left < end and start < left + width for start, end, other in taken
+            )
+            label.setVisible(bool(clear))
+            if clear:
+                taken.append((left, left + width, side))
+                label.setAnchor((0, int(side > 0)))
+                label.setPos(left, float(scale(y[point])))
 
     def _show_legend(self) -> None:
         shown = self.traces[:_MAX_LEGEND] if len(self.traces) > 1 else []

@@ -1,6 +1,7 @@
 """The explorer's plot, with its readout and its own few controls."""
 
 import bisect
+from functools import partial
 
 import numpy as np
 from magicgui import widgets
@@ -51,7 +52,7 @@ class SpectrumPane(parts.Pane):
         self.plot.clicked.connect(self.passing(Exploration.select_peak))
         self.plot.stepped.connect(self.passing(Exploration.step))
         self.plot.hovered.connect(self._on_hovered)
-        self.plot.describe = self._describe
+        self.plot.describe = partial(describe_peak, space)
         space.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
         controls = parts.row(
@@ -117,22 +118,6 @@ class SpectrumPane(parts.Pane):
         )
         return f"{exploration.window}: {held}"
 
-    def _describe(self, mz: float) -> str:
-        """Label a peak with its name, or else with its centroid."""
-        exploration = self.space.current
-        if exploration is None:
-            return ""
-        axis, peaks = exploration.image.axis, exploration.peaks
-        if axis.names is not None:
-            return ", ".join(axis.names[channel] for channel in axis.channels(Window(mz, mz)))
-        after = bisect.bisect_left(peaks, mz, key=lambda peak: peak.window.high)
-        if after < len(peaks) and mz in peaks[after].window:
-            for match in exploration.matches:
-                if match.peak is peaks[after]:
-                    return f"{match.target.label} ({match.error_ppm:+.1f} ppm)"
-            mz = peaks[after].mz
-        return f"{mz:.3f}".rstrip("0").rstrip(".") if mz < 1e4 else f"{mz:.6g}"
-
     def _on_theme(self, *_: object) -> None:
         with parts.unless_deleted():
             self.plot.set_palette(Palette.of(self.space.viewer))
@@ -158,10 +143,26 @@ class SpectrumPane(parts.Pane):
             named: dict[str, Spectrum] = {}
             for trace in traces:
                 named[trace.name + " (ROI)" * (trace.name in named)] = trace.spectrum
-            save = lambda _: exports.save_spectra(named, path, overwrite=True)  # noqa: E731
-            exploration.run(path, f"Writing {path.name}", save)
+            exploration.save(path, lambda **_: exports.save_spectra(named, path, overwrite=True))
 
     def export_plot(self, exploration: Exploration, suffix: str) -> None:
         kinds = f"{suffix.upper()} (*.{suffix})"
         if path := parts.ask_save_path(self, exploration, f" spectrum.{suffix}", kinds):
             self.plot.save(path, overwrite=True)
+
+
+def describe_peak(space: Workspace, mz: float) -> str:
+    """Label a peak with its name, or else with its centroid."""
+    exploration = space.current
+    if exploration is None:
+        return ""
+    axis, peaks = exploration.image.axis, exploration.peaks
+    if axis.names is not None:
+        return ", ".join(axis.names[channel] for channel in axis.channels(Window(mz, mz)))
+    after = bisect.bisect_left(peaks, mz, key=lambda peak: peak.window.high)
+    if after < len(peaks) and mz in peaks[after].window:
+        for match in exploration.matches:
+            if match.peak is peaks[after]:
+                return f"{match.target.label} ({match.error_ppm:+.1f} ppm)"
+        mz = peaks[after].mz
+    return f"{mz:.3f}".rstrip("0").rstrip(".") if mz < 1e4 else f"{mz:.6g}"

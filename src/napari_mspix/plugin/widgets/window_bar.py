@@ -34,9 +34,13 @@ class WindowBar(Pane):
         self.half_width.native.setStepType(QAbstractSpinBox.StepType.AdaptiveDecimalStepType)
         self.half_width.native.setStyleSheet("min-width: 64px; max-width: 64px; padding: 1px 2px")
         self.unit = choice(["Da", "ppm"], "The unit of the half-width")
+        #: The user's own half-width and unit. A clicked peak's may be far too narrow to type with.
+        self._own = self.half_width.value, "Da"
         self.previous = self.button("◀", "The previous peak (left arrow)", lambda e: e.step(-1))
         self.next = self.button("▶", "The next peak (right arrow)", lambda e: e.step(1))
-        self.keep = self.button("Keep", "Keep this ion as a coloured layer", Exploration.keep)
+        self.keep = self.button(
+            "Keep", "Keep this ion as a coloured layer", lambda e: e.ions.keep()
+        )
         self.normalize = choice(tooltip="Divide each pixel by this", letters=6)
         self.percentile = number(99.5, 50, 100, 0.1, "The percentile that is shown brightest")
         self.percentile.native.setSuffix(" %")
@@ -76,6 +80,7 @@ class WindowBar(Pane):
         self.channel.native.setCurrentIndex(named)
         if not isinstance(window, Window):
             self.mz.value = window or ""
+            self.half_width.value, self.unit.value = self._own
             return
         if exploration.target is None or exploration.target.formula is None:
             self.mz.value = f"{window.center:.8g}"
@@ -109,12 +114,16 @@ class WindowBar(Pane):
             target = analysis.parse_mz(text)
             if target.formula and axis.kind != "mz":
                 raise MassImageError("A formula needs an m/z axis; calibrate in the Analysis dock.")
-            if target.has_tolerance:
-                with self.quietly():
+            with self.quietly():
+                self.half_width.value, self.unit.value = self._own
+                if target.has_tolerance:
                     self.unit.value = "Da" if target.ppm is None else "ppm"
             exploration.select(target.window(**self._tolerance()), target)
+            if target.span is None:
+                self._own = self.half_width.value, self.unit.value
 
     def _on_half_width(self, exploration: Exploration) -> None:
+        self._own = self.half_width.value, self.unit.value
         if isinstance(exploration.window, Window):
             window = Window.around(exploration.window.position, **self._tolerance())
             exploration.select(window, exploration.target)
@@ -125,6 +134,7 @@ class WindowBar(Pane):
                 self.refresh(exploration, "window")
             else:
                 self.half_width.value = 10 if self.unit.value == "ppm" else 0.1
+        self._own = self.half_width.value, self.unit.value
 
     def _on_normalize(self, exploration: Exploration) -> None:
         name = self.normalize.native.currentText()
