@@ -75,6 +75,22 @@ def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
     assert sorted(best) == [369, 370, 385]
 
 
+def test_named_channels_that_share_an_mz_are_never_added_up(app, tmp_path, cube, save_as):
+    names = ["760→184", "782→184", *"abcdef"]
+    app.open(
+        write_mspix(tmp_path / "a.mspix", cube, [184, 184, *range(200, 206)], channel_names=names)
+    )
+    panels = dock.show_analysis(app.viewer)
+    panels.peaks.table.selectRow(0)
+    assert app.current.window in names[:2]
+    app.click(panels.colocalization.rank)
+    assert sorted(row[2] for row in panels.colocalization.table.rows) == names
+    path = save_as("ions.ome.tif")
+    panels.peaks.save_images(app.current)
+    app.settle()
+    assert_array_equal(tifffile.imread(path), cube.transpose(2, 0, 1))
+
+
 def test_all_peaks_save_as_a_table_an_image_and_a_stack(app, scan, cube, save_as):
     app.open(scan)
     panel = dock.show_analysis(app.viewer).peaks

@@ -20,7 +20,7 @@ from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.region import Region
 from napari_mspix.model.spectrum import Spectrum
 
-_NMF_ROUNDS, _NMF_STEPS = 20, 20
+_NMF_ROUNDS, _NMF_STEPS = 40, 10
 
 
 @dataclass(frozen=True, eq=False)

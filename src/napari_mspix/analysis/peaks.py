@@ -92,7 +92,7 @@ def find_peaks(
         return []
 
     # Windows end between channels, so that rounding their ends does not change their images.
-    half_gaps = np.diff(mz, prepend=mz[0], append=mz[-1]) / 2
+    half_gaps = np.pad(np.diff(mz), 1, "edge") / 2 if len(mz) > 1 else np.zeros(2)
     lows = mz[found.starts] - np.minimum(half_gaps[found.starts], reach)
     highs = mz[found.stops - 1] + np.minimum(half_gaps[found.stops], reach)
     edges, padded = np.column_stack([found.starts, found.stops]).ravel(), np.append(intensity, 0)

@@ -139,10 +139,7 @@ def integrate_peaks(base: Source, windows: Sequence[Window | str]) -> Source:
     if not len(windows):
         raise MassImageError(f"{base.info.path}: there are no peak windows to integrate.")
     runs = [axis.channels(window) for window in windows]
-    centers = [
-        window.position if isinstance(window, Window) else axis.values[run.start]
-        for window, run in zip(windows, runs, strict=True)
-    ]
+    centers = [axis.position(window) for window in windows]
     order = np.argsort(centers, kind="stable")
     starts, stops = np.array([(run.start, run.stop) for run in runs])[order].T
     named = all(isinstance(window, str) for window in windows)

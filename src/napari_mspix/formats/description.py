@@ -13,7 +13,7 @@ def describe(image: MassImage) -> dict[str, str]:
     facts = {
         "file": str(image.path),
         "format": image.format,
-        "pixels": f"{rows:,} rows × {columns:,} columns",
+        "pixels": f"{_counted(rows, 'row')} × {_counted(columns, 'column')}",
         "pixel size": "unknown" if size is None else f"{size[0]:g} × {size[1]:g} µm",
         "channels": f"{len(axis):,}, {axis.label} {axis.values[0]:.7g} to {axis.values[-1]:.7g}",
         "entries": f"{info.n_entries:,}, {info.dtype}",
@@ -24,9 +24,21 @@ def describe(image: MassImage) -> dict[str, str]:
         state = "built," if image.has_index else "not built; it would take"
         facts["ion index"] = f"{state} about {describe_size(image.index_size)}"
     for key, value in image.metadata.items():
-        is_long = isinstance(value, list) and len(value) > 8
-        facts.setdefault(str(key), f"{len(value):,} values" if is_long else _shortened(str(value)))
+        is_long = isinstance(value, list | dict) and len(value) > 8
+        facts.setdefault(
+            str(key), f"{len(value):,} values" if is_long else _shortened(_plain(value))
+        )
     return facts
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _plain(value: object) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{key}: {item}" for key, item in value.items())
+    return str(value)
 
 
 def _shortened(text: str) -> str:

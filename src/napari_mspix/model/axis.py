@@ -81,6 +81,12 @@ class Axis:
         channel = self.names.index(selection)
         return range(channel, channel + 1)
 
+    def position(self, selection: "Window | str") -> float:
+        """Return the value that stands for a window, or for a named channel."""
+        if isinstance(selection, Window):
+            return selection.position
+        return float(self.values[self.channels(selection).start])
+
     def take(self, channels: range) -> "Axis":
         """Return the axis of a run of channels."""
         part = slice(channels.start, channels.stop)

@@ -121,11 +121,11 @@ class Exploration:
         """Choose the tallest peak between two positions or, failing that, the nearest channel."""
         near = [peak for peak in self.peaks if peak.window.low <= high and peak.window.high >= low]
         if near:
-            self._select_at(max(near, key=lambda peak: peak.height).window)
+            self.select_at(max(near, key=lambda peak: peak.height).window)
             return
         half_width = self.window.half_width if isinstance(self.window, Window) else high - low
         nearest = self.image.mz[np.abs(self.image.mz - (low + high) / 2).argmin()]
-        self._select_at(Window.around(nearest, da=half_width))
+        self.select_at(Window.around(nearest, da=half_width))
 
     def step(self, direction: int) -> None:
         """Choose the next peak, or named channel, to the right (1) or left (-1)."""
@@ -191,6 +191,8 @@ class Exploration:
         """Return what a typed formula or a mass list calls a window."""
         if self.target is not None and window == self.window and self.target.formula:
             return self.target.label
+        if isinstance(window, str):
+            return window
         return next((m.target.name for m in self.matches if m.peak.window == window), None)
 
     def calibrate(self, calibration: analysis.Calibration | None) -> None:
@@ -228,9 +230,14 @@ class Exploration:
         work = lambda progress: self.original.build_index(progress=progress)  # noqa: E731
         self.run("index", "Building the ion index", work, lambda _: self.emit("file"))
 
-    def _select_at(self, window: Window) -> None:
+    def select_at(self, window: Window) -> None:
+        """Choose a peak's window or, of named channels, which must not add up, its strongest."""
         channels, names = self.image.axis.channels(window), self.image.axis.names
-        self.select(names[channels[0]] if names and len(channels) == 1 else window)
+        if not (names and channels):
+            self.select(window)
+            return
+        heights = np.zeros(len(names)) if self.overall is None else self.overall.intensity
+        self.select(names[max(channels, key=lambda channel: heights[channel])])
 
     def _read_overall(self) -> None:
         def show(spectrum: Spectrum) -> None:

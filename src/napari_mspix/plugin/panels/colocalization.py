@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.engine.image import Selection
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.exploration import Exploration
 from napari_mspix.plugin.panels.peaks import strongest
@@ -17,7 +18,7 @@ from napari_mspix.plugin.workspace import Workspace
 class ColocalizationPanel(parts.Pane):
     def __init__(self, space: Workspace) -> None:
         super().__init__(space)
-        self.ranked: list[analysis.Peak] = []
+        self.ranked: list[Selection] = []
         self.measure = parts.choice(["pearson", "cosine"])
         self.level = parts.number(
             0, 0, 12, 1, "Compare blocks of 2, 4, 8… pixels, which is less noisy"
@@ -27,7 +28,7 @@ class ColocalizationPanel(parts.Pane):
         self.table = Table(
             Column("m/z", ".4f"), Column("Score", ".3f"), Column("Name"), sortable=True
         )
-        self.table.chosen.connect(self.passing(lambda e, row: e.select(self.ranked[row].window)))
+        self.table.chosen.connect(self.passing(lambda e, row: e.select(self.ranked[row])))
         self.summary = parts.note()
         self.fill(
             parts.form({"Metric": self.measure, "Level": self.level, "Peaks": self.count}),
@@ -45,14 +46,14 @@ class ColocalizationPanel(parts.Pane):
         if (window := exploration.window) is None:
             raise MassImageError("Choose an ion in the explorer first.")
         peaks, image = strongest(exploration, self.count.value), exploration.image
-        arguments = (image, window, [p.window for p in peaks], self.measure.value, self.level.value)
+        arguments = (image, window, peaks, self.measure.value, self.level.value)
 
         def show(scores: Any) -> None:
             order = np.argsort(-scores, kind="stable")
             self.ranked = [peaks[number] for number in order]
             pairs = zip(self.ranked, scores[order].tolist(), strict=True)
             self.table.set_rows(
-                [(p.mz, score, exploration.name_of(p.window)) for p, score in pairs]
+                [(image.axis.position(w), score, exploration.name_of(w)) for w, score in pairs]
             )
             self.summary.setText(f"Most like {window}")
 

@@ -74,7 +74,7 @@ class ComparisonPanel(parts.Pane):
         if len(found) < 2 or self.first.value == self.second.value:
             raise MassImageError("Draw two ROIs, and choose a different one on each side.")
         pair, image = (found[self.first.value], found[self.second.value]), exploration.image
-        windows = [peak.window for peak in strongest(exploration, _MAX_PEAKS)]
+        windows = strongest(exploration, _MAX_PEAKS)
         normalize: Any = "tic" if exploration.normalize == "tic" else None
 
         def work(progress: Progress) -> tuple[analysis.Comparison, list[Trace]]:

@@ -7,6 +7,7 @@ from typing import Any
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix import analysis
+from napari_mspix.engine.image import Selection
 from napari_mspix.formats import exports, writing
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.exploration import Exploration
@@ -42,7 +43,7 @@ class PeaksPanel(parts.Pane):
             *(Column("Name"), Column("ppm", "+.1f")),
             sortable=True,
         )
-        self.table.chosen.connect(self.passing(lambda e, row: e.select(e.peaks[row].window)))
+        self.table.chosen.connect(self.passing(lambda e, row: e.select_at(e.peaks[row].window)))
         self.summary = parts.note()
         self.fill(
             parts.row("S/N", (self.snr, 1), self.search),
@@ -74,12 +75,12 @@ class PeaksPanel(parts.Pane):
             exports.save_table(header, rows, path, overwrite=True)
 
     def save_integrated(self, exploration: Exploration) -> None:
-        windows = [peak.window for peak in strongest(exploration)]
+        windows = strongest(exploration)
         if path := parts.ask_save_path(self, exploration, " peaks.mspix", "mspix (*.mspix)"):
             exploration.save(path, partial(writing.write, exploration.image, path, peaks=windows))
 
     def save_images(self, exploration: Exploration) -> None:
-        image, windows = exploration.image, [peak.window for peak in strongest(exploration)]
+        image, windows = exploration.image, strongest(exploration)
         names = [exploration.name_of(w) or f"{image.axis.label} {w}" for w in windows]
         if path := parts.ask_save_path(self, exploration, " ions.ome.tif", "OME-TIFF (*.ome.tif)"):
             stack = image.ion_images(windows, normalize=exploration.normalize)
@@ -114,9 +115,9 @@ class PeaksPanel(parts.Pane):
         exploration.match([], self.ppm.value)
 
 
-def strongest(exploration: Exploration, count: int | None = None) -> list[analysis.Peak]:
-    """Return the peaks of largest area, or all of them, in ascending order."""
+def strongest(exploration: Exploration, count: int | None = None) -> list[Selection]:
+    """Return the windows of the peaks of largest area, or of all, in ascending order."""
     if not exploration.peaks:
         raise MassImageError("There are no peaks yet; find some under Peaks and mass lists.")
     chosen = sorted(exploration.peaks, key=lambda peak: -peak.area)[:count]
-    return sorted(chosen, key=lambda peak: peak.mz)
+    return analysis.peak_selections(exploration.image, sorted(chosen, key=lambda peak: peak.mz))

@@ -48,7 +48,7 @@ class SegmentsPanel(parts.Pane):
         fit = partial(
             _METHODS[method],
             image,
-            [peak.window for peak in strongest(exploration, self.n_peaks.value)],
+            strongest(exploration, self.n_peaks.value),
             self.count.value,
             normalize="tic" if self.by_tic.value else None,
             scaling=_SCALINGS[self.scaling.value],

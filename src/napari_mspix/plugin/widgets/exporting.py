@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from napari_mspix import analysis
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.dense import DENSE_FORMATS, dense_size
@@ -37,7 +38,7 @@ class SizeDialog(parts.Form):
         for exploration in workspace(viewer).explorations:
             if exploration.image is image:
                 kept = [layer.metadata["ion"].window for layer in exploration.ions.kept]
-                peaks = [peak.window for peak in exploration.peaks]
+                peaks = analysis.peak_selections(image, exploration.peaks)
                 named = {f"The {len(peaks):,} peaks": peaks, f"The {len(kept)} kept ions": kept}
                 self._choices |= {name: windows for name, windows in named.items() if windows}
         self.channels = parts.choice([*self._choices, _BINS])
