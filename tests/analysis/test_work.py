@@ -97,9 +97,14 @@ def test_other_files_are_neither_recognised_nor_replaced(tmp_path, work, saved):
         save_work(work, metadata, overwrite=True)
 
 
+def test_a_named_channel_is_kept_as_the_reference(work, saved):
+    save_work(replace(work, normalize="P31→47"), saved, overwrite=True)
+    assert load_work(saved).normalize == "P31→47"
+
+
 def test_work_that_would_not_load_does_not_replace_the_old(work, saved):
-    with pytest.raises(nm.MassImageError, match="no normalisation"):
-        save_work(replace(work, normalize="median"), saved, overwrite=True)
+    with pytest.raises(nm.MassImageError, match="normalize"):
+        save_work(replace(work, normalize=5), saved, overwrite=True)
     assert load_work(saved) == work
 
 

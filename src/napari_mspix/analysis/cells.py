@@ -149,13 +149,8 @@ def check_normalize(normalize: object) -> None:
 
 
 def positions(image: MassImage, windows: Sequence[Selection]) -> Array:
-    """Return the m/z of each window's centre, or of each named channel."""
-    return np.array(
-        [
-            w.position if isinstance(w, Window) else image.mz[image.axis.channels(w)[0]]
-            for w in windows
-        ]
-    )
+    """Return the m/z that stands for each window or named channel."""
+    return np.array([image.axis.position(window) for window in windows])
 
 
 def small_tiles(image: MassImage, level: int, n_windows: int) -> list[Region]:

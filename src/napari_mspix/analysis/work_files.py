@@ -140,7 +140,7 @@ def _work(document: dict[str, Any], folder: Path) -> SavedWork:
     return SavedWork(
         SavedSource(paths, _get(source, "image", int, 0), options),
         _selection(document),
-        _normalize(document),
+        _selection(document, "normalize"),
         tuple(map(_ion, _get(document, "ions", list, []))),
         tuple(map(_shape, _get(document, "shapes", list, []))),
         None if calibration is None else _calibration(calibration),
@@ -153,7 +153,7 @@ def _ion(record: Any) -> KeptIon:
     if (selection := _selection(record)) is None:
         raise MassImageError(f"The ion {name!r} has no window.")
     limits, visible = _pair(record, "contrast_limits"), _get(record, "visible", bool, True)
-    return KeptIon(name, selection, color, _normalize(record), limits, visible)
+    return KeptIon(name, selection, color, _selection(record, "normalize"), limits, visible)
 
 
 def _shape(record: Any) -> Shape:
@@ -180,13 +180,6 @@ def _selection(record: Any, key: str = "selection") -> Any:
         return record[key]
     ends = _pair(record, key)
     return None if ends is None else Window(*ends)
-
-
-def _normalize(record: Any) -> Any:
-    normalize = _selection(record, "normalize")
-    if isinstance(normalize, str) and normalize not in ("tic", "rms", "max"):
-        raise MassImageError(f"There is no normalisation called {normalize!r}.")
-    return normalize
 
 
 def _pair(record: Any, key: str) -> tuple[float, float] | None:
