@@ -42,12 +42,20 @@ XVFB_PACKAGES = ["xauth", "xvfb"]
 def main(command: str = "", *arguments: str) -> int:
     if sys.version_info < (3, 11):  # noqa: UP036 (this script runs before anything is installed)
         sys.exit("napari-mspix needs Python 3.11 or later.")
+    # Packages are installed uncompiled, which is quicker only if what is used gets compiled once.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if command == "run":
         return run(list(arguments))
     if command == "test":
         install("dev")
         return call(
-            *screen(virtual=True), BIN / "pytest", "-n", "auto", "--maxprocesses=4", *arguments
+            *screen(virtual=True),
+            BIN / "pytest",
+            "-n",
+            "auto",
+            "--maxprocesses=4",
+            "--dist=worksteal",
+            *arguments,
         )
     if command == "lint":
         install("dev")
