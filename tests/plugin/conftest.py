@@ -58,8 +58,8 @@ class Driver:
         )
 
     def drag(self, widget, start, end, modifier=Qt.KeyboardModifier.NoModifier):
-        self.qtbot.mouseMove(widget, start)
         self.qtbot.wait(30)
+        _move(widget, start, modifier, Qt.MouseButton.NoButton)
         self.qtbot.mousePress(widget, Qt.MouseButton.LeftButton, modifier, start)
         for step in range(1, 5):
             self.qtbot.wait(20)  # pyqtgraph drops moves that come sooner
@@ -79,10 +79,11 @@ class Driver:
         return self.errors.pop().message
 
 
-def _move(widget, point, modifier):
-    # QTest's own mouseMove forgets the modifier keys.
+def _move(widget, point, modifier, held=Qt.MouseButton.LeftButton):
+    # QTest's own mouseMove forgets the modifier keys, and moves the real pointer, which tests
+    # that run at the same time share.
     where = (QPointF(point), QPointF(widget.mapToGlobal(point)))
-    buttons = (Qt.MouseButton.NoButton, Qt.MouseButton.LeftButton)
+    buttons = (Qt.MouseButton.NoButton, held)
     QApplication.sendEvent(widget, QMouseEvent(QEvent.Type.MouseMove, *where, *buttons, modifier))
 
 
