@@ -20,13 +20,22 @@ numba.config.reload_config()
 def pytest_configure(config):
     # Naming the class in pyproject.toml would import the kernels before the settings above.
     config.addinivalue_line("filterwarnings", "error::napari_mspix.MassImageWarning")
+    config.addinivalue_line("markers", "public_data: reads the folder of public files")
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects by marker
+def pytest_collection_modifyitems(items):
+    # A skip inside the fixture would come after earlier fixtures had made their viewer.
+    reason = "the public test data is absent; set NAPARI_MSPIX_TEST_DATA to its folder"
+    for item in items:
+        if "shared_data" in getattr(item, "fixturenames", ()):
+            item.add_marker(pytest.mark.public_data)
+            item.add_marker(pytest.mark.skipif(not SHARED.is_dir(), reason=reason))
 
 
 @pytest.fixture
 def shared_data():
     """The folder of public files that other people's instruments and programs wrote."""
-    if not SHARED.is_dir():
-        pytest.skip("the public test data is absent; set NAPARI_MSPIX_TEST_DATA to its folder")
     return SHARED
 
 
