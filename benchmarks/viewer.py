@@ -14,10 +14,10 @@ import napari_mspix as nm
 from benchmarks.datasets import GIGA, windows
 from benchmarks.harness import Run, seconds
 from napari_mspix.plugin import settle
-from napari_mspix.plugin.exploration import Exploration
 from napari_mspix.plugin.jobs import Jobs
-from napari_mspix.plugin.pyramid import Pyramid
-from napari_mspix.plugin.workspace import Workspace, workspace
+from napari_mspix.plugin.layers.exploration import Exploration
+from napari_mspix.plugin.layers.pyramid import Pyramid
+from napari_mspix.plugin.layers.workspace import Workspace, workspace
 
 #: Every way into our code on the main thread. Their times include what they ask of napari.
 _ENTRY_POINTS = (

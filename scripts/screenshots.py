@@ -5,7 +5,7 @@ from pathlib import Path
 import napari
 
 from napari_mspix.plugin import settle, show_explorer
-from napari_mspix.plugin.panels.dock import show_analysis
+from napari_mspix.plugin.widgets.panels.dock import show_analysis
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 

@@ -12,22 +12,22 @@ contributions:
       python_name: napari_mspix.plugin.reader:sample_layers
     - id: napari-mspix.explorer
       title: Explore a mass image
-      python_name: napari_mspix.plugin.widgets.explorer:Explorer
+      python_name: napari_mspix.plugin.widgets.explorer.dock:Explorer
     - id: napari-mspix.analysis
       title: Analyse a mass image
-      python_name: napari_mspix.plugin.panels.dock:Analysis
+      python_name: napari_mspix.plugin.widgets.panels.dock:Analysis
     - id: napari-mspix.peaks
       title: Find mass peaks
-      python_name: napari_mspix.plugin.panels.dock:show_peaks
+      python_name: napari_mspix.plugin.widgets.panels.dock:show_peaks
     - id: napari-mspix.compare
       title: Compare the spectra of two ROIs
-      python_name: napari_mspix.plugin.panels.dock:show_comparison
+      python_name: napari_mspix.plugin.widgets.panels.dock:show_comparison
     - id: napari-mspix.segment
       title: Segment a mass image
-      python_name: napari_mspix.plugin.panels.dock:show_segments
+      python_name: napari_mspix.plugin.widgets.panels.dock:show_segments
     - id: napari-mspix.align
       title: Align an optical image to a mass image
-      python_name: napari_mspix.plugin.panels.dock:show_alignment
+      python_name: napari_mspix.plugin.widgets.panels.dock:show_alignment
     - id: napari-mspix.write_mspix
       title: Packed mspix
       python_name: napari_mspix.plugin.writers:write_mspix

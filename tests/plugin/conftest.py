@@ -6,8 +6,8 @@ from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix.plugin import add_mass_image, show_explorer
+from napari_mspix.plugin.layers.workspace import workspace
 from napari_mspix.plugin.widgets import parts
-from napari_mspix.plugin.workspace import workspace
 from tests.images import random_cube, write_mspix
 
 

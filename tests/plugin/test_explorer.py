@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QDockWidget
 
 import napari_mspix as nm
 from napari_mspix.model.axis import Axis
-from napari_mspix.plugin import layers
+from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
 from tests.conftest import open_files
 from tests.images import dense, write_mspix
@@ -188,7 +188,7 @@ def test_each_open_file_keeps_its_own_state_and_closes_with_its_last_layer(
 
 
 def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan, cube, monkeypatch):
-    tic, release, real = app.open(scan), threading.Event(), layers.ion_pyramid
+    tic, release, real = app.open(scan), threading.Event(), images.ion_pyramid
 
     def slow(image, ion, progress):
         while not release.wait(0.01):
@@ -196,7 +196,7 @@ def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan,
         return real(image, ion, progress)
 
     app.type("10")
-    monkeypatch.setattr(layers, "ion_pyramid", slow)
+    monkeypatch.setattr(images, "ion_pyramid", slow)
     status = app.explorer.spectrum.status
     app.current.select(nm.Window(19, 21))
     app.qtbot.waitUntil(lambda: status.isVisible() and status.bar.value() > 0)

@@ -6,13 +6,13 @@ import threading
 import psutil
 
 import napari_mspix as nm
-from napari_mspix.plugin.pyramid import Pyramid
+from napari_mspix.plugin.layers.pyramid import Pyramid
 
 CLOSE_WHILE_BUSY = """
 import sys, threading, napari
 from qtpy.QtCore import QTimer
 from napari_mspix.engine import index
-from napari_mspix.plugin.workspace import workspace
+from napari_mspix.plugin.layers.workspace import workspace
 
 started = threading.Event()
 def endless(source, folder, progress):

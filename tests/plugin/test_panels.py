@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QApplication
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import layer_rois
-from napari_mspix.plugin.panels import dock
+from napari_mspix.plugin.widgets.panels import dock
 from tests.images import block_means, write_mspix
 
 

@@ -7,7 +7,8 @@ from napari.components import ViewerModel
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.plugin import add_ion_layer, layers, pyramid
+from napari_mspix.plugin import add_ion_layer
+from napari_mspix.plugin.layers import images, pyramid
 from tests.images import block_means, write_mspix
 
 
@@ -40,7 +41,7 @@ def test_zooming_reads_only_in_workers_and_ends_on_exact_values(app, sparse, mon
     camera.center, camera.zoom = (0, 1200, 1200), 4
     app.qtbot.waitUntil(lambda: live.data_level == 0)
     app.settle()
-    level, region = layers.in_view(live)
+    level, region = images.in_view(live)
     assert region.size < cube[..., 0].size
     assert_array_equal(on_screen(live), cube[..., 0][region.slices])
     assert tuple(live.contrast_limits) == (0, 1)
@@ -51,7 +52,7 @@ def test_zooming_reads_only_in_workers_and_ends_on_exact_values(app, sparse, mon
         lambda _: frames.append(on_screen(live))
     )
     app.type("39")
-    assert (camera.zoom, layers.in_view(live)) == (4, (level, region))
+    assert (camera.zoom, images.in_view(live)) == (4, (level, region))
     assert_array_equal(on_screen(live), cube[..., 1][region.slices])
     assert all(any(np.array_equal(f, cube[..., k][region.slices]) for k in (0, 1)) for f in frames)
     assert threads
@@ -82,7 +83,7 @@ def test_an_adjusted_contrast_is_kept_in_proportion_and_a_huge_locked_level_is_r
 
     tic.locked_data_level = 2
     for module in ("pyramid", "workspace"):
-        monkeypatch.setattr(f"napari_mspix.plugin.{module}.MAX_VIEW_CELLS", 2_000_000)
+        monkeypatch.setattr(f"napari_mspix.plugin.layers.{module}.MAX_VIEW_CELLS", 2_000_000)
     tic.locked_data_level = 0
     app.settle()
     assert tic.locked_data_level is None
@@ -99,4 +100,4 @@ def test_scripts_get_exact_values_at_every_level_even_without_a_window(sparse):
             assert_allclose(data, expected)
             assert_allclose(data[5:700, 30:], expected[5:700, 30:])
             assert data.sum().compute() == pytest.approx(expected.sum())
-    assert (layer.name, layers.hex_color(layer.colormap.colors[-1])) == ("K", "#ff8800")
+    assert (layer.name, images.hex_color(layer.colormap.colors[-1])) == ("K", "#ff8800")

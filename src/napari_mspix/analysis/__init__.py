@@ -1,20 +1,32 @@
 """From picture to finding: plain functions on spectra and on a `MassImage`."""
 
+import importlib
+from typing import Any
+
+from napari_mspix.analysis.accuracy.calibration import (
+    Calibration,
+    fit_mz_correction,
+    fit_tof_calibration,
+)
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
-from napari_mspix.analysis.calibration import Calibration, fit_mz_correction, fit_tof_calibration
-from napari_mspix.analysis.comparison import Comparison, compare_rois
-from napari_mspix.analysis.components import Components, nmf, pca
-from napari_mspix.analysis.formulas import ion_mz, isotope_pattern
-from napari_mspix.analysis.geojson import read_geojson, write_geojson
-from napari_mspix.analysis.likeness import colocalization
-from napari_mspix.analysis.mass_lists import parse_mass_list, read_mass_list
-from napari_mspix.analysis.openmsi import save_analysis
-from napari_mspix.analysis.peaks import Peak, find_peaks, peak_selections
-from napari_mspix.analysis.segments import Segments, kmeans
-from napari_mspix.analysis.shapes import Shape, named_rois
-from napari_mspix.analysis.targets import Match, Target, match_peaks, parse_mz
-from napari_mspix.analysis.work import KeptIon, SavedSource, SavedWork
-from napari_mspix.analysis.work_files import WORK_SUFFIX, is_saved_work, load_work, save_work
+from napari_mspix.analysis.decomposition.components import Components, nmf, pca
+from napari_mspix.analysis.decomposition.saving import save_analysis
+from napari_mspix.analysis.decomposition.segments import Segments, kmeans
+from napari_mspix.analysis.peaks.detection import Peak, find_peaks, peak_selections
+from napari_mspix.analysis.peaks.mass_lists import parse_mass_list, read_mass_list
+from napari_mspix.analysis.peaks.matching import Match, match_peaks
+from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
+from napari_mspix.analysis.statistics.likeness import colocalization
+from napari_mspix.chemistry.formulas import ion_mz, isotope_pattern
+from napari_mspix.chemistry.targets import Target, parse_mz
+from napari_mspix.exports.geojson import read_geojson, write_geojson
+from napari_mspix.model.shapes import Shape, named_rois
+
+#: Saved work is built on the analyses, so its names are fetched from there on first use.
+_SAVED_WORK = {
+    **dict.fromkeys(("KeptIon", "SavedSource", "SavedWork"), "records"),
+    **dict.fromkeys(("WORK_SUFFIX", "is_saved_work", "load_work", "save_work"), "storage"),
+}
 
 __all__ = [
     "WORK_SUFFIX",
@@ -55,3 +67,13 @@ __all__ = [
     "save_work",
     "write_geojson",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _SAVED_WORK:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"napari_mspix.work.{_SAVED_WORK[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

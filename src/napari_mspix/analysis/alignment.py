@@ -2,17 +2,15 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats.reading import PathLike, as_path
+from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.model.affine import Rows, as_affine, as_rows, transform
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
-
-Rows: TypeAlias = tuple[tuple[float, ...], ...]
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".jp2")
 #: Landmarks this much narrower than they are long say nothing reliable about the other axis.
@@ -102,38 +100,3 @@ def optical_images(image: MassImage) -> list[Path]:
         return []
     with naming(image.path):
         return [path for path in extra_files(image.path) if path.suffix.lower() in _PICTURES]
-
-
-def transform(affine: Array, points: ArrayLike) -> Array:
-    """Return one (row, column) point, or many, after a 3 × 3 matrix."""
-    given = np.asarray(points, dtype=np.float64)
-    return np.asarray(
-        (given if given.size else np.empty((0, 2))) @ affine[:2, :2].T + affine[:2, 2]
-    )
-
-
-def as_rows(points: Any) -> Rows:
-    """Return points as tuples, which unlike arrays can be compared and cannot be changed."""
-    array = _numbers(points)
-    if array.shape != (0,) and (array.ndim != 2 or array.shape[1] != 2):
-        raise MassImageError("Expected (row, column) pairs of finite numbers.")
-    return tuple(map(tuple, array.tolist()))
-
-
-def as_affine(matrix: Any) -> Array:
-    """Return a 3 × 3 affine matrix, refusing one that cannot be undone."""
-    array = _numbers(matrix)
-    if array.shape != (3, 3) or not np.allclose(array[2], (0, 0, 1)):
-        raise MassImageError("Expected a 3 × 3 affine matrix, whose last row is 0, 0, 1.")
-    if np.linalg.matrix_rank(array[:2, :2]) < 2:
-        raise MassImageError("This alignment would flatten the image onto a line.")
-    return array
-
-
-def _numbers(values: Any) -> Array:
-    """Return an array of sensible numbers, or else one of a shape that nothing accepts."""
-    try:
-        array = np.array(values, dtype=np.float64)
-    except (TypeError, ValueError, OverflowError):
-        return np.empty(())
-    return array if (np.abs(array) < 1e14).all() else np.empty(())

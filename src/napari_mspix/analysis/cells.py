@@ -6,7 +6,7 @@ from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
-from napari_mspix.analysis.peaks import find_peaks, peak_selections
+from napari_mspix.analysis.peaks.detection import find_peaks, peak_selections
 from napari_mspix.engine import parallel
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.model.arrays import Array

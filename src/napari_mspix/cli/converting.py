@@ -8,7 +8,8 @@ import typer
 from napari_mspix.cli import options as flags
 from napari_mspix.cli.selecting import named_rois, named_windows
 from napari_mspix.cli.terminal import progress_bar, say
-from napari_mspix.formats import reading, table, writing
+from napari_mspix.formats import table
+from napari_mspix.formats.shared import reading, writing
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.window import Window

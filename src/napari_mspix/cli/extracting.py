@@ -10,7 +10,8 @@ from napari_mspix.cli import options as flags
 from napari_mspix.cli.selecting import named_rois, named_windows
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.image import MassImage, Normalize
-from napari_mspix.formats import exports, staging
+from napari_mspix.exports import pictures, spreadsheets
+from napari_mspix.formats.shared import staging
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
 
@@ -59,7 +60,7 @@ def ion_image(
             )
         size = image.pixel_size_um
         with progress_bar(f"Writing {output.name}") as progress:
-            exports.save_image(
+            pictures.save_image(
                 pixels,
                 output,
                 size and (size[0] * 2**level, size[1] * 2**level),
@@ -101,9 +102,9 @@ def spectrum(
             if not spectra[name].n_pixels:
                 say(f"warning: {name} holds no sampled pixel.", error=True)
     if output is None:
-        exports.write_rows(exports.spectra_rows(spectra), sys.stdout, "\n")
+        spreadsheets.write_rows(spreadsheets.spectra_rows(spectra), sys.stdout, "\n")
     else:
-        say(exports.save_spectra(spectra, output, overwrite=overwrite))
+        say(spreadsheets.save_spectra(spectra, output, overwrite=overwrite))
 
 
 def _normalizer(

@@ -7,9 +7,9 @@ import typer
 
 from napari_mspix.cli.options import File, open_image, opens_images
 from napari_mspix.cli.terminal import progress_bar, say
-from napari_mspix.formats import reading
-from napari_mspix.formats.description import describe
+from napari_mspix.exports.description import describe
 from napari_mspix.formats.mspix import validation
+from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import MassImageError
 
 

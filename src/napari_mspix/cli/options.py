@@ -11,7 +11,7 @@ import typer
 
 from napari_mspix.cli.terminal import progress_bar
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats import reading
+from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import MassImageError
 
 File = Annotated[Path, typer.Argument(help="A mass image, as a file or folder.")]

@@ -6,6 +6,7 @@ from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
+from napari_mspix.work import storage
 
 
 def named_windows(
@@ -34,8 +35,8 @@ def named_rois(
     """Return the ROIs of ``--roi`` and ``--rectangle``."""
     rois: dict[str, Roi] = {}
     if file is not None:
-        is_work = analysis.is_saved_work(file)
-        shapes = analysis.load_work(file).shapes if is_work else analysis.read_geojson(file)
+        is_work = storage.is_saved_work(file)
+        shapes = storage.load_work(file).shapes if is_work else analysis.read_geojson(file)
         rois |= analysis.named_rois(shapes)
         if not rois:
             raise MassImageError(f"{file}: it holds no ROIs.")

@@ -13,7 +13,7 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine import index, parallel, pyramid, remote, spectra, tiling
+from napari_mspix.engine import index, levels, parallel, remote, spectra, tiling
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.engine.memory import array_source
 from napari_mspix.engine.tiles import Request, TileReader
@@ -197,7 +197,7 @@ class MassImage:
         def fill(tile: Region) -> None:
             self._fill(request, tile, out[tile.within(cells)])
 
-        pyramid.for_each_tile(self._reader, request, cells, fill, progress)
+        levels.for_each_tile(self._reader, request, cells, fill, progress)
         return out
 
     def read_levels(
@@ -211,7 +211,7 @@ class MassImage:
     ) -> list[Array]:
         """Compute a run of whole levels now, for the price of the finest."""
         request = self._request([window], finest, normalize)
-        return pyramid.read_levels(
+        return levels.read_levels(
             self._reader, request, check_range("level", coarsest, MAX_LEVEL), progress
         )
 

@@ -1,1 +1,1 @@
-"""File formats. `table` lists them; `reading` and `writing` are the ways in and out."""
+"""File formats: a folder for each, and `table`, which lists them."""

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from napari_mspix.plugin.layers import Viewer, add_ion_layer, add_mass_image
-from napari_mspix.plugin.rois import layer_rois, shapes_spectra
+from napari_mspix.plugin.layers.images import Viewer, add_ion_layer, add_mass_image
+from napari_mspix.plugin.layers.rois import layer_rois, shapes_spectra
 
 __all__ = [
     "add_ion_layer",
@@ -32,6 +32,6 @@ def show_explorer(viewer: Viewer) -> Any:
 
 def settle(viewer: Viewer) -> None:
     """Run the window until its background work is done and drawn, as before a screenshot."""
-    from napari_mspix.plugin.workspace import workspace
+    from napari_mspix.plugin.layers.workspace import workspace
 
     workspace(viewer).jobs.wait()

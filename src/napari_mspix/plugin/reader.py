@@ -7,14 +7,15 @@ from typing import Any
 import napari
 import numpy as np
 
-from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats import reading
 from napari_mspix.formats.sample import sample_image
+from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.plugin import layers, results, show_explorer
-from napari_mspix.plugin.layers import Ion, LayerData, Viewer
+from napari_mspix.plugin import show_explorer
+from napari_mspix.plugin.layers import images, results
+from napari_mspix.plugin.layers.images import Ion, LayerData, Viewer
+from napari_mspix.work import storage
 
 #: What a reader returns when it succeeded but has no layer for napari to add.
 _NO_LAYERS: list[Any] = [(None,)]
@@ -23,7 +24,7 @@ _NO_LAYERS: list[Any] = [(None,)]
 def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
     """Return a reader for a path that is ours, and None for any other."""
     paths = path if isinstance(path, list) else [path]
-    if len(paths) == 1 and analysis.is_saved_work(paths[0]):
+    if len(paths) == 1 and storage.is_saved_work(paths[0]):
         return _read_work
     return _read if paths and all(reading.locate(item) for item in paths) else None
 
@@ -46,10 +47,10 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
     def work(progress: Progress) -> list[LayerData]:
         with contextlib.ExitStack() as on_failure:
             image = on_failure.enter_context(opener(stage(progress, 0, 0.5)))
-            pyramid = layers.ion_pyramid(image, Ion(), stage(progress, 0.5, 1))
-            found = [layers.tic_layer_data(image, pyramid), *results.stored_layers(image)]
+            pyramid = images.ion_pyramid(image, Ion(), stage(progress, 0.5, 1))
+            found = [images.tic_layer_data(image, pyramid), *results.stored_layers(image)]
             on_failure.pop_all()
-        found[0][1]["metadata"][layers.OPENED_HERE] = True
+        found[0][1]["metadata"][images.OPENED_HERE] = True
         return found
 
     if viewer is None:
@@ -59,7 +60,7 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
     found = jobs.wait_for(title, work)
     if jobs.user_is_present():
         put_beside_others(viewer, found)
-    layers.prepare_viewer(viewer, found[0][1]["metadata"]["mass_image"])
+    images.prepare_viewer(viewer, found[0][1]["metadata"]["mass_image"])
     show_explorer(viewer)
     return found
 
@@ -68,7 +69,7 @@ def put_beside_others(viewer: Viewer, found: list[LayerData]) -> None:
     """Move an image's new layers clear of the mass images that are open, and then show all."""
     from qtpy.QtCore import QTimer
 
-    extents = [layer.extent for layer in viewer.layers if layers.image_of(layer)]
+    extents = [layer.extent for layer in viewer.layers if images.image_of(layer)]
     if not extents:
         return
     far = np.max([extent.world[1, -2:] + extent.step[-2:] / 2 for extent in extents], axis=0)
@@ -109,9 +110,9 @@ def _read(path: str | list[str]) -> list[Any]:
 def _read_work(path: str | list[str]) -> list[Any]:
     file = path[0] if isinstance(path, list) else path
     if (viewer := napari.current_viewer()) is None:
-        return load(None, "", lambda progress: analysis.load_work(file).open(progress=progress))
+        return load(None, "", lambda progress: storage.load_work(file).open(progress=progress))
     from napari_mspix.plugin.saved_work import restore
 
     with _telling_the_user():
-        restore(viewer, analysis.load_work(file))
+        restore(viewer, storage.load_work(file))
     return _NO_LAYERS

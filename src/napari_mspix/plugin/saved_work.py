@@ -5,20 +5,21 @@ from typing import Any
 
 from napari.utils.colormaps import ALL_COLORMAPS
 
-from napari_mspix import analysis
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.plugin import contrast, layers, optical, reader
-from napari_mspix.plugin.exploration import Exploration
+from napari_mspix.plugin import reader
 from napari_mspix.plugin.jobs import notifying, wait_for
-from napari_mspix.plugin.layers import Ion, Viewer
-from napari_mspix.plugin.pyramid import Pyramid, pyramid_of
-from napari_mspix.plugin.workspace import workspace
+from napari_mspix.plugin.layers import contrast, images, optical
+from napari_mspix.plugin.layers.exploration import Exploration
+from napari_mspix.plugin.layers.images import Ion, Viewer
+from napari_mspix.plugin.layers.pyramid import Pyramid, pyramid_of
+from napari_mspix.plugin.layers.workspace import workspace
+from napari_mspix.work import records
 
 
-def snapshot(exploration: Exploration) -> analysis.SavedWork:
+def snapshot(exploration: Exploration) -> records.SavedWork:
     """Return everything about an exploration that is worth reopening."""
-    return analysis.SavedWork(
-        source=analysis.SavedSource.of(exploration.original),
+    return records.SavedWork(
+        source=records.SavedSource.of(exploration.original),
         selection=exploration.window,
         normalize=exploration.normalize,
         ions=tuple(_kept_ion(layer) for layer in exploration.ions.kept),
@@ -28,10 +29,10 @@ def snapshot(exploration: Exploration) -> analysis.SavedWork:
     )
 
 
-def restore(viewer: Viewer, work: analysis.SavedWork) -> Exploration:
+def restore(viewer: Viewer, work: records.SavedWork) -> Exploration:
     """Open saved work in a viewer."""
     opener = replace(work, calibration=None).open
-    added = layers.add_layers(
+    added = images.add_layers(
         viewer, reader.load(viewer, "Opening saved work", lambda p: opener(progress=p))
     )
     exploration = workspace(viewer).exploration_of(added[0])
@@ -43,7 +44,7 @@ def restore(viewer: Viewer, work: analysis.SavedWork) -> Exploration:
     def read_ions(progress: Progress) -> list[Pyramid]:
         share = 1 / max(len(work.ions), 1)
         return [
-            layers.ion_pyramid(
+            images.ion_pyramid(
                 image,
                 Ion(ion.selection, ion.normalize),
                 stage(progress, n * share, (n + 1) * share),
@@ -52,7 +53,7 @@ def restore(viewer: Viewer, work: analysis.SavedWork) -> Exploration:
         ]
 
     for ion, pyramid in zip(work.ions, wait_for("Reading the kept ions", read_ions), strict=True):
-        layer = layers.add_ion_layer(
+        layer = images.add_ion_layer(
             viewer,
             image,
             ion.selection,
@@ -77,12 +78,12 @@ def restore(viewer: Viewer, work: analysis.SavedWork) -> Exploration:
     return exploration
 
 
-def _kept_ion(layer: Any) -> analysis.KeptIon:
+def _kept_ion(layer: Any) -> records.KeptIon:
     ion, limits, pyramid = layer.metadata["ion"], tuple(layer.contrast_limits), pyramid_of(layer)
     if pyramid is not None and contrast.AUTOMATIC in layer.metadata:
         # Limits follow the zoom, so store those of the level at which a layer starts.
         start = pyramid.limits(pyramid.coarsest, contrast.PERCENTILE)
         limits = contrast.rescaled(limits, layer.metadata[contrast.AUTOMATIC], start)
     known = layer.colormap.name in ALL_COLORMAPS
-    color = layer.colormap.name if known else layers.hex_color(layer.colormap.colors[-1])
-    return analysis.KeptIon(layer.name, ion.window, color, ion.normalize, limits, layer.visible)
+    color = layer.colormap.name if known else images.hex_color(layer.colormap.colors[-1])
+    return records.KeptIon(layer.name, ion.window, color, ion.normalize, limits, layer.visible)

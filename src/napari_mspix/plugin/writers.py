@@ -11,12 +11,13 @@ import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats import exports, writing
+from napari_mspix.exports import pictures
+from napari_mspix.formats.shared import writing
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi
-from napari_mspix.plugin import rois
-from napari_mspix.plugin.layers import PLACEMENT, Ion, LayerData
+from napari_mspix.plugin.layers import rois
+from napari_mspix.plugin.layers.images import PLACEMENT, Ion, LayerData
 
 
 def write_image(format: str, path: str, selected: list[LayerData]) -> list[str]:
@@ -68,7 +69,7 @@ def write_ome_tiff(path: str, selected: list[LayerData]) -> list[str]:
     if meta.get("rgb"):
         pixels = da.moveaxis(pixels, -1, 0)
     names = [meta["name"] for _, meta, _ in selected] if planes[0].ndim == 2 else None
-    save = functools.partial(exports.save_image, pixels, path, _pixel_size(meta), names=names)
+    save = functools.partial(pictures.save_image, pixels, path, _pixel_size(meta), names=names)
     return _finish(path, lambda progress: save(overwrite=True, progress=progress))
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import napari_mspix as nm
 from napari_mspix.engine import cache
-from napari_mspix.formats.lines.converted import open_converted
+from napari_mspix.formats.mspix.converted import open_converted
 from napari_mspix.model.errors import Cancelled, recorded_warnings, warn
 from napari_mspix.model.fingerprint import Fingerprint
 from tests.formats.masshunter.runs import full_scan, write_run

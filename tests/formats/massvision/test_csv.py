@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import napari_mspix as nm
-from napari_mspix.formats.reading import locate
-from napari_mspix.formats.tables import delimited
+from napari_mspix.formats.shared.reading import locate
+from napari_mspix.formats.shared.tables import delimited
 from tests.damage import assert_survives_damage
 from tests.images import dense, random_cube
 

@@ -21,8 +21,8 @@ FORMATS = ["mspix", "mspix-loose"]
 def test_the_reference_library_reads_what_is_written(
     tmp_path, small_tiles, monkeypatch, dtype, options
 ):
-    monkeypatch.setattr("napari_mspix.formats.hdf5.appending.CHUNK_VALUES", 50)
-    monkeypatch.setattr("napari_mspix.formats.hdf5.appending._BATCH_VALUES", 120)
+    monkeypatch.setattr("napari_mspix.formats.shared.hdf5.appending.CHUNK_VALUES", 50)
+    monkeypatch.setattr("napari_mspix.formats.shared.hdf5.appending._BATCH_VALUES", 120)
     cube, mz = random_cube(3, (17, 13, 12), dtype, density=0.15)
     with nm.open(write_mspix(tmp_path / "in.mspix", cube, mz, shuffle=1)) as image:
         reference = mspix.Mspix(str(nm.write(image, tmp_path / "out.mspix", **options)))

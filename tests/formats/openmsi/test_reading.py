@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import napari_mspix as nm
-from napari_mspix.formats.reading import locate
+from napari_mspix.formats.shared.reading import locate
 from tests.conftest import open_files
 from tests.damage import assert_survives_damage
 from tests.formats.openmsi import files

@@ -5,8 +5,8 @@ from pathlib import Path
 from napari_mspix.formats.imzml.catalogue import find_images, read_catalogue
 from napari_mspix.formats.imzml.files import binary_beside, partner
 from napari_mspix.formats.imzml.source import ImzmlSource
-from napari_mspix.formats.reading import choose_image
-from napari_mspix.formats.spectra import check_bin_ppm
+from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.formats.shared.spectra import check_bin_ppm
 from napari_mspix.model.errors import warn
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, stage

@@ -9,11 +9,11 @@ import numpy as np
 
 from napari_mspix.engine.cache import Entry
 from napari_mspix.formats.imzml.checks import checked
-from napari_mspix.formats.lines.scans import POLARITY_NAMES
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.formats.mzml.header import Header
 from napari_mspix.formats.mzml.index import Index, read_index
 from napari_mspix.formats.mzml.markup import file_text
+from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress

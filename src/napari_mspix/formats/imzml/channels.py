@@ -9,7 +9,7 @@ import numpy as np
 from napari_mspix.engine import parallel
 from napari_mspix.engine.cache import Entry
 from napari_mspix.formats.imzml.binary import Column
-from napari_mspix.formats.spectra import AxisBuilder, SharedAxis, axis_of
+from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis, axis_of
 from napari_mspix.model import block
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis

@@ -10,7 +10,7 @@ from napari_mspix.formats.imzml.binary import Column, map_file
 from napari_mspix.formats.imzml.catalogue import Image
 from napari_mspix.formats.imzml.channels import Continuous, Processed, find_channels
 from napari_mspix.formats.mzml.index import MOBILITY, Index, said_of_all
-from napari_mspix.formats.spectra import fit_grid
+from napari_mspix.formats.shared.spectra import fit_grid
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import Block, block_regions
 from napari_mspix.model.errors import MassImageError, warn

@@ -10,7 +10,7 @@ import numpy as np
 from napari_mspix.formats.mzml import document
 from napari_mspix.formats.mzml.document import term
 from napari_mspix.formats.mzml.pixels import MZ_DTYPE, PLAN_SHARE, Plan, pixels, plan_spectra
-from napari_mspix.formats.staging import check_space
+from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage

@@ -8,12 +8,12 @@ import numpy as np
 
 from napari_mspix.engine import cache
 from napari_mspix.formats.lines import assembly, finding
-from napari_mspix.formats.lines.converted import open_converted
 from napari_mspix.formats.lines.finding import Target, locate
 from napari_mspix.formats.lines.groups import survey
 from napari_mspix.formats.lines.options import Options, Spectra
-from napari_mspix.formats.lines.scans import Scan
-from napari_mspix.formats.reading import choose_image
+from napari_mspix.formats.mspix.converted import open_converted
+from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.formats.shared.scans import Scan
 from napari_mspix.model.errors import naming, recorded_warnings
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress

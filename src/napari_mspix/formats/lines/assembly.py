@@ -13,10 +13,10 @@ from napari_mspix.formats.lines.finding import Lines
 from napari_mspix.formats.lines.groups import Group, Survey
 from napari_mspix.formats.lines.options import Options
 from napari_mspix.formats.lines.placement import place
-from napari_mspix.formats.lines.scans import POLARITY_NAMES, Run
 from napari_mspix.formats.lines.spool import Spool, SpooledSource, write_spool
-from napari_mspix.formats.reading import choose_image
-from napari_mspix.formats.spectra import AxisBuilder
+from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.formats.shared.scans import POLARITY_NAMES, Run
+from napari_mspix.formats.shared.spectra import AxisBuilder
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError, naming, warn

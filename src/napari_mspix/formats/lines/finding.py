@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 from napari_mspix.formats import masshunter, mzml
-from napari_mspix.formats.lines.scans import Run
 from napari_mspix.formats.masshunter import batches, folders
+from napari_mspix.formats.shared.scans import Run
 from napari_mspix.model.errors import MassImageError
 
 #: A run, a folder of runs, or several runs.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mspix.formats.lines.scans import POLARITY_NAMES, Channel, Run, Scan
+from napari_mspix.formats.shared.scans import POLARITY_NAMES, Channel, Run, Scan
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress, report, stage

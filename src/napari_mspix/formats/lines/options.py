@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
-from napari_mspix.formats.spectra import check_bin_ppm
+from napari_mspix.formats.shared.spectra import check_bin_ppm
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_SIDE
 

@@ -11,8 +11,8 @@ import numpy as np
 from napari_mspix.formats.lines import timing
 from napari_mspix.formats.lines.groups import Survey
 from napari_mspix.formats.lines.options import Options
-from napari_mspix.formats.lines.scans import Run
-from napari_mspix.formats.spectra import fit_grid
+from napari_mspix.formats.shared.scans import Run
+from napari_mspix.formats.shared.spectra import fit_grid
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.limits import check_size

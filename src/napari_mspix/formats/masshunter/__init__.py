@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from napari_mspix.formats.lines.scans import Run
 from napari_mspix.formats.masshunter import export, folders, icpms, molecular
+from napari_mspix.formats.shared.scans import Run
 from napari_mspix.model.errors import MassImageError
 
 

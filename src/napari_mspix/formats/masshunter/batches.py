@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
 from napari_mspix.formats.masshunter import folders
-from napari_mspix.formats.tables import open_table
+from napari_mspix.formats.shared.tables import open_table
 from napari_mspix.model.errors import MassImageError
 
 _NAME, _RESULT, _PASSED = "file name", "acquisition result", "pass"

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.formats.lines.scans import Channel, Run, Scan
 from napari_mspix.formats.masshunter import folders, isotopes
 from napari_mspix.formats.masshunter.records import warn_if_interrupted
-from napari_mspix.formats.tables import Row, is_number, open_table
-from napari_mspix.formats.text import marked_encoding
+from napari_mspix.formats.shared.scans import Channel, Run, Scan
+from napari_mspix.formats.shared.tables import Row, is_number, open_table
+from napari_mspix.formats.shared.text import marked_encoding
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.progress import Progress, report

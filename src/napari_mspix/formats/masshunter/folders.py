@@ -7,8 +7,8 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from napari_mspix.formats.mzml.markup import parse_tree
-from napari_mspix.formats.staging import is_litter
-from napari_mspix.formats.text import decode
+from napari_mspix.formats.shared.staging import is_litter
+from napari_mspix.formats.shared.text import decode
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_limit
 

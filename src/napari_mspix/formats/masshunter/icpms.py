@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.formats.lines.scans import Channel, Run, Scan
 from napari_mspix.formats.masshunter import export, folders, isotopes
 from napari_mspix.formats.masshunter.records import (
     BLOCKS,
@@ -14,6 +13,7 @@ from napari_mspix.formats.masshunter.records import (
     warn_if_interrupted,
     within,
 )
+from napari_mspix.formats.shared.scans import Channel, Run, Scan
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError, naming
 from napari_mspix.model.progress import Progress, report

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from napari_mspix.formats.lines.scans import Channel
 from napari_mspix.formats.masshunter import folders
+from napari_mspix.formats.shared.scans import Channel
 from napari_mspix.model.errors import MassImageError
 
 MASSES, TRANSITIONS = "MSTS_XSpecific.xml", "MSTS_XAddition.xml"

@@ -8,8 +8,6 @@ from typing import BinaryIO
 
 import numpy as np
 
-from napari_mspix.formats.lines.scans import Channel, Run, Scan
-from napari_mspix.formats.lines.turns import name_turns
 from napari_mspix.formats.masshunter import calibration, folders, layouts
 from napari_mspix.formats.masshunter.calibration import Calibration, Calibrations
 from napari_mspix.formats.masshunter.layouts import Layout
@@ -20,6 +18,8 @@ from napari_mspix.formats.masshunter.records import (
     warn_if_interrupted,
     within,
 )
+from napari_mspix.formats.shared.scans import Channel, Run, Scan
+from napari_mspix.formats.shared.turns import name_turns
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError, naming, warn
 from napari_mspix.model.limits import MAX_CHANNELS, check_limit

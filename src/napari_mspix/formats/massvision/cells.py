@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_mspix.formats.dense.writing import read_tile
+from napari_mspix.formats.shared.dense.writing import read_tile
 from napari_mspix.model.arrays import DType
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.region import Region

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.formats.dense.labels import named_axis, numbered_axis
-from napari_mspix.formats.dense.sizing import plan
-from napari_mspix.formats.lines.converted import open_converted
 from napari_mspix.formats.massvision.cells import mz_labels, spectrum_lines, tiles
 from napari_mspix.formats.massvision.spool import Spool
-from napari_mspix.formats.tables import Row, Table, is_number, open_table
+from napari_mspix.formats.mspix.converted import open_converted
+from napari_mspix.formats.shared.dense.labels import named_axis, numbered_axis
+from napari_mspix.formats.shared.dense.sizing import plan
+from napari_mspix.formats.shared.tables import Row, Table, is_number, open_table
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError, warn

@@ -8,11 +8,11 @@ import h5py
 import numpy as np
 
 from napari_mspix.engine.memory import DenseSource
-from napari_mspix.formats.dense.cubes import Cube, open_array
-from napari_mspix.formats.dense.labels import named_axis, numbered_axis
-from napari_mspix.formats.dense.sizing import plan
-from napari_mspix.formats.dense.writing import write_cube
-from napari_mspix.formats.hdf5.files import create_file, damage_in, open_file, top_names
+from napari_mspix.formats.shared.dense.cubes import Cube, open_array
+from napari_mspix.formats.shared.dense.labels import named_axis, numbered_axis
+from napari_mspix.formats.shared.dense.sizing import plan
+from napari_mspix.formats.shared.dense.writing import write_cube
+from napari_mspix.formats.shared.hdf5.files import create_file, damage_in, open_file, top_names
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.engine.image import MassImage, Selection
-from napari_mspix.formats.dense.sizing import ADVICE, text_size
 from napari_mspix.formats.massvision.cells import mz_labels, spectrum_lines, tiles
-from napari_mspix.formats.reading import PathLike, as_path
-from napari_mspix.formats.staging import check_space, staged
-from napari_mspix.formats.text import spreadsheet_text
-from napari_mspix.formats.writing import view_of
+from napari_mspix.formats.shared.dense.sizing import ADVICE, text_size
+from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.formats.shared.staging import check_space, staged
+from napari_mspix.formats.shared.text import spreadsheet_text
+from napari_mspix.formats.shared.writing import view_of
 from napari_mspix.model.arrays import sum_dtype
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine.views import channel_lists
-from napari_mspix.formats.text import finite_number
+from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis, ascending_order
 from napari_mspix.model.errors import MassImageError

@@ -9,10 +9,10 @@ from typing import TypeAlias
 import h5py
 import numpy as np
 
-from napari_mspix.formats.hdf5.arrays import Hdf5Array
-from napari_mspix.formats.hdf5.files import damage_in, open_file, read_bytes
 from napari_mspix.formats.mspix.metadata import Header, parse_header
-from napari_mspix.formats.text import parse_json, read_json
+from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
+from napari_mspix.formats.shared.hdf5.files import damage_in, open_file, read_bytes
+from napari_mspix.formats.shared.text import parse_json, read_json
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.fingerprint import Fingerprint

@@ -8,9 +8,9 @@ import numpy as np
 from napari_mspix.engine.entries import compact
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.engine.kernels.entries import gather
-from napari_mspix.formats.hdf5.arrays import Hdf5Array
 from napari_mspix.formats.mspix import offsets
 from napari_mspix.formats.mspix.parts import CHANNELS, INTENSITIES, Parts, Stored
+from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.model.arrays import Array, frozen, smallest_unsigned
 from napari_mspix.model.block import Block, block_regions
 from napari_mspix.model.errors import EntryError

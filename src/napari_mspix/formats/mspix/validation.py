@@ -11,8 +11,8 @@ from napari_mspix.engine.kernels import BEYOND_AXIS
 from napari_mspix.formats.mspix.metadata import numbers_or_none
 from napari_mspix.formats.mspix.parts import ARRAYS, TOTALS, Parts, loose_files, open_parts
 from napari_mspix.formats.mspix.source import MspixSource
-from napari_mspix.formats.reading import PathLike, identify
-from napari_mspix.formats.text import marked_encoding
+from napari_mspix.formats.shared.reading import PathLike, identify
+from napari_mspix.formats.shared.text import marked_encoding
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import EntryError, MassImageError, naming, recorded_warnings, warn

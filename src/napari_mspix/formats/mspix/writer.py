@@ -11,12 +11,12 @@ import numpy as np
 from napari_mspix.engine.census import pixel_totals, take_census
 from napari_mspix.engine.entries import tidy_blocks
 from napari_mspix.engine.spectra import Sums
-from napari_mspix.formats.hdf5.appending import Appender
-from napari_mspix.formats.hdf5.files import create_file
 from napari_mspix.formats.mspix import extras, metadata
 from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, INTENSITIES, TOTALS
-from napari_mspix.formats.staging import check_space
-from napari_mspix.formats.text import to_json
+from napari_mspix.formats.shared.hdf5.appending import Appender
+from napari_mspix.formats.shared.hdf5.files import create_file
+from napari_mspix.formats.shared.staging import check_space
+from napari_mspix.formats.shared.text import to_json
 from napari_mspix.model.arrays import Array, DType, smallest_unsigned
 from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, stage

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from napari_mspix.formats.lines.scans import Run
 from napari_mspix.formats.mzml.run import MzmlRun
+from napari_mspix.formats.shared.scans import Run
 
 _SUFFIXES = (".mzml", ".mzmlb")
 

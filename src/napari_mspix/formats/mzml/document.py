@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from xml.sax.saxutils import quoteattr
 
-from napari_mspix.formats.lines.scans import POLARITY_NAMES
 from napari_mspix.formats.mzml.encoding import NUMBER_TYPES
 from napari_mspix.formats.mzml.header import ANY_MODEL, POLARITIES, SOFTWARE
-from napari_mspix.formats.text import finite_number
+from napari_mspix.formats.shared.scans import POLARITY_NAMES
+from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import DType
 from napari_mspix.model.source import ImageInfo
 

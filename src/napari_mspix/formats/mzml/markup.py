@@ -13,7 +13,7 @@ from typing import IO, NamedTuple, TypeAlias
 from xml.etree.ElementTree import Element, TreeBuilder
 from xml.parsers import expat
 
-from napari_mspix.formats.text import marked_encoding
+from napari_mspix.formats.shared.text import marked_encoding
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_NESTING
 

@@ -9,15 +9,15 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_mspix.formats.lines.scans import Channel, Run, Scan
-from napari_mspix.formats.lines.turns import name_turns
 from napari_mspix.formats.mzml import spots, stores
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.formats.mzml.header import Header
 from napari_mspix.formats.mzml.index import NO_ARRAY, read_index
 from napari_mspix.formats.mzml.markup import file_text
 from napari_mspix.formats.mzml.patterns import ARRAYS, MODES
-from napari_mspix.formats.spectra import fit_grid
+from napari_mspix.formats.shared.scans import Channel, Run, Scan
+from napari_mspix.formats.shared.spectra import fit_grid
+from napari_mspix.formats.shared.turns import name_turns
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError, naming, warn
 from napari_mspix.model.progress import Progress, stage

@@ -9,13 +9,13 @@ from typing import TypeAlias
 import h5py
 import numpy as np
 
-from napari_mspix.formats.hdf5 import filters
-from napari_mspix.formats.hdf5.arrays import Hdf5Array
-from napari_mspix.formats.hdf5.files import damage_in, open_file
 from napari_mspix.formats.mzml import numpress
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.formats.mzml.index import ABSENT
 from napari_mspix.formats.mzml.markup import PIECE_BYTES, Text, file_text, spooled_text
+from napari_mspix.formats.shared.hdf5 import filters
+from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
+from napari_mspix.formats.shared.hdf5.files import damage_in, open_file
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, MAX_PIXEL_ENTRIES, check_limit

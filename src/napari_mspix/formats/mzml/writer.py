@@ -8,14 +8,14 @@ from typing import IO, Literal
 import h5py
 import numpy as np
 
-from napari_mspix.formats.hdf5.appending import Appender
-from napari_mspix.formats.hdf5.files import create_file
 from napari_mspix.formats.mzml import document
 from napari_mspix.formats.mzml.document import term
 from napari_mspix.formats.mzml.markup import PIECE_BYTES
 from napari_mspix.formats.mzml.pixels import MZ_DTYPE, PLAN_SHARE, pixels, plan_spectra
 from napari_mspix.formats.mzml.prediction import predicted, truncated
-from napari_mspix.formats.staging import check_space
+from napari_mspix.formats.shared.hdf5.appending import Appender
+from napari_mspix.formats.shared.hdf5.files import create_file
+from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import DType
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import check_range

@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.formats.dense.labels import numbered_axis
-from napari_mspix.formats.hdf5.files import damage_in, open_file
 from napari_mspix.formats.openmsi.metadata import describe
 from napari_mspix.formats.openmsi.sources import LAYOUTS, Datasets
 from napari_mspix.formats.openmsi.tree import numbered, open_images
 from napari_mspix.formats.openmsi.values import member
-from napari_mspix.formats.reading import choose_image
+from napari_mspix.formats.shared.dense.labels import numbered_axis
+from napari_mspix.formats.shared.hdf5.files import damage_in, open_file
+from napari_mspix.formats.shared.reading import choose_image
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.limits import check_size

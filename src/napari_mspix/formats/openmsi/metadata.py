@@ -18,7 +18,7 @@ from napari_mspix.formats.openmsi.values import (
     write_text,
     write_values,
 )
-from napari_mspix.formats.text import finite_number
+from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.source import ImageInfo
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import h5py
 
-from napari_mspix.formats.hdf5.files import damage_in, open_file
 from napari_mspix.formats.openmsi.values import member, read_text
+from napari_mspix.formats.shared.hdf5.files import damage_in, open_file
 from napari_mspix.model.errors import MassImageError
 
 #: The results of analyses that are mass images themselves, each with its axis.

@@ -9,8 +9,8 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_mspix.formats.hdf5.files import read_bytes
-from napari_mspix.formats.text import parse_json, to_json
+from napari_mspix.formats.shared.hdf5.files import read_bytes
+from napari_mspix.formats.shared.text import parse_json, to_json
 from napari_mspix.model.errors import MassImageError
 
 #: Larger datasets are data, such as an analysis's input, and not a description of it.

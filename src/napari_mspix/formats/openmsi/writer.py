@@ -5,12 +5,12 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from napari_mspix.formats.dense.sizing import plan
-from napari_mspix.formats.dense.writing import write_cube
-from napari_mspix.formats.hdf5.appending import Appender
-from napari_mspix.formats.hdf5.files import create_file
 from napari_mspix.formats.openmsi import metadata
 from napari_mspix.formats.openmsi.values import mark, new_group, write_text
+from napari_mspix.formats.shared.dense.sizing import plan
+from napari_mspix.formats.shared.dense.writing import write_cube
+from napari_mspix.formats.shared.hdf5.appending import Appender
+from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.model.block import BLOCK_SIZE
 from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, stage

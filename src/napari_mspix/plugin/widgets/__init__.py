@@ -1,1 +1,1 @@
-"""The explorer and its dialogs: thin controls over an `Exploration`."""
+"""Qt: the two docks, the dialogs, and the parts that they share."""

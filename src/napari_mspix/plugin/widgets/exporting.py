@@ -10,9 +10,9 @@ from napari_mspix.formats.table import Writer
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
 from napari_mspix.plugin.jobs import user_is_present
-from napari_mspix.plugin.layers import Viewer
+from napari_mspix.plugin.layers.images import Viewer
+from napari_mspix.plugin.layers.workspace import workspace
 from napari_mspix.plugin.widgets import parts
-from napari_mspix.plugin.workspace import workspace
 
 _WORTH_ASKING_BYTES = 10**8
 _BINS = "Bins"

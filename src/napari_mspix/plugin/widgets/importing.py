@@ -10,11 +10,13 @@ from magicgui import widgets
 from qtpy.QtCore import QTimer
 
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats import lines, reading, table
+from napari_mspix.formats import lines, table
+from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import Cancelled
-from napari_mspix.plugin import layers, reader
+from napari_mspix.plugin import reader
 from napari_mspix.plugin.jobs import notifying, user_is_present, wait_for
-from napari_mspix.plugin.layers import Viewer
+from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.widgets import parts
 
 _GATHER_MILLISECONDS = 300
@@ -145,4 +147,4 @@ def _ask_and_open(
 ) -> None:
     with contextlib.suppress(Cancelled):
         if (chosen := ask(path, options, always)) is not None:
-            layers.add_layers(viewer, reader.open_path(viewer, path, chosen))
+            images.add_layers(viewer, reader.open_path(viewer, path, chosen))

@@ -21,10 +21,10 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_mspix.plugin.exploration import Exploration
 from napari_mspix.plugin.jobs import main_window, notifying
-from napari_mspix.plugin.layers import Viewer, unwrapped
-from napari_mspix.plugin.workspace import Workspace
+from napari_mspix.plugin.layers.exploration import Exploration
+from napari_mspix.plugin.layers.images import Viewer, unwrapped
+from napari_mspix.plugin.layers.workspace import Workspace
 
 #: In a `row` or `column`, this takes up the spare room.
 STRETCH = object()

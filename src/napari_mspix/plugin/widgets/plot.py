@@ -10,7 +10,7 @@ import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt
 
-from napari_mspix.formats.reading import PathLike
+from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.spectrum import Spectrum

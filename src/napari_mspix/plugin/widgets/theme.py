@@ -11,8 +11,8 @@ from qtpy.QtCore import QRectF, QSize
 from qtpy.QtGui import QPainter
 from qtpy.QtSvg import QSvgGenerator
 
-from napari_mspix.formats.reading import PathLike, as_path
-from napari_mspix.formats.staging import staged
+from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
 
 _PNG_SCALE = 3

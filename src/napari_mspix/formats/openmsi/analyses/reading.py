@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 
 from napari_mspix.engine.lazy import lazy_array
-from napari_mspix.formats.dense.cubes import open_array
-from napari_mspix.formats.hdf5.files import damage_in, open_file
 from napari_mspix.formats.openmsi.analyses.results import Clusters, Components
 from napari_mspix.formats.openmsi.tree import StoredImage, numbered, open_images
 from napari_mspix.formats.openmsi.values import member, read_text, read_values
-from napari_mspix.formats.reading import PathLike, as_path, choose_image
+from napari_mspix.formats.shared.dense.cubes import open_array
+from napari_mspix.formats.shared.hdf5.files import damage_in, open_file
+from napari_mspix.formats.shared.reading import PathLike, as_path, choose_image
 from napari_mspix.model.arrays import Array, DType, native_dtype
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.fingerprint import Fingerprint

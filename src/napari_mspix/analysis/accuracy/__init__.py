@@ -1,0 +1,1 @@
+"""Mass accuracy: measuring the error in m/z, and correcting it."""

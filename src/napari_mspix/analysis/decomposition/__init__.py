@@ -1,0 +1,1 @@
+"""Components and segments of the peak table."""

@@ -1,0 +1,207 @@
+"""Principal components and non-negative factors of the peak table."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Literal
+
+import dask.array as da
+import numpy as np
+
+from napari_mspix.analysis import cells, kernels
+from napari_mspix.analysis.cells import Features, Scaling
+from napari_mspix.analysis.decomposition.fitting import (
+    Fit,
+    Stopwatch,
+    check_count,
+    one_thread,
+    project,
+)
+from napari_mspix.engine import parallel, tiling
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, report, stage
+from napari_mspix.model.region import Region
+from napari_mspix.model.spectrum import Spectrum
+
+_NMF_ROUNDS, _NMF_STEPS = 40, 10
+
+
+@dataclass(frozen=True, eq=False)
+class Components(Fit):
+    """The result of `pca` or `nmf`, strongest component first.
+
+    A cell's scores are those of its mean sampled pixel, and 0 if it has none. Below
+    `bin_level`, pixels take the scores of the cell that they lie in.
+
+    Attributes
+    ----------
+    weights
+        The loadings as (components, windows), each of unit length.
+    center
+        The mean row, which PCA subtracts; zeros for NMF.
+    explained
+        For PCA, each component's share of the variance. For NMF, its share of the fitted signal.
+    """
+
+    weights: Array
+    center: Array
+    explained: Array
+
+    @property
+    def n_components(self) -> int:
+        return len(self.weights)
+
+    @property
+    def loadings(self) -> list[Spectrum]:
+        """Each component's weight in each window."""
+        return self._spectra(self.weights)
+
+    def images(self, level: int = 0) -> da.Array:
+        """Return the scores, lazily, as float32 (components, rows, columns)."""
+        shape, tile = self._grid(level)
+        read, depth = partial(self._stack, level), self.n_components
+        name = self._name(level, tile)
+        return lazy_array(read, (depth, *shape), (depth, *tile), np.dtype(np.float32), name)
+
+    def image(self, component: int, level: int = 0) -> da.Array:
+        """Return one component's scores, lazily; the first is number 0."""
+        if not 0 <= component < self.n_components:
+            raise MassImageError(f"The components are numbered 0 to {self.n_components - 1}.")
+        (shape, tile), read = self._grid(level), partial(self._plane, level, component)
+        name = self._name(level, tile, component)
+        return lazy_array(read, shape, tile, np.dtype(np.float32), name)
+
+    def read(self, level: int = 0, *, progress: Progress | None = None) -> Array:
+        """Compute `images` now, with progress."""
+        shape, tile = self._grid(level)
+        out = np.empty((self.n_components, *shape), dtype=np.float32)
+
+        def fill(region: Region) -> None:
+            out[:, *region.slices] = self._stack(level, range(0), region)
+
+        parallel.run(fill, list(Region.whole(shape).tiles(*tile)), progress)
+        return out
+
+    def _grid(self, level: int) -> tuple[tuple[int, int], tuple[int, int]]:
+        image, shift = self.features.image, max(self.bin_level - level, 0)
+        # A tile holds the scores of its own cells, and the peak table of the binned ones.
+        depth = max(len(self.windows) >> 2 * shift, self.n_components)
+        return self._shape(level), tiling.tile_shape(image.source.info, level, depth)
+
+    def _plane(self, level: int, component: int, region: Region) -> Array:
+        return np.array(self._stack(level, range(0), region)[component])
+
+    def _stack(self, level: int, _planes: range, region: Region) -> Array:
+        shift = max(self.bin_level - level, 0)
+        binned = cells.covering(region, shift)
+        rows, valid = self.features.rows(level + shift, binned)
+        scores = np.zeros((self.n_components, *binned.shape), dtype=np.float32)
+        scores[:, valid] = self._scores(self.features.scale(rows)).T
+        if shift:
+            scores = cells.enlarge(scores, binned, shift, region)
+            scores[:, ~cells.is_sampled(self.features.image, level, region)] = 0
+        return scores
+
+    def _scores(self, rows: Array) -> Array:
+        if self.method == "pca":
+            return project(rows - self.center, self.weights)
+        gram, targets = project(self.weights, self.weights), project(rows, self.weights)
+        scores: Array = np.maximum(project(targets, np.linalg.pinv(gram, rcond=1e-6)), 0)
+        kernels.solve_nonnegative(gram, targets, scores)
+        return scores
+
+
+def pca(
+    image: MassImage,
+    windows: Sequence[Selection] | None = None,
+    n_components: int = 3,
+    *,
+    normalize: Literal["tic"] | None = None,
+    scaling: Scaling = None,
+    bin_level: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Components:
+    """Fit principal components to a seeded sample of the peak table.
+
+    Parameters
+    ----------
+    windows
+        The peaks to use; by default the 100 strongest.
+    normalize
+        ``"tic"`` divides each cell by its total.
+    scaling
+        ``"sqrt"`` evens out counting noise; ``"standard"`` gives each peak the same variance.
+    bin_level
+        The level whose cells are analysed. By default it is 0, or for sparse counts the finest
+        at which a cell holds 30 ions.
+
+    Examples
+    --------
+    >>> pca(image, n_components=3).images(level=2).compute()  # doctest: +SKIP
+    """
+    from sklearn.decomposition import PCA
+
+    clock, step = Stopwatch(), stage(progress, 0, 0.8)
+    features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
+    check_count(features, rows, "components", n_components, min(rows.shape))
+    with one_thread():
+        model = PCA(n_components, svd_solver="full").fit(features.scale(rows))
+    report(progress, 1)
+    fitted = (model.components_, model.mean_, model.explained_variance_ratio_)
+    return Components("pca", features, seed, clock.run_info(len(rows)), *fitted)
+
+
+def nmf(
+    image: MassImage,
+    windows: Sequence[Selection] | None = None,
+    n_components: int = 3,
+    *,
+    normalize: Literal["tic"] | None = None,
+    scaling: Scaling = None,
+    bin_level: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Components:
+    """Factorise the peak table into non-negative images and spectra. See `pca` for the options.
+
+    Examples
+    --------
+    >>> first, second = nmf(image, n_components=2).loadings  # doctest: +SKIP
+    """
+    clock, step = Stopwatch(), stage(progress, 0, 0.5)
+    features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
+    rows = np.maximum(features.scale(rows), 0)
+    check_count(features, rows, "components", n_components, min(rows.shape))
+    scores, weights = _factorize(rows / rows.max(), n_components, seed, stage(progress, 0.5, 1))
+    signal = scores.sum(axis=0) * weights.sum(axis=1)
+    order = np.argsort(-signal, kind="stable")
+    lengths = np.linalg.norm(weights, axis=1, keepdims=True)
+    weights = (weights / np.where(lengths > 0, lengths, 1))[order]
+    report(progress, 1)
+    result = (weights, np.zeros(rows.shape[1]), signal[order] / signal.sum())
+    return Components("nmf", features, seed, clock.run_info(len(rows)), *result)
+
+
+def _factorize(rows: Array, rank: int, seed: int, progress: Progress) -> tuple[Array, Array]:
+    """Return scores and weights, improved in short rounds between which to report progress."""
+    from sklearn.decomposition import non_negative_factorization
+
+    scores: Any = None
+    weights: Any = None
+    error, total = np.inf, np.square(rows).sum()
+    for done in range(_NMF_ROUNDS):
+        options = {"init": "custom" if done else "nndsvda", "max_iter": _NMF_STEPS, "tol": 0}
+        with one_thread():
+            scores, weights, _ = non_negative_factorization(
+                rows, scores, weights, rank, random_state=seed, **options
+            )
+            fitted = np.vdot(scores.T @ scores, weights @ weights.T)
+            before, error = error, total - 2 * np.vdot(scores.T @ rows, weights) + fitted
+        report(progress, done + 1, _NMF_ROUNDS)
+        if before - error <= 1e-4 * error:
+            break
+    return scores, weights

@@ -1,0 +1,60 @@
+"""Components and segments as the analyses of an OpenMSI file."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from napari_mspix.analysis.decomposition.components import Components
+from napari_mspix.analysis.decomposition.segments import Segments
+from napari_mspix.formats.shared.reading import PathLike
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.window import Window
+
+
+def save_analysis(
+    results: Components | Segments | Mapping[str, Components | Segments],
+    path: PathLike,
+    *,
+    all_channels: bool = False,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Path:
+    """Write a new OpenMSI file with an ``analysis_#`` group for each result; return its path.
+
+    Parameters
+    ----------
+    results
+        One result, or several of one image by name.
+    all_channels
+        Store the whole image beside them, rather than only the peaks that they used.
+
+    Examples
+    --------
+    >>> save_analysis({"regions": kmeans(image), "factors": nmf(image)}, "out.h5")  # doctest: +SKIP
+    """
+    from napari_mspix.formats.openmsi import analyses
+
+    named = results if isinstance(results, Mapping) else {results.method: results}
+    images = {result.features.image for result in named.values()}
+    if len(images) != 1:
+        raise MassImageError(f"{path}: an OpenMSI file takes results from exactly one image.")
+    image = images.pop()
+    stored: list[analyses.Components | analyses.Clusters] = []
+    for name, result in named.items():
+        mz = result.features.mz
+        pairs = zip(result.windows, mz.tolist(), strict=True)
+        windows = [w if isinstance(w, Window) else Window(at, at) for w, at in pairs]
+        parameters = result.parameters | {"windows": [[w.low, w.high] for w in windows]}
+        details: Any = {"method": result.method, "run_info": result.run_info, "mz": mz}
+        if isinstance(result, Segments):
+            details["parameters"] = parameters | {"n_segments": result.n_segments}
+            stored.append(analyses.Clusters(name, result.labels(), result.means, **details))
+        else:
+            details["parameters"] = parameters | {"n_components": result.n_components}
+            stored.append(analyses.Components(name, result.images(), result.weights, **details))
+    used = dict.fromkeys(window for result in named.values() for window in result.windows)
+    table = None if all_channels else list(used)
+    return analyses.write_analyses(
+        image, path, stored, peaks=table, overwrite=overwrite, progress=progress
+    )

@@ -1,0 +1,166 @@
+"""Regions of like spectra, by k-means."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Literal
+
+import dask.array as da
+import numpy as np
+
+from napari_mspix.analysis import cells, kernels
+from napari_mspix.analysis.cells import Features, Scaling
+from napari_mspix.analysis.decomposition.fitting import (
+    Fit,
+    Stopwatch,
+    check_count,
+    one_thread,
+    project,
+)
+from napari_mspix.engine import parallel, tiling
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, report, stage
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.spectrum import Spectrum
+
+#: Up to this many cells are labelled at once and kept, at a byte each; more, when asked for.
+KEPT_CELLS = 2**27
+_MAX_SEGMENTS = 255
+_STARTS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Segments(Fit):
+    """The result of `kmeans`. Labels run from 1, largest segment first; 0 is unsampled.
+
+    Only the cells of `bin_level` are classified. A finer level repeats their labels and a
+    coarser one shows the commonest, so zooming never reveals a different segmentation.
+
+    Attributes
+    ----------
+    centers
+        The centre of each segment in the scaled peak table, as (segments, windows).
+    means
+        The same without the scaling: the mean of the fitted cells in each segment.
+    """
+
+    centers: Array
+    means: Array
+    _kept: Array | None = field(default=None, repr=False)
+
+    @property
+    def n_segments(self) -> int:
+        return len(self.centers)
+
+    @property
+    def spectra(self) -> list[Spectrum]:
+        """Each segment's mean in each window."""
+        return self._spectra(self.means)
+
+    def labels(self, level: int = 0) -> da.Array:
+        """Return the labels, lazily, as uint8 (rows, columns)."""
+        shape = self._shape(level)
+        depth = self.n_segments + 1 if level > self.bin_level else 1
+        effort = 1 if self._kept is None else 8
+        tile = tiling.tile_shape(self.features.image.source.info, level, depth, effort)
+        read = partial(self._tile, level)
+        return lazy_array(read, shape, tile, np.dtype(np.uint8), self._name(level, tile))
+
+    def roi(self, label: int) -> Roi:
+        """Return the pixels of one segment."""
+        if not 1 <= label <= self.n_segments:
+            raise MassImageError(f"The segments are numbered 1 to {self.n_segments}.")
+        return Roi.from_labels(self.labels(), label)
+
+    def _tile(self, level: int, region: Region) -> Array:
+        shift = self.bin_level - level
+        if shift < 0:
+            return self._commonest(-shift, region)
+        binned = cells.covering(region, shift)
+        labels = cells.enlarge(self._binned(binned), binned, shift, region)
+        return labels * cells.is_sampled(self.features.image, level, region) if shift else labels
+
+    def _commonest(self, shift: int, region: Region) -> Array:
+        binned = region.pixels(shift, self._shape(self.bin_level))
+        votes = np.zeros((*region.shape, self.n_segments + 1), dtype=np.int64)
+        for part in binned.tiles(max(tiling.TILE_CELLS // binned.shape[1], 1), binned.right):
+            place = (part.top - binned.top, part.left - binned.left)
+            kernels.vote(np.ascontiguousarray(self._binned(part)), shift, *place, votes)
+        votes[..., 0] = 0
+        return np.asarray(votes.argmax(axis=2).astype(np.uint8))
+
+    def _binned(self, region: Region) -> Array:
+        if self._kept is not None:
+            return self._kept[region.slices]
+        labels = np.empty(region.shape, dtype=np.uint8)
+        info = self.features.image.source.info
+        for tile in region.tiles(*tiling.tile_shape(info, self.bin_level, len(self.windows))):
+            labels[tile.within(region)] = self._classify(tile)
+        return labels
+
+    def _classify(self, region: Region) -> Array:
+        rows, valid = self.features.rows(self.bin_level, region)
+        labels = np.zeros(region.shape, dtype=np.uint8)
+        labels[valid] = 1 + _nearest(self.features.scale(rows), self.centers)
+        return labels
+
+    def _labelled(self, progress: Progress) -> "Segments":
+        kept = np.empty(self._shape(self.bin_level), dtype=np.uint8)
+        tiles = self.features.tiles(self.bin_level)
+        for number, labels in enumerate(parallel.imap(self._classify, tiles, progress)):
+            kept[tiles[number].slices] = labels
+        return replace(self, _kept=kept)
+
+
+def kmeans(
+    image: MassImage,
+    windows: Sequence[Selection] | None = None,
+    n_segments: int = 4,
+    *,
+    normalize: Literal["tic"] | None = None,
+    scaling: Scaling = "sqrt",
+    bin_level: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Segments:
+    """Divide an image into segments of like spectra. See `pca` for the options.
+
+    Examples
+    --------
+    >>> segments = kmeans(image, n_segments=5)  # doctest: +SKIP
+    >>> image.spectrum(segments.roi(1), "mean")  # doctest: +SKIP
+    """
+    from sklearn.cluster import KMeans
+
+    clock, step = Stopwatch(), stage(progress, 0, 0.3)
+    features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
+    scaled, random = features.scale(rows.copy()), np.random.RandomState(seed)
+    distinct = len(np.unique((scaled * random.random(scaled.shape[1])).sum(axis=1)))
+    check_count(features, scaled, "segments", n_segments, min(distinct, _MAX_SEGMENTS))
+    fits = []
+    for done in range(_STARTS):  # one start at a time, so that the work can be cancelled
+        with one_thread():
+            fits.append(KMeans(n_segments, n_init=1, random_state=random).fit(scaled))
+        report(stage(progress, 0.3, 0.5), done + 1, _STARTS)
+    best = min(fits, key=lambda fit: fit.inertia_)
+    sizes = np.bincount(best.labels_, minlength=n_segments)
+    order = np.argsort(-sizes, kind="stable")
+    means = np.array([rows[best.labels_ == k].sum(axis=0) / max(sizes[k], 1) for k in order])
+    run_info = clock.run_info(len(rows))
+    segments = Segments("kmeans", features, seed, run_info, best.cluster_centers_[order], means)
+    if np.prod(segments._shape(features.level)) <= KEPT_CELLS:
+        segments = segments._labelled(stage(progress, 0.5, 1))
+    report(progress, 1)
+    return segments
+
+
+def _nearest(rows: Array, centers: Array) -> Array:
+    # Measuring from the centres' middle keeps precision where intensities are large.
+    middle = centers.mean(axis=0)
+    offsets = centers - middle
+    closeness = project(rows, offsets) - (offsets * (middle + offsets / 2)).sum(axis=1)
+    return np.asarray(closeness.argmax(axis=1))

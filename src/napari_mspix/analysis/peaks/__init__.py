@@ -1,0 +1,1 @@
+"""Finding peaks, and naming them from a mass list."""

@@ -1,0 +1,1 @@
+"""Comparing ROIs with one another, and ions with one another."""

@@ -1,0 +1,195 @@
+"""Which ions tell two ROIs apart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from napari_mspix.analysis import kernels
+from napari_mspix.analysis.cells import check_normalize, checked_windows, positions
+from napari_mspix.engine import parallel, tiling
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.windows import WindowSet
+from napari_mspix.exports.spreadsheets import save_table
+from napari_mspix.formats.shared.reading import PathLike
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.progress import Progress, report, stage
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi, check_roi
+
+#: By default, the most values (pixels times windows) that are kept of one ROI.
+MAX_VALUES = 2**24
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Two ROIs compared, with one value in each array for each window.
+
+    There are no p-values: neighbouring pixels are not independent measurements.
+
+    Attributes
+    ----------
+    mean_first, mean_second
+        The means over all of each ROI's sampled pixels, of which there are `n_first` and
+        `n_second`.
+    auc
+        The area under the ROC curve: the chance that a pixel of the first ROI is brighter than
+        one of the second, a tie counting half.
+    exact
+        False if `auc` is from a random sample of the pixels.
+    """
+
+    windows: tuple[Selection, ...]
+    mz: Array
+    mean_first: Array
+    mean_second: Array
+    auc: Array
+    n_first: int
+    n_second: int
+    exact: bool
+
+    @property
+    def log2_fold_change(self) -> Array:
+        """Positive where the first is higher; infinite if one mean is 0, and 0 if both are."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            change = np.log2(self.mean_first / self.mean_second)
+        return np.where(self.mean_first == self.mean_second, 0.0, change)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the table as CSV, and return its path."""
+        header = ["m/z", "window", "mean first", "mean second", "log2 fold change", "ROC AUC"]
+        figures = (self.mean_first, self.mean_second, self.log2_fold_change, self.auc)
+        columns = (self.mz.tolist(), map(str, self.windows), *(f.tolist() for f in figures))
+        return save_table(header, zip(*columns, strict=True), path, overwrite=overwrite)
+
+
+def compare_rois(
+    image: MassImage,
+    first: Roi,
+    second: Roi,
+    windows: Sequence[Selection],
+    *,
+    normalize: Literal["tic"] | None = None,
+    max_pixels: int | None = None,
+    seed: int = 0,
+    progress: Progress | None = None,
+) -> Comparison:
+    """Compare the sampled pixels of two ROIs in each window.
+
+    Parameters
+    ----------
+    normalize
+        ``"tic"`` divides each pixel by its total first.
+    max_pixels
+        An ROI with more pixels gives its AUC from a seeded random sample of about this many.
+        The default is 2**24 divided by the number of windows. Means always use every pixel.
+
+    Examples
+    --------
+    >>> image = MassImage.from_array([[[8], [4], [1], [2]]], mz=[23])
+    >>> left, right = Roi.rectangle((0, 0), (0, 1)), Roi.rectangle((0, 2), (0, 3))
+    >>> from napari_mspix import Window
+    >>> compare_rois(image, left, right, [Window(22, 24)]).log2_fold_change.tolist()
+    [2.0]
+    """
+    check_normalize(normalize)
+    given = checked_windows(image, windows)
+    if max_pixels is None:
+        max_pixels = MAX_VALUES // max(len(given), 1)
+    if max_pixels < 1:
+        raise MassImageError("max_pixels must be at least 1.")
+    channels = WindowSet([image.axis.channels(window) for window in given])
+    tables: list[_Table] = []
+    for name, roi, start in (("first", first, 0.0), ("second", second, 0.45)):
+        check_roi(roi)
+        reader = _Reader(image, roi or Roi.rectangle((0, 0), image.shape), channels, normalize)
+        tables.append(
+            reader.read(max_pixels, [seed, len(tables)], stage(progress, start, start + 0.45))
+        )
+        if not tables[-1].n_pixels:
+            raise MassImageError(f"{image.path}: the {name} ROI holds no sampled pixels.")
+    a, b = tables
+    auc = np.empty(len(given))
+    for slot in range(len(given)):
+        auc[slot] = _auc(a.column(slot), b.column(slot))
+        report(stage(progress, 0.9, 1), slot + 1, len(given))
+    means = (a.sums / a.n_pixels, b.sums / b.n_pixels)
+    exact = all(sum(map(len, table.rows)) == table.n_pixels for table in tables)
+    return Comparison(given, positions(image, given), *means, auc, a.n_pixels, b.n_pixels, exact)
+
+
+@dataclass
+class _Table:
+    """The sums over all of an ROI's pixels, and the values of some of them."""
+
+    sums: Array
+    rows: list[Array]
+    n_pixels: int = 0
+
+    def column(self, slot: int) -> Array:
+        return np.concatenate([part[:, slot] for part in self.rows])
+
+
+@dataclass(frozen=True)
+class _Reader:
+    image: MassImage
+    roi: Roi
+    windows: WindowSet
+    normalize: str | None
+
+    def read(self, limit: int, seed: list[int], progress: Progress) -> _Table:
+        extent, share = self.roi.extent(self.image.shape), 1.0
+        bands = tiling.bands(self.image.source.info, extent)
+        if extent.size > limit:
+            share = limit / max(sum(parallel.imap(self._count, bands, stage(progress, 0, 0.2))), 1)
+            progress = stage(progress, 0.2, 1)
+        whole = _Table(np.zeros(len(self.windows)), [])
+        for part in parallel.imap(lambda band: self._band(band, share, seed), bands, progress):
+            whole.sums += part.sums
+            whole.rows += part.rows
+            whole.n_pixels += part.n_pixels
+        return whole
+
+    def _count(self, band: Region) -> int:
+        sampled = self.image.source.sampled
+        return sum(int(np.count_nonzero(mask & sampled(at))) for at, mask in self.roi.pieces(band))
+
+    def _band(self, band: Region, share: float, seed: list[int]) -> _Table:
+        table = _Table(np.zeros(len(self.windows)), [])
+        random = np.random.default_rng([*seed, band.top])
+        for region, mask in self.roi.pieces(band):
+            inside = mask & self.image.source.sampled(region)
+            chosen = np.flatnonzero(inside)
+            table.n_pixels += len(chosen)
+            if share < 1:
+                size = int(len(chosen) * share + random.random())
+                chosen = random.choice(chosen, size, replace=False)
+            # Row 0 adds up the pixels that are not kept one by one.
+            destinations = inside.astype(np.int32) - 1
+            destinations.flat[chosen] = np.arange(1, len(chosen) + 1)
+            rows = self._gather(region, destinations, len(chosen) + 1)
+            table.sums += rows.sum(axis=0)
+            table.rows.append(rows[1:])
+        return table
+
+    def _gather(self, region: Region, destinations: Array, n_rows: int) -> Array:
+        source, windows, by_tic = self.image.source, self.windows, self.normalize is not None
+        out, tics = np.zeros((n_rows, len(windows) + 1)), np.ones(n_rows)
+        for block in source.blocks(region, None if by_tic else windows.span):
+            places = np.ascontiguousarray(destinations[block.region.within(region)])
+            with naming(source.info.path):
+                for slots in windows.slots:
+                    arguments = (len(source.info.axis), windows.span.start, slots, places, by_tic)
+                    kernels.gather_pixels(*block.arrays, *arguments, out, tics)
+        return np.asarray(out[:, :-1] / tics[:, None])
+
+
+def _auc(first: Array, second: Array) -> float:
+    if not (len(first) and len(second)) or np.isnan(first).any() or np.isnan(second).any():
+        return np.nan
+    first, second = np.sort(first), np.sort(second)
+    doubled = np.searchsorted(second, first, "left") + np.searchsorted(second, first, "right")
+    return int(doubled.sum()) / (2 * len(first) * len(second))

@@ -1,0 +1,1 @@
+"""Formulas, adducts, isotopes, and m/z values as people type them."""

@@ -1,0 +1,166 @@
+"""Shapes to and from GeoJSON, as QuPath reads and writes it.
+
+Its points are (x, y) from the top left corner of the first pixel; ours are (row, column) from
+that pixel's centre.
+"""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.formats.shared.staging import staged
+from napari_mspix.formats.shared.text import decode, parse_json, to_json
+from napari_mspix.model.affine import Rows, as_affine, as_rows
+from napari_mspix.model.errors import MassImageError, naming, warn
+from napari_mspix.model.limits import check_limit
+from napari_mspix.model.shapes import Shape
+
+_MAX_BYTES = 2**28
+_DEFAULT_COLOR = "#ff0000"
+_ELLIPSE_VERTICES = 360
+
+
+def read_geojson(path: PathLike, *, affine: ArrayLike | None = None) -> list[Shape]:
+    """Return the shapes in a GeoJSON file.
+
+    Each takes its feature's name, or else its class, or else a number; the parts of a
+    multipolygon share one. A point becomes a square of one pixel.
+
+    Parameters
+    ----------
+    affine
+        For shapes that were drawn on an optical image, its `Alignment.affine`.
+
+    Examples
+    --------
+    >>> rois = named_rois(read_geojson("annotations.geojson"))  # doctest: +SKIP
+    """
+    file = as_path(path)
+    with naming(file):
+        check_limit(file, "bytes", file.stat().st_size, _MAX_BYTES)
+        text = decode(file.read_bytes(), file).strip("\0\x1a \t\r\n")
+    # QuPath also writes a bare list of features.
+    wrapped = f'{{"features":{text}}}' if text.startswith("[") else text
+    document = parse_json(wrapped.encode(), file)
+    features = document.get("features", [document])
+    if not isinstance(features, list) or not ("type" in document or "features" in document):
+        raise MassImageError(f"{file}: this is not GeoJSON; it has no features.")
+    shapes, empty = [], 0
+    for number, feature in enumerate(features, start=1):
+        try:
+            found = list(_read_feature(feature, f"ROI {number}"))
+        except MassImageError as error:
+            raise MassImageError(f"{file}: feature {number:,} is damaged. {error}") from None
+        shapes += found
+        empty += not found
+    if empty:
+        warn(file, f"features with no geometry were left out ({empty:,}).")
+    return shapes if affine is None else [shape.transformed(affine) for shape in shapes]
+
+
+def write_geojson(
+    shapes: Iterable[Shape],
+    path: PathLike,
+    *,
+    affine: ArrayLike | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write shapes as QuPath annotations, and return the path. An ellipse becomes a polygon.
+
+    Parameters
+    ----------
+    affine
+        To write them in the pixels of an optical image, its `Alignment.affine`.
+    """
+    if affine is not None:
+        inverse = np.linalg.inv(as_affine(affine))
+        shapes = [shape.transformed(inverse) for shape in shapes]
+    document = {"type": "FeatureCollection", "features": [_feature(shape) for shape in shapes]}
+    with staged(target := as_path(path), overwrite) as partial:
+        partial.write_text(to_json(document), encoding="ascii")
+    return target
+
+
+def _read_feature(feature: Any, fallback: str) -> Iterator[Shape]:
+    if not isinstance(feature, dict):
+        raise MassImageError("It is not an object.")
+    properties = _members(feature.get("properties"))
+    given = properties.get("classification")
+    group = {"name": given} if isinstance(given, str) else _members(given)
+    classes = ": ".join(map(str, group["names"])) if isinstance(group.get("names"), list) else None
+    names = (properties.get("name"), group.get("name"), classes, fallback)
+    name = next(str(name) for name in names if name not in (None, ""))
+    color = _color(properties) or _color(group) or _DEFAULT_COLOR
+    is_feature = "geometry" in feature or feature.get("type") == "Feature"
+    for kind, rings in _parts(feature.get("geometry") if is_feature else feature):
+        yield Shape(name, color, kind, rings[0], tuple(rings[1:]))
+
+
+def _parts(geometry: Any) -> Iterator[tuple[Any, list[Rows]]]:
+    """Yield the kind of each shape in a geometry, and its outline followed by its holes."""
+    if geometry is None:
+        return
+    kind = str(_members(geometry).get("type"))
+    if kind == "GeometryCollection":
+        for member in _items(geometry.get("geometries")):
+            yield from _parts(member)
+        return
+    if kind.removeprefix("Multi") not in ("Polygon", "LineString", "Point"):
+        raise MassImageError(f"There is no geometry of the type {kind[:40]!r}.")
+    coordinates = _items(geometry.get("coordinates"))
+    for part in filter(None, map(_items, coordinates) if "Multi" in kind else [coordinates]):
+        if kind.endswith("Polygon"):
+            rings = map(_points, part)
+            yield "polygon", [ring[:-1] if ring[:1] == ring[-1:] else ring for ring in rings]
+        elif kind.endswith("LineString"):
+            yield "line" if len(part) == 2 else "path", [_points(part)]
+        else:
+            center = np.floor(np.add(_points([part]), 0.5))
+            corners = [(-0.5, -0.5), (-0.5, 0.5), (0.5, 0.5), (0.5, -0.5)]
+            yield "rectangle", [as_rows(center + corners)]
+
+
+def _points(positions: Any) -> Rows:
+    pairs = as_rows([_items(position)[:2] for position in _items(positions)])
+    return tuple((y - 0.5, x - 0.5) for x, y in pairs)
+
+
+def _color(properties: dict[str, Any]) -> str | None:
+    color = properties.get("color", properties.get("colorRGB"))
+    if isinstance(color, int):  # older versions of QuPath pack it into a signed integer
+        return f"#{color & 0xFFFFFF:06x}"
+    if isinstance(color, list) and len(color) >= 3 and all(c in range(256) for c in color[:3]):
+        return "#" + bytes(map(int, color[:3])).hex()
+    return None
+
+
+def _members(value: Any) -> dict[str, Any]:
+    return value if isinstance(value, dict) else {}
+
+
+def _items(value: Any) -> list[Any]:
+    if not isinstance(value, list):
+        raise MassImageError("Its coordinates are not nested as its type needs.")
+    return value
+
+
+def _feature(shape: Shape) -> dict[str, Any]:
+    outline = np.array(shape.vertices)
+    if shape.kind == "ellipse":
+        angles = np.linspace(0, 2 * np.pi, _ELLIPSE_VERTICES, endpoint=False)
+        semi_axes = (outline[[1, 3]] - outline[0]) / 2
+        outline = (
+            outline.mean(axis=0) + np.column_stack([np.cos(angles), np.sin(angles)]) @ semi_axes
+        )
+    rings = [(np.array(ring)[:, ::-1] + 0.5).tolist() for ring in (outline, *shape.holes)]
+    if shape.kind in ("line", "path"):
+        geometry = {"type": "LineString", "coordinates": rings[0]}
+    else:
+        geometry = {"type": "Polygon", "coordinates": [ring + ring[:1] for ring in rings]}
+    color = list(bytes.fromhex(shape.color[1:7]))
+    properties = {"objectType": "annotation", "name": shape.name, "color": color}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}

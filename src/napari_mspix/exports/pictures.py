@@ -1,0 +1,57 @@
+"""Ion images as TIFF or PNG."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+
+from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.formats.shared.staging import staged
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress
+
+IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
+
+
+def save_image(
+    pixels: Any,
+    path: PathLike,
+    pixel_size_um: tuple[float, float] | None = None,
+    *,
+    names: Sequence[str] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> Path:
+    """Write an ion image, or a stack of them, a strip at a time, and return its path.
+
+    ``.tif`` and ``.ome.tif`` hold the exact values. ``.png`` holds them if they are whole
+    numbers up to 65,535; otherwise they are scaled to that range, with a warning.
+
+    Parameters
+    ----------
+    pixels
+        A dask or numpy array of (rows, columns) or, for TIFF, (images, rows, columns).
+    pixel_size_um
+        A pixel's height and width in micrometres.
+    names
+        A name for each image, which OME-TIFF keeps.
+
+    Examples
+    --------
+    >>> save_image(image.tic(), "tic.ome.tif", image.pixel_size_um)  # doctest: +SKIP
+    """
+    from napari_mspix.exports import encoders  # tifffile is slow to import
+
+    target, array = as_path(path), da.asarray(pixels)
+    if target.suffix.lower() not in IMAGE_SUFFIXES:
+        raise MassImageError(f"{target}: an image's name must end in .tif, .ome.tif or .png.")
+    is_png = target.suffix.lower() == ".png"
+    if array.ndim not in ((2,) if is_png else (2, 3)) or not array.size:
+        raise MassImageError(f"{target}: this format cannot hold an array of shape {array.shape}.")
+    with staged(target, overwrite) as partial:
+        if is_png:
+            encoders.write_png(array, partial, pixel_size_um, progress)
+        else:
+            encoders.write_tiff(array, partial, pixel_size_um, names, progress)
+    return target

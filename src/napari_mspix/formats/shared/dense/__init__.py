@@ -1,0 +1,1 @@
+"""What the formats that store every value, zeros included, have in common."""

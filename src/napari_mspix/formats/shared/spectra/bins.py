@@ -1,0 +1,118 @@
+"""Bins for spectra that have too many distinct m/z values for an exact axis.
+
+Centroids get bins of one width in ppm. That would not do for profiles: bins of any other width
+than the profile's own step catch now more and now fewer points, and the mean becomes a comb.
+Their bins follow the instrument's sampling instead, one bin for each point.
+"""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from napari_mspix.formats.shared.spectra.shared import SharedAxis
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.limits import MAX_CHANNELS, check_limit
+
+CENTROID_PPM = 5.0
+#: No ion is lighter. Lower values, from padding or the start of a flight, join the first bin.
+_LOWEST_MZ = 0.5
+#: Evenly spaced points closer than this are a profile, even in a file that says otherwise.
+_SURELY_PROFILE_PPM = 100.0
+#: Neighbouring steps of a profile differ by less than this share.
+_EVEN = 0.2
+#: How many points are taken together, which averages out their rounding.
+_STRETCH = 128
+_KNOTS = 2**17
+
+
+def occupied_bins(values: Array, ppm: float, centroid: bool | None) -> SharedAxis:
+    """Return those bins of one width that hold any of some ascending values."""
+    numbers, firsts = np.unique(_bin_numbers(values, ppm), return_index=True)
+    axis = Axis(np.exp(numbers * _log_step(ppm)), centroid=centroid)
+    return SharedAxis(axis, values[firsts[1:]], _sentence(ppm))
+
+
+def even_bins(
+    path: Path, extent: tuple[float, float], ppm: float, centroid: bool | None
+) -> SharedAxis:
+    """Return all bins of one width over a range. Images with the same width share their bins."""
+    first, last = _bin_numbers(np.array(extent), ppm)
+    check_limit(path, f"bins of {ppm:g} ppm", int(last - first) + 1, MAX_CHANNELS)
+    numbers, step = np.arange(first, last + 1), _log_step(ppm)
+    axis = Axis(np.exp(numbers * step), centroid=centroid)
+    return SharedAxis(axis, np.exp((numbers[1:] - 0.5) * step), _sentence(ppm))
+
+
+def default_bins(
+    path: Path, extent: tuple[float, float], example: Array, centroid: bool | None
+) -> SharedAxis:
+    """Return bins that suit spectra like `example`, whose values ascend and are distinct."""
+    example = example[example >= _LOWEST_MZ]
+    steps = np.diff(example)
+    like_next = np.abs(np.diff(steps)) < _EVEN * steps[1:]
+    even = np.flatnonzero(like_next[1:] & like_next[:-1]) + 1
+    if len(even) >= max(len(steps) / 4, 8):
+        fine = np.median(steps[even] / example[even]) * 1e6 < _SURELY_PROFILE_PPM
+        if fine or centroid is False or (centroid is None and np.median(steps[even]) < 0.5):
+            return _profile_bins(path, extent, example, even, bool(centroid))
+    return even_bins(path, extent, CENTROID_PPM, centroid is not False)
+
+
+def _profile_bins(
+    path: Path, extent: tuple[float, float], example: Array, even: Array, centroid: bool
+) -> SharedAxis:
+    """Return bins centred on the points of `example`, and continued where it has none."""
+    knots = np.geomspace(max(extent[0], _LOWEST_MZ), extent[1], _KNOTS)
+    middles = (example[even] + example[even + 1]) / 2
+    steps = _step_at((knots[1:] + knots[:-1]) / 2, middles, np.diff(example)[even])
+    # A ruler that counts the profile's steps from the lowest m/z.
+    ruler = np.append(0, np.cumsum(np.diff(knots) / steps))
+    check_limit(path, "points in a profile", int(min(ruler[-1], 1e18)), MAX_CHANNELS)
+
+    # Bend the ruler slightly, so that the example's points fall on whole numbers.
+    marks = np.interp(example, knots, ruler)
+    whole = np.append(0, np.cumsum(np.rint(np.diff(marks))))
+    ruler += np.interp(ruler, marks[::_STRETCH], (whole - marks)[::_STRETCH])
+    ruler = np.maximum.accumulate(ruler)
+
+    numbers = np.arange(round(ruler[0]), round(ruler[-1]) + 1)
+    centers, edges = np.interp(numbers, ruler, knots), np.interp(numbers[1:] - 0.5, ruler, knots)
+    widths = steps / knots[1:] * 1e6
+    narrow, wide = (f"{float(f'{width:.2g}'):g}" for width in (widths.min(), widths.max()))
+    sentence = (
+        "Intensities are summed in bins that follow the profile's own sampling, "
+        f"{narrow if narrow == wide else f'{narrow} to {wide}'} ppm wide."
+    )
+    return SharedAxis(Axis(centers, centroid=centroid), edges, sentence)
+
+
+def _step_at(wanted: Array, mz: Array, steps: Array) -> Array:
+    """Estimate a profile's step anywhere, from its steps at some m/z.
+
+    Each kind of analyser has a power law. What the law leaves over is interpolated.
+    """
+    x, y = np.log(mz), np.log(steps)
+    third = len(x) // 3
+    power = np.median((y[-third:] - y[:third]) / (x[-third:] - x[:third]))
+    power = np.clip(power, 0, 2)  # from a quadrupole's to an ion cyclotron's
+    places, levels = [], []
+    for part in np.array_split(np.arange(len(x)), max(len(x) // _STRETCH, 1)):
+        rest = y[part] - power * x[part]
+        typical = np.abs(rest - np.quantile(rest, 0.5, method="lower")) < _EVEN
+        places.append(x[part][typical].mean())
+        levels.append(rest[typical].mean())
+    return np.asarray(np.exp(power * np.log(wanted) + np.interp(np.log(wanted), places, levels)))
+
+
+def _log_step(ppm: float) -> float:
+    return math.log1p(ppm * 1e-6)
+
+
+def _bin_numbers(values: Array, ppm: float) -> Array:
+    return np.asarray(np.rint(np.log(np.maximum(values, _LOWEST_MZ)) / _log_step(ppm)))
+
+
+def _sentence(ppm: float) -> str:
+    return f"Intensities are summed in bins {ppm:g} ppm wide."

@@ -1,0 +1,94 @@
+"""Finding the axis for spectra with their own m/z arrays, in bounded memory."""
+
+import math
+from numbers import Real
+from pathlib import Path
+
+import numpy as np
+
+from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.formats.shared.spectra import bins
+from napari_mspix.formats.shared.spectra.shared import SharedAxis, as_floats
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.errors import MassImageError
+
+#: With more distinct m/z values than this, the axis is binned.
+MAX_EXACT = 10**6
+_SLOT_BITS = 21
+_GOLDEN_RATIO = 0x9E3779B97F4A7C15
+
+
+def check_bin_ppm(bin_ppm: float | None) -> float | None:
+    """Return the ``bin_ppm`` option as a float, or raise if it is no usable width."""
+    if bin_ppm is None:
+        return None
+    if isinstance(bin_ppm, bool) or not isinstance(bin_ppm, Real) or not 1e-3 <= bin_ppm <= 1e6:
+        raise MassImageError(f"bin_ppm must be a width from 0.001 to 1,000,000, not {bin_ppm!r}.")
+    return float(bin_ppm)
+
+
+def axis_of(values: Array, bin_ppm: float | None, centroid: bool | None) -> SharedAxis:
+    """Return the axis for distinct, ascending values that are all known."""
+    if bin_ppm is None:
+        return SharedAxis(Axis(values, centroid=centroid), values[1:])
+    return bins.occupied_bins(values, bin_ppm, centroid)
+
+
+class AxisBuilder:
+    """Takes every spectrum's m/z values, on one thread, and then gives their `SharedAxis`.
+
+    The axis is exact up to `MAX_EXACT` distinct values, unless `bin_ppm` asks for bins.
+    """
+
+    def __init__(self, path: Path, bin_ppm: float | None = None) -> None:
+        self._path, self._bin_ppm = path, check_bin_ppm(bin_ppm)
+        self._slots = np.full(2**_SLOT_BITS, np.nan)
+        self._n_distinct = 0
+        self._low, self._high = math.inf, -math.inf
+        self._longest: Array = np.empty(0)
+
+    def add(self, mz: Array, lengths: Array | None = None) -> None:
+        """Take one spectrum's values or, with their `lengths`, those of several end to end."""
+        if not len(mz):
+            return
+        low, high = float(mz.min()), float(mz.max())
+        if not (math.isfinite(low) and math.isfinite(high)):
+            raise MassImageError(f"{self._path}: an m/z is not a finite number; it is damaged.")
+        self._low, self._high = min(self._low, low), max(self._high, high)
+        if self._n_distinct <= MAX_EXACT:
+            self._n_distinct += _insert(as_floats(mz), self._slots, MAX_EXACT - self._n_distinct)
+        if lengths is not None:
+            longest = int(lengths.argmax())
+            mz = mz[int(lengths[:longest].sum()) :][: int(lengths[longest])]
+        if len(mz) > len(self._longest):
+            self._longest = mz.astype(np.float64)
+
+    def finish(self, centroid: bool | None = None) -> SharedAxis:
+        """Return the axis. `centroid` is what the file says of its spectra, if anything."""
+        if not self._n_distinct:
+            raise MassImageError(f"{self._path}: all of its spectra are empty.")
+        if self._n_distinct <= MAX_EXACT:
+            return axis_of(np.sort(self._slots[~np.isnan(self._slots)]), self._bin_ppm, centroid)
+        extent = self._low, self._high
+        if self._bin_ppm is not None:
+            return bins.even_bins(self._path, extent, self._bin_ppm, centroid)
+        return bins.default_bins(self._path, extent, np.unique(self._longest), centroid)
+
+
+@kernel
+def _insert(mz: Array, slots: Array, room: int) -> int:
+    """Add values to a hash set whose free slots hold NaN; stop once more than `room` are new."""
+    added = 0
+    for entry in range(len(mz)):
+        value = np.float64(mz[entry]) + 0.0  # minus zero becomes zero
+        slot = np.float64(value).view(np.uint64) * Index(_GOLDEN_RATIO) >> Index(64 - _SLOT_BITS)
+        while slots[slot] != value:
+            if np.isnan(slots[slot]):
+                slots[slot] = value
+                added += 1
+                if added > room:
+                    return added
+            else:
+                slot = (slot + Index(1)) & Index(2**_SLOT_BITS - 1)
+    return added

@@ -1,0 +1,77 @@
+"""The one table reader: CSV, TSV, xlsx and pasted cells, as spreadsheets and people save them.
+
+Examples
+--------
+>>> table = pasted_table("name\\tm/z\\nsodium\\t22,99")
+>>> header, row = table.rows()
+>>> row.cell(0), table.number(row.cell(1), row.line)
+('sodium', 22.99)
+"""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+from napari_mspix.formats.shared.tables.delimited import DelimitedTable, Lines
+from napari_mspix.formats.shared.tables.numerals import is_number
+from napari_mspix.formats.shared.tables.rows import Row, Table
+from napari_mspix.formats.shared.text import marked_encoding
+from napari_mspix.model.errors import MassImageError, naming, warn
+
+__all__ = ["Row", "Table", "is_number", "open_table", "pasted_table"]
+
+_ZIP, _OLD_EXCEL = b"PK\3\4", b"\xd0\xcf\x11\xe0"
+
+
+@contextlib.contextmanager
+def open_table(
+    path: Path,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    quiet: bool = False,
+) -> Iterator[Table]:
+    """Open delimited text or an xlsx workbook, which are told apart by content.
+
+    Parameters
+    ----------
+    decimal
+        ``"."`` or ``","``, for a table whose numbers do not show which it uses.
+    encoding
+        The code page of text without a byte-order mark. By default it is UTF-8 or, with a
+        warning, Windows-1252.
+    sheet
+        A workbook's sheet; by default the one that was in view when it was saved.
+    quiet
+        Give no warning, because the file is only being looked at.
+    """
+    with naming(path), path.open("rb") as file:
+        start = file.read(256)
+        file.seek(0)
+        if start.startswith(_OLD_EXCEL):
+            raise MassImageError(f"{path}: this is an old or locked workbook; save it as xlsx.")
+        if start.startswith(_ZIP):
+            from napari_mspix.formats.shared.tables.workbook import (
+                read_sheet,  # openpyxl is slow to load
+            )
+
+            yield Table(path, read_sheet(file, path, sheet), decimal)
+            return
+        known = marked_encoding(start) or encoding
+        try:
+            text = io.TextIOWrapper(file, known or "utf-8", None if known else "surrogateescape")
+        except LookupError:
+            raise MassImageError(f"{path}: there is no text encoding {known!r}.") from None
+        with text:
+            lines = Lines(text, path, lambda: file.tell() / max(path.stat().st_size, 1))
+            yield DelimitedTable(lines, decimal)
+    if lines.guessed_encoding and not quiet:
+        warn(path, "its text is not UTF-8 and was read as Windows-1252; check any accented names.")
+
+
+def pasted_table(text: str, name: str = "pasted text", *, decimal: str | None = None) -> Table:
+    """Return the table in some text; errors call it `name`."""
+    lines = Lines(io.StringIO(text.encode(errors="replace").decode(), newline=None), name)
+    return DelimitedTable(lines, decimal, pasted=True)

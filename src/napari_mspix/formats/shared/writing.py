@@ -1,0 +1,98 @@
+"""Writing an image in any format."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from napari_mspix.engine import views
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.formats import table
+from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.formats.shared.staging import staged
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.roi import Roi, check_roi
+from napari_mspix.model.source import Source
+
+
+def write(
+    image: MassImage,
+    path: PathLike,
+    format: str | None = None,
+    roi: Roi | None = None,
+    window: Selection | None = None,
+    overwrite: bool = False,
+    *,
+    peaks: Sequence[Selection] | None = None,
+    bin_da: float | None = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> Path:
+    """Write an image, a block at a time, and return its path. It appears whole or not at all.
+
+    Parameters
+    ----------
+    format
+        A name from ``docs/formats.md``; by default the suffix decides.
+    roi
+        Keep the ROI's bounding box, in which the pixels outside the ROI are unsampled.
+    window
+        Keep only these channels.
+    overwrite
+        Replace what is at `path`. The image's own files are never replaced.
+    peaks
+        Write one channel for each of these windows, holding the sum in it.
+    bin_da
+        Add channels up in bins of this width.
+    progress
+        Called with the fraction done; raise from it to cancel.
+    **options
+        The format's own options.
+
+    Examples
+    --------
+    >>> write(image, "corner.mspix", roi=Roi.rectangle((0, 0), (99, 99)))  # doctest: +SKIP
+    """
+    target = as_path(path)
+    writer = choose_writer(target, format)
+    table.check_options(target, writer.title, writer.function, options)
+    source = view_of(image, roi, window, peaks, bin_da)
+    with staged(target, overwrite, writer.companions, protect=image.source.info) as partial:
+        writer.function(source, partial, progress=progress, **options)
+    return target
+
+
+def view_of(
+    image: MassImage,
+    roi: Roi | None = None,
+    window: Selection | None = None,
+    peaks: Sequence[Selection] | None = None,
+    bin_da: float | None = None,
+) -> Source:
+    """Return what `write` would write, given these arguments."""
+    if not isinstance(image, MassImage):
+        raise MassImageError(f"Expected a MassImage to write, not a {type(image).__name__}.")
+    check_roi(roi)
+    if peaks is not None and bin_da is not None:
+        raise MassImageError("Give either peaks or bin_da, not both.")
+
+    source = image.source
+    if roi is not None:
+        source = views.InRoi(source, roi)
+    if window is not None:
+        source = views.InWindow(source, window)
+    if peaks is not None:
+        source = views.integrate_peaks(source, peaks)
+    if bin_da is not None:
+        source = views.bin_channels(source, bin_da)
+    return source
+
+
+def choose_writer(path: Path, format: str | None) -> table.Writer:
+    """Return the writer with this name or, given none, the usual one for the path's suffix."""
+    for writer in table.WRITERS:
+        if writer.name == format or (format is None and path.suffix.lower() in writer.suffixes):
+            return writer
+    cause = "its suffix names no format" if format is None else f"there is no format {format!r}"
+    names = ", ".join(writer.name for writer in table.WRITERS)
+    raise MassImageError(f"{path}: {cause}; choose a format from {names}.")

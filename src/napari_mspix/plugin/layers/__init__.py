@@ -1,0 +1,1 @@
+"""Keeping napari's layers in step with what the user has chosen."""

@@ -1,0 +1,1 @@
+"""The explorer dock and its panes."""

@@ -1,0 +1,88 @@
+"""The Analysis dock, and the Layers menu's ways into it."""
+
+import napari
+from qtpy.QtCore import QSize, Qt, QTimer
+from qtpy.QtWidgets import QDockWidget, QMainWindow, QStackedWidget, QVBoxLayout, QWidget
+
+from napari_mspix.plugin.layers.images import Viewer
+from napari_mspix.plugin.layers.workspace import workspace
+from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.panels.alignment import AlignmentPanel
+from napari_mspix.plugin.widgets.panels.calibration import CalibrationPanel
+from napari_mspix.plugin.widgets.panels.colocalization import ColocalizationPanel
+from napari_mspix.plugin.widgets.panels.comparison import ComparisonPanel
+from napari_mspix.plugin.widgets.panels.peaks import PeaksPanel
+from napari_mspix.plugin.widgets.panels.segments import SegmentsPanel
+from napari_mspix.plugin.widgets.status import JobStatus
+
+
+class Analysis(QWidget):
+    """Peaks, calibration, comparison, colocalisation, segments and alignment."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        self.space = space = workspace(napari_viewer)
+        self.peaks, self.calibration = PeaksPanel(space), CalibrationPanel(space)
+        self.comparison, self.colocalization = ComparisonPanel(space), ColocalizationPanel(space)
+        self.segments, self.alignment = SegmentsPanel(space), AlignmentPanel(space)
+        titles = {
+            self.peaks: "Peaks and mass lists",
+            self.calibration: "Calibration",
+            self.comparison: "Compare two ROIs",
+            self.colocalization: "Colocalisation",
+            self.segments: "Components and segments",
+            self.alignment: "Optical image",
+        }
+        self.chooser, self._pages = parts.choice(list(titles.values())), QStackedWidget()
+        for panel in titles:
+            self._pages.addWidget(panel)
+        self.chooser.native.currentIndexChanged.connect(self._pages.setCurrentIndex)
+        self.empty = parts.note("Open a mass image to analyse it.")
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(2, 2, 2, 2)
+        for widget in (self.chooser.native, self.empty, self._pages, JobStatus(space.jobs)):
+            layout.addWidget(widget, stretch=int(widget is self._pages))
+        space.switched.connect(self._on_switched)
+        self._on_switched()
+        QTimer.singleShot(0, self._narrow)
+
+    def sizeHint(self) -> QSize:
+        return QSize(330, 400)  # the plots inside would ask for twice the width
+
+    def show_panel(self, panel: QWidget) -> None:
+        self.chooser.native.setCurrentIndex(self._pages.indexOf(panel))
+
+    def _narrow(self) -> None:
+        """Give up the width that Qt remembers from the explorer's moment at this side."""
+        with parts.unless_deleted():
+            dock = self.parentWidget()
+            window = dock and dock.parentWidget()
+            if isinstance(dock, QDockWidget) and isinstance(window, QMainWindow):
+                window.resizeDocks([dock], [self.sizeHint().width()], Qt.Orientation.Horizontal)
+
+    def _on_switched(self) -> None:
+        with parts.unless_deleted():
+            self.empty.setVisible(self.space.current is None)
+
+
+def show_analysis(viewer: Viewer, panel: str = "peaks") -> Analysis:
+    """Dock the analyses, if they are not docked already, at one panel."""
+    dock: Analysis = parts.show_dock(viewer, "Analysis")
+    dock.show_panel(getattr(dock, panel))
+    return dock
+
+
+def show_peaks() -> None:
+    show_analysis(napari.current_viewer(), "peaks")
+
+
+def show_comparison() -> None:
+    show_analysis(napari.current_viewer(), "comparison")
+
+
+def show_segments() -> None:
+    show_analysis(napari.current_viewer(), "segments")
+
+
+def show_alignment() -> None:
+    show_analysis(napari.current_viewer(), "alignment")

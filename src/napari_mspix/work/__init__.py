@@ -1,0 +1,1 @@
+"""Saved work: its values and its file."""

@@ -1,0 +1,95 @@
+"""What a user has made of an image, as values; `storage` stores them."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Self
+
+from napari_mspix.analysis.accuracy.calibration import Calibration
+from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.engine.image import MassImage, Normalize, Selection
+from napari_mspix.formats.sample import sample_image
+from napari_mspix.formats.shared import reading
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.shapes import Shape
+
+
+@dataclass(frozen=True)
+class SavedSource:
+    """The arguments of `napari_mspix.open`. With no paths, it is the built-in sample."""
+
+    paths: tuple[Path, ...] = ()
+    image: int = 0
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        paths = self.paths if isinstance(self.paths, list | tuple) else [self.paths]
+        object.__setattr__(self, "paths", tuple(map(reading.as_path, paths)))
+
+    @classmethod
+    def of(cls, image: MassImage) -> Self:
+        """Return how an image was opened."""
+        if isinstance(opener := image.opener, reading.Opener):
+            paths = opener.target if isinstance(opener.target, tuple) else (opener.target,)
+            return cls(paths, opener.image, dict(opener.options))
+        if image.format != "sample":
+            raise MassImageError(f"{image.path}: the image is only in memory; write it out first.")
+        return cls()
+
+
+@dataclass(frozen=True)
+class KeptIon:
+    """An ion image that has its own layer.
+
+    Attributes
+    ----------
+    selection
+        A window, or the name of a channel.
+    color
+        The name of a colormap, or a colour such as ``"#ff8000"``.
+    """
+
+    name: str
+    selection: Selection
+    color: str
+    normalize: Normalize = None
+    contrast_limits: tuple[float, float] | None = None
+    visible: bool = True
+
+
+@dataclass(frozen=True)
+class SavedWork:
+    """Everything needed to pick up where one left off. Windows are on the calibrated axis.
+
+    Attributes
+    ----------
+    selection, normalize
+        What the explorer shows; no selection is the total-ion image.
+    calibration
+        From the axis of the source, as it opens.
+    """
+
+    source: SavedSource
+    selection: Selection | None = None
+    normalize: Normalize = None
+    ions: tuple[KeptIon, ...] = ()
+    shapes: tuple[Shape, ...] = ()
+    calibration: Calibration | None = None
+    alignment: Alignment | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "ions", tuple(self.ions))
+        object.__setattr__(self, "shapes", tuple(self.shapes))
+
+    def open(self, *, progress: Progress | None = None) -> MassImage:
+        """Open the source, and apply the calibration if there is one."""
+        paths, number, options = self.source.paths, self.source.image, self.source.options
+        if paths:
+            image = reading.open(paths, image=number, progress=progress, **options)
+        else:
+            image = sample_image()
+        try:
+            return image if self.calibration is None else self.calibration.apply(image)
+        except MassImageError:
+            image.close()
+            raise

@@ -1,0 +1,72 @@
+import csv
+
+import dask.array as da
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_allclose, assert_array_equal
+from PIL import Image
+
+import napari_mspix as nm
+
+PIXELS = np.random.default_rng(0).integers(0, 60_000, (600, 300))
+
+
+@pytest.fixture(autouse=True)
+def _small_strips(monkeypatch):
+    monkeypatch.setattr("napari_mspix.exports.encoders._STRIP_PIXELS", 1000)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
+@pytest.mark.parametrize(
+    "values",
+    [PIXELS, PIXELS + 2**31, PIXELS + 2**40, PIXELS / 7, np.stack([PIXELS, -PIXELS, PIXELS + 1])],
+    ids=["small", "unsigned", "huge", "float", "stack"],
+)
+def test_tiff_holds_exact_values_and_the_pixel_size(tmp_path, name, values):
+    nm.save_image(da.from_array(values, chunks=170), tmp_path / name, (2, 0.5))
+    with tifffile.TiffFile(tmp_path / name) as tiff:
+        assert_array_equal(tiff.asarray(), values)
+        assert tiff.pages[0].get_resolution(unit="micrometer") == pytest.approx((2, 0.5))
+        assert tiff.is_ome == ("ome" in name)
+
+
+def test_a_stack_is_computed_once_although_it_is_written_plane_by_plane(tmp_path):
+    stack, computed = np.stack([PIXELS + n for n in range(5)]), []
+    lazy = da.from_array(stack, chunks=(5, 100, 300))
+    nm.save_image(
+        lazy.map_blocks(lambda b: computed.append(1) or b, meta=stack[:0]), tmp_path / "a.tif"
+    )
+    assert_array_equal(tifffile.imread(tmp_path / "a.tif"), stack)
+    assert len(computed) == 6
+
+
+def test_ome_tiff_keeps_names_as_text(tmp_path):
+    names = ['<a href="x">&', "P31→47"]
+    nm.save_image(np.stack([PIXELS] * 2), tmp_path / "a.ome.tif", (2, 3), names=names)
+    with tifffile.TiffFile(tmp_path / "a.ome.tif") as tiff:
+        pixels = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]
+    assert [channel["Name"] for channel in pixels["Channel"]] == names
+    assert (pixels["PhysicalSizeY"], pixels["PhysicalSizeX"]) == (2, 3)
+
+
+def test_png_is_exact_for_counts_and_says_when_it_must_scale(tmp_path):
+    with Image.open(nm.save_image(PIXELS, tmp_path / "a.png", (254, 127))) as picture:
+        assert_array_equal(picture, PIXELS)
+        assert picture.info["dpi"] == pytest.approx((200, 100), rel=1e-4)
+    with pytest.warns(nm.MassImageWarning, match="scaled"):
+        nm.save_image(PIXELS * 3.5, tmp_path / "b.png")
+    with Image.open(tmp_path / "b.png") as picture:
+        assert_allclose(picture, PIXELS / PIXELS.max() * 65535, atol=0.51)
+
+
+def test_csv_keeps_every_digit_and_no_name_becomes_a_formula(tmp_path):
+    spectrum = nm.Spectrum(np.array([0.1 + 0.2]), np.array([2**62 + 1]))
+    names = ["=cmd()", " @x", "-1", 'a,"b"\nc', "µ"]
+    with nm.save_spectra(dict.fromkeys(names, spectrum), tmp_path / "a.csv").open(
+        encoding="utf-8", newline=""
+    ) as file:
+        assert file.read(1) == "\ufeff"
+        header, row = csv.reader(file)
+    assert header == ["m/z", "'=cmd()", "' @x", "'-1", *names[3:]]
+    assert (float(row[0]), int(row[1])) == (0.1 + 0.2, 2**62 + 1)
