@@ -20,6 +20,7 @@ SUITES = (
     "viewer",
     "analysis",
     "imzml",
+    "orbitrap",
     "mzmlb",
     "linescans",
     "dense",

@@ -8,6 +8,8 @@ from napari_mspix.analysis.accuracy.calibration import (
     fit_mz_correction,
     fit_tof_calibration,
 )
+from napari_mspix.analysis.accuracy.drift import correct_drift
+from napari_mspix.analysis.accuracy.mass_error import mass_error_image
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
@@ -44,6 +46,7 @@ __all__ = [
     "Target",
     "colocalization",
     "compare_rois",
+    "correct_drift",
     "find_peaks",
     "fit_alignment",
     "fit_mz_correction",
@@ -53,6 +56,7 @@ __all__ = [
     "isotope_pattern",
     "kmeans",
     "load_work",
+    "mass_error_image",
     "match_peaks",
     "named_rois",
     "nmf",

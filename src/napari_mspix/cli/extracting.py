@@ -10,6 +10,7 @@ from napari_mspix.cli import options as flags
 from napari_mspix.cli.selecting import named_rois, named_windows
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.engine.windows import span_of
 from napari_mspix.exports import pictures, spreadsheets
 from napari_mspix.formats.shared import staging
 from napari_mspix.model.errors import MassImageError
@@ -30,9 +31,7 @@ def ion_image(
     tic: Annotated[bool, typer.Option("--tic", help="Write the total-ion image instead.")] = False,
     da: flags.Da = None,
     ppm: flags.Ppm = None,
-    normalize: Annotated[
-        str | None, typer.Option(help="tic, rms, max, or the m/z of a reference ion.")
-    ] = None,
+    normalize: flags.Normalizer = None,
     level: Annotated[int, typer.Option(help="Average blocks of 2**LEVEL pixels a side.")] = 0,
     scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
@@ -46,7 +45,7 @@ def ion_image(
         staging.check_not_source(output, image.source.info)
         named = named_windows(image, mz or [], mass_list, da, ppm)
         for name, window in named:
-            if not image.axis.channels(window):
+            if not span_of(image.source.info, window).channels:
                 say(f"warning: {name} holds no channel, so its image is empty.", error=True)
         if tic:
             pixels = image.tic(level)
@@ -82,6 +81,9 @@ def spectrum(
     statistic: Annotated[
         Literal["sum", "mean", "max"], typer.Option(help="How pixels are combined.")
     ] = "sum",
+    normalize: flags.Normalizer = None,
+    da: flags.Da = None,
+    ppm: flags.Ppm = None,
     scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
     *,
@@ -94,10 +96,11 @@ def spectrum(
         if output is not None:
             staging.check_not_source(output, image.source.info)
         executor = client and client.get_executor(pure=False)
+        by = _normalizer(image, normalize, da, ppm)
         for name, region in rois.items():
             with progress_bar(f"Reading {file.name}") as progress:
                 spectra[name] = image.spectrum(
-                    region, statistic, progress=progress, executor=executor
+                    region, statistic, by, progress=progress, executor=executor
                 )
             if not spectra[name].n_pixels:
                 say(f"warning: {name} holds no sampled pixel.", error=True)

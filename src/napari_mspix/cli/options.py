@@ -18,6 +18,9 @@ File = Annotated[Path, typer.Argument(help="A mass image, as a file or folder.")
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
 Da = Annotated[float | None, typer.Option(help="The window's half-width, in Da.")]
 Ppm = Annotated[float | None, typer.Option(help="The window's half-width, in ppm.")]
+Normalizer = Annotated[
+    str | None, typer.Option(help="Divide each pixel by tic, rms, max, or the ion at this m/z.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Compute on a dask.distributed cluster.")
 ]

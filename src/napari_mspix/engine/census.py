@@ -7,6 +7,7 @@ import numpy as np
 from napari_mspix.engine import scan
 from napari_mspix.engine.entries import tidy_blocks
 from napari_mspix.engine.exact import check_unwrapped, is_wide
+from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array, DType, smallest_unsigned, sum_dtype
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import MassImageError
@@ -32,7 +33,7 @@ class ValueRange:
         if values.itemsize == 8 and not self.needs_float64:
             with np.errstate(over="ignore"):
                 narrow = values.astype(np.float32)
-            self.needs_float64 = not np.array_equal(narrow, values, equal_nan=True)
+            self.needs_float64 = not np.array_equal(narrow, values)
 
     def float_dtype(self, name: object) -> DType:
         """Return the narrowest float that holds every value exactly."""
@@ -55,11 +56,11 @@ class Census:
     Attributes
     ----------
     n_entries, max_count
-        Entries that are not zero: in all, and the most in one pixel.
+        The entries: in all, and the most in one pixel.
     n_sampled, n_empty
         Sampled pixels, and those of them with no such entry.
-    intensities, pixel_totals
-        The range of the entries, and of each pixel's sum.
+    intensities, pixel_totals, mz
+        The range of the entries, of each pixel's sum, and of the entries' own m/z, if any.
     used
         Whether each channel has such an entry.
     """
@@ -70,16 +71,17 @@ class Census:
     n_empty: int
     intensities: ValueRange
     pixel_totals: ValueRange
+    mz: ValueRange
     used: Array
 
 
-def take_census(source: Source, progress: Progress | None = None) -> Census:
+def take_census(source: Source, progress: Progress | None = None, zeros: bool = False) -> Census:
     """Read a whole source once. Repeats are added up first, as writers will do."""
     n_entries = max_count = n_sampled = n_empty = 0
     floats = source.info.dtype.kind == "f"
     intensities, totals = ValueRange(floats=floats), ValueRange(floats=floats)
-    used = np.zeros(len(source.info.axis), dtype=bool)
-    for block, sampled in tidy_blocks(source, progress):
+    mz, used = ValueRange(floats=True), np.zeros(len(source.info.axis), dtype=bool)
+    for block, sampled in tidy_blocks(source, progress, zeros):
         used[block.channels] = True
         n_entries += block.n_entries
         max_count = max(max_count, int(block.counts.max()))
@@ -87,12 +89,14 @@ def take_census(source: Source, progress: Progress | None = None) -> Census:
         n_empty += int(np.count_nonzero(sampled & (block.counts == 0)))
         intensities.include(block.intensities)
         totals.include(pixel_totals(block, source.info))
-    return Census(n_entries, max_count, n_sampled, n_empty, intensities, totals, used)
+        if block.mz is not None:
+            mz.include(block.mz)
+    return Census(n_entries, max_count, n_sampled, n_empty, intensities, totals, mz, used)
 
 
 def pixel_totals(block: Block, info: ImageInfo) -> Array:
     """Return the sum of each pixel of a block."""
-    everything, sums = range(len(info.axis)), []
+    everything, sums = WindowSet.of(info, [None]), []
     rough = [np.dtype(np.float64)] if is_wide(info.dtype) else []
     for dtype in (sum_dtype(info.dtype), *rough):
         sums.append(np.zeros(block.region.shape, dtype=dtype))

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_mspix.engine import parallel
 from napari_mspix.engine.exact import check_unwrapped, is_wide
+from napari_mspix.engine.intervals import nearest_channels
 from napari_mspix.engine.kernels import entries as kernels
 from napari_mspix.model.arrays import Array, DType, frozen, sum_dtype
 from napari_mspix.model.block import Block
@@ -19,13 +20,12 @@ from napari_mspix.model.source import ImageInfo, Source
 def compact(block: Block) -> Block:
     """Return the block with nothing in its entry arrays but its own rows, end to end."""
     if (block.starts[1:] == block.stops[:-1]).all():
-        part = slice(block.starts[0], block.stops[-1])
-        channels, intensities = block.channels[part], block.intensities[part]
+        entries = [values[block.starts[0] : block.stops[-1]] for values in block.entries]
     else:
-        channels, intensities = _gather(block, block.starts, block.stops)
+        entries = _gather(block, block.starts, block.stops)
     lengths = block.stops - block.starts
     stops = np.cumsum(lengths)
-    return Block(block.region, block.counts, stops - lengths, stops, channels, intensities)
+    return Block(block.region, block.counts, stops - lengths, stops, *entries)
 
 
 def runs_in(block: Block, mask: Array) -> tuple[Array, Array]:
@@ -45,31 +45,42 @@ def select_entries(block: Block, keep: Array) -> Block:
     if keep.all():
         return block
     counts = kernels.count_kept(block.counts.ravel(), frozen(keep))
-    return Block.from_entries(block.region, counts, block.channels[keep], block.intensities[keep])
+    return Block.from_entries(block.region, counts, *(values[keep] for values in block.entries))
 
 
-def tidy(block: Block, info: ImageInfo) -> Block:
-    """Return a compact block whose pixels have ascending, distinct channels and no zeros.
+def tidy(block: Block, info: ImageInfo, zeros: bool = False) -> Block:
+    """Return a compact block whose pixels have ascending, distinct points, with `zeros` or not.
 
-    Where adding up repeats outgrows the intensities' type, they come back in a wider one.
+    A point is an entry's own m/z where it has one, and otherwise its channel. Where adding up
+    repeats outgrows the intensities' type, they come back in a wider one.
     """
     with naming(info.path):
         block = compact(block)
-        if not kernels.inspect_order(block.counts, block.channels, len(info.axis)):
-            merged = _merge(block, sum_dtype(info.dtype))
+        kernels.check_channels(block.channels, len(info.axis))
+        if not kernels.inspect_order(
+            block.counts, block.channels if block.mz is None else block.mz
+        ):
+            merged = _merge(block, info, sum_dtype(info.dtype))
             if is_wide(info.dtype):
-                rough = _merge(block, np.dtype(np.float64))
+                rough = _merge(block, info, np.dtype(np.float64))
                 check_unwrapped(info.path, merged.intensities, rough.intensities)
             block = _narrowed(merged, info.dtype)
-        return select_entries(block, block.intensities != 0)
+        return block if zeros else select_entries(block, block.intensities != 0)
 
 
-def tidy_blocks(source: Source, progress: Progress | None = None) -> Iterator[tuple[Block, Array]]:
+def tidy_channels(block: Block, info: ImageInfo) -> Block:
+    """Return a `tidy` block without its own m/z: a pixel's points in one channel add up."""
+    return tidy(replace(block, mz=None), info)
+
+
+def tidy_blocks(
+    source: Source, progress: Progress | None = None, zeros: bool = False
+) -> Iterator[tuple[Block, Array]]:
     """Yield the whole image, in reading order, as `tidy` blocks with their sampled pixels."""
     rows, columns = source.info.shape
 
     def prepare(block: Block) -> tuple[Block, Array]:
-        return tidy(block, source.info), source.sampled(block.region)
+        return tidy(block, source.info, zeros), source.sampled(block.region)
 
     for block, sampled in parallel.imap(prepare, source.blocks(Region(0, rows, 0, columns))):
         yield block, sampled
@@ -86,19 +97,30 @@ def per_pixel(block: Block, reduction: np.ufunc, values: Array) -> Array:
     return out
 
 
+def pixel_lengths(block: Block) -> Array:
+    """Return each pixel's number of entries, as `np.repeat` takes them."""
+    return block.counts.ravel().astype(np.int64)
+
+
+def point_mz(block: Block, info: ImageInfo) -> Array:
+    """Return the m/z of each entry of a compact block: its own, or else its channel's."""
+    if block.mz is not None:
+        return block.mz
+    with naming(info.path):
+        kernels.check_channels(block.channels, len(info.axis))
+    return np.asarray(info.axis.values[block.channels])
+
+
 def to_dense(block: Block, n_channels: int, dtype: DType) -> Array:
-    """Return a tidy block as (rows, columns, channels). Mind the size on a long axis."""
+    """Return a `tidy_channels` block as (rows, columns, channels). Mind the size."""
     cube = np.zeros((block.region.size, n_channels), dtype=dtype)
-    pixels = np.repeat(np.arange(block.region.size), block.counts.ravel().astype(np.int64))
+    pixels = np.repeat(np.arange(block.region.size), pixel_lengths(block))
     cube[pixels, block.channels] = block.intensities
     return cube.reshape(*block.region.shape, n_channels)
 
 
-def _gather(block: Block, starts: Array, stops: Array) -> tuple[Array, Array]:
-    return (
-        kernels.gather(starts, stops, block.channels),
-        kernels.gather(starts, stops, block.intensities),
-    )
+def _gather(block: Block, starts: Array, stops: Array) -> list[Array]:
+    return [kernels.gather(starts, stops, values) for values in block.entries]
 
 
 def _narrowed(block: Block, dtype: DType) -> Block:
@@ -107,9 +129,13 @@ def _narrowed(block: Block, dtype: DType) -> Block:
     return replace(block, intensities=narrow) if (narrow == block.intensities).all() else block
 
 
-def _merge(block: Block, dtype: DType) -> Block:
+def _merge(block: Block, info: ImageInfo, dtype: DType) -> Block:
     # Fixed types keep the number of compiled versions of this large kernel small.
-    counts = block.counts.astype(np.uint32).ravel()
-    channels, intensities = block.channels.astype(np.uint32), block.intensities.astype(dtype)
-    kept = kernels.sort_and_merge(counts, channels, intensities)
-    return Block.from_entries(block.region, counts, channels[:kept], intensities[:kept])
+    counts, intensities = block.counts.astype(np.uint32).ravel(), block.intensities.astype(dtype)
+    points = block.channels.astype(np.uint32) if block.mz is None else block.mz.copy()
+    kept = kernels.sort_and_merge(counts, points, intensities)
+    points, intensities = points[:kept], intensities[:kept]
+    if block.mz is None:
+        return Block.from_entries(block.region, counts, points, intensities)
+    channels = nearest_channels(info.axis, points)
+    return Block.from_entries(block.region, counts, channels, intensities, points)

@@ -5,7 +5,7 @@ import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias, get_args
 
@@ -16,9 +16,11 @@ from numpy.typing import ArrayLike
 from napari_mspix.engine import index, levels, parallel, remote, spectra, tiling
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.engine.memory import array_source
+from napari_mspix.engine.moves import Move, Stretch
+from napari_mspix.engine.scan import Normalizer
 from napari_mspix.engine.tiles import Request, TileReader
-from napari_mspix.engine.views import Relabelled
-from napari_mspix.engine.windows import WindowSet
+from napari_mspix.engine.views import Normalized, Relabelled
+from napari_mspix.engine.windows import Span, WindowSet, span_of, stored_spans
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
@@ -52,8 +54,9 @@ class MassImage:
     def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
         self._reader = TileReader(source)
         self._opener = opener
-        #: Replaces the source's axis, after `with_mz`.
+        #: These replace the source's axis and move its entries' own m/z, after `with_mz`.
         self._axis: Axis | None = None
+        self._moves: tuple[Move, ...] = ()
         fingerprint = source.info.fingerprint
         self._key = uuid.uuid4().hex if fingerprint is None else fingerprint.key
 
@@ -169,7 +172,7 @@ class MassImage:
         return lazy_array(self._sampled, self.shape, chunk, np.dtype(bool), self._name(chunk))
 
     def cube(self) -> da.Array:
-        """Return every channel's image, as (channels, rows, columns)."""
+        """Return every channel's image, as (channels, rows, columns). Channels may be bins."""
         tile = tiling.tile_shape(self._source.info, 0)
         cells = min(tile[0], self.shape[0]) * tile[1]
         chunk = (max(4 * tiling.TILE_CELLS // cells, 1), *tile)
@@ -234,42 +237,43 @@ class MassImage:
         """
         request = self._request(windows, level, None)
         cells = region & Region.whole(level_shape(self.shape, request.level))
-        sums = self._reader.sums(_window_set(request.windows), request.level, cells, narrow=True)
+        spans = self._reader.windows(request.windows)
+        sums = self._reader.sums(spans, request.level, cells, narrow=True)
         return sums, self._reader.count_sampled(request.level, cells)
 
     def spectrum(
         self,
         roi: Roi | None = None,
         statistic: Statistic = "sum",
+        normalize: Normalize = None,
         *,
         progress: Progress | None = None,
         executor: Executor | None = None,
     ) -> Spectrum:
         """Return the ``"sum"``, ``"mean"`` or ``"max"`` spectrum of an ROI, or of all pixels.
 
+        With `normalize`, as for `ion_image`, each pixel is normalised before they are combined.
         An ROI without sampled pixels gives zeros. To use a cluster, pass
         ``executor=client.get_executor()``.
         """
         check_roi(roi)
-        self._reader.source.check()
+        normalizer = self._request([], 0, normalize).normalizer
         if statistic not in get_args(Statistic):
             raise MassImageError(f'statistic must be "sum", "mean" or "max", not {statistic!r}.')
-        if roi is None and statistic != "max" and executor is None:
-            total, n_pixels = self._reader.totals.spectrum(progress)
-            intensity = total.copy()
+        if roi is None and statistic != "max" and normalizer is None and executor is None:
+            total = self._reader.totals.spectrum(progress)
+            values, n_pixels, presence = total.intensity.copy(), total.n_pixels, total.presence
         else:
-            info, maximum = self._source.info, statistic == "max"
+            info, maximum = self._normalized(normalizer).info, statistic == "max"
             extent = Region.whole(self.shape) if roi is None else roi.extent(self.shape)
-            result: Any = (spectra.Maxima if maximum else spectra.Sums).empty(info)
-            task = partial(self._tally, roi, maximum)
-            for part in parallel.imap(
-                task, tiling.bands(info, extent), progress, executor=executor
-            ):
-                result.merge(part)
-            intensity, n_pixels = result.result(info), result.n_pixels
+            task, bands = partial(self._tally, roi, maximum, normalizer), tiling.bands(info, extent)
+            parts = parallel.imap(task, bands, progress, executor=executor)
+            tally = spectra.joined(parts, info, maximum)
+            values, n_pixels, presence = tally.result(info), tally.n_pixels, tally.presence
         if statistic == "mean":
-            intensity = intensity / max(n_pixels, 1)
-        return Spectrum(self.mz, intensity, n_pixels, statistic, self.axis)
+            values = values / max(n_pixels, 1)
+        extras: Any = {"normalize": normalize, "presence": presence}
+        return Spectrum(self.mz, values, n_pixels, statistic, self.axis, **extras)
 
     def build_index(self, *, progress: Progress | None = None) -> None:
         """Build the ion index in the cache folder, unless a sound one is there already.
@@ -282,16 +286,10 @@ class MassImage:
     def with_mz(self, mz: ArrayLike) -> "MassImage":
         """Return the same image on a recalibrated, ascending axis, without reading it again.
 
-        The two share their files, totals and index, so closing either closes both.
+        The two share their files, totals and index, so closing either closes both. Entries with
+        their own m/z move with the channels on either side of them.
         """
-        values = np.array(mz, dtype=np.float64)
-        if values.shape != self.mz.shape:
-            raise MassImageError(f"{self.path}: its axis needs {len(self.mz):,} values.")
-        before = self.mz if self.axis.uncalibrated is None else self.axis.uncalibrated
-        axis = replace(self.axis, values=values, kind="mz", uncalibrated=before)
-        other = object.__new__(MassImage)
-        vars(other).update(self.__getstate__(), _reader=self._reader, _axis=axis)
-        return other
+        return recalibrated(self, mz)
 
     def close(self) -> None:
         """Release the image's files. Its lazy arrays cannot be computed afterwards."""
@@ -312,7 +310,7 @@ class MassImage:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {"_opener": self._opener, "_key": self._key, "_axis": self._axis}
+        state = {name: getattr(self, name) for name in ("_opener", "_key", "_axis", "_moves")}
         return state if self._opener is not None else {**state, "_in_memory": self._reader.source}
 
     @cached_property
@@ -325,26 +323,24 @@ class MassImage:
     @cached_property
     def _source(self) -> Source:
         source = self._reader.source
-        return source if self._axis is None else Relabelled(source, self._axis)
+        return source if self._axis is None else Relabelled(source, self._axis, self._moves)
 
     def _request(
         self, windows: Sequence[Selection | None], level: int, normalize: Normalize
     ) -> Request:
         self._reader.source.check()
-        everything = range(len(self.axis))
-        normalizer: Any
-        if normalize == "tic":
-            normalizer = everything
-        elif normalize is None or normalize in ("rms", "max"):
-            normalizer = normalize
-        elif isinstance(normalize, Window) or normalize in (self.axis.names or ()):
-            normalizer = self.axis.channels(normalize)
-        else:
+        info, named = self._source.info, normalize in (self.axis.names or ())
+        by_span = normalize not in (None, "rms", "max")
+        if by_span and not (normalize == "tic" or isinstance(normalize, Window) or named):
             raise MassImageError(
                 f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
             )
-        channels = tuple(everything if w is None else self.axis.channels(w) for w in windows)
-        return Request(channels, check_range("level", level, MAX_LEVEL), normalizer)
+        wanted = [*windows, *[None if normalize == "tic" else normalize] * by_span]
+        spans = stored_spans(
+            [span_of(info, w) for w in wanted], self._moves, self._reader.source.info
+        )
+        normalizer: Any = spans.pop() if by_span else normalize
+        return Request(tuple(spans), check_range("level", level, MAX_LEVEL), normalizer)
 
     def _lazy(self, request: Request, flat: bool) -> da.Array:
         shape, tile = level_shape(self.shape, request.level), self._reader.tile_shape(request)
@@ -363,20 +359,42 @@ class MassImage:
         return self._stack(request, range(1), cells)[0, :, :]
 
     def _fill(self, request: Request, cells: Region, out: Array) -> None:
-        self._reader.read_into(request, _window_set(request.windows), cells, out)
+        self._reader.read_into(request, cells, out)
 
     def _stack(self, request: Request, _planes: range, cells: Region) -> Array:
-        return self._reader.read(request, _window_set(request.windows), cells).transpose(2, 0, 1)
+        return self._reader.read(request, cells).transpose(2, 0, 1)
 
     def _planes(self, channels: range, cells: Region) -> Array:
-        windows = WindowSet([range(channel, channel + 1) for channel in channels])
+        windows = WindowSet([Span(range(c, c + 1)) for c in channels], len(self.axis))
         return self._reader.sums(windows, 0, cells).transpose(2, 0, 1)
 
     def _sampled(self, region: Region) -> Array:
         return self._source.sampled(region)
 
-    def _tally(self, roi: Roi | None, maximum: bool, band: Region) -> spectra.Sums | spectra.Maxima:
-        return spectra.tally(self._source, roi, maximum, band)
+    def _normalized(self, normalizer: Normalizer | None) -> Source:
+        source = self._reader.source
+        return source if normalizer is None else Normalized(source, normalizer)
+
+    def _tally(
+        self, roi: Roi | None, maximum: bool, normalizer: Normalizer | None, band: Region
+    ) -> spectra.Tally:
+        return spectra.tally(self._normalized(normalizer), roi, maximum, band)
 
 
-_window_set = lru_cache(maxsize=4)(WindowSet)
+def recalibrated(image: MassImage, mz: ArrayLike, move: Move | None = None) -> MassImage:
+    """Do `MassImage.with_mz`. If a function gave `mz`, it can `move` the entries' own m/z too."""
+    values = np.array(mz, dtype=np.float64)
+    if values.shape != image.mz.shape:
+        raise MassImageError(f"{image.path}: its axis needs {len(image.mz):,} values.")
+    before = image.mz if image.axis.uncalibrated is None else image.axis.uncalibrated
+    axis = replace(image.axis, values=values, kind="mz", uncalibrated=before)
+    other = object.__new__(MassImage)
+    vars(other).update(image.__getstate__(), _reader=image._reader, _axis=axis)
+    if image.source.info.own_mz:
+        other._moves = (*image._moves, move or Stretch(image.mz, axis.values))
+    return other
+
+
+def derived_name(image: MassImage, *content: object) -> str:
+    """Return a name for something computed from an image, on the axis that it has now."""
+    return image._name(hashlib.sha256(image.mz.data).hexdigest(), *content)

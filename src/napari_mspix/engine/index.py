@@ -2,8 +2,9 @@
 
 The index is one file of segments and a small table of them. A segment holds, each padded to
 whole pages: the channels that it has, where each one's entries end, the entries' positions,
-their values, and a checksum for every page before. Only the pages that a window needs are read,
-and they are checked every time, so damage is found without ever reading the whole index.
+their values, their own m/z if they have it, and a checksum for every page before. Only the pages
+that a window needs are read, and they are checked every time, so damage is found without ever
+reading the whole index.
 """
 
 import threading
@@ -12,12 +13,14 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_mspix.engine import cache, parallel, tiling
 from napari_mspix.engine.kernels import index as kernels
 from napari_mspix.engine.kernels.index import PAGE_WORDS, DamagedIndex
+from napari_mspix.engine.windows import Span
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import naming
@@ -29,13 +32,15 @@ NAME = "index"
 _BANDS = 128
 _MIN_BAND_ENTRIES = 2**19
 _BUILD_THREADS = 4
+#: Where m/z decides what is in a window, channels are listed in runs, at most this many.
+_MAX_RUNS = 2**17
 
 
 def estimate_size(info: ImageInfo) -> int:
     """Return about how many bytes the index of an image takes."""
     n_bands = len(_bands(info))
-    directories = 8 * min(n_bands * len(info.axis), info.n_entries)
-    entries = info.n_entries * (4 + info.dtype.itemsize)
+    directories = 8 * min(n_bands * _n_runs(info), info.n_entries)
+    entries = info.n_entries * (4 + info.dtype.itemsize + 8 * info.own_mz)
     return int((directories + entries) * (1 + 2 / PAGE_WORDS)) + 20 * PAGE_WORDS * n_bands
 
 
@@ -48,7 +53,7 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
 
         def write_band(band: Region) -> None:
             # A band that is much denser than the average becomes several segments.
-            for blocks in _batches(source.blocks(band), tiling.TASK_ENTRIES):
+            for blocks in _batches(source.blocks(band), _segment_entries(info)):
                 with naming(info.path):
                     segment, words = _encode(blocks, band, info, seed)
                 with lock:
@@ -59,13 +64,15 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
         threads = min(parallel.THREADS, _BUILD_THREADS)
         for _ in parallel.imap(write_band, _bands(info), progress, threads=threads):
             pass
-    np.savez(folder / "segments.npz", table=np.array(sorted(table), np.int64), seed=seed)
+    facts: Any = {"seed": seed, "n_nonfinite": source.n_nonfinite}
+    np.savez(folder / "segments.npz", table=np.array(sorted(table), np.int64), **facts)
 
 
 @dataclass(frozen=True, eq=False)
 class Hits:
     """Where the entries of some windows lie: `runs` is (windows, segments, start and stop)."""
 
+    spans: Sequence[Span]
     segments: Array
     runs: Array
 
@@ -82,6 +89,8 @@ class IonIndex:
     segments: Array
     seed: int
     info: ImageInfo
+    #: How many intensities were not finite, and are zeros here.
+    n_nonfinite: int
 
     @classmethod
     def open(cls, folder: Path, info: ImageInfo) -> "IonIndex | None":
@@ -93,7 +102,7 @@ class IonIndex:
         except (OSError, ValueError, KeyError):
             return None
         whole = segments[:, kernels.SIZE].sum() == len(words)
-        return cls(words, segments, seed, info) if whole else None
+        return cls(words, segments, seed, info, int(stored["n_nonfinite"])) if whole else None
 
     def is_intact(self, progress: Progress | None) -> bool:
         """Check every page."""
@@ -107,48 +116,52 @@ class IonIndex:
             return False
         return True
 
-    def find(self, windows: Sequence[range], pixels: Region) -> Hits:
+    def find(self, windows: Sequence[Span], pixels: Region) -> Hits:
         """Locate the entries of some windows in the rows of a region."""
         first = self.segments[:, kernels.BOTTOM].searchsorted(pixels.top, side="right")
         segments = self.segments[first : self.segments[:, kernels.TOP].searchsorted(pixels.bottom)]
-        edges = np.array([(window.start, window.stop) for window in windows], dtype=np.int64)
+        shift, runs = _shift(self.info), (window.channels or range(0) for window in windows)
+        edges = np.array([(r.start >> shift, -(-r.stop >> shift)) for r in runs], dtype=np.int64)
         found = kernels.locate(self.words, segments, self.seed, edges.ravel())
-        runs = found.reshape(len(segments), len(windows), 2).transpose(1, 0, 2)
-        return Hits(segments, np.ascontiguousarray(runs))
+        found = found.reshape(len(segments), len(windows), 2).transpose(1, 0, 2)
+        return Hits(windows, segments, np.ascontiguousarray(found))
 
     def add(self, hits: Hits, level: int, pixels: Region, out: Array) -> None:
         """Add located entries to `out`: (rows, columns, windows) cells that start at `pixels`."""
         stored = (self.words, self.words.view(self.info.dtype), hits.segments, self.seed)
         place = (_column_bits(self.info), level, pixels.top, pixels.left)
         if out.shape[2] == 1:
-            kernels.add_entries(*stored, hits.runs[0], *place, out[..., 0])
+            kernels.add_entries(*stored, hits.runs[0], hits.spans[0].bounds, *place, out[..., 0])
             return
         for slot, runs in enumerate(hits.runs):
             # Scattering into one window's strided slots would miss the cache on every entry.
             plane = np.zeros(out.shape[:2], out.dtype)
-            kernels.add_entries(*stored, runs, *place, plane)
+            kernels.add_entries(*stored, runs, hits.spans[slot].bounds, *place, plane)
             out[..., slot] = plane
 
 
 def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tuple[Array, Array]:
     """Return a segment's row of the table, and its words."""
-    sizes = np.zeros(len(info.axis), dtype=np.uint32)
+    sizes, shift = np.zeros(_n_runs(info), dtype=np.uint32), _shift(info)
     for block in blocks:
-        kernels.count_channels(block.starts, block.stops, block.channels, sizes)
+        kernels.count_channels(block.starts, block.stops, block.channels, shift, sizes)
     used, ends = np.flatnonzero(sizes), np.cumsum(sizes, dtype=np.uint32)
     n_entries = int(ends[-1])
-    lengths = (len(used), len(used) + 1, n_entries, -(-n_entries * info.dtype.itemsize // 4))
+    value_words = -(-n_entries * info.dtype.itemsize // 4)
+    lengths = (len(used), len(used) + 1, n_entries, value_words, 2 * n_entries * info.own_mz)
     offsets = list(accumulate(map(_whole_pages, lengths)))
     size = offsets[-1] + _whole_pages(2 * offsets[-1] // PAGE_WORDS)
     segment = np.array([band.top, band.bottom, 0, len(used), *offsets, size], dtype=np.int64)
 
     words = np.zeros(size, dtype=np.uint32)
-    channels, starts, positions, values, _ = np.split(words, offsets)
+    channels, starts, positions, values, mz, _ = np.split(words, offsets)
     channels[: len(used)], starts[1 : len(used) + 1] = used, ends[used]
     targets = (ends - sizes, positions[:n_entries], values.view(info.dtype)[:n_entries])
     for block in blocks:
         place = (block.region.top - band.top, block.region.left, _column_bits(info))
-        kernels.sort_by_channel(*block.arrays, *place, *targets)
+        kernels.sort_by_channel(
+            *block.arrays, block.mz, shift, *place, *targets, mz.view(np.float64)
+        )
     kernels.seal(words, segment, seed)
     return segment, words
 
@@ -173,9 +186,22 @@ def _batches(blocks: Iterable[Block], limit: int) -> Iterator[list[Block]]:
 def _bands(info: ImageInfo) -> list[Region]:
     # Low bands keep the part of an ion image that is being filled in the processor's cache;
     # but each band lists its channels again, and costs every window a seek.
-    entries = max(info.n_entries // _BANDS, 16 * len(info.axis), _MIN_BAND_ENTRIES)
-    rows = tiling.band_rows(info, min(entries, tiling.TASK_ENTRIES // 2), info.shape[1])
+    entries = max(info.n_entries // _BANDS, 16 * _n_runs(info), _MIN_BAND_ENTRIES)
+    rows = tiling.band_rows(info, min(entries, _segment_entries(info) // 2), info.shape[1])
     return list(Region.whole(info.shape).tiles(rows, info.shape[1]))
+
+
+def _segment_entries(info: ImageInfo) -> int:
+    """Return how many entries are sorted at once. With their m/z they are thrice as large."""
+    return tiling.TASK_ENTRIES // (4 if info.own_mz else 1)
+
+
+def _shift(info: ImageInfo) -> int:
+    return ((len(info.axis) - 1) // _MAX_RUNS).bit_length() if info.own_mz else 0
+
+
+def _n_runs(info: ImageInfo) -> int:
+    return -(-len(info.axis) >> _shift(info))
 
 
 def _column_bits(info: ImageInfo) -> int:

@@ -6,7 +6,6 @@ import numpy as np
 
 from napari_mspix.engine import parallel, scan
 from napari_mspix.engine.tiles import Request, TileReader, divide, to_means
-from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.region import Region, level_shape
@@ -17,7 +16,7 @@ def read_levels(
 ) -> list[Array]:
     """Return the whole of the request's level and of each coarser one, up to `coarsest`."""
     shape, first = reader.source.info.shape, request.level
-    cells, windows = Region.whole(level_shape(shape, first)), WindowSet(request.windows)
+    cells, windows = Region.whole(level_shape(shape, first)), reader.windows(request.windows)
     sums = np.empty(cells.shape, dtype=reader.dtype(Request((), first)))
     norms = None if request.normalizer is None else np.empty(cells.shape)
 

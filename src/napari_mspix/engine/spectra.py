@@ -1,19 +1,22 @@
 """The spectrum of an ROI."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.entries import runs_in, select_pixels, tidy
+from napari_mspix.engine.entries import runs_in, select_pixels, tidy_channels
 from napari_mspix.engine.exact import check_unwrapped, is_wide
 from napari_mspix.engine.kernels import entries as kernels
-from napari_mspix.model.arrays import Array, sum_dtype
+from napari_mspix.model.arrays import Array, frozen, sum_dtype
+from napari_mspix.model.axis import is_uneven
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import naming
 from napari_mspix.model.region import Region
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.source import ImageInfo, Source
+from napari_mspix.model.spectrum import CROWDED_PPM, Presence
 
 
 @dataclass(eq=False)
@@ -23,7 +26,6 @@ class Sums:
     exact: Array
     #: The same in float64, where `exact` could wrap.
     rough: Array | None = None
-    n_pixels: int = 0
 
     @classmethod
     def empty(cls, info: ImageInfo) -> "Sums":
@@ -40,7 +42,6 @@ class Sums:
 
     def merge(self, other: "Sums") -> None:
         self.exact += other.exact
-        self.n_pixels += other.n_pixels
         if self.rough is not None:
             self.rough += other.rough
 
@@ -57,7 +58,6 @@ class Maxima:
     largest: Array
     #: How many pixels have an entry in each channel.
     present: Array
-    n_pixels: int = 0
 
     @classmethod
     def empty(cls, info: ImageInfo) -> "Maxima":
@@ -66,7 +66,7 @@ class Maxima:
 
     def add(self, block: Block, mask: Array | None, info: ImageInfo) -> None:
         with naming(info.path):
-            block = tidy(block if mask is None else select_pixels(block, mask), info)
+            block = tidy_channels(block if mask is None else select_pixels(block, mask), info)
         values = block.intensities.astype(self.largest.dtype)
         kernels.raise_maxima(block.channels.astype(np.uint32), values, self.largest, self.present)
 
@@ -74,16 +74,55 @@ class Maxima:
         either = np.where(self.present > 0, self.largest, other.largest)
         self.largest = np.where(other.present > 0, np.maximum(either, other.largest), either)
         self.present += other.present
+
+    def result(self, n_pixels: int) -> Array:
+        # A pixel without an entry has a zero there, which beats negative values.
+        return np.where(self.present < n_pixels, np.maximum(self.largest, 0), self.largest)
+
+
+@dataclass(eq=False)
+class Tally:
+    """What a spectrum needs of some pixels. Partial results are joined with `merge`."""
+
+    values: Any
+    #: The table of `count_pixels`, where `find_peaks` has use for it.
+    marks: Array | None
+    n_pixels: int = 0
+
+    @classmethod
+    def empty(cls, info: ImageInfo, maximum: bool = False) -> "Tally":
+        counted = info.own_mz or info.axis.is_centroid or is_uneven(info.axis.values)
+        dtype = np.uint32 if info.shape[0] * info.shape[1] < 2**32 else np.uint64
+        marks = np.zeros((len(info.axis) + 1, 3), dtype) if counted else None
+        return cls((Maxima if maximum else Sums).empty(info), marks)
+
+    @property
+    def presence(self) -> Presence | None:
+        return None if self.marks is None else Presence(*map(frozen, self.marks[:-1, :2].T))
+
+    def add(self, block: Block, mask: Array | None, info: ImageInfo) -> None:
+        if self.marks is not None:
+            with naming(info.path):
+                if mask is not None:
+                    block, mask = select_pixels(block, mask), None
+                kernels.count_pixels(*block.arrays, info.axis.values, CROWDED_PPM, self.marks)
+        self.values.add(block, mask, info)
+
+    def merge(self, other: "Tally") -> None:
+        self.values.merge(other.values)
         self.n_pixels += other.n_pixels
+        if self.marks is not None:
+            self.marks += other.marks
 
     def result(self, info: ImageInfo) -> Array:
-        # A pixel without an entry has a zero there, which beats negative values.
-        return np.where(self.present < self.n_pixels, np.maximum(self.largest, 0), self.largest)
+        if isinstance(self.values, Maxima):
+            return self.values.result(self.n_pixels)
+        return np.asarray(self.values.result(info))
 
 
-def tally(source: Source, roi: Roi | None, maximum: bool, band: Region) -> Sums | Maxima:
+def tally(source: Source, roi: Roi | None, maximum: bool, band: Region) -> Tally:
     """Return the sums, or the maxima, of an ROI's pixels within one band of rows."""
-    result = (Maxima if maximum else Sums).empty(source.info)
+    result = Tally.empty(source.info, maximum)
     for region, mask in _pieces(roi, band):
         sampled = source.sampled(region)
         result.n_pixels += int(np.count_nonzero(sampled if mask is None else sampled & mask))
@@ -91,6 +130,15 @@ def tally(source: Source, roi: Roi | None, maximum: bool, band: Region) -> Sums 
             part = None if mask is None else mask[block.region.within(region)]
             result.add(block, part, source.info)
     return result
+
+
+def joined(parts: Iterable[Tally], info: ImageInfo, maximum: bool = False) -> Tally:
+    """Merge partial results, each as it comes."""
+    parts = iter(parts)
+    total = next(parts, None) or Tally.empty(info, maximum)
+    for part in parts:
+        total.merge(part)
+    return total
 
 
 def _pieces(roi: Roi | None, band: Region) -> Iterator[tuple[Region, Array | None]]:

@@ -2,8 +2,7 @@
 
 import threading
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Literal
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from napari_mspix.engine import cache, index, scan, tiling
 from napari_mspix.engine.exact import check_unwrapped, is_wide
 from napari_mspix.engine.kernels.index import DamagedIndex
 from napari_mspix.engine.totals import Totals
-from napari_mspix.engine.windows import WindowSet
+from napari_mspix.engine.windows import Span, WindowSet, everything
 from napari_mspix.model.arrays import Array, DType, sum_dtype
 from napari_mspix.model.block import BLOCK_SIZE
 from napari_mspix.model.errors import warn
@@ -23,14 +22,16 @@ from napari_mspix.model.source import Source
 _INDEXED_COST = 3
 _COMPRESSED_COST = 12
 
+_window_set = lru_cache(maxsize=4)(WindowSet)
+
 
 @dataclass(frozen=True)
 class Request:
-    """Which ion images to compute, in terms of channels."""
+    """Which ion images to compute, in terms of the source's own entries."""
 
-    windows: tuple[range, ...]
+    windows: tuple[Span, ...]
     level: int = 0
-    normalizer: Literal["rms", "max"] | range | None = None
+    normalizer: scan.Normalizer | None = None
 
 
 class TileReader:
@@ -42,6 +43,9 @@ class TileReader:
         self.totals = Totals(source, self._entry)
         self._lock = threading.Lock()
         self.index = self._find_index()
+
+    def windows(self, spans: tuple[Span, ...]) -> WindowSet:
+        return _window_set(spans, len(self.source.info.axis))
 
     def dtype(self, request: Request) -> DType:
         if request.level or request.normalizer is not None:
@@ -59,30 +63,31 @@ class TileReader:
         depth = max(len(request.windows), 1)
         return tiling.tile_shape(self.source.info, request.level, depth, effort)
 
-    def read_into(self, request: Request, windows: WindowSet, cells: Region, out: Array) -> None:
+    def read_into(self, request: Request, cells: Region, out: Array) -> None:
         """Put one image's values, in a region of its level, into zeros of the request's type."""
         plain = request.normalizer is None and not self.needs_totals(request)
         if plain and out.flags.c_contiguous and not is_wide(self.source.info.dtype):
             # Adding up in place saves clearing and copying a tile, which can be half the time.
             self.source.check()
-            self._add_up(windows, request.level, cells, out[..., None])
+            self._add_up(self.windows(request.windows), request.level, cells, out[..., None])
             to_means(out, request.level, cells, self.source.info.shape)
         else:
-            out[...] = self.read(request, windows, cells)[..., 0]
+            out[...] = self.read(request, cells)[..., 0]
 
-    def read(self, request: Request, windows: WindowSet, cells: Region) -> Array:
+    def read(self, request: Request, cells: Region) -> Array:
         """Return the requested images in a region of their level: (rows, columns, windows)."""
-        sums = self.sums(windows, request.level, cells)
+        sums = self.sums(self.windows(request.windows), request.level, cells)
         if request.normalizer is not None:
             return divide(sums, self.norms(request, cells)[..., None])
         return to_means(sums, request.level, cells, self.source.info.shape)
 
     def norms(self, request: Request, cells: Region) -> Array:
         """Return each cell's sum of the request's normaliser."""
-        if isinstance(request.normalizer, range):
-            return self.sums(WindowSet([request.normalizer]), request.level, cells)[..., 0]
+        if isinstance(request.normalizer, Span):
+            return self.sums(self.windows((request.normalizer,)), request.level, cells)[..., 0]
+        assert request.normalizer is not None
         norms, pixels = np.zeros(cells.shape), cells.pixels(request.level, self.source.info.shape)
-        scan.add_norms(self.source, str(request.normalizer), request.level, pixels, norms)
+        scan.add_norms(self.source, request.normalizer, request.level, pixels, norms)
         return norms
 
     def sums(self, windows: WindowSet, level: int, cells: Region, narrow: bool = False) -> Array:
@@ -91,7 +96,7 @@ class TileReader:
         Above level 0 they are float64, unless they may be `narrow` and certainly fit int32.
         """
         self.source.check()
-        if len(windows) == 1 and self._is_kept(windows.span, level):
+        if len(windows) == 1 and self._is_kept(windows.spans[0], level):
             return self.totals.level(level)[cells.slices][..., None].copy()
         info, dtype = self.source.info, self.dtype(Request((), level))
         if narrow and info.max_count and sum_dtype(info.dtype, info.max_count << 2 * level) == "i4":
@@ -139,24 +144,24 @@ class TileReader:
         return self.source.count_sampled() == Region.whole(self.source.info.shape).size
 
     def _is_kept(self, window: object, level: int) -> bool:
-        return window == range(len(self.source.info.axis)) and level >= self.totals.finest
+        return window == everything(self.source.info) and level >= self.totals.finest
 
     def _add_up(self, windows: WindowSet, level: int, cells: Region, out: Array) -> Array:
         pixels = cells.pixels(level, self.source.info.shape)
-        if windows.span and not self._add_indexed(windows, level, pixels, out):
+        if windows.covered and not self._add_indexed(windows, level, pixels, out):
             scan.add_windows(self.source, windows, level, pixels, out)
         return out[..., : len(windows)]
 
     def _add_indexed(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
         """Fill `out` from the index, if there is one and a scan would not be quicker."""
         ion_index, info = self.index, self.source.info
-        if ion_index is None:
-            return False
+        if ion_index is None or (info.own_mz and not all(s.bounds for s in windows.spans)):
+            return False  # such an index knows the entries' m/z, but not their channels
         scan_cost = info.n_entries * pixels.size / (info.shape[0] * info.shape[1]) + pixels.size
         if info.compressed:
             scan_cost = _COMPRESSED_COST * info.n_entries * pixels.shape[0] / info.shape[0]
         try:
-            found = ion_index.find(windows.windows, pixels)
+            found = ion_index.find(windows.spans, pixels)
             if _INDEXED_COST * found.n_entries > scan_cost:
                 return False
             ion_index.add(found, level, pixels, out)
@@ -176,12 +181,15 @@ class TileReader:
 
     def _find_index(self) -> index.IonIndex | None:
         folder = self._entry.find(index.NAME)
-        return None if folder is None else index.IonIndex.open(folder, self.source.info)
+        found = None if folder is None else index.IonIndex.open(folder, self.source.info)
+        if found is not None and found.n_nonfinite:
+            self.source.warn_of_nonfinite(found.n_nonfinite)
+        return found
 
 
 def divide(sums: Array, norms: Array) -> Array:
     """Return sums over their normalisers, and zero where a normaliser is zero."""
-    with np.errstate(invalid="ignore", over="ignore"):  # a file may hold NaN or infinity
+    with np.errstate(invalid="ignore", over="ignore"):  # huge values may add up to infinity
         return np.divide(sums, norms, out=np.zeros(sums.shape), where=norms != 0)
 
 

@@ -12,11 +12,13 @@ import numpy as np
 
 from napari_mspix.engine import cache, parallel, scan, tiling
 from napari_mspix.engine.exact import is_wide
-from napari_mspix.engine.spectra import Sums
+from napari_mspix.engine.spectra import Tally, joined
+from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array, frozen, sum_dtype
 from napari_mspix.model.progress import Progress, report
 from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import Source
+from napari_mspix.model.spectrum import Presence, Spectrum
 
 #: Levels with at most this many cells are kept. A view of a finer one scans its few pixels.
 KEPT_CELLS = 2**23
@@ -29,7 +31,7 @@ class Totals:
         self._source, self._entry = source, entry
         self._lock = threading.Lock()
         self._levels: dict[int, Array] = {}
-        self._spectrum: tuple[Array, int] | None = None
+        self._spectrum: Spectrum | None = None
         shape = source.info.shape
         # The spectrum costs more than the image, and should delay it only to save decoding twice.
         self._together = source.info.compressed or source.info.n_entries < tiling.TASK_ENTRIES
@@ -41,7 +43,7 @@ class Totals:
     def level(self, level: int, progress: Progress | None = None) -> Array:
         """Return each cell's sum of all intensities, for a level of at least `finest`."""
         with self._turn(progress):
-            if level not in self._levels and (stored := self._entry.load(f"tic-{level}")):
+            if level not in self._levels and (stored := self._load(f"tic-{level}")):
                 self._levels[level] = frozen(stored["sums"])
             if level not in self._levels:
                 if self.finest not in self._levels and not self._load_finest():
@@ -50,11 +52,11 @@ class Totals:
                     self._keep(level, scan.coarsen(self._levels[self.finest], level - self.finest))
             return self._levels[level]
 
-    def spectrum(self, progress: Progress | None = None) -> tuple[Array, int]:
-        """Return each channel's sum, and the number of sampled pixels."""
+    def spectrum(self, progress: Progress | None = None) -> Spectrum:
+        """Return the sum of all pixels. Its arrays are read-only."""
         with self._turn(progress):
-            if self._spectrum is None and (stored := self._entry.load("spectrum")):
-                self._spectrum = frozen(stored["sums"]), int(stored["n_pixels"])
+            if self._spectrum is None and (stored := self._load("spectrum")):
+                self._spectrum = self._as_spectrum(stored)
             if self._spectrum is None:
                 self._survey(progress, tic=self._together, spectrum=True)
             assert self._spectrum is not None
@@ -72,7 +74,7 @@ class Totals:
             self._lock.release()
 
     def _load_finest(self) -> bool:
-        if stored := self._entry.load(f"tic-{self.finest}"):
+        if stored := self._load(f"tic-{self.finest}"):
             self._levels[self.finest] = frozen(stored["sums"])
         return bool(stored)
 
@@ -80,10 +82,10 @@ class Totals:
         source, info, level = self._source, self._source.info, self.finest
         dtype = sum_dtype(info.dtype, info.max_count) if level == 0 else np.dtype(np.float64)
         cells = np.zeros(level_shape(info.shape, level), dtype=dtype)
-        whole, everything = Region.whole(info.shape), range(len(info.axis))
+        whole, everything = Region.whole(info.shape), WindowSet.of(info, [None])
 
-        def add_band(band: Region) -> Sums:
-            part = Sums.empty(info)
+        def add_band(band: Region) -> Tally:
+            part = Tally.empty(info)
             for block in source.blocks(band):
                 if tic:
                     scan.add_window(block, info, everything, level, whole, cells)
@@ -94,15 +96,36 @@ class Totals:
         # Bands are whole rows of cells, so no two threads write to one cell.
         rows = max(tiling.bands(info, whole)[0].shape[0], 1 << level)
         rows = -(-rows >> level) << level
-        total = Sums.empty(info)
-        for part in parallel.imap(add_band, list(whole.tiles(rows, info.shape[1])), progress):
-            total.merge(part)
+        parts = parallel.imap(add_band, list(whole.tiles(rows, info.shape[1])), progress)
+        total = joined(parts, info)
         if tic:
             self._keep(level, cells)
         if spectrum:
-            self._spectrum = frozen(total.result(info)), source.count_sampled()
-            self._entry.store("spectrum", sums=total.exact, n_pixels=np.array(self._spectrum[1]))
+            arrays = {"sums": total.result(info), "n_pixels": np.array(source.count_sampled())}
+            if (presence := total.presence) is not None:
+                arrays["presence"] = np.array(presence)
+            self._spectrum = self._as_spectrum(arrays)
+            self._store("spectrum", **arrays)
+
+    def _as_spectrum(self, arrays: dict[str, Array]) -> Spectrum:
+        counts = arrays.get("presence")
+        return Spectrum(
+            self._source.info.axis.values,
+            frozen(arrays["sums"]),
+            int(arrays["n_pixels"]),
+            presence=None if counts is None else Presence(*frozen(counts)),
+        )
 
     def _keep(self, level: int, cells: Array) -> None:
         self._levels[level] = frozen(cells)
-        self._entry.store(f"tic-{level}", sums=cells)
+        self._store(f"tic-{level}", sums=cells)
+
+    def _store(self, name: str, **arrays: Array) -> None:
+        self._entry.store(name, n_nonfinite=np.array(self._source.n_nonfinite), **arrays)
+
+    def _load(self, name: str) -> dict[str, Array] | None:
+        """Return stored totals, with the warning that computing them gave."""
+        stored = self._entry.load(name)
+        if stored and stored["n_nonfinite"]:
+            self._source.warn_of_nonfinite(int(stored["n_nonfinite"]))
+        return stored

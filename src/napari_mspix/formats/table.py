@@ -43,13 +43,27 @@ class Reader:
 
 @dataclass(frozen=True)
 class Writer:
-    """`companions` are the suffixes of other files that are written beside the main one."""
+    """How a format is written.
+
+    Attributes
+    ----------
+    companions
+        The suffixes of other files that are written beside the main one.
+    dense
+        Whether it stores every channel of every pixel, or the option and value that make it.
+    """
 
     name: str
     title: str
     suffixes: tuple[str, ...]
     function_name: str
     companions: tuple[str, ...] = ()
+    dense: bool | tuple[str, str] = False
+
+    def is_dense(self, options: Mapping[str, Any]) -> bool:
+        if isinstance(self.dense, bool):
+            return self.dense
+        return str(options.get(self.dense[0])) == self.dense[1]
 
     @property
     def written_suffix(self) -> str:
@@ -79,10 +93,10 @@ READERS = (
 WRITERS = (
     Writer("mspix", "packed mspix", (".mspix",), "mspix.writer:write_packed"),
     Writer("mspix-loose", "loose mspix", (".mspix",), "mspix.writer:write_loose"),
-    Writer("imzml", "imzML", (".imzml",), "imzml.writer:write", companions=(".ibd",)),
-    Writer("openmsi", "OpenMSI", (".h5", ".hdf5"), "openmsi.writer:write"),
-    Writer("massvision-h5", "MassVision HDF5", (".h5",), "massvision.hdf5:write"),
-    Writer("massvision-csv", "MassVision CSV", (".csv",), "massvision.csv:write"),
+    Writer("imzml", "imzML", (".imzml",), "imzml.writer:write", (".ibd",), ("mode", "continuous")),
+    Writer("openmsi", "OpenMSI", (".h5", ".hdf5"), "openmsi.writer:write", dense=True),
+    Writer("massvision-h5", "MassVision HDF5", (".h5",), "massvision.hdf5:write", dense=True),
+    Writer("massvision-csv", "MassVision CSV", (".csv",), "massvision.csv:write", dense=True),
     Writer("mzmlb", "mzMLb", (".mzmlb",), "mzml.writer:write"),
 )
 

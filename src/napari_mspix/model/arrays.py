@@ -48,3 +48,9 @@ def sum_dtype(dtype: DType, terms: int | None = None) -> DType:
 def smallest_unsigned(largest: int) -> DType:
     """Return the narrowest unsigned type that holds `largest`."""
     return native_dtype(np.min_scalar_type(max(largest, 0)))
+
+
+def ranks_in_runs(lengths: Array) -> Array:
+    """Return 0, 1, ... within each of some runs."""
+    starts: Array = np.repeat(np.cumsum(lengths) - lengths, lengths)
+    return np.subtract(np.arange(len(starts)), starts, out=starts)

@@ -1,6 +1,7 @@
 """The channels that every pixel of an image shares."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -51,7 +52,7 @@ class Axis:
         """What to call the axis in a plot or a table."""
         return {"mz": "m/z", "time": "flight time", "channel": "channel"}[self.kind]
 
-    @property
+    @cached_property
     def is_centroid(self) -> bool:
         """Whether channels are separate peaks; judged from their spacing if nothing says."""
         if self.centroid is not None:
@@ -61,9 +62,7 @@ class Axis:
         gaps = np.diff(self.values)
         if len(gaps) < 16 or self.names is not None:
             return True
-        # A profile is sampled finely, and each step is nearly the same as the one before.
-        even = np.abs(np.diff(gaps)) <= 0.3 * gaps[1:]
-        return bool(even.mean() < 0.6 or np.median(gaps) > 0.5)
+        return is_uneven(self.values) or bool(np.median(gaps) > 0.5)  # a profile is fine and even
 
     def channels(self, selection: "Window | str") -> range:
         """Return the channels in a window, or the one channel with a given name."""
@@ -96,6 +95,15 @@ class Axis:
             names=None if self.names is None else self.names[part],
             uncalibrated=None if self.uncalibrated is None else self.uncalibrated[part],
         )
+
+
+def is_uneven(values: Array) -> bool:
+    """Return False if most steps are nearly the same as the one before, as in a profile."""
+    if len(values) < 17:
+        return True
+    firsts = np.arange(0, len(values) - 2, len(values) // 2**14 + 1)
+    before, after = (values[firsts + k + 1] - values[firsts + k] for k in (0, 1))
+    return bool(np.mean(np.abs(after - before) <= 0.3 * after) < 0.6 or not np.ptp(values[[0, -1]]))
 
 
 def ascending_order(values: Array) -> Array | None:

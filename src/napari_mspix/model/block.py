@@ -31,6 +31,9 @@ class Block:
         Each entry's position on the image's ascending axis: unsigned.
     intensities
         Each entry's value.
+    mz
+        Each entry's own m/z as float64, in an image with `ImageInfo.own_mz`. It lies between
+        the positions of the two channels beside the entry's own.
     """
 
     region: Region
@@ -39,6 +42,7 @@ class Block:
     stops: Array
     channels: Array
     intensities: Array
+    mz: Array | None = None
 
     def __post_init__(self) -> None:
         for name in ("starts", "stops"):
@@ -46,11 +50,13 @@ class Block:
         for name in ("counts", "channels"):
             object.__setattr__(self, name, _unsigned(frozen(getattr(self, name))))
         object.__setattr__(self, "intensities", frozen(self.intensities))
+        if self.mz is not None:
+            object.__setattr__(self, "mz", frozen(self.mz.astype(np.float64, copy=False)))
         # Kernels run without bounds checks, and rely on these.
         if not (
             self.counts.shape == self.region.shape
             and self.starts.shape == self.stops.shape == self.region.shape[:1]
-            and self.channels.shape == self.intensities.shape == (self.channels.size,)
+            and all(values.shape == (self.channels.size,) for values in self.entries)
             and ((self.starts >= 0) & (self.starts <= self.stops)).all()
             and self.stops.max(initial=0) <= self.channels.size
         ):
@@ -58,13 +64,18 @@ class Block:
 
     @classmethod
     def from_entries(
-        cls, region: Region, counts: Array, channels: Array, intensities: Array
+        cls,
+        region: Region,
+        counts: Array,
+        channels: Array,
+        intensities: Array,
+        mz: Array | None = None,
     ) -> "Block":
         """Make a block from entries that follow one another in reading order."""
         counts = counts.reshape(region.shape)
         lengths = counts.sum(axis=1, dtype=np.int64)
         stops = np.cumsum(lengths)
-        return cls(region, counts, stops - lengths, stops, channels, intensities)
+        return cls(region, counts, stops - lengths, stops, channels, intensities, mz)
 
     @classmethod
     def from_dense(cls, region: Region, cube: Array, first_channel: int = 0) -> "Block":
@@ -78,6 +89,17 @@ class Block:
     @property
     def n_entries(self) -> int:
         return int((self.stops - self.starts).sum())
+
+    @property
+    def entries(self) -> tuple[Array, ...]:
+        """The arrays that have one item for each entry."""
+        return (self.channels, self.intensities, *(() if self.mz is None else (self.mz,)))
+
+    def runs(self, values: Array) -> list[Array]:
+        """Return the parts of one of `entries` that belong to the block, without copying."""
+        if (self.starts[1:] == self.stops[:-1]).all():
+            return [values[self.starts[0] : self.stops[-1]]]
+        return [values[start:stop] for start, stop in zip(self.starts, self.stops, strict=True)]
 
     @property
     def arrays(self) -> tuple[Array, Array, Array, Array, Array]:

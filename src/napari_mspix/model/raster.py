@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.model.arrays import Array
+from napari_mspix.model.arrays import Array, ranks_in_runs
 from napari_mspix.model.region import Region
 
 #: A centre this close to an edge, in pixels, is on it: rounding must not decide membership.
@@ -21,7 +21,7 @@ def polygon_mask(vertices: Array, region: Region) -> Array:
     stop = np.clip(np.ceil(np.maximum(y0, y1)), region.top, region.bottom).astype(np.int64)
     lengths = stop - first
     edge = np.repeat(np.arange(len(points)), lengths)
-    rows = first[edge] + np.arange(len(edge)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+    rows = first[edge] + ranks_in_runs(lengths)
     crossings = x0[edge] + (rows - y0[edge]) * (x1 - x0)[edge] / (y1 - y0)[edge]
     order = np.lexsort((crossings, rows))
     rows, crossings = rows[order], crossings[order]

@@ -11,10 +11,14 @@ import numpy as np
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.block import BLOCK_SIZE, Block
-from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.limits import check_size
+from napari_mspix.model.nonfinite import count_nonfinite, zero_nonfinite
 from napari_mspix.model.region import Region
+
+#: The key in the metadata of a sentence that describes the bins, if the channels are bins.
+BINNING = "binning"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,9 @@ class ImageInfo:
         The most entries in any pixel, if known. It lets ion images use a narrower type.
     compressed
         Whether entries must be decoded, so that part of a row costs nearly as much as all of it.
+    own_mz
+        Whether entries carry their own m/z (`Block.mz`). Windows then go by that, and the
+        channels are bins that only draw spectra.
     """
 
     path: Path
@@ -52,6 +59,7 @@ class ImageInfo:
     metadata: dict[str, Any] = field(default_factory=dict)
     max_count: int | None = None
     compressed: bool = False
+    own_mz: bool = False
 
     def __post_init__(self) -> None:
         check_size(self.path, self.shape, len(self.axis))
@@ -63,21 +71,46 @@ class Source(ABC):
     A format implements `_blocks`, and `_sampled` and `_close` where it has use for them.
     """
 
+    #: Set by a source whose values come from another source, which has checked them.
+    is_finite = False
+
     def __init__(self, info: ImageInfo) -> None:
         self.info = info
         self.closed = False
+        #: How many intensities are not finite, once a block has been found to hold one.
+        self.n_nonfinite = 0
+        self._first_finder: dict[None, object] = {}
 
     def blocks(self, region: Region, channels: range | None = None) -> Iterator[Block]:
         """Yield blocks that cover `region` exactly, in reading order.
 
         Each is some full rows of the region, or part of one row (see `block_regions`).
-        With `channels`, a source may leave out the entries of other channels.
+        With `channels`, a source may leave out the entries of other channels. An intensity
+        that is not finite comes as a zero.
         """
         self.check()
         with naming(self.info.path):
             for block in self._blocks(region, channels):
-                yield block
+                if self.is_finite or not count_nonfinite(block):
+                    yield block
+                else:
+                    self.warn_of_nonfinite()
+                    yield zero_nonfinite(block)
                 self.check()
+
+    def warn_of_nonfinite(self, count: int | None = None) -> None:
+        """Say, once, how many intensities are not finite. Without `count`, this reads them all."""
+        caller = object()
+        if self._first_finder.setdefault(None, caller) is not caller:  # a lock would not pickle
+            return
+        if count is None:
+            count = 0
+            for block in self._blocks(Region.whole(self.info.shape), None):
+                count += count_nonfinite(block)
+                self.check()
+        self.n_nonfinite = count
+        values = "1 intensity is" if count == 1 else f"{count:,} intensities are"
+        warn(self.info.path, f"{values} not finite (NaN or infinity), and counted as zero.")
 
     def sampled(self, region: Region) -> Array:
         """Return whether each pixel of `region` was measured."""

@@ -21,7 +21,7 @@ STOP_HALF_WAY = """
 import sys, threading
 from pathlib import Path
 from napari_mspix.formats.shared import staging
-from tests.formats.test_staging import NEW, WRITERS
+from tests.formats.shared.test_staging import NEW, WRITERS
 
 def stop(*_):
     arrived.release()

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, recalibrated
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 
@@ -100,7 +100,7 @@ class Calibration:
                 f"{image.path}: none of the calibration's peaks lies on its axis, which runs "
                 f"from {old.min():g} to {old.max():g}; check their unit."
             )
-        return image.with_mz(self(old))
+        return recalibrated(image, self(old), self if old is image.mz else None)
 
     def _times(self, positions: ArrayLike) -> Array:
         values = np.asarray(positions, dtype=np.float64)

@@ -101,7 +101,7 @@ def compare_rois(
         max_pixels = MAX_VALUES // max(len(given), 1)
     if max_pixels < 1:
         raise MassImageError("max_pixels must be at least 1.")
-    channels = WindowSet([image.axis.channels(window) for window in given])
+    channels = WindowSet.of(image.source.info, given)
     tables: list[_Table] = []
     for name, roi, start in (("first", first, 0.0), ("second", second, 0.45)):
         check_roi(roi)
@@ -178,11 +178,13 @@ class _Reader:
     def _gather(self, region: Region, destinations: Array, n_rows: int) -> Array:
         source, windows, by_tic = self.image.source, self.windows, self.normalize is not None
         out, tics = np.zeros((n_rows, len(windows) + 1)), np.ones(n_rows)
-        for block in source.blocks(region, None if by_tic else windows.span):
+        for block in map(
+            windows.label, source.blocks(region, None if by_tic else windows.channels)
+        ):
             places = np.ascontiguousarray(destinations[block.region.within(region)])
             with naming(source.info.path):
                 for slots in windows.slots:
-                    arguments = (len(source.info.axis), windows.span.start, slots, places, by_tic)
+                    arguments = (windows.n_labels, windows.covered.start, slots, places, by_tic)
                     kernels.gather_pixels(*block.arrays, *arguments, out, tics)
         return np.asarray(out[:, :-1] / tics[:, None])
 

@@ -9,6 +9,7 @@ from napari_mspix.analysis import kernels
 from napari_mspix.analysis.cells import checked_windows, small_tiles
 from napari_mspix.engine import parallel
 from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.windows import span_of
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
@@ -45,8 +46,9 @@ def colocalization(
         raise MassImageError(f'metric must be "pearson" or "cosine", not {metric!r}.')
     # The window is usually among the candidates, and windows that overlap cost a second scan.
     given = checked_windows(image, [window, *candidates])
-    distinct = {image.axis.channels(w): w for w in given}
-    slots = {channels: slot for slot, channels in enumerate(distinct)}
+    spans = [span_of(image.source.info, window) for window in given]
+    distinct = dict(zip(spans, given, strict=True))
+    slots = {span: slot for slot, span in enumerate(distinct)}
     windows = list(distinct.values())
 
     def measure(tile: Region) -> tuple[int, Array]:
@@ -67,4 +69,4 @@ def colocalization(
     norms = np.sqrt(np.where(squares <= 1e-26 * total * means**2, 0, squares))
     scale = norms * norms[0]
     scores = np.divide(products, scale, out=np.zeros(len(windows)), where=scale != 0)
-    return np.asarray(np.clip(scores, -1, 1)[[slots[image.axis.channels(w)] for w in given[1:]]])
+    return np.asarray(np.clip(scores, -1, 1)[[slots[span] for span in spans[1:]]])

@@ -45,6 +45,46 @@ def add_runs(starts: Array, stops: Array, channels: Array, intensities: Array, o
 
 
 @kernel
+def count_pixels(
+    counts: Array,
+    starts: Array,
+    stops: Array,
+    channels: Array,
+    intensities: Array,
+    mz: Array,
+    ppm: float,
+    out: Array,
+) -> None:
+    """Count, in ``out[channel, 0]``, the pixels that have a value above zero there.
+
+    Column 1 counts those in which the entry before is within `ppm`. Column 2 holds the last
+    pixel that was counted, so that a repeated channel counts once; the pixels' numbers go on
+    from the spare last row.
+    """
+    pixel = out[-1, 2]
+    for row in range(counts.shape[0]):
+        stop = Index(starts[row])
+        for column in range(counts.shape[1]):
+            start, stop = stop, min(stop + Index(counts[row, column]), Index(stops[row]))
+            pixel, before = Word(pixel + Word(1)), -np.inf
+            for entry in range(start, stop):
+                channel = Index(channels[entry])
+                if channel >= Index(len(mz)):
+                    raise EntryError(BEYOND_AXIS)
+                if intensities[entry] > 0 and out[channel, 2] != pixel:
+                    out[channel, 0] += 1
+                    out[channel, 1] += abs(mz[channel] - before) <= 1e-6 * ppm * mz[channel]
+                    out[channel, 2], before = pixel, mz[channel]
+    out[-1, 2] = pixel
+
+
+def check_channels(channels: Array, n_channels: int) -> None:
+    """Raise if a channel is not on the axis."""
+    if channels.max(initial=0) >= n_channels:
+        raise EntryError(BEYOND_AXIS)
+
+
+@kernel
 def gather(starts: Array, stops: Array, values: Array) -> Array:
     """Return runs of `values`, end to end."""
     out = np.empty((stops - starts).sum(), values.dtype)
@@ -58,10 +98,11 @@ def gather(starts: Array, stops: Array, values: Array) -> Array:
 
 
 @kernel
-def inspect_order(counts: Array, channels: Array, n_channels: int) -> bool:
-    """Check adjacent entries against their counts; return whether each pixel's channels ascend."""
-    if len(channels) and Index(channels.max()) >= Index(n_channels):
-        raise EntryError(BEYOND_AXIS)
+def inspect_order(counts: Array, channels: Array) -> bool:
+    """Check adjacent entries against their counts; return whether each pixel's channels ascend.
+
+    Here and in `sort_and_merge`, m/z values may stand for the channels.
+    """
     falls = 0
     for entry in range(1, len(channels)):
         falls += channels[entry] <= channels[entry - 1]
@@ -137,6 +178,6 @@ def raise_maxima(channels: Array, intensities: Array, maxima: Array, present: Ar
     """Update each channel's largest value and number of entries, from tidy entries."""
     for entry in range(len(channels)):
         channel, value = channels[entry], intensities[entry]
-        if present[channel] == 0 or value > maxima[channel] or value != value:
+        if present[channel] == 0 or value > maxima[channel]:
             maxima[channel] = value
         present[channel] += 1

@@ -15,7 +15,7 @@ PAGE_WORDS = 1024
 _STRIP = 2048
 #: The columns of the table of segments. START is in 32-bit words from the start of the file;
 #: ENDS to SIZE are in words from START, where the segment's channels are.
-TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, SUMS, SIZE = range(9)
+TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, MZ, SUMS, SIZE = range(10)
 # Odd multipliers, fixed for ever: a change to any one word changes a page's sum.
 _MULTIPLIERS = (np.arange(1, PAGE_WORDS + 1, dtype=np.uint32) ** 3 * np.uint32(0x9E3779B2)) | 1
 
@@ -25,12 +25,12 @@ class DamagedIndex(Exception):
 
 
 @kernel
-def count_channels(starts: Array, stops: Array, channels: Array, sizes: Array) -> None:
-    """Count a block's entries in each channel."""
+def count_channels(starts: Array, stops: Array, channels: Array, shift: int, sizes: Array) -> None:
+    """Count a block's entries in each run of ``2**shift`` channels."""
     n_channels = Index(len(sizes))
     for row in range(len(starts)):
         for entry in range(Index(starts[row]), Index(stops[row])):
-            channel = Index(channels[entry])
+            channel = Index(channels[entry]) >> Index(shift)
             if channel >= n_channels:
                 raise EntryError(BEYOND_AXIS)
             sizes[channel] += 1
@@ -43,12 +43,15 @@ def sort_by_channel(
     stops: Array,
     channels: Array,
     intensities: Array,
+    mz: Array | None,
+    shift: int,
     top: int,
     left: int,
     column_bits: int,
     cursors: Array,
     positions: Array,
     values: Array,
+    points: Array,
 ) -> None:
     """Move a block's entries to their channel's next free place: a counting sort's last step."""
     steps = np.empty((stops - starts).max() + 1, np.uint32)
@@ -64,13 +67,15 @@ def sort_by_channel(
         origin, first, column = Index(starts[row]), ((top + row) << column_bits) + left, 0
         for entry in range(n_entries):
             column = max(column, Signed(steps[entry]))
-            channel = Index(channels[origin + entry])
+            channel = Index(channels[origin + entry]) >> Index(shift)
             if channel >= Index(len(cursors)) or cursors[channel] >= len(positions):
                 raise EntryError(BEYOND_AXIS)
             place = cursors[channel]
             cursors[channel] = place + 1
             positions[place] = first + column
             values[place] = intensities[origin + entry]
+            if mz is not None:
+                points[place] = mz[origin + entry]
 
 
 @kernel
@@ -124,6 +129,7 @@ def add_entries(
     segments: Array,
     seed: int,
     runs: Array,
+    bounds: tuple[float, float] | None,
     column_bits: int,
     level: int,
     top: int,
@@ -132,7 +138,8 @@ def add_entries(
 ) -> None:
     """Check one run of entries in each segment, and add it to `out`, which starts at a pixel.
 
-    `values` is the same memory as `words`, in the intensities' type.
+    `values` is the same memory as `words`, in the intensities' type. With `bounds`, only the
+    entries whose own m/z is within them count.
     """
     cells, size = np.empty(_STRIP, np.uint32), values.itemsize
     for number in range(len(segments)):
@@ -144,7 +151,18 @@ def add_entries(
         verify(words, segment, seed, first // 4, -(-last // 4))
         positions = words[segment[START] + segment[POSITIONS] :][start:stop]
         added = values[4 * (segment[START] + segment[VALUES]) // size :][start:stop]
-        _add_positions(positions, added, column_bits, level, segment[TOP] - top, -left, cells, out)
+        place = (column_bits, level, segment[TOP] - top, -left)
+        if bounds is None:
+            _add_positions(positions, added, *place, cells, out)
+        else:
+            first, last = segment[MZ] + 2 * start, segment[MZ] + 2 * stop
+            verify(words, segment, seed, first, last)
+            mz = words[segment[START] + first : segment[START] + last].view(np.float64)
+            inside = added.copy()
+            for entry in range(len(inside)):
+                if not bounds[0] <= mz[entry] <= bounds[1]:
+                    inside[entry] = 0
+            _add_positions(positions, inside, *place, cells, out)
 
 
 @inner

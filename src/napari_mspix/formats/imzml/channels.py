@@ -16,9 +16,6 @@ from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import EntryError
 from napari_mspix.model.progress import Progress
 
-#: The values of `Axis.centroid`, which the cache holds by number.
-_CENTROID = (None, False, True)
-
 
 @dataclass(frozen=True, eq=False)
 class Continuous:
@@ -35,10 +32,10 @@ class Continuous:
         first, count = inside[0], inside[-1] + 1 - inside[0]
         return np.full(len(spectra), first), count * (self.lengths[spectra] > 0)
 
-    def channels(self, spectra: Array, skips: Array, counts: Array) -> Array:
-        """Return the channels, end to end, of the points that `narrow` chose."""
+    def points(self, spectra: Array, skips: Array, counts: Array) -> tuple[Array, Array | None]:
+        """Return the channels, and any m/z of their own, of the points that `narrow` chose."""
         points = self.table[skips.max(initial=0) :][: counts.max(initial=0)]
-        return np.tile(points, np.count_nonzero(counts))
+        return np.tile(points, np.count_nonzero(counts)), None
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,8 +60,9 @@ class Processed:
         firsts, lasts = self.mz.search(spectra, *self.shared.span(channels))
         return firsts, lasts - firsts
 
-    def channels(self, spectra: Array, skips: Array, counts: Array) -> Array:
-        return self.shared.channels(self.mz.read(spectra, skips, counts))
+    def points(self, spectra: Array, skips: Array, counts: Array) -> tuple[Array, Array | None]:
+        mz = self.mz.read(spectra, skips, counts)
+        return self.shared.channels(mz), mz if self.shared.own_mz else None
 
 
 def find_channels(
@@ -82,18 +80,9 @@ def find_channels(
         values = mz.whole(used[:1]).astype(np.float64)
         return _continuous(values, mz.lengths, centroid, bin_ppm, has_mobility)
     if stored := entry.load("axis"):
-        axis = Axis(stored["values"], centroid=_CENTROID[int(stored["centroid"])])
-        shared = SharedAxis(axis, stored["edges"], str(stored["binning"]) or None)
-        return Processed(shared, mz, bool(stored["ascending"]))
+        return Processed(SharedAxis.from_arrays(stored), mz, bool(stored["ascending"]))
     found = _survey(path, mz, used, centroid, bin_ppm, progress)
-    entry.store(
-        "axis",
-        values=found.axis.values,
-        edges=found.shared.edges,
-        centroid=np.array(_CENTROID.index(found.axis.centroid)),
-        binning=np.array(found.shared.binning or ""),
-        ascending=np.array(found.ascending),
-    )
+    entry.store("axis", **found.shared.to_arrays(), ascending=np.array(found.ascending))
     return found
 
 

@@ -67,6 +67,7 @@ class ImzmlSource(Source):
             metadata=index.header.metadata | image.metadata | grid.metadata | layout.metadata,
             max_count=max_count,
             compressed=True,  # every read copies its entries and finds their channels
+            own_mz=isinstance(layout, Processed) and layout.shared.own_mz,
         )
         super().__init__(info)
 
@@ -91,7 +92,8 @@ class ImzmlSource(Source):
             done += piece.size
             stop = int(np.searchsorted(cells, done))
             points = spectra[start:stop], skips[start:stop], counts[start:stop]
-            entries = layout.channels(*points), intensities.read(*points)
+            channels, mz = layout.points(*points)
+            entries = channels, intensities.read(*points), mz
             yield Block.from_entries(piece, plane[piece.within(part)], *entries)
             start = stop
 

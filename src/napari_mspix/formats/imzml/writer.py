@@ -35,7 +35,7 @@ def write(
 ) -> None:
     """Write an ``.imzML`` and its ``.ibd``.
 
-    A ``"processed"`` file holds each pixel's points that are not zero, with their m/z.
+    A ``"processed"`` file holds each pixel's points, with their m/z.
     A ``"continuous"`` one holds the axis once, and every channel of every pixel.
     """
     if not isinstance(mode, str) or mode not in _MODES:
@@ -68,7 +68,7 @@ def write(
             if continuous:
                 values = np.zeros(len(axis), plan.dtype)
                 values[pixel.channels] = pixel.intensities
-            places = *(shared or binary.append(axis.take(pixel.channels))), *binary.append(values)
+            places = *(shared or binary.append(pixel.mz)), *binary.append(values)
             xml.write(template % (number, number + 1, 0, pixel.total, pixel.x, pixel.y, *places))
         xml.write(document.ENDING)
         xml.seek(0)  # the checksum is known only now, and is as long as the one it replaces

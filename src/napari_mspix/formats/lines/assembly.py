@@ -47,7 +47,7 @@ def assemble(
     metadata = _metadata(lines, runs, group, options) | placement.metadata
 
     scans, picks = np.unique(placement.scans, return_inverse=True)
-    decoding = stage(progress, _SURVEYED, _DECODED)
+    decoding, own_mz = stage(progress, _SURVEYED, _DECODED), False
     with contextlib.closing(_decode(runs, survey, scans, decoding)) as spectra:
         if group.named:
             spool, axis = _spool_named(path, scratch, spectra, survey, scans)
@@ -56,7 +56,7 @@ def assemble(
             spool = write_spool(scratch, spectra, builder.add)
             shared = builder.finish(group.centroid)
             spool.label(shared.channels, stage(progress, _DECODED, 1))
-            axis, metadata = shared.axis, metadata | shared.metadata
+            axis, metadata, own_mz = shared.axis, metadata | shared.metadata, shared.own_mz
     info = ImageInfo(
         path=path,
         format=next(run.format for run in runs if run),
@@ -66,6 +66,7 @@ def assemble(
         n_entries=int(np.diff(spool.offsets)[picks].sum()),
         pixel_size_um=placement.pixel_size_um,
         metadata=metadata,
+        own_mz=own_mz,
     )
     return SpooledSource(info, spool, placement.pixels, picks)
 

@@ -21,22 +21,21 @@ _BATCH_SCANS = 2**10
 
 @dataclass(frozen=True, eq=False)
 class Spool:
-    """The entries of scan k are those from ``offsets[k]`` to ``offsets[k + 1]`` in two files."""
+    """The entries of scan k are those from ``offsets[k]`` to ``offsets[k + 1]`` in each file."""
 
     folder: Path
     offsets: Array
     is_whole: bool
 
     def label(self, channels_of: Callable[[Array], Array], progress: Progress | None) -> None:
-        """Replace each entry's m/z with its channel."""
+        """Give each entry the channel of its m/z."""
         with (self.folder / "mz").open("rb") as mz, (self.folder / "channels").open("wb") as out:
             while data := mz.read(8 * _BATCH_POINTS):
                 out.write(channels_of(np.frombuffer(data)).astype(np.uint32, copy=False).data)
                 report(progress, mz.tell(), 8 * self.offsets[-1])
-        (self.folder / "mz").unlink()
 
     def map(self, name: str, dtype: type) -> Array:
-        """Return the ``"channels"`` or the ``"intensities"`` of all entries."""
+        """Return the ``"channels"``, ``"intensities"`` or ``"mz"`` of all entries."""
         is_empty = not self.offsets[-1]  # an empty file cannot be mapped
         return frozen(np.empty(0, dtype) if is_empty else np.memmap(self.folder / name, dtype, "r"))
 
@@ -71,6 +70,8 @@ class SpooledSource(Source):
         self._pixels, self._scans, self._offsets = pixels[order], scans[order], spool.offsets
         self._before = np.append(0, np.cumsum(np.diff(spool.offsets)[self._scans]))
         self._entries = [spool.map("channels", np.uint32), spool.map("intensities", np.float64)]
+        if info.own_mz:
+            self._entries.append(spool.map("mz", np.float64))
 
     def _edges(self, region: Region, step: int = 1) -> Array:
         """Return how many scans lie before every `step` pixels of each row, and before its end."""
@@ -88,10 +89,10 @@ class SpooledSource(Source):
             edges = self._edges(part)
             scans = np.concatenate([self._scans[row[0] : row[-1]] for row in edges])
             runs = frozen(self._offsets[scans]), frozen(self._offsets[scans + 1])
-            labels, values = (gather(*runs, stored) for stored in self._entries)
+            labels, values, *mz = (gather(*runs, stored) for stored in self._entries)
             counts = np.diff(self._before[edges]).astype(np.uint32)
             yield Block.from_entries(
-                part, counts, labels, values.astype(self.info.dtype, copy=False)
+                part, counts, labels, values.astype(self.info.dtype, copy=False), *mz
             )
 
     def _sampled(self, region: Region) -> Array:

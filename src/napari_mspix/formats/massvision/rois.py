@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.regrouping import on_shared_axis
 from napari_mspix.formats.massvision.cells import mz_labels, spectrum_lines, tiles
 from napari_mspix.formats.shared.dense.sizing import ADVICE, text_size
 from napari_mspix.formats.shared.reading import PathLike, as_path
@@ -51,7 +52,10 @@ def write_rois(
     size = text_size(total, info, info.dtype, n_entries) + total * max(map(len, prefixes))
     # Excel needs the byte-order mark to read anything but ASCII.
     encoding = "utf-8" if "".join(prefixes).isascii() else "utf-8-sig"
-    with staged(target, overwrite, protect=image.source.info) as partial:
+    with (
+        on_shared_axis(source, target) as source,
+        staged(target, overwrite, protect=image.source.info) as partial,
+    ):
         check_space(partial, size, ADVICE)
         with partial.open("w", encoding=encoding, errors="replace", newline="") as file:
             file.write(f"Slide,Class,Y,X,{mz_labels(info.axis)}\n")

@@ -16,6 +16,8 @@ from napari_mspix.model.limits import check_size
 from napari_mspix.model.source import ImageInfo
 
 VERSION = "1.0.5"
+#: The array of each entry's own m/z, and the key that says that there is one.
+ENTRY_MZ = "entry_mz"
 #: From this version on, a pixel without entries was not sampled.
 _UNSAMPLED_FROM = (1, 0, 5)
 _EXTENT_KEYS = (("image_height_mm", "image_width_mm"), ("height_mm", "width_mm"))
@@ -114,6 +116,8 @@ def describe(info: ImageInfo, version: str, spectrum: Array) -> dict[str, Any]:
         ours["spectral_channels_kind"] = "mz"
     if axis.centroid is not None:
         ours["spectrum_type"] = "centroid" if axis.centroid else "profile"
+    if info.own_mz:
+        ours[ENTRY_MZ] = True
     if axis.names is not None:
         ours["channel_names"] = list(axis.names)
     if axis.uncalibrated is not None:
@@ -123,7 +127,9 @@ def describe(info: ImageInfo, version: str, spectrum: Array) -> dict[str, Any]:
     kept = {
         key: value
         for key, value in info.metadata.items()
-        if key not in ours and key != "mass_channels" and str(key).lower() != "mspix_version"
+        if key not in ours
+        and key not in ("mass_channels", ENTRY_MZ)
+        and str(key).lower() != "mspix_version"
     }
     return ours | kept
 

@@ -1,4 +1,4 @@
-"""The four arrays and the metadata of an mspix, opened from a folder or from HDF5."""
+"""The arrays and the metadata of an mspix, opened from a folder or from HDF5."""
 
 import contextlib
 import re
@@ -9,7 +9,7 @@ from typing import TypeAlias
 import h5py
 import numpy as np
 
-from napari_mspix.formats.mspix.metadata import Header, parse_header
+from napari_mspix.formats.mspix.metadata import ENTRY_MZ, Header, parse_header
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.formats.shared.hdf5.files import damage_in, open_file, read_bytes
 from napari_mspix.formats.shared.text import parse_json, read_json
@@ -17,11 +17,12 @@ from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.fingerprint import Fingerprint
 
-COUNTS, CHANNELS, INTENSITIES, TOTALS = ARRAYS = (
+COUNTS, CHANNELS, INTENSITIES, TOTALS, MZ = ARRAYS = (
     "pixel_channels",
     "indices",
     "intensities",
     "pixel_intensities",
+    ENTRY_MZ,
 )
 METADATA_DATASETS = ("meta", "metadata")
 _LOOSE_NAME = re.compile(
@@ -39,7 +40,8 @@ class Parts:
     Attributes
     ----------
     arrays
-        By the names in `ARRAYS`. The totals are left out if they are missing or unusable.
+        By the names in `ARRAYS`. The totals are left out if they are missing or unusable. `MZ`
+        is our addition, and optional.
     labels
         What to call each array in a message: its file's name, in a folder.
     """
@@ -96,7 +98,8 @@ def _open_loose(folder: Path) -> Parts:
         if name not in found:
             wanted = "metadata.json" if name == "metadata" else f"the {name} file"
             raise MassImageError(f"{folder}: {wanted} is missing; the copy may be incomplete.")
-        if len(found[name]) > 1:
+    for name in ("metadata", COUNTS, CHANNELS, INTENSITIES, MZ):
+        if len(found.get(name, ())) > 1:
             names = " and ".join(path.name for path in found[name])
             raise MassImageError(f"{folder}: it has both {names}; remove the wrong one.")
     files = {name: paths[0] for name, paths in found.items()}
@@ -139,15 +142,14 @@ def _open_packed(path: Path) -> Parts:
     with contextlib.ExitStack() as stack, damage_in(path):
         file = stack.enter_context(open_file(path))
         name = next((name for name in METADATA_DATASETS if name in file), METADATA_DATASETS[0])
-        for wanted in (name, COUNTS, CHANNELS, INTENSITIES):
+        needed = [COUNTS, CHANNELS, INTENSITIES, *[MZ] * (MZ in list(file))]
+        for wanted in (name, *needed):
             if not isinstance(file.get(wanted, getlink=True), h5py.HardLink | h5py.SoftLink):
                 raise MassImageError(f"{path}: the dataset {wanted} is missing.")
             if not isinstance(file[wanted], h5py.Dataset):
                 raise MassImageError(f"{path}: {wanted} should be a dataset.")
         header = parse_header(parse_json(read_bytes(file[name], path), path), path)
-        arrays: dict[str, Stored] = {
-            name: Hdf5Array(file[name], path) for name in (COUNTS, CHANNELS, INTENSITIES)
-        }
+        arrays: dict[str, Stored] = {name: Hdf5Array(file[name], path) for name in needed}
         with contextlib.suppress(MassImageError, KeyError):
             if (totals := Hdf5Array(file[TOTALS], path)).shape == header.shape:
                 arrays[TOTALS] = totals
@@ -157,7 +159,7 @@ def _open_packed(path: Path) -> Parts:
 
 def _check(parts: Parts) -> None:
     path, labels, shape = parts.path, parts.labels, parts.header.shape
-    counts, channels, intensities = (parts.get(name) for name in (COUNTS, CHANNELS, INTENSITIES))
+    counts, channels = parts.get(COUNTS), parts.get(CHANNELS)
     for name, array in ((COUNTS, counts), (CHANNELS, channels)):
         if array.dtype.kind not in "ui":
             raise MassImageError(f"{path}: {labels[name]} must hold integers, not {array.dtype}.")
@@ -165,10 +167,13 @@ def _check(parts: Parts) -> None:
         raise MassImageError(
             f"{path}: {COUNTS} has the shape {counts.shape} but the metadata says {shape}."
         )
-    if channels.ndim != 1 or intensities.ndim != 1:
-        raise MassImageError(f"{path}: {CHANNELS} and {INTENSITIES} must have one dimension.")
-    if len(channels) != len(intensities):
-        raise MassImageError(
-            f"{path}: {labels[CHANNELS]} holds {len(channels):,} entries but "
-            f"{labels[INTENSITIES]} holds {len(intensities):,}; the copy may be incomplete."
-        )
+    if MZ in parts.arrays and (dtype := parts.get(MZ).dtype).kind != "f":
+        raise MassImageError(f"{path}: {labels[MZ]} must hold floats, not {dtype}.")
+    for name in (name for name in (INTENSITIES, MZ) if name in parts.arrays):
+        if channels.ndim != 1 or (other := parts.get(name)).ndim != 1:
+            raise MassImageError(f"{path}: {CHANNELS} and {name} must have one dimension.")
+        if len(channels) != len(other):
+            raise MassImageError(
+                f"{path}: {labels[CHANNELS]} holds {len(channels):,} entries but "
+                f"{labels[name]} holds {len(other):,}; the copy may be incomplete."
+            )

@@ -8,8 +8,8 @@ import numpy as np
 from napari_mspix.engine.entries import compact
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.engine.kernels.entries import gather
-from napari_mspix.formats.mspix import offsets
-from napari_mspix.formats.mspix.parts import CHANNELS, INTENSITIES, Parts, Stored
+from napari_mspix.formats.mspix import offsets, points
+from napari_mspix.formats.mspix.parts import CHANNELS, INTENSITIES, MZ, Parts, Stored
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.model.arrays import Array, frozen, smallest_unsigned
 from napari_mspix.model.block import Block, block_regions
@@ -26,7 +26,8 @@ class MspixSource(Source):
         self._ranks = None
         if header.order is not None:
             self._ranks = np.argsort(header.order).astype(smallest_unsigned(len(header.order)))
-        entries = parts.get(CHANNELS), parts.get(INTENSITIES)
+        self._names = [name for name in (CHANNELS, INTENSITIES, MZ) if name in parts.arrays]
+        entries = [parts.get(name) for name in self._names]
         info = ImageInfo(
             path=parts.path,
             format="mspix-loose" if parts.file is None else "mspix",
@@ -39,6 +40,7 @@ class MspixSource(Source):
             metadata=header.metadata,
             max_count=self._offsets.max_count,
             compressed=any(isinstance(array, Hdf5Array) and array.chunks for array in entries),
+            own_mz=MZ in parts.arrays,
         )
         super().__init__(info)
 
@@ -58,7 +60,13 @@ class MspixSource(Source):
 
         for part in block_regions(region, table[:, last] - table[:, first], pixel_entries):
             block = self._block(part)
-            yield block if self._ranks is None else self._in_axis_order(block, self._ranks)
+            if self._ranks is not None:
+                block = self._in_axis_order(block, self._ranks)
+            yield (
+                block
+                if block.mz is None
+                else points.checked(block, self.info.axis.values, channels)
+            )
 
     def _block(self, region: Region) -> Block:
         table = self._offsets.table[region.top : region.bottom]
@@ -72,17 +80,17 @@ class MspixSource(Source):
         else:
             stops = starts + offsets.row_sums(counts, skipped, counts.shape[1])
 
-        stored = self.parts.get(CHANNELS), self.parts.get(INTENSITIES)
-        if all(isinstance(array, np.ndarray) and array.flags.aligned for array in stored) and (
-            stored[0].dtype.kind == "u"
-        ):
-            channels, intensities = (np.asarray(array) for array in stored)
+        stored = [self.parts.get(name) for name in self._names]
+        mapped = all(isinstance(array, np.ndarray) and array.flags.aligned for array in stored)
+        # A block converts any other type, and would convert the whole file.
+        if mapped and stored[0].dtype.kind == "u" and all(mz.dtype == "f8" for mz in stored[2:]):
+            entries = [np.asarray(array) for array in stored]
         else:
-            channels, intensities = (_read_runs(array, starts, stops) for array in stored)
+            entries = [_read_runs(array, starts, stops) for array in stored]
             lengths = stops - starts
             stops = np.cumsum(lengths)
             starts = stops - lengths
-        return Block(region, counts[:, skipped:], starts, stops, channels, intensities)
+        return Block(region, counts[:, skipped:], starts, stops, *entries)
 
     @staticmethod
     def _in_axis_order(block: Block, ranks: Array) -> Block:

@@ -9,7 +9,7 @@ import numpy as np
 from napari_mspix.engine.entries import compact, per_pixel
 from napari_mspix.engine.kernels import BEYOND_AXIS
 from napari_mspix.formats.mspix.metadata import numbers_or_none
-from napari_mspix.formats.mspix.parts import ARRAYS, TOTALS, Parts, loose_files, open_parts
+from napari_mspix.formats.mspix.parts import ARRAYS, MZ, TOTALS, Parts, loose_files, open_parts
 from napari_mspix.formats.mspix.source import MspixSource
 from napari_mspix.formats.shared.reading import PathLike, identify
 from napari_mspix.formats.shared.text import marked_encoding
@@ -22,6 +22,7 @@ from napari_mspix.model.region import Region
 #: An image with no more entries than this is checked in full whenever it is opened.
 _SAMPLE_ENTRIES = 2**17
 _SAMPLE_ROWS = 8
+_LOST_MZ = f"{MZ}, which held the m/z of each entry, is missing."
 
 
 def validate(path: PathLike, *, progress: Progress | None = None) -> list[str]:
@@ -66,7 +67,11 @@ def warn_about_totals(source: MspixSource) -> None:
     tally = _Tally(source)
     for block in (block for region in regions for block in source.blocks(region)):
         tally.add(block)
-    if next(tally.totals_findings(complete=regions[0].size == rows * columns), None):
+    if _lost_mz(source):
+        warn(info.path, f"{_LOST_MZ} Windows now take whole bins.")
+    # Totals that took in a NaN are wrong too, and that has had its warning.
+    complete = regions[0].size == rows * columns
+    if not source.n_nonfinite and next(tally.totals_findings(complete), None):
         warn(info.path, "its stored totals are missing or wrong; ours come from its entries.")
 
 
@@ -117,12 +122,22 @@ def _content(source: MspixSource, progress: Progress | None) -> Iterator[str]:
     for block in source.blocks(Region.whole(source.info.shape)):
         tally.add(block)
         report(progress, block.region.bottom, source.info.shape[0])
+    if source.n_nonfinite:
+        yield f"{source.n_nonfinite:,} of the intensities are not finite."
+    if _lost_mz(source):
+        yield _LOST_MZ
     yield from tally.totals_findings(complete=True)
-    if tally.stray_zeros and source.parts.header.marks_unsampled:
+    if (
+        stray := tally.stray_zeros - source.n_nonfinite
+    ) > 0 and source.parts.header.marks_unsampled:
         yield (
-            f"{tally.stray_zeros:,} entries are zero; from version 1.0.5 that is allowed only as "
+            f"{stray:,} entries are zero; from version 1.0.5 that is allowed only as "
             "the single entry of an empty pixel."
         )
+
+
+def _lost_mz(source: MspixSource) -> bool:
+    return source.info.metadata.get(MZ) is True and not source.info.own_mz
 
 
 def _spelling(parts: Parts) -> Iterator[str]:

@@ -12,7 +12,7 @@ from napari_mspix.engine.census import pixel_totals, take_census
 from napari_mspix.engine.entries import tidy_blocks
 from napari_mspix.engine.spectra import Sums
 from napari_mspix.formats.mspix import extras, metadata
-from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, INTENSITIES, TOTALS
+from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, INTENSITIES, MZ, TOTALS
 from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.staging import check_space
@@ -92,6 +92,8 @@ def _plan(source: Source, progress: Progress | None) -> _Plan:
         CHANNELS: (length, smallest_unsigned(len(info.axis) - 1)),
         INTENSITIES: (length, intensities),
     }
+    if info.own_mz:
+        arrays[MZ] = (length, census.mz.float_dtype(info.path))
     return _Plan(version, marks_unsampled, arrays)
 
 
@@ -111,13 +113,22 @@ def _stream(
             CHANNELS: block.channels,
             INTENSITIES: block.intensities,
         }
+        if block.mz is not None:
+            values[MZ] = block.mz
         if plan.marks_unsampled and (empty := sampled & (block.counts == 0)).any():
             # A sampled pixel without ions gets one entry of zero.
             places = np.cumsum(block.counts, dtype=np.int64)[empty.ravel()]
             values[COUNTS] = block.counts + empty
             values[CHANNELS] = np.insert(block.channels, places, 0)
             values[INTENSITIES] = np.insert(block.intensities, places, 0)
+            if block.mz is not None:
+                values[MZ] = np.insert(block.mz, places, _below(info.axis.values[0]))
         with np.errstate(over="ignore"):  # a float32 total may round to infinity
             for name, (_, dtype) in plan.arrays.items():
                 sinks[name](np.ascontiguousarray(values[name], dtype=dtype))
     return to_json(metadata.describe(info, plan.version, spectrum.result(info)))
+
+
+def _below(mz: float) -> float:
+    """Return an m/z for an entry of zero in the first channel, which float32 holds too."""
+    return float(np.nextafter(np.float32(mz), np.float32(-np.inf)))

@@ -11,7 +11,7 @@ from napari_mspix.formats.mzml.header import ANY_MODEL, POLARITIES, SOFTWARE
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import DType
-from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.source import BINNING, ImageInfo
 
 ENDING = b"</spectrumList>\n</run>\n</mzML>\n"
 #: About the size of one spectrum's XML.
@@ -25,7 +25,7 @@ _XSD_TYPES = {str: "string", bool: "boolean", int: "long", float: "double"}
 #: Metadata that describes how another file was laid out, or that has terms of its own here.
 _NOT_CARRIED = re.compile(
     r"mspix_version|spectr(al_.*|um_type)|(image_|pixel_)?(width|height)_(pixels|um|mm)|"
-    r"polarity|ms_level|precursor|scans",
+    r"polarity|ms_level|precursor|scans|entry_mz",
     re.IGNORECASE,
 )
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
@@ -186,5 +186,7 @@ def _user_params(info: ImageInfo) -> str:
     return "".join(
         f'<userParam name={quoted(key)} type="xsd:{kind}" value={quoted(value)}/>\n'
         for key, value in info.metadata.items()
-        if (kind := _XSD_TYPES.get(type(value))) and not _NOT_CARRIED.fullmatch(str(key))
+        if (kind := _XSD_TYPES.get(type(value)))
+        and not _NOT_CARRIED.fullmatch(str(key))
+        and not (info.own_mz and key == BINNING)
     )

@@ -69,7 +69,7 @@ def write(
     check_space(path, size + (0 if compression_level else plain))
 
     template = document.spectrum_template(info, mz.terms, intensity.terms)
-    axis, offset = truncated(info.axis.values, mz_truncation), 0
+    offset = 0
 
     def spool() -> IO[bytes]:
         return tempfile.TemporaryFile(dir=path.parent)
@@ -82,8 +82,8 @@ def write(
         groups = [document.array_terms(column.name, column.dtype) for column in (mz, intensity)]
         position = xml.write(document.beginning(info, plan.n_spectra, "", groups))
         spectra = pixels(source, plan, stage(progress, PLAN_SHARE, _SPECTRA_DONE))
-        for number, (x, y, total, channels, values) in enumerate(spectra):
-            points = axis.take(channels)
+        for number, (x, y, total, _, exact, values) in enumerate(spectra):
+            points = truncated(exact, mz_truncation)
             appenders[0].append(predicted(points, prediction) if prediction else points)
             appenders[1].append(truncated(values, intensity_truncation))
             starts.write(position.to_bytes(8, "little"))

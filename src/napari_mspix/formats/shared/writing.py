@@ -1,10 +1,11 @@
 """Writing an image in any format."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from napari_mspix.engine import views
+from napari_mspix.engine import regrouping, views
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.formats import table
 from napari_mspix.formats.shared.reading import PathLike, as_path
@@ -37,7 +38,7 @@ def write(
     roi
         Keep the ROI's bounding box, in which the pixels outside the ROI are unsampled.
     window
-        Keep only these channels.
+        Keep only the entries in this window.
     overwrite
         Replace what is at `path`. The image's own files are never replaced.
     peaks
@@ -56,9 +57,12 @@ def write(
     target = as_path(path)
     writer = choose_writer(target, format)
     table.check_options(target, writer.title, writer.function, options)
-    source = view_of(image, roi, window, peaks, bin_da)
-    with staged(target, overwrite, writer.companions, protect=image.source.info) as partial:
-        writer.function(source, partial, progress=progress, **options)
+    source, dense = view_of(image, roi, window, peaks, bin_da), writer.is_dense(options)
+    with (
+        regrouping.on_shared_axis(source, target) if dense else nullcontext(source) as stored,
+        staged(target, overwrite, writer.companions, protect=image.source.info) as partial,
+    ):
+        writer.function(stored, partial, progress=progress, **options)
     return target
 
 
@@ -82,9 +86,9 @@ def view_of(
     if window is not None:
         source = views.InWindow(source, window)
     if peaks is not None:
-        source = views.integrate_peaks(source, peaks)
+        source = regrouping.PeakSums(source, peaks)
     if bin_da is not None:
-        source = views.bin_channels(source, bin_da)
+        source = regrouping.EvenBins(source, bin_da)
     return source
 
 

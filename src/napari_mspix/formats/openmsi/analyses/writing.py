@@ -14,6 +14,7 @@ import h5py
 import numpy as np
 
 from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.regrouping import on_shared_axis
 from napari_mspix.formats.openmsi.analyses.results import Clusters, Components
 from napari_mspix.formats.openmsi.values import new_group, write_text, write_values
 from napari_mspix.formats.openmsi.writer import COMPRESSION_LEVEL, write_image
@@ -56,7 +57,10 @@ def write_analyses(
     target, source = as_path(path), view_of(image, peaks=peaks, bin_da=bin_da)
     pixels = [_checked_pixels(result, image.shape, target) for result in analyses]
     share = 0.5 if pixels else 1.0
-    with staged(target, overwrite, protect=image.source.info) as partial:
+    with (
+        on_shared_axis(source, target) as source,
+        staged(target, overwrite, protect=image.source.info) as partial,
+    ):
         size = sum(int(array.nbytes) for array in pixels)
         check_space(partial, size, "make room, or store fewer results")
         with create_file(partial) as file:

@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 
 from napari_mspix.engine import parallel
-from napari_mspix.engine.entries import tidy, to_dense
+from napari_mspix.engine.entries import tidy_channels, to_dense
 from napari_mspix.formats.shared.hdf5 import filters
 from napari_mspix.formats.shared.hdf5.appending import CHUNK_VALUES
 from napari_mspix.model.arrays import Array, DType
@@ -23,7 +23,9 @@ def read_tile(source: Source, region: Region, dtype: DType) -> Array:
     depth = len(source.info.axis)
     tile = np.empty((*region.shape, depth), dtype=dtype)
     for block in source.blocks(region):
-        tile[block.region.within(region)] = to_dense(tidy(block, source.info), depth, dtype)
+        tile[block.region.within(region)] = to_dense(
+            tidy_channels(block, source.info), depth, dtype
+        )
     return tile
 
 

@@ -1,8 +1,8 @@
 """Bins for spectra that have too many distinct m/z values for an exact axis.
 
-Centroids get bins of one width in ppm. That would not do for profiles: bins of any other width
-than the profile's own step catch now more and now fewer points, and the mean becomes a comb.
-Their bins follow the instrument's sampling instead, one bin for each point.
+Centroids get bins of one width in ppm, about as wide as their scatter. That would not do for
+profiles: bins of any other width than the profile's own step catch now more and now fewer points,
+and the mean becomes a comb. Their bins follow the instrument's sampling instead.
 """
 
 import math
@@ -10,14 +10,21 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_mspix.engine.intervals import as_floats
+from napari_mspix.engine.kernels import Index, kernel
 from napari_mspix.formats.shared.spectra.shared import SharedAxis
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.limits import MAX_CHANNELS, check_limit
+from napari_mspix.model.scatter import as_ppm, measure_scatter
 
-CENTROID_PPM = 5.0
+#: The widths, in ppm, that centroids' bins may have. Each is twice the last, so that bins nest.
+_WIDTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)
+_MAX_BINS = 2**22
 #: No ion is lighter. Lower values, from padding or the start of a flight, join the first bin.
 _LOWEST_MZ = 0.5
+#: Heavier values join the last of the centroids' bins.
+_HIGHEST_MZ = 1e8
 #: Evenly spaced points closer than this are a profile, even in a file that says otherwise.
 _SURELY_PROFILE_PPM = 100.0
 #: Neighbouring steps of a profile differ by less than this share.
@@ -45,23 +52,60 @@ def even_bins(
     return SharedAxis(axis, np.exp((numbers[1:] - 0.5) * step), _sentence(ppm))
 
 
-def default_bins(
-    path: Path, extent: tuple[float, float], example: Array, centroid: bool | None
-) -> SharedAxis:
-    """Return bins that suit spectra like `example`, whose values ascend and are distinct."""
-    example = example[example >= _LOWEST_MZ]
+class CentroidBins:
+    """Bins that suit the scatter of a `sample` of some spectra, and which of them are in use."""
+
+    def __init__(self, sample: Array, n_spectra: int) -> None:
+        values, counts = np.unique(sample[sample >= _LOWEST_MZ], return_counts=True)
+        scatter = measure_scatter(as_ppm(values), counts, n_spectra) if len(values) else None
+        wanted = _WIDTHS[-1] if scatter is None else 1.7 * scatter
+        self._ppm = max([_WIDTHS[0], *(width for width in _WIDTHS if width <= wanted)])
+        # The system supplies only those pages that are written to.
+        self._used = np.zeros(int(1e6 * math.log(_HIGHEST_MZ / _LOWEST_MZ) / self._ppm) + 1, bool)
+
+    def add(self, mz: Array) -> None:
+        _mark(as_floats(mz), _LOWEST_MZ, 1e6 / self._ppm, self._used)
+
+    def finish(self, centroid: bool | None) -> SharedAxis:
+        numbers, ppm = np.flatnonzero(self._used), self._ppm
+        while len(numbers) > _MAX_BINS:
+            numbers, ppm = np.unique(numbers // 2), 2 * ppm
+        centers = _LOWEST_MZ * np.exp((numbers + 0.5) * ppm / 1e6)
+        # Fewer digits make the axis much shorter as text, and move it by under 1% of a bin.
+        scales = 10.0 ** (9 - np.floor(np.log10(centers)))
+        axis = Axis(np.rint(centers * scales) / scales, centroid=centroid is not False)
+        return SharedAxis.for_drawing(axis, f"bins {ppm:g} ppm wide")
+
+
+@kernel
+def _mark(mz: Array, lowest: float, scale: float, used: Array) -> None:
+    for entry in range(len(mz)):
+        number = np.log(max(np.float64(mz[entry]) / lowest, 1.0)) * scale
+        used[Index(min(number, len(used) - 1))] = True
+
+
+def profile_steps(example: Array, centroid: bool | None) -> Array | None:
+    """Return which steps of a spectrum are a profile's, or None if it is not plainly one.
+
+    The `example`'s values ascend, are distinct, and come from `usable`.
+    """
     steps = np.diff(example)
     like_next = np.abs(np.diff(steps)) < _EVEN * steps[1:]
     even = np.flatnonzero(like_next[1:] & like_next[:-1]) + 1
     if len(even) >= max(len(steps) / 4, 8):
         fine = np.median(steps[even] / example[even]) * 1e6 < _SURELY_PROFILE_PPM
         if fine or centroid is False or (centroid is None and np.median(steps[even]) < 0.5):
-            return _profile_bins(path, extent, example, even, bool(centroid))
-    return even_bins(path, extent, CENTROID_PPM, centroid is not False)
+            return even
+    return None
 
 
-def _profile_bins(
-    path: Path, extent: tuple[float, float], example: Array, even: Array, centroid: bool
+def usable(mz: Array) -> Array:
+    """Return the distinct values of a spectrum that an ion can have, ascending."""
+    return np.unique(mz[mz >= _LOWEST_MZ])
+
+
+def profile_bins(
+    path: Path, extent: tuple[float, float], example: Array, even: Array
 ) -> SharedAxis:
     """Return bins centred on the points of `example`, and continued where it has none."""
     knots = np.geomspace(max(extent[0], _LOWEST_MZ), extent[1], _KNOTS)
@@ -78,14 +122,13 @@ def _profile_bins(
     ruler = np.maximum.accumulate(ruler)
 
     numbers = np.arange(round(ruler[0]), round(ruler[-1]) + 1)
-    centers, edges = np.interp(numbers, ruler, knots), np.interp(numbers[1:] - 0.5, ruler, knots)
     widths = steps / knots[1:] * 1e6
     narrow, wide = (f"{float(f'{width:.2g}'):g}" for width in (widths.min(), widths.max()))
-    sentence = (
-        "Intensities are summed in bins that follow the profile's own sampling, "
-        f"{narrow if narrow == wide else f'{narrow} to {wide}'} ppm wide."
+    return SharedAxis.for_drawing(
+        Axis(np.interp(numbers, ruler, knots), centroid=False),
+        "bins that follow the profile's own sampling, "
+        f"{narrow if narrow == wide else f'{narrow} to {wide}'} ppm wide",
     )
-    return SharedAxis(Axis(centers, centroid=centroid), edges, sentence)
 
 
 def _step_at(wanted: Array, mz: Array, steps: Array) -> Array:

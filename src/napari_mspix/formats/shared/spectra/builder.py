@@ -6,15 +6,18 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_mspix.engine.intervals import as_floats
 from napari_mspix.engine.kernels import Index, kernel
 from napari_mspix.formats.shared.spectra import bins
-from napari_mspix.formats.shared.spectra.shared import SharedAxis, as_floats
+from napari_mspix.formats.shared.spectra.shared import SharedAxis
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
 
 #: With more distinct m/z values than this, the axis is binned.
 MAX_EXACT = 10**6
+#: The scatter of centroids is measured on the first this many points.
+_SAMPLE_POINTS = 2**20
 _SLOT_BITS = 21
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15
 
@@ -38,7 +41,8 @@ def axis_of(values: Array, bin_ppm: float | None, centroid: bool | None) -> Shar
 class AxisBuilder:
     """Takes every spectrum's m/z values, on one thread, and then gives their `SharedAxis`.
 
-    The axis is exact up to `MAX_EXACT` distinct values, unless `bin_ppm` asks for bins.
+    The axis is exact up to `MAX_EXACT` distinct values, unless `bin_ppm` asks for bins. Beyond
+    that its bins only draw spectra.
     """
 
     def __init__(self, path: Path, bin_ppm: float | None = None) -> None:
@@ -47,6 +51,9 @@ class AxisBuilder:
         self._n_distinct = 0
         self._low, self._high = math.inf, -math.inf
         self._longest: Array = np.empty(0)
+        self._sample: list[Array] = []
+        self._n_sampled = self._n_spectra = 0
+        self._bins: bins.CentroidBins | None = None
 
     def add(self, mz: Array, lengths: Array | None = None) -> None:
         """Take one spectrum's values or, with their `lengths`, those of several end to end."""
@@ -56,24 +63,38 @@ class AxisBuilder:
         if not (math.isfinite(low) and math.isfinite(high)):
             raise MassImageError(f"{self._path}: an m/z is not a finite number; it is damaged.")
         self._low, self._high = min(self._low, low), max(self._high, high)
+        lengths = np.array([len(mz)]) if lengths is None else lengths
+        ends, longest = np.cumsum(lengths), int(lengths.argmax())
+        if lengths[longest] > len(self._longest):
+            self._longest = mz[ends[longest] - lengths[longest] : ends[longest]].astype(np.float64)
+        if (room := _SAMPLE_POINTS - self._n_sampled) > 0:
+            self._sample.append(mz[:room].astype(np.float64))
+            self._n_sampled += len(self._sample[-1])
+            self._n_spectra += int(ends.searchsorted(len(self._sample[-1]))) + 1
         if self._n_distinct <= MAX_EXACT:
             self._n_distinct += _insert(as_floats(mz), self._slots, MAX_EXACT - self._n_distinct)
-        if lengths is not None:
-            longest = int(lengths.argmax())
-            mz = mz[int(lengths[:longest].sum()) :][: int(lengths[longest])]
-        if len(mz) > len(self._longest):
-            self._longest = mz.astype(np.float64)
+        if self._n_distinct > MAX_EXACT and self._bin_ppm is None:
+            if self._bins is None:
+                self._bins = bins.CentroidBins(np.concatenate(self._sample), self._n_spectra)
+                self._bins.add(self._distinct())
+            self._bins.add(mz)
 
     def finish(self, centroid: bool | None = None) -> SharedAxis:
         """Return the axis. `centroid` is what the file says of its spectra, if anything."""
         if not self._n_distinct:
             raise MassImageError(f"{self._path}: all of its spectra are empty.")
         if self._n_distinct <= MAX_EXACT:
-            return axis_of(np.sort(self._slots[~np.isnan(self._slots)]), self._bin_ppm, centroid)
-        extent = self._low, self._high
-        if self._bin_ppm is not None:
+            return axis_of(np.sort(self._distinct()), self._bin_ppm, centroid)
+        extent, example = (self._low, self._high), bins.usable(self._longest)
+        if self._bins is None:
+            assert self._bin_ppm is not None
             return bins.even_bins(self._path, extent, self._bin_ppm, centroid)
-        return bins.default_bins(self._path, extent, np.unique(self._longest), centroid)
+        if (even := bins.profile_steps(example, centroid)) is not None:
+            return bins.profile_bins(self._path, extent, example, even)
+        return self._bins.finish(centroid)
+
+    def _distinct(self) -> Array:
+        return np.asarray(self._slots[~np.isnan(self._slots)])
 
 
 @kernel

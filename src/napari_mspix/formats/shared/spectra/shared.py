@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, kernel
-from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.engine.intervals import Intervals, midpoints
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
+from napari_mspix.model.source import BINNING
 
-_MAX_BUCKETS = 2**22
+#: The values of `Axis.centroid`, which the cache holds by number.
+_CENTROID = (None, False, True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,22 +25,29 @@ class SharedAxis:
         The lowest m/z of each channel but the first.
     binning
         A sentence that describes the bins, or None if the axis is exact.
+    own_mz
+        Whether the bins only draw spectra, so that entries must keep their own m/z.
     """
 
     axis: Axis
     edges: Array
     binning: str | None = None
+    own_mz: bool = False
+
+    @classmethod
+    def for_drawing(cls, axis: Axis, bins: str) -> "SharedAxis":
+        """Return an axis on which each point is drawn at the nearest channel."""
+        sentence = f"Spectra are drawn in {bins}; ion images use each point's own m/z."
+        return cls(axis, midpoints(axis.values), sentence, own_mz=True)
 
     @property
     def metadata(self) -> dict[str, Any]:
         """What an image on this axis adds to its metadata."""
-        return {} if self.binning is None else {"binning": self.binning}
+        return {} if self.binning is None else {BINNING: self.binning}
 
     def channels(self, mz: Array) -> Array:
         """Return each value's channel, as uint32. The values may come in any order."""
-        out = np.empty(len(mz), dtype=np.uint32)
-        _find_channels(as_floats(mz), *self._lookup, out)
-        return out
+        return self._intervals.find(mz)
 
     def span(self, channels: range) -> tuple[float, float]:
         """Return the m/z from which, and below which, values fall in a run of channels."""
@@ -46,41 +55,22 @@ class SharedAxis:
         high = self.edges[channels.stop - 1] if channels.stop < len(self.axis) else np.inf
         return float(low), float(high)
 
+    def to_arrays(self) -> dict[str, Array]:
+        """Return the axis as the cache holds it."""
+        return {
+            "values": self.axis.values,
+            "edges": np.empty(0) if self.own_mz else self.edges,
+            "centroid": np.array(_CENTROID.index(self.axis.centroid)),
+            "binning": np.array(self.binning or ""),
+            "own_mz": np.array(self.own_mz),
+        }
+
+    @classmethod
+    def from_arrays(cls, stored: dict[str, Array]) -> "SharedAxis":
+        axis = Axis(stored["values"], centroid=_CENTROID[int(stored["centroid"])])
+        edges = midpoints(axis.values) if stored["own_mz"] else stored["edges"]
+        return cls(axis, edges, str(stored["binning"]) or None, bool(stored["own_mz"]))
+
     @cached_property
-    def _lookup(self) -> tuple[Array, Array, int, int]:
-        """Return the edges, and how many lie before each bucket of `_find_channels`."""
-        keys = np.where(self.edges > 0, self.edges, 0.0).view(np.int64)
-        positive = keys[keys > 0]
-        first, last = (int(positive[0]), int(positive[-1])) if len(positive) else (0, 0)
-        shift = ((last - first) // min(2 * len(keys) + 1, _MAX_BUCKETS)).bit_length()
-        before = np.cumsum(np.bincount(np.maximum(keys - first, 0) >> shift, minlength=1))
-        return frozen(self.edges), frozen(np.append(0, before).astype(np.uint32)), first, shift
-
-
-def as_floats(mz: Array) -> Array:
-    """Return m/z values in one of the two types that kernels are compiled for."""
-    return frozen(mz if mz.dtype.kind == "f" else mz.astype(np.float64))
-
-
-@kernel
-def _find_channels(
-    mz: Array, edges: Array, before: Array, first: int, shift: int, out: Array
-) -> None:
-    # A positive float's bits grow like its logarithm, so their top part picks a bucket of about
-    # one edge, and the binary search has next to nothing left to do.
-    last_bucket, last_edge = len(before) - 2, Index(max(len(edges) - 1, 0))
-    for entry in range(len(mz)):
-        value = np.float64(mz[entry])
-        key = max(int(np.float64(value).view(np.int64)), first)
-        bucket = Index(min((key - first) >> shift, last_bucket))
-        low, high = Index(before[bucket]), Index(before[bucket + Index(1)])
-        while high - low > Index(1):
-            middle = (low + high) >> Index(1)
-            if edges[middle] <= value:
-                low = middle
-            else:
-                high = middle
-        if len(edges):  # the last step has no branch, which would be mispredicted half the time
-            edge = edges[min(low, last_edge)]
-            low += Index((low < high) & (edge <= value))
-        out[entry] = low
+    def _intervals(self) -> Intervals:
+        return Intervals(self.edges)

@@ -1,0 +1,223 @@
+"""Correcting each pixel's m/z by ions of known mass."""
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.analysis.accuracy.drift_model import DriftModel, fit_drift
+from napari_mspix.analysis.accuracy.mass_error import apex_errors, search_windows
+from napari_mspix.analysis.peaks.detection import find_peaks, strongest
+from napari_mspix.engine import cache, parallel, tiling
+from napari_mspix.engine.entries import compact, pixel_lengths, point_mz
+from napari_mspix.engine.image import MassImage, derived_name
+from napari_mspix.engine.intervals import nearest_channels
+from napari_mspix.engine.views import View, channel_lists
+from napari_mspix.engine.windows import span_between
+from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.axis import is_uneven
+from napari_mspix.model.block import BLOCK_SIZE, Block
+from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.region import Region
+from napari_mspix.model.source import BINNING, ImageInfo, Source
+
+#: The key of the report in a corrected image's metadata.
+REPORT = "drift_correction"
+#: The most errors, pixels times ions, that are held at once.
+_MAX_ERRORS = 2**26
+_CHECK_IONS = 12
+_LEAST_CHECKED_PIXELS = 3
+#: A spread must grow by this factor to count as worse.
+_WORSE = 1.02
+
+
+def correct_drift(
+    image: MassImage,
+    references: Iterable[float],
+    ppm: float = 10,
+    *,
+    progress: Progress | None = None,
+) -> MassImage:
+    """Return the image with each pixel's m/z corrected by the references that the pixel has.
+
+    Pixels that have none are kept as measured. ``metadata["drift_correction"]`` counts them, and
+    gives the spread of other ions before and after; either warns if it needs a look. The result
+    reads from `image`, which must stay open.
+
+    Parameters
+    ----------
+    references
+        The true m/z of ions that most pixels have. Three or more, far apart, are best.
+    ppm
+        How far from its true m/z a reference is looked for.
+
+    Examples
+    --------
+    >>> corrected = correct_drift(image, [273.0394, 734.5694, 798.5410])  # doctest: +SKIP
+    """
+    given = list(references) if isinstance(references, Iterable) else [references]
+    if isinstance(references, str) or not search_windows(image, given, ppm):
+        raise MassImageError("Give the true m/z of one or more references, as a list.")
+    correction = _Correction(image, tuple(sorted(set(map(float, given)))), float(ppm))
+    source = correction(progress)
+    _warn_about(image, source.info.metadata[REPORT])
+    return MassImage(source, None if image.opener is None else correction)
+
+
+@dataclass(frozen=True, eq=False)
+class _Correction:
+    """Opens the corrected source, here or on a worker, from the cache if that has the fit."""
+
+    image: MassImage
+    references: tuple[float, ...]
+    ppm: float
+
+    def __call__(self, progress: Progress | None = None) -> Source:
+        base, key = self.image.source, derived_name(self.image, REPORT, self.references, self.ppm)
+        fingerprint = base.info.fingerprint and replace(base.info.fingerprint, key=key[-32:])
+        entry = cache.Entry(fingerprint, base.info.path)
+        if not (stored := entry.load("drift")):
+            model, report = self._fit(stage(progress, 0, 0.6))
+            shared = _axis_after(base, model, stage(progress, 0.6, 1))
+            stored = vars(model) | shared.to_arrays() | {"report": np.array(json.dumps(report))}
+            entry.store("drift", **stored)
+        model = DriftModel(*(stored[name] for name in DriftModel.__dataclass_fields__))
+        shared, report = SharedAxis.from_arrays(stored), json.loads(stored["report"].item())
+        outdated = [BINNING, *channel_lists(base.info.metadata, len(base.info.axis))]
+        metadata = {key: value for key, value in base.info.metadata.items() if key not in outdated}
+        metadata |= shared.metadata | {REPORT: report}
+        return _Corrected(base, model, axis=shared.axis, metadata=metadata, fingerprint=fingerprint)
+
+    def _fit(self, progress: Progress) -> tuple[DriftModel, dict[str, Any]]:
+        image, references = self.image, np.array(self.references)
+        if image.axis.names is not None:
+            raise MassImageError(f"{image.path}: its channels are named, and have no m/z to drift.")
+        if image.shape[0] * image.shape[1] * (len(references) + _CHECK_IONS) > _MAX_ERRORS:
+            raise MassImageError(
+                f"{image.path}: it has too many pixels to correct each by {len(references)} "
+                "references; use fewer, crop it, or calibrate the whole axis instead."
+            )
+        others = self._other_ions(stage(progress, 0, 0.4))
+        ions = np.append(references, others)
+        errors = apex_errors(image.source, ions, self.ppm, stage(progress, 0.4, 1))
+        own, errors = errors[: len(references)], errors[len(references) :]
+        found = np.isfinite(own).any(axis=(1, 2))
+        if not found.any():
+            raise MassImageError(
+                f"{image.path}: no pixel has a point within {self.ppm:g} ppm of any reference; "
+                "check their m/z, or look further with ppm=."
+            )
+        model = fit_drift(references[found], own[found])
+        # Their true m/z is unknown, so they show how well pixels agree, not whether they are right.
+        checked = np.isfinite(errors).sum(axis=(1, 2)) >= _LEAST_CHECKED_PIXELS
+        shifts = (model.offsets + model.slopes * along for along in model.along(others[checked]))
+        spreads = [
+            (np.nanstd(plane), np.nanstd(plane - shift))
+            for plane, shift in zip(errors[checked], shifts, strict=True)
+        ]
+        before, after = np.median(spreads, axis=0).tolist() if spreads else (None, None)
+        n_sampled = image.source.count_sampled()
+        return model, {
+            "references": list(self.references),
+            "ppm": self.ppm,
+            "references_not_found": references[~found].tolist(),
+            "pixels": n_sampled,
+            "pixels_without_references": n_sampled - int(model.corrected.sum()),
+            "median_correction_ppm": -float(np.median(model.offsets[model.corrected])),
+            "other_ions": len(spreads),
+            "spread_before_ppm": before,
+            "spread_after_ppm": after,
+        }
+
+    def _other_ions(self, progress: Progress) -> Array:
+        """Return strong ions to check on, which have neither a reference nor a rival in reach."""
+        peaks = find_peaks(self.image.spectrum(progress=progress))
+        mz, strengths = np.array([(peak.mz, peak.strength) for peak in peaks]).reshape(-1, 2).T
+        chosen: list[float] = []
+        for peak in strongest(peaks, 20 * _CHECK_IONS):
+            reach = 2e-6 * self.ppm * peak.mz
+            rivals = np.count_nonzero(
+                (np.abs(mz - peak.mz) < reach) & (strengths > peak.strength / 5)
+            )
+            if rivals <= 1 and all(abs(known - peak.mz) > reach for known in self.references):
+                chosen.append(peak.mz)
+        return np.array(chosen[:_CHECK_IONS])
+
+
+class _Corrected(View):
+    """Another source's entries, each at its corrected m/z, on an axis of their own."""
+
+    def __init__(self, base: Source, model: DriftModel, **changes: Any) -> None:
+        super().__init__(base, own_mz=True, **changes)
+        self._model, self._largest = model, 1e-6 * model.largest_ppm + 1e-12
+
+    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        axis, wanted = self.info.axis, None
+        if channels:
+            low = axis.values[channels.start - 1] if channels.start else -np.inf
+            high = axis.values[channels.stop] if channels.stop < len(axis) else np.inf
+            ends = (
+                low * (1 - np.sign(low) * self._largest),
+                high * (1 + np.sign(high) * self._largest),
+            )
+            wanted = span_between(self.base.info, *ends).channels
+        for block in map(compact, self.base.blocks(region, wanted)):
+            mz = _corrected_mz(block, self.base.info, self._model)
+            yield replace(block, channels=nearest_channels(axis, mz), mz=mz)
+
+
+def _corrected_mz(block: Block, info: ImageInfo, model: DriftModel) -> Array:
+    mz, lengths, place = point_mz(block, info), pixel_lengths(block), block.region.slices
+    offsets, slopes = (np.repeat(x[place].ravel(), lengths) for x in (model.offsets, model.slopes))
+    return np.asarray(mz / (1 + 1e-6 * (offsets + slopes * model.along(mz))))
+
+
+def _axis_after(base: Source, model: DriftModel, progress: Progress) -> SharedAxis:
+    """Return an axis that suits the corrected points. A profile keeps its even one."""
+    info = base.info
+    if not info.axis.is_centroid and not is_uneven(info.axis.values):
+        axis = replace(info.axis, uncalibrated=None, centroid=False)
+        return SharedAxis.for_drawing(axis, "the bins of the uncorrected profile")
+
+    def read(band: Region) -> list[tuple[Array, Array]]:
+        blocks = map(compact, base.blocks(band))
+        return [(_corrected_mz(block, info, model), pixel_lengths(block)) for block in blocks]
+
+    builder, whole = AxisBuilder(info.path), Region.whole(info.shape)
+    bands = list(whole.tiles(tiling.band_rows(info, BLOCK_SIZE, whole.right), whole.right))
+    for parts in parallel.imap(read, bands, progress):
+        for mz, lengths in parts:
+            builder.add(mz, lengths)
+    return builder.finish(info.axis.is_centroid)
+
+
+def _warn_about(image: MassImage, report: dict[str, Any]) -> None:
+    if absent := report["references_not_found"]:
+        warn(image.path, f"no pixel has the reference at m/z {_listed(absent)}.")
+    if lacking := report["pixels_without_references"]:
+        warn(
+            image.path,
+            f"{lacking:,} of {report['pixels']:,} pixels have no reference within "
+            f"{report['ppm']:g} ppm, and were kept as measured.",
+        )
+    if got_worse(report):
+        warn(
+            image.path,
+            f"the correction made it worse: the spread of other ions rose from "
+            f"{report['spread_before_ppm']:.2f} to {report['spread_after_ppm']:.2f} ppm. "
+            "Use more references, or leave the image as it is.",
+        )
+
+
+def got_worse(report: dict[str, Any]) -> bool:
+    """Return whether the ions outside a correction's fit agree less well after it."""
+    before, after = report["spread_before_ppm"], report["spread_after_ppm"]
+    return before is not None and after > _WORSE * before + 0.005
+
+
+def _listed(values: Sequence[float]) -> str:
+    return ", ".join(f"{value:.8g}" for value in values)

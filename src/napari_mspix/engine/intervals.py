@@ -1,0 +1,74 @@
+"""Finding which of many intervals each m/z lies in, in about constant time."""
+
+import weakref
+
+import numpy as np
+
+from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.axis import Axis
+
+_MAX_BUCKETS = 2**22
+_MIN_BUCKETS = 2**14
+
+_nearest: "weakref.WeakKeyDictionary[Axis, Intervals]" = weakref.WeakKeyDictionary()
+
+
+class Intervals:
+    """The intervals between ascending, finite edges. It is safe under threads."""
+
+    def __init__(self, edges: Array) -> None:
+        keys = np.where(edges > 0, edges, 0.0).view(np.int64)
+        positive = keys[keys > 0]
+        first, last = (int(positive[0]), int(positive[-1])) if len(positive) else (0, 0)
+        n_buckets = min(max(2 * len(keys), _MIN_BUCKETS), _MAX_BUCKETS)
+        shift = ((last - first) // n_buckets).bit_length()
+        before = np.cumsum(np.bincount(np.maximum(keys - first, 0) >> shift, minlength=1))
+        self._table = frozen(edges), frozen(np.append(0, before).astype(np.uint32)), first, shift
+
+    def find(self, mz: Array) -> Array:
+        """Return how many edges lie at or below each value, as uint32."""
+        out = np.empty(len(mz), dtype=np.uint32)
+        _find_intervals(as_floats(mz), *self._table, out)
+        return out
+
+
+def nearest_channels(axis: Axis, mz: Array) -> Array:
+    """Return the channel that is nearest to each value, as uint32."""
+    if axis not in _nearest:
+        _nearest[axis] = Intervals(midpoints(axis.values))
+    return _nearest[axis].find(mz)
+
+
+def midpoints(values: Array) -> Array:
+    """Return the edges between the channels of an axis."""
+    return np.asarray((values[:-1] + values[1:]) / 2)
+
+
+def as_floats(mz: Array) -> Array:
+    """Return m/z values in one of the two types that kernels are compiled for."""
+    return frozen(mz if mz.dtype.kind == "f" else mz.astype(np.float64))
+
+
+@kernel
+def _find_intervals(
+    mz: Array, edges: Array, before: Array, first: int, shift: int, out: Array
+) -> None:
+    # A positive float's bits grow like its logarithm, so their top part picks a bucket of about
+    # one edge, and the binary search has next to nothing left to do.
+    last_bucket, last_edge = len(before) - 2, Index(max(len(edges) - 1, 0))
+    for entry in range(len(mz)):
+        value = np.float64(mz[entry])
+        key = max(int(np.float64(value).view(np.int64)), first)
+        bucket = Index(min((key - first) >> shift, last_bucket))
+        low, high = Index(before[bucket]), Index(before[bucket + Index(1)])
+        while high - low > Index(1):
+            middle = (low + high) >> Index(1)
+            if edges[middle] <= value:
+                low = middle
+            else:
+                high = middle
+        if len(edges):  # the last step has no branch, which would be mispredicted half the time
+            edge = edges[min(low, last_edge)]
+            low += Index((low < high) & (edge <= value))
+        out[entry] = low
