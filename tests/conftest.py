@@ -84,6 +84,12 @@ def small_tiles(monkeypatch):
         monkeypatch.setattr(f"napari_mspix.{name}", size)
 
 
+@pytest.fixture
+def few_exact(monkeypatch):
+    """Let a small image have too many distinct m/z values for a channel each."""
+    monkeypatch.setattr("napari_mspix.formats.shared.spectra.builder.MAX_EXACT", 100)
+
+
 @pytest.fixture(scope="session")
 def sample():
     """The synthetic tissue image, shared by all tests: do not close it."""

@@ -1,8 +1,10 @@
 import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from pyimzml.ImzMLWriter import ImzMLWriter
 from scipy import signal
 
 import napari_mspix as nm
@@ -156,3 +158,81 @@ def test_each_filled_channel_of_a_public_peak_table_is_a_peak(shared_data, name,
     with nm.open(shared_data / "imzml" / name) as image:
         spectrum = image.spectrum()
     assert len(find_peaks(spectrum)) == np.count_nonzero(spectrum.intensity) == count
+
+
+def bumps(mz, positions, heights, widths):
+    """Return Gaussians of these full widths at half height."""
+    triples = np.broadcast(positions, heights, widths)
+    return sum(height * np.exp(-2.7726 * ((mz - at) / width) ** 2) for at, height, width in triples)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_smoothing_follows_widths_from_9_to_377_channels(seed):
+    random, mz = np.random.default_rng(seed), np.linspace(1000, 20_000, 60_000)
+    width = lambda at: 9 * (at / 1000) ** 1.247 * (mz[1] - mz[0])  # noqa: E731
+    true = [1050.0]
+    while (following := true[-1] + width(true[-1]) * random.uniform(2.5, 9)) < 19_500:
+        true.append(following)
+    true = np.array(true)
+    heights = 10 + 30 * random.lognormal(0, 0.6, len(true)) * true / 1000
+    intensity = bumps(mz, true, heights, width(true)) + 300 * np.exp(-mz / 4000)
+    found = centers(find_peaks(nm.Spectrum(mz, intensity + random.normal(0, 1, len(mz)))))
+    assert len(found) == len(true)
+    assert (np.abs(found - true) < width(true) / 4).all()
+
+
+@pytest.mark.parametrize(("widths_away", "share"), [(2, 0.1), (1.5, 0.1), (-1.3, 0.2), (0, 0)])
+def test_shoulders_are_found_and_none_is_invented(widths_away, share):
+    random, mz = np.random.default_rng(0), np.arange(100, 500, 0.01)
+    main = np.arange(110, 490, 10.0) + random.uniform(0, 1, 38)
+    beside = main + 0.12 * widths_away
+    intensity = bumps(mz, main, 1000, 0.12) + bumps(mz, beside, 1000 * share, 0.12)
+    peaks = find_peaks(nm.Spectrum(mz, intensity + random.normal(0, 2, len(mz))))
+    np.testing.assert_allclose(centers(peaks), np.unique([main, beside]), atol=0.035)
+    assert all(a.window.high < b.window.low for a, b in pairwise(peaks))
+
+
+def test_noise_is_judged_where_the_peak_is():
+    mz = np.arange(100, 900, 0.01)
+    noise = np.random.default_rng(0).normal(0, 1, len(mz)) * np.geomspace(40, 0.4, len(mz))
+    intensity = bumps(mz, [150, 450, 850], [900, 300, 8], 0.2) + noise
+    np.testing.assert_allclose(
+        centers(find_peaks(nm.Spectrum(mz, intensity))), [150, 450, 850], atol=0.03
+    )
+
+
+def test_a_slight_dip_does_not_cut_a_peak_in_two():
+    mz, narrow = np.arange(100, 200, 0.01), [*range(105, 145, 4), *range(160, 200, 4)]
+    broad = bumps(mz, 150, 1000, 3) * (1 - 0.007 * np.cos((mz - 150) * 2 * np.pi / 0.25))
+    intensity = bumps(mz, narrow, 2000, 0.2) + broad
+    assert len(signal.find_peaks(intensity, height=900)[0]) > len(narrow) + 1
+    np.testing.assert_allclose(
+        centers(find_peaks(nm.Spectrum(mz, intensity))), sorted([*narrow, 150]), atol=0.1
+    )
+
+
+def test_a_profiles_centroid_lies_between_its_channels():
+    mz, true = np.arange(100, 200, 0.05), np.arange(110, 190, 7.013)
+    found = centers(find_peaks(nm.Spectrum(mz, bumps(mz, true, 1000, 0.25))))
+    np.testing.assert_allclose(found, true, atol=0.003)
+
+
+def test_a_neighbour_hardly_pulls_a_centroid_aside():
+    mz, true = np.arange(100, 200, 0.005), [110, 120, 130, 150, 150.26, 180]
+    found = centers(find_peaks(nm.Spectrum(mz, bumps(mz, true, 1000, 0.2))))
+    np.testing.assert_allclose(found, true, atol=0.02)
+
+
+@pytest.mark.parametrize("threshold", [-1, 3])
+def test_profiles_with_axes_of_their_own_give_their_peaks_and_no_comb(tmp_path, threshold):
+    random, true = np.random.default_rng(0), np.arange(110, 390, 13.0)
+    with ImzMLWriter(str(tmp_path / "a.imzML"), mode="processed", spec_type="profile") as writer:
+        for column in range(9):
+            mz = np.linspace(10, 20, 12_000) ** 2 * random.normal(1, 20e-6)
+            values = random.uniform(30, 200) * bumps(mz, true, 1, true / 3000)
+            values += random.normal(0, 1, len(mz)).clip(0)
+            writer.addSpectrum(mz[values > threshold], values[values > threshold], (column + 1, 1))
+    with nm.open(tmp_path / "a.imzML") as image:
+        peaks = find_peaks(image.spectrum())
+        np.testing.assert_allclose(centers(peaks), true, rtol=4e-5)
+        assert image.ion_image(peaks[3].window).sum().compute() == pytest.approx(peaks[3].area)

@@ -75,6 +75,13 @@ def test_spectrum_writes_a_column_for_each_roi():
     ]
 
 
+def test_spectrum_normalises_each_pixel():
+    rows = run("spectrum a.mspix --statistic mean --normalize tic").stdout.splitlines()[1:]
+    totals = CUBE.sum(axis=2, keepdims=True)
+    expected = (CUBE / np.where(totals, totals, np.inf)).mean(axis=(0, 1))
+    np.testing.assert_allclose(np.loadtxt(rows, delimiter=",")[:, 1], expected)
+
+
 def test_convert_crops_and_passes_a_formats_options():
     run("convert a.mspix b.mspix -f mspix-loose --numpy-names --rectangle 1 1 2 3 --window 20 40")
     run("convert b.mspix -o b.imzML --mode continuous")

@@ -51,8 +51,11 @@ class MassImage:
     [[2, 4]]
     """
 
+    _opened: TileReader | None = None
+    _view: Source | None = None
+
     def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
-        self._reader = TileReader(source)
+        self._opened = TileReader(source)
         self._opener = opener
         #: These replace the source's axis and move its entries' own m/z, after `with_mz`.
         self._axis: Axis | None = None
@@ -313,17 +316,24 @@ class MassImage:
         state = {name: getattr(self, name) for name in ("_opener", "_key", "_axis", "_moves")}
         return state if self._opener is not None else {**state, "_in_memory": self._reader.source}
 
-    @cached_property
+    # These are no cached_property, whose lock in Python 3.11 all images would share.
+    @property
     def _reader(self) -> TileReader:
         """After unpickling, open the image when it is first used, which a scheduler never does."""
-        if self._opener is None:
-            return TileReader(vars(self)["_in_memory"])
-        return remote.reopen(self._opener, self._key)
+        if self._opened is None:
+            if self._opener is None:
+                self._opened = TileReader(vars(self)["_in_memory"])
+            else:
+                self._opened = remote.reopen(self._opener, self._key)
+        return self._opened
 
-    @cached_property
+    @property
     def _source(self) -> Source:
-        source = self._reader.source
-        return source if self._axis is None else Relabelled(source, self._axis, self._moves)
+        if self._axis is None:
+            return self._reader.source
+        if self._view is None:
+            self._view = Relabelled(self._reader.source, self._axis, self._moves)
+        return self._view
 
     def _request(
         self, windows: Sequence[Selection | None], level: int, normalize: Normalize
@@ -389,7 +399,7 @@ def recalibrated(image: MassImage, mz: ArrayLike, move: Move | None = None) -> M
     before = image.mz if image.axis.uncalibrated is None else image.axis.uncalibrated
     axis = replace(image.axis, values=values, kind="mz", uncalibrated=before)
     other = object.__new__(MassImage)
-    vars(other).update(image.__getstate__(), _reader=image._reader, _axis=axis)
+    vars(other).update(image.__getstate__(), _opened=image._reader, _axis=axis)
     if image.source.info.own_mz:
         other._moves = (*image._moves, move or Stretch(image.mz, axis.values))
     return other

@@ -66,6 +66,9 @@ class _Image(da.Array):
         if changed or scheduler not in (dask.threaded.get, dask.local.get_sync):
             return da.Array.compute(self, **kwargs)
         result = np.zeros(self.shape, self.dtype)
+        if self.npartitions == 1:
+            self.fill(Region.whole(self.shape), result)
+            return result
         # The tasks work by their effect, so no cache of dask's may know their keys.
         name = f"fill-{uuid.uuid4().hex}"
         tasks = {

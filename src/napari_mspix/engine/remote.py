@@ -9,7 +9,7 @@ from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.source import Source
 
 _KEPT_OPEN = 4
-_lock = threading.Lock()
+_lock = threading.RLock()  # an image that is derived from another opens that too
 _recent: OrderedDict[str, TileReader] = OrderedDict()
 
 

@@ -1,5 +1,6 @@
 """The values of one tile of one level, from the totals, the index or a scan."""
 
+import contextlib
 import threading
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -15,12 +16,14 @@ from napari_mspix.model.arrays import Array, DType, sum_dtype
 from napari_mspix.model.block import BLOCK_SIZE
 from napari_mspix.model.errors import warn
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
+from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import Source
 
 # What an entry costs when it is read from the index or decoded, against 1 when it is scanned.
 _INDEXED_COST = 3
 _COMPRESSED_COST = 12
+#: Cells, and indexed entries, that one thread handles in about the time that starting two takes.
+_SMALL_TASK = 2**18
 
 _window_set = lru_cache(maxsize=4)(WindowSet)
 
@@ -60,7 +63,12 @@ class TileReader:
         indexed = self.index and request.level > 0 and request.normalizer not in ("rms", "max")
         kept = request.normalizer is None and self.needs_totals(request)
         effort = tiling.SHORTCUT_EFFORT if indexed or kept else 1
-        depth = max(len(request.windows), 1)
+        depth, shape = (
+            max(len(request.windows), 1),
+            level_shape(self.source.info.shape, request.level),
+        )
+        if shape[0] * shape[1] * depth <= _SMALL_TASK and self._is_quick(request):
+            return shape
         return tiling.tile_shape(self.source.info, request.level, depth, effort)
 
     def read_into(self, request: Request, cells: Region, out: Array) -> None:
@@ -143,6 +151,22 @@ class TileReader:
     def _all_sampled(self) -> bool:
         return self.source.count_sampled() == Region.whole(self.source.info.shape).size
 
+    def _is_quick(self, request: Request) -> bool:
+        """Return whether the index has so little to add up that threads would only delay it."""
+        ion_index, spans = self._index_for(request.windows), request.windows
+        if ion_index is None or request.normalizer is not None:
+            return False
+        with contextlib.suppress(DamagedIndex):  # reading will find that too, and see to it
+            return (
+                ion_index.find(spans, Region.whole(self.source.info.shape)).n_entries <= _SMALL_TASK
+            )
+        return False
+
+    def _index_for(self, spans: tuple[Span, ...]) -> index.IonIndex | None:
+        # An index of entries with their own m/z knows that, but not their channels.
+        serves = not self.source.info.own_mz or all(span.bounds for span in spans)
+        return self.index if serves else None
+
     def _is_kept(self, window: object, level: int) -> bool:
         return window == everything(self.source.info) and level >= self.totals.finest
 
@@ -154,9 +178,9 @@ class TileReader:
 
     def _add_indexed(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
         """Fill `out` from the index, if there is one and a scan would not be quicker."""
-        ion_index, info = self.index, self.source.info
-        if ion_index is None or (info.own_mz and not all(s.bounds for s in windows.spans)):
-            return False  # such an index knows the entries' m/z, but not their channels
+        ion_index, info = self._index_for(windows.spans), self.source.info
+        if ion_index is None:
+            return False
         scan_cost = info.n_entries * pixels.size / (info.shape[0] * info.shape[1]) + pixels.size
         if info.compressed:
             scan_cost = _COMPRESSED_COST * info.n_entries * pixels.shape[0] / info.shape[0]

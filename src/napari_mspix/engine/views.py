@@ -42,6 +42,11 @@ class View(Source):
     def _sampled(self, region: Region) -> Array:
         return self.base.sampled(region)
 
+    def check(self) -> None:
+        self.base.check()
+        if self.closed:
+            super().check()
+
 
 class Relabelled(View):
     """The same channels at other positions, to which `moves` take the entries' own m/z."""

@@ -51,9 +51,10 @@ def measure_scatter(ppm: Array, counts: Array, n_spectra: int) -> float | None:
         beside = neighbours(min(distance, _WIDEST_PPM))
         if repeats.sum() >= 0.6 * beside.sum() or np.median(beside) > 1.2 * n_spectra:
             return NO_SCATTER
+    chance = 0 if step else repeats.sum()  # a few repeats are no cluster
     while distance < _WIDEST_PPM:
-        near = neighbours(distance).sum()
-        if near >= 2 * _LEAST_PAIRS and neighbours(2 * distance).sum() < 1.45 * near:
+        near, far = (neighbours(reach).sum() - chance for reach in (distance, 2 * distance))
+        if near >= 2 * _LEAST_PAIRS and far < 1.45 * near:
             return max(_deviation(ppm, counts, here, *around(2.5 * distance)), NO_SCATTER)
         distance *= 2**0.25
     return None

@@ -1,7 +1,7 @@
 """What a format provides. Everything above this knows blocks and no format."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -79,6 +79,8 @@ class Source(ABC):
         self.closed = False
         #: How many intensities are not finite, once a block has been found to hold one.
         self.n_nonfinite = 0
+        #: What else to close with this source, such as an image that was opened only for it.
+        self.on_close: list[Callable[[], object]] = []
         self._first_finder: dict[None, object] = {}
 
     def blocks(self, region: Region, channels: range | None = None) -> Iterator[Block]:
@@ -136,6 +138,8 @@ class Source(ABC):
         if not self.closed:
             self.closed = True
             self._close()
+            for close in self.on_close:
+                close()
 
     @abstractmethod
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]: ...

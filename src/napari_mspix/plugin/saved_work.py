@@ -26,12 +26,13 @@ def snapshot(exploration: Exploration) -> records.SavedWork:
         shapes=tuple(exploration.rois.shapes()),
         calibration=exploration.calibration,
         alignment=exploration.alignment,
+        drift=exploration.drift,
     )
 
 
 def restore(viewer: Viewer, work: records.SavedWork) -> Exploration:
     """Open saved work in a viewer."""
-    opener = replace(work, calibration=None).open
+    opener = replace(work, calibration=None, drift=None).open
     added = images.add_layers(
         viewer, reader.load(viewer, "Opening saved work", lambda p: opener(progress=p))
     )
@@ -66,7 +67,8 @@ def restore(viewer: Viewer, work: records.SavedWork) -> Exploration:
             layer.contrast_limits = ion.contrast_limits
         layer.visible = ion.visible
     added[0].visible = not any(ion.visible for ion in work.ions)
-    exploration.normalize = work.normalize
+    exploration.set_normalize(work.normalize)
+    exploration.emit("axis")
     if work.selection is not None:
         # Showing the live layer would cover the kept ions.
         exploration.select(work.selection, show=added[0].visible)
@@ -75,6 +77,8 @@ def restore(viewer: Viewer, work: records.SavedWork) -> Exploration:
             optical.restore(exploration, work.alignment)
     if work.shapes:
         exploration.rois.add(work.shapes)
+    if work.drift is not None:
+        exploration.correct_drift(work.drift)
     return exploration
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from napari_mspix.analysis.accuracy.calibration import Calibration
+from napari_mspix.analysis.accuracy.drift import correct_drift
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.engine.image import MassImage, Normalize, Selection
 from napari_mspix.formats.sample import sample_image
@@ -67,6 +68,8 @@ class SavedWork:
         What the explorer shows; no selection is the total-ion image.
     calibration
         From the axis of the source, as it opens.
+    drift
+        The `references` and `ppm` of `correct_drift`, which comes after the calibration.
     """
 
     source: SavedSource
@@ -76,20 +79,25 @@ class SavedWork:
     shapes: tuple[Shape, ...] = ()
     calibration: Calibration | None = None
     alignment: Alignment | None = None
+    drift: tuple[tuple[float, ...], float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "ions", tuple(self.ions))
         object.__setattr__(self, "shapes", tuple(self.shapes))
 
     def open(self, *, progress: Progress | None = None) -> MassImage:
-        """Open the source, and apply the calibration if there is one."""
+        """Open the source, and apply the calibration and the drift correction, if any."""
         paths, number, options = self.source.paths, self.source.image, self.source.options
         if paths:
             image = reading.open(paths, image=number, progress=progress, **options)
         else:
             image = sample_image()
         try:
-            return image if self.calibration is None else self.calibration.apply(image)
-        except MassImageError:
+            shown = image if self.calibration is None else self.calibration.apply(image)
+            if self.drift is not None:
+                shown = correct_drift(shown, *self.drift, progress=progress)
+                shown.source.on_close.append(image.close)
+            return shown
+        except BaseException:
             image.close()
             raise

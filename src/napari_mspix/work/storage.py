@@ -19,7 +19,7 @@ from napari_mspix.work.records import KeptIon, SavedSource, SavedWork
 
 WORK_SUFFIX = ".mspix.json"
 _MARKER = "napari_mspix_work"
-_MAJOR, _MINOR = 1, 0
+_MAJOR, _MINOR = 1, 1
 _MAX_BYTES = 2**28
 _SNIFFED_BYTES = 2**20
 _REQUIRED: Any = object()
@@ -57,6 +57,7 @@ def save_work(work: SavedWork, path: PathLike, *, overwrite: bool = False) -> Pa
         "ions": [{key: _plain(value) for key, value in vars(ion).items()} for ion in work.ions],
         "shapes": [vars(shape) for shape in work.shapes],
         "calibration": None if work.calibration is None else vars(work.calibration),
+        "drift": work.drift and dict(zip(("references", "ppm"), work.drift, strict=True)),
         "alignment": alignment,
     }
     lines = ",\n".join(f'  "{key}": {to_json(value)}' for key, value in document.items())
@@ -145,6 +146,7 @@ def _work(document: dict[str, Any], folder: Path) -> SavedWork:
         tuple(map(_shape, _get(document, "shapes", list, []))),
         None if calibration is None else _calibration(calibration),
         None if alignment is None else _alignment(alignment, folder),
+        drift=_drift(_get(document, "drift", dict, None)),
     )
 
 
@@ -165,6 +167,15 @@ def _calibration(record: Any) -> Calibration:
     positions, mz = _get(record, "positions", list), _get(record, "mz", list)
     names = tuple(map(str, _get(record, "names", list, ())))
     return Calibration(_get(record, "kind", str), positions, mz, names)
+
+
+def _drift(record: Any) -> tuple[tuple[float, ...], float] | None:
+    if record is None:
+        return None
+    *references, ppm = map(finite_number, [*_get(record, "references", list), record.get("ppm")])
+    if ppm is None or not references or None in references:
+        raise MassImageError('"drift" needs numbers as its "references" and its "ppm".')
+    return tuple(float(mz or 0) for mz in references), ppm
 
 
 def _alignment(record: Any, folder: Path) -> Alignment:

@@ -36,11 +36,6 @@ def test_text_labels_name_the_channels_and_are_written_back(tmp_path):
         np.testing.assert_array_equal(file["peaks"], CUBE)
 
 
-def test_nan_counts_as_zero(tmp_path):
-    with nm.open(build(tmp_path / "a.h5", [1, 2], [[[np.nan, 2.5], [1, 4]]])) as image:
-        assert image.spectrum().intensity.tolist() == [1, 6.5]
-
-
 @pytest.mark.parametrize(
     ("mz", "peaks", "message"),
     [([1, 2], CUBE, "each of the 3 channels"), ([1, 2, 3], CUBE[0], "2 dimensions instead of 3")],

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import napari_mspix as nm
-from napari_mspix.formats.shared.spectra import AxisBuilder, builder, fit_grid
+from napari_mspix.formats.shared.spectra import AxisBuilder, bins, builder, fit_grid
 
 PATH = Path("run.mzML")
 SAMPLINGS = {
@@ -12,11 +12,6 @@ SAMPLINGS = {
     "time of flight": np.linspace(10, 30, 20_000) ** 2,
     "orbitrap": np.linspace(0.1, 0.035, 30_000) ** -2,
 }
-
-
-@pytest.fixture
-def few_exact(monkeypatch):
-    monkeypatch.setattr(builder, "MAX_EXACT", 1000)
 
 
 def build(spectra, bin_ppm=None, centroid=None):
@@ -40,20 +35,40 @@ def test_an_exact_axis_gives_each_value_its_own_channel(seed):
 def test_the_axis_is_exact_up_to_a_million_values():
     values = np.random.default_rng(0).uniform(100, 200, 10**6 + 1)
     assert len(build([values[1:], values[1:]]).axis) == 10**6
-    assert "5 ppm" in build([values]).binning
+    assert build([values]).own_mz
 
 
-@pytest.mark.parametrize("count", [500, 5000])
+@pytest.mark.parametrize("count", [90, 5000])
 @pytest.mark.parametrize("ppm", [None, 30])
 def test_no_centroid_moves_more_than_half_a_bin(few_exact, count, ppm):
     mz = np.random.default_rng(0).uniform(100, 1000, count)
     shared = build([mz], ppm, centroid=True)
-    width = ppm or (5 if count > 1000 else 0)
+    width = ppm or (4 if count > 100 else 0)
     moved = np.abs(shared.axis.values[shared.channels(mz)] / mz - 1).max() * 1e6
     assert 0.49 * width <= moved <= 0.501 * width
-    assert shared.binning == (
-        f"Intensities are summed in bins {width} ppm wide." if width else None
-    )
+    assert f"bins {width} ppm wide" in shared.binning if width else shared.binning is None
+    assert shared.own_mz == (width == 4)
+
+
+@pytest.mark.parametrize(("scatter", "width"), [(0.1, 0.125), (0.7, 1), (1.5, 2), (9, 4)])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_bins_for_drawing_follow_the_scatter(monkeypatch, scatter, width, dtype):
+    monkeypatch.setattr(builder, "MAX_EXACT", 5000)
+    random = np.random.default_rng(0)
+    ions = random.uniform(100, 1000, 300)
+    spectra = [
+        np.append(ions * random.normal(1, scatter * 1e-6, 300), random.uniform(100, 1000, 99))
+        for _ in range(60)
+    ]
+    assert f"bins {width} ppm" in build([mz.astype(dtype) for mz in spectra], centroid=True).binning
+
+
+def test_bins_are_widened_rather_than_too_many(few_exact, monkeypatch):
+    monkeypatch.setattr(bins, "_MAX_BINS", 500)
+    mz = np.random.default_rng(0).uniform(100, 101, 9000)
+    shared = build([mz], centroid=True)
+    assert (250 < len(shared.axis) <= 500, "32 ppm" in shared.binning) == (True, True)
+    assert np.abs(shared.axis.values[shared.channels(mz)] / mz - 1).max() < 16.01e-6
 
 
 @pytest.mark.parametrize("sampling", SAMPLINGS)

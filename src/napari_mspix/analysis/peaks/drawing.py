@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_mspix.analysis.peaks import interleaved
 from napari_mspix.analysis.peaks.detection import Peak
-from napari_mspix.model.arrays import Array, ranks_in_runs
+from napari_mspix.model.arrays import ranks_in_runs
 from napari_mspix.model.spectrum import Spectrum
 
 
@@ -29,7 +29,7 @@ def for_drawing(spectrum: Spectrum, peaks: Sequence[Peak]) -> Spectrum:
         )
         return spectrum if smooth is None else replace(spectrum, intensity=np.interp(mz, *smooth))
     lows, highs = np.array([(peak.window.low, peak.window.high) for peak in peaks]).T
-    starts: Array = mz.searchsorted(lows, "left")
+    starts = np.asarray(mz.searchsorted(lows, "left"))
     lengths = mz.searchsorted(highs, "right") - starts
     starts, lengths = starts[lengths > 1], lengths[lengths > 1]
     if not len(starts):

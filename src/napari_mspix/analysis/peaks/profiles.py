@@ -18,7 +18,7 @@ _RUNG = 2**0.5
 #: A dip of less than this share of a peak's height does not cut it in two.
 _MIN_DIP = 0.05
 #: A shoulder is at least this share of the tallest point within `_FLANK` widths of it.
-_MIN_SHOULDER, _FLANK = 0.02, 3
+_MIN_SHOULDER, _FLANK = 0.03, 3
 #: A peak's window ends where it sinks into the noise, but between these shares of its height.
 _FOOT = (0.01, 0.15)
 #: It reaches at most this many of its widths beyond the points at half height.

@@ -42,8 +42,10 @@ def peak_widths(mz: Array, intensity: Array, ion: float) -> Array:
 def _measure(intensity: Array, ion: float) -> tuple[Array, Array]:
     """Return the channel and the width of each clear peak, looking at ever coarser scales."""
     places, widths, scale, values = np.empty(0, np.int64), np.empty(0), 1, intensity
+    variance = local_noise(values, 1, 256) ** 2
     while len(values) >= 16:
-        noise = np.maximum(local_noise(values, 1, 256), 1e-6 * values.max())
+        # A coarse scale has too few points to show where the noise is greater.
+        noise = np.maximum(local_noise(values, 1, 256), np.sqrt(variance) + 1e-6 * values.max())
         noise = np.maximum(noise, np.sqrt(ion * (np.maximum(values, 0) + ion)) / 2)
         tops, found = signal.find_peaks(values, prominence=_CLEAR * noise, wlen=41, width=0)
         wide = found["widths"]
@@ -55,5 +57,8 @@ def _measure(intensity: Array, ion: float) -> tuple[Array, Array]:
         widths = np.append(widths, wide[fitting] * scale)
         order = np.argsort(places)
         places, widths = places[order], widths[order]
-        values, scale = values[: len(values) // 2 * 2].reshape(-1, 2).sum(axis=1), 2 * scale
+        values, variance = (
+            x[: len(x) // 2 * 2].reshape(-1, 2).sum(axis=1) for x in (values, variance)
+        )
+        scale *= 2
     return places, widths

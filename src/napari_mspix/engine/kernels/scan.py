@@ -96,6 +96,18 @@ def _vector_sums(
     return types.uint64(values, channels, whole, whole, whole, whole, out), generate
 
 
+@_intrinsic
+def prefetch(_: Any, array: Any, place: Any) -> Any:
+    """In a kernel, ask for ``array[place]`` without waiting for it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        _prefetch(builder, builder.gep(data, [arguments[1]]))
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate
+
+
 def _prefetch(builder: Any, pointer: Any) -> None:
     """Emit a hint to load an address, which is harmless if that lies beyond an array."""
     word, byte_pointer = ir.IntType(32), ir.IntType(8).as_pointer()

@@ -7,10 +7,14 @@ import numpy as np
 
 from napari_mspix.engine.kernels import Index, inner, kernel
 from napari_mspix.engine.kernels.entries import gather
+from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.formats.imzml.checks import pixel_name
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.model.arrays import Array, DType, frozen, native_dtype
 from napari_mspix.model.errors import EntryError, MassImageError
+
+#: How many spectra ahead a search asks for memory.
+_AHEAD = 8
 
 
 class Column:
@@ -84,17 +88,32 @@ def map_file(path: Path) -> Array:
 def _search(
     data: Array, offsets: Array, lengths: Array, width: int, low: float, high: float
 ) -> tuple[Array, Array]:
-    firsts, lasts = np.empty_like(lengths), np.empty_like(lengths)
+    # The time goes in waiting for memory. But an m/z lies about as far along in each spectrum as
+    # in the last few, so the search starts there, and asks for that place well beforehand.
+    firsts, lasts, share = np.empty_like(lengths), np.empty_like(lengths), 0.5
     for spectrum in range(len(offsets)):
+        later = spectrum + _AHEAD
+        if later < len(offsets):
+            for line in range(-2, 3):
+                prefetch(data, offsets[later] + int(share * lengths[later]) * width + 64 * line)
         offset, length = offsets[spectrum], lengths[spectrum]
-        first = _count_below(data, offset, width, 0, length, low)
-        # A window is usually narrow, so look for its end nearby first.
-        reach = 4
-        while first + reach < length and _value(data, offset, width, first + reach) < high:
-            reach *= 4
+        first = _count_near(data, offset, width, length, int(share * length), low)
         firsts[spectrum] = first
-        lasts[spectrum] = _count_below(data, offset, width, first, min(first + reach, length), high)
+        lasts[spectrum] = _count_near(data, offset, width, length, first, high)
+        if length:
+            share += (first / length - share) / 4
     return firsts, lasts
+
+
+@inner
+def _count_near(data: Array, offset: int, width: int, length: int, guess: int, limit: float) -> int:
+    """Return how many values lie below `limit`, searching outwards from a guess."""
+    start, stop, reach = guess, guess, 2
+    while start > 0 and _value(data, offset, width, start - 1) >= limit:
+        start, stop, reach = max(start - reach, 0), start, 2 * reach
+    while stop < length and _value(data, offset, width, stop) < limit:
+        start, stop, reach = stop, min(stop + reach, length), 2 * reach
+    return _count_below(data, offset, width, start, stop, limit)
 
 
 @inner

@@ -106,13 +106,13 @@ def _spool(
             n_empty = 0
             for lines, values in table.numbers(header):
                 spectra = values[:, 2:] if order is None else values[:, 2 + order]
-                empty = np.isnan(spectra)
+                empty = ~np.isfinite(spectra)
                 n_empty += int(np.count_nonzero(empty))
                 spectra[empty] = 0
                 spool.add(_pixel_numbers(table, lines, values[:, :2], spool), spectra)
                 report(progress, table.fraction_read)
         if n_empty:
-            warn(path, f"{n_empty:,} of its cells are empty or NaN, and count as zero.")
+            warn(path, f"{n_empty:,} of its cells are empty or not finite, and count as zero.")
         spool.finish()
         on_error.pop_all()
     return spool

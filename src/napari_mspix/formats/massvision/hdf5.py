@@ -29,7 +29,7 @@ def locate(path: Path) -> Path | None:
 
 
 def open_source(path: Path, *, progress: Progress | None = None) -> Source:
-    """Open the file in place. As in MassVision, NaN counts as zero."""
+    """Open the file in place."""
     fingerprint = Fingerprint.of([path])
     with contextlib.ExitStack() as stack, damage_in(path):
         file = stack.enter_context(open_file(path))
@@ -79,8 +79,6 @@ class _Peaks(DenseSource):
 
     def _read(self, region: Region, channels: slice) -> Array:
         values: Array = self._cube.read(region, channels)
-        if values.dtype.kind == "f" and (missing := np.isnan(values)).any():
-            return np.where(missing, 0, values)
         return values
 
     def _close(self) -> None:

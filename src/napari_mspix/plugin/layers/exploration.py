@@ -11,6 +11,7 @@ from napari.utils.notifications import show_info
 from psygnal import Signal
 
 from napari_mspix import analysis
+from napari_mspix.analysis.peaks.detection import strongest
 from napari_mspix.engine.image import MassImage, Normalize, Selection
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region
@@ -31,8 +32,10 @@ class Exploration:
 
     Attributes
     ----------
-    image, original
-        The image with its calibration, and as it was opened.
+    image, calibrated, original
+        The image with its calibration and drift correction, with the first only, and as opened.
+    found_peaks, peaks
+        All that were found, and those of them that `min_share` of the pixels have.
     window
         What the user has chosen. The live layer follows once a worker has computed it.
     target
@@ -45,7 +48,7 @@ class Exploration:
 
     def __init__(self, viewer: Callable[[], Viewer], jobs: Jobs, image: MassImage) -> None:
         self._viewer, self.jobs = viewer, jobs
-        self.image = self.original = image
+        self.image = self.calibrated = self.original = image
         self.window: Selection | None = None
         self.target: analysis.Target | None = None
         self.normalize: Normalize = None
@@ -53,13 +56,16 @@ class Exploration:
         self.percentile = contrast.PERCENTILE
         self.overall: Spectrum | None = None
         self.pixel: tuple[str, Spectrum] | None = None
+        self.found_peaks: list[analysis.Peak] = []
         self.peaks: list[analysis.Peak] = []
+        self.min_share = 0.0
+        self.drift: tuple[tuple[float, ...], float] | None = None
         self.mass_list: list[analysis.Target] = []
         self.matches: list[analysis.Match] = []
         self.calibration: analysis.Calibration | None = None
         self.alignment: analysis.Alignment | None = None
         self.fits: dict[str, analysis.Components | analysis.Segments] = {}
-        self._match_ppm = 0.0
+        self._match_ppm, self._clicked = 0.0, (0, 0)
         self.ions, self.rois = IonLayers(self), RoiTracker(self)
 
     @property
@@ -118,10 +124,10 @@ class Exploration:
             self.ions.show(Ion(window, self.normalize))
 
     def select_peak(self, low: float, high: float) -> None:
-        """Choose the tallest peak between two positions or, failing that, the nearest channel."""
+        """Choose the strongest peak between two positions or, failing that, the nearest channel."""
         near = [peak for peak in self.peaks if peak.window.low <= high and peak.window.high >= low]
         if near:
-            self.select_at(max(near, key=lambda peak: peak.height).window)
+            self.select_at(strongest(near)[0].window)
             return
         half_width = self.window.half_width if isinstance(self.window, Window) else high - low
         nearest = self.image.mz[np.abs(self.image.mz - (low + high) / 2).argmin()]
@@ -145,6 +151,7 @@ class Exploration:
 
     def set_normalize(self, normalize: Normalize) -> None:
         self.normalize = normalize
+        self._read_spectra()
         if self.window is not None:
             self.select(self.window, self.target)
 
@@ -155,8 +162,7 @@ class Exploration:
 
     def set_statistic(self, statistic: Statistic) -> None:
         self.statistic = statistic
-        self._read_overall()
-        self.rois.update()
+        self._read_spectra()
 
     def show_pixel(self, row: int, column: int) -> None:
         """Plot one pixel's spectrum; a pixel outside the image takes it away again."""
@@ -165,21 +171,29 @@ class Exploration:
             self.pixel = (f"Pixel {row}, {column}", spectrum) if spectrum.n_pixels else None
             self.emit("spectra")
 
-        image = self.image
-        self.run("pixel", "Reading a pixel", lambda _: image.spectrum(Roi.pixel(row, column)), show)
+        image, normalize, self._clicked = self.image, self.normalize, (row, column)
+        work = lambda _: image.spectrum(Roi.pixel(row, column), "sum", normalize)  # noqa: E731
+        self.run("pixel", "Reading a pixel", work, show)
 
     def find_peaks(self, **options: Any) -> None:
         """Find the peaks of the whole image; `options` are those of `analysis.find_peaks`."""
 
         def show(peaks: list[analysis.Peak]) -> None:
-            self.peaks = peaks
-            self.match(self.mass_list, self._match_ppm)
+            self.found_peaks = peaks
+            self.set_min_share(self.min_share)
 
         def work(progress: Progress) -> list[analysis.Peak]:
             return analysis.find_peaks(image.spectrum(progress=progress), **options)
 
         image = self.image
         self.run("peaks", "Finding peaks", work, show)
+
+    def set_min_share(self, share: float) -> None:
+        self.min_share = share
+        self.peaks = [
+            peak for peak in self.found_peaks if peak.share is None or peak.share >= share
+        ]
+        self.match(self.mass_list, self._match_ppm)
 
     def match(self, mass_list: list[analysis.Target], ppm: float) -> None:
         """Name the peaks from a mass list; `ppm` is for rows with no tolerance of their own."""
@@ -197,6 +211,8 @@ class Exploration:
 
     def calibrate(self, calibration: analysis.Calibration | None) -> None:
         """Put the image on a new axis, or back on its own. Every window keeps its channels."""
+        if self.drift is not None:
+            self._show_corrected(self.calibrated, None)
         before, shown = self.image, self.layers
         after = self.original if calibration is None else calibration.apply(self.original)
 
@@ -206,7 +222,8 @@ class Exploration:
             return Window(*np.interp([window.low, window.high], before.mz, after.mz))
 
         self.jobs.cancel(self, "live")
-        self.image, self.calibration, self.target = after, calibration, None
+        self.image = self.calibrated = after
+        self.calibration, self.target = calibration, None
         self.fits = {}
         self.window, self.normalize, self.pixel = moved(self.window), moved(self.normalize), None
         for layer in shown:
@@ -218,8 +235,51 @@ class Exploration:
                 layer.metadata["ion"] = Ion(moved(ion.window), moved(ion.normalize))
                 label = layer.metadata["ion"].label(after)
                 layer.name = layer.name.replace(ion.label(before), label)
-        self.overall, self.peaks, self.matches = self.on_axis(self.overall), [], []
+        self.overall, self.found_peaks, self.peaks, self.matches = (
+            self.on_axis(self.overall),
+            [],
+            [],
+            [],
+        )
         self.emit("axis")
+        self.find_peaks()
+
+    def correct_drift(self, drift: tuple[tuple[float, ...], float] | None) -> None:
+        """Correct each pixel by some references within so many ppm, or undo that."""
+        image = self.calibrated
+        if drift is None:
+            self.jobs.cancel(self, "drift")
+            self._show_corrected(image, None)
+            return
+
+        def show(corrected: MassImage) -> None:
+            if image is self.calibrated:
+                self._show_corrected(corrected, drift)
+
+        work = lambda progress: analysis.correct_drift(image, *drift, progress=progress)  # noqa: E731
+        self.run("drift", "Correcting the drift", work, show)
+
+    def _show_corrected(
+        self, image: MassImage, drift: tuple[tuple[float, ...], float] | None
+    ) -> None:
+        """Show an image with other channels. Windows stay at their m/z, and are read again."""
+        shown = self.layers
+        for kind in ("live", "pixel", "rois", "fit"):
+            self.jobs.cancel(self, kind)
+        self.image, self.drift, self.fits = image, drift, {}
+        for layer in shown:
+            layer.metadata["mass_image"] = image
+        self.overall, self.pixel, self.found_peaks, self.peaks, self.matches = (
+            None,
+            None,
+            [],
+            [],
+            [],
+        )
+        self.rois.forget()
+        self.emit("axis")
+        self.ions.read_again()
+        self._read_spectra()
         self.find_peaks()
 
     def on_axis(self, spectrum: Any) -> Any:
@@ -227,7 +287,7 @@ class Exploration:
         return spectrum and replace(spectrum, mz=self.image.mz, axis=self.image.axis)
 
     def build_index(self) -> None:
-        work = lambda progress: self.original.build_index(progress=progress)  # noqa: E731
+        work = lambda progress: self.image.build_index(progress=progress)  # noqa: E731
         self.run("index", "Building the ion index", work, lambda _: self.emit("file"))
 
     def select_at(self, window: Window) -> None:
@@ -239,13 +299,19 @@ class Exploration:
         heights = np.zeros(len(names)) if self.overall is None else self.overall.intensity
         self.select(names[max(channels, key=lambda channel: heights[channel])])
 
+    def _read_spectra(self) -> None:
+        self._read_overall()
+        self.rois.update()
+        if self.pixel is not None:
+            self.show_pixel(*self._clicked)
+
     def _read_overall(self) -> None:
         def show(spectrum: Spectrum) -> None:
             self.overall = self.on_axis(spectrum)
             self.emit("spectra")
 
-        image, statistic = self.image, self.statistic
-        work = lambda progress: image.spectrum(None, statistic, progress=progress)  # noqa: E731
+        image, options = self.image, (self.statistic, self.normalize)
+        work = lambda progress: image.spectrum(None, *options, progress=progress)  # noqa: E731
         self.run("overall", "Reading the spectrum", work, show)
 
 

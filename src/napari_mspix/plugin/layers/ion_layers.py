@@ -5,9 +5,12 @@ from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from napari.layers import Image, Layer
 
+from napari_mspix import analysis
 from napari_mspix.engine.image import Selection
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.plugin.layers import contrast, images
@@ -18,6 +21,8 @@ if TYPE_CHECKING:
     from napari_mspix.plugin.layers.exploration import Exploration
 
 _LIVE_COLORMAP = "viridis"
+#: The key, in a layer's metadata, of the m/z and ppm whose error it shows.
+MASS_ERROR = "mass_error"
 
 
 class IonLayers:
@@ -66,6 +71,42 @@ class IonLayers:
         """Give a kept ion another window."""
         ion = replace(layer.metadata["ion"], window=window)
         self._compute(layer, ion, partial(self._show, layer, ion))
+
+    def read_again(self) -> None:
+        """Bring every layer up to date with an image whose points have moved."""
+        for layer in self._exploration.layers:
+            if isinstance(layer, Image) and _shows_ion(layer):
+                ion = layer.metadata["ion"]
+                kind = "live" if layer is self.live else layer
+                self._compute(kind, ion, partial(self._show, layer, ion))
+            elif MASS_ERROR in layer.metadata:
+                mz, ppm = layer.metadata[MASS_ERROR]
+                self.show_error(mz, ppm, uncover=False)
+
+    def show_error(self, mz: float, ppm: float, uncover: bool = True) -> None:
+        """Show how far each pixel lies from a true m/z, in the one layer that there is for it."""
+        exploration, image = self._exploration, self._exploration.image
+        if image.shape[0] * image.shape[1] > MAX_VIEW_CELLS:
+            raise MassImageError(f"{image.path}: it has too many pixels to show the error of each.")
+        errors = analysis.mass_error_image(image, mz, ppm)
+
+        def show(values: Array) -> None:
+            if np.isnan(values).all():
+                raise MassImageError(f"No pixel has a point within {ppm:g} ppm of m/z {mz:.8g}.")
+            layer = next((x for x in exploration.layers if MASS_ERROR in x.metadata), None)
+            if layer is None:
+                place = images.placement(image, exploration.layers)
+                layer = Image(values, colormap="coolwarm", metadata={"mass_image": image}, **place)
+                images.insert_above(exploration.viewer, layer, exploration.layers)
+                layer.colorbar.visible = True
+            layer.data, layer.metadata[MASS_ERROR] = values, (mz, ppm)
+            layer.name = f"Error of m/z {mz:.8g}, ppm"
+            layer.contrast_limits = layer.contrast_limits_range = (-ppm, ppm)
+            for other in exploration.layers if uncover else ():
+                other.visible = other is layer
+
+        work = lambda _: errors.compute().astype(np.float32)  # noqa: E731
+        exploration.run(MASS_ERROR, "Reading the mass error", work, show)
 
     def on_layer_added(self, layer: Layer) -> None:
         if images.image_of(layer) is self._exploration.image:

@@ -125,6 +125,10 @@ class RoiTracker:
     def on_layer_removed(self, layer: Layer) -> None:
         self.follow(None if layer is self.layer else self.layer)
 
+    def forget(self) -> None:
+        """Drop the spectra, which belong to an image that is no longer shown."""
+        self.results, self._spectra, self._wanted = [], {}, None
+
     def update(self) -> None:
         """Read the spectra that are not known yet, unless nothing has changed."""
         exploration, layer = self._exploration, self.layer
@@ -145,7 +149,8 @@ class RoiTracker:
             self._read(rois.label_rois(self.layer, reference, shown, self._label_edits))
 
     def _read(self, found: list[NamedRoi]) -> None:
-        image, statistic = self._exploration.image, self._exploration.statistic
+        image = self._exploration.image
+        statistic = self._exploration.statistic, self._exploration.normalize
         wanted = statistic, [(item.name, item.color, item.number, item.key) for item in found]
         if wanted == self._wanted:
             return
@@ -157,7 +162,7 @@ class RoiTracker:
             for done, (item, key) in enumerate(zip(found, keys, strict=True)):
                 if key not in known:
                     part = stage(progress, done / len(found), (done + 1) / len(found))
-                    known[key] = image.spectrum(item.roi, statistic, progress=part)
+                    known[key] = image.spectrum(item.roi, *statistic, progress=part)
             return [(item, known[key]) for item, key in zip(found, keys, strict=True)]
 
         self._exploration.run("rois", "Reading ROI spectra", work, self._show, live=True)

@@ -190,6 +190,12 @@ def note(text: str = "", wrap: bool = True) -> QLabel:
     return label
 
 
+def heading(text: str) -> QLabel:
+    label = QLabel(text)
+    label.setStyleSheet("font-weight: bold; margin-top: 6px")
+    return label
+
+
 def number(value: float, low: float, high: float, step: float, tooltip: str = "") -> Any:
     """Return a box for a number, which reports a typed value only once it is complete."""
     kind: Any = widgets.SpinBox if isinstance(step, int) else widgets.FloatSpinBox

@@ -1,6 +1,6 @@
 """A table of plain values that sorts numbers as numbers and can hold a colour."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -67,6 +67,25 @@ class Table(QTableView):
         if list(rows) != self._model.rows:
             self._model.set_rows(list(rows))
 
+    def set_filter(self, keep: Callable[[Sequence[Any]], bool]) -> None:
+        """Show only the rows that a function keeps."""
+        self._model.keep = keep
+        self._model.set_rows(self._model.rows)
+
+    def show_columns(self, numbers: Sequence[int]) -> None:
+        """Show only these columns, in this order. One of them takes up the spare width."""
+        header = self.horizontalHeader()
+        assert header is not None
+        wide = next((n for n in numbers if not self._model.columns[n].style), numbers[0])
+        for number in range(len(self._model.columns)):
+            self.setColumnHidden(number, number not in numbers)
+            modes = QHeaderView.ResizeMode
+            header.setSectionResizeMode(
+                number, modes.Stretch if number == wide else modes.ResizeToContents
+            )
+        for place, number in enumerate(numbers):
+            header.moveSection(header.visualIndex(number), place)
+
     def set_title(self, column: int, title: str) -> None:
         self._model.columns[column] = replace(self._model.columns[column], title=title)
         self._model.headerDataChanged.emit(Qt.Orientation.Horizontal, column, column)
@@ -94,11 +113,12 @@ class _Model(QAbstractTableModel):
         self.columns = list(columns)
         self.rows: list[Sequence[Any]] = []
         self.order: list[int] = []
+        self.keep: Callable[[Sequence[Any]], bool] = lambda row: True
         self._sorting = -1, Qt.SortOrder.AscendingOrder
 
     def set_rows(self, rows: list[Sequence[Any]]) -> None:
         self.beginResetModel()
-        self.rows, self.order = rows, list(range(len(rows)))
+        self.rows, self.order = rows, [k for k, row in enumerate(rows) if self.keep(row)]
         column, direction = self._sorting
         if column >= 0:
             # Empty cells and NaN go last, whichever way the rest is sorted.
@@ -117,7 +137,7 @@ class _Model(QAbstractTableModel):
         self.set_rows(self.rows)
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
-        return 0 if parent.isValid() else len(self.rows)
+        return 0 if parent.isValid() else len(self.order)
 
     def columnCount(self, parent: QModelIndex = _ROOT) -> int:
         return 0 if parent.isValid() else len(self.columns)

@@ -30,10 +30,10 @@ class FilePane(parts.Pane):
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
         facts = describe(exploration.image).items()
         self.facts.setPlainText("\n".join(f"{key}: {value}" for key, value in facts))
-        self.reopen.native.setVisible(importing.has_options(exploration.image))
+        self.reopen.native.setVisible(importing.has_options(exploration.original))
 
     def _reopen(self, exploration: Exploration) -> None:
-        importing.reopen(self.space.viewer, exploration.image)
+        importing.reopen(self.space.viewer, exploration.original)
 
     def _save(self, exploration: Exploration) -> None:
         work, kinds = saved_work.snapshot(exploration), f"Saved work (*{storage.WORK_SUFFIX})"

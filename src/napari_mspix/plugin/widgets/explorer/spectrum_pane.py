@@ -1,12 +1,14 @@
 """The explorer's plot, with its readout and its own few controls."""
 
 import bisect
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 from magicgui import widgets
 
 from napari_mspix import analysis
+from napari_mspix.analysis.peaks.drawing import for_drawing
 from napari_mspix.exports import spreadsheets
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.spectrum import Spectrum
@@ -67,8 +69,13 @@ class SpectrumPane(parts.Pane):
         pattern = self._pattern(exploration)
         if aspect != "window" or pattern or self._has_pattern:
             loading = self._loading(exploration)
-            quantity = "loading" if loading else f"{exploration.statistic} intensity"
-            self.plot.set_traces(loading or [*self.spectra(exploration), *pattern], quantity)
+            peaks = exploration.found_peaks
+            drawn = [
+                replace(t, spectrum=for_drawing(t.spectrum, peaks))
+                for t in self.spectra(exploration)
+            ]
+            quantity = "loading" if loading else describe_quantity(exploration.overall)
+            self.plot.set_traces(loading or [*drawn, *pattern], quantity)
         self._has_pattern = bool(pattern)
         if aspect in (None, "window"):
             if isinstance(window, str):
@@ -102,7 +109,8 @@ class SpectrumPane(parts.Pane):
             return []
         pattern = analysis.isotope_pattern(target.formula, target.adduct)
         channels = exploration.image.axis.channels(window)
-        height = np.nanmax(overall.intensity[channels.start : channels.stop], initial=0)
+        drawn = for_drawing(overall, exploration.found_peaks).intensity
+        height = drawn[channels.start : channels.stop].max(initial=0)
         here = pattern.intensity[np.abs(pattern.mz - target.mz).argmin()]
         scale = height / here if height > 0 else np.nanmax(overall.intensity) / 10
         scaled = Spectrum(pattern.mz, pattern.intensity * scale)
@@ -112,6 +120,8 @@ class SpectrumPane(parts.Pane):
     def _summary(exploration: Exploration) -> str:
         if exploration.window is None:
             return str(exploration.image.metadata.get("binning", _HINT))
+        if exploration.image.source.info.own_mz:
+            return f"{exploration.window}: each pixel's own points"
         count = len(exploration.image.axis.channels(exploration.window))
         held = {0: "no channel, so the image is empty", 1: "1 channel"}.get(
             count, f"{count:,} channels"
@@ -167,4 +177,14 @@ def describe_peak(space: Workspace, mz: float) -> str:
             if match.peak is peaks[after]:
                 return f"{match.target.label} ({match.error_ppm:+.1f} ppm)"
         mz = peaks[after].mz
+        if peaks[after].window.half_width < 2e-5 * mz < 0.2:
+            return f"{mz:.4f}".rstrip("0").rstrip(".")
     return f"{mz:.3f}".rstrip("0").rstrip(".") if mz < 1e4 else f"{mz:.6g}"
+
+
+def describe_quantity(spectrum: Spectrum | None) -> str:
+    """Say what a spectrum's values are, such as ``"mean intensity / TIC"``."""
+    if spectrum is None:
+        return "intensity"
+    by = {"tic": "TIC", "rms": "RMS"}.get(str(spectrum.normalize), spectrum.normalize)
+    return f"{spectrum.statistic} intensity" + ("" if by is None else f" / {by}")

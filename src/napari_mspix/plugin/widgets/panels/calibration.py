@@ -4,11 +4,13 @@ import numpy as np
 from magicgui import widgets
 
 from napari_mspix import analysis
+from napari_mspix.analysis.peaks.detection import strongest
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
 from napari_mspix.plugin.layers.exploration import Exploration
 from napari_mspix.plugin.layers.workspace import Workspace
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.panels.drift import DriftPane
 from napari_mspix.plugin.widgets.table_view import Column, Table
 
 
@@ -27,11 +29,13 @@ class CalibrationPanel(parts.Pane):
         self.remove = self.button("Remove", "Remove the selected peaks", self._remove)
         self.reset = self.button("Undo all", "Go back to the file's own axis", self._reset)
         self.apply = self.button("Apply", "Saving the image keeps the new axis", self._apply)
+        self.drift = DriftPane(space)
         self.fill(
             parts.note("Click a peak in the explorer and say what it is. A time axis needs two."),
             parts.row((self.known, 1), self.add),
             (self.table, 1),
             parts.row(self.remove, self.reset, parts.STRETCH, self.apply),
+            self.drift,
         )
 
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
@@ -66,8 +70,8 @@ class CalibrationPanel(parts.Pane):
             raise MassImageError("Click a peak in the explorer first.")
         target = analysis.parse_mz(self.known.value)
         inside = [peak for peak in exploration.peaks if peak.mz in window]
-        found = max(inside, key=lambda peak: peak.area).mz if inside else window.center
-        position = float(np.interp(found, exploration.image.mz, exploration.original.mz))
+        found = strongest(inside)[0].mz if inside else window.center
+        position = float(np.interp(found, exploration.calibrated.mz, exploration.original.mz))
         self.points = sorted([*self.points, (position, target.mz, self.known.value.strip())])
         self.known.value = ""
         self._show(exploration)

@@ -9,12 +9,13 @@ import pyqtgraph as pg
 from qtpy.QtWidgets import QTabWidget
 
 from napari_mspix import analysis
+from napari_mspix.analysis.peaks.drawing import for_drawing
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.plugin.layers.exploration import Exploration
 from napari_mspix.plugin.layers.workspace import Workspace
 from napari_mspix.plugin.widgets import parts, theme
-from napari_mspix.plugin.widgets.explorer.spectrum_pane import describe_peak
+from napari_mspix.plugin.widgets.explorer.spectrum_pane import describe_peak, describe_quantity
 from napari_mspix.plugin.widgets.panels.peaks import strongest
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
 from napari_mspix.plugin.widgets.table_view import Column, Table
@@ -74,7 +75,7 @@ class ComparisonPanel(parts.Pane):
         if len(found) < 2 or self.first.value == self.second.value:
             raise MassImageError("Draw two ROIs, and choose a different one on each side.")
         pair, image = (found[self.first.value], found[self.second.value]), exploration.image
-        windows = strongest(exploration, _MAX_PEAKS)
+        windows, peaks = strongest(exploration, _MAX_PEAKS), exploration.found_peaks
         normalize: Any = "tic" if exploration.normalize == "tic" else None
 
         def work(progress: Progress) -> tuple[analysis.Comparison, list[Trace]]:
@@ -84,7 +85,8 @@ class ComparisonPanel(parts.Pane):
             )
             traces = []
             for sign, item in zip((1, -1), pair, strict=True):
-                mean = image.spectrum(item.roi, "mean", progress=stage(progress, 0.8, 1))
+                mean = image.spectrum(item.roi, "mean", normalize, progress=stage(progress, 0.8, 1))
+                mean = for_drawing(mean, peaks)
                 mirrored = replace(mean, intensity=sign * mean.intensity)
                 traces.append(Trace(item.name, mirrored, item.color))
             return result, traces
@@ -93,7 +95,7 @@ class ComparisonPanel(parts.Pane):
 
     def _show(self, result: analysis.Comparison | None, traces: list[Trace]) -> None:
         self.result, self.save.enabled = result, result is not None
-        self.mirror.set_traces(traces, "mean intensity")
+        self.mirror.set_traces(traces, describe_quantity(traces[0].spectrum if traces else None))
         if result is None:
             self.table.set_rows([])
             self.points.clear()

@@ -1,12 +1,16 @@
 """The table of peaks, matched against a mass list."""
 
+import contextlib
 import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+from magicgui import widgets
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix import analysis
+from napari_mspix.analysis.peaks import detection
 from napari_mspix.engine.image import Selection
 from napari_mspix.exports import pictures, spreadsheets
 from napari_mspix.formats.shared import writing
@@ -24,6 +28,13 @@ class PeaksPanel(parts.Pane):
         super().__init__(space)
         self.snr = parts.number(5.0, 0.5, 1e4, 0.5, "The least signal to noise of a peak")
         self.search = self.button("Find peaks", "", lambda e: e.find_peaks(snr=self.snr.value))
+        self.share = parts.number(0.0, 0, 100, 0.5, "The smallest share of pixels that have a peak")
+        self.share.native.setSuffix(" %")
+        self.share.changed.connect(self.action(lambda e: e.set_min_share(self.share.value / 100)))
+        self.filter = widgets.LineEdit(tooltip="Part of a name or an m/z, a range, or a formula")
+        self.filter.native.setPlaceholderText("Filter: name, 760.5 or 700-800")
+        self.filter.native.setClearButtonEnabled(True)
+        self.filter.changed.connect(self.action(self._filter))
         self.ppm = parts.number(20.0, 0, 1e5, 0.5, "For rows that give no tolerance of their own")
         self.ppm.native.setSuffix(" ppm")
         self.ppm.changed.connect(self.action(lambda e: e.match(e.mass_list, self.ppm.value)))
@@ -40,15 +51,17 @@ class PeaksPanel(parts.Pane):
             },
         )
         self.table = Table(
-            *(Column("m/z", ".4f"), Column("Area", ".3g"), Column("S/N", ",.0f")),
-            *(Column("Name"), Column("ppm", "+.1f")),
+            *(Column("m/z", ".4f"), Column("Strength", ".3g"), Column("S/N", ",.0f")),
+            *(Column("Name"), Column("ppm", "+.1f"), Column("Pixels", ".0%")),
             sortable=True,
         )
         self.table.chosen.connect(self.passing(lambda e, row: e.select_at(e.peaks[row].window)))
         self.summary = parts.note()
         self.fill(
             parts.row("S/N", (self.snr, 1), self.search),
+            parts.row("In at least", (self.share, 1), "of the pixels"),
             parts.row(lists, "±", (self.ppm, 1)),
+            self.filter,
             (self.table, 1),
             parts.row((self.summary, 1), save),
         )
@@ -56,7 +69,17 @@ class PeaksPanel(parts.Pane):
     def refresh(self, exploration: Exploration, aspect: str | None) -> None:
         self.table.set_title(0, exploration.image.axis.label)
         self.table.set_rows(self._rows(exploration))
-        summary = f"{len(exploration.peaks):,} peaks"
+        has_shares = any(peak.share is not None for peak in exploration.found_peaks[:1])
+        self.share.value, self.share.enabled = 100 * exploration.min_share, has_shares
+        # The dock is narrow, so columns that would be empty, or say the same, give way.
+        named = bool(exploration.mass_list)
+        self.table.show_columns([0, 1, *[5] * has_shares, *([3, 4] if named else [2])])
+        self._filter(exploration)
+
+    def _filter(self, exploration: Exploration) -> None:
+        self.table.set_filter(_row_filter(self.filter.value))
+        shown, total = len(self.table.rows), len(exploration.peaks)
+        summary = f"{total:,} peaks" if shown == total else f"{shown:,} of {total:,} peaks"
         if exploration.mass_list:
             summary += (
                 f"; {len(exploration.matches):,} of {len(exploration.mass_list):,} rows match"
@@ -70,8 +93,19 @@ class PeaksPanel(parts.Pane):
 
     def save_table(self, exploration: Exploration) -> None:
         header = [exploration.image.axis.label, "area", "S/N", "name", "error (ppm)", "low", "high"]
-        pairs = zip(self._rows(exploration), exploration.peaks, strict=True)
-        rows = [(*row, peak.window.low, peak.window.high) for row, peak in pairs]
+        header += ["strength", "share of pixels"]
+        rows = [
+            (
+                peak.mz,
+                peak.area,
+                *row[2:5],
+                peak.window.low,
+                peak.window.high,
+                peak.strength,
+                peak.share,
+            )
+            for row, peak in zip(self._rows(exploration), exploration.peaks, strict=True)
+        ]
         if path := parts.ask_save_path(self, exploration, " peaks.csv", "CSV (*.csv)"):
             spreadsheets.save_table(header, rows, path, overwrite=True)
 
@@ -101,7 +135,14 @@ class PeaksPanel(parts.Pane):
                 found[0].error_ppm if found else None,
             )
             rows.append(
-                (peak.mz, peak.area, peak.snr if peak.snr < math.inf else None, names, error)
+                (
+                    peak.mz,
+                    peak.strength,
+                    peak.snr if peak.snr < math.inf else None,
+                    names,
+                    error,
+                    peak.share,
+                )
             )
         return rows
 
@@ -116,9 +157,24 @@ class PeaksPanel(parts.Pane):
         exploration.match([], self.ppm.value)
 
 
+def _row_filter(text: str) -> Callable[[Sequence[Any]], bool]:
+    """Return what keeps the rows whose name has a text, or whose m/z begins with it or is near."""
+    text, window = text.strip(), None
+    with contextlib.suppress(MassImageError):
+        target = analysis.parse_mz(text)
+        if target.has_tolerance or target.formula:
+            window = target.window(ppm=20)
+    start = text.replace(",", ".")
+    return lambda row: (
+        text.casefold() in row[3].casefold()
+        or f"{row[0]:.4f}".startswith(start)
+        or (window is not None and row[0] in window)
+    )
+
+
 def strongest(exploration: Exploration, count: int | None = None) -> list[Selection]:
-    """Return the windows of the peaks of largest area, or of all, in ascending order."""
+    """Return the windows of the strongest peaks, or of all, in ascending order."""
     if not exploration.peaks:
         raise MassImageError("There are no peaks yet; find some under Peaks and mass lists.")
-    chosen = sorted(exploration.peaks, key=lambda peak: -peak.area)[:count]
+    chosen = detection.strongest(exploration.peaks, count)
     return analysis.peak_selections(exploration.image, sorted(chosen, key=lambda peak: peak.mz))
