@@ -5,6 +5,7 @@ that pixel's centre.
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ from napari_mspix.model.shapes import Shape
 _MAX_BYTES = 2**28
 _DEFAULT_COLOR = "#ff0000"
 _ELLIPSE_VERTICES = 360
+_STROKES = ("line", "path")
 
 
 def read_geojson(path: PathLike, *, affine: ArrayLike | None = None) -> list[Shape]:
@@ -71,6 +73,8 @@ def write_geojson(
 ) -> Path:
     """Write shapes as QuPath annotations, and return the path. An ellipse becomes a polygon.
 
+    Shapes with an area that follow one another with one name and colour become one multipolygon.
+
     Parameters
     ----------
     affine
@@ -79,7 +83,8 @@ def write_geojson(
     if affine is not None:
         inverse = np.linalg.inv(as_affine(affine))
         shapes = [shape.transformed(inverse) for shape in shapes]
-    document = {"type": "FeatureCollection", "features": [_feature(shape) for shape in shapes]}
+    features = [_feature(parts) for parts in _annotations(shapes)]
+    document = {"type": "FeatureCollection", "features": features}
     with staged(target := as_path(path), overwrite) as partial:
         partial.write_text(to_json(document), encoding="ascii")
     return target
@@ -148,7 +153,29 @@ def _items(value: Any) -> list[Any]:
     return value
 
 
-def _feature(shape: Shape) -> dict[str, Any]:
+def _annotations(shapes: Iterable[Shape]) -> Iterator[list[Shape]]:
+    """Yield the shapes of each feature."""
+    for (*_, is_stroke), run in groupby(shapes, lambda s: (s.name, s.color, s.kind in _STROKES)):
+        parts = list(run)
+        yield from ([part] for part in parts) if is_stroke else [parts]
+
+
+def _feature(parts: list[Shape]) -> dict[str, Any]:
+    first = parts[0]
+    polygons = [[ring + ring[:1] for ring in _rings(part)] for part in parts]
+    if first.kind in _STROKES:
+        geometry = {"type": "LineString", "coordinates": _rings(first)[0]}
+    elif len(parts) == 1:
+        geometry = {"type": "Polygon", "coordinates": polygons[0]}
+    else:
+        geometry = {"type": "MultiPolygon", "coordinates": polygons}
+    color = list(bytes.fromhex(first.color[1:7]))
+    properties = {"objectType": "annotation", "name": first.name, "color": color}
+    return {"type": "Feature", "geometry": geometry, "properties": properties}
+
+
+def _rings(shape: Shape) -> list[Any]:
+    """Return a shape's outline and then its holes, in the file's coordinates."""
     outline = np.array(shape.vertices)
     if shape.kind == "ellipse":
         angles = np.linspace(0, 2 * np.pi, _ELLIPSE_VERTICES, endpoint=False)
@@ -156,11 +183,4 @@ def _feature(shape: Shape) -> dict[str, Any]:
         outline = (
             outline.mean(axis=0) + np.column_stack([np.cos(angles), np.sin(angles)]) @ semi_axes
         )
-    rings = [(np.array(ring)[:, ::-1] + 0.5).tolist() for ring in (outline, *shape.holes)]
-    if shape.kind in ("line", "path"):
-        geometry = {"type": "LineString", "coordinates": rings[0]}
-    else:
-        geometry = {"type": "Polygon", "coordinates": [ring + ring[:1] for ring in rings]}
-    color = list(bytes.fromhex(shape.color[1:7]))
-    properties = {"objectType": "annotation", "name": shape.name, "color": color}
-    return {"type": "Feature", "geometry": geometry, "properties": properties}
+    return [(np.array(ring)[:, ::-1] + 0.5).tolist() for ring in (outline, *shape.holes)]
