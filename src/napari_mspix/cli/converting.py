@@ -14,19 +14,11 @@ from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.window import Window
 
-WRITE_FLAGS: flags.Flags = {
-    "compression_level": (int, "--compression-level", "gzip level, 0 to 9 (HDF5 formats)."),
-    "numpy_names": (bool, "--numpy-names", "Suffixes for the reference library (mspix-loose)."),
-    "mode": (str, "--mode", "processed or continuous (imzml)."),
-    "mz_truncation": (int, "--mz-truncation", "Mantissa bits to drop from m/z (mzmlb)."),
-    "intensity_truncation": (int, "--intensity-truncation", "The same for intensities (mzmlb)."),
-    "prediction": (str, "--prediction", "delta or linear, for m/z (mzmlb)."),
-}
 _FORMATS = ", ".join(writer.name for writer in table.WRITERS)
 
 
 @flags.opens_images
-@flags.with_flags("write_options", WRITE_FLAGS)
+@flags.with_flags("write_options", table.options_of(table.WRITERS))
 def convert(
     paths: Annotated[
         list[Path], typer.Argument(help="INPUT OUTPUT, or any number of inputs with --output.")

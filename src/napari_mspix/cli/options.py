@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
@@ -11,6 +11,7 @@ import typer
 
 from napari_mspix.cli.terminal import progress_bar
 from napari_mspix.engine.image import MassImage
+from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import MassImageError
 
@@ -32,41 +33,29 @@ Rectangle = Annotated[
     typer.Option(metavar="TOP LEFT BOTTOM RIGHT", help="An ROI, in pixels, edges included."),
 ]
 
-#: For each option of a format: its type, its flag and its help.
-Flags = dict[str, tuple[type, str, str]]
 
-OPEN_FLAGS: Flags = {
-    "image": (int, "--image", "Which of a file's images to open; info lists them."),
-    "bin_ppm": (float, "--bin-ppm", "Bin spectra that have their own m/z values this wide."),
-    "transpose": (bool, "--transpose", "Swap rows and columns (OpenMSI)."),
-    "decimal": (str, "--decimal", "The decimal mark, where it is ambiguous (CSV)."),
-    "encoding": (str, "--encoding", "The text encoding, where it is ambiguous (CSV)."),
-    "scan_speed_um_s": (float, "--scan-speed", "Stage speed in µm/s (line scans)."),
-    "line_spacing_um": (float, "--line-spacing", "Distance between lines in µm (line scans)."),
-    "serpentine": (bool, "--serpentine", "Every other line runs backwards (line scans)."),
-    "width": (int, "--width", "Fold a single run to this many columns (line scans)."),
-    "spectra": (str, "--spectra", "profile or centroid, where a run has both (line scans)."),
-}
-
-
-def with_flags(name: str, flags: Flags) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command these flags, and pass those that were used as the dictionary `name`."""
+def with_flags(
+    name: str, options: Sequence[table.Option]
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command a flag for each option, and pass those that were used as the dict `name`."""
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(command)
         def run(**arguments: Any) -> None:
-            given = {option: arguments.pop(option) for option in flags}
+            given = {option.name: arguments.pop(option.name) for option in options}
             used = {option: value for option, value in given.items() if value is not None}
             command(**arguments, **{name: used})
 
         added = [
             inspect.Parameter(
-                option,
+                option.name,
                 inspect.Parameter.KEYWORD_ONLY,
                 default=None,
-                annotation=Annotated[kind | None, typer.Option(flag, help=text)],
+                annotation=Annotated[
+                    option.kind | None, typer.Option(option.flag, help=option.help)
+                ],
             )
-            for option, (kind, flag, text) in flags.items()
+            for option in options
         ]
         kept = [p for p in inspect.signature(command).parameters.values() if p.name != name]
         vars(run)["__signature__"] = inspect.Signature([*kept, *added])
@@ -76,7 +65,7 @@ def with_flags(name: str, flags: Flags) -> Callable[[Callable[..., None]], Calla
     return decorate
 
 
-opens_images = with_flags("options", OPEN_FLAGS)
+opens_images = with_flags("options", table.options_of(table.READERS))
 
 
 def open_image(path: Path, options: dict[str, Any]) -> MassImage:

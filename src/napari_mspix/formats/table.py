@@ -7,7 +7,8 @@ A reader's module has:
     own, and return the path to open (dropping an ``.ibd`` opens its ``.imzML``). A damaged
     file with an unshared suffix is the format's own, so that opening it can say what is wrong.
 ``open_source(path, *, progress, **options) -> Source``
-    Its other keyword arguments are the options of `napari_mspix.open`.
+    Its other keyword arguments are the options of `napari_mspix.open`. The row declares them, and
+    the command line's flags and the import dialog follow from that.
 ``list_images(path, *, progress, **options) -> list[str]``
     Only where a file can hold several images; `open_source` then takes ``image``.
 
@@ -19,12 +20,39 @@ folder, where the writer may make other files too; all are moved into place toge
 
 import importlib
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
 from napari_mspix.model.errors import MassImageError
+
+_USUAL_CAPITALS = {".imzml": ".imzML", ".mzmlb": ".mzMLb", ".mzml": ".mzML"}
+
+
+@dataclass(frozen=True)
+class Option:
+    """A keyword argument of a reader or a writer, as the user is offered it.
+
+    Attributes
+    ----------
+    flag, help
+        For the command line.
+    caption
+        Its label in the import dialog; None if the dialog does not offer it.
+    unset
+        What 0 stands for in a number box.
+    choices
+        The values that it can have, if they are few.
+    """
+
+    name: str
+    kind: type
+    flag: str
+    help: str
+    caption: str | None = None
+    unset: str = ""
+    choices: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -35,6 +63,13 @@ class Reader:
     module_name: str
     suffixes: tuple[str, ...]
     folders: bool = False
+    options: tuple[Option, ...] = ()
+
+    @property
+    def patterns(self) -> tuple[str, ...]:
+        """The filename patterns that ``napari.yaml`` lists for it."""
+        # Of all JSON files, only a loose mspix's metadata is an image's.
+        return tuple("*metadata.json" if s == ".json" else _pattern(s) for s in self.suffixes)
 
     @property
     def module(self) -> ModuleType:
@@ -59,6 +94,7 @@ class Writer:
     function_name: str
     companions: tuple[str, ...] = ()
     dense: bool | tuple[str, str] = False
+    options: tuple[Option, ...] = ()
 
     def is_dense(self, options: Mapping[str, Any]) -> bool:
         if isinstance(self.dense, bool):
@@ -68,7 +104,12 @@ class Writer:
     @property
     def written_suffix(self) -> str:
         """The usual suffix, in its usual capitals."""
-        return {".imzml": ".imzML", ".mzmlb": ".mzMLb"}.get(self.suffixes[0], self.suffixes[0])
+        return _USUAL_CAPITALS.get(self.suffixes[0], self.suffixes[0])
+
+    @property
+    def file_filter(self) -> str:
+        """Its line in a file dialog, such as ``imzML (*.imzML)``."""
+        return f"{self.title} ({' '.join(map(_pattern, self.suffixes))})"
 
     @property
     def function(self) -> Callable[..., None]:
@@ -79,26 +120,141 @@ class Writer:
         return function
 
 
+_IMAGE = Option("image", int, "--image", "Which of a file's images to open; info lists them.")
+_BIN_PPM = Option(
+    "bin_ppm",
+    float,
+    "--bin-ppm",
+    "Bin spectra that have their own m/z values this wide.",
+    "Bin width, ppm",
+    "automatic",
+)
+_TRANSPOSE = Option(
+    "transpose", bool, "--transpose", "Swap rows and columns (OpenMSI).", "Swap rows and columns"
+)
+_TEXT_OPTIONS = (
+    Option("decimal", str, "--decimal", "The decimal mark, where it is ambiguous (CSV)."),
+    Option("encoding", str, "--encoding", "The text encoding, where it is ambiguous (CSV)."),
+)
+_LINE_OPTIONS = (
+    Option(
+        "scan_speed_um_s",
+        float,
+        "--scan-speed",
+        "Stage speed in µm/s (line scans).",
+        "Scan speed, µm/s",
+        "unknown",
+    ),
+    Option(
+        "line_spacing_um",
+        float,
+        "--line-spacing",
+        "Distance between lines in µm (line scans).",
+        "Line spacing, µm",
+        "unknown",
+    ),
+    Option(
+        "serpentine",
+        bool,
+        "--serpentine",
+        "Every other line runs backwards (line scans).",
+        "Every other line runs backwards",
+    ),
+    Option(
+        "width",
+        int,
+        "--width",
+        "Fold a single run to this many columns (line scans).",
+        "Fold to columns",
+        "one line",
+    ),
+    Option(
+        "spectra",
+        str,
+        "--spectra",
+        "profile or centroid, where a run has both (line scans).",
+        "Spectra",
+        choices=("centroid", "profile"),
+    ),
+)
+
 #: Tried in this order.
 READERS = (
     Reader("mspix", "mspix", (".mspix", ".json", ".h5", ".hdf5"), folders=True),
-    Reader("imzML", "imzml", (".imzml", ".ibd")),
-    Reader("OpenMSI", "openmsi", (".h5", ".hdf5")),
+    Reader("imzML", "imzml", (".imzml", ".ibd"), options=(_IMAGE, _BIN_PPM)),
+    Reader("OpenMSI", "openmsi", (".h5", ".hdf5"), options=(_IMAGE, _TRANSPOSE)),
     Reader("MassVision HDF5", "massvision.hdf5", (".h5", ".hdf5")),
-    Reader("MassVision CSV", "massvision.csv", (".csv", ".tsv", ".txt")),
-    LINE_SCANS := Reader("MassHunter, mzMLb or mzML", "lines", (".mzmlb", ".mzml"), folders=True),
+    Reader("MassVision CSV", "massvision.csv", (".csv", ".tsv", ".txt"), options=_TEXT_OPTIONS),
+    LINE_SCANS := Reader(
+        "MassHunter, mzMLb or mzML",
+        "lines",
+        (".mzmlb", ".mzml"),
+        folders=True,
+        options=(_IMAGE, *_LINE_OPTIONS, _BIN_PPM),
+    ),
+)
+
+_GZIP = Option(
+    "compression_level", int, "--compression-level", "gzip level, 0 to 9 (HDF5 formats)."
+)
+_NUMPY_NAMES = Option(
+    "numpy_names", bool, "--numpy-names", "Suffixes for the reference library (mspix-loose)."
+)
+_MODE = Option(
+    "mode", str, "--mode", "processed or continuous (imzml).", choices=("processed", "continuous")
+)
+_MZMLB_OPTIONS = (
+    Option("mz_truncation", int, "--mz-truncation", "Mantissa bits to drop from m/z (mzmlb)."),
+    Option(
+        "intensity_truncation", int, "--intensity-truncation", "The same for intensities (mzmlb)."
+    ),
+    Option(
+        "prediction",
+        str,
+        "--prediction",
+        "delta or linear, for m/z (mzmlb).",
+        choices=("delta", "linear"),
+    ),
 )
 
 #: The first with a suffix is the default for it.
 WRITERS = (
-    Writer("mspix", "packed mspix", (".mspix",), "mspix.writer:write_packed"),
-    Writer("mspix-loose", "loose mspix", (".mspix",), "mspix.writer:write_loose"),
-    Writer("imzml", "imzML", (".imzml",), "imzml.writer:write", (".ibd",), ("mode", "continuous")),
-    Writer("openmsi", "OpenMSI", (".h5", ".hdf5"), "openmsi.writer:write", dense=True),
-    Writer("massvision-h5", "MassVision HDF5", (".h5",), "massvision.hdf5:write", dense=True),
+    Writer("mspix", "packed mspix", (".mspix",), "mspix.writer:write_packed", options=(_GZIP,)),
+    Writer(
+        "mspix-loose",
+        "loose mspix",
+        (".mspix",),
+        "mspix.writer:write_loose",
+        options=(_NUMPY_NAMES,),
+    ),
+    Writer(
+        "imzml",
+        "imzML",
+        (".imzml",),
+        "imzml.writer:write",
+        companions=(".ibd",),
+        dense=("mode", "continuous"),
+        options=(_MODE,),
+    ),
+    Writer(
+        "openmsi", "OpenMSI", (".h5", ".hdf5"), "openmsi.writer:write", dense=True, options=(_GZIP,)
+    ),
+    Writer(
+        "massvision-h5",
+        "MassVision HDF5",
+        (".h5",),
+        "massvision.hdf5:write",
+        dense=True,
+        options=(_GZIP,),
+    ),
     Writer("massvision-csv", "MassVision CSV", (".csv",), "massvision.csv:write", dense=True),
-    Writer("mzmlb", "mzMLb", (".mzmlb",), "mzml.writer:write"),
+    Writer("mzmlb", "mzMLb", (".mzmlb",), "mzml.writer:write", options=(_GZIP, *_MZMLB_OPTIONS)),
 )
+
+
+def options_of(formats: Iterable[Reader | Writer]) -> list[Option]:
+    """Return the options that any of these formats has, each once."""
+    return list(dict.fromkeys(option for format in formats for option in format.options))
 
 
 def option_names(function: Callable[..., Any]) -> list[str]:
@@ -115,3 +271,7 @@ def check_options(
     if unknown := [name for name in options if name not in known]:
         offer = f"its options are {', '.join(known)}" if known else "it has none"
         raise MassImageError(f"{path}: {title} has no option {unknown[0]!r}; {offer}.")
+
+
+def _pattern(suffix: str) -> str:
+    return f"*{_USUAL_CAPITALS.get(suffix, suffix)}"

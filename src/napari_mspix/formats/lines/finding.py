@@ -11,6 +11,7 @@ from typing import TypeAlias
 from napari_mspix.formats import masshunter, mzml
 from napari_mspix.formats.masshunter import batches, folders
 from napari_mspix.formats.shared.scans import Run
+from napari_mspix.formats.table import LINE_SCANS
 from napari_mspix.model.errors import MassImageError
 
 #: A run, a folder of runs, or several runs.
@@ -19,7 +20,7 @@ Target: TypeAlias = Path | tuple[Path, ...]
 Rows: TypeAlias = Sequence[Path | None]
 
 #: Of a run and its converted copies, the first of these is read.
-_SUFFIXES = (".d", ".mzmlb", ".mzml")
+_SUFFIXES = (".d", *LINE_SCANS.suffixes)
 _NUMBER = re.compile(r"([0-9]+)")
 #: Numbers that leave more rows empty than this many for each run are dates or the like.
 _MAX_GAPS_A_RUN = 10

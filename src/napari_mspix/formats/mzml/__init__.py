@@ -5,13 +5,13 @@ from pathlib import Path
 
 from napari_mspix.formats.mzml.run import MzmlRun
 from napari_mspix.formats.shared.scans import Run
-
-_SUFFIXES = (".mzml", ".mzmlb")
+from napari_mspix.formats.table import LINE_SCANS
 
 
 def is_run(path: Path) -> bool:
     """Return whether a path is an mzML or mzMLb file, sound or not."""
-    return path.suffix.lower() in _SUFFIXES and os.path.isfile(path)  # noqa: PTH113 (never raises)
+    likely = path.suffix.lower() in LINE_SCANS.suffixes
+    return likely and os.path.isfile(path)  # noqa: PTH113 (never raises)
 
 
 def open_run(path: Path) -> Run:
