@@ -5,6 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 
 from napari_mspix.engine.tiles import TileReader
+from napari_mspix.model import open_sources
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.source import Source
 
@@ -19,6 +20,7 @@ def reopen(opener: Callable[[], Source], key: str) -> TileReader:
         if key not in _recent or _recent[key].source.closed:
             with recorded_warnings():  # the first opening gave them
                 source = opener()
+            open_sources.forget(source)  # nobody could close it to free its files
             if source.info.fingerprint is None or source.info.fingerprint.key != key:
                 source.close()
                 raise MassImageError(

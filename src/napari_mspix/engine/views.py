@@ -31,6 +31,7 @@ class View(Source):
     """A source that passes another's blocks through. Closing it leaves the other open."""
 
     is_finite = True
+    reads_files = False
 
     def __init__(self, base: Source, **changes: Any) -> None:
         super().__init__(replace(base.info, **changes))

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mspix.model import open_sources
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.block import BLOCK_SIZE, Block
@@ -73,6 +74,8 @@ class Source(ABC):
 
     #: Set by a source whose values come from another source, which has checked them.
     is_finite = False
+    #: False for a source that leaves the reading of files to another.
+    reads_files = True
 
     def __init__(self, info: ImageInfo) -> None:
         self.info = info
@@ -82,6 +85,8 @@ class Source(ABC):
         #: What else to close with this source, such as an image that was opened only for it.
         self.on_close: list[Callable[[], object]] = []
         self._first_finder: dict[None, object] = {}
+        if self.reads_files:
+            open_sources.remember(self)
 
     def blocks(self, region: Region, channels: range | None = None) -> Iterator[Block]:
         """Yield blocks that cover `region` exactly, in reading order.

@@ -6,6 +6,7 @@ puts back any old files that it had moved aside.
 """
 
 import contextlib
+import gc
 import os
 import shutil
 import tempfile
@@ -15,6 +16,7 @@ from pathlib import Path
 import filelock
 
 from napari_mspix.engine.cache import describe_size
+from napari_mspix.model import open_sources
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.source import ImageInfo
 
@@ -32,19 +34,20 @@ def staged(
 ) -> Iterator[Path]:
     """Yield a path to write in place of `target`; on success it is moved there.
 
+    The files of every image that is open in this process are refused.
+
     Parameters
     ----------
     companions
         Suffixes of other files that will be written beside it, and moved with it.
     protect
-        The image being read, whose files must not be the target.
+        The image being read. One that was unpickled does not count as open, and needs this.
     """
     targets = [*(target.with_suffix(suffix) for suffix in companions), target]
     with naming(target):
         if not target.parent.is_dir():
             raise MassImageError(f"{target}: the folder {target.parent} does not exist.")
-        for path in reversed(targets):
-            check_not_source(path, protect)
+        _check_not_sources(targets, protect)
         clear_leftovers(target.parent)
         _check_replaceable(targets, overwrite)
         folder = Path(tempfile.mkdtemp(_SUFFIX, _PREFIX, target.parent))
@@ -53,7 +56,9 @@ def staged(
                 (folder / "new").mkdir()
                 yield folder / "new" / target.name
                 _flush(folder / "new")
-                _check_replaceable(targets, overwrite)  # one may have appeared meanwhile
+                # A target may have appeared, or been opened, meanwhile.
+                _check_not_sources(targets, protect)
+                _check_replaceable(targets, overwrite)
                 _commit(folder, targets)
         finally:
             _clear(folder)
@@ -84,20 +89,44 @@ def clear_leftovers(parent: Path) -> None:
                 _clear(folder)
 
 
-def check_not_source(path: Path, info: ImageInfo | None) -> None:
-    """Refuse a target that is, holds or lies in the files that an image is read from."""
-    if info is None or info.fingerprint is None:
-        return
-    target = path.resolve()
-    sources = [info.path.resolve(), *(file for file, *_ in info.fingerprint.files)]
-    if any(source.is_relative_to(target) or _same_file(source, target) for source in sources):
-        raise MassImageError(f"{path}: the image is read from there; choose another name.")
-    if info.format == "mspix-loose" and target.is_relative_to(sources[0]):
-        raise MassImageError(f"{path}: that is inside the image itself; choose another folder.")
+def check_not_source(path: Path, protect: ImageInfo | None = None) -> None:
+    """Refuse a target that is, holds or lies in the files that any open image is read from."""
+
+    def objection() -> str | None:
+        infos = [*([] if protect is None else [protect]), *open_sources.open_infos()]
+        return next(filter(None, (_objection(path, info) for info in infos)), None)
+
+    if objection() is not None:
+        gc.collect()  # an image that nothing can reach any more is not open
+        if (cause := objection()) is not None:
+            raise MassImageError(f"{path}: {cause}.")
+
+
+def _check_not_sources(targets: list[Path], protect: ImageInfo | None) -> None:
+    for path in reversed(targets):
+        check_not_source(path, protect)
+
+
+def _objection(path: Path, info: ImageInfo) -> str | None:
+    """Say why writing `path` would harm an image, if it would."""
+    if info.fingerprint is None:
+        return None
+    # Unlike `Path.resolve`, this does not raise for a loop of links.
+    target, home, folder = (Path(os.path.realpath(p)) for p in (path, info.path, path.parent))
+    sources, exists = [home, *(file for file, *_ in info.fingerprint.files)], target.exists()
+    if any(s.is_relative_to(target) or (exists and _same_file(s, target)) for s in sources):
+        return f"the open image {info.path.name} is read from there; choose another name"
+    around = {*target.parents, folder, *folder.parents}
+    if info.format == "mspix-loose" and any(_same_file(home, parent) for parent in around):
+        return f"that is inside the image {info.path.name}, which is open; choose another folder"
+    return None
 
 
 def _same_file(first: Path, second: Path) -> bool:
-    return second.exists() and first.exists() and first.samefile(second)
+    try:
+        return first.samefile(second)
+    except OSError:
+        return False
 
 
 def _check_replaceable(targets: list[Path], overwrite: bool) -> None:

@@ -40,7 +40,7 @@ def write(
     window
         Keep only the entries in this window.
     overwrite
-        Replace what is at `path`. The image's own files are never replaced.
+        Replace what is at `path`. The files of an open image are never replaced.
     peaks
         Write one channel for each of these windows, holding the sum in it.
     bin_da
