@@ -9,8 +9,10 @@ from sklearn.metrics import roc_auc_score
 
 import napari_mspix as nm
 from napari_mspix.analysis import colocalization, compare_rois, ion_mz
+from napari_mspix.engine.views import Relabelled
 from napari_mspix.formats.sample import REGIONS, sample_regions
 from tests.images import block_sums
+from tests.points import Points
 
 RUNS = [(0, 0), (1, 3), (2, 5), (7, 7), (0, 0)]
 WINDOWS = [nm.Window(*run) for run in RUNS]
@@ -28,6 +30,10 @@ def dense(small_tiles):
     cube[~sampled] = 0
     table = np.stack([cube[..., low : high + 1].sum(axis=2) for low, high in RUNS], axis=2)
     return nm.MassImage.from_array(cube, sampled=sampled), table, cube.sum(axis=2), sampled
+
+
+def over(table, norms):
+    return table / np.where(norms == 0, np.inf, norms)[..., None]
 
 
 def near(formula):
@@ -68,10 +74,12 @@ def test_the_samples_iron_goes_with_its_haem(sample):
     assert scores[0] > 0.8 > 0.1 > scores[1:].max()
 
 
-@pytest.mark.parametrize("normalize", [None, "tic"])
+@pytest.mark.parametrize("normalize", [None, "tic", "rms", "max", WINDOWS[2]], ids=str)
 def test_a_comparison_is_numpys_means_and_scikit_learns_auc(dense, normalize):
     image, table, tic, sampled = dense
-    values = table / np.maximum(tic, 1)[..., None] if normalize else table
+    cube = image.cube().compute().astype(float)
+    norms = {"tic": tic, "rms": np.sqrt((cube**2).mean(axis=0)), "max": cube.max(axis=0)}
+    values = over(table, norms.get(normalize, table[..., 2])) if normalize else table
     a, b = (values[roi.mask(nm.Region.whole(image.shape)) & sampled] for roi in (LEFT, RIGHT))
     result = compare_rois(image, LEFT, RIGHT, WINDOWS, normalize=normalize)
     truth = np.arange(len(a) + len(b)) < len(a)
@@ -88,9 +96,35 @@ def test_a_comparison_is_numpys_means_and_scikit_learns_auc(dense, normalize):
     assert not rough.exact
 
 
+@pytest.mark.parametrize("factor", [1, 1.001])
+def test_a_reference_window_goes_by_each_points_calibrated_mz(tmp_path, few_exact, factor):
+    points, top = Points.random(), nm.Roi.rectangle((0, 0), (3, 9))
+    mz = points.mz * factor
+    ends = np.sort(mz)[[20, 150, 170, 333]] * (1 + 1e-11)  # these cut through bins
+    window, reference = nm.Window(*ends[:2]), nm.Window(*ends[2:])
+    values = over(points.image(*ends[:2], mz)[..., None], points.image(*ends[2:], mz))
+    with nm.open(points.write(tmp_path / "a.imzML")) as stored:
+        assert stored.source.info.own_mz
+        image = stored if factor == 1 else stored.with_mz(stored.mz * factor)
+        result = compare_rois(image, top, top, [window], normalize=reference)
+    np.testing.assert_allclose(result.mean_first, values[:4][points.sampled[:4]].mean())
+
+
+def test_a_named_channel_normalises_and_the_table_says_so(tmp_path):
+    source = nm.MassImage.from_array([[[8, 2], [3, 0], [1, 4], [6, 4]]]).source
+    image = nm.MassImage(Relabelled(source, nm.Axis([1, 2], names=("P31", "C13")), ()))
+    left, right = nm.Roi.rectangle((0, 0), (0, 1)), nm.Roi.rectangle((0, 2), (0, 3))
+    result = compare_rois(image, left, right, ["P31"], normalize="C13")
+    header, row = csv.reader(result.save(tmp_path / "a.csv").read_text("utf-8").splitlines())
+    assert (header[2:4], row[2:4]) == (["mean first / C13", "mean second / C13"], ["2.0", "0.875"])
+    with pytest.raises(nm.MassImageError, match="normalize must be"):
+        compare_rois(image, left, right, ["P31"], normalize="S34")
+
+
 def test_an_absent_ion_does_not_differ_and_the_table_saves(dense, tmp_path):
     result = compare_rois(dense[0], LEFT, RIGHT, [nm.Window(6, 6)])
     rows = list(csv.reader(result.save(tmp_path / "a.csv").read_text("utf-8").splitlines()))
+    assert rows[0][2:4] == ["mean first", "mean second"]
     assert rows[1] == ["6.0", "6 ± 0", "0.0", "0.0", "0.0", "0.5"]
 
 

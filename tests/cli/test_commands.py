@@ -63,6 +63,14 @@ def test_ion_image_takes_numbers_formulas_lists_levels_and_normalisers(tmp_path)
     assert "holds no channel" in run("ion-image a.mspix --mz 50 --da 1 -o a.png").stderr
 
 
+@pytest.mark.parametrize(("flag", "suffix"), [("", ""), ("--normalize rms", " / RMS")])
+def test_ion_image_names_its_normaliser_in_ome_tiff(flag, suffix):
+    run(f"ion-image a.mspix --mz 23 --da 0.1 {flag} -o a.ome.tif")
+    with tifffile.TiffFile("a.ome.tif") as tiff:
+        channel = tifffile.xml2dict(tiff.ome_metadata)["OME"]["Image"]["Pixels"]["Channel"]
+    assert channel["Name"] == f"m/z 23 ± 0.1{suffix}"
+
+
 def test_spectrum_writes_a_column_for_each_roi():
     corner = analysis.Shape("corner", "#ff0000", "polygon", [(0, 0), (0, 2), (1, 2), (1, 0)])
     analysis.write_geojson([corner], "rois.geojson")
@@ -76,7 +84,8 @@ def test_spectrum_writes_a_column_for_each_roi():
 
 
 def test_spectrum_normalises_each_pixel():
-    rows = run("spectrum a.mspix --statistic mean --normalize tic").stdout.splitlines()[1:]
+    header, *rows = run("spectrum a.mspix --statistic mean --normalize tic").stdout.splitlines()
+    assert header == "m/z,intensity / TIC"
     totals = CUBE.sum(axis=2, keepdims=True)
     expected = (CUBE / np.where(totals, totals, np.inf)).mean(axis=(0, 1))
     np.testing.assert_allclose(np.loadtxt(rows, delimiter=",")[:, 1], expected)
@@ -119,6 +128,7 @@ def test_index_fills_the_cache_and_cache_shows_and_clears_it():
         ("ion-image a.mspix --mz 23 --da 1 -o a.jpg", ".tif"),
         ("ion-image a.mspix -o a.tif", "--mz"),
         ("spectrum a.mspix -o a.mspix/metadata.json --overwrite", "read from there"),
+        ("ion-image a.mspix --tic -o a.mspix/tic.tif", "inside the image"),
         ("convert a.mspix a.mspix --overwrite", "read from there"),
         ("convert a.mspix nowhere/b.mspix", "does not exist"),
     ],

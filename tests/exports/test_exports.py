@@ -70,3 +70,11 @@ def test_csv_keeps_every_digit_and_no_name_becomes_a_formula(tmp_path):
         header, row = csv.reader(file)
     assert header == ["m/z", "'=cmd()", "' @x", "'-1", *names[3:]]
     assert (float(row[0]), int(row[1])) == (0.1 + 0.2, 2**62 + 1)
+
+
+def test_a_spectrums_heading_says_how_it_was_normalised(tmp_path):
+    image = nm.MassImage.from_array([[[1, 2]]], [23, 184.07])
+    ways = [None, "tic", "rms", "max", nm.Window.around(184.07, da=0.1)]
+    spectra = {name: image.spectrum(normalize=by) for name, by in zip("abcde", ways, strict=True)}
+    header = nm.save_spectra(spectra, tmp_path / "a.csv").read_text("utf-8-sig").splitlines()[0]
+    assert header == "m/z,a,b / TIC,c / RMS,d / max,e / 184.07 ± 0.1"

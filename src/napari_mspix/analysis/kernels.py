@@ -51,15 +51,15 @@ def gather_pixels(
     low: int,
     slots: Array,
     destinations: Array,
-    by_tic: bool,
+    norms: Array,
     out: Array,
-    tics: Array,
+    divisors: Array,
 ) -> None:
     """Add each pixel's entries to ``out[destination, slots[channel - low]]``.
 
-    A pixel with a negative destination is skipped. Channels outside `slots` take its last item.
-    With `by_tic`, row 0, which pixels share, gets normalised values. Other rows get their total
-    in `tics` to be divided by afterwards, so that equal ratios of counts stay exactly equal.
+    A pixel with a negative destination, or a zero in `norms`, is skipped. Channels outside `slots`
+    take its last item. Row 0, which pixels share, gets normalised values. Other rows get their norm
+    in `divisors` to be divided by afterwards, so that equal ratios of counts stay exactly equal.
     """
     first, last = Index(low), Index(len(slots) - 1)
     for row in range(counts.shape[0]):
@@ -69,15 +69,11 @@ def gather_pixels(
             if counts[row, column] > Index(stops[row]) - start:
                 raise EntryError(MISCOUNTED)
             stop = start + Index(counts[row, column])
-            if destination < 0:
+            norm = norms[row, column]
+            if destination < 0 or norm == 0:
                 continue
-            tic = 0.0 if by_tic else 1.0
-            for entry in range(start, stop if by_tic else start):
-                tic += intensities[entry]
-            if tic == 0:
-                continue
-            weight = 1.0 if destination else 1.0 / tic
-            tics[destination] = tic if destination else 1.0
+            weight = 1.0 if destination else 1.0 / norm
+            divisors[destination] = norm if destination else 1.0
             for entry in range(start, stop):
                 channel = Index(channels[entry])
                 if channel >= Index(n_channels):

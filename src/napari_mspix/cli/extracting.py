@@ -12,6 +12,7 @@ from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.image import MassImage, Normalize
 from napari_mspix.engine.windows import span_of
 from napari_mspix.exports import pictures, spreadsheets
+from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.formats.shared import staging
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
@@ -42,15 +43,15 @@ def ion_image(
     if tic == bool(mz or mass_list) or (tic and normalize):
         raise MassImageError("Give --mz or --list, or else --tic by itself.")
     with flags.open_image(file, options) as image, flags.cluster(scheduler):
-        staging.check_not_source(output, image.source.info)
         named = named_windows(image, mz or [], mass_list, da, ppm)
         for name, window in named:
             if not span_of(image.source.info, window).channels:
                 say(f"warning: {name} holds no channel, so its image is empty.", error=True)
+        by = _normalizer(image, normalize, da, ppm)
         if tic:
             pixels = image.tic(level)
         else:
-            windows, by = [window for _, window in named], _normalizer(image, normalize, da, ppm)
+            windows = [window for _, window in named]
             many = len(windows) != 1
             pixels = (
                 image.ion_images(windows, level, by)
@@ -63,7 +64,7 @@ def ion_image(
                 pixels,
                 output,
                 size and (size[0] * 2**level, size[1] * 2**level),
-                names=[name for name, _ in named] or ["TIC"],
+                names=[name + describe_normalizer(by) for name, _ in named] or ["TIC"],
                 overwrite=overwrite,
                 progress=progress,
             )
@@ -93,8 +94,8 @@ def spectrum(
     rois: dict[str, Roi | None] = {**named_rois(roi, rectangle)} or {"intensity": None}
     spectra = {}
     with flags.open_image(file, options) as image, flags.cluster(scheduler) as client:
-        if output is not None:
-            staging.check_not_source(output, image.source.info)
+        if output is not None:  # the image is closed by the time that this is written
+            staging.check_not_source(output)
         executor = client and client.get_executor(pure=False)
         by = _normalizer(image, normalize, da, ppm)
         for name, region in rois.items():

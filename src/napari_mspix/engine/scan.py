@@ -7,14 +7,30 @@ import numpy as np
 from napari_mspix.engine import tiling
 from napari_mspix.engine.entries import per_pixel, tidy
 from napari_mspix.engine.kernels import scan as kernels
-from napari_mspix.engine.windows import Span, WindowSet
+from napari_mspix.engine.windows import Span, WindowSet, span_of
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.block import Block
-from napari_mspix.model.errors import naming
+from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import ImageInfo, Source
+from napari_mspix.model.window import Window
 
 Normalizer: TypeAlias = Literal["rms", "max"] | Span
+
+
+def normalizer_of(info: ImageInfo, normalize: Window | str | None) -> Normalizer | None:
+    """Return what a ``normalize`` argument stands for in a source."""
+    if normalize is None:
+        return None
+    if normalize in ("rms", "max"):
+        return "rms" if normalize == "rms" else "max"
+    if normalize == "tic":
+        return span_of(info, None)
+    if isinstance(normalize, Window) or normalize in (info.axis.names or ()):
+        return span_of(info, normalize)
+    raise MassImageError(
+        f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
+    )
 
 
 def add_window(

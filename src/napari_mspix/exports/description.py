@@ -1,7 +1,7 @@
 """An image's facts in words, for the command line and the explorer."""
 
 from napari_mspix.engine.cache import describe_size
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, Normalize
 
 _LONGEST_VALUE = 200
 
@@ -29,6 +29,19 @@ def describe(image: MassImage) -> dict[str, str]:
             str(key), f"{len(value):,} values" if is_long else _shortened(_plain(value))
         )
     return facts
+
+
+def describe_normalizer(normalize: Normalize) -> str:
+    """Return what follows the name of values that were divided by this, if anything.
+
+    Examples
+    --------
+    >>> "mean" + describe_normalizer("tic")
+    'mean / TIC'
+    """
+    if normalize is None:
+        return ""
+    return f" / {str(normalize).upper() if normalize in ('tic', 'rms') else normalize}"
 
 
 def _counted(number: int, noun: str) -> str:

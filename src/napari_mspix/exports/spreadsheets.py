@@ -10,6 +10,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
+from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import spreadsheet_text
@@ -24,6 +25,8 @@ def save_spectra(
 ) -> Path:
     """Write one spectrum, or several named ones on one axis, as CSV, and return its path.
 
+    The heading of a normalised spectrum says so, as in ``intensity / TIC``.
+
     Examples
     --------
     >>> save_spectra({"left": image.spectrum(left)}, "spectra.csv")  # doctest: +SKIP
@@ -37,7 +40,10 @@ def spectra_rows(spectra: Mapping[str, Spectrum]) -> Iterator[Sequence[Any]]:
     first = next(iter(spectra.values()), None)
     if first is None or any(not np.array_equal(s.mz, first.mz) for s in spectra.values()):
         raise MassImageError("A table of spectra needs one or more that share an axis.")
-    header = ["m/z" if first.axis is None else first.axis.label, *spectra]
+    header = ["m/z" if first.axis is None else first.axis.label]
+    for name, spectrum in spectra.items():
+        suffix = describe_normalizer(spectrum.normalize)
+        header.append(f"{name}{suffix}" if suffix else name)
     columns: list[Any] = [first.mz, *(spectrum.intensity for spectrum in spectra.values())]
     if first.axis is not None and first.axis.names is not None:
         header.append("name")

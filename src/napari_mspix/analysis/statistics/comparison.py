@@ -1,17 +1,18 @@
 """Which ions tell two ROIs apart."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.analysis.cells import check_normalize, checked_windows, positions
+from napari_mspix.analysis.cells import checked_windows, positions
 from napari_mspix.engine import parallel, tiling
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage, Normalize, Selection
+from napari_mspix.engine.scan import Normalizer, normalizer_of, pixel_norms
 from napari_mspix.engine.windows import WindowSet
+from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.spreadsheets import save_table
 from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arrays import Array
@@ -40,6 +41,8 @@ class Comparison:
         one of the second, a tie counting half.
     exact
         False if `auc` is from a random sample of the pixels.
+    normalize
+        What each pixel was divided by first, if anything.
     """
 
     windows: tuple[Selection, ...]
@@ -50,6 +53,7 @@ class Comparison:
     n_first: int
     n_second: int
     exact: bool
+    normalize: Normalize = field(default=None, kw_only=True)
 
     @property
     def log2_fold_change(self) -> Array:
@@ -60,7 +64,8 @@ class Comparison:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the table as CSV, and return its path."""
-        header = ["m/z", "window", "mean first", "mean second", "log2 fold change", "ROC AUC"]
+        means = (f"mean {roi}{describe_normalizer(self.normalize)}" for roi in ("first", "second"))
+        header = ["m/z", "window", *means, "log2 fold change", "ROC AUC"]
         figures = (self.mean_first, self.mean_second, self.log2_fold_change, self.auc)
         columns = (self.mz.tolist(), map(str, self.windows), *(f.tolist() for f in figures))
         return save_table(header, zip(*columns, strict=True), path, overwrite=overwrite)
@@ -72,7 +77,7 @@ def compare_rois(
     second: Roi,
     windows: Sequence[Selection],
     *,
-    normalize: Literal["tic"] | None = None,
+    normalize: Normalize = None,
     max_pixels: int | None = None,
     seed: int = 0,
     progress: Progress | None = None,
@@ -82,7 +87,7 @@ def compare_rois(
     Parameters
     ----------
     normalize
-        ``"tic"`` divides each pixel by its total first.
+        What to divide each pixel by first, as for `MassImage.ion_image`.
     max_pixels
         An ROI with more pixels gives its AUC from a seeded random sample of about this many.
         The default is 2**24 divided by the number of windows. Means always use every pixel.
@@ -95,8 +100,8 @@ def compare_rois(
     >>> compare_rois(image, left, right, [Window(22, 24)]).log2_fold_change.tolist()
     [2.0]
     """
-    check_normalize(normalize)
     given = checked_windows(image, windows)
+    normalizer = normalizer_of(image.source.info, normalize)
     if max_pixels is None:
         max_pixels = MAX_VALUES // max(len(given), 1)
     if max_pixels < 1:
@@ -105,7 +110,7 @@ def compare_rois(
     tables: list[_Table] = []
     for name, roi, start in (("first", first, 0.0), ("second", second, 0.45)):
         check_roi(roi)
-        reader = _Reader(image, roi or Roi.rectangle((0, 0), image.shape), channels, normalize)
+        reader = _Reader(image, roi or Roi.rectangle((0, 0), image.shape), channels, normalizer)
         tables.append(
             reader.read(max_pixels, [seed, len(tables)], stage(progress, start, start + 0.45))
         )
@@ -118,7 +123,8 @@ def compare_rois(
         report(stage(progress, 0.9, 1), slot + 1, len(given))
     means = (a.sums / a.n_pixels, b.sums / b.n_pixels)
     exact = all(sum(map(len, table.rows)) == table.n_pixels for table in tables)
-    return Comparison(given, positions(image, given), *means, auc, a.n_pixels, b.n_pixels, exact)
+    mz, counts = positions(image, given), (a.n_pixels, b.n_pixels)
+    return Comparison(given, mz, *means, auc, *counts, exact, normalize=normalize)
 
 
 @dataclass
@@ -138,7 +144,7 @@ class _Reader:
     image: MassImage
     roi: Roi
     windows: WindowSet
-    normalize: str | None
+    normalizer: Normalizer | None
 
     def read(self, limit: int, seed: list[int], progress: Progress) -> _Table:
         extent, share = self.roi.extent(self.image.shape), 1.0
@@ -176,17 +182,17 @@ class _Reader:
         return table
 
     def _gather(self, region: Region, destinations: Array, n_rows: int) -> Array:
-        source, windows, by_tic = self.image.source, self.windows, self.normalize is not None
-        out, tics = np.zeros((n_rows, len(windows) + 1)), np.ones(n_rows)
-        for block in map(
-            windows.label, source.blocks(region, None if by_tic else windows.channels)
-        ):
+        source, windows, by = self.image.source, self.windows, self.normalizer
+        out, divisors = np.zeros((n_rows, len(windows) + 1)), np.ones(n_rows)
+        for block in source.blocks(region, windows.channels if by is None else None):
             places = np.ascontiguousarray(destinations[block.region.within(region)])
             with naming(source.info.path):
+                norms = np.ones(places.shape) if by is None else pixel_norms(block, source.info, by)
+                entries = windows.label(block).arrays
                 for slots in windows.slots:
-                    arguments = (windows.n_labels, windows.covered.start, slots, places, by_tic)
-                    kernels.gather_pixels(*block.arrays, *arguments, out, tics)
-        return np.asarray(out[:, :-1] / tics[:, None])
+                    arguments = (windows.n_labels, windows.covered.start, slots, places, norms)
+                    kernels.gather_pixels(*entries, *arguments, out, divisors)
+        return np.asarray(out[:, :-1] / divisors[:, None])
 
 
 def _auc(first: Array, second: Array) -> float:
