@@ -2,27 +2,32 @@
 
 import threading
 import weakref
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
-if TYPE_CHECKING:
-    from napari_mspix.model.source import ImageInfo, Source
+
+class Closable(Protocol):
+    """What is needed here of a `Source`."""
+
+    info: Any
+    closed: bool
+
 
 _lock = threading.Lock()
-_sources: "weakref.WeakSet[Source]" = weakref.WeakSet()
+_sources: weakref.WeakSet[Closable] = weakref.WeakSet()
 
 
-def remember(source: "Source") -> None:
+def remember(source: Closable) -> None:
     """Count a source as open until it is closed, forgotten or collected."""
     with _lock:
         _sources.add(source)
 
 
-def forget(source: "Source") -> None:
+def forget(source: Closable) -> None:
     with _lock:
         _sources.discard(source)
 
 
-def open_infos() -> list["ImageInfo"]:
-    """Describe the open sources, without keeping any of them alive."""
+def open_infos() -> list[Any]:
+    """Return the `ImageInfo` of each open source, without keeping any of them alive."""
     with _lock:
         return [source.info for source in _sources if not source.closed]
