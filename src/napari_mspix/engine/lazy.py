@@ -40,17 +40,17 @@ def lazy_array(
         (step,) * (size // step) + ((size % step,) if size % step or not size else ())
         for size, step in zip(shape, chunk, strict=True)
     )
-    task = _Task(read, shape, chunk, name)
+    task = _ChunkTask(read, shape, chunk, name)
     meta = np.empty((0,) * len(shape), dtype=dtype)
     array = da.map_blocks(task, name=name, chunks=chunks, dtype=dtype, meta=meta)
     if fill is None:
         return cast(da.Array, array)
-    image = _Image(array.dask, array.name, array.chunks, meta=meta)  # type: ignore[no-untyped-call]
+    image = _FillingArray(array.dask, array.name, array.chunks, meta=meta)  # type: ignore[no-untyped-call]
     image.fill = fill
     return image
 
 
-class _Image(da.Array):
+class _FillingArray(da.Array):
     """A dask array that, on this machine, computes each chunk straight into the result.
 
     dask would keep every chunk and then join them, which takes twice the memory; for an
@@ -81,7 +81,7 @@ class _Image(da.Array):
 
 
 @dataclass(frozen=True)
-class _Task:
+class _ChunkTask:
     read: Callable[..., Array]
     shape: tuple[int, ...]
     chunk: tuple[int, ...]

@@ -17,7 +17,7 @@ from napari_mspix.model.errors import EntryError, MassImageError
 _AHEAD = 8
 
 
-class Column:
+class StoredArrays:
     """The m/z arrays, or the intensity arrays, of some spectra. It is safe under threads.
 
     Attributes

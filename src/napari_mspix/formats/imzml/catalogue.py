@@ -10,8 +10,8 @@ import numpy as np
 from napari_mspix.engine.cache import Entry
 from napari_mspix.formats.imzml.checks import checked
 from napari_mspix.formats.mzml.encoding import Encoding
-from napari_mspix.formats.mzml.header import Header
-from napari_mspix.formats.mzml.index import Index, read_index
+from napari_mspix.formats.mzml.header import XmlHeader
+from napari_mspix.formats.mzml.index import SpectrumIndex, read_index
 from napari_mspix.formats.mzml.markup import file_text
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.model.arrays import Array
@@ -20,7 +20,7 @@ from napari_mspix.model.progress import Progress
 
 
 @dataclass(frozen=True, eq=False)
-class Image:
+class ListedImage:
     """The spectra that belong together, by their numbers. A file's only image has no title."""
 
     title: str
@@ -28,7 +28,7 @@ class Image:
     metadata: dict[str, Any]
 
 
-def read_catalogue(path: Path, binary: Path, progress: Progress | None) -> Index:
+def read_catalogue(path: Path, binary: Path, progress: Progress | None) -> SpectrumIndex:
     """Return an index whose every array lies within the ``.ibd``; from the cache, if possible."""
     fingerprint = Fingerprint.of([path, binary], "imzml index")
     entry = Entry(fingerprint, path)
@@ -43,7 +43,7 @@ def read_catalogue(path: Path, binary: Path, progress: Progress | None) -> Index
     return index
 
 
-def find_images(records: Array) -> list[Image]:
+def find_images(records: Array) -> list[ListedImage]:
     """Keep MS levels, z planes, polarities and precursors apart. Full scans come first."""
     precursors = np.where(records["ms_level"] > 1, np.nan_to_num(records["precursor"]), 0)
     keys = np.stack([records["ms_level"], records["z"], -records["polarity"], precursors.round(3)])
@@ -53,7 +53,7 @@ def find_images(records: Array) -> list[Image]:
     return [_image(numbers, keys[:, numbers[0]], varies) for numbers in np.split(order, changes)]
 
 
-def _image(numbers: Array, key: Array, varies: Array) -> Image:
+def _image(numbers: Array, key: Array, varies: Array) -> ListedImage:
     level, z, polarity, precursor = int(key[0]), int(key[1]), -int(key[2]), float(key[3])
     facts = [
         ("ms_level", level, f"MS{level}", level > 1),
@@ -63,13 +63,13 @@ def _image(numbers: Array, key: Array, varies: Array) -> Image:
     ]
     words = [word for (_, _, word, _), named in zip(facts, varies, strict=True) if named]
     title = ", ".join(word or "no polarity" for word in words if word != "precursor 0")
-    return Image(title, numbers, {name: value for name, value, _, known in facts if known})
+    return ListedImage(title, numbers, {name: value for name, value, _, known in facts if known})
 
 
-def _restored(facts: list[Any], records: Array) -> Index:
+def _restored(facts: list[Any], records: Array) -> SpectrumIndex:
     def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
         return {name: tuple(v) if isinstance(v, list) else v for name, v in fields.items()}
 
     header, encodings, warnings = facts
     encodings = [Encoding(**with_tuples(fields)) for fields in encodings]
-    return Index(Header(**with_tuples(header)), records, encodings, warnings)
+    return SpectrumIndex(XmlHeader(**with_tuples(header)), records, encodings, warnings)

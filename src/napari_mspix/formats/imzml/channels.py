@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mspix.engine import parallel
 from napari_mspix.engine.cache import Entry
-from napari_mspix.formats.imzml.binary import Column
+from napari_mspix.formats.imzml.binary import StoredArrays
 from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis, axis_of
 from napari_mspix.model import block
 from napari_mspix.model.arrays import Array
@@ -43,7 +43,7 @@ class Processed:
     """Spectra with their own m/z arrays. It has the methods of `Continuous`."""
 
     shared: SharedAxis
-    mz: Column
+    mz: StoredArrays
     ascending: bool
 
     @property
@@ -67,7 +67,7 @@ class Processed:
 
 def find_channels(
     path: Path,
-    mz: Column,
+    mz: StoredArrays,
     centroid: bool | None,
     bin_ppm: float | None,
     has_mobility: bool,
@@ -101,7 +101,7 @@ def _continuous(
 
 def _survey(
     path: Path,
-    mz: Column,
+    mz: StoredArrays,
     used: Array,
     centroid: bool | None,
     bin_ppm: float | None,

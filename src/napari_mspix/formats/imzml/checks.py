@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mspix.formats.imzml.files import uuid_warnings
 from napari_mspix.formats.mzml.encoding import NUMBER_TYPES, Encoding
-from napari_mspix.formats.mzml.index import ABSENT, NO_ARRAY, UNREADABLE, Index
+from napari_mspix.formats.mzml.index import ABSENT, NO_ARRAY, UNREADABLE, SpectrumIndex
 from napari_mspix.formats.mzml.patterns import ARRAYS
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError
@@ -18,7 +18,7 @@ _TITLES = {"mz": "m/z array", "intensity": "intensity array"}
 _WRAP = 2**32
 
 
-def checked(index: Index, path: Path, binary: Path) -> Index:
+def checked(index: SpectrumIndex, path: Path, binary: Path) -> SpectrumIndex:
     """Return the index with whole positions, one type for each encoding, and true offsets.
 
     An empty spectrum's arrays get a length of 0. The records are changed in place.
@@ -38,7 +38,7 @@ def pixel_name(record: Array) -> str:
 
 
 class _Checker:
-    def __init__(self, index: Index, path: Path, binary: Path) -> None:
+    def __init__(self, index: SpectrumIndex, path: Path, binary: Path) -> None:
         self._records, self._path, self._binary = index.records, path, binary
         self._file_size = binary.stat().st_size
         self.encodings = list(index.encodings)

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.engine.cache import Entry
-from napari_mspix.formats.imzml.binary import Column, map_file
-from napari_mspix.formats.imzml.catalogue import Image
+from napari_mspix.formats.imzml.binary import StoredArrays, map_file
+from napari_mspix.formats.imzml.catalogue import ListedImage
 from napari_mspix.formats.imzml.channels import Continuous, Processed, find_channels
-from napari_mspix.formats.mzml.index import MOBILITY, Index, said_of_all
+from napari_mspix.formats.mzml.index import MOBILITY, SpectrumIndex, said_of_all
 from napari_mspix.formats.shared.spectra import fit_grid
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import Block, block_regions
@@ -32,8 +32,8 @@ class ImzmlSource(Source):
         path: Path,
         binary: Path,
         fingerprint: Fingerprint,
-        index: Index,
-        image: Image,
+        index: SpectrumIndex,
+        image: ListedImage,
         bin_ppm: float | None,
         progress: Progress,
     ) -> None:
@@ -51,10 +51,12 @@ class ImzmlSource(Source):
         check_limit(path, "points in one pixel", max_count, MAX_PIXEL_ENTRIES)
 
         data, centroid = map_file(binary), said_of_all(records["centroid"])
-        mz, intensities = (Column(n, records, index.encodings, data) for n in ("mz", "intensity"))
+        mz, intensities = (
+            StoredArrays(n, records, index.encodings, data) for n in ("mz", "intensity")
+        )
         entry, has_mobility = Entry(fingerprint, path), MOBILITY in index.header.metadata
         layout = find_channels(path, mz, centroid, bin_ppm, has_mobility, entry, progress)
-        self._open: tuple[Continuous | Processed, Column] | None = layout, intensities
+        self._open: tuple[Continuous | Processed, StoredArrays] | None = layout, intensities
         info = ImageInfo(
             path=path,
             format="imzml",

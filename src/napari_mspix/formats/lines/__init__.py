@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mspix.engine import cache
 from napari_mspix.formats.lines import assembly, finding
-from napari_mspix.formats.lines.finding import Target, locate
+from napari_mspix.formats.lines.finding import RunPaths, locate
 from napari_mspix.formats.lines.groups import survey
 from napari_mspix.formats.lines.options import Options, Spectra
 from napari_mspix.formats.mspix.converted import open_converted
@@ -46,7 +46,7 @@ class Description:
     has_both_spectra: bool
 
 
-def describe(path: Target) -> Description:
+def describe(path: RunPaths) -> Description:
     """Describe what `locate` found, or a tuple of runs, from the first few scans of one run."""
     scans: list[Scan] = []
     with recorded_warnings():
@@ -65,7 +65,7 @@ def describe(path: Target) -> Description:
 
 
 def list_images(
-    path: Target, *, progress: Progress | None = None, spectra: Spectra | None = None
+    path: RunPaths, *, progress: Progress | None = None, spectra: Spectra | None = None
 ) -> list[str]:
     """Describe each group of scans: a polarity, an MS level and a precursor, or named channels."""
     Options(spectra=spectra)
@@ -82,7 +82,7 @@ def list_images(
 
 
 def open_source(
-    path: Target,
+    path: RunPaths,
     *,
     progress: Progress | None = None,
     image: int = 0,

@@ -9,11 +9,11 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_mspix.formats.lines import groups
-from napari_mspix.formats.lines.finding import Lines
+from napari_mspix.formats.lines.finding import FoundLines
 from napari_mspix.formats.lines.groups import Group, Survey
 from napari_mspix.formats.lines.options import Options
 from napari_mspix.formats.lines.placement import place
-from napari_mspix.formats.lines.spool import Spool, SpooledSource, write_spool
+from napari_mspix.formats.lines.spool import ScanSpool, SpooledSource, write_spool
 from napari_mspix.formats.shared.reading import choose_image
 from napari_mspix.formats.shared.scans import POLARITY_NAMES, Run
 from napari_mspix.formats.shared.spectra import AxisBuilder
@@ -30,7 +30,7 @@ _REPORT_EVERY = 16
 
 
 def assemble(
-    lines: Lines,
+    lines: FoundLines,
     runs: Sequence[Run | None],
     image: int,
     options: Options,
@@ -89,7 +89,7 @@ def _decode(
 
 def _spool_named(
     path: Path, scratch: Path, spectra: Spectra, survey: Survey, scans: Array
-) -> tuple[Spool, Axis]:
+) -> tuple[ScanSpool, Axis]:
     """Spool scans of named channels, with each channel's number in place of its m/z."""
     members = survey.members[scans]
     used = {member: survey.series[member].channels or () for member in np.unique(members).tolist()}
@@ -105,7 +105,7 @@ def _spool_named(
     return spool, Axis(np.array(mz), names=names, centroid=True)
 
 
-def _warn_about_lines(lines: Lines, survey: Survey, group: Group, scans: Array) -> None:
+def _warn_about_lines(lines: FoundLines, survey: Survey, group: Group, scans: Array) -> None:
     for doubt in lines.doubts:
         warn(lines.path, doubt)
     rows = np.split(survey.members[scans], np.searchsorted(scans, survey.starts[1:-1]))
@@ -126,7 +126,7 @@ def _warn_about_lines(lines: Lines, survey: Survey, group: Group, scans: Array) 
 
 
 def _metadata(
-    lines: Lines, runs: Sequence[Run | None], group: Group, options: Options
+    lines: FoundLines, runs: Sequence[Run | None], group: Group, options: Options
 ) -> dict[str, Any]:
     present = [run for run in runs if run]
     if len(units := {run.metadata.get("intensity_unit") for run in present} - {None}) > 1:

@@ -15,7 +15,7 @@ from napari_mspix.formats.table import LINE_SCANS
 from napari_mspix.model.errors import MassImageError
 
 #: A run, a folder of runs, or several runs.
-Target: TypeAlias = Path | tuple[Path, ...]
+RunPaths: TypeAlias = Path | tuple[Path, ...]
 #: The run of each row, or None where there is none.
 Rows: TypeAlias = Sequence[Path | None]
 
@@ -29,7 +29,7 @@ _LEAST_STEP = 5
 
 
 @dataclass(frozen=True)
-class Lines:
+class FoundLines:
     """`path` is what messages name, and `doubts` are the warnings about `rows`."""
 
     path: Path
@@ -66,7 +66,7 @@ def files_of(runs: Iterable[Run | None]) -> list[Path]:
     return list(dict.fromkeys(file for run in runs if run for file in run.files()))
 
 
-def find_lines(target: Target) -> Lines:
+def find_lines(target: RunPaths) -> FoundLines:
     """Return the rows of the image that a run, a folder or several runs make."""
     doubts: list[str] = []
     if isinstance(target, tuple):
@@ -75,7 +75,7 @@ def find_lines(target: Target) -> Lines:
             raise MassImageError(f"{other}: this is not a single run; open it by itself.")
         rows = _numbered(runs, doubts)
     elif _is_run(target):
-        return Lines(target, [target], doubts)
+        return FoundLines(target, [target], doubts)
     else:
         path, rows = target, _rows_of_folder(target, doubts)
     if missing := [str(row) for row, run in enumerate(rows, 1) if run is None]:
@@ -83,7 +83,7 @@ def find_lines(target: Target) -> Lines:
             f"{len(missing):,} of its {len(rows):,} lines are missing and were left unsampled "
             f"(counting from 1: {_some(missing)})."
         )
-    return Lines(path, rows, doubts)
+    return FoundLines(path, rows, doubts)
 
 
 def _rows_of_folder(folder: Path, doubts: list[str]) -> Rows:

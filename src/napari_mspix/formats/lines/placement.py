@@ -26,7 +26,7 @@ _OCCASIONAL = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Placement:
+class ScanPlacement:
     """Pixel ``pixels[k]``, counted in reading order, gets the survey's scan ``scans[k]``."""
 
     shape: tuple[int, int]
@@ -38,7 +38,7 @@ class Placement:
 
 def place(
     path: Path, runs: Sequence[Run | None], survey: Survey, scans: Array, options: Options
-) -> Placement:
+) -> ScanPlacement:
     """Lay out some of a survey's scans, which are one group."""
     if len(survey.located):
         return _by_position(path, runs, survey, scans, options)
@@ -60,12 +60,12 @@ def place(
         columns = np.where(rows % 2, shape[1] - 1 - columns, columns)
     size = _pixel_size(path, shape, interval, options)
     metadata = {} if interval is None else {"scan_interval_s": interval}
-    return Placement(shape, rows * shape[1] + columns, placed, size, metadata)
+    return ScanPlacement(shape, rows * shape[1] + columns, placed, size, metadata)
 
 
 def _by_position(
     path: Path, runs: Sequence[Run | None], survey: Survey, scans: Array, options: Options
-) -> Placement:
+) -> ScanPlacement:
     for name in ("scan_speed_um_s", "line_spacing_um", "serpentine", "width"):
         if getattr(options, name):
             raise MassImageError(f"{path}: its scans state their pixels, so {name} does not apply.")
@@ -85,7 +85,7 @@ def _by_position(
         raise MassImageError(f"{path}: its runs cover the same pixels; open them one at a time.")
     if repeats := len(placed) - _count_distinct(pixels, survey.members[placed]):
         warn(path, f"{repeats:,} scans repeat the position of another and were added to it.")
-    return Placement(grid.shape, pixels, placed, first.pixel_size_um, dict(grid.metadata))
+    return ScanPlacement(grid.shape, pixels, placed, first.pixel_size_um, dict(grid.metadata))
 
 
 def _origin(run: Run | None) -> tuple[int, int]:

@@ -20,7 +20,7 @@ _BATCH_SCANS = 2**10
 
 
 @dataclass(frozen=True, eq=False)
-class Spool:
+class ScanSpool:
     """The entries of scan k are those from ``offsets[k]`` to ``offsets[k + 1]`` in each file."""
 
     folder: Path
@@ -42,7 +42,7 @@ class Spool:
 
 def write_spool(
     folder: Path, spectra: Iterable[tuple[Array, Array]], on_batch: Callable[[Array, Array], None]
-) -> Spool:
+) -> ScanSpool:
     """Keep the points that are not zero. `on_batch` sees all m/z end to end, and their lengths."""
     counts, is_whole = array.array("q", [0]), True
     with (folder / "mz").open("wb") as mz_file, (folder / "intensities").open("wb") as values_file:
@@ -58,13 +58,13 @@ def write_spool(
             counts.extend(lengths.tolist())
             mz_file.write(mz.data)
             values_file.write(values.data)
-    return Spool(folder, np.cumsum(counts), is_whole)
+    return ScanSpool(folder, np.cumsum(counts), is_whole)
 
 
 class SpooledSource(Source):
     """An image whose pixel ``pixels[k]``, in reading order, holds the spool's scan ``scans[k]``."""
 
-    def __init__(self, info: ImageInfo, spool: Spool, pixels: Array, scans: Array) -> None:
+    def __init__(self, info: ImageInfo, spool: ScanSpool, pixels: Array, scans: Array) -> None:
         super().__init__(info)
         order = np.argsort(pixels, kind="stable")
         self._pixels, self._scans, self._offsets = pixels[order], scans[order], spool.offsets

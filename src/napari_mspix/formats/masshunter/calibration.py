@@ -18,7 +18,7 @@ _MAX_POWER = 30
 
 
 @dataclass(frozen=True)
-class Calibration:
+class TofPolynomial:
     """`values` are those of a `_ROW`; the set bits of `powers` are the coefficients' powers."""
 
     values: tuple[float, ...]
@@ -41,7 +41,7 @@ class Calibrations:
 
     def __init__(self, run: Path) -> None:
         self._run = run
-        self._defaults: dict[int, Calibration] = {}
+        self._defaults: dict[int, TofPolynomial] = {}
         for path in folders.existing(run, DEFAULTS):
             self._defaults = _read_defaults(path)
         self._rows = np.empty(0, _ROW)
@@ -60,14 +60,14 @@ class Calibrations:
         """Whether there are polynomials that cannot be applied without the defaults."""
         return not self._defaults and bool(self._rows["values"][:, 4:].any())
 
-    def of(self, scan: int, identifier: int) -> Calibration:
+    def of(self, scan: int, identifier: int) -> TofPolynomial:
         """Return the calibration of a record, given its place and its ``CalibrationID``."""
         default = self._defaults.get(identifier)
         if not identifier and len(self._defaults) == 1:
             [default] = self._defaults.values()
         if len(self._rows) and (default or not self._defaults):
             values = tuple(self._rows["values"][scan].tolist())
-            return Calibration(values, default.powers if default else 0)
+            return TofPolynomial(values, default.powers if default else 0)
         if default is None:
             raise MassImageError(
                 f"{self._run}: calibration {identifier} is not in AcqData/{DEFAULTS}, so flight "
@@ -76,7 +76,7 @@ class Calibrations:
         return default
 
 
-def _read_defaults(path: Path) -> dict[int, Calibration]:
+def _read_defaults(path: Path) -> dict[int, TofPolynomial]:
     defaults = {}
     for item in folders.read_xml(path).iter("DefaultCalibration"):
         values, powers = [0.0] * 10, 0
@@ -95,7 +95,7 @@ def _read_defaults(path: Path) -> dict[int, Calibration]:
         if not 0 <= powers < 2**_MAX_POWER:
             raise MassImageError(f"{path}: its ValueUseFlags are out of range.")
         identifier = folders.number(item.get("DefaultCalibrationID"), "DefaultCalibrationID", path)
-        defaults[int(identifier)] = Calibration(tuple(values), powers)
+        defaults[int(identifier)] = TofPolynomial(tuple(values), powers)
     return defaults
 
 

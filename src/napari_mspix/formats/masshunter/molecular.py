@@ -9,7 +9,7 @@ from typing import BinaryIO
 import numpy as np
 
 from napari_mspix.formats.masshunter import calibration, folders, layouts
-from napari_mspix.formats.masshunter.calibration import Calibration, Calibrations
+from napari_mspix.formats.masshunter.calibration import Calibrations, TofPolynomial
 from napari_mspix.formats.masshunter.layouts import Layout
 from napari_mspix.formats.masshunter.records import (
     BLOCKS,
@@ -47,7 +47,7 @@ class MolecularRun(Run):
         return folders.existing(self.path, *names)
 
     def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
-        with naming(self.path), contextlib.closing(_Reader(self.path, self._centroids)) as reader:
+        with naming(self.path), contextlib.closing(_RunFiles(self.path, self._centroids)) as reader:
             records, names = reader.records, _Names()
             warn_if_interrupted(self.path, len(reader.kept), reader.n_lost)
             if reader.calibrations.lacks_powers:
@@ -83,11 +83,11 @@ class MolecularRun(Run):
         report(progress, 1)
 
     def spectra(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
-        with naming(self.path), contextlib.closing(_Reader(self.path, self._centroids)) as reader:
+        with naming(self.path), contextlib.closing(_RunFiles(self.path, self._centroids)) as reader:
             yield from map(reader.spectrum, numbers.tolist())
 
 
-class _Reader:
+class _RunFiles:
     """A run's open files. `kept` lists the records whose chosen spectrum is whole."""
 
     def __init__(self, run: Path, centroids: bool) -> None:
@@ -218,7 +218,7 @@ def _profile_positions(first: float, step: float, n_points: int, number_type: st
         return first + step * np.arange(n_points, dtype=np.float64)
 
 
-def _as_mz(positions: Array, calibrated: Calibration | None) -> Array:
+def _as_mz(positions: Array, calibrated: TofPolynomial | None) -> Array:
     mz = positions if calibrated is None else calibrated.mz(positions)
     if not (mz.min() > -1 and 0 < mz.max() < _MAX_MZ):
         raise EntryError("a spectrum has impossible m/z values")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.formats.massvision.cells import mz_labels, spectrum_lines, tiles
-from napari_mspix.formats.massvision.spool import Spool
+from napari_mspix.formats.massvision.spool import PixelSpool
 from napari_mspix.formats.mspix.converted import open_converted
 from napari_mspix.formats.shared.dense.labels import named_axis, numbered_axis
 from napari_mspix.formats.shared.dense.sizing import plan
@@ -102,7 +102,7 @@ def _spool(
             info = ImageInfo(path, "massvision-csv", shape, axis, np.dtype(np.float64), 0)
             room = max(100 * path.stat().st_size, _UNQUESTIONED_PIXELS)
             check_limit(path, "pixels", shape[0] * shape[1], room)
-            spool = on_error.enter_context(contextlib.closing(Spool(info, folder)))
+            spool = on_error.enter_context(contextlib.closing(PixelSpool(info, folder)))
             n_empty = 0
             for lines, values in table.numbers(header):
                 spectra = values[:, 2:] if order is None else values[:, 2 + order]
@@ -132,7 +132,7 @@ def _read_axis(table: Table, header: Row, path: Path) -> tuple[Axis, Array | Non
     return numbered_axis(np.array(mz), path)
 
 
-def _pixel_numbers(table: Table, lines: Array, positions: Array, spool: Spool) -> Array:
+def _pixel_numbers(table: Table, lines: Array, positions: Array, spool: PixelSpool) -> Array:
     """Return each row's pixel in reading order, refusing one that is outside or repeated."""
 
     def refuse(bad: Array, cause: str) -> None:

@@ -14,7 +14,7 @@ from napari_mspix.model.region import Region
 from napari_mspix.model.source import ImageInfo, Source
 
 
-class Spool(Source):
+class PixelSpool(Source):
     """Call `add` for each batch of pixels and then `finish`; after that it is a source."""
 
     def __init__(self, info: ImageInfo, folder: Path) -> None:

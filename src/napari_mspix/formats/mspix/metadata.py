@@ -24,7 +24,7 @@ _EXTENT_KEYS = (("image_height_mm", "image_width_mm"), ("height_mm", "width_mm")
 
 
 @dataclass(frozen=True, eq=False)
-class Header:
+class MspixHeader:
     """What the metadata says.
 
     Attributes
@@ -47,7 +47,7 @@ class Header:
         return self.version >= _UNSAMPLED_FROM
 
 
-def parse_header(metadata: dict[str, Any], path: Path) -> Header:
+def parse_header(metadata: dict[str, Any], path: Path) -> MspixHeader:
     """Check an mspix's metadata, and work out its axis and pixel size."""
     version = _version(metadata, path)
     shape = (
@@ -77,7 +77,7 @@ def parse_header(metadata: dict[str, Any], path: Path) -> Header:
         uncalibrated=stored if has_masses else None,
         centroid={"centroid": True, "profile": False}.get(str(metadata.get("spectrum_type"))),
     )
-    return Header(version, shape, axis, order, _pixel_size(metadata, shape), metadata)
+    return MspixHeader(version, shape, axis, order, _pixel_size(metadata, shape), metadata)
 
 
 def version_to_write(info: ImageInfo, all_sampled: bool) -> tuple[str, bool]:

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import h5py
 import numpy as np
 
-from napari_mspix.formats.mspix.metadata import ENTRY_MZ, Header, parse_header
+from napari_mspix.formats.mspix.metadata import ENTRY_MZ, MspixHeader, parse_header
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.formats.shared.hdf5.files import damage_in, open_file, read_bytes
 from napari_mspix.formats.shared.text import parse_json, read_json
@@ -47,7 +47,7 @@ class Parts:
     """
 
     path: Path
-    header: Header
+    header: MspixHeader
     fingerprint: Fingerprint
     arrays: dict[str, Stored]
     labels: dict[str, str] = field(default_factory=lambda: {name: name for name in ARRAYS})

@@ -66,7 +66,7 @@ def write_loose(
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _StoragePlan:
     version: str
     marks_unsampled: bool
     arrays: dict[str, tuple[tuple[int, ...], DType]]
@@ -76,7 +76,7 @@ class _Plan:
         return sum(int(np.prod(shape)) * dtype.itemsize for shape, dtype in self.arrays.values())
 
 
-def _plan(source: Source, progress: Progress | None) -> _Plan:
+def _plan(source: Source, progress: Progress | None) -> _StoragePlan:
     info, census = source.info, take_census(source, stage(progress, 0, _CENSUS_SHARE))
     all_sampled = census.n_sampled == Region.whole(info.shape).size
     version, marks_unsampled = metadata.version_to_write(info, all_sampled)
@@ -94,12 +94,12 @@ def _plan(source: Source, progress: Progress | None) -> _Plan:
     }
     if info.own_mz:
         arrays[MZ] = (length, census.mz.float_dtype(info.path))
-    return _Plan(version, marks_unsampled, arrays)
+    return _StoragePlan(version, marks_unsampled, arrays)
 
 
 def _stream(
     source: Source,
-    plan: _Plan,
+    plan: _StoragePlan,
     sinks: Mapping[str, Callable[..., object]],
     progress: Progress | None,
 ) -> str:

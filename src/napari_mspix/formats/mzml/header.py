@@ -24,7 +24,7 @@ _MICROMETRES = {
 
 
 @dataclass(frozen=True)
-class Header:
+class XmlHeader:
     """The facts about a whole file. All are optional in it.
 
     Attributes
@@ -53,7 +53,7 @@ def section(root: Element, tag: str, groups: Groups) -> list[Param]:
     return [param for element in root.iter(tag) for param in params(element, groups)]
 
 
-def read_header(root: Element, groups: Groups) -> Header:
+def read_header(root: Element, groups: Groups) -> XmlHeader:
     content = section(root, "fileContent", groups)
     settings = {param.accession: param for param in section(root, "scanSettings", groups)}
     rows, columns = (_positive(settings.get(term)) for term in ("IMS:1000043", "IMS:1000042"))
@@ -69,7 +69,7 @@ def read_header(root: Element, groups: Groups) -> Header:
     for run in root.iter("run"):
         if "startTimeStamp" in run.attrib:
             metadata.setdefault("start_time", run.get("startTimeStamp"))
-    return Header(
+    return XmlHeader(
         uuid=next((param.value for param in content if param.accession == "IMS:1000080"), ""),
         grid=(int(rows), int(columns)) if rows and columns else None,
         exact_grid=software == [SOFTWARE],

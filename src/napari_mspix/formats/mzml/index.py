@@ -14,7 +14,7 @@ from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.formats.mzml.header import (
     CENTROID,
     POLARITIES,
-    Header,
+    XmlHeader,
     read_groups,
     read_header,
     section,
@@ -74,16 +74,16 @@ _SPECTRUM = re.compile(
 
 
 @dataclass(frozen=True, eq=False)
-class Index:
+class SpectrumIndex:
     """Everything in a document's XML but the arrays' values. `warnings` are yet to be given."""
 
-    header: Header
+    header: XmlHeader
     records: Array
     encodings: list[Encoding]
     warnings: list[str]
 
 
-def read_index(text: Text, path: Path, progress: Progress | None = None) -> Index:
+def read_index(text: Text, path: Path, progress: Progress | None = None) -> SpectrumIndex:
     """Index a document. Its memory is about a hundred bytes a spectrum."""
     return _Indexer(text, path).read(progress)
 
@@ -109,7 +109,7 @@ class _Indexer:
                 defaults[name] = table[stated.pop()]
         self._blank = np.array(tuple(defaults.values()), _RECORD)
 
-    def read(self, progress: Progress | None) -> Index:
+    def read(self, progress: Progress | None) -> SpectrumIndex:
         matches, parts = self._matches(progress), []
         while batch := list(islice(matches, _BATCH)):
             parts.append(self._records(batch))
@@ -119,7 +119,7 @@ class _Indexer:
         if self._has_mobility:
             header.metadata[MOBILITY] = "Intensities are summed over ion mobility."
         warnings = [] if self._decode.suits(self._text) else [_MISDECLARED]
-        return Index(header, np.concatenate(parts), list(self._encodings), warnings)
+        return SpectrumIndex(header, np.concatenate(parts), list(self._encodings), warnings)
 
     def _matches(self, progress: Progress | None) -> Iterator[tuple[Pattern, re.Match[bytes]]]:
         text, patterns, position, count = self._text, self._patterns, self._start, 0

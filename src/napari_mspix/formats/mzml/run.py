@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_mspix.formats.mzml import spots, stores
 from napari_mspix.formats.mzml.encoding import Encoding
-from napari_mspix.formats.mzml.header import Header
+from napari_mspix.formats.mzml.header import XmlHeader
 from napari_mspix.formats.mzml.index import NO_ARRAY, read_index
 from napari_mspix.formats.mzml.markup import file_text
 from napari_mspix.formats.mzml.patterns import ARRAYS, MODES
@@ -106,7 +106,7 @@ class MzmlRun(Run):
                 "read; convert it again with the mobility summed or combined."
             )
 
-    def _place(self, header: Header) -> None:
+    def _place(self, header: XmlHeader) -> None:
         """Turn the records' positions into rows and columns, or NaN where they are of no use."""
         records = self._records
         placed, y, x = records["placed"], records["y"], records["x"]

@@ -61,8 +61,8 @@ def write(
     plan = plan_spectra(source, stage(progress, 0, PLAN_SHARE), floats=intensity_truncation > 0)
     if plan.dtype.itemsize == 4:
         check_range("intensity_truncation of 32-bit intensities", intensity_truncation, 23)
-    mz = _Column("mz", MZ_DTYPE, compression_level, prediction)
-    intensity = _Column("intensity", plan.dtype, compression_level, None)
+    mz = _Dataset("mz", MZ_DTYPE, compression_level, prediction)
+    intensity = _Dataset("intensity", plan.dtype, compression_level, None)
     # The XML waits uncompressed beside the file until its length is known.
     size = plan.n_spectra * 2 * document.SPECTRUM_BYTES
     plain = size + plan.n_points * (mz.dtype.itemsize + intensity.dtype.itemsize)
@@ -100,7 +100,7 @@ def write(
 
 
 @dataclass(frozen=True)
-class _Column:
+class _Dataset:
     name: str
     dtype: DType
     level: int

@@ -13,7 +13,7 @@ import io
 from collections.abc import Iterator
 from pathlib import Path
 
-from napari_mspix.formats.shared.tables.delimited import DelimitedTable, Lines
+from napari_mspix.formats.shared.tables.delimited import DelimitedTable, TextLines
 from napari_mspix.formats.shared.tables.numerals import is_number
 from napari_mspix.formats.shared.tables.rows import Row, Table
 from napari_mspix.formats.shared.text import marked_encoding
@@ -65,7 +65,7 @@ def open_table(
         except LookupError:
             raise MassImageError(f"{path}: there is no text encoding {known!r}.") from None
         with text:
-            lines = Lines(text, path, lambda: file.tell() / max(path.stat().st_size, 1))
+            lines = TextLines(text, path, lambda: file.tell() / max(path.stat().st_size, 1))
             yield DelimitedTable(lines, decimal)
     if lines.guessed_encoding and not quiet:
         warn(path, "its text is not UTF-8 and was read as Windows-1252; check any accented names.")
@@ -73,5 +73,5 @@ def open_table(
 
 def pasted_table(text: str, name: str = "pasted text", *, decimal: str | None = None) -> Table:
     """Return the table in some text; errors call it `name`."""
-    lines = Lines(io.StringIO(text.encode(errors="replace").decode(), newline=None), name)
+    lines = TextLines(io.StringIO(text.encode(errors="replace").decode(), newline=None), name)
     return DelimitedTable(lines, decimal, pasted=True)

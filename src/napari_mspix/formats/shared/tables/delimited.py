@@ -28,7 +28,7 @@ _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n?', re.IGNORECASE)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-class Lines(Iterator[Line]):
+class TextLines(Iterator[Line]):
     """The numbered lines of a text. One that is not UTF-8 is taken for Windows-1252."""
 
     def __init__(
@@ -58,7 +58,7 @@ class Lines(Iterator[Line]):
 class DelimitedTable(Table):
     """CSV and its relatives, read as a stream."""
 
-    def __init__(self, lines: Lines, decimal: str | None, pasted: bool = False) -> None:
+    def __init__(self, lines: TextLines, decimal: str | None, pasted: bool = False) -> None:
         self._lines, self._start = lines, _first_lines(lines)
         if self._start and (declared := _DECLARED.fullmatch(self._start[0][1])):
             self._delimiter, self._start = declared[1], self._start[1:]
@@ -140,7 +140,7 @@ def _take(lines: Iterator[Line], characters: int) -> list[Line]:
     return batch
 
 
-def _first_lines(lines: Lines) -> list[Line]:
+def _first_lines(lines: TextLines) -> list[Line]:
     """Return enough to judge from: a header may be megabytes long, and needs rows below it."""
     start = _take(lines, _HEAD_CHARACTERS) + list(itertools.islice(lines, 4))
     return list(itertools.dropwhile(lambda line: not line[1].strip(), start))
