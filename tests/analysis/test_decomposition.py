@@ -107,11 +107,13 @@ def test_components_below_their_bin_level_repeat_its_cells(small):
     np.testing.assert_allclose(result.images(), spread * (truth > 0), rtol=1e-5)
 
 
-def test_a_pixel_with_a_missing_value_is_left_out():
+def test_a_missing_value_counts_as_zero():
     cube = np.random.default_rng(0).random((5, 6, 6))
     cube[2, 3, 1] = np.nan
-    labels = kmeans(nm.MassImage.from_array(cube), WINDOWS, 2).labels().compute()
-    assert np.argwhere(labels == 0).tolist() == [[2, 3]]
+    with pytest.warns(nm.MassImageWarning, match="not finite"):
+        labels = kmeans(nm.MassImage.from_array(cube), WINDOWS, 2).labels().compute()
+    zeroed = kmeans(nm.MassImage.from_array(np.nan_to_num(cube)), WINDOWS, 2)
+    assert (labels == zeroed.labels().compute()).all()
 
 
 def test_kmeans_recovers_the_samples_regions(sample):
@@ -164,7 +166,7 @@ def test_impossible_requests_are_refused(small, analyse):
         (tuple(WINDOWS), 0): "not 0",
         (tuple(WINDOWS), 1000): "not 1000",
         ((nm.Window(50, 60),), 1): "do not differ",
-        ((23.0,), 1): "Expected a Window",
+        ((23.0,), 1): "windows must be .* a Window",
     }.items():
         with pytest.raises(nm.MassImageError, match=cause):
             analyse(small[0], *arguments)

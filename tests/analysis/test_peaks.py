@@ -114,7 +114,7 @@ def test_a_flat_profile_has_no_peaks(length, value):
 def test_bad_arguments_are_refused():
     with pytest.raises(nm.MassImageError, match="one finite m/z"):
         find_peaks(nm.Spectrum(np.arange(3), np.arange(4)))
-    with pytest.raises(nm.MassImageError, match="Expected a Spectrum"):
+    with pytest.raises(nm.MassImageError, match="spectrum must be a Spectrum"):
         find_peaks(np.arange(3))
 
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.model.affine import Rows, as_affine, as_rows, transform
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
 
@@ -17,6 +18,7 @@ _PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", 
 _MIN_BREADTH = 1e-3
 
 
+@checked
 @dataclass(frozen=True)
 class Alignment:
     """An affine map from an optical image to a mass image. Call it with (row, column) points.
@@ -62,6 +64,7 @@ class Alignment:
         return transform(self.affine, points)
 
 
+@checked
 def fit_alignment(
     optical_points: ArrayLike, mass_points: ArrayLike, path: PathLike | None = None
 ) -> Alignment:
@@ -92,6 +95,7 @@ def fit_alignment(
     return Alignment(*landmarks, tuple(map(tuple, matrix)), file)
 
 
+@checked
 def optical_images(image: MassImage) -> list[Path]:
     """Return the pictures stored in a loose mspix folder; other formats have none."""
     from napari_mspix.formats.mspix.extras import extra_files

@@ -14,7 +14,6 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.region import Region
 from napari_mspix.model.spectrum import Spectrum
-from napari_mspix.model.window import Window
 
 Scaling: TypeAlias = Literal["sqrt", "standard"] | None
 
@@ -135,8 +134,6 @@ class Features:
 
 def checked_windows(image: MassImage, windows: Iterable[Selection]) -> tuple[Selection, ...]:
     """Return windows or channel names as a tuple, refusing anything else."""
-    if isinstance(windows, Window | str):
-        raise MassImageError(f"Expected a list of windows, not {windows!r} alone.")
     given = tuple(windows)
     for window in given:
         image.axis.channels(window)

@@ -6,6 +6,7 @@ from collections import Counter
 
 import numpy as np
 
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.spectrum import Spectrum
 
@@ -40,6 +41,7 @@ _MULTIPLE = re.compile(r"([+-]([2-9])(?:H|Li|Na|K|NH4|Cl))\2(?=[+-]$)")
 _TERM = re.compile(r"([+-])(\d{0,3})([^+-]+)")
 
 
+@checked
 def ion_mz(formula: str, adduct: str | None = None) -> float:
     """Return an ion's monoisotopic m/z, which allows for the mass of its electrons.
 
@@ -64,6 +66,7 @@ def ion_mz(formula: str, adduct: str | None = None) -> float:
     return float(mass - charge * molmass.ELECTRON.mass) / abs(charge)
 
 
+@checked
 def isotope_pattern(
     formula: str, adduct: str | None = None, *, min_height: float = 1e-3
 ) -> Spectrum:

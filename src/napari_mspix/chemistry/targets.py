@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 
 from napari_mspix.chemistry.formulas import as_isotope, ion_mz, plain_ion
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
 
@@ -27,6 +28,7 @@ _ADDUCT = re.compile(
 )
 
 
+@checked
 @dataclass(frozen=True)
 class Target:
     """An ion to look for. It has at most one of `ppm`, `da` and `span`.
@@ -77,6 +79,7 @@ class Target:
         return " ".join(part for part in (self.formula, self.adduct) if self.formula and part)
 
 
+@checked
 def parse_mz(text: str, *, adduct: str | None = None) -> Target:
     """Read an m/z, a range or a formula, with or without a tolerance.
 

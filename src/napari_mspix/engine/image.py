@@ -21,13 +21,14 @@ from napari_mspix.engine.scan import Normalizer
 from napari_mspix.engine.tiles import Request, TileReader
 from napari_mspix.engine.views import Normalized, Relabelled
 from napari_mspix.engine.windows import Span, WindowSet, span_of, stored_spans
+from napari_mspix.model.arguments import Length, checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
-from napari_mspix.model.roi import Roi, check_roi
+from napari_mspix.model.roi import Roi
 from napari_mspix.model.source import Source
 from napari_mspix.model.spectrum import Spectrum, Statistic
 from napari_mspix.model.window import Window
@@ -38,6 +39,9 @@ Selection: TypeAlias = Window | str
 Normalize: TypeAlias = Selection | None
 
 
+@checked_as(
+    cube=ArrayLike, pixel_size_um=tuple[Length, Length] | None, windows=Sequence[Selection | None]
+)
 class MassImage:
     """A mass spectrometry image of any size. Get one from `napari_mspix.open`.
 
@@ -259,7 +263,6 @@ class MassImage:
         An ROI without sampled pixels gives zeros. To use a cluster, pass
         ``executor=client.get_executor()``.
         """
-        check_roi(roi)
         normalizer = self._request([], 0, normalize).normalizer
         if statistic not in get_args(Statistic):
             raise MassImageError(f'statistic must be "sum", "mean" or "max", not {statistic!r}.')

@@ -16,6 +16,7 @@ from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import decode, parse_json, to_json
 from napari_mspix.model.affine import Rows, as_affine, as_rows
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.limits import check_limit
 from napari_mspix.model.shapes import Shape
@@ -26,6 +27,7 @@ _ELLIPSE_VERTICES = 360
 _STROKES = ("line", "path")
 
 
+@checked
 def read_geojson(path: PathLike, *, affine: ArrayLike | None = None) -> list[Shape]:
     """Return the shapes in a GeoJSON file.
 
@@ -64,6 +66,7 @@ def read_geojson(path: PathLike, *, affine: ArrayLike | None = None) -> list[Sha
     return shapes if affine is None else [shape.transformed(affine) for shape in shapes]
 
 
+@checked
 def write_geojson(
     shapes: Iterable[Shape],
     path: PathLike,

@@ -5,19 +5,22 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+from numpy.typing import ArrayLike
 
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.arguments import Length, checked_as
+from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.progress import Progress
 
 IMAGE_SUFFIXES = (".tif", ".tiff", ".png")
 
 
+@checked_as(pixels=ArrayLike)
 def save_image(
     pixels: Any,
     path: PathLike,
-    pixel_size_um: tuple[float, float] | None = None,
+    pixel_size_um: tuple[Length, Length] | None = None,
     *,
     names: Sequence[str] | None = None,
     overwrite: bool = False,
@@ -49,6 +52,11 @@ def save_image(
     is_png = target.suffix.lower() == ".png"
     if array.ndim not in ((2,) if is_png else (2, 3)) or not array.size:
         raise MassImageError(f"{target}: this format cannot hold an array of shape {array.shape}.")
+    n_images = len(array) if array.ndim == 3 else 1
+    if names is not None and len(names) < n_images and target.stem.lower().endswith(".ome"):
+        raise ArgumentError(
+            f"names needs a name for each of {n_images:,} images, not {len(names):,}."
+        )
     with staged(target, overwrite) as partial:
         if is_png:
             encoders.write_png(array, partial, pixel_size_um, progress)

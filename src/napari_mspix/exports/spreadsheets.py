@@ -14,12 +14,14 @@ from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import spreadsheet_text
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.spectrum import Spectrum
 
 _CSV_ROWS = 2**16
 
 
+@checked
 def save_spectra(
     spectra: Spectrum | Mapping[str, Spectrum], path: PathLike, *, overwrite: bool = False
 ) -> Path:
@@ -40,6 +42,8 @@ def spectra_rows(spectra: Mapping[str, Spectrum]) -> Iterator[Sequence[Any]]:
     first = next(iter(spectra.values()), None)
     if first is None or any(not np.array_equal(s.mz, first.mz) for s in spectra.values()):
         raise MassImageError("A table of spectra needs one or more that share an axis.")
+    if first.mz.ndim != 1 or any(s.intensity.shape != s.mz.shape for s in spectra.values()):
+        raise MassImageError("A spectrum needs one m/z for each intensity.")
     header = ["m/z" if first.axis is None else first.axis.label]
     for name, spectrum in spectra.items():
         suffix = describe_normalizer(spectrum.normalize)

@@ -25,6 +25,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
+from napari_mspix.model.arguments import check_keywords
 from napari_mspix.model.errors import MassImageError
 
 _USUAL_CAPITALS = {".imzml": ".imzML", ".mzmlb": ".mzMLb", ".mzml": ".mzML"}
@@ -266,11 +267,12 @@ def option_names(function: Callable[..., Any]) -> list[str]:
 def check_options(
     path: object, title: str, function: Callable[..., Any], options: Mapping[str, Any]
 ) -> None:
-    """Refuse an option that the format does not have, rather than ignore it."""
+    """Refuse an option that the format does not have, rather than ignore it, or a useless value."""
     known = option_names(function)
     if unknown := [name for name in options if name not in known]:
         offer = f"its options are {', '.join(known)}" if known else "it has none"
         raise MassImageError(f"{path}: {title} has no option {unknown[0]!r}; {offer}.")
+    check_keywords(function, options)
 
 
 def _pattern(suffix: str) -> str:

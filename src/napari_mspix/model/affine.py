@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import ArgumentError, MassImageError
 
 Rows: TypeAlias = tuple[tuple[float, ...], ...]
 
@@ -14,6 +14,8 @@ Rows: TypeAlias = tuple[tuple[float, ...], ...]
 def transform(affine: Array, points: ArrayLike) -> Array:
     """Return one (row, column) point, or many, after a 3 × 3 matrix."""
     given = np.asarray(points, dtype=np.float64)
+    if given.size and given.shape[-1:] != (2,):
+        raise ArgumentError(f"points must be (row, column) pairs, not of shape {given.shape}.")
     return np.asarray(
         (given if given.size else np.empty((0, 2))) @ affine[:2, :2].T + affine[:2, 2]
     )

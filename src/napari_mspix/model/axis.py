@@ -6,11 +6,13 @@ from typing import Literal
 
 import numpy as np
 
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.window import Window
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class Axis:
     """An ascending axis of channels. Equal values are allowed, and stay separate channels.
@@ -37,10 +39,15 @@ class Axis:
     centroid: bool | None = None
 
     def __post_init__(self) -> None:
+        if self.kind not in ("mz", "time", "channel"):
+            raise ArgumentError(f'kind must be "mz", "time" or "channel", not {self.kind!r}.')
         values = frozen(np.asarray(self.values, dtype=np.float64))
         if values.ndim != 1 or not np.isfinite(values).all() or (values[1:] < values[:-1]).any():
             raise MassImageError("An axis needs finite values in ascending order.")
-        if any(x is not None and len(x) != len(values) for x in (self.names, self.uncalibrated)):
+        times = values if self.uncalibrated is None else self.uncalibrated
+        if times.shape != values.shape or (
+            self.names is not None and len(self.names) != len(values)
+        ):
             raise MassImageError("An axis needs one name and one time for each channel.")
         object.__setattr__(self, "values", values)
 
@@ -69,10 +76,6 @@ class Axis:
         if isinstance(selection, Window):
             find = self.values.searchsorted
             return range(find(selection.low, "left"), find(selection.high, "right"))
-        if not isinstance(selection, str):
-            raise MassImageError(
-                f"Expected a Window, such as Window.around(23, da=0.1), not {selection!r}."
-            )
         if selection not in (self.names or ()):
             known = ", ".join(self.names[:20]) if self.names else "none"
             raise MassImageError(f"No channel is named {selection!r}; the names are: {known}.")

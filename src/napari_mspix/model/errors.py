@@ -13,6 +13,10 @@ class MassImageError(Exception):
     """Base of every error about a file or an argument."""
 
 
+class ArgumentError(MassImageError, TypeError, ValueError):
+    """An argument is of no use. Programs that catch either built-in error catch this too."""
+
+
 class MassImageWarning(UserWarning):
     """A file opened, but something about it deserves a look."""
 

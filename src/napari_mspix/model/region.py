@@ -3,7 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from napari_mspix.model.arguments import Count, ImageShape, checked_as
+from napari_mspix.model.errors import ArgumentError
 
+
+@checked_as(shape=ImageShape, level=Count)
 @dataclass(frozen=True)
 class Region:
     """Rows `top` to `bottom` and columns `left` to `right`, the far ends excluded."""
@@ -58,6 +62,10 @@ class Region:
     def tiles(self, rows: int, columns: int) -> Iterator["Region"]:
         """Cut the region, in reading order, along a grid that starts at pixel (0, 0)."""
         if self.size:
+            if rows < 1 or columns < 1:
+                raise ArgumentError(
+                    f"rows and columns must be 1 or more, not {rows} and {columns}."
+                )
             for top in range(self.top - self.top % rows, self.bottom, rows):
                 for left in range(self.left - self.left % columns, self.right, columns):
                     yield Region(top, top + rows, left, left + columns) & self

@@ -12,14 +12,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.model import raster
+from napari_mspix.model.arguments import ImageShape, checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import BLOCK_SIZE
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.region import Region
 
 _NOWHERE = Region(0, 0, 0, 0)
 
 
+@checked_as(shape=ImageShape)
 class Roi(ABC):
     """A set of pixels. Make one with the constructors below, and join two with ``|``.
 
@@ -75,17 +77,21 @@ class Roi(ABC):
     @staticmethod
     def from_mask(mask: Any) -> "Roi":
         """Return the true pixels of an array in the image's shape. A lazy array stays lazy."""
-        return LabelRoi(_plane(mask), None)
+        return LabelRoi(_plane(mask, "mask"), None)
 
     @staticmethod
-    def from_labels(labels: Any, label: int, transform: ArrayLike | None = None) -> "Roi":
+    def from_labels(labels: Any, label: Any, transform: ArrayLike | None = None) -> "Roi":
         """Return the pixels where `labels` equals `label`.
 
         Labels on another grid need `transform`: the 3 × 3 matrix that takes an image pixel's
         (row, column, 1) to a position in `labels`.
         """
+        if not (label is None or np.isscalar(label) or getattr(label, "size", None) == 1):
+            raise ArgumentError(f"label must be one value, not {label!r:.40}.")
         matrix = None if transform is None else np.asarray(transform, dtype=np.float64)
-        return LabelRoi(_plane(labels), label, matrix)
+        if matrix is not None and not _is_invertible(matrix):
+            raise ArgumentError("transform must be a 3 × 3 matrix that can be inverted.")
+        return LabelRoi(_plane(labels, "labels"), label, matrix)
 
     @staticmethod
     def union(rois: Iterable["Roi"]) -> "Roi":
@@ -112,7 +118,9 @@ class Roi(ABC):
 
     def pieces(self, region: Region) -> Iterator[tuple[Region, Array]]:
         """Yield the ROI within `region` as small masks, each trimmed to its pixels."""
-        for band in region.tiles(max(BLOCK_SIZE // max(region.shape[1], 1), 1), region.right):
+        for band in region.tiles(
+            max(BLOCK_SIZE // max(region.shape[1], 1), 1), max(region.right, 1)
+        ):
             mask = self.mask(band)
             rows, columns = np.flatnonzero(mask.any(axis=1)), np.flatnonzero(mask.any(axis=0))
             if len(rows):
@@ -122,6 +130,7 @@ class Roi(ABC):
                 yield used.shifted(band.top, band.left), mask[used.slices]
 
 
+@checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
 class PolygonRoi(Roi):
     vertices: Array
@@ -133,6 +142,7 @@ class PolygonRoi(Roi):
         return raster.polygon_mask(self.vertices, region)
 
 
+@checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
 class EllipseRoi(Roi):
     """The points ``center + cos(t) * semi_axes[0] + sin(t) * semi_axes[1]``, filled."""
@@ -148,12 +158,13 @@ class EllipseRoi(Roi):
         return raster.ellipse_mask(self.center, self.semi_axes, region)
 
 
+@checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
 class LabelRoi(Roi):
     """The pixels of `labels` that equal `label`, or that are not zero if it is None."""
 
     labels: Any
-    label: int | None
+    label: Any
     transform: Array | None = None
 
     def extent(self, shape: tuple[int, int]) -> Region:
@@ -161,7 +172,7 @@ class LabelRoi(Roi):
         if self.transform is not None:
             corners = np.array([(r, c, 1) for r in (-0.5, rows) for c in (-0.5, columns)])
             return _around((corners @ np.linalg.inv(self.transform).T)[:, :2], shape)
-        if (rows, columns) != shape:
+        if (rows, columns) != tuple(shape[:2]):
             raise MassImageError(
                 f"The mask is {rows} × {columns} but the image is {shape[0]} × {shape[1]}."
             )
@@ -175,6 +186,7 @@ class LabelRoi(Roi):
         return np.asarray(values != 0 if self.label is None else values == self.label)
 
 
+@checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
 class UnionRoi(Roi):
     parts: tuple[Roi, ...]
@@ -186,6 +198,7 @@ class UnionRoi(Roi):
         return reduce(or_, (p.mask(region) for p in self.parts), np.zeros(region.shape, bool))
 
 
+@checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
 class DifferenceRoi(Roi):
     outer: Roi
@@ -199,14 +212,6 @@ class DifferenceRoi(Roi):
         return np.asarray(self.outer.mask(region) & ~self.hole.mask(region))
 
 
-def check_roi(roi: object) -> None:
-    """Refuse an argument that is neither an ROI nor None."""
-    if not (roi is None or isinstance(roi, Roi)):
-        raise MassImageError(
-            f"Expected an Roi, not a {type(roi).__name__}; for a mask, use Roi.from_mask."
-        )
-
-
 def _points(points: Any) -> Array:
     try:
         array = np.array(points, dtype=np.float64)
@@ -217,8 +222,15 @@ def _points(points: Any) -> Array:
     return array
 
 
-def _plane(array: Any) -> Any:
-    plane = array if hasattr(array, "shape") else np.asarray(array)
+def _is_invertible(matrix: Array) -> bool:
+    return matrix.shape == (3, 3) and bool(np.isfinite(matrix).all() and np.linalg.det(matrix))
+
+
+def _plane(array: Any, name: str) -> Any:
+    try:
+        plane = array if hasattr(array, "shape") else np.asarray(array)
+    except ValueError:
+        raise ArgumentError(f"{name} must have rows of one length.") from None
     if len(plane.shape) != 2:
         raise MassImageError(f"A mask needs two dimensions, not {len(plane.shape)}.")
     return plane

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, TypeAlias
 
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.window import Window
@@ -20,6 +21,7 @@ class Presence(NamedTuple):
     crowded: Array
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class Spectrum:
     """One intensity for each channel of an image.

@@ -1,6 +1,6 @@
 """From flight time to m/z, or from a wrong m/z to the right one, by known peaks."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.engine.image import MassImage, recalibrated
+from napari_mspix.model.arguments import checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 
 
+@checked_as(positions=ArrayLike, mz=ArrayLike, names=Iterable[Any])
 @dataclass(frozen=True)
 class Calibration:
     """A least-squares fit to known peaks. Call it with positions on the old axis to get m/z.
@@ -107,6 +109,7 @@ class Calibration:
         return values if self.kind == "tof" else np.sqrt(np.maximum(values, 0))
 
 
+@checked_as(names=Iterable[Any])
 def fit_tof_calibration(times: ArrayLike, mz: ArrayLike, names: Sequence[str] = ()) -> Calibration:
     """Fit √(m/z) as a straight line in flight time, in any unit, to two or more known peaks.
 
@@ -119,6 +122,7 @@ def fit_tof_calibration(times: ArrayLike, mz: ArrayLike, names: Sequence[str] = 
     return Calibration("tof", tuple(_vector(times)), tuple(_vector(mz)), tuple(names))
 
 
+@checked_as(names=Iterable[Any])
 def fit_mz_correction(observed: ArrayLike, mz: ArrayLike, names: Sequence[str] = ()) -> Calibration:
     """Fit a correction that takes one or more `observed` m/z values to their true `mz`.
 

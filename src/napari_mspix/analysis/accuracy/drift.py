@@ -17,6 +17,7 @@ from napari_mspix.engine.intervals import nearest_channels
 from napari_mspix.engine.views import View, channel_lists
 from napari_mspix.engine.windows import span_between
 from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis
+from napari_mspix.model.arguments import checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import is_uneven
 from napari_mspix.model.block import BLOCK_SIZE, Block
@@ -35,6 +36,7 @@ _LEAST_CHECKED_PIXELS = 3
 _WORSE = 1.02
 
 
+@checked_as(references=Iterable[float] | float)
 def correct_drift(
     image: MassImage,
     references: Iterable[float],

@@ -13,6 +13,7 @@ from napari_mspix.engine.entries import compact, per_pixel, pixel_lengths, point
 from napari_mspix.engine.image import MassImage, derived_name
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.engine.windows import WindowSet
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import MassImageError, naming, warn
@@ -22,6 +23,7 @@ from napari_mspix.model.source import BINNING, ImageInfo, Source
 from napari_mspix.model.window import Window
 
 
+@checked
 def mass_error_image(image: MassImage, mz: float, ppm: float = 10) -> da.Array:
     """Return how far each pixel's points lie from a true m/z, in ppm, as a lazy array.
 

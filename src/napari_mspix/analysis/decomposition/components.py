@@ -20,6 +20,7 @@ from napari_mspix.analysis.decomposition.fitting import (
 from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.model.arguments import Count, Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report, stage
@@ -29,6 +30,7 @@ from napari_mspix.model.spectrum import Spectrum
 _NMF_ROUNDS, _NMF_STEPS = 40, 10
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class Components(Fit):
     """The result of `pca` or `nmf`, strongest component first.
@@ -114,6 +116,7 @@ class Components(Fit):
         return scores
 
 
+@checked
 def pca(
     image: MassImage,
     windows: Sequence[Selection] | None = None,
@@ -122,7 +125,7 @@ def pca(
     normalize: Literal["tic"] | None = None,
     scaling: Scaling = None,
     bin_level: int | None = None,
-    seed: int = 0,
+    seed: Count = 0,
     progress: Progress | None = None,
 ) -> Components:
     """Fit principal components to a seeded sample of the peak table.
@@ -155,6 +158,7 @@ def pca(
     return Components("pca", features, seed, clock.run_info(len(rows)), *fitted)
 
 
+@checked
 def nmf(
     image: MassImage,
     windows: Sequence[Selection] | None = None,
@@ -163,7 +167,7 @@ def nmf(
     normalize: Literal["tic"] | None = None,
     scaling: Scaling = None,
     bin_level: int | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     progress: Progress | None = None,
 ) -> Components:
     """Factorise the peak table into non-negative images and spectra. See `pca` for the options.

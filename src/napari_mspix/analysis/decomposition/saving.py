@@ -7,11 +7,13 @@ from typing import Any
 from napari_mspix.analysis.decomposition.components import Components
 from napari_mspix.analysis.decomposition.segments import Segments
 from napari_mspix.formats.shared.reading import PathLike
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.window import Window
 
 
+@checked
 def save_analysis(
     results: Components | Segments | Mapping[str, Components | Segments],
     path: PathLike,

@@ -20,6 +20,7 @@ from napari_mspix.analysis.decomposition.fitting import (
 from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report, stage
@@ -33,6 +34,7 @@ _MAX_SEGMENTS = 255
 _STARTS = 5
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class Segments(Fit):
     """The result of `kmeans`. Labels run from 1, largest segment first; 0 is unsampled.
@@ -108,7 +110,7 @@ class Segments(Fit):
         labels[valid] = 1 + _nearest(self.features.scale(rows), self.centers)
         return labels
 
-    def _labelled(self, progress: Progress) -> "Segments":
+    def _labelled(self, progress: Progress | None) -> "Segments":
         kept = np.empty(self._shape(self.bin_level), dtype=np.uint8)
         tiles = self.features.tiles(self.bin_level)
         for number, labels in enumerate(parallel.imap(self._classify, tiles, progress)):
@@ -116,6 +118,7 @@ class Segments(Fit):
         return replace(self, _kept=kept)
 
 
+@checked
 def kmeans(
     image: MassImage,
     windows: Sequence[Selection] | None = None,
@@ -124,7 +127,7 @@ def kmeans(
     normalize: Literal["tic"] | None = None,
     scaling: Scaling = "sqrt",
     bin_level: int | None = None,
-    seed: int = 0,
+    seed: Seed = 0,
     progress: Progress | None = None,
 ) -> Segments:
     """Divide an image into segments of like spectra. See `pca` for the options.
@@ -152,10 +155,15 @@ def kmeans(
     means = np.array([rows[best.labels_ == k].sum(axis=0) / max(sizes[k], 1) for k in order])
     run_info = clock.run_info(len(rows))
     segments = Segments("kmeans", features, seed, run_info, best.cluster_centers_[order], means)
-    if np.prod(segments._shape(features.level)) <= KEPT_CELLS:
-        segments = segments._labelled(stage(progress, 0.5, 1))
+    segments = with_labels(segments, stage(progress, 0.5, 1))
     report(progress, 1)
     return segments
+
+
+def with_labels(segments: Segments, progress: Progress | None) -> Segments:
+    """Label all cells now and keep the labels, unless there are too many."""
+    is_small = np.prod(segments._shape(segments.bin_level)) <= KEPT_CELLS
+    return segments._labelled(progress) if is_small else segments
 
 
 def _nearest(rows: Array, centers: Array) -> Array:

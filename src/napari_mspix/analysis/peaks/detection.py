@@ -10,6 +10,7 @@ from napari_mspix.analysis.peaks.noise import least_point, one_ion
 from napari_mspix.analysis.peaks.picked import run_sums
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.engine.intervals import midpoints
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis, ascending_order, is_uneven
 from napari_mspix.model.errors import MassImageError
@@ -20,6 +21,7 @@ from napari_mspix.model.window import Window
 _WIDE_GAP, _FEW_CHANNELS = 0.5, 32
 
 
+@checked
 @dataclass(frozen=True)
 class Peak:
     """One peak of a spectrum.
@@ -63,6 +65,7 @@ class _Measured(float):
     """The default of `merge_ppm`, told by its type from a value that was given."""
 
 
+@checked
 def find_peaks(
     spectrum: Spectrum,
     *,
@@ -158,6 +161,7 @@ def strongest(peaks: Iterable[Peak], count: int | None = None) -> list[Peak]:
     return sorted(peaks, key=lambda peak: -peak.strength)[:count]
 
 
+@checked
 def peak_selections(image: MassImage, peaks: Iterable[Peak]) -> list[Selection]:
     """Return the peaks' windows or, if the image's channels have names, the names of those in them.
 

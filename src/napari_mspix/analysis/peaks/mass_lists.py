@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from napari_mspix.chemistry.targets import Target, formula_target, parse_mz, with_tolerance
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.tables import Row, Table, is_number, open_table, pasted_table
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.limits import check_limit
 from napari_mspix.model.window import Window
@@ -51,6 +52,7 @@ class _Columns:
         return "" if is_missing else text
 
 
+@checked
 def read_mass_list(
     path: PathLike, *, adduct: str | None = None, sheet: str | None = None
 ) -> list[Target]:
@@ -70,6 +72,7 @@ def read_mass_list(
         return _read(table, adduct)
 
 
+@checked
 def parse_mass_list(text: str, *, adduct: str | None = None) -> list[Target]:
     """Do what `read_mass_list` does, for pasted text.
 

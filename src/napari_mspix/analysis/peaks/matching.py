@@ -8,8 +8,10 @@ import numpy as np
 
 from napari_mspix.analysis.peaks.detection import Peak
 from napari_mspix.chemistry.targets import Target
+from napari_mspix.model.arguments import checked
 
 
+@checked
 @dataclass(frozen=True)
 class Match:
     """A target and its peak. `error_ppm` is positive when the peak lies above the target."""
@@ -19,6 +21,7 @@ class Match:
     error_ppm: float
 
 
+@checked
 def match_peaks(
     targets: Iterable[Target],
     peaks: Sequence[Peak],

@@ -15,16 +15,18 @@ from napari_mspix.engine.windows import WindowSet
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.spreadsheets import save_table
 from napari_mspix.formats.shared.reading import PathLike
+from napari_mspix.model.arguments import Count, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi, check_roi
+from napari_mspix.model.roi import Roi
 
 #: By default, the most values (pixels times windows) that are kept of one ROI.
 MAX_VALUES = 2**24
 
 
+@checked
 @dataclass(frozen=True, eq=False)
 class Comparison:
     """Two ROIs compared, with one value in each array for each window.
@@ -71,18 +73,19 @@ class Comparison:
         return save_table(header, zip(*columns, strict=True), path, overwrite=overwrite)
 
 
+@checked
 def compare_rois(
     image: MassImage,
-    first: Roi,
-    second: Roi,
+    first: Roi | None,
+    second: Roi | None,
     windows: Sequence[Selection],
     *,
     normalize: Normalize = None,
-    max_pixels: int | None = None,
-    seed: int = 0,
+    max_pixels: float | None = None,
+    seed: Count = 0,
     progress: Progress | None = None,
 ) -> Comparison:
-    """Compare the sampled pixels of two ROIs in each window.
+    """Compare the sampled pixels of two ROIs in each window. None is the whole image.
 
     Parameters
     ----------
@@ -104,13 +107,12 @@ def compare_rois(
     normalizer = normalizer_of(image.source.info, normalize)
     if max_pixels is None:
         max_pixels = MAX_VALUES // max(len(given), 1)
-    if max_pixels < 1:
+    if not max_pixels >= 1:
         raise MassImageError("max_pixels must be at least 1.")
     channels = WindowSet.of(image.source.info, given)
-    tables: list[_Table] = []
+    tables: list[_RoiValues] = []
     for name, roi, start in (("first", first, 0.0), ("second", second, 0.45)):
-        check_roi(roi)
-        reader = _Reader(image, roi or Roi.rectangle((0, 0), image.shape), channels, normalizer)
+        reader = _RoiReader(image, roi or Roi.rectangle((0, 0), image.shape), channels, normalizer)
         tables.append(
             reader.read(max_pixels, [seed, len(tables)], stage(progress, start, start + 0.45))
         )
@@ -128,7 +130,7 @@ def compare_rois(
 
 
 @dataclass
-class _Table:
+class _RoiValues:
     """The sums over all of an ROI's pixels, and the values of some of them."""
 
     sums: Array
@@ -140,19 +142,19 @@ class _Table:
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _RoiReader:
     image: MassImage
     roi: Roi
     windows: WindowSet
     normalizer: Normalizer | None
 
-    def read(self, limit: int, seed: list[int], progress: Progress) -> _Table:
+    def read(self, limit: float, seed: list[int], progress: Progress) -> _RoiValues:
         extent, share = self.roi.extent(self.image.shape), 1.0
         bands = tiling.bands(self.image.source.info, extent)
         if extent.size > limit:
             share = limit / max(sum(parallel.imap(self._count, bands, stage(progress, 0, 0.2))), 1)
             progress = stage(progress, 0.2, 1)
-        whole = _Table(np.zeros(len(self.windows)), [])
+        whole = _RoiValues(np.zeros(len(self.windows)), [])
         for part in parallel.imap(lambda band: self._band(band, share, seed), bands, progress):
             whole.sums += part.sums
             whole.rows += part.rows
@@ -163,8 +165,8 @@ class _Reader:
         sampled = self.image.source.sampled
         return sum(int(np.count_nonzero(mask & sampled(at))) for at, mask in self.roi.pieces(band))
 
-    def _band(self, band: Region, share: float, seed: list[int]) -> _Table:
-        table = _Table(np.zeros(len(self.windows)), [])
+    def _band(self, band: Region, share: float, seed: list[int]) -> _RoiValues:
+        table = _RoiValues(np.zeros(len(self.windows)), [])
         random = np.random.default_rng([*seed, band.top])
         for region, mask in self.roi.pieces(band):
             inside = mask & self.image.source.sampled(region)

@@ -13,6 +13,7 @@ from napari_mspix.formats.mspix.parts import ARRAYS, MZ, TOTALS, Parts, loose_fi
 from napari_mspix.formats.mspix.source import MspixSource
 from napari_mspix.formats.shared.reading import PathLike, identify
 from napari_mspix.formats.shared.text import marked_encoding
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import EntryError, MassImageError, naming, recorded_warnings, warn
@@ -25,6 +26,7 @@ _SAMPLE_ROWS = 8
 _LOST_MZ = f"{MZ}, which held the m/z of each entry, is missing."
 
 
+@checked
 def validate(path: PathLike, *, progress: Progress | None = None) -> list[str]:
     """Read a whole mspix, and return how it departs from its specification.
 
@@ -64,7 +66,7 @@ def warn_about_totals(source: MspixSource) -> None:
         left = (columns - width) // 2
         tops = np.unique(np.linspace(0, rows - 1, _SAMPLE_ROWS).astype(int)).tolist()
         regions = [Region(top, top + 1, left, left + width) for top in tops]
-    tally = _Tally(source)
+    tally = _PlainTotals(source)
     for block in (block for region in regions for block in source.blocks(region)):
         tally.add(block)
     if _lost_mz(source):
@@ -75,7 +77,7 @@ def warn_about_totals(source: MspixSource) -> None:
         warn(info.path, "its stored totals are missing or wrong; ours come from its entries.")
 
 
-class _Tally:
+class _PlainTotals:
     """Totals taken with plain numpy, so that opening a file needs no kernel compiled for it."""
 
     def __init__(self, source: MspixSource) -> None:
@@ -118,7 +120,7 @@ class _Tally:
 
 
 def _content(source: MspixSource, progress: Progress | None) -> Iterator[str]:
-    tally = _Tally(source)
+    tally = _PlainTotals(source)
     for block in source.blocks(Region.whole(source.info.shape)):
         tally.add(block)
         report(progress, block.region.bottom, source.info.shape[0])

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, cast
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.source import Source
@@ -17,6 +18,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 Paths: TypeAlias = PathLike | Sequence[PathLike]
 
 
+@checked
 def open(
     path: Paths, *, image: int = 0, progress: Progress | None = None, **options: Any
 ) -> MassImage:
@@ -66,6 +68,7 @@ class Opener:
         return source
 
 
+@checked
 def list_images(path: Paths, *, progress: Progress | None = None, **options: Any) -> list[str]:
     """Describe each image in a file. Open number k with ``open(path, image=k)``."""
     reader, found, target = _identify_all(path)

@@ -10,12 +10,14 @@ from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.formats import table
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.roi import Roi, check_roi
+from napari_mspix.model.roi import Roi
 from napari_mspix.model.source import Source
 
 
+@checked
 def write(
     image: MassImage,
     path: PathLike,
@@ -66,6 +68,7 @@ def write(
     return target
 
 
+@checked
 def view_of(
     image: MassImage,
     roi: Roi | None = None,
@@ -74,9 +77,6 @@ def view_of(
     bin_da: float | None = None,
 ) -> Source:
     """Return what `write` would write, given these arguments."""
-    if not isinstance(image, MassImage):
-        raise MassImageError(f"Expected a MassImage to write, not a {type(image).__name__}.")
-    check_roi(roi)
     if peaks is not None and bin_da is not None:
         raise MassImageError("Give either peaks or bin_da, not both.")
 
