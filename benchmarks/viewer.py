@@ -14,17 +14,18 @@ import napari_mspix as nm
 from benchmarks.datasets import GIGA, windows
 from benchmarks.harness import Run, seconds
 from napari_mspix.plugin import settle
-from napari_mspix.plugin.jobs import Jobs
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.pyramid import Pyramid
-from napari_mspix.plugin.layers.workspace import Workspace, workspace
+from napari_mspix.plugin.layers.computed import ImageBinding
+from napari_mspix.plugin.layers.link import link_of
+from napari_mspix.plugin.state import ions
+from napari_mspix.plugin.state.jobs import Jobs
+from napari_mspix.plugin.state.pyramid import Pyramid
 
 #: Every way into our code on the main thread. Their times include what they ask of napari.
 _ENTRY_POINTS = (
-    (Exploration, "select"),
+    (ions, "select"),
     (Jobs, "_on_finished"),
     (Pyramid, "view"),
-    (Workspace, "_on_sliced"),
+    (ImageBinding, "_on_sliced"),
 )
 
 
@@ -37,8 +38,8 @@ def run(bench: Run) -> None:
         viewer = napari.Viewer()
         viewer.window.resize(1366, 768)
         viewer.open(path, plugin="napari-mspix")
-        exploration, camera = workspace(viewer).current, viewer.scene.camera
-        exploration.select(chosen[0])
+        exploration, camera = link_of(viewer).workspace.current, viewer.scene.camera
+        ions.select(exploration, chosen[0])
         settle(viewer)
         worst_first = max(stalls)
         stalls.clear()
@@ -46,7 +47,7 @@ def run(bench: Run) -> None:
 
         def drag(part: list[nm.Window]) -> None:
             for window in part:
-                exploration.select(window)
+                ions.select(exploration, window)
                 _wait(30)
 
         drag(chosen[1::2])

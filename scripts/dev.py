@@ -2,6 +2,7 @@
 
     python scripts/dev.py run [FILE ...]   open files, or the sample, in napari
     python scripts/dev.py test [ARG ...]   run the tests; arguments go to pytest
+    python scripts/dev.py test-next        run the widget tests on the next napari
     python scripts/dev.py lint             ruff, mypy, import-linter and the manifest check
     python scripts/dev.py bench [ARG ...]  run the benchmarks
 
@@ -37,6 +38,8 @@ QT_PACKAGES = [
     "libxkbcommon-x11-0",
 ]
 XVFB_PACKAGES = ["xauth", "xvfb"]
+NEXT_NAPARI = "0.10.0rc1"
+PIP = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
 
 
 def main(command: str = "", *arguments: str) -> int:
@@ -46,8 +49,11 @@ def main(command: str = "", *arguments: str) -> int:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if command == "run":
         return run(list(arguments))
-    if command == "test":
+    if command in ("test", "test-next"):
         install("dev")
+        if command == "test-next":
+            use_next_napari()
+            arguments = ("tests/plugin", "--ignore=tests/plugin/state", *arguments)
         return call(
             *screen(virtual=True),
             BIN / "pytest",
@@ -95,10 +101,20 @@ def install(extra: str) -> None:
             install_system(["python3-venv"])
         venv.create(VENV, with_pip=True, clear=True, symlinks=os.name != "nt")
     print(f"Installing into {VENV}; the first time takes a few minutes.", flush=True)
-    pip = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
-    if call(*pip, "--no-compile", "--editable", f".[{extra}]"):
+    if call(*PIP, "--no-compile", "--editable", f".[{extra}]"):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
+
+
+def use_next_napari() -> None:
+    """Put another napari in front of the environment's own, whose dependencies it shares."""
+    folder = VENV / f"napari-{NEXT_NAPARI}"
+    options = ("--no-compile", "--no-deps", "--upgrade", "--target", folder)
+    if not (folder / "napari").is_dir() and call(*PIP, *options, f"napari=={NEXT_NAPARI}"):
+        sys.exit("The installation failed; pip's message is above.")
+    os.environ["PYTHONPATH"] = str(folder)
+    if call(BIN / "python", "-c", f"import napari; exit(napari.__version__ != '{NEXT_NAPARI}')"):
+        sys.exit(f"napari {NEXT_NAPARI} is in {folder}, but is not the one that Python finds.")
 
 
 def screen(virtual: bool) -> list[str]:

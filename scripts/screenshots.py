@@ -5,6 +5,7 @@ from pathlib import Path
 import napari
 
 from napari_mspix.plugin import settle, show_explorer
+from napari_mspix.plugin.state import ions
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -27,10 +28,12 @@ def main() -> None:
         explorer.bar.mz.value = formula
         explorer.bar.mz.native.returnPressed.emit()
         settle(viewer)
-        exploration.ions.keep()
-    shapes = exploration.rois.shapes_layer()
+        ions.keep(exploration)
+    explorer.rois.draw["ellipse"].native.click()
+    shapes = viewer.layers["ROIs"]
+    shapes.mode = "pan_zoom"
     shapes.add_ellipses([[(160, 224), (25, 35)], [(240, 108), (14, 20)]])
-    exploration.select(exploration.window, show=False)
+    ions.select(exploration, exploration.document.window, show=False)
     explorer.tabs.setCurrentWidget(explorer.rois)
     save("explorer.png")
 

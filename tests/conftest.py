@@ -47,6 +47,13 @@ def cache_folder(tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def recovery_folder(tmp_path_factory, monkeypatch):
+    folder = tmp_path_factory.mktemp("recovery")
+    monkeypatch.setenv("NAPARI_MSPIX_RECOVERY", str(folder))
+    return folder
+
+
+@pytest.fixture(autouse=True)
 def _no_network(monkeypatch):
     lookup = socket.getaddrinfo
 

@@ -27,7 +27,7 @@ UNSUITABLE = [
     *([], [None], ["text"], [-1, -1], [[1, 2], [3]], np.ones(3), np.diag([0.0, 0.0, 1.0])),
 ]
 #: Tested beside the code that they belong to.
-ELSEWHERE = {"KeptIon", "SavedSource", "SavedWork", "Shape", "Window", "named_rois"}
+ELSEWHERE = {"KeptIon", "SavedSource", "SavedWork", "Shape", "Window"}
 ELSEWHERE |= {"is_saved_work", "load_work", "save_work"}
 OPERATORS = ("__call__", "__and__", "__or__", "__sub__")
 

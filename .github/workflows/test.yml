@@ -30,6 +30,9 @@ jobs:
         if: runner.os == 'Linux' && matrix.python == '3.11'
         run: python scripts/dev.py lint
       - run: python scripts/dev.py test
+      - name: The widgets on the next napari
+        if: runner.os == 'Linux' && matrix.python == '3.11'
+        run: python scripts/dev.py test-next
 
   install:
     runs-on: ubuntu-latest

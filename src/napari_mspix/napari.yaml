@@ -89,7 +89,7 @@ contributions:
       filename_extensions: [.mzMLb]
     - command: napari-mspix.write_ome_tiff
       display_name: Ion images as OME-TIFF
-      layer_types: [image+]
+      layer_types: [image*, labels*]
       filename_extensions: [.ome.tif, .ome.tiff]
   sample_data:
     - command: napari-mspix.sample

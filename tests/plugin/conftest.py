@@ -6,7 +6,8 @@ from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix.plugin import add_mass_image, show_explorer
-from napari_mspix.plugin.layers.workspace import workspace
+from napari_mspix.plugin.layers.link import link_of
+from napari_mspix.plugin.state import rois
 from napari_mspix.plugin.widgets import parts
 from tests.images import random_cube, write_mspix
 
@@ -15,8 +16,8 @@ class Driver:
     """A real viewer, and what a user does to it."""
 
     def __init__(self, viewer, qtbot):
-        self.viewer, self.qtbot, self.space = viewer, qtbot, workspace(viewer)
-        self.errors = []
+        self.viewer, self.qtbot, self.link = viewer, qtbot, link_of(viewer)
+        self.space, self.errors = self.link.workspace, []
 
     @property
     def explorer(self):
@@ -26,12 +27,39 @@ class Driver:
     def current(self):
         return self.space.current
 
+    @property
+    def document(self):
+        return self.current.document
+
+    @property
+    def scene(self):
+        return self.link.scenes[self.current]
+
+    @property
+    def live(self):
+        """The layer of the current ion."""
+        return self.scene.current_ion.layer
+
+    @property
+    def kept(self):
+        return [self.scene.bindings[record.key].layer for record in self.document.kept]
+
+    @property
+    def shapes(self):
+        """The layer that ROIs are drawn in."""
+        key = rois.drawing_of(self.current)
+        return self.scene.bindings[key].layer
+
+    @property
+    def spectra(self):
+        return [self.current.results.get(roi.key) for roi in self.document.areas]
+
     def settle(self):
         """Wait until all background work has ended and the canvas has been drawn."""
         for _ in range(2):
-            self.qtbot.waitUntil(lambda: self.space.jobs.idle, timeout=120_000)
+            self.qtbot.waitUntil(lambda: self.link.idle, timeout=100_000)
             self.qtbot.wait(20)
-        self.qtbot.waitUntil(lambda: self.space.jobs.idle, timeout=120_000)
+        self.qtbot.waitUntil(lambda: self.link.idle, timeout=100_000)
 
     def open(self, path):
         layers = self.viewer.open(path, plugin="napari-mspix")
@@ -71,7 +99,7 @@ class Driver:
         """Return the canvas widget, and where a pixel of the current image is on it."""
         canvas, camera = self.viewer.window._qt_viewer.canvas.native, self.viewer.scene.camera
         y, x = (
-            self.current.layers[0].data_to_world((row, column)) - np.array(camera.center[-2:])
+            self.scene.reference.data_to_world((row, column)) - np.array(camera.center[-2:])
         ) * camera.zoom
         return canvas, QPoint(round(canvas.width() / 2 + x), round(canvas.height() / 2 + y))
 

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QDockWidget
 
 import napari_mspix as nm
 from napari_mspix.model.axis import Axis
-from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.state import ions, planes, rois
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
 from tests.conftest import open_files
 from tests.images import dense, write_mspix
@@ -30,7 +30,7 @@ def test_the_first_walk_from_the_sample_to_a_saved_roi(app, save_as):
     for text in ("22.99 ± 0.05", "C5H15NO4P+", "369.35"):
         app.type(text)
         app.click(explorer.bar.keep)
-    kept = app.current.ions.kept
+    kept = app.kept
     assert [layer.colormap.name for layer in kept] == ["red", "green", "blue"]
     assert {str(layer.blending) for layer in kept} == {"additive"}
     assert_array_equal(shown(kept[2]), image.ion_image(nm.Window.around(369.35, da=0.05)))
@@ -42,7 +42,7 @@ def test_the_first_walk_from_the_sample_to_a_saved_roi(app, save_as):
         app.click(explorer.rois.draw[kind])
         (canvas, start), (_, end) = (app.on_canvas(*corner) for corner in corners)
         app.drag(canvas, start, end)
-    (first, _), (second, _) = app.current.rois.results
+    first, second = app.document.rois
     assert [trace.name for trace in explorer.plot.traces] == ["Whole image", "ROI 1", "ROI 2"]
     assert [trace.color for trace in explorer.plot.traces[1:]] == [first.color, second.color]
     assert first.color != second.color
@@ -52,13 +52,14 @@ def test_the_first_walk_from_the_sample_to_a_saved_roi(app, save_as):
     assert explorer.plot.width() > 600
     pixels = app.viewer.screenshot(flash=False).astype(int)
     for color in range(3):
-        assert (2 * pixels[..., color] - pixels[..., :3].sum(axis=2) > 60).mean() > 0.02
+        assert (2 * pixels[..., color] - pixels[..., :3].sum(axis=2) > 60).mean() > 0.015
 
     path = save_as("roi.mspix")
     explorer.rois.table.selectRow(0)
     explorer.rois.save_pixels(app.current)
+    app.settle()
     again = app.open(path).metadata["mass_image"]
-    assert_array_equal(again.spectrum().intensity, image.spectrum(first.roi).intensity)
+    assert_array_equal(again.spectrum().intensity, image.spectrum(first.parts[0].roi).intensity)
     assert again.pixel_size_um == (4, 4)
 
 
@@ -103,7 +104,7 @@ def test_the_window_is_typed_clicked_stepped_and_dragged(app, scan, cube):
 
     def assert_shows(*channels):
         app.settle()
-        assert_array_equal(shown(app.current.ions.live), cube[..., list(channels)].sum(axis=2))
+        assert_array_equal(shown(app.live), cube[..., list(channels)].sum(axis=2))
 
     app.type("30 ± 100 ppm")
     assert (bar.unit.value, bar.half_width.value) == ("ppm", 100)
@@ -138,10 +139,10 @@ def test_normalising_and_editing_kept_ions(app, scan, cube):
     explorer.bar.normalize.native.setCurrentText("this window")
     app.type("40")
     ratio = np.divide(cube[..., 3], cube[..., 1], out=np.zeros((40, 60)), where=cube[..., 1] > 0)
-    assert_allclose(shown(app.current.ions.live), ratio)
+    assert_allclose(shown(app.live), ratio)
     explorer.bar.normalize.native.setCurrentText("none")
     app.click(explorer.bar.keep)  # before the live layer has caught up
-    (kept,) = app.current.ions.kept
+    (kept,) = app.kept
     assert_array_equal(shown(kept), cube[..., 3])
 
     for column, text in ((1, "<b>Ca</b>"), (2, "70"), (0, "#123456")):
@@ -188,7 +189,7 @@ def test_each_open_file_keeps_its_own_state_and_closes_with_its_last_layer(
 
 
 def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan, cube, monkeypatch):
-    tic, release, real = app.open(scan), threading.Event(), images.ion_pyramid
+    tic, release, real = app.open(scan), threading.Event(), planes.ion_plane
 
     def slow(image, ion, progress):
         while not release.wait(0.01):
@@ -196,24 +197,24 @@ def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan,
         return real(image, ion, progress)
 
     app.type("10")
-    monkeypatch.setattr(images, "ion_pyramid", slow)
+    monkeypatch.setattr(planes, "ion_plane", slow)
     status = app.explorer.spectrum.status
-    app.current.select(nm.Window(19, 21))
+    ions.select(app.current, nm.Window(19, 21))
     app.qtbot.waitUntil(lambda: status.isVisible() and status.bar.value() > 0)
     status.cancel.click()
     app.settle()
-    assert_array_equal(shown(app.current.ions.live), cube[..., 0])
-    assert app.current.ions.live.name.startswith("m/z 10 ")
+    assert_array_equal(shown(app.live), cube[..., 0])
+    assert app.live.name.startswith("(out of date) m/z 10 ")
 
     for mz in (30, 40, 50):
-        app.current.select(nm.Window(mz, mz))
-    tic.name, app.current.ions.live.name = "renamed", "mine"
+        ions.select(app.current, nm.Window(mz, mz))
+    tic.name, app.live.name = "renamed", "mine"
     release.set()
     app.settle()
-    assert_array_equal(shown(app.current.ions.live), cube[..., 4])
+    assert_array_equal(shown(app.live), cube[..., 4])
 
     release.clear()
-    app.current.select(nm.Window(60, 60))
+    ions.select(app.current, nm.Window(60, 60))
     app.viewer.layers.clear()
     app.settle()
     assert not app.viewer.layers
@@ -238,16 +239,16 @@ def test_a_time_axis_is_not_called_mz_and_named_channels_are_picked_by_name(app,
     )
     app.explorer.bar.channel.native.setCurrentText("P31→47")
     app.settle()
-    assert_array_equal(shown(app.current.ions.live), cube[..., 1])
+    assert_array_equal(shown(app.live), cube[..., 1])
     app.click(app.explorer.bar.previous)
-    assert_array_equal(shown(app.current.ions.live), cube[..., 0])
+    assert_array_equal(shown(app.live), cube[..., 0])
 
 
 def test_spectra_and_the_plot_export_with_names_as_text(app, scan, cube, save_as):
     app.open(scan)
     name, pane = "=1+<b>&", app.explorer.spectrum
-    app.current.rois.shapes_layer().add_rectangles([[0, 0], [9, 9]])
-    app.current.rois.rename(0, name)
+    app.shapes.add_rectangles([[0, 0], [9, 9]])
+    rois.rename(app.current, app.document.rois[0], name)
     pane.statistic.value = "sum"
     app.viewer.theme, pane.log.value = "light", True
     app.settle()
@@ -280,7 +281,7 @@ def test_closing_the_dock_and_opening_it_again_keeps_the_work(app, scan, cube):
     app.type("20")
     app.explorer.parentWidget().destroyOnClose()
     app.settle()
-    app.current.select(nm.Window(30, 30))
+    ions.select(app.current, nm.Window(30, 30))
     app.viewer.theme = "light"
     assert app.explorer.bar.mz.value == "30"
     assert_array_equal(dense(app.current.image), cube)

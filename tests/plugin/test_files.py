@@ -1,5 +1,4 @@
 import threading
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +11,8 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QProgressDialog, QPushButt
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.formats import table
-from napari_mspix.plugin import jobs, reader
+from napari_mspix.plugin import host, reader
+from napari_mspix.plugin.state import rois
 from napari_mspix.plugin.widgets import exporting, importing, parts
 from tests.images import dense
 
@@ -38,9 +38,9 @@ def test_a_viewer_without_a_window_opens_files_and_gets_their_errors(npe2pm, sca
 
 
 def test_a_user_sees_the_cause_of_an_error_first_and_dialogs_in_the_theme(app, scan, monkeypatch):
-    monkeypatch.setattr(jobs, "user_is_present", lambda: True)
+    monkeypatch.setattr(host, "user_is_present", lambda: True)
     monkeypatch.setattr(QApplication, "activeWindow", lambda: None)  # as after a drop
-    assert jobs.main_window() is app.viewer.window._qt_window
+    assert host.main_window() is app.viewer.window._qt_window
     (scan / "indices.u16").unlink()
     assert app.open(scan) is None
     cause, path = app.take_error().splitlines()
@@ -51,19 +51,19 @@ def test_a_user_sees_the_cause_of_an_error_first_and_dialogs_in_the_theme(app, s
 def test_a_second_image_opens_beside_the_first_and_each_keeps_its_rois(
     app, scan, cube, monkeypatch
 ):
-    monkeypatch.setattr(jobs, "user_is_present", lambda: True)
+    monkeypatch.setattr(host, "user_is_present", lambda: True)
     opened = []
     for _ in range(2):
         tic = app.open(scan)
         corners = [(1.5, 2.5), (1.5, 10.5), (8.5, 10.5), (8.5, 2.5)]
-        app.current.rois.add([analysis.Shape("a", "#ff0000", "rectangle", corners)])
+        rois.add_shapes(app.current, [analysis.Shape("a", "#ff0000", "rectangle", corners)])
         app.settle()
-        assert_allclose(app.current.rois.results[0][1].intensity, cube[2:9, 3:11].mean(axis=(0, 1)))
-        opened.append((tic, app.current))
-    (left, first), (right, _) = opened
+        assert_allclose(app.spectra[0].intensity, cube[2:9, 3:11].mean(axis=(0, 1)))
+        opened.append((tic, app.current, app.shapes))
+    (left, first, shapes), (right, *_) = opened
     assert right.extent.world[0, 1] > left.extent.world[1, 1] + 3
     assert app.viewer.scene.camera.center[-1] > left.extent.world[1, 1]
-    app.viewer.layers.selection.active = first.rois.layer
+    app.viewer.layers.selection.active = shapes
     assert app.current is first
 
 
@@ -73,10 +73,9 @@ def test_a_name_without_a_suffix_gets_that_of_the_chosen_kind(qtbot, scan, monke
         dialog.selectFile("crop")
         return True
 
-    exploration = SimpleNamespace(image=SimpleNamespace(path=scan))
     monkeypatch.setattr(QFileDialog, "exec", answer)
     kinds = "mspix (*.mspix);;imzML (*.imzML)"
-    assert parts.ask_save_path(None, exploration, ".mspix", kinds).name == "crop.imzML"
+    assert parts.ask_save_path(None, scan, ".mspix", kinds).name == "crop.imzML"
 
 
 def test_layers_save_in_every_format_and_shapes_crop_them(app, scan, cube, tmp_path):
@@ -130,7 +129,7 @@ def test_a_slow_read_or_write_shows_a_dialog_that_cancels_it(qtbot):
 
     QTimer.singleShot(0, cancel)
     with pytest.raises(nm.Cancelled):
-        jobs.wait_for("Writing", endless)
+        host.wait_for("Writing", endless)
 
 
 @pytest.mark.filterwarnings("ignore::napari_mspix.MassImageWarning")

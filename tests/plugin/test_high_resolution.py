@@ -20,9 +20,9 @@ def test_peaks_are_drawn_whole_stepped_through_filtered_and_thinned(app, tmp_pat
 
     app.type(f"{peaks[4].mz:.5f} ± 3 ppm")
     window = nm.Window.around(round(peaks[4].mz, 5), ppm=3)
-    assert_array_equal(app.current.ions.live.data[0], image.read(window))
+    assert_array_equal(app.live.data[0], image.read(window))
     app.click(app.explorer.bar.next)
-    assert app.current.window == peaks[5].window
+    assert app.document.window == peaks[5].window
 
     panel.share.value = 50
     app.settle()
@@ -32,7 +32,7 @@ def test_peaks_are_drawn_whole_stepped_through_filtered_and_thinned(app, tmp_pat
     panel.table.sortByColumn(1, Qt.SortOrder.DescendingOrder)
     panel.table.selectRow(0)
     inside = [peak for peak in common if 300 <= peak.mz <= 600]
-    assert app.current.window == max(inside, key=lambda peak: peak.strength).window
+    assert app.document.window == max(inside, key=lambda peak: peak.strength).window
     assert panel.summary.text() == f"{len(inside)} of {len(common)} peaks"
 
 
@@ -56,23 +56,23 @@ def test_drift_is_shown_corrected_saved_and_undone(app, tmp_path, few_exact, sav
     other, *references = data.ions[(np.arange(100) % 10 > 1) & (data.shares > 0.75)][:6]
     app.type(f"{other} ± 2 ppm")
     live, pane = (
-        app.current.ions.live,
+        app.live,
         dock.show_analysis(app.viewer, "calibration").calibration.drift,
     )
     holes = np.count_nonzero(live.data[0] == 0)
     pane.references.value = "; ".join(map(str, references))
     app.click(pane.error)
     errors = app.viewer.layers[-1]
-    assert np.nanstd(errors.data) > 2
+    assert np.nanstd(errors.data[0]) > 2
     app.click(pane.correct)
-    assert np.nanstd(errors.data) < 1
+    assert np.nanstd(errors.data[0]) < 1
     assert "other ions went from 2." in pane.summary.text()
     assert np.count_nonzero(live.data[0] == 0) < holes - 40
 
     corrected, path = live.data[0].compute(), save_as("a.mspix.json")
-    app.click(app.explorer.file.save)
+    app.click(app.explorer.file.save_work)
     app.click(pane.undo)
     assert np.count_nonzero(live.data[0] == 0) == holes
     app.viewer.layers.clear()
     app.open(path)
-    assert_array_equal(app.current.ions.live.data[0], corrected)
+    assert_array_equal(app.live.data[0], corrected)

@@ -6,13 +6,14 @@ import threading
 import psutil
 
 import napari_mspix as nm
-from napari_mspix.plugin.layers.pyramid import Pyramid
+from napari_mspix.plugin.state.pyramid import Pyramid
 
 CLOSE_WHILE_BUSY = """
 import sys, threading, napari
 from qtpy.QtCore import QTimer
 from napari_mspix.engine import index
-from napari_mspix.plugin.layers.workspace import workspace
+from napari_mspix.plugin.layers.link import link_of
+from napari_mspix.plugin.state.analyses import build_index
 
 started = threading.Event()
 def endless(source, folder, progress):
@@ -23,7 +24,7 @@ index.build = endless
 
 viewer = napari.Viewer()
 viewer.open(sys.argv[1], plugin="napari-mspix")
-workspace(viewer).current.build_index()
+build_index(link_of(viewer).workspace.current)
 assert started.wait(100)
 QTimer.singleShot(0, viewer.window._qt_window.close)
 napari.run()
@@ -47,7 +48,7 @@ def test_a_thousand_drags_and_many_openings_leave_nothing_behind(app, scan):
     for _ in range(5):
         app.viewer.layers.remove(app.open(scan))
     app.settle()
-    assert app.current.ions.live.metadata["ion"].window == nm.Window(59.95, 74.95)
+    assert app.live.metadata["ion"].window == nm.Window(59.95, 74.95)
     assert threading.active_count() <= before[0]
     assert alive(Pyramid) <= before[1]
     assert alive(nm.MassImage) <= before[2]

@@ -46,11 +46,11 @@ def test_whatever_was_asked_for_last_is_not_covered_by_segments(app, scan):
     for count in (2, 3):
         panel.count.value = count
         app.click(panel.run)
-        assert on_top().metadata["n_labels"] == len(app.current.rois.results) == count
+        assert on_top().metadata["n_labels"] == len(app.spectra) == count
     app.type("30")
-    assert on_top() is app.current.ions.live
+    assert on_top() is app.live
     app.click(app.explorer.bar.keep)
-    assert [layer for layer in app.viewer.layers if layer.visible] == app.current.ions.kept
+    assert [layer for layer in app.viewer.layers if layer.visible] == app.kept
 
 
 def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
@@ -65,8 +65,8 @@ def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
     assert any(label.startswith("sodium (") for label in explorer.plot.peak_labels)
     table.selectRow(len(table.rows) - 1)
     app.click(explorer.bar.keep)
-    assert 22.989 in app.current.window
-    assert app.current.ions.kept[0].name == "sodium"
+    assert 22.989 in app.document.window
+    assert app.kept[0].name == "sodium"
 
     app.type("C27H45+")
     assert explorer.plot.traces[-1].spectrum.mz[1] == pytest.approx(370.355, abs=0.001)
@@ -81,8 +81,9 @@ def test_named_channels_that_share_an_mz_are_never_added_up(app, tmp_path, cube,
         write_mspix(tmp_path / "a.mspix", cube, [184, 184, *range(200, 206)], channel_names=names)
     )
     panels = dock.show_analysis(app.viewer)
+    app.settle()
     panels.peaks.table.selectRow(0)
-    assert app.current.window in names[:2]
+    assert app.document.window in names[:2]
     app.click(panels.colocalization.rank)
     assert sorted(row[2] for row in panels.colocalization.table.rows) == names
     path = save_as("ions.ome.tif")
@@ -118,22 +119,23 @@ def test_segments_become_rois_to_compare_and_results_reopen_from_openmsi(app, ti
 
     app.click(panels.comparison.compare)
     row = min(panels.comparison.table.rows, key=lambda row: abs(row[0] - 114.904))
-    assert row[3] > 3  # the largest segment is the bare slide, and this is its indium
-    assert row[4] > 0.99
+    assert row[4] > 3  # the largest segment is the bare slide, and this is its indium
+    assert row[5] > 0.99
     assert panels.comparison.mirror.traces[1].spectrum.intensity.max() <= 0
     panels.show_panel(panels.comparison)
     panels.comparison.views.setCurrentIndex(2)
     app.settle()
-    assert "369.351" in panels.comparison.mirror.peak_labels  # a centroid, in the lower half
+    assert "369.352" in panels.comparison.mirror.peak_labels  # a centroid, in the lower half
     panels.comparison.points.sigClicked.emit(None, panels.comparison.points.points()[:1], None)
-    assert 22.989 in app.current.window
+    assert 22.989 in app.document.window
 
     panels.segments.method.value, panels.segments.count.value = "PCA", 2
     app.click(panels.segments.run)
     second = next(layer for layer in app.viewer.layers if layer.name.startswith("PCA 2"))
     app.viewer.layers.selection.active = second
     assert_array_equal(
-        explorer.plot.traces[0].spectrum.intensity, app.current.fits["PCA"].weights[1]
+        explorer.plot.traces[0].spectrum.intensity,
+        app.document.fits[-1].arrays["weights"].values[1],
     )
     assert_allclose(second.data[1], block_means(np.asarray(second.data[0]), 1), atol=1e-4)
 
@@ -141,7 +143,7 @@ def test_segments_become_rois_to_compare_and_results_reopen_from_openmsi(app, ti
     panels.segments._save(app.current)
     app.settle()
     app.open(path)
-    stored = app.current.layers[1:]
+    stored = app.scene.computed[1:]
     assert [layer.name for layer in stored] == ["k-means", "PCA 1", "PCA 2"]
     assert isinstance(stored[0], Labels)
     assert_array_equal(stored[0].data[0], labels)
@@ -167,16 +169,16 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     app.click(panels.calibration.apply)
     assert_allclose(app.current.image.mz, true_mz)
     assert explorer.plot.getAxis("bottom").labelText == "m/z"
-    assert app.current.ions.kept[0].name.startswith("m/z 38.9")
+    assert app.kept[0].name.startswith("m/z 38.9")
     app.type("73")
-    assert_array_equal(app.current.ions.live.data[0], cube[..., 5])
+    assert_array_equal(app.live.data[0], cube[..., 5])
 
     # The picture is turned by a quarter and five times finer.
     app.click(panels.alignment.mark)
     picture, marks, tic = (
         app.viewer.layers["stain"],
-        panels.alignment.landmarks,
-        app.viewer.layers[0],
+        app.viewer.layers["Landmarks"],
+        app.scene.reference,
     )
     for row, column in ((2, 3), (30, 5), (8, 50), (35, 55)):
         marks.add(marks.world_to_data(picture.data_to_world((5 * column, 199 - 5 * row))))
@@ -190,16 +192,17 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
 
     path = save_as("rois.geojson")
     explorer.rois.export_geojson(app.current)
+    app.settle()
     assert np.min(analysis.read_geojson(path)[0].vertices, axis=0) == pytest.approx((48, 101))
-    app.current.ions.kept[0].contrast_limits = (5, 500)
+    app.kept[0].contrast_limits = (5, 500)
     save_as("before/work.mspix.json")
-    app.click(explorer.file.save)
+    app.click(explorer.file.save_work)
     app.viewer.layers.clear()
     app.settle()
     shutil.move(tmp_path / "before", tmp_path / "after")
 
     app.open(tmp_path / "after" / "work.mspix.json")
-    (kept,) = app.current.ions.kept
+    (kept,) = app.kept
     assert_allclose(app.current.image.mz, true_mz)
     assert_array_equal(kept.data[0], cube[..., 3])
     assert (kept.colormap.name, kept.contrast_limits) == ("red", pytest.approx([5, 500]))

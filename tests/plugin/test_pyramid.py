@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix.plugin import add_ion_layer
-from napari_mspix.plugin.layers import images, pyramid
+from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.state import pyramid
 from tests.images import block_means, write_mspix
 
 
@@ -29,7 +30,7 @@ def test_zooming_reads_only_in_workers_and_ends_on_exact_values(app, sparse, mon
     path, cube = sparse
     app.open(path)
     app.type("23")
-    live, camera = app.current.ions.live, app.viewer.scene.camera
+    live, camera = app.live, app.viewer.scene.camera
     assert isinstance(live.data[0], da.Array)
     assert live.data_level == 1 or live.contrast_limits[1] < 1
 
@@ -70,20 +71,20 @@ def test_tiles_requested_while_the_canvas_paints_repaint_nothing_meanwhile(app, 
     assert_allclose(blurred[0, 0], tic.data[level][0, 0], rtol=1e-6)
 
 
-def test_an_adjusted_contrast_is_kept_in_proportion_and_a_huge_locked_level_is_refused(
+def test_an_adjusted_contrast_stays_at_every_level_and_a_huge_locked_level_is_refused(
     app, sparse, monkeypatch
 ):
     tic = app.open(sparse[0])
     tic.locked_data_level = 2
     app.settle()
-    tic.contrast_limits = (0, tic.contrast_limits[1] / 2)
+    tic.contrast_limits = (0, 0.125)
     tic.locked_data_level = 0
     app.settle()
-    assert tic.contrast_limits[1] == pytest.approx(pyramid.pyramid_of(tic).limits(0, 99.5)[1] / 2)
+    assert tuple(tic.contrast_limits) == (0, 0.125)
 
     tic.locked_data_level = 2
-    for module in ("pyramid", "workspace"):
-        monkeypatch.setattr(f"napari_mspix.plugin.layers.{module}.MAX_VIEW_CELLS", 2_000_000)
+    for module in ("state.pyramid", "layers.link"):
+        monkeypatch.setattr(f"napari_mspix.plugin.{module}.MAX_VIEW_CELLS", 2_000_000)
     tic.locked_data_level = 0
     app.settle()
     assert tic.locked_data_level is None

@@ -60,7 +60,7 @@ def test_labels_on_a_coarser_grid_are_rois(tic):
 
 
 def test_the_table_and_spectra_follow_every_edit(app, scan, cube):
-    tic, table, tracker = app.open(scan), app.explorer.rois.table, app.current.rois
+    tic, table = app.open(scan), app.explorer.rois.table
     shapes = app.viewer.add_shapes(scale=tic.scale, units=tic.units)
     shapes.add_rectangles([[[0, 0], [9, 9]], [[20, 20], [21, 23]]])
     app.settle()
@@ -89,7 +89,7 @@ def test_the_table_and_spectra_follow_every_edit(app, scan, cube):
     labels.data_setitem((np.array([1, 2]), np.array([3, 4])), 5)
     app.settle()
     assert [row[1:3] for row in table.rows] == [("Label 5", 2)]
-    assert_array_equal(tracker.results[0][1].intensity, cube[[1, 2], [3, 4]].max(axis=0))
+    assert_array_equal(app.spectra[0].intensity, cube[[1, 2], [3, 4]].max(axis=0))
     labels.undo()
     app.settle()
     assert not table.rows

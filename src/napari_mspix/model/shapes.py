@@ -3,18 +3,19 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Literal, Self
+from itertools import groupby, pairwise
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.model.affine import Rows, as_affine, as_rows, transform
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
 
-_FEWEST_VERTICES = {"rectangle": 4, "ellipse": 4, "polygon": 3, "line": 2, "path": 2}
+FEWEST_VERTICES = {"rectangle": 4, "ellipse": 4, "polygon": 3, "line": 2, "path": 2}
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,12 @@ class Shape:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "vertices", as_rows(self.vertices))
+        if not isinstance(self.holes, Iterable):
+            raise MassImageError(f"A shape's holes are a list of polygons, not {self.holes!r}.")
         object.__setattr__(self, "holes", tuple(as_rows(hole) for hole in self.holes))
-        if not re.fullmatch(r"#(?:[0-9a-fA-F]{2}){3,4}", str(self.color)):
-            raise MassImageError(f'A colour is written like "#ff8000", not {self.color!r}.')
-        if (fewest := _FEWEST_VERTICES.get(self.kind)) is None:
-            raise MassImageError(f"A shape is a {', '.join(_FEWEST_VERTICES)}; not {self.kind!r}.")
+        check_color(self.color)
+        if (fewest := FEWEST_VERTICES.get(str(self.kind))) is None:
+            raise MassImageError(f"A shape is a {', '.join(FEWEST_VERTICES)}; not {self.kind!r}.")
         if len(self.vertices) < fewest or (fewest == 4 and len(self.vertices) > 4):
             raise MassImageError(f"A {self.kind} cannot have {len(self.vertices)} vertices.")
         if self.holes and (self.kind != "polygon" or min(map(len, self.holes)) < 3):
@@ -76,6 +78,18 @@ class Shape:
         detours = [point for hole in self.holes for point in (*first, *hole, hole[0])]
         return np.array([*self.vertices, *detours, *(first if self.holes else ())])
 
+    @classmethod
+    def from_outline(cls, name: str, color: str, kind: Any, outline: Array) -> Self:
+        """Undo `outline`. A polygon whose detours were pulled apart stays as it is drawn."""
+        returns = np.flatnonzero((outline == outline[0]).all(axis=1)).tolist()
+        if kind == "polygon" and len(returns) > 2 and returns[-1] == len(outline) - 1:
+            outer, *detours = (outline[a:b] for a, b in pairwise(returns))
+            if len(outer) > 2 and all(len(d) > 4 and (d[1] == d[-1]).all() for d in detours):
+                return cls(
+                    name, color, kind, as_rows(outer), tuple(as_rows(d[1:-1]) for d in detours)
+                )
+        return cls(name, color, kind, as_rows(outline))
+
     def transformed(self, affine: ArrayLike) -> Self:
         """Return the shape after a 3 × 3 matrix, such as `Alignment.affine`."""
         matrix = as_affine(affine)
@@ -83,12 +97,23 @@ class Shape:
         return replace(self, vertices=vertices, holes=tuple(holes))
 
 
+def check_color(color: str) -> None:
+    if not re.fullmatch(r"#(?:[0-9a-fA-F]{2}){3,4}", str(color)):
+        raise MassImageError(f'A colour is written like "#ff8000", not {color!r}.')
+
+
+@checked
 def named_rois(shapes: Iterable[Shape]) -> dict[str, Roi]:
     """Return one ROI for each name: all the shapes that have it."""
     parts: dict[str, list[Roi]] = {}
     for shape in shapes:
         parts.setdefault(shape.name, []).append(shape.roi)
     return {name: Roi.union(rois) for name, rois in parts.items()}
+
+
+def consecutive_parts(shapes: Iterable[Shape]) -> list[list[Shape]]:
+    """Gather shapes that follow one another with one name and colour, as a multipolygon's do."""
+    return [list(parts) for _, parts in groupby(shapes, lambda shape: (shape.name, shape.color))]
 
 
 def _stroke(start: Array, end: Array) -> Roi:

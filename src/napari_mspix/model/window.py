@@ -20,6 +20,8 @@ class Window:
     high: float
     #: Where its peak lies, if it was made for one. It labels results, and selects nothing.
     centroid: float | None = field(default=None, kw_only=True, compare=False, repr=False)
+    #: Its half-width in ppm, if it was given so. That too only labels it.
+    ppm: float | None = field(default=None, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         low, high = _number(self.low), _number(self.high)
@@ -46,7 +48,7 @@ class Window:
             raise MassImageError("Give a window's half-width as either ppm or da.")
         if half_width < 0:
             raise MassImageError("A window's half-width cannot be negative.")
-        return cls(center - half_width, center + half_width)
+        return cls(center - half_width, center + half_width, ppm=ppm and _number(ppm))
 
     @property
     def center(self) -> float:
@@ -65,6 +67,8 @@ class Window:
         return self.low <= mz <= self.high
 
     def __str__(self) -> str:
+        if self.ppm is not None:
+            return f"{self.center:.7g} ± {self.ppm:.3g} ppm"
         return f"{self.center:.7g} ± {self.half_width:.3g}"
 
 

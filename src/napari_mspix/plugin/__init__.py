@@ -1,9 +1,18 @@
 """The napari plugin, and the functions through which scripts do what its widgets do."""
 
+import importlib
 from typing import Any
 
-from napari_mspix.plugin.layers.images import Viewer, add_ion_layer, add_mass_image
-from napari_mspix.plugin.layers.rois import layer_rois, shapes_spectra
+#: Where each name is. They are fetched on first use, so that `state` loads without napari.
+_HOMES = {
+    "Viewer": "layers.images",
+    "add_ion_layer": "scripting",
+    "add_mass_image": "scripting",
+    "layer_rois": "layers.rois",
+    "settle": "scripting",
+    "shapes_spectra": "layers.rois",
+    "show_explorer": "layers.opening",
+}
 
 __all__ = [
     "add_ion_layer",
@@ -15,23 +24,11 @@ __all__ = [
 ]
 
 
-# These two import Qt only when called, since the others work on a viewer without a window.
-def show_explorer(viewer: Viewer) -> Any:
-    """Dock the explorer, if it is not docked already, and return it.
-
-    Examples
-    --------
-    >>> show_explorer(viewer).plot.save("spectra.svg")  # doctest: +SKIP
-    """
-    from napari_mspix.plugin.widgets.parts import show_dock
-
-    explorer = show_dock(viewer, "Explorer")
-    explorer.move_under_canvas()
-    return explorer
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
-def settle(viewer: Viewer) -> None:
-    """Run the window until its background work is done and drawn, as before a screenshot."""
-    from napari_mspix.plugin.layers.workspace import workspace
-
-    workspace(viewer).jobs.wait()
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

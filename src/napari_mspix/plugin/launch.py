@@ -8,8 +8,9 @@ import napari
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import naming
-from napari_mspix.plugin import reader, saved_work, settle
-from napari_mspix.plugin.layers import images
+from napari_mspix.plugin import reader
+from napari_mspix.plugin.layers import opening
+from napari_mspix.plugin.scripting import settle
 from napari_mspix.work import storage
 
 
@@ -23,13 +24,13 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
     viewer = napari.Viewer(title="napari-mspix")
     try:
         for path in paths:
-            found = reader.open_path(viewer, path, options)
-            reader.put_beside_others(viewer, found)
-            images.add_layers(viewer, found)
+            found = opening.open_path(viewer, path, options)
+            opening.put_beside_others(viewer, found)
+            opening.add_layers(viewer, found)
         for file in works:
-            saved_work.restore(viewer, storage.load_work(file))
+            opening.restore(viewer, reading.as_path(file))
         if not files:
-            images.add_layers(viewer, reader.sample_layers())
+            opening.add_layers(viewer, reader.sample_layers())
         if screenshot is None:
             napari.run()
             return

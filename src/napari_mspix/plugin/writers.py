@@ -1,5 +1,6 @@
 """napari's save dialog: mass images in each format, and ion images as OME-TIFF."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from pathlib import Path
@@ -7,17 +8,20 @@ from typing import Any
 
 import dask.array as da
 import napari
+import npe2
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports import pictures
+from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.formats.shared import writing
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi
 from napari_mspix.plugin.layers import rois
-from napari_mspix.plugin.layers.images import PLACEMENT, Ion, LayerData
+from napari_mspix.plugin.layers.images import PLACEMENT, PLANE, LayerData
+from napari_mspix.plugin.state.pyramid import Level
 
 
 def write_image(format: str, path: str, selected: list[LayerData]) -> list[str]:
@@ -42,9 +46,11 @@ def save_image_as(image: MassImage, path: str, format: str | None, roi: Roi | No
     """Write an image to a path that a save dialog has confirmed; return it, unless cancelled."""
     options: dict[str, Any] | None = {}
     if (viewer := napari.current_viewer()) is not None:
-        from napari_mspix.plugin.widgets.exporting import options_for  # it needs Qt
+        from napari_mspix.plugin.layers.link import link_of  # they need Qt
+        from napari_mspix.plugin.widgets.exporting import options_for
 
-        options = options_for(viewer, image, writing.choose_writer(Path(path), format), roi)
+        shown = next((e for e in link_of(viewer).scenes if e.image is image), None)
+        options = options_for(shown, image, writing.choose_writer(Path(path), format), roi)
     if options is None:
         return []
     write = functools.partial(writing.write, image, path, format, roi, overwrite=True, **options)
@@ -61,23 +67,35 @@ write_mzmlb = functools.partial(write_image, "mzmlb")
 
 
 def write_ome_tiff(path: str, selected: list[LayerData]) -> list[str]:
-    """Save image layers at full resolution, as the channels of one OME-TIFF."""
+    """Save our layers at full resolution, as the channels of one OME-TIFF."""
+    if not any(PLANE in meta["metadata"] for _, meta, _ in selected):
+        # napari chose this writer only for its longer suffix, and would have used its own.
+        with contextlib.suppress(ValueError):
+            return list(npe2.write(path, list(selected), plugin_name="napari."))
+        return []
     planes = [_full_resolution(data, meta) for data, meta, _ in selected]
-    if len({plane.shape for plane in planes}) > 1 or (len(planes) > 1 and planes[0].ndim != 2):
+    if len({plane.shape for plane in planes}) > 1:
         raise MassImageError(f"{path}: the layers differ in shape; save them one at a time.")
-    pixels, meta = planes[0] if len(planes) == 1 else da.stack(planes), selected[0][1]
-    if meta.get("rgb"):
-        pixels = da.moveaxis(pixels, -1, 0)
-    names = [meta["name"] for _, meta, _ in selected] if planes[0].ndim == 2 else None
-    save = functools.partial(pictures.save_image, pixels, path, _pixel_size(meta), names=names)
+    pixels, names = (
+        planes[0] if len(planes) == 1 else da.stack(planes),
+        [_name(m) for _, m, _ in selected],
+    )
+    size = _pixel_size(selected[0][1])
+    save = functools.partial(pictures.save_image, pixels, path, size, names=names)
     return _finish(path, lambda progress: save(overwrite=True, progress=progress))
+
+
+def _name(meta: dict[str, Any]) -> str:
+    """Return a layer's name, which says how it was normalised even if the user renamed it."""
+    by = describe_normalizer(getattr(meta["metadata"].get("ion"), "normalize", None))
+    return str(meta["name"] if by in meta["name"] else meta["name"] + by)
 
 
 def _finish(path: str, write: Callable[[Progress | None], object]) -> list[str]:
     if napari.current_viewer() is None:
         write(None)
         return [path]
-    from napari_mspix.plugin.jobs import wait_for
+    from napari_mspix.plugin.host import wait_for
 
     try:
         wait_for(f"Writing {Path(path).name}", write)
@@ -87,10 +105,11 @@ def _finish(path: str, write: Callable[[Progress | None], object]) -> list[str]:
 
 
 def _full_resolution(data: Any, meta: dict[str, Any]) -> da.Array:
-    image, ion = meta["metadata"].get("mass_image"), meta["metadata"].get("ion")
-    if isinstance(image, MassImage) and isinstance(ion, Ion):  # counts stay integers this way
-        return image.tic() if ion.window is None else image.ion_image(ion.window, 0, ion.normalize)
-    array: da.Array = da.asarray(data[0] if meta["multiscale"] else data)
+    finest = data[0] if meta["multiscale"] else data
+    # Counts stay integers this way.
+    array: da.Array = (
+        finest.pyramid.full_resolution() if isinstance(finest, Level) else da.asarray(finest)
+    )
     return array
 
 
@@ -117,10 +136,14 @@ def _rebuilt(data: Any, meta: dict[str, Any], kind: str) -> Any:
     """Return a layer with the geometry of one that napari passed as a tuple."""
     settings = {key: meta[key] for key in PLACEMENT}
     if kind == "labels":
-        return Labels(data, multiscale=meta["multiscale"], metadata=meta["metadata"], **settings)
-    return Shapes(
-        data or None, shape_type=meta["shape_type"] or "polygon", ndim=meta["ndim"], **settings
-    )
+        return Labels(
+            list(data) if meta["multiscale"] else data,
+            multiscale=meta["multiscale"],
+            metadata=meta["metadata"],
+            **settings,
+        )
+    kinds = meta["shape_type"] or "polygon"
+    return Shapes(data or None, shape_type=kinds, ndim=meta["ndim"], **settings)
 
 
 def _stand_in(shape: tuple[int, int], ndim: int, meta: dict[str, Any]) -> Layer:

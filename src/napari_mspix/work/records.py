@@ -1,5 +1,6 @@
-"""What a user has made of an image, as values; `storage` stores them."""
+"""The part of saved work that scripts read and write."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
@@ -26,10 +27,14 @@ class SavedSource:
     def __post_init__(self) -> None:
         paths = self.paths if isinstance(self.paths, list | tuple) else [self.paths]
         object.__setattr__(self, "paths", tuple(map(reading.as_path, paths)))
+        if not isinstance(self.options, dict) or {"path", "image", "progress"} & set(self.options):
+            raise MassImageError("Its options include one that no format has.")
 
     @classmethod
     def of(cls, image: MassImage) -> Self:
         """Return how an image was opened."""
+        if not isinstance(image, MassImage):
+            raise MassImageError(f"Expected a MassImage, not a {type(image).__name__}.")
         if isinstance(opener := image.opener, reading.Opener):
             paths = opener.target if isinstance(opener.target, tuple) else (opener.target,)
             return cls(paths, opener.image, dict(opener.options))
@@ -82,8 +87,22 @@ class SavedWork:
     drift: tuple[tuple[float, ...], float] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "ions", tuple(self.ions))
-        object.__setattr__(self, "shapes", tuple(self.shapes))
+        for name, kind in (("ions", KeptIon), ("shapes", Shape)):
+            given = getattr(self, name)
+            items = tuple(given) if isinstance(given, Iterable) else (None,)
+            if not all(isinstance(item, kind) for item in items):
+                raise MassImageError(
+                    f"{name} must be a list of {kind.__name__}, not {given!r:.60}."
+                )
+            object.__setattr__(self, name, items)
+        for name, kinds in (
+            ("source", SavedSource),
+            ("calibration", Calibration | None),
+            ("alignment", Alignment | None),
+            ("drift", tuple | None),
+        ):
+            if not isinstance(given := getattr(self, name), kinds):
+                raise MassImageError(f"{given!r:.60} cannot be the {name} of saved work.")
 
     def open(self, *, progress: Progress | None = None) -> MassImage:
         """Open the source, and apply the calibration and the drift correction, if any."""

@@ -1,167 +1,193 @@
-"""Ion images as napari layers.
+"""Making napari layers of planes, and reading back what a user did to them.
 
-Each has ``metadata["mass_image"]``, and ``metadata["ion"]`` says what of it the layer shows.
+Each has ``metadata["mass_image"]``, and ``metadata["ion"]`` says which ion it shows, if one.
 """
 
-from dataclasses import dataclass
-from functools import partial
+import contextlib
+import weakref
+from collections.abc import Iterator
 from typing import Any, TypeAlias
 
+import dask.array as da
 import numpy as np
 from napari.layers import Image, Layer
-from napari.utils.colormaps import AVAILABLE_COLORMAPS, Colormap
+from napari.utils import CyclicLabelColormap
+from napari.utils.colormaps import ALL_COLORMAPS, AVAILABLE_COLORMAPS, Colormap, ensure_colormap
 from napari.utils.colormaps.standardize_color import rgb_to_hex, transform_color
 
-from napari_mspix.engine.image import MassImage, Normalize, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.region import Region
-from napari_mspix.plugin.layers import contrast
-from napari_mspix.plugin.layers.pyramid import Pyramid, pyramid_of, ready_levels
+from napari_mspix.plugin.state.planes import Plane
+from napari_mspix.plugin.state.pyramid import Level, drawing, pyramid_of
+from napari_mspix.work.document import Computed, Look, Placement, Settings
 
 #: The viewer, or its model alone, or the proxy that napari gives to widgets.
 Viewer: TypeAlias = Any
 LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
 
-#: Set in a layer's metadata where the plugin opened the image, and so must close it.
-OPENED_HERE = "opened_by_plugin"
-ION_COLORS = ("red", "green", "blue", "yellow", "magenta", "cyan", "orange")
+#: Keys in a layer's metadata: the `Plane` that it shows, what that is in a document's terms,
+#: and the `Sources` of an image that the plugin opened.
+PLANE, CONTENT, SOURCES = "plane", "content", "sources"
 #: The settings that decide where a layer lies.
 PLACEMENT = ("scale", "translate", "rotate", "shear", "affine", "units")
+#: napari's own writers take an image whole. Beyond this many pixels, ours must stream it.
+_MAX_WHOLE = 2**28
 
 
-@dataclass(frozen=True)
-class Ion:
-    """What a layer shows. With no window it is the total-ion image."""
-
-    window: Selection | None = None
-    normalize: Normalize = None
-
-    def label(self, image: MassImage) -> str:
-        """Return a short name, such as ``"m/z 23 ± 0.1 / TIC"``."""
-        name = "TIC" if self.window is None else str(self.window)
-        if not isinstance(self.window, str | None):
-            name = f"{'m/z' if image.axis.kind == 'mz' else image.axis.kind} {name}"
-        by = {"tic": "TIC", "rms": "RMS"}.get(str(self.normalize), self.normalize)
-        return name if by is None else f"{name} / {by}"
-
-
-def add_mass_image(viewer: Viewer, image: MassImage) -> Image:
-    """Add an image's total-ion layer to a viewer, and return it. The image stays yours to close.
-
-    Examples
-    --------
-    >>> add_mass_image(viewer, nm.open("lines", scan_speed_um_s=40))  # doctest: +SKIP
-    """
-    prepare_viewer(viewer, image)
-    data, settings, _ = tic_layer_data(image, ion_pyramid(image, Ion()))
-    layer: Image = viewer.add_image(data, **settings)
-    return layer
-
-
-def add_ion_layer(
-    viewer: Viewer,
-    image: MassImage,
-    window: Selection,
-    *,
-    name: str | None = None,
-    color: Any = None,
-    normalize: Normalize = None,
-    pyramid: Pyramid | None = None,
-) -> Image:
-    """Add an ion image as a coloured, additive layer, and return it.
-
-    Parameters
-    ----------
-    window, normalize
-        As for `MassImage.ion_image`.
-    color
-        A colour or the name of a colormap; by default the first of `ION_COLORS` not in use.
-    pyramid
-        The ion's `ion_pyramid`, if a worker has computed it already.
-
-    Examples
-    --------
-    >>> add_ion_layer(viewer, image, nm.Window.around(22.99, da=0.1), name="Na")  # doctest: +SKIP
-    """
-    prepare_viewer(viewer, image)
-    ion, siblings = Ion(window, normalize), layers_of(viewer, image)
-    if color is None:
-        used = [layer.colormap.name for layer in siblings if isinstance(layer, Image)]
-        color = min(ION_COLORS, key=used.count)
-    data, settings, _ = layer_data(image, pyramid or ion_pyramid(image, ion), siblings)
-    settings["metadata"]["ion"] = ion
-    layer = Image(
-        data,
-        name=name or ion.label(image),
-        colormap=colormap(color),
-        blending="additive",
-        **settings,
-    )
-    insert_above(viewer, layer, siblings)
-    return layer
-
-
-def ion_pyramid(image: MassImage, ion: Ion, progress: Progress | None = None) -> Pyramid:
-    """Compute an ion image's coarse levels. This reads the file, so widgets use a worker."""
-    levels = ready_levels(image.shape)
-    ready = image.read_levels(ion.window, levels[0], levels[-1], ion.normalize, progress=progress)
-    floats = [values.astype(np.float64, copy=False) for values in ready]
-    return Pyramid(image.shape, floats, partial(_read, image, ion))
-
-
-def _read(
-    image: MassImage, ion: Ion, level: int, progress: Progress | None, cells: Region
-) -> Array:
-    # napari takes a layer's type from level 0, and would round the other levels' limits.
-    values = image.read(ion.window, level, ion.normalize, region=cells, progress=progress)
-    return values.astype(np.float64, copy=False)
-
-
-def tic_layer_data(image: MassImage, pyramid: Pyramid) -> LayerData:
-    data, settings, kind = layer_data(image, pyramid, [])
-    settings["metadata"]["ion"] = Ion()
-    return data, {**settings, "name": f"{image.path.stem} TIC", "colormap": "gray"}, kind
-
-
-def layer_data(image: MassImage, pyramid: Pyramid, siblings: list[Layer]) -> LayerData:
-    """Return an image layer that lies where the image's other layers do."""
-    limits = pyramid.limits(pyramid.coarsest, contrast.PERCENTILE)
-    settings = {
-        "multiscale": True,
+def layer_data(
+    image: MassImage, content: Computed, plane: Plane, look: Look, place: Placement
+) -> LayerData:
+    """Return what napari makes a layer of."""
+    pyramid = plane.pyramid
+    settings = placement_settings(place) | {
+        "name": look.name or plane.name,
+        "visible": look.visible,
+        "opacity": look.opacity,
+        "blending": look.blending,
         "cache": False,  # the pyramid keeps its own tiles
-        "contrast_limits": limits,
-        "metadata": {"mass_image": image, contrast.AUTOMATIC: limits},
+        "metadata": {"mass_image": image, CONTENT: content, **plane_metadata(plane)},
     }
-    return pyramid.levels(), settings | placement(image, siblings), "image"
+    if plane.n_labels is None:
+        automatic = pyramid.limits(pyramid.coarsest, Settings.percentile)
+        limits = look.limits if look.fixed and look.limits else automatic
+        settings |= {
+            "colormap": colormap(look.color),
+            "gamma": look.gamma,
+            "contrast_limits": limits,
+        }
+        return pyramid.levels(), settings | {"multiscale": True}, "image"
+    # napari mistakes the first row of a Labels layer's only level for that level.
+    data = pyramid.levels() if pyramid.coarsest else da.from_array(pyramid.whole(0))
+    return data, settings | {"multiscale": pyramid.coarsest > 0}, "labels"
 
 
-def placement(image: MassImage, siblings: list[Layer]) -> dict[str, Any]:
-    """Return the settings that make a layer's coordinates the image's pixels."""
-    if siblings:
-        return {key: getattr(siblings[0], key) for key in PLACEMENT}
-    if image.pixel_size_um is None:
-        return {}
-    return {"scale": image.pixel_size_um, "units": ("um", "um")}
+def plane_metadata(plane: Plane) -> dict[str, Any]:
+    facts = {
+        PLANE: plane,
+        "ion": plane.ion,
+        "spectrum": plane.spectrum,
+        "n_labels": plane.n_labels or None,
+    }
+    return {key: value for key, value in facts.items() if value is not None}
 
 
-def show_ion(layer: Image, ion: Ion, pyramid: Pyramid, percentile: float) -> None:
-    """Make a layer show another ion, in the same view and without a blank frame."""
+def create_layer(data: LayerData) -> Layer:
+    with drawing():
+        layer = Layer.create(*data)
+    equip(layer)
+    return layer
+
+
+def equip(layer: Layer) -> None:
+    """Let a layer of a pyramid draw without waiting, and be saved by napari's own writers."""
+    if pyramid_of(layer) is None or "as_layer_data_tuple" in vars(layer):
+        return
+    slicer: Any = getattr(layer, "_slicing_state", layer)
+    slicing, reference = slicer.dask_optimized_slicing, weakref.ref(layer)
+
+    @contextlib.contextmanager
+    def while_drawing(*arguments: Any) -> Iterator[None]:
+        with drawing(), slicing(*arguments):
+            yield
+
+    def as_layer_data_tuple() -> Any:
+        own: Any = reference()
+        data, settings, kind = type(own).as_layer_data_tuple(own)
+        return _Levels(data), settings, kind
+
+    # napari enters the first round each slice that it takes, and hands writers the second.
+    # Were it to stop, views would still be exact and guarded, but wait for the file.
+    slicer.dask_optimized_slicing = while_drawing
+    layer.as_layer_data_tuple = as_layer_data_tuple
+
+
+class _Levels(list[Level]):
+    """A layer's levels. As an array they are the exact image, where napari's are the coarsest."""
+
+    @property
+    def _image(self) -> da.Array:
+        return self[0].pyramid.full_resolution()
+
+    @property
+    def dtype(self) -> Any:
+        return self._image.dtype
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self[0].shape)
+
+    @property
+    def ndim(self) -> int:
+        return 2
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if self[0].size > _MAX_WHOLE:
+            raise MassImageError(
+                "This image is too large for napari's own writers; save it as OME-TIFF."
+            )
+        return np.asarray(self._image.compute(), dtype)
+
+
+def show_plane(layer: Image, plane: Plane) -> None:
+    """Make a layer show other pixels, in the same view and without a blank frame."""
     level, locked = layer.data_level, layer.locked_data_level
     # Assigning data jumps to the coarsest level with the old level's corners, where napari's
     # own automatic contrast would find no pixels and raise.
     automatic, layer.auto_contrast = layer.auto_contrast, False
-    layer.metadata["ion"] = ion
-    if (shown := pyramid_of(layer)) is not None:
-        pyramid.request = shown.request
-    with layer.events.set_data.blocker():
-        layer.data = pyramid.levels()
+    layer.metadata.update(plane_metadata(plane))
+    with layer.events.set_data.blocker(), drawing():
+        layer.data = plane.pyramid.levels()
         layer.data_level = level
         if locked is not None:
             layer.locked_data_level = locked
-    contrast.reset_contrast(layer, percentile)
     layer.events.set_data()
     layer.auto_contrast = automatic
+
+
+def show_limits(layer: Image, look: Look, percentile: float) -> None:
+    """Give a layer its fixed limits, or else those of the level in view.
+
+    A cell of level 5 is the mean of a thousand pixels, and may be 0.02 where single pixels are 0,
+    1 or 2, so no one pair of limits suits both.
+    """
+    if (pyramid := pyramid_of(layer)) is None or layer.auto_contrast:
+        return
+    low, high = (look.fixed and look.limits) or pyramid.limits(layer.data_level, percentile)
+    if tuple(layer.contrast_limits) != (low, high):
+        least, most = pyramid.limits(layer.data_level, 100)
+        layer.contrast_limits_range = (min(least, low), max(most, high))
+        layer.contrast_limits = (low, high)
+
+
+def label_colors(colors: list[str]) -> CyclicLabelColormap:
+    """Return a colormap that gives label 1 the first colour, and so on."""
+    return CyclicLabelColormap(colors=["transparent", *colors])
+
+
+def placement_of(layer: Layer) -> Placement:
+    def rows(matrix: Array) -> Any:
+        return tuple(map(tuple, np.asarray(matrix, float).tolist()))
+
+    scale, translate, shear = rows(np.array([layer.scale, layer.translate, [*layer.shear, 0]]))
+    units: Any = tuple(map(str, layer.units))
+    return Placement(
+        scale, translate, rows(layer.rotate), shear[:1], rows(layer.affine.affine_matrix), units
+    )
+
+
+def placement_settings(place: Placement) -> dict[str, Any]:
+    """Return the settings that make a layer's coordinates the image's pixels."""
+    arrays = {name: np.array(getattr(place, name)) for name in PLACEMENT[:-1]}
+    return {**arrays, "units": place.units}
+
+
+def move_layer(layer: Layer, place: Placement) -> None:
+    now, settings = placement_of(layer), placement_settings(place)
+    for name in ("rotate", "scale", "shear", "translate", "affine", "units"):
+        if getattr(now, name) != getattr(place, name):
+            setattr(layer, name, settings[name])
 
 
 def in_view(layer: Layer) -> tuple[int, Region]:
@@ -170,35 +196,27 @@ def in_view(layer: Layer) -> tuple[int, Region]:
     return getattr(layer, "data_level", 0), Region(top, bottom + 1, left, right + 1)
 
 
-def add_layers(viewer: Viewer, found: list[LayerData]) -> list[Layer]:
-    """Add what a reader would have returned."""
-    return [viewer.add_layer(Layer.create(*data)) for data in found]
-
-
 def image_of(layer: Layer) -> MassImage | None:
     image = layer.metadata.get("mass_image")
     return image if isinstance(image, MassImage) else None
 
 
-def layers_of(viewer: Viewer, image: MassImage) -> list[Layer]:
-    return [layer for layer in unwrapped(viewer).layers if image_of(layer) is image]
-
-
-def insert_above(viewer: Viewer, layer: Layer, siblings: list[Layer]) -> None:
-    """Put a layer over an image's other images but under its ROIs, and keep a drawing tool."""
-    layers = unwrapped(viewer).layers
-    active, images = layers.selection.active, [s for s in siblings if isinstance(s, Image)]
-    mode = getattr(active, "mode", None)
-    layers.insert(layers.index(images[-1]) + 1 if images else len(layers), layer)
-    if active is not None and not isinstance(active, Image):
-        layers.selection.active, active.mode = active, mode
+def color_of(layer: Image) -> str:
+    """Return the name of a layer's colormap or, for one that napari does not know, its colour."""
+    name = str(layer.colormap.name)
+    return name if name in ALL_COLORMAPS else hex_color(layer.colormap.colors[-1])
 
 
 def colormap(color: Any) -> Any:
     """Return a colormap's name as it is, and any other colour as a ramp up from black."""
     if isinstance(color, Colormap) or (isinstance(color, str) and color in AVAILABLE_COLORMAPS):
         return color
-    name = hex_color(color)
+    try:
+        name = hex_color(color)
+    except (ValueError, AttributeError):  # such as a colormap of a plugin that is not here
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            return ensure_colormap(color)
+        return "gray"
     return Colormap(["black", name], name=name, display_name=name)
 
 
@@ -210,14 +228,3 @@ def hex_color(color: Any) -> str:
 def unwrapped(viewer: Viewer) -> Viewer:
     """Return the viewer behind napari's proxy, whose layers would not compare by identity."""
     return getattr(viewer, "__wrapped__", viewer)
-
-
-def prepare_viewer(viewer: Viewer, image: MassImage) -> None:
-    """Show the scale bar, and have a viewer with a window read tiles in workers."""
-    viewer = unwrapped(viewer)
-    if image.pixel_size_um is not None and not layers_of(viewer, image):
-        viewer.canvas.overlays.scale_bar.visible = True
-    if hasattr(viewer, "window"):
-        from napari_mspix.plugin.layers.workspace import workspace  # it needs Qt
-
-        workspace(viewer)

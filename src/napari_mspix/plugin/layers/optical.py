@@ -1,97 +1,102 @@
-"""Laying an optical image's layer over a mass image."""
+"""Laying an optical image over a mass image, by landmarks."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from napari.layers import Image, Layer, Points
+from napari.layers import Image
 
 from napari_mspix import analysis
 from napari_mspix.model.affine import transform
-from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.plugin.layers import images
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.rois import to_world, transform_between
+from napari_mspix.plugin.layers import images, overlays
+from napari_mspix.plugin.layers.frames import as_matrix
+from napari_mspix.plugin.layers.scene import ImageScene
+from napari_mspix.work.document import Computed, Document, Landmarks, LayerRecord, Picture
+from napari_mspix.work.migration import PICTURE_OPACITY
 
 
-def add_picture(exploration: Exploration, path: Path) -> Image:
-    """Open an image file with napari's own reader, and put it beside the mass image."""
-    try:
-        layer: Image = exploration.viewer.open(str(path), plugin="napari", layer_type="image")[0]
-    except Exception as error:  # each of napari's image libraries has its own errors
-        raise MassImageError(f"{path}: this picture cannot be opened ({error}).") from error
-    put_beside(exploration, layer)
-    return layer
+def choices(scene: ImageScene) -> list[Image | Path]:
+    """Return the pictures that could be aligned: layers, and those stored with the image."""
+    layers = [x for x in scene.viewer.layers if isinstance(x, Image) and not images.image_of(x)]
+    opened = {_path_of(scene, layer) for layer in layers}
+    stored = analysis.optical_images(scene.exploration.sources.original)
+    return [*layers, *(path for path in stored if path not in opened)]
 
 
-def put_beside(exploration: Exploration, layer: Image) -> None:
-    """Put a layer to the right of the mass image, at the same height and in its own proportions."""
+def mark(scene: ImageScene, picture: Image | Path) -> None:
+    """Put a picture to the right of the mass image, and hand the user the tool for landmarks."""
+    exploration = scene.exploration
+    path = picture if isinstance(picture, Path) else _path_of(scene, picture)
+    if isinstance(picture, Path):
+        layer = overlays.picture_layer(picture)
+        layer.name = picture.stem
+        picture = scene.viewer.add_layer(layer)
     (rows, columns), (height, width) = (
         exploration.image.shape,
         exploration.image.pixel_size_um or (1, 1),
     )
-    zoom = rows / layer.level_shapes[0][layer.ndim - 2]
-    _place(
-        exploration,
-        layer,
-        np.array([[zoom, 0, 0], [0, zoom * height / width, 1.05 * columns + 1], [0, 0, 1]]),
+    zoom = rows / picture.level_shapes[0][picture.ndim - 2]
+    beside = np.array([[zoom, 0, 0], [0, zoom * height / width, 1.05 * columns + 1], [0, 0, 1]])
+    content = Picture(path, as_matrix(beside))
+    key = scene.key_of(picture) or scene.adopt(picture, content)
+    document = exploration.document
+    marks = document.first(Landmarks) or LayerRecord(Landmarks())
+    chosen = replace(document.layer(key), content=content)
+    # The picture goes just under the landmarks, which is how `align` knows it.
+    others = (record for record in document.layers if record.key not in (key, marks.key))
+    document = replace(document, layers=(*others, chosen, marks)).with_look(
+        key, opacity=1.0, visible=True
     )
-    exploration.viewer.reset_view()
+    exploration.change(document.with_look(marks.key, visible=True))
+    points = scene.bindings[marks.key].layer
+    scene.viewer.layers.selection.active, points.mode = points, "add"
+    scene.viewer.reset_view()
 
 
-def add_landmarks(exploration: Exploration) -> Points:
-    """Add a layer for landmarks, with its tool in the user's hand."""
-    image = exploration.image
-    style = {
-        "size": max(image.shape) / 50,
-        "canvas_size_limits": (12, 20),
-        "face_color": "#ff5277",
-        "border_color": "white",
-        "border_width": 0.15,
-    }
-    layer = Points(name="Landmarks", **style, **images.placement(image, exploration.layers))
-    exploration.viewer.layers.append(layer)
-    layer.mode = "add"
-    return layer
-
-
-def align(exploration: Exploration, layer: Image, landmarks: Points) -> analysis.Alignment:
-    """Lay a layer that is beside the mass image over it, by the landmarks on each, in order."""
-    points = np.asarray(landmarks.data, dtype=float)[:, -2:]
-    on_mass = transform(transform_between(landmarks, exploration.layers[0]), points)
-    on_optical = transform(transform_between(landmarks, layer), points)
-    is_mass = on_mass[:, 1] < exploration.image.shape[1]
-    path = layer.source.path if layer.source.path and Path(layer.source.path).is_file() else None
-    alignment = analysis.fit_alignment(on_optical[~is_mass], on_mass[is_mass], path)
-    apply(exploration, layer, alignment)
-    return alignment
-
-
-def apply(exploration: Exploration, layer: Image, alignment: analysis.Alignment) -> None:
-    exploration.alignment = alignment
-    _place(exploration, layer, alignment.affine)
-    layer.opacity = 0.6
-    exploration.viewer.reset_view()
+def align(scene: ImageScene) -> None:
+    """Lay the picture under the mass image, by the landmarks on each, in order."""
+    exploration, document = scene.exploration, scene.exploration.document
+    marks, pictures = (
+        document.first(Landmarks),
+        [r for r in document.layers if isinstance(r.content, Picture)],
+    )
+    # Once aligned, the picture has moved from under its landmarks, which are then hidden.
+    if marks is None or not marks.look.visible or not pictures:
+        raise MassImageError("Mark landmarks first.")
+    record, picture = pictures[-1], pictures[-1].content
+    assert isinstance(picture, Picture)
+    assert isinstance(marks.content, Landmarks)
+    points = np.reshape(marks.content.points, (-1, 2))
+    on_mass = points[:, 1] < exploration.image.shape[1]
+    on_picture = transform(np.linalg.inv(picture.matrix), points[~on_mass])
+    alignment = analysis.fit_alignment(on_picture, points[on_mass], picture.path)
+    aligned = replace(record, content=replace(picture, matrix=alignment.matrix))
+    document = replace(document, alignment=alignment).with_look(marks.key, visible=False)
+    exploration.change(_with_picture_beneath(document, aligned))
+    scene.viewer.reset_view()
     # The hidden landmarks count as part of the scene, and would pull the view aside.
-    exploration.viewer.scene.camera.center = exploration.layers[0].extent.world.mean(axis=0)
+    scene.viewer.scene.camera.center = scene.reference.extent.world.mean(axis=0)
 
 
-def restore(exploration: Exploration, alignment: analysis.Alignment) -> None:
-    """Open an alignment's picture again, where it was."""
-    exploration.alignment = alignment
-    if alignment.path is not None:
-        apply(exploration, add_picture(exploration, alignment.path), alignment)
+def _with_picture_beneath(document: Document, picture: LayerRecord) -> Document:
+    """Dim a picture and add the ions' light to it. On top, it would wash them out."""
+    others = (record for record in document.layers if record.key != picture.key)
+    document = replace(document, layers=(picture, *others)).with_look(
+        picture.key, opacity=PICTURE_OPACITY
+    )
+    for record in document.layers:
+        is_labels = getattr(record.content, "number", 0) is None
+        if isinstance(record.content, Computed) and not is_labels:
+            document = document.with_look(record.key, blending="additive")
+    return document
 
 
-def affine(exploration: Exploration) -> Array | None:
-    """Return the matrix from the aligned picture's pixels to the mass image's, if there is one."""
-    return None if exploration.alignment is None else exploration.alignment.affine
-
-
-def _place(exploration: Exploration, layer: Layer, to_mass: Array) -> None:
-    """Set a layer's affine so that `to_mass` takes its pixels to the mass image's."""
-    reference, matrix = exploration.layers[0], layer.affine.affine_matrix.copy()
-    own = np.linalg.solve(matrix[-3:, -3:], to_world(layer))  # its scale, rotation and so on
-    matrix[-3:, -3:] = to_world(reference) @ to_mass @ np.linalg.inv(own)
-    layer.units = (*layer.units[:-2], *reference.units[-2:])
-    layer.affine = matrix
+def _path_of(scene: ImageScene, layer: Image) -> Path | None:
+    if (key := scene.key_of(layer)) is not None:
+        return getattr(scene.exploration.document.layer(key).content, "path", None)
+    return (
+        Path(layer.source.path).absolute()
+        if layer.source.path and Path(layer.source.path).is_file()
+        else None
+    )

@@ -5,13 +5,12 @@ from typing import Any
 from napari_mspix import analysis
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats.dense import DENSE_FORMATS, dense_size
+from napari_mspix.formats.dense import dense_size
 from napari_mspix.formats.table import Writer
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
-from napari_mspix.plugin.jobs import user_is_present
-from napari_mspix.plugin.layers.images import Viewer
-from napari_mspix.plugin.layers.workspace import workspace
+from napari_mspix.plugin.host import user_is_present
+from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 
 _WORTH_ASKING_BYTES = 10**8
@@ -19,28 +18,29 @@ _BINS = "Bins"
 
 
 def options_for(
-    viewer: Viewer, image: MassImage, writer: Writer, roi: Roi | None
+    shown: Exploration | None, image: MassImage, writer: Writer, roi: Roi | None
 ) -> dict[str, Any] | None:
     """Return further arguments for `write`, or None if the user declines. Scripts are not asked."""
-    if writer.name not in DENSE_FORMATS or not user_is_present():
+    if not (writer.is_dense({}) and user_is_present()):
         return {}
     if dense_size(image, writer.name, roi=roi) < _WORTH_ASKING_BYTES:
         return {}
-    dialog = SizeDialog(viewer, image, writer, roi)
+    dialog = SizeDialog(shown, image, writer, roi)
     return dialog.options() if dialog.ask() else None
 
 
 class SizeDialog(parts.Form):
-    def __init__(self, viewer: Viewer, image: MassImage, writer: Writer, roi: Roi | None) -> None:
+    def __init__(
+        self, shown: Exploration | None, image: MassImage, writer: Writer, roi: Roi | None
+    ) -> None:
         super().__init__(f"Save as {writer.title}")
         self._image, self._writer, self._roi = image, writer, roi
         self._choices: dict[str, Any] = {f"All {len(image.mz):,} channels": None}
-        for exploration in workspace(viewer).explorations:
-            if exploration.image is image:
-                kept = [layer.metadata["ion"].window for layer in exploration.ions.kept]
-                peaks = analysis.peak_selections(image, exploration.peaks)
-                named = {f"The {len(peaks):,} peaks": peaks, f"The {len(kept)} kept ions": kept}
-                self._choices |= {name: windows for name, windows in named.items() if windows}
+        if shown is not None:
+            kept = [getattr(record.content, "window", None) for record in shown.document.kept]
+            peaks = analysis.peak_selections(image, shown.peaks)
+            named = {f"The {len(peaks):,} peaks": peaks, f"The {len(kept)} kept ions": kept}
+            self._choices |= {name: windows for name, windows in named.items() if windows}
         self.channels = parts.choice([*self._choices, _BINS])
         self.bin_width = parts.number(1.0, 0.0001, 1000, 0.0001)
         self.cost = parts.note()

@@ -1,6 +1,5 @@
 """Asking which image of a file to open, and how."""
 
-import contextlib
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -12,22 +11,13 @@ from qtpy.QtCore import QTimer
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import lines, table
 from napari_mspix.formats.shared import reading
-from napari_mspix.model.errors import Cancelled
-from napari_mspix.plugin import reader
-from napari_mspix.plugin.jobs import notifying, user_is_present, wait_for
-from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.host import user_is_present, wait_for
+from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.widgets import parts
 
 _GATHER_MILLISECONDS = 300
-#: For each option that is a number: its caption, and what 0 stands for.
-_NUMBERS = {
-    "scan_speed_um_s": ("Scan speed, µm/s", "unknown"),
-    "line_spacing_um": ("Line spacing, µm", "unknown"),
-    "width": ("Fold to columns", "one line"),
-    "bin_ppm": ("Bin width, ppm", "automatic"),
-}
-_SWITCHES = {"serpentine": "Every other line runs backwards", "transpose": "Swap rows and columns"}
+#: These say how scans become pixels, which no file of line scans opens rightly without.
 _LINE_OPTIONS = {"scan_speed_um_s", "line_spacing_um", "serpentine", "width"}
 
 _gathered: list[str] = []
@@ -51,7 +41,9 @@ def options_for(viewer: Viewer, path: str | list[str]) -> dict[str, Any] | None:
 
 def has_options(image: MassImage) -> bool:
     opener = image.opener
-    return isinstance(opener, reading.Opener) and bool(_offered(opener.reader))
+    return isinstance(opener, reading.Opener) and any(
+        option.caption or option.name == "image" for option in opener.reader.options
+    )
 
 
 def reopen(viewer: Viewer, image: MassImage) -> None:
@@ -70,54 +62,52 @@ def ask(path: reading.Paths, options: dict[str, Any], always: bool) -> dict[str,
         f"Reading {found.name}",
         lambda progress: reading.list_images(path, progress=progress, **given),
     )
-    names = _offered(format)
+    names = {option.name for option in format.options if option.caption}
     if format is table.LINE_SCANS:
         names -= wait_for(f"Reading {found.name}", lambda _: _needless(path))
     if not (always or len(images) > 1 or names & _LINE_OPTIONS):
         return options
-    dialog = ImportDialog(found, images, names, options)
+    dialog = ImportDialog(found, images, [o for o in format.options if o.name in names], options)
     return {**given, **dialog.options()} if dialog.ask() else None
 
 
 class ImportDialog(parts.Form):
-    """The options in `names`, and a choice of `images` if there are several."""
+    """The options that are `offered`, and a choice of `images` if there are several."""
 
     def __init__(
-        self, path: Path, images: Sequence[str], names: set[str], options: dict[str, Any]
+        self,
+        path: Path,
+        images: Sequence[str],
+        offered: list[table.Option],
+        options: dict[str, Any],
     ) -> None:
         super().__init__(f"Import {path.name}")
         self.controls: dict[str, Any] = {}
         if len(images) > 1:
             self._add("image", "Image", parts.choice())
             parts.set_choices(self.controls["image"], images, options.get("image", 0))
-        if "spectra" in names:
-            self._add("spectra", "Spectra", parts.choice(["centroid", "profile"]))
-            self.controls["spectra"].value = options.get("spectra") or "centroid"
-        for name, (caption, zero) in _NUMBERS.items():
-            if name in names:
-                box = parts.number(options.get(name) or 0, 0, 10**7, 1 if name == "width" else 0.01)
-                box.native.setSpecialValueText(zero)
-                self._add(name, caption, box)
-        for name, text in _SWITCHES.items():
-            if name in names:
-                self._add(name, "", widgets.CheckBox(text=text, value=bool(options.get(name))))
-        if "scan_speed_um_s" in names:
+        self._numbers = {option.name for option in offered if option.kind in (int, float)}
+        for option in sorted(offered, key=lambda option: (not option.choices, option.kind is bool)):
+            value, caption = options.get(option.name), option.caption or ""
+            if option.choices:
+                self._add(option.name, caption, parts.choice(option.choices))
+                self.controls[option.name].value = value or option.choices[0]
+            elif option.kind is bool:
+                self._add(option.name, "", widgets.CheckBox(text=caption, value=bool(value)))
+            else:
+                box = parts.number(value or 0, 0, 10**7, 1 if option.kind is int else 0.01)
+                box.native.setSpecialValueText(option.unset)
+                self._add(option.name, caption, box)
+        if "scan_speed_um_s" in self.controls:
             self.add("", parts.note("Without a speed and a spacing, the image opens in pixels."))
 
     def options(self) -> dict[str, Any]:
         values = {name: control.value for name, control in self.controls.items()}
-        return {
-            name: value or None if name in _NUMBERS else value for name, value in values.items()
-        }
+        return {name: v or None if name in self._numbers else v for name, v in values.items()}
 
     def _add(self, name: str, caption: str, control: Any) -> None:
         self.controls[name] = control
         self.add(caption, control)
-
-
-def _offered(format: table.Reader) -> set[str]:
-    known = {"image", "spectra", *_NUMBERS, *_SWITCHES}
-    return known & set(table.option_names(format.module.open_source))
 
 
 def _needless(path: reading.Paths) -> set[str]:
@@ -138,13 +128,12 @@ def _open_gathered(viewer: Viewer, count: int) -> None:
     paths, _gathered[:] = list(_gathered), []
     runs = [path for path in paths if Path(path).suffix.lower() in (".d", ".mzml", ".mzmlb")]
     for group in ([runs] if runs else []) + [[path] for path in paths if path not in runs]:
-        with notifying():
-            _ask_and_open(viewer, group, {}, always=False)
+        _ask_and_open(viewer, group, {}, always=False)
 
 
 def _ask_and_open(
     viewer: Viewer, path: reading.Paths, options: dict[str, Any], always: bool
 ) -> None:
-    with contextlib.suppress(Cancelled):
+    with opening.telling_the_user(viewer):
         if (chosen := ask(path, options, always)) is not None:
-            images.add_layers(viewer, reader.open_path(viewer, path, chosen))
+            opening.add_layers(viewer, opening.open_path(viewer, path, chosen))

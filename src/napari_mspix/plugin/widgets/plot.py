@@ -10,7 +10,7 @@ import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt
 
-from napari_mspix.formats.shared.reading import PathLike
+from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.spectrum import Spectrum
@@ -27,12 +27,13 @@ _LEAST_DEPTH = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """A spectrum to draw. With no colour it takes the theme's."""
+    """A spectrum to draw. With no colour it takes the theme's, and an outdated one is faint."""
 
     name: str
     spectrum: Spectrum
     color: str | None = None
     sticks: bool | None = None
+    is_outdated: bool = False
 
 
 class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
@@ -49,8 +50,10 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         self.describe: Callable[[float], str] = lambda mz: f"{mz:.6g}"
         self.traces: list[Trace] = []
         self.palette_ = theme.PAPER
-        self._axis: Axis | None = None
+        self.axis: Axis | None = None
         self._sticks = self._log = False
+        #: In a figure, the width of a line that is one pixel on the screen.
+        self._paper_width: float | None = None
         self._curves: list[pg.PlotCurveItem] = []
         self._labels = [self._text((0.5, 1)) for _ in range(_MAX_LABELS)]
         self._legend = [self._text((1, 0), pinned=True) for _ in range(_MAX_LEGEND)]
@@ -68,9 +71,13 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
     def peak_labels(self) -> list[str]:
         return [label.toPlainText() for label in self._labels if label.isVisible()]
 
+    def clear_axis(self) -> None:
+        self.axis = None
+        self.set_traces([])
+
     def set_axis(self, axis: Axis) -> None:
-        if axis is not self._axis:
-            self._axis, self._sticks, self.traces = axis, axis.is_centroid, []
+        if axis is not self.axis:
+            self.axis, self._sticks, self.traces = axis, axis.is_centroid, []
             self.getAxis("bottom").setLabel(axis.label)
             self.show_all()
 
@@ -83,9 +90,10 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         self._redraw()
 
     def set_log(self, log: bool) -> None:
-        self._log = log
-        self.getAxis("left").setLogMode(log)
-        self._redraw()
+        if log != self._log:
+            self._log = log
+            self.getAxis("left").setLogMode(log)
+            self._redraw()
 
     def set_palette(self, palette: theme.Palette) -> None:
         self.palette_ = palette
@@ -93,19 +101,21 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         self._redraw()
 
     def show_all(self) -> None:
-        if self._axis is not None:
-            low, high = self._axis.values[[0, -1]]
+        if self.axis is not None:
+            low, high = self.axis.values[[0, -1]]
             margin = 0.03 * (high - low) or 1.0
             self.box.setLimits(xMin=low - margin, xMax=high + margin, minXRange=margin * 1e-7)
             self.box.setXRange(low - margin, high + margin, padding=0)
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
         """Write the plot as PNG or SVG, dark on white, and return its path."""
-        on_screen = self.palette_
+        on_screen, is_png = self.palette_, as_path(path).suffix.lower() == ".png"
+        self._paper_width = theme.PNG_SCALE if is_png else 1  # a pen's width is not scaled with it
         self.set_palette(theme.PAPER)
         try:
             return theme.save_figure(self, path, overwrite)
         finally:
+            self._paper_width = None
             self.set_palette(on_screen)
 
     def mouseDoubleClickEvent(self, event: Any) -> None:
@@ -151,7 +161,7 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
                     ends = np.array([-3, 3]) * (high - low) / columns
                     x = np.append(x, x[1::2, None] + ends)
                     y = np.append(y, np.repeat(y[1::2], 2))
-                pen = pg.mkPen(color, width=2 if few else 1)
+                pen = pg.mkPen(color, width=(2 if few else 1) * (self._paper_width or 1))
                 curve.setData(x, scale(y), connect="pairs" if sticks else "all", pen=pen)
         self._label_peaks([(x, y) for x, y, _ in drawn], scale, (high - low) / columns)
         self._show_legend()
@@ -208,8 +218,11 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
                 right -= item.textItem.boundingRect().width() + 4
 
     def _color(self, trace: Trace) -> Any:
-        if trace.color is not None:
-            return trace.color
-        color = pg.mkColor(self.palette_.text)
-        color.setAlpha(255 if len(self.traces) == 1 else 130)
+        color = pg.mkColor(trace.color or self.palette_.text)
+        if self._paper_width and trace.color and color.lightness() > 110:
+            color = color.darker(125)  # colours for a dark theme are faint on white
+        elif trace.is_outdated:
+            color.setAlpha(90)
+        elif trace.color is None and len(self.traces) > 1 and not self._paper_width:
+            color.setAlpha(130)
         return color

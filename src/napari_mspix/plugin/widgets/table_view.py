@@ -8,7 +8,7 @@ from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QColorDialog, QHeaderView, QTableView
 
-from napari_mspix.plugin.jobs import Signal
+from napari_mspix.plugin.host import Signal
 from napari_mspix.plugin.widgets.parts import tooltip_text
 
 _Role = Qt.ItemDataRole
@@ -24,7 +24,7 @@ class Column:
     editable: bool = False
 
 
-class Table(QTableView):
+class TableView(QTableView):
     """Rows of values. Signals give a row's position in the list that was set, however sorted."""
 
     chosen = Signal(int)
@@ -86,6 +86,13 @@ class Table(QTableView):
         for place, number in enumerate(numbers):
             header.moveSection(header.visualIndex(number), place)
 
+    def remember_sorting(self, view: dict[str, Any], name: str, column: int = -1) -> None:
+        """Sort as the last such table was, or else by a column, with the highest first."""
+        header = self.horizontalHeader()
+        assert header is not None
+        self.sortByColumn(*view.get(name, (column, Qt.SortOrder.DescendingOrder)))
+        header.sortIndicatorChanged.connect(lambda *sorting: view.update({name: sorting}))
+
     def set_title(self, column: int, title: str) -> None:
         self._model.columns[column] = replace(self._model.columns[column], title=title)
         self._model.headerDataChanged.emit(Qt.Orientation.Horizontal, column, column)
@@ -108,7 +115,7 @@ class Table(QTableView):
 class _Model(QAbstractTableModel):
     edited = Signal(int, int, str)
 
-    def __init__(self, columns: Sequence[Column], parent: Table) -> None:
+    def __init__(self, columns: Sequence[Column], parent: TableView) -> None:
         super().__init__(parent)
         self.columns = list(columns)
         self.rows: list[Sequence[Any]] = []

@@ -15,7 +15,7 @@ from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
 
-_PNG_SCALE = 3
+PNG_SCALE = 3
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ def save_figure(plot: pg.PlotWidget, path: PathLike, overwrite: bool) -> Path:
     with staged(target, overwrite) as partial:
         if target.suffix.lower() == ".png":
             exporter = ImageExporter(plot.scene())
-            exporter.parameters()["width"] = _PNG_SCALE * plot.width()
+            exporter.parameters()["width"] = PNG_SCALE * plot.width()
             written = exporter.export(toBytes=True).save(str(partial))
         else:
             _draw_svg(plot, partial)

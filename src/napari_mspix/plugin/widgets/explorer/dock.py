@@ -2,20 +2,22 @@
 
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtWidgets import (
+    QBoxLayout,
     QDockWidget,
     QMainWindow,
     QSizePolicy,
     QSplitter,
-    QStackedLayout,
+    QStackedWidget,
     QTabWidget,
     QWidget,
 )
 
 from napari_mspix.plugin.layers.images import Viewer
-from napari_mspix.plugin.layers.workspace import workspace
+from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.explorer.file_pane import FilePane
 from napari_mspix.plugin.widgets.explorer.ions_pane import IonsPane
+from napari_mspix.plugin.widgets.explorer.notices import Notices
 from napari_mspix.plugin.widgets.explorer.rois_pane import RoisPane
 from napari_mspix.plugin.widgets.explorer.spectrum_pane import SpectrumPane
 from napari_mspix.plugin.widgets.explorer.window_bar import WindowBar
@@ -33,13 +35,15 @@ class Explorer(QWidget):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        self.space = space = workspace(napari_viewer)
-        self.bar, self.spectrum = WindowBar(space), SpectrumPane(space)
-        self.ions, self.rois, self.file = IonsPane(space), RoisPane(space), FilePane(space)
-        self.plot = self.spectrum.plot
+        link = link_of(napari_viewer)
+        self.space = space = link.workspace
+        self.bar, self.spectrum = WindowBar(link), SpectrumPane(link)
+        self.ions, self.rois, self.file = IonsPane(link), RoisPane(link), FilePane(link)
+        self.plot, self.notices = self.spectrum.plot, Notices(space)
         self.tabs = QTabWidget()
         for pane, title in ((self.ions, "Ions"), (self.rois, "ROIs"), (self.file, "File")):
             self.tabs.addTab(pane, title)
+        parts.remember_page(self.tabs, space.view, "explorer")
         self.tabs.setCornerWidget(parts.row(self.bar.file))
         splitter = QSplitter()
         splitter.addWidget(self.spectrum)
@@ -51,15 +55,17 @@ class Explorer(QWidget):
         self.empty = parts.note(NO_IMAGE)
         self.empty.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.setContentsMargins(0, 0, 6, 0)
-        self._pages = QStackedLayout(self)
+        self._pages = QStackedWidget()
         self._pages.addWidget(self.empty)
         self._pages.addWidget(parts.column(self.bar, (splitter, 1)))
+        parts.arrange(self, QBoxLayout.Direction.TopToBottom, (self.notices, (self._pages, 1)), 0)
+        self.notices.follow()
         # Otherwise the moment that it spends at the side would widen the whole window.
         self.setMinimumWidth(_MIN_WIDTH)
         self._moved = False
-        space.switched.connect(self._on_switched)
+        space.changed.connect(self._follow)
         self.bar.keep.changed.connect(self._show_ions)
-        self._on_switched()
+        self._follow()
         QTimer.singleShot(0, self.move_under_canvas)
 
     def move_under_canvas(self) -> None:
@@ -75,7 +81,7 @@ class Explorer(QWidget):
             window.addDockWidget(areas.BottomDockWidgetArea, dock)
         window.resizeDocks([dock], [_HEIGHT], Qt.Orientation.Vertical)
 
-    def _on_switched(self) -> None:
+    def _follow(self) -> None:
         with parts.unless_deleted():
             self._pages.setCurrentIndex(self.space.current is not None)
 

@@ -4,60 +4,66 @@ from qtpy.QtWidgets import QPlainTextEdit
 
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.exports.description import describe
-from napari_mspix.plugin import saved_work
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.workspace import Workspace
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import analyses
+from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import importing, parts
-from napari_mspix.work import storage
+from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.work.storage import WORK_SUFFIX
 
 #: With fewer entries than this, a scan is already quicker than the eye.
 _LARGE_ENTRIES = 10**8
 
 
-class FilePane(parts.Pane):
-    aspects = ("file",)
-
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space)
+class FilePane(Pane):
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
         self.facts = QPlainTextEdit()
         self.facts.setReadOnly(True)
         self.facts.setMinimumHeight(40)
-        self.index = IndexOffer(space, always=True)
+        self.index = IndexOffer(link, always=True)
         self.reopen = self.button("Options…", "Open again with other import options", self._reopen)
-        self.save = self.button("Save work…", "Kept ions, ROIs, calibration, alignment", self._save)
-        self.fill((self.facts, 1), parts.row(self.index, self.reopen, self.save))
+        self.save_work = self.button(
+            "Save work…", "All that you made or set, for every open image", self._save
+        )
+        self.fill((self.facts, 1), parts.row(self.index, self.reopen, self.save_work))
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
+    def watched(self, exploration: Exploration) -> object:
+        return exploration.image, self.space.jobs.is_busy((exploration, "index"))
+
+    def refresh(self, exploration: Exploration) -> None:
         facts = describe(exploration.image).items()
         self.facts.setPlainText("\n".join(f"{key}: {value}" for key, value in facts))
-        self.reopen.native.setVisible(importing.has_options(exploration.original))
+        self.reopen.native.setVisible(importing.has_options(exploration.sources.original))
 
     def _reopen(self, exploration: Exploration) -> None:
-        importing.reopen(self.space.viewer, exploration.original)
+        importing.reopen(self.link.viewer, exploration.sources.original)
 
     def _save(self, exploration: Exploration) -> None:
-        work, kinds = saved_work.snapshot(exploration), f"Saved work (*{storage.WORK_SUFFIX})"
-        if path := parts.ask_save_path(self, exploration, storage.WORK_SUFFIX, kinds):
-            storage.save_work(work, path, overwrite=True)
+        self.space.work()  # it says so now if there is nothing that could be opened again
+        kinds = f"Saved work (*{WORK_SUFFIX})"
+        if path := parts.ask_save_path(self, exploration.image.path, WORK_SUFFIX, kinds):
+            self.space.save_work(path)
 
 
-class IndexOffer(parts.Pane):
+class IndexOffer(Pane):
     """A button that builds the ion index and says what it costs; by default for large files."""
 
-    aspects = ("file",)
-
-    def __init__(self, space: Workspace, always: bool = False) -> None:
-        super().__init__(space)
+    def __init__(self, link: ViewerLink, always: bool = False) -> None:
+        super().__init__(link)
         self._always = always
         tooltip = "Make ion images much quicker. It takes this much room in the cache folder."
-        self.build = self.button("", tooltip, Exploration.build_index)
-        space.jobs.changed.connect(self._on_switched)
+        self.build = self.button("", tooltip, analyses.build_index)
+        self.space.jobs.changed.connect(self.follow)
         self.fill(self.build, margin=0)
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
+    def watched(self, exploration: Exploration) -> object:
+        return exploration.image, self.space.jobs.is_busy((exploration, "index"))
+
+    def refresh(self, exploration: Exploration) -> None:
         image, info = exploration.image, exploration.image.source.info
         large = info.n_entries * (5 if info.compressed else 1) > _LARGE_ENTRIES
-        building = any(job.key == (exploration, "index") for job in self.space.jobs.active)
+        building = self.space.jobs.is_busy((exploration, "index"))
         possible = info.fingerprint is not None and not (image.has_index or building)
         self.build.text = f"Build index ({describe_size(image.index_size)})"
         self.build.native.setVisible(possible and (large or self._always))

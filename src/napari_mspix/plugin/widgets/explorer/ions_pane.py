@@ -1,22 +1,23 @@
 """The list of kept ions."""
 
-from napari_mspix import analysis
-from napari_mspix.model.window import Window
+from napari.utils.colormaps import ensure_colormap
+
 from napari_mspix.plugin.layers import images
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.workspace import Workspace
-from napari_mspix.plugin.widgets.parts import Pane, note, row
-from napari_mspix.plugin.widgets.table_view import Column, Table
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import ions, planes
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.plugin.widgets.parts import note, row
+from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.work.document import Ion
 
 _COLOR, _NAME, _WINDOW = range(3)
 
 
 class IonsPane(Pane):
-    aspects = ("ions",)
-
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space)
-        self.table = Table(
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
+        self.table = TableView(
             Column("", "color", editable=True),
             Column("Name", editable=True),
             Column("Window", editable=True),
@@ -27,40 +28,35 @@ class IonsPane(Pane):
         self._hint = note(wrap=False)
         self.fill((self.table, 1), row((self._hint, 1), self.remove))
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
-        rows = [
-            (
-                images.hex_color(layer.colormap.colors[-1]),
-                layer.name,
-                str(layer.metadata["ion"].window),
-            )
-            for layer in exploration.ions.kept
-        ]
+    def watched(self, exploration: Exploration) -> object:
+        return exploration.document.kept, exploration.image
+
+    def refresh(self, exploration: Exploration) -> None:
+        rows = []
+        for record in exploration.document.kept:
+            assert isinstance(record.content, Ion)
+            color = ensure_colormap(images.colormap(record.look.color)).colors[-1]
+            name = record.look.name or planes.ion_name(exploration.image, record.content)
+            rows.append((images.hex_color(color), name, str(record.content.window)))
         self.table.set_rows(rows)
         self._hint.setText("Double-click to edit." if rows else "Keep adds the current ion here.")
         self.remove.enabled = bool(rows)
 
     @staticmethod
     def _choose(exploration: Exploration, position: int) -> None:
-        exploration.select(exploration.ions.kept[position].metadata["ion"].window, show=False)
+        ion = exploration.document.kept[position].content
+        if isinstance(ion, Ion) and ion.window is not None:
+            ions.select(exploration, ion.window, show=False)
 
     @staticmethod
     def _edit(exploration: Exploration, position: int, column: int, text: str) -> None:
-        layer = exploration.ions.kept[position]
-        if column == _COLOR:
-            layer.colormap = images.colormap(text)
-        elif column == _NAME:
-            layer.name = text.strip() or layer.name
-        elif text in (exploration.image.axis.names or ()):
-            exploration.ions.edit(layer, text)
+        key = exploration.document.kept[position].key
+        if column == _WINDOW:
+            ions.edit_kept(exploration, key, text)
         else:
-            before = layer.metadata["ion"].window
-            half_width = before.half_width if isinstance(before, Window) else 0.1
-            exploration.ions.edit(layer, analysis.parse_mz(text).window(da=half_width))
+            change = {"color": text} if column == _COLOR else {"name": text.strip() or None}
+            exploration.change(exploration.document.with_look(key, **change))
 
     def _remove(self, exploration: Exploration) -> None:
-        kept = exploration.ions.kept
-        for position in self.table.selected() or [len(kept) - 1]:
-            self.space.viewer.layers.remove(kept[position])
-        if exploration.layers and not any(layer.visible for layer in exploration.layers):
-            exploration.layers[0].visible = True
+        kept = exploration.document.kept
+        ions.remove_kept(exploration, {kept[n].key for n in self.table.selected() or [-1]})

@@ -1,12 +1,14 @@
 """The explorer's plot, on which the user picks and drags a window."""
 
+from pathlib import Path
 from typing import Any
 
 import pyqtgraph as pg
 from qtpy.QtCore import Qt
 
+from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.window import Window
-from napari_mspix.plugin.jobs import Signal
+from napari_mspix.plugin.host import Signal
 from napari_mspix.plugin.widgets import theme
 from napari_mspix.plugin.widgets.plot import SpectrumPlot
 
@@ -61,11 +63,21 @@ class WindowPicker(SpectrumPlot):
 
     def set_window(self, window: Window | None) -> None:
         """Show a window, panning to it if it is out of view."""
-        self._window = window
+        is_new, self._window = window != self._window, window
         low, high = self.box.viewRange()[0]
-        if window is not None and (window.high < low or window.low > high):
+        if is_new and window is not None and (window.high < low or window.low > high):
             self.box.translateBy(x=window.center - (low + high) / 2)
         self._place()
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> Path:
+        """Write the plot, without the window's marker, as PNG or SVG, and return its path."""
+        window, self._window = self._window, None
+        self._place()
+        try:
+            return super().save(path, overwrite=overwrite)
+        finally:
+            self._window = window
+            self._place()
 
     def set_palette(self, palette: theme.Palette) -> None:
         super().set_palette(palette)

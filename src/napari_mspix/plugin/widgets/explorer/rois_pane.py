@@ -3,125 +3,114 @@
 from functools import partial
 from typing import Any
 
-from napari.layers import Labels, Shapes
-
 from napari_mspix import analysis
 from napari_mspix.formats import table as formats
-from napari_mspix.formats.massvision.rois import write_rois
+from napari_mspix.formats.shared import writing
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
-from napari_mspix.plugin import writers
-from napari_mspix.plugin.layers import optical
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.rois import NamedRoi
-from napari_mspix.plugin.layers.workspace import Workspace
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import exports, rois
+from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import exporting, parts
-from napari_mspix.plugin.widgets.table_view import Column, Table
+from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.work.document import NamedRoi
 
 _GEOJSON = "GeoJSON (*.geojson *.json)"
 
 
-class RoisPane(parts.Pane):
-    aspects = ("spectra", "layers")
-
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space)
+class RoisPane(Pane):
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
         self.draw = {
             kind: self.button(
-                sign, f"Draw a{'n' * (kind == 'ellipse')} {kind}", partial(self._draw, kind)
+                sign, f"Draw a{'n' * (kind == 'ellipse')} {kind}", partial(link.draw, kind=kind)
             )
             for kind, sign in (("rectangle", "▭"), ("ellipse", "◯"), ("polygon", "⬠"))
         }
-        self.layer = parts.choice(
-            tooltip="The Shapes or Labels layer that holds the ROIs", letters=7
-        )
         self.more = self.menu_button(
             "More",
             {
                 "Save the selected ROIs as an image…": self.save_pixels,
                 "Remove the selected ROIs": self.remove,
+                "Use the selected layer as ROIs": self.use_layer,
                 "Import GeoJSON…": self.import_geojson,
                 "Export GeoJSON…": self.export_geojson,
                 "Export a MassVision table…": self.export_table,
             },
         )
-        self.table = Table(
+        self.table = TableView(
             Column("", "color", editable=True),
             Column("Name", editable=True),
             Column("Pixels", ","),
             Column("Area, mm²", ".4g"),
         )
-        self.layer.changed.connect(self.action(self._on_layer))
         self.table.edited.connect(self.passing(self._edit))
-        self.fill(
-            parts.row("Draw", *self.draw.values(), (self.layer, 1), self.more), (self.table, 1)
-        )
+        self.fill(parts.row("Draw", *self.draw.values(), parts.STRETCH, self.more), (self.table, 1))
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
-        choices = self._choices()
-        names = [layer.name if layer is not None else "no layer" for layer in choices]
-        followed = exploration.rois.layer
-        parts.set_choices(self.layer, names, choices.index(followed) if followed in choices else 0)
-        size = exploration.image.pixel_size_um
-        self.table.set_rows(
-            [
-                (roi.color, roi.name, s.n_pixels, size and s.n_pixels * size[0] * size[1] / 1e6)
-                for roi, s in exploration.rois.results
-            ]
-        )
+    def watched(self, exploration: Exploration) -> list[tuple[Any, ...]]:
+        size, rows = exploration.image.pixel_size_um, []
+        for roi in exploration.document.areas:
+            count = getattr(exploration.results.get(roi.key), "n_pixels", None)
+            rows.append(
+                (roi.color, roi.name, count, size and count and count * size[0] * size[1] / 1e6)
+            )
+        return rows
+
+    def refresh(self, exploration: Exploration) -> None:
+        self.table.set_rows(self.watched(exploration))
 
     def save_pixels(self, exploration: Exploration) -> None:
-        roi = Roi.union(item.roi for item in self._chosen(exploration))
-        kinds = "mspix (*.mspix);;imzML (*.imzML);;OpenMSI (*.h5);;mzMLb (*.mzMLb)"
-        if path := parts.ask_save_path(self, exploration, " ROI.mspix", kinds):
-            writers.save_image_as(exploration.image, str(path), None, roi)
+        chosen = self._chosen(exploration)
+        # A name's suffix decides the format, so only the first with each is offered.
+        writers = {writer.suffixes[0]: writer for writer in reversed(formats.WRITERS)}.values()
+        kinds = ";;".join(writer.file_filter for writer in formats.WRITERS if writer in writers)
+        if path := parts.ask_save_path(self, exploration.image.path, " ROI.mspix", kinds):
+            options = self._options(exploration, writing.choose_writer(path, None), chosen)
+            if options is not None:
+                self.space.write(path, exports.mass_image(exploration, chosen, **options))
 
-    def _choices(self) -> list[Any]:
-        layers = self.space.viewer.layers
-        return [None, *(layer for layer in layers if isinstance(layer, Shapes | Labels))]
+    def remove(self, exploration: Exploration) -> None:
+        if not self.table.selected():
+            raise MassImageError("Select the ROIs to remove in the table first.")
+        rois.remove(exploration, self._chosen(exploration))
+
+    def use_layer(self, exploration: Exploration) -> None:
+        layer, scene = self.link.viewer.layers.selection.active, self.link.scenes[exploration]
+        (self.link.scene_of(layer) or scene).use_as_rois(layer)
+
+    def import_geojson(self, exploration: Exploration) -> None:
+        if path := parts.ask_open_path(self, exploration.image.path, _GEOJSON):
+            alignment = exploration.document.alignment
+            affine = None if alignment is None else alignment.affine
+            rois.add_shapes(exploration, analysis.read_geojson(path, affine=affine))
+
+    def export_geojson(self, exploration: Exploration) -> None:
+        write = exports.geojson(exploration, self._chosen(exploration))
+        self.save(exploration, ".geojson", _GEOJSON, write)
+
+    def export_table(self, exploration: Exploration) -> None:
+        chosen = self._chosen(exploration)
+        if path := parts.ask_save_path(self, exploration.image.path, " ROIs.csv", "CSV (*.csv)"):
+            writer = writing.choose_writer(path, "massvision-csv")
+            if (options := self._options(exploration, writer, chosen)) is not None:
+                self.space.write(path, exports.roi_table(exploration, chosen, **options))
 
     def _chosen(self, exploration: Exploration) -> list[NamedRoi]:
         """Return the selected ROIs, or all if none is selected."""
-        found = [roi for roi, _ in exploration.rois.results]
-        if not found:
+        self.space.flushing.emit()
+        if not (found := exploration.document.areas):
             raise MassImageError("There are no ROIs yet; draw one first.")
         return [found[position] for position in self.table.selected()] or found
 
     @staticmethod
-    def _draw(kind: str, exploration: Exploration) -> None:
-        exploration.rois.draw(kind)
-
-    def _on_layer(self, exploration: Exploration) -> None:
-        exploration.rois.follow(self._choices()[self.layer.value])
+    def _options(
+        exploration: Exploration, writer: formats.Writer, chosen: list[NamedRoi]
+    ) -> dict[str, Any] | None:
+        roi = Roi.union(map(exploration.roi, chosen))
+        return exporting.options_for(exploration, exploration.image, writer, roi)
 
     @staticmethod
     def _edit(exploration: Exploration, position: int, column: int, text: str) -> None:
-        tracker = exploration.rois
-        if not isinstance(tracker.layer, Shapes):
-            raise MassImageError("Labels take their names and colours from their layer.")
-        change = tracker.rename if column else tracker.recolor
-        change(tracker.results[position][0].number, text.strip())
-
-    def remove(self, exploration: Exploration) -> None:
-        if self.table.selected():
-            exploration.rois.remove({item.number for item in self._chosen(exploration)})
-
-    def import_geojson(self, exploration: Exploration) -> None:
-        if path := parts.ask_open_path(self, exploration, _GEOJSON):
-            exploration.rois.add(analysis.read_geojson(path, affine=optical.affine(exploration)))
-
-    def export_geojson(self, exploration: Exploration) -> None:
-        if not (shapes := exploration.rois.shapes()):
-            raise MassImageError("GeoJSON needs ROIs that are shapes; draw one first.")
-        if path := parts.ask_save_path(self, exploration, ".geojson", _GEOJSON):
-            analysis.write_geojson(shapes, path, affine=optical.affine(exploration), overwrite=True)
-
-    def export_table(self, exploration: Exploration) -> None:
-        rois, image = {item.name: item.roi for item in self._chosen(exploration)}, exploration.image
-        if path := parts.ask_save_path(self, exploration, " ROIs.csv", "CSV (*.csv)"):
-            writer = next(w for w in formats.WRITERS if w.name == "massvision-csv")
-            options = exporting.options_for(
-                self.space.viewer, image, writer, Roi.union(rois.values())
-            )
-            if options is not None:
-                exploration.save(path, partial(write_rois, image, rois, path, **options))
+        change = rois.rename if column else rois.recolor
+        change(exploration, exploration.document.areas[position], text)

@@ -1,34 +1,29 @@
 """Which peaks lie where the current ion does."""
 
-from typing import Any
-
-import numpy as np
-
-from napari_mspix import analysis
-from napari_mspix.engine.image import Selection
-from napari_mspix.model.errors import MassImageError
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.pyramid import ready_levels
-from napari_mspix.plugin.layers.workspace import Workspace
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import analyses, ions, tasks
+from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
-from napari_mspix.plugin.widgets.panels.peaks import strongest
-from napari_mspix.plugin.widgets.table_view import Column, Table
+from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.plugin.widgets.table_view import Column, TableView
 
 
-class ColocalizationPanel(parts.Pane):
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space)
-        self.ranked: list[Selection] = []
-        self.measure = parts.choice(["pearson", "cosine"])
-        self.level = parts.number(
-            0, 0, 12, 1, "Compare blocks of 2, 4, 8… pixels, which is less noisy"
+class ColocalizationPanel(Pane):
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
+        self.measure = self.bound(parts.choice(["pearson", "cosine"]), "metric")
+        tooltip = "Compare blocks of 2, 4, 8… pixels, which is less noisy"
+        self.level = self.bound(parts.number(0, 0, 12, 1, tooltip), "level")
+        tooltip = "How many of the strongest peaks to rank"
+        self.count = self.bound(parts.number(100, 1, 10_000, 1, tooltip), "n_ranked")
+        self.rank = self.button(
+            "Rank", "Rank the peaks by likeness to the current ion", analyses.rank
         )
-        self.count = parts.number(100, 1, 10_000, 1, "How many of the strongest peaks to rank")
-        self.rank = self.button("Rank", "Rank the peaks by likeness to the current ion", self._rank)
-        self.table = Table(
+        self.table = TableView(
             Column("m/z", ".4f"), Column("Score", ".3f"), Column("Name"), sortable=True
         )
-        self.table.chosen.connect(self.passing(lambda e, row: e.select(self.ranked[row])))
+        self.table.remember_sorting(self.space.view, "ranking")
+        self.table.chosen.connect(self.passing(self._select))
         self.summary = parts.note()
         self.fill(
             parts.form({"Metric": self.measure, "Level": self.level, "Peaks": self.count}),
@@ -36,30 +31,16 @@ class ColocalizationPanel(parts.Pane):
             (self.table, 1),
         )
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
-        self.level.value = ready_levels(exploration.image.shape)[0]
-        self.summary.setText("By likeness to the current ion")
-        self.table.set_title(0, exploration.image.axis.label)
-        self.table.set_rows([])
+    def watched(self, exploration: Exploration) -> object:
+        return exploration.results.get(tasks.RANKING), exploration.matches, exploration.image
 
-    def _rank(self, exploration: Exploration) -> None:
-        if (window := exploration.window) is None:
-            raise MassImageError("Choose an ion in the explorer first.")
-        peaks, image = strongest(exploration, self.count.value), exploration.image
-        arguments = (image, window, peaks, self.measure.value, self.level.value)
+    def refresh(self, exploration: Exploration) -> None:
+        axis, ranked = exploration.image.axis, exploration.results.get(tasks.RANKING) or []
+        self.table.set_title(0, axis.label)
+        self.table.set_rows([(axis.position(w), s, exploration.name_of(w)) for w, s in ranked])
+        like = f"Most like {exploration.document.settings.ranked_ion}"
+        self.summary.setText(like if ranked else "By likeness to the current ion")
 
-        def show(scores: Any) -> None:
-            order = np.argsort(-scores, kind="stable")
-            self.ranked = [peaks[number] for number in order]
-            pairs = zip(self.ranked, scores[order].tolist(), strict=True)
-            self.table.set_rows(
-                [(image.axis.position(w), score, exploration.name_of(w)) for w, score in pairs]
-            )
-            self.summary.setText(f"Most like {window}")
-
-        self.start(
-            exploration,
-            "Ranking peaks",
-            lambda p: analysis.colocalization(*arguments, progress=p),
-            show,
-        )
+    @staticmethod
+    def _select(exploration: Exploration, row: int) -> None:
+        ions.select(exploration, exploration.results.get(tasks.RANKING)[row][0])

@@ -10,125 +10,132 @@ from qtpy.QtWidgets import QTabWidget
 
 from napari_mspix import analysis
 from napari_mspix.analysis.peaks.drawing import for_drawing
-from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.progress import Progress, stage
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.workspace import Workspace
-from napari_mspix.plugin.widgets import parts, theme
-from napari_mspix.plugin.widgets.explorer.spectrum_pane import describe_peak, describe_quantity
-from napari_mspix.plugin.widgets.panels.peaks import strongest
+from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import analyses, exports, ions, tasks
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.widgets import parts, theme, traces
+from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
-from napari_mspix.plugin.widgets.table_view import Column, Table
+from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.work.document import NamedRoi
 
-_MAX_PEAKS = 1000
+_NAME, _AUC = 1, 5
 
 
-class ComparisonPanel(parts.Pane):
-    aspects = ("spectra",)
-
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space)
-        self.result: analysis.Comparison | None = None
+class ComparisonPanel(Pane):
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
         self.first, self.second = parts.choice(letters=5), parts.choice(letters=5)
-        self.compare = self.button("Compare", f"On up to {_MAX_PEAKS:,} peaks", self._compare)
-        self.save = self.button("Save…", "Save the table as CSV", self._save)
-        self.table = Table(
-            *(Column("m/z", ".4f"), Column("First", ".3g"), Column("Second", ".3g")),
-            *(Column("log₂", "+.2f"), Column("AUC", ".2f")),
+        self.first.changed.connect(self.action(self._on_chosen))
+        self.second.changed.connect(self.action(self._on_chosen))
+        tooltip = f"On up to {tasks.MAX_COMPARED:,} peaks"
+        self.compare = self.button("Compare", tooltip, analyses.compare)
+        self.save_table = self.button("Save…", "Save the table as CSV", self._save)
+        self.table = TableView(
+            *(Column("m/z", ".4f"), Column("Name"), Column("First", ".3g")),
+            *(Column("Second", ".3g"), Column("log₂", "+.2f"), Column("AUC", ".2f")),
             sortable=True,
         )
+        self.table.remember_sorting(self.space.view, "comparison", _AUC)
         self.table.chosen.connect(self.passing(self._select))
-        self.scatter, self.points = (
-            pg.PlotWidget(enableMenu=False),
-            pg.ScatterPlotItem(size=8, pen=None),
-        )
+        self.scatter = pg.PlotWidget(enableMenu=False)
+        self.points = pg.ScatterPlotItem(size=8, pen=None)
         self.scatter.addItem(self.points)
         self.scatter.setLabels(bottom="log₂ fold change", left="ROC AUC")
         self.scatter.getAxis("left").enableAutoSIPrefix(False)
         self.points.sigClicked.connect(self._on_point)
         self.mirror, self.views = SpectrumPlot(), QTabWidget()
-        self.mirror.describe = partial(describe_peak, space)
+        self.mirror.describe = partial(traces.describe_peak, self.space)
         for view, title in ((self.table, "Table"), (self.scatter, "Plot"), (self.mirror, "Mirror")):
             self.views.addTab(view, title)
+        parts.remember_page(self.views, self.space.view, "comparison view")
         self.summary = parts.note()
-        space.viewer.events.theme.connect(self._on_theme)
+        link.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
         self.fill(
-            parts.row((self.first, 1), "against", (self.second, 1), self.compare),
+            parts.row((self.first, 1), "against", (self.second, 1)),
             (self.views, 1),
-            parts.row((self.summary, 1), self.save),
+            parts.row((self.summary, 1), self.save_table, self.compare),
         )
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
-        names = [roi.name for roi, _ in exploration.rois.results]
-        parts.set_choices(self.first, names)
-        parts.set_choices(self.second, names)
-        if len(names) > 1 and self.first.value == self.second.value:
-            self.second.value = int(self.first.value == 0)
-        if aspect is None:
-            self.table.set_title(0, exploration.image.axis.label)
-            self.mirror.set_axis(exploration.image.axis)
-            self._show(None, [])
+    def watched(self, exploration: Exploration) -> object:
+        document, result = exploration.document, exploration.results.get(tasks.COMPARISON)
+        rois = [(roi.key, roi.name, roi.color) for roi in document.areas]
+        pair = [roi.key for roi in tasks.compared(document) or ()]
+        return rois, pair, result, exploration.matches, exploration.image
 
-    def _compare(self, exploration: Exploration) -> None:
-        found = [roi for roi, _ in exploration.rois.results]
-        if len(found) < 2 or self.first.value == self.second.value:
-            raise MassImageError("Draw two ROIs, and choose a different one on each side.")
-        pair, image = (found[self.first.value], found[self.second.value]), exploration.image
-        windows, peaks = strongest(exploration, _MAX_PEAKS), exploration.found_peaks
-        normalize: Any = "tic" if exploration.normalize == "tic" else None
-
-        def work(progress: Progress) -> tuple[analysis.Comparison, list[Trace]]:
-            part = stage(progress, 0, 0.8)
-            result = analysis.compare_rois(
-                image, pair[0].roi, pair[1].roi, windows, normalize=normalize, progress=part
+    def refresh(self, exploration: Exploration) -> None:
+        areas, pair = exploration.document.areas, tasks.compared(exploration.document)
+        for side, box in enumerate((self.first, self.second)):
+            parts.set_choices(
+                box, [roi.name for roi in areas], areas.index(pair[side]) if pair else 0
             )
-            traces = []
-            for sign, item in zip((1, -1), pair, strict=True):
-                mean = image.spectrum(item.roi, "mean", normalize, progress=stage(progress, 0.8, 1))
-                mean = for_drawing(mean, peaks)
-                mirrored = replace(mean, intensity=sign * mean.intensity)
-                traces.append(Trace(item.name, mirrored, item.color))
-            return result, traces
-
-        self.start(exploration, "Comparing ROIs", work, lambda answer: self._show(*answer))
-
-    def _show(self, result: analysis.Comparison | None, traces: list[Trace]) -> None:
-        self.result, self.save.enabled = result, result is not None
-        self.mirror.set_traces(traces, describe_quantity(traces[0].spectrum if traces else None))
-        if result is None:
-            self.table.set_rows([])
-            self.points.clear()
-            self.summary.setText("")
+        self.table.set_title(0, exploration.image.axis.label)
+        self.mirror.set_axis(exploration.image.axis)
+        result = exploration.results.get(tasks.COMPARISON)
+        self.save_table.enabled = result is not None
+        if result is not None and pair is not None:
+            self._show(exploration, pair, *result)
             return
-        change = result.log2_fold_change
-        columns = (result.mz, result.mean_first, result.mean_second, change, result.auc)
-        self.table.set_rows(np.column_stack(columns).tolist())
+        self.table.set_rows([])
+        self.table.show_columns([0, 2, 3, 4, 5])
+        self.points.clear()
+        self.mirror.set_traces([])
+        self.summary.setText("Press Compare." if pair else "Draw two ROIs, or find segments.")
+
+    def forget(self) -> None:
+        self.mirror.clear_axis()
+
+    def _show(
+        self,
+        exploration: Exploration,
+        pair: tuple[NamedRoi, NamedRoi],
+        result: analysis.Comparison,
+        means: list[Any],
+    ) -> None:
+        change, by = result.log2_fold_change, exploration.document.normalize
+        names = [exploration.name_of(window) or "" for window in result.windows]
+        figures = np.column_stack([result.mean_first, result.mean_second, change, result.auc])
+        rows = zip(result.mz.tolist(), names, figures.tolist(), strict=True)
+        self.table.set_rows([(mz, name, *values) for mz, name, values in rows])
+        # The dock is narrow, and the two means say least.
+        self.table.show_columns([0, _NAME, 4, 5] if any(names) else [0, 2, 3, 4, 5])
+        for column, roi in zip((2, 3), pair, strict=True):
+            self.table.set_title(column, roi.name if len(roi.name) < 10 else f"{roi.name[:8]}…")
         # A peak that one ROI lacks has an infinite change, and is drawn at the edge.
         reach = np.abs(change[np.isfinite(change)]).max(initial=0) + 1
         self.points.setData(
             x=np.nan_to_num(change, posinf=reach, neginf=-reach),
             y=np.nan_to_num(result.auc, nan=0.5),
             data=np.arange(len(change)),
-            brush=[pg.mkBrush(traces[int(value < 0)].color) for value in change],
+            brush=[pg.mkBrush(pair[int(value < 0)].color) for value in change],
         )
+        upper, lower = (for_drawing(mean, exploration.found_peaks) for mean in means)
+        mirrored = upper, replace(lower, intensity=-lower.intensity)
+        drawn = [Trace(roi.name, mean, roi.color) for roi, mean in zip(pair, mirrored, strict=True)]
+        self.mirror.set_traces(drawn, traces.describe_quantity("mean", by))
         sampled = "" if result.exact else "; AUC from a sample"
-        self.summary.setText(f"{result.n_first:,} and {result.n_second:,} pixels{sampled}")
+        divided = f"; intensity{describe_normalizer(by)}" if by else ""
+        self.summary.setText(f"{result.n_first:,} and {result.n_second:,} pixels{divided}{sampled}")
 
-    def _select(self, exploration: Exploration, row: int) -> None:
-        if self.result is not None:
-            exploration.select(self.result.windows[row])
+    def _on_chosen(self, exploration: Exploration) -> None:
+        areas = exploration.document.areas
+        exploration.set(first=areas[self.first.value].key, second=areas[self.second.value].key)
+
+    @staticmethod
+    def _select(exploration: Exploration, row: int) -> None:
+        if (result := exploration.results.get(tasks.COMPARISON)) is not None:
+            ions.select(exploration, result[0].windows[row])
 
     def _on_point(self, _: object, points: Any, *__: object) -> None:
         self.passing(self._select)(int(points[0].data()))
 
     def _on_theme(self, *_: object) -> None:
         with parts.unless_deleted():
-            palette = theme.Palette.of(self.space.viewer)
+            palette = theme.Palette.of(self.link.viewer)
             theme.paint_axes(self.scatter, palette)
             self.mirror.set_palette(palette)
 
     def _save(self, exploration: Exploration) -> None:
-        path = parts.ask_save_path(self, exploration, " comparison.csv", "CSV (*.csv)")
-        if path and self.result is not None:
-            self.result.save(path, overwrite=True)
+        self.save(exploration, " comparison.csv", "CSV (*.csv)", exports.comparison(exploration))

@@ -4,8 +4,9 @@ import napari
 from qtpy.QtCore import QSize, Qt, QTimer
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QStackedWidget, QVBoxLayout, QWidget
 
-from napari_mspix.plugin.layers.images import Viewer
-from napari_mspix.plugin.layers.workspace import workspace
+from napari_mspix.plugin.host import show_dock
+from napari_mspix.plugin.layers.images import Viewer, unwrapped
+from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.alignment import AlignmentPanel
 from napari_mspix.plugin.widgets.panels.calibration import CalibrationPanel
@@ -21,10 +22,11 @@ class Analysis(QWidget):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        self.space = space = workspace(napari_viewer)
-        self.peaks, self.calibration = PeaksPanel(space), CalibrationPanel(space)
-        self.comparison, self.colocalization = ComparisonPanel(space), ColocalizationPanel(space)
-        self.segments, self.alignment = SegmentsPanel(space), AlignmentPanel(space)
+        link = link_of(napari_viewer)
+        self.space = space = link.workspace
+        self.peaks, self.calibration = PeaksPanel(link), CalibrationPanel(link)
+        self.comparison, self.colocalization = ComparisonPanel(link), ColocalizationPanel(link)
+        self.segments, self.alignment = SegmentsPanel(link), AlignmentPanel(link)
         titles = {
             self.peaks: "Peaks and mass lists",
             self.calibration: "Calibration",
@@ -37,13 +39,14 @@ class Analysis(QWidget):
         for panel in titles:
             self._pages.addWidget(panel)
         self.chooser.native.currentIndexChanged.connect(self._pages.setCurrentIndex)
+        parts.remember_page(self.chooser.native, space.view, "analysis")
         self.empty = parts.note("Open a mass image to analyse it.")
         layout = QVBoxLayout(self)
         layout.setContentsMargins(2, 2, 2, 2)
-        for widget in (self.chooser.native, self.empty, self._pages, JobStatus(space.jobs)):
+        for widget in (self.chooser.native, self.empty, self._pages, JobStatus(space)):
             layout.addWidget(widget, stretch=int(widget is self._pages))
-        space.switched.connect(self._on_switched)
-        self._on_switched()
+        space.changed.connect(self._follow)
+        self._follow()
         QTimer.singleShot(0, self._narrow)
 
     def sizeHint(self) -> QSize:
@@ -60,14 +63,14 @@ class Analysis(QWidget):
             if isinstance(dock, QDockWidget) and isinstance(window, QMainWindow):
                 window.resizeDocks([dock], [self.sizeHint().width()], Qt.Orientation.Horizontal)
 
-    def _on_switched(self) -> None:
+    def _follow(self) -> None:
         with parts.unless_deleted():
             self.empty.setVisible(self.space.current is None)
 
 
 def show_analysis(viewer: Viewer, panel: str = "peaks") -> Analysis:
     """Dock the analyses, if they are not docked already, at one panel."""
-    dock: Analysis = parts.show_dock(viewer, "Analysis")
+    dock: Analysis = show_dock(unwrapped(viewer), "Analysis")
     dock.show_panel(getattr(dock, panel))
     return dock
 

@@ -1,34 +1,36 @@
 """Showing and correcting the error in m/z of each pixel."""
 
-import re
 from typing import Any
 
 from magicgui import widgets
 
-from napari_mspix import analysis
 from napari_mspix.analysis.accuracy.drift import REPORT, got_worse
-from napari_mspix.model.errors import MassImageError
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.workspace import Workspace
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import analyses
+from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.pane import Pane
 
 _HINT = "Each pixel is corrected by the references that it has. Three or more are best."
-#: A comma between digits is a decimal comma, unless there are decimal points too.
-_SEPARATOR = re.compile(r"\s*;\s*|,\s+|(?<=\d)\s+(?=\d+[.,]\d)|(?<=\d),(?=\d+\.\d)")
 
 
-class DriftPane(parts.Pane):
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space)
+class DriftPane(Pane):
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
         self.references = widgets.LineEdit(
             tooltip="True m/z values or formulas of ions that most pixels have, with ; between"
         )
+        self.bound(self.references, "references")
         self.references.native.setPlaceholderText("273.0394; C42H82NO8P [M+K]+")
         self.ppm = parts.number(10.0, 0.1, 1e4, 0.5, "How far from its m/z a reference is sought")
-        self.ppm.native.setSuffix(" ppm")
-        self.error = self.button("Show error", "Of the first reference, in each pixel", self._error)
-        self.undo = self.button("Undo", "Go back to the m/z as measured", self._undo)
-        self.correct = self.button("Correct", "Saving the image keeps the result", self._correct)
+        self.bound(self.ppm, "drift_ppm").native.setSuffix(" ppm")
+        self.error = self.button(
+            "Show error", "Of the first reference, in each pixel", analyses.show_error
+        )
+        self.undo = self.button("Undo", "Go back to the m/z as measured", analyses.undo_drift)
+        self.correct = self.button(
+            "Correct", "Saving the image keeps the result", analyses.correct_drift
+        )
         self.summary = parts.note()
         self.fill(
             parts.heading("Drift from pixel to pixel"),
@@ -38,30 +40,13 @@ class DriftPane(parts.Pane):
             margin=0,
         )
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
-        self.undo.enabled = exploration.drift is not None
-        if exploration.drift is None:
-            self.summary.setText(_HINT)
-            return
-        references, self.ppm.value = exploration.drift
-        self.references.value = "; ".join(f"{mz:.10g}" for mz in references)
-        self.summary.setText(describe_report(exploration.image.metadata[REPORT]))
+    def watched(self, exploration: Exploration) -> object:
+        return exploration.image
 
-    def _typed(self) -> tuple[float, ...]:
-        texts = list(filter(None, _SEPARATOR.split(self.references.value.strip())))
-        if not texts:
-            raise MassImageError("Type the true m/z or the formula of a reference ion first.")
-        return tuple(analysis.parse_mz(text).mz for text in texts)
-
-    def _error(self, exploration: Exploration) -> None:
-        exploration.ions.show_error(self._typed()[0], self.ppm.value)
-
-    def _correct(self, exploration: Exploration) -> None:
-        exploration.correct_drift((self._typed(), self.ppm.value))
-
-    @staticmethod
-    def _undo(exploration: Exploration) -> None:
-        exploration.correct_drift(None)
+    def refresh(self, exploration: Exploration) -> None:
+        self.undo.enabled = is_corrected = exploration.document.drift is not None
+        report = exploration.image.metadata.get(REPORT)
+        self.summary.setText(describe_report(report) if is_corrected and report else _HINT)
 
 
 def describe_report(report: dict[str, Any]) -> str:

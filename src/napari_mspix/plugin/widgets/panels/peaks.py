@@ -1,46 +1,41 @@
 """The table of peaks, matched against a mass list."""
 
 import contextlib
-import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 from magicgui import widgets
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix import analysis
-from napari_mspix.analysis.peaks import detection
-from napari_mspix.engine.image import Selection
-from napari_mspix.exports import pictures, spreadsheets
-from napari_mspix.formats.shared import writing
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.plugin.layers.exploration import Exploration
-from napari_mspix.plugin.layers.workspace import Workspace
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import exports, ions, tasks
+from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
-from napari_mspix.plugin.widgets.table_view import Column, Table
+from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.plugin.widgets.table_view import Column, TableView
 
 
-class PeaksPanel(parts.Pane):
-    aspects = ("peaks",)
-
-    def __init__(self, space: Workspace) -> None:
-        super().__init__(space)
+class PeaksPanel(Pane):
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
         self.snr = parts.number(5.0, 0.5, 1e4, 0.5, "The least signal to noise of a peak")
-        self.search = self.button("Find peaks", "", lambda e: e.find_peaks(snr=self.snr.value))
+        self.bound(self.snr, "snr")
         self.share = parts.number(0.0, 0, 100, 0.5, "The smallest share of pixels that have a peak")
-        self.share.native.setSuffix(" %")
-        self.share.changed.connect(self.action(lambda e: e.set_min_share(self.share.value / 100)))
+        self.bound(self.share, "min_percent").native.setSuffix(" %")
         self.filter = widgets.LineEdit(tooltip="Part of a name or an m/z, a range, or a formula")
         self.filter.native.setPlaceholderText("Filter: name, 760.5 or 700-800")
-        self.filter.native.setClearButtonEnabled(True)
-        self.filter.changed.connect(self.action(self._filter))
+        self.bound(self.filter, "peak_filter").native.setClearButtonEnabled(True)
         self.ppm = parts.number(20.0, 0, 1e5, 0.5, "For rows that give no tolerance of their own")
-        self.ppm.native.setSuffix(" ppm")
-        self.ppm.changed.connect(self.action(lambda e: e.match(e.mass_list, self.ppm.value)))
+        self.bound(self.ppm, "match_ppm").native.setSuffix(" ppm")
         lists = self.menu_button(
             "Mass list",
-            {"Open CSV or xlsx…": self._open_list, "Paste cells": self.paste, "Clear": self._clear},
+            {
+                "Open CSV or xlsx…": self.open_list,
+                "Paste cells": self.paste,
+                "Clear": lambda e: e.edit(mass_list=()),
+            },
         )
         save = self.menu_button(
             "Save",
@@ -50,111 +45,68 @@ class PeaksPanel(parts.Pane):
                 "All ion images as OME-TIFF…": self.save_images,
             },
         )
-        self.table = Table(
+        self.table = TableView(
             *(Column("m/z", ".4f"), Column("Strength", ".3g"), Column("S/N", ",.0f")),
             *(Column("Name"), Column("ppm", "+.1f"), Column("Pixels", ".0%")),
             sortable=True,
         )
-        self.table.chosen.connect(self.passing(lambda e, row: e.select_at(e.peaks[row].window)))
+        self.table.remember_sorting(self.space.view, "peaks")
+        self.table.chosen.connect(self.passing(lambda e, n: ions.select_at(e, e.peaks[n].window)))
         self.summary = parts.note()
         self.fill(
-            parts.row("S/N", (self.snr, 1), self.search),
-            parts.row("In at least", (self.share, 1), "of the pixels"),
+            parts.row("S/N", (self.snr, 1), "Pixels", (self.share, 1)),
             parts.row(lists, "±", (self.ppm, 1)),
             self.filter,
             (self.table, 1),
             parts.row((self.summary, 1), save),
         )
 
-    def refresh(self, exploration: Exploration, aspect: str | None) -> None:
-        self.table.set_title(0, exploration.image.axis.label)
-        self.table.set_rows(self._rows(exploration))
-        has_shares = any(peak.share is not None for peak in exploration.found_peaks[:1])
-        self.share.value, self.share.enabled = 100 * exploration.min_share, has_shares
-        # The dock is narrow, so columns that would be empty, or say the same, give way.
-        named = bool(exploration.mass_list)
-        self.table.show_columns([0, 1, *[5] * has_shares, *([3, 4] if named else [2])])
-        self._filter(exploration)
+    def watched(self, exploration: Exploration) -> object:
+        document, is_known = exploration.document, exploration.results.get(tasks.PEAKS) is not None
+        found = exploration.peaks, exploration.matches, is_known
+        return found, document.mass_list, document.settings.peak_filter, exploration.image
 
-    def _filter(self, exploration: Exploration) -> None:
-        self.table.set_filter(_row_filter(self.filter.value))
+    def refresh(self, exploration: Exploration) -> None:
+        listed = exploration.document.mass_list
+        self.table.set_title(0, exploration.image.axis.label)
+        self.table.set_rows(exports.peak_rows(exploration))
+        self.table.set_filter(_row_filter(exploration.document.settings.peak_filter))
+        has_shares = any(peak.share is not None for peak in exploration.found_peaks[:1])
+        self.share.enabled = has_shares
+        # The dock is narrow, so columns that would be empty, or say the same, give way.
+        self.table.show_columns([0, 1, *[5] * has_shares, *([3, 4] if listed else [2])])
         shown, total = len(self.table.rows), len(exploration.peaks)
         summary = f"{total:,} peaks" if shown == total else f"{shown:,} of {total:,} peaks"
-        if exploration.mass_list:
-            summary += (
-                f"; {len(exploration.matches):,} of {len(exploration.mass_list):,} rows match"
-            )
-        self.summary.setText(summary)
+        if listed:
+            summary += f"; {len(exploration.matches):,} of {len(listed):,} rows match"
+        is_known = exploration.results.get(tasks.PEAKS) is not None
+        self.summary.setText(summary if is_known else "The peaks are not found yet.")
 
     def paste(self, exploration: Exploration) -> None:
         clipboard = QApplication.clipboard()
         targets = analysis.parse_mass_list(clipboard.text() if clipboard else "")
-        exploration.match(targets, self.ppm.value)
+        exploration.edit(mass_list=tuple(targets))
+
+    def open_list(self, exploration: Exploration) -> None:
+        kinds = "Mass lists (*.csv *.tsv *.txt *.xlsx)"
+        if path := parts.ask_open_path(self, exploration.image.path, kinds):
+            exploration.run(
+                "list",
+                f"Reading {path.name}",
+                lambda _: analysis.read_mass_list(path),
+                lambda targets: exploration.edit(mass_list=tuple(targets)),
+            )
 
     def save_table(self, exploration: Exploration) -> None:
-        header = [exploration.image.axis.label, "area", "S/N", "name", "error (ppm)", "low", "high"]
-        header += ["strength", "share of pixels"]
-        rows = [
-            (
-                peak.mz,
-                peak.area,
-                *row[2:5],
-                peak.window.low,
-                peak.window.high,
-                peak.strength,
-                peak.share,
-            )
-            for row, peak in zip(self._rows(exploration), exploration.peaks, strict=True)
-        ]
-        if path := parts.ask_save_path(self, exploration, " peaks.csv", "CSV (*.csv)"):
-            spreadsheets.save_table(header, rows, path, overwrite=True)
+        self.save(exploration, " peaks.csv", "CSV (*.csv)", exports.peak_table(exploration))
 
     def save_integrated(self, exploration: Exploration) -> None:
-        windows = strongest(exploration)
-        if path := parts.ask_save_path(self, exploration, " peaks.mspix", "mspix (*.mspix)"):
-            exploration.save(path, partial(writing.write, exploration.image, path, peaks=windows))
+        write = exports.mass_image(exploration, peaks=exploration.peak_windows())
+        self.save(exploration, " peaks.mspix", "mspix (*.mspix)", write)
 
     def save_images(self, exploration: Exploration) -> None:
-        image, windows = exploration.image, strongest(exploration)
-        names = [exploration.name_of(w) or f"{image.axis.label} {w}" for w in windows]
-        if path := parts.ask_save_path(self, exploration, " ions.ome.tif", "OME-TIFF (*.ome.tif)"):
-            stack = image.ion_images(windows, normalize=exploration.normalize)
-            save = partial(pictures.save_image, stack, path, image.pixel_size_um, names=names)
-            exploration.save(path, save)
-
-    @staticmethod
-    def _rows(exploration: Exploration) -> list[tuple[Any, ...]]:
-        matches: dict[analysis.Peak, list[analysis.Match]] = {}
-        for match in sorted(exploration.matches, key=lambda match: abs(match.error_ppm)):
-            matches.setdefault(match.peak, []).append(match)
-        rows = []
-        for peak in exploration.peaks:
-            found = matches.get(peak, [])
-            names, error = (
-                "; ".join(m.target.label for m in found),
-                found[0].error_ppm if found else None,
-            )
-            rows.append(
-                (
-                    peak.mz,
-                    peak.strength,
-                    peak.snr if peak.snr < math.inf else None,
-                    names,
-                    error,
-                    peak.share,
-                )
-            )
-        return rows
-
-    def _open_list(self, exploration: Exploration) -> None:
-        if path := parts.ask_open_path(self, exploration, "Mass lists (*.csv *.tsv *.txt *.xlsx)"):
-            show = lambda targets: exploration.match(targets, self.ppm.value)  # noqa: E731
-            exploration.run(
-                "list", f"Reading {path.name}", lambda _: analysis.read_mass_list(path), show
-            )
-
-    def _clear(self, exploration: Exploration) -> None:
-        exploration.match([], self.ppm.value)
+        write = exports.peak_images(exploration)
+        self.save(exploration, " ions.ome.tif", "OME-TIFF (*.ome.tif)", write)
 
 
 def _row_filter(text: str) -> Callable[[Sequence[Any]], bool]:
@@ -170,11 +122,3 @@ def _row_filter(text: str) -> Callable[[Sequence[Any]], bool]:
         or f"{row[0]:.4f}".startswith(start)
         or (window is not None and row[0] in window)
     )
-
-
-def strongest(exploration: Exploration, count: int | None = None) -> list[Selection]:
-    """Return the windows of the strongest peaks, or of all, in ascending order."""
-    if not exploration.peaks:
-        raise MassImageError("There are no peaks yet; find some under Peaks and mass lists.")
-    chosen = detection.strongest(exploration.peaks, count)
-    return analysis.peak_selections(exploration.image, sorted(chosen, key=lambda peak: peak.mz))

@@ -1,15 +1,17 @@
 """The data of a multiscale layer, which napari can draw without waiting for the file.
 
-napari slices layers on the main thread. So the coarse levels are computed beforehand, and for
-the fine ones napari, and only napari, is given an enlarged coarser level while a worker reads
-the real tiles. To any other caller the levels are ordinary dask arrays with exact values.
+napari slices layers on the main thread. So the coarse levels are computed beforehand, and while
+it is `drawing` it is given an enlarged coarser level in place of tiles that a worker has yet to
+read, with NaN where nothing was sampled. To any other caller the levels are ordinary dask arrays
+with exact values.
 """
 
-import sys
+import contextlib
 import threading
 import uuid
 from collections import OrderedDict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from functools import partial
 from typing import Any, Self, TypeAlias
 
@@ -18,6 +20,7 @@ import numpy as np
 
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
 
@@ -32,6 +35,18 @@ _SAMPLE_SIZE = 2**16
 
 #: Computes a region of a level. It must pickle, for the sake of the levels' dask graphs.
 Read: TypeAlias = Callable[[int, Progress | None, Region], Array]
+
+_drawing = ContextVar("drawing", default=False)
+
+
+@contextlib.contextmanager
+def drawing() -> Iterator[None]:
+    """Mark what is sliced from any `Level` meanwhile as meant for the screen."""
+    token = _drawing.set(True)
+    try:
+        yield
+    finally:
+        _drawing.reset(token)
 
 
 def ready_levels(shape: tuple[int, int]) -> range:
@@ -51,16 +66,31 @@ class Pyramid:
     ----------
     request
         Asks for `load` to be called in a worker. While it is None, views wait for the file.
+    in_view
+        Tells whether a region of a level is just what a layer of this pyramid shows.
+    gaps
+        The same levels of where nothing was sampled, if there is such a place.
+    exact
+        Gives level 0 in its own type, where that is not the type of the levels.
     """
 
-    def __init__(self, shape: tuple[int, int], ready: Sequence[Array], read: Read) -> None:
-        self.shape, self.read = shape, read
+    def __init__(
+        self,
+        shape: tuple[int, int],
+        ready: Sequence[Array],
+        read: Read,
+        gaps: "Pyramid | None" = None,
+        exact: Callable[[], da.Array] | None = None,
+    ) -> None:
+        self.shape, self.read, self.gaps, self.exact = shape, read, gaps, exact
+        self.in_view: Callable[[Pyramid, int, Region], bool] = lambda *_: False
         self.request: Callable[[Pyramid, int, Region], None] | None = None
         self.dtype = ready[0].dtype
         # The graphics card takes no more, and napari would convert on the main thread.
         self._drawn_dtype = np.float32 if self.dtype.kind == "f" else self.dtype
         self._ready = dict(zip(ready_levels(shape), ready, strict=True))
-        self._samples = {level: _sample(values) for level, values in self._ready.items()}
+        graded = self._ready if self.dtype.kind == "f" else {}
+        self._samples = {level: _sample(values) for level, values in graded.items()}
         self._tiles: OrderedDict[tuple[int, Region], Array] = OrderedDict()
         self._lock = threading.Lock()
         # Built here, in a worker. A `Level` refers to its pyramid, so keeping those would make a
@@ -84,6 +114,9 @@ class Pyramid:
         """Return the data for a multiscale layer."""
         return [Level.of(self, level, graph) for level, graph in enumerate(self._graphs)]
 
+    def full_resolution(self) -> da.Array:
+        return self._graphs[0] if self.exact is None else self.exact()
+
     def whole(self, level: int) -> Array:
         """Return all of a level, exactly."""
         if level in self._ready:
@@ -93,8 +126,10 @@ class Pyramid:
     def view(self, level: int, region: Region) -> Array:
         """Return a region to draw now; tiles that are not here yet are requested."""
         if level in self._ready:
-            return self._ready[level][region.slices]
+            return self._drawn(level, region, self._ready[level][region.slices])
         waits = self.request is None or threading.current_thread() is not threading.main_thread()
+        if region.size > MAX_VIEW_CELLS and waits:
+            raise too_large(level)
         if waits:
             self.load(level, region)
         elif self.request is not None and (
@@ -117,10 +152,10 @@ class Pyramid:
         for tile in missing:
             box |= tile
         values = self.read(level, progress, box)
-        sample = _sample(values)
+        sample, drawn = _sample(values), self._drawn(level, box, values)
         with self._lock:
             self._tiles.update(
-                {(level, t): values[t.within(box)].astype(self._drawn_dtype) for t in missing}
+                {(level, t): drawn[t.within(box)].astype(self._drawn_dtype) for t in missing}
             )
             while len(self._tiles) > max(_KEPT_TILES, 2 * len(self._cover(level, region))):
                 self._tiles.popitem(last=False)
@@ -138,9 +173,16 @@ class Pyramid:
         with self._lock:
             samples = [s for k, s in self._samples.items() if k >= level and len(s)]
         for sample in samples:
-            rank = int(percentile / 100 * (len(sample) - 1))
+            rank = int(np.ceil(percentile / 100 * (len(sample) - 1) - 1e-9))
             low, high = min(low, sample[len(sample) - 1 - rank]), max(high, sample[rank])
         return float(low), float(high if high > low else low + 1)
+
+    def _drawn(self, level: int, region: Region, values: Array) -> Array:
+        if self.gaps is None:
+            return values
+        ready = self.gaps._ready.get(level)
+        gaps = self.gaps.read(level, None, region) if ready is None else ready[region.slices]
+        return np.where(gaps, np.nan, values)
 
     def _cover(self, level: int, region: Region) -> list[Region]:
         """Return the whole tiles that a region touches."""
@@ -153,7 +195,7 @@ class Pyramid:
 
     def _tile(self, level: int, tile: Region) -> Array | None:
         if level in self._ready:
-            return self._ready[level][tile.slices]
+            return self._drawn(level, tile, self._ready[level][tile.slices])
         with self._lock:
             if (level, tile) in self._tiles:
                 self._tiles.move_to_end((level, tile))
@@ -186,21 +228,41 @@ class Level(da.Array):
         return array
 
     def __getitem__(self, key: Any) -> Any:
-        # napari offers no public way to tell drawing from a script's slicing. If it renames
-        # this function, views stay exact and merely wait for the file.
-        if sys._getframe(1).f_code.co_name != "_call_multi_scale":
-            return da.Array.__getitem__(self, key)
-        rows, columns = (part.indices(size)[:2] for part, size in zip(key, self.shape, strict=True))
-        region = Region(*map(int, (*rows, *columns)))
-        return self.pyramid.view(self.level, region)
+        if (region := self._region(key)) is not None and (_drawing.get() or self._floods(region)):
+            return self.pyramid.view(self.level, region)
+        return da.Array.__getitem__(self, key)
 
     def compute(self, **kwargs: Any) -> Any:
         if kwargs or len(self.dask.layers) > 1:  # assigning to a dask array extends its graph
             return da.Array.compute(self, **kwargs)
-        return self.pyramid.whole(self.level)
+        whole = Region.whole(self.shape)
+        if self._floods(whole):
+            raise too_large(self.level)
+        return (
+            self.pyramid.view(self.level, whole)
+            if _drawing.get()
+            else self.pyramid.whole(self.level)
+        )
+
+    def _region(self, key: Any) -> Region | None:
+        parts = key if isinstance(key, tuple) and len(key) == 2 else (None,)
+        if not all(isinstance(part, slice) and part.step in (None, 1) for part in parts):
+            return None
+        rows, columns = (part.indices(size)[:2] for part, size in zip(key, self.shape, strict=True))
+        return Region(*map(int, (*rows, *columns)))
+
+    def _floods(self, region: Region) -> bool:
+        """Return whether a layer wants too much for the screen. How napari asks does not matter."""
+        return region.size > MAX_VIEW_CELLS and self.pyramid.in_view(
+            self.pyramid, self.level, region
+        )
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
+
+
+def too_large(level: int) -> MassImageError:
+    return MassImageError(f"Level {level} is too large to show whole; zoom in instead.")
 
 
 def pyramid_of(layer: Any) -> Pyramid | None:

@@ -1,0 +1,160 @@
+"""What the plugin takes from the application: its main thread, dialogs and notifications."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from napari.utils import notifications
+from qtpy.QtCore import QEventLoop, QObject, Qt, QThread, QTimer
+from qtpy.QtCore import Signal as _Signal
+from qtpy.QtWidgets import QApplication, QMainWindow, QProgressDialog, QWidget
+
+from napari_mspix.model.errors import MassImageError, repeat_warning
+from napari_mspix.model.progress import Progress
+from napari_mspix.plugin.state.jobs import PATIENCE_SECONDS, Host, Job
+
+Result = TypeVar("Result")
+Signal: Any = _Signal  # PyQt's stubs demand an argument that is optional
+
+
+class QtHost(QObject):
+    """The `Host` of a window."""
+
+    _posted = Signal(object, float)
+
+    def __init__(self) -> None:
+        super().__init__()
+        #: Calls that were posted for at once, and have not been made yet.
+        self.pending: list[object] = []
+        self._posted.connect(self._on_posted, Qt.ConnectionType.QueuedConnection)
+
+    def post(self, function: Callable[[], object], seconds: float = 0) -> None:
+        self.pending.append(function)
+        with contextlib.suppress(RuntimeError):  # Qt is gone if napari has closed
+            self._posted.emit(function, float(seconds))
+
+    def tell(
+        self, level: Literal["info", "warning", "error"], message: str | BaseException
+    ) -> None:
+        if isinstance(message, BaseException):
+            notify_error(message)
+        else:
+            getattr(notifications, f"show_{level}")(plain(cause_first(message)))
+
+    def _on_posted(self, function: Callable[[], object], seconds: float) -> None:
+        self.pending.remove(function)
+        if seconds:
+            timer = QTimer(self)  # as a child, it cannot outlive the viewer
+            timer.setSingleShot(True)
+            timer.timeout.connect(function)
+            timer.timeout.connect(timer.deleteLater)
+            timer.start(round(1000 * seconds))
+        else:
+            function()
+
+
+def run_until(is_done: Callable[[], bool], frames: int = 1) -> None:
+    """Run the event loop until something has held for some frames."""
+    held = 0
+    while held < frames:
+        loop = QEventLoop()
+        QTimer.singleShot(30, loop.quit)
+        loop.exec()
+        held = held + 1 if is_done() else 0
+
+
+def wait_for(title: str, work: Callable[[Progress], Result], host: Host | None = None) -> Result:
+    """Return ``work(progress)``, for a reader or writer, which napari expects to wait.
+
+    If it takes long, a dialog shows the progress and keeps the window alive. Its Cancel button
+    raises `Cancelled`. A user sees its warnings, through `host` if there is one.
+    """
+    job = Job((None, None), title, work)
+    if QApplication.instance() is None or threading.current_thread() is not threading.main_thread():
+        return work(lambda fraction: None)
+    thread = threading.Thread(target=job.run, name="napari-mspix job")
+    thread.start()
+    try:
+        thread.join(PATIENCE_SECONDS)
+        if thread.is_alive():
+            _show_progress(job, thread)
+    finally:
+        job.cancelled = True
+        thread.join()
+    for text in job.warnings:
+        if user_is_present():
+            (host or QtHost()).tell("warning", text)
+        else:
+            repeat_warning(plain(text))
+    if job.error is not None:
+        raise job.error
+    result: Result = job.result
+    return result
+
+
+def progress_dialog(title: str) -> QProgressDialog:
+    """Show a bar from 0 to 1,000, with a Cancel button."""
+    dialog = QProgressDialog(plain(title), "Cancel", 0, 1000, main_window())
+    dialog.setWindowTitle("napari-mspix")
+    dialog.setWindowModality(Qt.WindowModality.ApplicationModal)
+    dialog.setMinimumWidth(360)
+    dialog.show()
+    return dialog
+
+
+def _show_progress(job: Job, thread: threading.Thread) -> None:
+    dialog = progress_dialog(job.title)
+    loop, timer = QEventLoop(), QTimer()
+
+    def poll() -> None:
+        job.cancelled = dialog.wasCanceled()
+        if not thread.is_alive():
+            loop.quit()
+        elif not job.cancelled:
+            dialog.setValue(int(job.fraction * 999))
+
+    timer.timeout.connect(poll)
+    timer.start(30)
+    loop.exec()
+    timer.stop()
+    dialog.close()
+    dialog.deleteLater()
+
+
+def main_window() -> QWidget | None:
+    """Return a parent that gives a dialog napari's theme. After a drop, no window is active."""
+    windows = [QApplication.activeWindow(), *QApplication.topLevelWidgets()]
+    return next((w for w in windows if isinstance(w, QMainWindow) and w.isVisible()), None)
+
+
+def user_is_present() -> bool:
+    """Return whether this call comes from the running application, and not from a script."""
+    thread: Any = QThread.currentThread()
+    return QApplication.instance() is not None and bool(thread.loopLevel())
+
+
+def show_dock(viewer: Any, name: str) -> Any:
+    """Show one of the plugin's docks, adding it if need be, and return its widget."""
+    dock, widget = viewer.window.add_plugin_dock_widget("napari-mspix", name)
+    dock.show()
+    return widget
+
+
+def notify_error(error: BaseException) -> None:
+    if isinstance(error, MassImageError):
+        notifications.show_error(plain(cause_first(str(error))))
+    else:
+        notifications.notification_manager.receive_error(type(error), error, error.__traceback__)
+
+
+def cause_first(text: str) -> str:
+    """Move a message's leading path to its end, as a notification shows only a few words."""
+    path, colon, cause = text.partition(": ")
+    return f"{cause}\n{path}" if colon and Path(path).is_absolute() else text
+
+
+def plain(text: str) -> str:
+    """Return text that Qt cannot take for markup, for labels whose format is not ours to set."""
+    return text.replace("<", "<\N{ZERO WIDTH SPACE}").replace("&lt;", "&\N{ZERO WIDTH SPACE}lt;")

@@ -1,0 +1,253 @@
+"""Between a viewer and its workspace: which layers are which image's, and the user's input."""
+
+import math
+import time
+import weakref
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Layer, Shapes
+from qtpy.QtWidgets import QApplication
+
+from napari_mspix.model.region import Region
+from napari_mspix.plugin import host
+from napari_mspix.plugin.layers import images, overlays
+from napari_mspix.plugin.layers.images import Viewer
+from napari_mspix.plugin.layers.scene import ImageScene
+from napari_mspix.plugin.state import ions, rois
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.state.jobs import Job
+from napari_mspix.plugin.state.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.plugin.state.workspace import Prepared, Workspace
+from napari_mspix.work.document import Fitted, Ion
+
+_links: "weakref.WeakKeyDictionary[Any, ViewerLink]" = weakref.WeakKeyDictionary()
+
+
+def link_of(viewer: Viewer) -> "ViewerLink":
+    """Return a viewer's link, which lives as long as the viewer does."""
+    viewer = images.unwrapped(viewer)
+    if viewer not in _links:
+        _links[viewer] = ViewerLink(viewer)
+    return _links[viewer]
+
+
+class ViewerLink:
+    """Follows a viewer's layers, and holds an `ImageScene` for each image of its workspace."""
+
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer, self._host = weakref.ref(viewer), host.QtHost()
+        self.workspace = Workspace(self._host)
+        self.scenes: dict[Exploration, ImageScene] = {}
+        self.workspace.flushing.connect(self._flush)
+        events = viewer.layers.events
+        events.inserted.connect(self._before_drawing, position="first")
+        events.inserted.connect(self._on_inserted)
+        events.removed.connect(self._on_removed)
+        events.reordered.connect(self._on_reordered)
+        events.renamed.connect(self._on_listed)
+        viewer.layers.selection.events.active.connect(self._on_activated)
+        viewer.mouse_drag_callbacks.append(self._on_click)
+        for key, direction in (("Left", -1), ("Right", 1)):
+            viewer.bind_key(
+                key, lambda viewer, d=direction: self._on_arrow(d, viewer), overwrite=True
+            )
+        application: Any = QApplication.instance()
+        if application is not None:
+            application.aboutToQuit.connect(partial(_before_quitting, weakref.ref(self)))
+        for layer in list(viewer.layers):
+            self._adopt(layer)
+
+    @property
+    def viewer(self) -> Viewer:
+        return self._viewer()
+
+    @property
+    def idle(self) -> bool:
+        return self.workspace.jobs.idle and not self._host.pending
+
+    def scene_of(self, layer: Layer | None) -> ImageScene | None:
+        return next((s for s in self.scenes.values() if s.key_of(layer) is not None), None)
+
+    def open(self, prepared: Prepared) -> ImageScene:
+        """Add an image, with the layers of its document."""
+        if prepared.sources.original.pixel_size_um is not None:
+            self.viewer.canvas.overlays.scale_bar.visible = True
+        exploration = self.workspace.open(prepared)
+        scene = self.scenes[exploration] = ImageScene(self._viewer, exploration)
+        exploration.changed.connect(self._serve_pyramids)
+        scene.show()
+        self._serve_pyramids()
+        return scene
+
+    def choose(self, exploration: Exploration) -> None:
+        """Show an image in the docks, and select one of its layers so that napari agrees."""
+        self.workspace.choose(exploration)
+        scene, selection = self.scenes[exploration], self.viewer.layers.selection
+        if scene.key_of(selection.active) is None and scene.computed:
+            selection.active = max(scene.computed, key=self.viewer.layers.index)
+
+    def draw(self, exploration: Exploration, kind: str) -> None:
+        """Give the user napari's tool for a ``"rectangle"``, ``"ellipse"`` or ``"polygon"``."""
+        scene = self.scenes[exploration]
+        scene.flush()
+        layer = self.viewer.layers.selection.active
+        if not (isinstance(layer, Shapes) and scene.key_of(layer)):
+            layer = scene.bindings[rois.drawing_of(exploration)].layer
+        self.viewer.layers.selection.active = layer
+        layer.visible, layer.mode = True, f"add_{kind}"
+
+    def finish_saving(self) -> None:
+        """Keep the recovery copies, and wait for any file that is being written."""
+        self._flush()
+        self.workspace.keep_copies()
+        if not (jobs := self.workspace.jobs).essential:
+            return
+        dialog = host.progress_dialog(jobs.essential[0].title)
+
+        def is_done() -> bool:
+            for job in jobs.essential[:1]:
+                dialog.setValue(int(999 * job.fraction))
+            if dialog.wasCanceled():
+                jobs.cancel(self.workspace)
+            return not jobs.essential
+
+        # The application's own loop has ended, and no other may start.
+        while not is_done():
+            QApplication.processEvents()
+            time.sleep(0.02)
+        dialog.deleteLater()
+
+    def _flush(self) -> None:
+        for scene in list(self.scenes.values()):
+            scene.flush()
+
+    def _before_drawing(self, event: Any) -> None:
+        images.equip(event.value)
+        self._serve(event.value)
+
+    def _on_inserted(self, event: Any) -> None:
+        self._adopt(event.value)
+        self._on_listed()
+
+    def _on_listed(self, *_: object) -> None:
+        self.workspace.changed.emit()
+
+    def _on_reordered(self, _: object) -> None:
+        for scene in list(self.scenes.values()):
+            scene.on_reordered()
+
+    def _adopt(self, layer: Layer) -> None:
+        """Take in a layer of an image, or one that can hold the current image's ROIs."""
+        if self.scene_of(layer) is not None:
+            return
+        image, current = images.image_of(layer), self.workspace.current
+        plane, content = (layer.metadata.get(key) for key in (images.PLANE, images.CONTENT))
+        # A layer that napari derived from one of ours has its metadata, but other pixels.
+        is_lazy_labels = isinstance(layer, Labels) and not isinstance(layer.data, np.ndarray)
+        if image is None or plane is None or not (pyramid_of(layer) or is_lazy_labels):
+            paintable = (
+                isinstance(layer, Labels)
+                and not is_lazy_labels
+                and layer.data.size <= overlays.MAX_PAINTED
+            )
+            if (
+                current in self.scenes
+                and (paintable or isinstance(layer, Shapes))
+                and layer.ndim == 2
+            ):
+                self.scenes[current].use_as_rois(layer)
+            return
+        scene = next((s for s in self.scenes.values() if s.exploration.sources.holds(image)), None)
+        sources = layer.metadata.pop(images.SOURCES, None)
+        if scene is None:
+            if image.closed or not isinstance(content, Ion):
+                return
+            sources = sources or Sources(image, owned=False)
+            document = replace(
+                self.workspace.new_document(sources), placement=images.placement_of(layer)
+            )
+            scene = self.open(Prepared(sources, document, []))
+        if isinstance(content, Fitted) and all(
+            f.key != content.fit for f in scene.exploration.document.fits
+        ):
+            return
+        images.equip(layer)
+        scene.adopt(layer, content)
+
+    def _on_removed(self, event: Any) -> None:
+        if (scene := self.scene_of(event.value)) is not None:
+            scene.on_removed(event.value)
+            if not scene.computed:
+                scene.close()
+                del self.scenes[scene.exploration]
+                self.workspace.close(scene.exploration)
+        self._on_listed()
+
+    def _on_activated(self, event: Any) -> None:
+        # Adding or removing a layer selects one too, which is not the user's choice of image.
+        is_user = not any(scene.is_showing for scene in self.scenes.values())
+        if is_user and (scene := self.scene_of(event.value)) is not None:
+            self.workspace.choose(scene.exploration)
+        self._on_listed()
+
+    def _on_click(self, viewer: Viewer, event: Any) -> Iterator[None]:
+        """Show a pixel's spectrum on a Shift- or Alt-click that is no drag and draws nothing."""
+        active, start = viewer.layers.selection.active, np.array(event.pos)
+        modified = any(key.name in ("Shift", "Alt") for key in event.modifiers)
+        if not modified or getattr(active, "mode", "pan_zoom") != "pan_zoom":
+            return
+        while event.type != "mouse_release":
+            yield
+        if (current := self.workspace.current) is not None and np.abs(event.pos - start).max() < 4:
+            position = self.scenes[current].reference.world_to_data(event.position)
+            ions.show_pixel(current, *(math.floor(value + 0.5) for value in position[-2:]))
+
+    def _on_arrow(self, direction: int, viewer: Viewer) -> None:
+        dims = viewer.dims
+        if dims.ndim > dims.ndisplay:  # there is a slider, which is what napari uses the keys for
+            dims.set_current_step(dims.last_used, dims.current_step[dims.last_used] + direction)
+        elif self.workspace.current is not None:
+            ions.step(self.workspace.current, direction)
+
+    def _serve_pyramids(self) -> None:
+        for scene in self.scenes.values():
+            for layer in scene.computed:
+                self._serve(layer)
+
+    def _serve(self, layer: Layer) -> None:
+        if (pyramid := pyramid_of(layer)) is not None:
+            pyramid.request, pyramid.in_view = self._request_tiles, self._is_in_view
+
+    def _showing(self, pyramid: Pyramid) -> list[Any]:
+        return [layer for layer in self.viewer.layers if pyramid_of(layer) is pyramid]
+
+    def _is_in_view(self, pyramid: Pyramid, level: int, region: Region) -> bool:
+        return any(images.in_view(layer) == (level, region) for layer in self._showing(pyramid))
+
+    def _request_tiles(self, pyramid: Pyramid, level: int, region: Region) -> None:
+        def redraw(_: None) -> None:
+            for layer in self._showing(pyramid):
+                layer.refresh(extent=False, thumbnail=False)
+
+        def unlock() -> None:
+            self.workspace.tell("warning", str(too_large(level)))
+            for layer in self._showing(pyramid):
+                layer.locked_data_level = None
+
+        if region.size > MAX_VIEW_CELLS:
+            self._host.post(unlock)
+        else:
+            load = partial(pyramid.load, level, region)
+            self.workspace.jobs.submit(
+                Job((pyramid, "tiles"), "Reading the view", load, redraw, live=True)
+            )
+
+
+def _before_quitting(reference: "weakref.ref[ViewerLink]") -> None:
+    if (link := reference()) is not None:
+        link.finish_saving()

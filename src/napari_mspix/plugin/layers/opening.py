@@ -1,0 +1,166 @@
+"""Opening images and saved work in a viewer, behind a progress dialog."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.shared import reading
+from napari_mspix.model.affine import transform
+from napari_mspix.model.errors import Cancelled, MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.layers.images import LayerData, Viewer
+from napari_mspix.plugin.state.ions import ION_COLORS
+from napari_mspix.plugin.state.planes import ion_plane
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.plugin.state.workspace import Prepared, prepare_work
+from napari_mspix.work import storage
+from napari_mspix.work.document import Ion, Look, Placement, StoredResult
+
+# Qt is imported only where there is a window, since a viewer's model alone can open files too.
+
+
+@contextlib.contextmanager
+def telling_the_user(viewer: Viewer) -> Iterator[None]:
+    """Show why a file did not open, which napari's own message hides. Scripts get the error."""
+    from napari_mspix.plugin import host
+    from napari_mspix.plugin.layers.link import link_of
+
+    try:
+        yield
+    except Cancelled:
+        pass
+    except MassImageError as error:
+        if not host.user_is_present():
+            raise
+        link_of(viewer).workspace.tell("error", error)
+
+
+def open_path(viewer: Viewer, path: reading.Paths, options: dict[str, Any]) -> list[LayerData]:
+    """Open an image, and return its total-ion layer and those of any stored analyses."""
+    first: Any = path[0] if isinstance(path, list | tuple) else path
+    opener = lambda progress: reading.open(path, progress=progress, **options)  # noqa: E731
+    return load(viewer, f"Opening {reading.as_path(first).name}", opener)
+
+
+def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) -> list[LayerData]:
+    """Open an image, and make the viewer ready for its layers."""
+
+    def work(progress: Progress) -> list[LayerData]:
+        with contextlib.ExitStack() as on_failure:
+            image = on_failure.enter_context(opener(stage(progress, 0, 0.5)))
+            sources, place = Sources(image, owned=True), Placement.of(image.pixel_size_um)
+            tic = ion_plane(image, Ion(), stage(progress, 0.5, 1))
+            found = [images.layer_data(image, Ion(), tic, Look(), place)]
+            for number, plane in enumerate(sources.stored()):
+                look = Look(color=ION_COLORS[number % len(ION_COLORS)], visible=False, opacity=0.9)
+                look = look if plane.n_labels is not None else replace(look, blending="additive")
+                found.append(images.layer_data(image, StoredResult(number), plane, look, place))
+            on_failure.pop_all()
+        found[0][1]["metadata"][images.SOURCES] = sources
+        return found
+
+    if viewer is None:
+        return work(lambda fraction: None)
+    from napari_mspix.plugin import host
+    from napari_mspix.plugin.layers.link import link_of
+
+    found = host.wait_for(title, work, link_of(viewer).workspace)
+    if host.user_is_present():
+        put_beside_others(viewer, found)
+    show_explorer(viewer)
+    return found
+
+
+def restore(viewer: Viewer, path: Path) -> None:
+    """Open saved work. It goes where it was, unless images that are open already lie there."""
+    from qtpy.QtCore import QTimer
+
+    from napari_mspix.plugin import host
+    from napari_mspix.plugin.layers.link import link_of
+
+    work, link = storage.read_work(path), link_of(viewer)
+    found = host.wait_for(f"Opening {path.name}", partial(prepare_work, work), link.workspace)
+    boxes = np.array([_box(item) for item in found])
+    shift = _clearing_shift(viewer, np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]))
+    scenes = [link.open(_shifted(item, shift)) for item in found]
+    link.choose(scenes[work.current if len(found) == len(work.documents) else 0].exploration)
+    show_explorer(viewer)
+    viewer.reset_view()
+    QTimer.singleShot(0, viewer.reset_view)  # once the dock has taken its room
+
+
+def add_layers(viewer: Viewer, found: list[LayerData]) -> None:
+    """Add what a reader would have returned."""
+    for data in found:
+        viewer.add_layer(images.create_layer(data))
+
+
+def show_explorer(viewer: Viewer) -> Any:
+    """Dock the explorer, if it is not docked already, and return it.
+
+    Examples
+    --------
+    >>> show_explorer(viewer).plot.save("spectra.svg")  # doctest: +SKIP
+    """
+    from napari_mspix.plugin import host
+
+    explorer = host.show_dock(images.unwrapped(viewer), "Explorer")
+    explorer.move_under_canvas()
+    return explorer
+
+
+def put_beside_others(viewer: Viewer, found: list[LayerData]) -> None:
+    """Move an image's new layers clear of the mass images that are open, and then show all."""
+    from qtpy.QtCore import QTimer
+
+    scale = found[0][1]["scale"]
+    box = np.array([-scale / 2, scale * found[0][1]["metadata"]["mass_image"].shape - scale / 2])
+    if (shift := _clearing_shift(viewer, box)).any():
+        for _, settings, _ in found:
+            settings["translate"] = shift.copy()
+        QTimer.singleShot(0, viewer.reset_view)
+
+
+def _clearing_shift(viewer: Viewer, box: Any) -> Any:
+    """Return how far to move a box in the world, so that it overlaps no mass image."""
+    extents, shift = (
+        [layer.extent for layer in viewer.layers if images.image_of(layer)],
+        np.zeros(2),
+    )
+    taken = np.array([x.world[:, -2:] + np.outer((-0.5, 0.5), x.step[-2:]) for x in extents])
+    if any(((box[0] < other[1]) & (box[1] > other[0])).all() for other in taken):
+        far, size = taken[:, 1].max(axis=0), np.ptp(taken.reshape(-1, 2), axis=0)
+        axis = int(size[1] < 3 * size[0])  # line scans are wide, so the next goes underneath
+        shift[axis] = far[axis] + 0.05 * size[axis] - box[0, axis]
+    return shift
+
+
+def _placement(prepared: Prepared) -> Placement:
+    return prepared.document.placement or Placement.of(prepared.sources.original.pixel_size_um)
+
+
+def _box(prepared: Prepared) -> Any:
+    """Return the corners of the upright box round an image, in the world."""
+    place, (rows, columns) = _placement(prepared), prepared.sources.original.shape
+    corners = np.array([(r, c) for r in (-0.5, rows - 0.5) for c in (-0.5, columns - 0.5)])
+    physical = (corners * place.scale) @ np.transpose(place.rotate) + place.translate
+    world = transform(np.array(place.affine), physical)
+    return np.array([world.min(axis=0), world.max(axis=0)])
+
+
+def _shifted(prepared: Prepared, shift: Any) -> Prepared:
+    if not shift.any():
+        return prepared
+    place = _placement(prepared)
+    row, column = (
+        np.linalg.solve(np.array(place.affine)[:2, :2], shift) + place.translate
+    ).tolist()
+    document = replace(prepared.document, placement=replace(place, translate=(row, column)))
+    return replace(prepared, document=document)

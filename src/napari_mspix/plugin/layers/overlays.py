@@ -1,0 +1,201 @@
+"""Layers that lie on the image but have pixels or points of their own."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from napari.layers import Labels, Layer, Points
+from napari.plugins.io import read_data_with_plugins
+
+from napari_mspix.model.affine import as_rows, transform
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.layers.binding import Binding, Scene
+from napari_mspix.plugin.layers.computed import show_label_names
+from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
+from napari_mspix.plugin.state import rois
+from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.work.document import (
+    Document,
+    Landmarks,
+    LayerRecord,
+    Painting,
+    Picture,
+    Placement,
+)
+
+#: The document keeps a copy of painted labels, up to this many.
+MAX_PAINTED = 2**26
+_QUICK_CELLS, _PAUSE_SECONDS = 2**20, 0.3
+
+
+class _Overlay(Binding):
+    """Its layer is set from the record only if the record is not what was read from the layer."""
+
+    def __init__(self, scene: Scene, key: str, layer: Any) -> None:
+        super().__init__(scene, key, layer)
+        self._content: object = None
+
+    def _holding(self, document: Document, content: Any) -> Document:
+        record, self._content = document.layer(self.key), content
+        return (
+            document
+            if content == record.content
+            else document.with_layer(replace(record, content=content))
+        )
+
+    def _matrix(self) -> Any:
+        return transform_between(self.layer, self.scene.reference)
+
+
+class PaintingBinding(_Overlay):
+    edits = ("data", "paint", "set_data", "colormap", *images.PLACEMENT)
+    _is_due = False
+
+    def default_name(self, record: LayerRecord) -> str:
+        return "Labels"
+
+    def read(self, document: Document) -> Document:
+        self._is_due, values = False, labels_of(self.layer)
+        document = self._holding(document, Painting(FrozenArray(values), as_matrix(self._matrix())))
+        small = values.dtype.kind == "u" and values.itemsize <= 2
+        labels = np.flatnonzero(np.bincount(values.ravel())) if small else np.unique(values)
+        colors = {
+            n: images.hex_color(self.layer.get_color(n))
+            for n in labels[labels != 0][: rois.MAX_LABELS].tolist()
+        }
+        changed = rois.with_labels(document, self.key, colors)
+        return document if changed.rois == document.rois else changed
+
+    def show(self, document: Document) -> None:
+        super().show(document)
+        show_label_names(self.layer, document, self.key)
+        if (
+            isinstance(content := document.layer(self.key).content, Painting)
+            and content != self._content
+        ):
+            self.layer.data, self._content = painting_layer(content).data, content
+            place_by(self.layer, self.scene.reference, content.matrix)
+
+    def _on_edited(self, event: Any) -> None:
+        # Undo sends only set_data, as does every step of a stroke and every pan of a pyramid.
+        if self.scene.is_showing or (event.type == "set_data" and self.layer.multiscale):
+            return
+        if self.layer.data.size <= _QUICK_CELLS:
+            super()._on_edited(event)
+        elif not self._is_due:
+            self._is_due = True
+            self.scene.exploration.jobs.host.post(self.read_if_due, _PAUSE_SECONDS)
+
+    def read_if_due(self) -> None:
+        if self._is_due and self._connections:
+            self.scene.take(self.read)
+
+
+def labels_of(layer: Labels) -> Any:
+    """Return a layer's labels in the narrowest type."""
+    data = layer.data[0] if layer.multiscale else layer.data
+    if layer.ndim != 2 or data.size > MAX_PAINTED:
+        raise MassImageError(
+            f"To serve as ROIs, {layer.name} must have two dimensions and at most "
+            f"{MAX_PAINTED:,} pixels."
+        )
+    values = np.asarray(data)
+    ends = (np.min_scalar_type(int(end)) for end in (values.min(), values.max()))
+    return values.astype(np.result_type(*ends), copy=False)
+
+
+def painting_layer(content: Painting) -> Labels:
+    values = content.labels.values
+    return Labels(values.astype(np.promote_types(values.dtype, np.int32)))
+
+
+class PictureBinding(_Overlay):
+    """An optical image goes with the mass image when that is moved."""
+
+    edits = images.PLACEMENT
+    _placement: Placement | None = None
+
+    def default_name(self, record: LayerRecord) -> str:
+        path = getattr(record.content, "path", None)
+        return path.stem if path else "Picture"
+
+    def read(self, document: Document) -> Document:
+        content, matrix = document.layer(self.key).content, as_matrix(self._matrix())
+        assert isinstance(content, Picture)
+        if document.placement != self._placement or np.allclose(matrix, content.matrix, atol=1e-9):
+            return document
+        if (alignment := document.alignment) is not None and alignment.matrix == content.matrix:
+            document = replace(document, alignment=replace(alignment, matrix=matrix))
+        return self._holding(document, replace(content, matrix=matrix))
+
+    def show(self, document: Document) -> None:
+        super().show(document)
+        content = document.layer(self.key).content
+        if isinstance(content, Picture) and (content, document.placement) != (
+            self._content,
+            self._placement,
+        ):
+            self._content, self._placement = content, document.placement
+            place_by(self.layer, self.scene.reference, content.matrix)
+
+
+def picture_layer(path: Path) -> Layer:
+    """Open an image file with napari's own reader."""
+    try:
+        data, *_ = read_data_with_plugins([str(path)], plugin="napari")[0][0]
+        return Layer.create(data, {}, "image")
+    except Exception as error:  # each of napari's image libraries has its own errors
+        raise MassImageError(f"{path}: this picture cannot be opened ({error}).") from error
+
+
+class LandmarksBinding(_Overlay):
+    edits = ("data", *images.PLACEMENT)
+
+    def default_name(self, record: LayerRecord) -> str:
+        return "Landmarks"
+
+    def read(self, document: Document) -> Document:
+        points = transform(self._matrix(), np.asarray(self.layer.data, float)[:, -2:])
+        content = document.layer(self.key).content
+        assert isinstance(content, Landmarks)
+        if points.shape == np.shape(content.points) and np.allclose(
+            points, content.points, atol=1e-6
+        ):
+            return document
+        self._number(points)
+        return self._holding(document, Landmarks(as_rows(points)))
+
+    def show(self, document: Document) -> None:
+        super().show(document)
+        if (
+            isinstance(content := document.layer(self.key).content, Landmarks)
+            and content != self._content
+        ):
+            self.layer.data, self._content = (
+                transform(np.linalg.inv(self._matrix()), content.points),
+                content,
+            )
+            self._number(np.reshape(content.points, (-1, 2)))
+
+    def _number(self, points: Any) -> None:
+        """Number the points on each image by themselves, so that partners have the same number."""
+        on_mass = points[:, 1] < self.scene.exploration.image.shape[1]
+        numbers = np.where(on_mass, np.cumsum(on_mass), np.cumsum(~on_mass))
+        if len(numbers) == len(self.layer.features):
+            self.layer.features = {"number": numbers}
+            self.layer.refresh_text()
+
+
+def landmarks_layer(shape: tuple[int, int], place: Placement) -> Points:
+    return Points(
+        features={"number": np.array([], dtype=int)},
+        text={"string": "{number}", "color": "white", "size": 9},
+        size=max(shape) / 50,
+        canvas_size_limits=(18, 24),
+        face_color="#d81b60",
+        border_color="white",
+        border_width=0.1,
+        **images.placement_settings(place),
+    )

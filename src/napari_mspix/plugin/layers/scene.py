@@ -1,0 +1,279 @@
+"""The layers of one image, kept in step with its document."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from napari.layers import Labels, Layer, Shapes
+
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.region import Region
+from napari_mspix.plugin.layers import drawings, images, overlays
+from napari_mspix.plugin.layers.binding import Binding
+from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
+from napari_mspix.plugin.layers.rois import labels_in
+from napari_mspix.plugin.state import rois, tasks
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.state.pyramid import pyramid_of
+from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.work.document import (
+    Computed,
+    Content,
+    CurrentIon,
+    Document,
+    Drawing,
+    Landmarks,
+    LayerRecord,
+    Look,
+    MassError,
+    Painting,
+    Picture,
+)
+
+
+class ImageScene:
+    """Has a `Binding` for each of a document's layers that has its pixels."""
+
+    def __init__(self, viewer: Callable[[], Any], exploration: Exploration) -> None:
+        self._viewer, self.exploration = viewer, exploration
+        self.bindings: dict[str, Binding] = {}
+        self.is_showing = False
+        #: Layers that have gone from the viewer, but not yet from the document.
+        self._removed: set[str] = set()
+        self._failed: set[str] = set()
+        exploration.in_view = self._in_view
+        exploration.changed.connect(self.show)
+
+    @property
+    def viewer(self) -> Any:
+        return self._viewer()
+
+    @property
+    def computed(self) -> list[Layer]:
+        return [item.layer for item in self.bindings.values() if isinstance(item, ComputedBinding)]
+
+    @property
+    def reference(self) -> Layer:
+        return self.computed[0]
+
+    @property
+    def current_ion(self) -> ImageBinding | None:
+        record = self.exploration.document.first(CurrentIon)
+        binding = record and self.bindings.get(record.key)
+        return binding if isinstance(binding, ImageBinding) else None
+
+    def key_of(self, layer: Layer | None) -> str | None:
+        return next((key for key, item in self.bindings.items() if item.layer is layer), None)
+
+    def take(self, read: Callable[[Document], Document]) -> None:
+        """Change the document after an edit to a layer."""
+        if self.is_showing or not self.computed:
+            return
+        with self._showing():
+            before = self.exploration.document
+            document = read(before)
+            if document.placement != before.placement:
+                # The image has moved under everything else, which now covers other pixels.
+                bindings = [self.bindings[r.key] for r in document.layers if r.key in self.bindings]
+                for binding in sorted(bindings, key=lambda b: not isinstance(b, ComputedBinding)):
+                    if isinstance(binding, ComputedBinding):
+                        binding.show(document)
+                    else:
+                        document = binding.read(document)
+        self.exploration.change(document)
+
+    def show(self) -> None:
+        """Add, remove, order and dress the layers as the document says."""
+        if self.is_showing:
+            return
+        document = self.exploration.document
+        with self._showing():
+            # Everything else is placed by the computed layers, so those come first and go last.
+            for record in sorted(
+                document.layers, key=lambda r: not isinstance(r.content, Computed)
+            ):
+                if (
+                    record.key not in self.bindings
+                    and record.key not in self._removed | self._failed
+                ):
+                    self._create(document, record)
+                if record.key in self.bindings:
+                    self.bindings[record.key].show(document)
+            for key in set(self.bindings) - {record.key for record in document.layers}:
+                if self.computed != [self.bindings[key].layer]:  # the last waits for its successor
+                    self.viewer.layers.remove(self._release(key))
+            self._order(document)
+
+    def adopt(self, layer: Layer, content: Content) -> str:
+        """Take a layer that napari, a script or the user made into the document."""
+        record = LayerRecord(content)
+        with self._showing():
+            binding = self._bind(record, layer, is_drawn=False)
+            look = Look(**binding.look())
+            if isinstance(binding, ImageBinding):
+                look = replace(look, color=images.color_of(layer))
+            if layer.name != binding.default_name(record):
+                look = replace(look, name=layer.name)
+            document = self.exploration.document.with_layer(replace(record, look=look))
+            if isinstance(binding, ComputedBinding):
+                task = tasks.plane_task(document, self.exploration.sources, content)
+                is_own = images.image_of(layer) is self.exploration.image and binding.plane.ion
+                if task is not None and is_own:
+                    self.exploration.results.offer(task.inputs, [binding.plane])
+            elif not isinstance(content, Picture):
+                document = binding.read(document)
+        self.exploration.change(self._as_ordered(document))
+        return record.key
+
+    def use_as_rois(self, layer: Layer) -> None:
+        """Take ROIs from a Shapes or Labels layer from now on."""
+        key = self.key_of(layer)
+        if not isinstance(layer, Shapes | Labels) or layer.ndim != 2:
+            raise MassImageError("Select a Shapes or Labels layer of two dimensions first.")
+        if key is None:
+            is_painting = isinstance(layer, Labels)
+            self.adopt(
+                layer,
+                Painting(FrozenArray(overlays.labels_of(layer))) if is_painting else Drawing(),
+            )
+        elif isinstance(self.bindings[key], LabelsBinding):
+            colors = {n: images.hex_color(layer.get_color(n)) for n in labels_in(layer)}
+            self.exploration.change(
+                rois.with_labels(self.exploration.document, key, colors, "Segment")
+            )
+
+    def on_removed(self, layer: Layer) -> None:
+        """Note that a layer has gone. Closing a viewer removes them all, one by one, and that must
+        not look like the user discarding their work, so the document changes only later.
+        """
+        if not self.is_showing and (key := self.key_of(layer)) is not None:
+            self._release(key)
+            self._removed.add(key)
+            self.exploration.jobs.host.post(self.flush)
+
+    def on_reordered(self) -> None:
+        self.take(self._as_ordered)
+
+    def flush(self) -> None:
+        """Bring the document up to date with edits that were put off."""
+        if self._removed and self.computed:
+            self.exploration.change(self.exploration.document.without_layers(self._removed))
+            self._removed = set()
+        for binding in list(self.bindings.values()):
+            if isinstance(binding, overlays.PaintingBinding):
+                binding.read_if_due()
+
+    def close(self) -> None:
+        self.exploration.changed.disconnect(self.show)
+        self.exploration.in_view = lambda: None
+        for key in list(self.bindings):
+            self._release(key)
+
+    @contextlib.contextmanager
+    def _showing(self) -> Iterator[None]:
+        before, self.is_showing = self.is_showing, True
+        try:
+            yield
+        finally:
+            self.is_showing = before
+
+    def _create(self, document: Document, record: LayerRecord) -> None:
+        content, image, place = record.content, self.exploration.image, document.placement
+        assert place is not None
+        if isinstance(content, Computed):
+            if (plane := self.exploration.plane(record)) is None:
+                return
+            layer = images.create_layer(
+                images.layer_data(image, plane.ion or content, plane, record.look, place)
+            )
+        elif not self.computed:
+            return
+        elif isinstance(content, Drawing):
+            layer = drawings.new_layer(image.shape, place)
+        elif isinstance(content, Painting):
+            layer = overlays.painting_layer(content)
+        elif isinstance(content, Landmarks):
+            layer = overlays.landmarks_layer(image.shape, place)
+        elif (picture := self._open_picture(record.key, content)) is None:
+            return
+        else:
+            layer = picture
+        self._bind(record, layer, is_drawn=record.look.visible).show(document)
+        self._insert(document, record.key, layer)
+        if isinstance(content, MassError):
+            layer.colorbar.visible = True
+
+    def _open_picture(self, key: str, content: Picture) -> Layer | None:
+        try:
+            return None if content.path is None else overlays.picture_layer(content.path)
+        except MassImageError as error:  # the rest is still of use, and the alignment stays
+            self._failed.add(key)
+            host = self.exploration.jobs.host
+            host.post(partial(host.tell, "error", error))
+            return None
+
+    def _bind(self, record: LayerRecord, layer: Layer, is_drawn: bool) -> Binding:
+        kinds: dict[type, Callable[..., Binding]] = {
+            Drawing: drawings.DrawingBinding,
+            Painting: overlays.PaintingBinding,
+            Picture: overlays.PictureBinding,
+            Landmarks: overlays.LandmarksBinding,
+        }
+        computed = (
+            LabelsBinding if isinstance(layer, Labels) else partial(ImageBinding, is_drawn=is_drawn)
+        )
+        self.bindings[record.key] = kinds.get(type(record.content), computed)(
+            self, record.key, layer
+        )
+        return self.bindings[record.key]
+
+    def _release(self, key: str) -> Layer:
+        binding = self.bindings.pop(key)
+        binding.release()
+        if (pyramid := pyramid_of(binding.layer)) is not None:
+            self.exploration.jobs.cancel(pyramid)
+        layer: Layer = binding.layer
+        return layer
+
+    def _insert(self, document: Document, key: str, layer: Layer) -> None:
+        """Put a layer over the one before it, and leave a drawing tool in the user's hand."""
+        layers, keys = self.viewer.layers, [record.key for record in document.layers]
+        below = [self.bindings[k].layer for k in keys[: keys.index(key)] if k in self.bindings]
+        places = [layers.index(other) + 1 for other in below if other in layers]
+        active, mode = layers.selection.active, getattr(layers.selection.active, "mode", None)
+        layers.insert(max(places, default=len(layers)), layer)
+        if (
+            self.key_of(active) is not None
+            and active not in self.computed
+            and layer in self.computed
+        ):
+            layers.selection.active, active.mode = active, mode
+
+    def _order(self, document: Document) -> None:
+        layers = self.viewer.layers
+        wanted = [self.bindings[r.key].layer for r in document.layers if r.key in self.bindings]
+        for rank, layer in enumerate(wanted):
+            if (place := sorted(map(layers.index, wanted))[rank]) != layers.index(layer):
+                layers.move(layers.index(layer), place)
+
+    def _as_ordered(self, document: Document) -> Document:
+        """Return the document with its layers in the viewer's order."""
+        layers = self.viewer.layers
+        shown = [
+            r
+            for r in document.layers
+            if r.key in self.bindings and self.bindings[r.key].layer in layers
+        ]
+        ordered = iter(
+            sorted(shown, key=lambda record: layers.index(self.bindings[record.key].layer))
+        )
+        keys = {record.key for record in shown}
+        return replace(
+            document, layers=tuple(next(ordered) if r.key in keys else r for r in document.layers)
+        )
+
+    def _in_view(self) -> tuple[int, Region] | None:
+        visible = [layer for layer in self.computed if layer.visible and pyramid_of(layer)]
+        return images.in_view(visible[-1]) if visible else None

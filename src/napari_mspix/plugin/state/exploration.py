@@ -1,0 +1,185 @@
+"""One open image: its document, and the results that hold for it."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+from psygnal import Signal
+
+from napari_mspix import analysis
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.window import Window
+from napari_mspix.plugin.state import tasks
+from napari_mspix.plugin.state.jobs import Job, Jobs
+from napari_mspix.plugin.state.planes import Plane
+from napari_mspix.plugin.state.results import Results
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.work.document import Document, LayerRecord, NamedRoi, Placement
+
+Value = TypeVar("Value")
+
+
+class Exploration:
+    """The only owner of a document. `change` is the only way to another.
+
+    Attributes
+    ----------
+    saved
+        The document as it was opened, or last saved.
+    in_view
+        Tells which cells are on the screen, so that a new ion has them ready.
+    zoom
+        The plot's axis and the range of it in view, for when the explorer shows this image again.
+    """
+
+    #: The document, or a result, is another than before.
+    changed = Signal()
+
+    def __init__(self, sources: Sources, document: Document, jobs: Jobs) -> None:
+        self.sources, self.jobs, self.closed = sources, jobs, False
+        self.document = self.saved = self._placed(document)
+        self.results = Results(jobs, self.refresh)
+        self.in_view: tasks.InView = lambda: None
+        self.zoom: tuple[object, float, float] | None = None
+        self._derived: dict[str, tuple[object, Any]] = {}
+
+    def change(self, document: Document) -> None:
+        if document is not self.document:
+            self.sources.image(document.calibration, document.drift)  # this may refuse it
+            self.document = self._placed(document)
+            self.refresh()
+
+    def edit(self, **fields: Any) -> None:
+        self.change(replace(self.document, **fields))
+
+    def set(self, **settings: Any) -> None:
+        self.change(self.document.with_settings(**settings))
+
+    def refresh(self) -> None:
+        """Have the results follow the document, and then whatever shows them."""
+        if self.closed:
+            return
+        found = self.results.get(tasks.PEAKS)
+        self.results.plan(tasks.plan(self.document, self.sources, found, self.in_view))
+        if self.results.get(tasks.PEAKS) is not found:
+            self.refresh()  # what is computed from the peaks must not take the old ones
+        else:
+            self.changed.emit()
+
+    def resume(self) -> None:
+        """Compute again what was cancelled, or failed."""
+        for key in self.results.stopped:
+            self.results.request(key)
+        self.changed.emit()
+
+    def run(
+        self,
+        kind: Hashable,
+        title: str,
+        work: Callable[[Progress], Value],
+        done: Callable[[Value], object] | None = None,
+    ) -> None:
+        """Start a job that leads to a change of the document. Closing the image cancels it."""
+        self.jobs.submit(Job((self, kind), title, work, done))
+
+    def warm_up(self) -> None:
+        """Compile the kernels for this file's types before the user needs them."""
+        image = self.sources.original
+
+        def work(_: Progress) -> None:
+            for level in (0, 1):
+                image.read(Window(image.mz[0], image.mz[0]), level, region=Region(0, 1, 0, 1))
+            image.spectrum(Roi.ellipse((1, 1), 1))
+
+        self.run("warm-up", "Getting ready", work)
+
+    def close(self) -> None:
+        self.closed = True
+        self.jobs.cancel(self)
+        self.results.plan({})
+
+    @property
+    def image(self) -> MassImage:
+        """The image with the document's calibration and drift correction."""
+        return self.sources.image(self.document.calibration, self.document.drift)
+
+    @property
+    def is_unsaved(self) -> bool:
+        return self.document.made() != self.saved.made()
+
+    def plane(self, record: LayerRecord) -> Plane | None:
+        """Return the newest pixels of a layer, which may be outdated while others are read."""
+        result = self.results.latest(tasks.plane_key(record.key, record.content))
+        number = getattr(record.content, "number", None) or 0
+        return result.value[number] if result and number < len(result.value) else None
+
+    def roi(self, roi: NamedRoi) -> Roi:
+        return self.sources.roi(self.document, roi)
+
+    @property
+    def found_peaks(self) -> list[analysis.Peak]:
+        return self.results.get(tasks.PEAKS) or _NO_PEAKS
+
+    @property
+    def peaks(self) -> list[analysis.Peak]:
+        """The peaks that enough pixels have; none while they are being found."""
+        return self._derive(
+            "peaks", tasks.common_peaks, self.found_peaks, self.document.settings.min_percent
+        )
+
+    @property
+    def matches(self) -> list[analysis.Match]:
+        document = self.document
+        return self._derive(
+            "matches", _match, document.mass_list, self.peaks, document.settings.match_ppm
+        )
+
+    def peak_windows(self, count: int | None = None) -> list[Selection]:
+        return tasks.peak_windows(self.image, self.peaks, 0, count)
+
+    def name_of(self, window: Selection) -> str | None:
+        """Return what a typed formula or the mass list calls a window."""
+        if isinstance(window, str):
+            return window
+        typed = self.document.target if window == self.document.window else None
+        if typed is not None and (typed.formula or typed.name):
+            return typed.label
+        if (match := self._derive("names", _by_window, self.matches).get(window)) is not None:
+            return match.target.name or None
+        # A typed value may have fewer digits than the list, but is no other ion of a wide window.
+        reach = 1e-6 * self.document.settings.match_ppm * abs(window.center)
+        near = [
+            t
+            for t in self.document.mass_list
+            if t.mz in window and abs(t.mz - window.center) <= reach
+        ]
+        return min(near, key=lambda t: abs(t.mz - window.center)).name or None if near else None
+
+    def _derive(self, name: str, function: Callable[..., Value], *inputs: object) -> Value:
+        """Return ``function(*inputs)``, which is quick, but too slow for every refresh."""
+        if name not in self._derived or self._derived[name][0] != inputs:
+            self._derived[name] = inputs, function(*inputs)
+        value: Value = self._derived[name][1]
+        return value
+
+    def _placed(self, document: Document) -> Document:
+        if document.placement is not None:
+            return document
+        return replace(document, placement=Placement.of(self.sources.original.pixel_size_um))
+
+
+_NO_PEAKS: list[analysis.Peak] = []
+
+
+def _match(
+    mass_list: tuple[analysis.Target, ...], peaks: list[analysis.Peak], ppm: float
+) -> list[analysis.Match]:
+    return analysis.match_peaks(mass_list, peaks, ppm=ppm) if mass_list else []
+
+
+def _by_window(matches: list[analysis.Match]) -> dict[Window, analysis.Match]:
+    """Return the nearest match of each peak."""
+    return {m.peak.window: m for m in sorted(matches, key=lambda m: -abs(m.error_ppm))}

@@ -1,0 +1,195 @@
+"""Choosing, keeping and editing ions."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from napari_mspix import analysis
+from napari_mspix.analysis.peaks.detection import strongest
+from napari_mspix.engine.image import Normalize, Selection
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.window import Window
+from napari_mspix.plugin.state import tasks
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.work.document import (
+    Computed,
+    CurrentIon,
+    Document,
+    Ion,
+    LayerRecord,
+    Look,
+    Picture,
+)
+from napari_mspix.work.migration import CURRENT_LOOK
+
+ION_COLORS = ("red", "green", "blue", "yellow", "magenta", "cyan", "orange")
+
+
+def select(
+    exploration: Exploration,
+    window: Selection,
+    target: analysis.Target | None = None,
+    show: bool = True,
+) -> None:
+    """Choose a window. Its layer comes to the top, unless `show` is off."""
+    exploration.change(_chosen(exploration.document, window, target, show))
+
+
+def select_typed(exploration: Exploration, text: str) -> None:
+    """Choose by a channel's name, a name in the mass list, or anything that `parse_mz` reads."""
+    document, axis = exploration.document, exploration.image.axis
+    if text in (axis.names or ()):
+        select(exploration, text)
+        return
+    listed = (target for target in document.mass_list if target.name.casefold() == text.casefold())
+    try:
+        target = analysis.parse_mz(text)
+    except MassImageError:
+        if (found := next(listed, None)) is None:
+            raise
+        target = found
+    if target.formula and axis.kind != "mz":
+        raise MassImageError("A formula needs an m/z axis; calibrate in the Analysis dock.")
+    if target.ppm is not None:
+        document = document.with_settings(half_width=target.ppm, unit="ppm")
+    elif target.da is not None:
+        document = document.with_settings(half_width=target.da, unit="Da")
+    exploration.change(_chosen(document, target.span or _around(document, target.mz), target, True))
+
+
+def set_half_width(exploration: Exploration, half_width: float) -> None:
+    document = exploration.document.with_settings(half_width=half_width)
+    if isinstance(window := document.window, Window):
+        document = _chosen(document, _around(document, window.position), document.target, True)
+    exploration.change(document)
+
+
+def set_unit(exploration: Exploration, unit: str) -> None:
+    """Give the half-width in another unit, without changing the window."""
+    document = exploration.document.with_settings(unit=unit)
+    default = 10.0 if unit == "ppm" else 0.1
+    exploration.change(document.with_settings(half_width=shown_half_width(document, default)))
+
+
+def shown_half_width(document: Document, otherwise: float) -> float:
+    """Return the window's half-width in the document's unit."""
+    if not isinstance(window := document.window, Window):
+        return otherwise
+    per_unit = abs(window.center) / 1e6 if document.settings.unit == "ppm" else 1.0
+    return min(float(f"{window.half_width / (per_unit or 1.0):.6g}"), 1e9)
+
+
+def select_between(exploration: Exploration, low: float, high: float) -> None:
+    """Choose the strongest peak between two positions or, failing that, the nearest channel."""
+    near = [p for p in exploration.peaks if p.window.low <= high and p.window.high >= low]
+    if near:
+        select_at(exploration, strongest(near)[0].window)
+        return
+    window, mz = exploration.document.window, exploration.image.mz
+    half_width = window.half_width if isinstance(window, Window) else high - low
+    select_at(exploration, Window.around(mz[np.abs(mz - (low + high) / 2).argmin()], da=half_width))
+
+
+def select_at(exploration: Exploration, window: Window) -> None:
+    """Choose a peak's window or, of named channels, which must not add up, its strongest."""
+    axis, overall = exploration.image.axis, exploration.results.get(tasks.OVERALL)
+    if not (axis.names and (channels := axis.channels(window))):
+        select(exploration, window)
+        return
+    heights = np.zeros(len(axis)) if overall is None else overall.intensity
+    select(exploration, axis.names[max(channels, key=lambda channel: heights[channel])])
+
+
+def step(exploration: Exploration, direction: int) -> None:
+    """Choose the next peak, or named channel, to the right (1) or left (-1)."""
+    axis, here = exploration.image.axis, exploration.document.window
+    if axis.names is not None:
+        channel = -1 if here is None else axis.channels(here).start
+        select(exploration, axis.names[min(max(channel + direction, 0), len(axis) - 1)])
+        return
+    for peak in exploration.peaks[::direction]:
+        if not isinstance(here, Window) or (
+            direction * (peak.mz - here.center) > 0 and here.center not in peak.window
+        ):
+            select(exploration, peak.window)
+            return
+
+
+def set_normalize(exploration: Exploration, normalize: Normalize) -> None:
+    document = replace(exploration.document, normalize=normalize)
+    if document.window is not None:
+        document = _chosen(document, document.window, document.target, True)
+    exploration.change(document)
+
+
+def keep(exploration: Exploration) -> None:
+    """Keep the current ion as a layer of its own, and uncover the kept ions."""
+    document = exploration.document
+    if (window := document.window) is None:
+        raise MassImageError("Choose an m/z first: type one, or click a peak.")
+    used, kept = [record.look.color for record in document.kept], document.kept
+    look = Look(exploration.name_of(window), min(ION_COLORS, key=used.count), blending="additive")
+    if (current := document.first(CurrentIon)) is not None and current.look.fixed:
+        look = replace(look, limits=current.look.limits, fixed=True)
+    for record in document.layers:
+        if isinstance(record.content, Computed) and record not in kept:
+            document = document.with_look(record.key, visible=False)
+    exploration.change(document.with_layer(LayerRecord(Ion(window, document.normalize), look)))
+
+
+def edit_kept(exploration: Exploration, key: str, text: str) -> None:
+    """Give a kept ion another window. A bare m/z gets the half-width that it had."""
+    record = exploration.document.layer(key)
+    assert isinstance(record.content, Ion)
+    window: Selection = text
+    if text not in (exploration.image.axis.names or ()):
+        target, before = analysis.parse_mz(text), record.content.window
+        if isinstance(before, Window) and before.ppm is not None:
+            window = target.window(ppm=before.ppm)
+        else:
+            window = target.window(da=before.half_width if isinstance(before, Window) else 0.1)
+    edited = replace(record, content=replace(record.content, window=window))
+    exploration.change(exploration.document.with_layer(edited))
+
+
+def remove_kept(exploration: Exploration, keys: set[str]) -> None:
+    """Remove kept ions, and leave something of the image to see."""
+    document = exploration.document.without_layers(keys)
+    left = [record for record in document.layers if isinstance(record.content, Computed)]
+    if not left:
+        document = document.with_layer(LayerRecord(Ion()))
+    elif not any(record.look.visible for record in left):
+        document = document.with_look(left[0].key, visible=True)
+    exploration.change(document)
+
+
+def show_pixel(exploration: Exploration, row: int, column: int) -> None:
+    """Plot one pixel's spectrum; a pixel outside the image takes it away again."""
+    rows, columns = exploration.image.shape
+    exploration.edit(pixel=(row, column) if 0 <= row < rows and 0 <= column < columns else None)
+
+
+def _around(document: Document, mz: float) -> Window:
+    settings = document.settings
+    return Window.around(mz, **{settings.unit.lower(): settings.half_width})
+
+
+def _chosen(
+    document: Document, window: Selection, target: analysis.Target | None, show: bool
+) -> Document:
+    document = replace(document, window=window, target=target)
+    if not show:
+        return document
+    if (current := document.first(CurrentIon)) is None:
+        over_picture = document.alignment is not None and document.first(Picture) is not None
+        look = replace(CURRENT_LOOK, blending="additive") if over_picture else CURRENT_LOOK
+        document = document.with_layer(current := LayerRecord(CurrentIon(), look))
+    layers = list(document.with_look(current.key, visible=True).layers)
+    # It goes over the image's other layers, which would cover or tint it.
+    covers = [
+        n
+        for n, item in enumerate(layers)
+        if isinstance(item.content, Computed) and item.look.visible
+    ]
+    layers.insert(covers[-1], layers.pop([item.key for item in layers].index(current.key)))
+    return replace(document, layers=tuple(layers))

@@ -1,0 +1,183 @@
+"""Which results a document calls for, and on what each depends."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import partial
+
+import numpy as np
+
+from napari_mspix import analysis
+from napari_mspix.analysis.peaks.detection import strongest
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.plugin.state import planes
+from napari_mspix.plugin.state.pyramid import MAX_VIEW_CELLS
+from napari_mspix.plugin.state.results import Task
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.work.document import (
+    Content,
+    CurrentIon,
+    Document,
+    Fitted,
+    Ion,
+    MassError,
+    NamedRoi,
+    StoredResult,
+)
+
+#: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
+OVERALL, PIXEL, PEAKS, COMPARISON, RANKING = "overall", "pixel", "peaks", "comparison", "ranking"
+MAX_COMPARED = 1000
+#: The level and the cells of it that are on the screen.
+InView = Callable[[], tuple[int, Region] | None]
+
+
+def plane_key(key: str, content: Content) -> Hashable:
+    """Return where the pixels of a layer are found. One fit's layers are computed together."""
+    return content.fit if isinstance(content, Fitted) else key
+
+
+def plane_task(
+    document: Document, sources: Sources, content: Content, in_view: InView = lambda: None
+) -> Task | None:
+    """Return the task whose result is a list of `Plane`, if this content is computed."""
+    image = sources.image(document.calibration, document.drift)
+    if isinstance(content, StoredResult):
+        return Task(("stored",), "Reading the stored analyses", lambda _: sources.stored())
+    if isinstance(content, MassError):
+        read = lambda progress: [planes.error_plane(image, content, progress)]  # noqa: E731
+        return Task((content, image), "Reading the mass error", read)
+    if isinstance(content, Fitted):
+        fit = next(fit for fit in document.fits if fit.key == content.fit)
+
+        def project(progress: Progress) -> list[planes.Plane]:
+            model = sources.model(fit, stage(progress, 0, 0.5))
+            return planes.fitted_planes(model, stage(progress, 0.5, 1))
+
+        return Task(("fit", fit.key), "Applying the fit", project)
+    is_current = isinstance(content, CurrentIon) and document.window is not None
+    ion = Ion(document.window, document.normalize) if is_current else content
+    if not isinstance(ion, Ion):
+        return None
+    image, view = sources.original if ion == Ion() else image, in_view()
+
+    def work(progress: Progress) -> list[planes.Plane]:
+        plane = planes.ion_plane(image, ion, stage(progress, 0, 0.9))
+        if view is not None and view[1].size <= MAX_VIEW_CELLS:  # so that none of it shows blurred
+            plane.pyramid.load(*view, stage(progress, 0.9, 1))
+        return [plane]
+
+    name = planes.ion_name(image, ion)
+    return Task((ion, name, image), f"Reading {name}", work, live=is_current)
+
+
+def spectrum_inputs(document: Document, image: MassImage) -> tuple[object, ...]:
+    """Return the inputs that all spectra share. Each has its pixels as one more."""
+    return "spectrum", image, document.settings.statistic, document.normalize
+
+
+def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]:
+    """Return the tasks of the spectra: the whole image's, each ROI's and the clicked pixel's."""
+    image, normalize = sources.image(document.calibration, document.drift), document.normalize
+    statistic = document.settings.statistic
+
+    def task(geometry: object, roi: Callable[[], Roi | None], title: str, lane: str | None) -> Task:
+        def work(progress: Progress) -> Spectrum:
+            return image.spectrum(roi(), statistic, normalize, progress=progress)
+
+        inputs = *spectrum_inputs(document, image), geometry
+        return Task(inputs, title, work, live=lane is not None, lane=lane)
+
+    tasks: dict[Hashable, Task] = {OVERALL: task(None, lambda: None, "Reading the spectrum", None)}
+    for roi in document.areas:
+        pixels = partial(sources.roi, document, roi)
+        tasks[roi.key] = task(_geometry(document, roi), pixels, "Reading ROI spectra", "rois")
+    if (pixel := document.pixel) is not None:
+        tasks[PIXEL] = task(pixel, partial(Roi.pixel, *pixel), "Reading a pixel", None)
+    return tasks
+
+
+def plan(
+    document: Document, sources: Sources, found: list[analysis.Peak] | None, in_view: InView
+) -> dict[Hashable, Task]:
+    """Return every task. `found` are the peaks, if they are known for this document."""
+    tasks: dict[Hashable, Task] = {}
+    for record in document.layers:
+        if (task := plane_task(document, sources, record.content, in_view)) is not None:
+            tasks[plane_key(record.key, record.content)] = task
+    tasks |= spectrum_tasks(document, sources)
+    image, settings = sources.image(document.calibration, document.drift), document.settings
+
+    def find(progress: Progress) -> list[analysis.Peak]:
+        return analysis.find_peaks(image.spectrum(progress=progress), snr=settings.snr)
+
+    tasks[PEAKS] = Task((PEAKS, image, settings.snr), "Finding peaks", find)
+    peaks = tasks[PEAKS].inputs, settings.min_percent
+    windows = partial(peak_windows, image, found or [], settings.min_percent)
+
+    if (pair := compared(document)) is not None:
+        inputs = COMPARISON, peaks, *(_geometry(document, roi) for roi in pair), document.normalize
+        compare = partial(_compare, document, sources, pair, windows)
+        tasks[COMPARISON] = Task(inputs, "Comparing ROIs", compare, automatic=False)
+
+    def rank(progress: Progress) -> list[tuple[Selection, float]]:
+        assert settings.ranked_ion is not None
+        candidates, options = windows(settings.n_ranked), (settings.metric, settings.level)
+        scores = analysis.colocalization(
+            image, settings.ranked_ion, candidates, *options, progress=progress
+        )
+        return [(candidates[k], float(scores[k])) for k in np.argsort(-scores, kind="stable")]
+
+    if settings.ranked_ion is not None:
+        options = settings.ranked_ion, settings.metric, settings.level, settings.n_ranked
+        tasks[RANKING] = Task((RANKING, peaks, options), "Ranking peaks", rank, automatic=False)
+    return tasks
+
+
+def common_peaks(found: Sequence[analysis.Peak], percent: float) -> list[analysis.Peak]:
+    """Return the peaks that enough of the pixels have."""
+    return [peak for peak in found if peak.share is None or peak.share >= percent / 100]
+
+
+def peak_windows(
+    image: MassImage, found: Sequence[analysis.Peak], percent: float, count: int | None = None
+) -> list[Selection]:
+    """Return the windows of the strongest of the common peaks, in ascending order."""
+    if not (peaks := strongest(common_peaks(found, percent), count)):
+        raise MassImageError("There are no peaks yet; see Peaks and mass lists.")
+    return analysis.peak_selections(image, sorted(peaks, key=lambda peak: peak.mz))
+
+
+def compared(document: Document) -> tuple[NamedRoi, NamedRoi] | None:
+    """Return the two ROIs to compare: those chosen or, failing that, the first others."""
+    areas, chosen = document.areas, (document.settings.first, document.settings.second)
+    if len(areas) < 2:
+        return None
+    first, second = (next((roi for roi in areas if roi.key == key), None) for key in chosen)
+    first = first or next(roi for roi in areas if roi is not second)
+    return first, second or next(roi for roi in areas if roi is not first)
+
+
+def _geometry(document: Document, roi: NamedRoi) -> object:
+    """Return what decides an ROI's pixels, which its name and colour do not."""
+    return roi.parts or (document.layer(roi.layer).content, roi.label)
+
+
+def _compare(
+    document: Document,
+    sources: Sources,
+    pair: tuple[NamedRoi, NamedRoi],
+    windows: Callable[[int], list[Selection]],
+    progress: Progress,
+) -> tuple[analysis.Comparison, list[Spectrum]]:
+    """Return the table, and the two mean spectra."""
+    image, by = sources.image(document.calibration, document.drift), document.normalize
+    first, second = (sources.roi(document, roi) for roi in pair)
+    table = analysis.compare_rois(
+        image, first, second, windows(MAX_COMPARED), normalize=by, progress=stage(progress, 0, 0.8)
+    )
+    last = stage(progress, 0.8, 1)
+    return table, [image.spectrum(roi, "mean", by, progress=last) for roi in (first, second)]

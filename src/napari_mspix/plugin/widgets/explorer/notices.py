@@ -1,0 +1,56 @@
+"""The last message in full, and the offer of unsaved work."""
+
+import time
+from collections.abc import Callable
+
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QBoxLayout, QLabel, QPushButton, QWidget
+
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.state.workspace import Workspace
+from napari_mspix.plugin.widgets import parts
+
+_COLORS = {"info": "#35c48d", "warning": "#e3b617", "error": "#f2594b", "offer": "#5aa9ff"}
+
+
+class Notices(QWidget):
+    """napari's own notifications show a few words, for a few seconds."""
+
+    def __init__(self, space: Workspace) -> None:
+        super().__init__()
+        self._space = space
+        self.message, self.offer = parts.note(), parts.note()
+        self.message.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.dismiss = QPushButton("Close")
+        self.restore, self.discard = QPushButton("Restore"), QPushButton("Discard")
+        self._message_row = parts.row((self.message, 1), self.dismiss)
+        self._offer_row = parts.row((self.offer, 1), self.restore, self.discard)
+        rows = self._offer_row, self._message_row
+        parts.arrange(self, QBoxLayout.Direction.TopToBottom, rows, 0)
+        self.dismiss.clicked.connect(lambda: space.dismiss())
+        self.restore.clicked.connect(lambda: self._answer(space.recover))
+        self.discard.clicked.connect(lambda: self._answer(space.decline))
+        space.changed.connect(self.follow)
+
+    def follow(self) -> None:
+        notice, current = self._space.notice, self._space.current
+        offer = None if current is None else self._space.offer(current)
+        with parts.unless_deleted():
+            if notice is not None:
+                _show(self.message, *notice)
+            if offer is not None:
+                when = time.strftime("%Y-%m-%d at %H:%M", time.localtime(offer.time))
+                _show(self.offer, "offer", f"This image has unsaved work, from {when}.")
+            self._message_row.setVisible(notice is not None)
+            self._offer_row.setVisible(offer is not None)
+            self.setVisible(notice is not None or offer is not None)
+
+    def _answer(self, answer: Callable[[Exploration], None]) -> None:
+        if self._space.current is not None:
+            answer(self._space.current)
+
+
+def _show(label: QLabel, level: str, text: str) -> None:
+    if label.text() != text:
+        label.setText(text)
+        label.setStyleSheet(f"border-left: 4px solid {_COLORS[level]}; padding-left: 4px")

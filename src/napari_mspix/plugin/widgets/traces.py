@@ -1,0 +1,73 @@
+"""What the plots draw of a document, and what they call it."""
+
+import bisect
+
+import numpy as np
+
+from napari_mspix import analysis
+from napari_mspix.analysis.peaks.drawing import for_drawing
+from napari_mspix.engine.image import Normalize
+from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.window import Window
+from napari_mspix.plugin.state import exports, tasks
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.state.workspace import Workspace
+from napari_mspix.plugin.widgets.plot import Trace
+
+_PIXEL_COLOR, _PATTERN_COLOR = "#8bc34a", "#ff5277"
+
+
+def measured(exploration: Exploration) -> list[Trace]:
+    """Return the spectra of the whole image, the ROIs and a clicked pixel, as far as they are read.
+
+    While an ROI is dragged, its last spectrum stays, as an outdated one.
+    """
+    document, results, found = exploration.document, exploration.results, []
+    colors = {roi.key: roi.color for roi in document.rois} | {tasks.PIXEL: _PIXEL_COLOR}
+    alike = tasks.spectrum_inputs(document, exploration.image)
+    for key, name in exports.spectrum_names(document).items():
+        if (result := results.latest(key)) is not None and result.inputs[:-1] == alike:
+            is_outdated = results.get(key) is None
+            found.append(Trace(name, result.value, colors.get(key), is_outdated=is_outdated))
+    return found
+
+
+def isotope_pattern(exploration: Exploration) -> list[Trace]:
+    """Return a typed formula's isotope pattern, as tall as the spectrum in the window."""
+    target, window = exploration.document.target, exploration.document.window
+    overall = exploration.results.get(tasks.OVERALL)
+    if target is None or target.formula is None or overall is None or window is None:
+        return []
+    pattern = analysis.isotope_pattern(target.formula, target.adduct)
+    channels = exploration.image.axis.channels(window)
+    drawn = for_drawing(overall, exploration.found_peaks).intensity
+    height = drawn[channels.start : channels.stop].max(initial=0)
+    here = pattern.intensity[np.abs(pattern.mz - target.mz).argmin()]
+    scale = height / here if height > 0 else np.nanmax(overall.intensity) / 10
+    scaled = Spectrum(pattern.mz, pattern.intensity * scale)
+    return [Trace(target.label, scaled, _PATTERN_COLOR, sticks=True)]
+
+
+def describe_peak(space: Workspace, mz: float) -> str:
+    """Label a peak with its name, or else with its centroid."""
+    exploration = space.current
+    if exploration is None:
+        return ""
+    axis, peaks = exploration.image.axis, exploration.peaks
+    if axis.names is not None:
+        return ", ".join(axis.names[channel] for channel in axis.channels(Window(mz, mz)))
+    after = bisect.bisect_left(peaks, mz, key=lambda peak: peak.window.high)
+    if after < len(peaks) and mz in peaks[after].window:
+        for match in exploration.matches:
+            if match.peak is peaks[after]:
+                return f"{match.target.label} ({match.error_ppm:+.1f} ppm)"
+        mz = peaks[after].mz
+        if peaks[after].window.half_width < 2e-5 * mz < 0.2:
+            return f"{mz:.4f}".rstrip("0").rstrip(".")
+    return f"{mz:.3f}".rstrip("0").rstrip(".") if mz < 1e4 else f"{mz:.6g}"
+
+
+def describe_quantity(statistic: str, normalize: Normalize) -> str:
+    """Say what a spectrum's values are, such as ``"mean intensity / TIC"``."""
+    return f"{statistic} intensity{describe_normalizer(normalize)}"

@@ -1,0 +1,345 @@
+"""The document: everything that a user has made of one image, as one value.
+
+Widgets and layers show it, and ask for another. Saving writes it and nothing else. Windows are on
+the calibrated axis, and points are (row, column) in the image's own pixels.
+"""
+
+import uuid
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Literal, Self, TypeAlias
+
+from napari_mspix.analysis.accuracy.calibration import Calibration
+from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.chemistry.targets import Target
+from napari_mspix.engine.image import Normalize, Selection
+from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.affine import Rows
+from napari_mspix.model.shapes import Shape
+from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.work.records import SavedSource
+
+#: The references and the ppm of a drift correction.
+Drift: TypeAlias = tuple[tuple[float, ...], float]
+Blending: TypeAlias = Literal[
+    "opaque", "translucent", "translucent_no_depth", "additive", "minimum", "multiplicative"
+]
+IDENTITY: Rows = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+
+
+def new_key() -> str:
+    """Return a name by which the parts of a document refer to one another."""
+    return uuid.uuid4().hex[:12]
+
+
+@dataclass(frozen=True)
+class Ion:
+    """An ion image or, with no window, the total-ion image."""
+
+    window: Selection | None = None
+    normalize: Normalize = None
+    kind: Literal["ion"] = "ion"
+
+    def label(self, axis_kind: str = "mz") -> str:
+        """Return a short name, such as ``"m/z 23 ± 0.1 / TIC"``."""
+        name = "TIC" if self.window is None else str(self.window)
+        if not isinstance(self.window, str | None):
+            name = f"{'m/z' if axis_kind == 'mz' else axis_kind} {name}"
+        return name + describe_normalizer(self.normalize)
+
+
+@dataclass(frozen=True)
+class CurrentIon:
+    """The ion image that follows the document's window."""
+
+    kind: Literal["current"] = "current"
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """One component of a fit or, with no number, its segments."""
+
+    fit: str
+    number: int | None = None
+    kind: Literal["fitted"] = "fitted"
+
+
+@dataclass(frozen=True)
+class StoredResult:
+    """A component or a segmentation that the source file itself holds."""
+
+    number: int
+    kind: Literal["stored"] = "stored"
+
+
+@dataclass(frozen=True)
+class MassError:
+    mz: float
+    ppm: float
+    kind: Literal["mass error"] = "mass error"
+
+
+@dataclass(frozen=True)
+class Drawing:
+    """Shapes, which are the ROIs that name this layer."""
+
+    kind: Literal["drawing"] = "drawing"
+
+
+@dataclass(frozen=True)
+class Painting:
+    """Painted labels. `matrix` takes their pixels to the image's."""
+
+    labels: FrozenArray
+    matrix: Rows = IDENTITY
+    kind: Literal["painting"] = "painting"
+
+
+@dataclass(frozen=True)
+class Picture:
+    """An optical image. `matrix` takes its pixels to the image's."""
+
+    path: Path | None
+    matrix: Rows = IDENTITY
+    kind: Literal["picture"] = "picture"
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    points: Rows = ()
+    kind: Literal["landmarks"] = "landmarks"
+
+
+#: What is computed from the image, and lies exactly on it.
+Computed: TypeAlias = Ion | CurrentIon | Fitted | StoredResult | MassError
+Content: TypeAlias = Computed | Drawing | Painting | Picture | Landmarks
+
+
+@dataclass(frozen=True)
+class Look:
+    """How a layer is drawn.
+
+    Attributes
+    ----------
+    name
+        None for one that follows from the content.
+    color
+        The name of a colormap, or a colour such as ``"#ff8000"``.
+    limits, fixed
+        The intensity scale, and whether it stays. Otherwise it is worked out for each ion and
+        level, and limits only come from older saved work, which did not say who had set them.
+    """
+
+    name: str | None = None
+    color: str = "gray"
+    visible: bool = True
+    opacity: float = 1.0
+    blending: Blending = "translucent"
+    gamma: float = 1.0
+    limits: tuple[float, float] | None = None
+    fixed: bool = False
+
+
+@dataclass(frozen=True)
+class LayerRecord:
+    content: Content = field(metadata={"discriminator": "kind"})
+    look: Look = Look()
+    key: str = field(default_factory=new_key)
+
+
+@dataclass(frozen=True)
+class NamedRoi:
+    """An ROI of a layer: its `parts`, which have no name or colour of their own, or its `label`."""
+
+    name: str
+    color: str
+    layer: str
+    parts: tuple[Shape, ...] = ()
+    label: int | None = None
+    key: str = field(default_factory=new_key)
+
+    @classmethod
+    def of(cls, shapes: list[Shape], layer: str) -> Self:
+        """Make one ROI of some shapes, with the name and colour of the first."""
+        return cls(shapes[0].name, shapes[0].color, layer, tuple(map(as_part, shapes)))
+
+    @property
+    def shapes(self) -> list[Shape]:
+        return [replace(part, name=self.name, color=self.color) for part in self.parts]
+
+    @property
+    def has_area(self) -> bool:
+        """Whether it covers pixels. Lines and paths are kept, but are no ROIs to measure."""
+        return self.label is not None or any(p.kind not in ("line", "path") for p in self.parts)
+
+
+def as_part(shape: Shape) -> Shape:
+    return replace(shape, name="", color="#000000")
+
+
+@dataclass(frozen=True)
+class FitRecord:
+    """A fitted model, with the axis that it was fitted on. See `analysis.pca` for its options."""
+
+    method: Literal["pca", "nmf", "kmeans"]
+    windows: tuple[Selection, ...]
+    normalize: Literal["tic"] | None
+    scaling: Literal["sqrt", "standard"] | None
+    level: int
+    seed: int
+    run_info: dict[str, Any]
+    arrays: dict[str, FrozenArray]
+    calibration: Calibration | None = None
+    drift: Drift | None = None
+    key: str = field(default_factory=new_key)
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where the image's layers lie, in the terms of a napari layer."""
+
+    scale: tuple[float, float] = (1.0, 1.0)
+    translate: tuple[float, float] = (0.0, 0.0)
+    rotate: Rows = ((1.0, 0.0), (0.0, 1.0))
+    shear: tuple[float] = (0.0,)
+    affine: Rows = IDENTITY
+    units: tuple[str, str] = ("pixel", "pixel")
+
+    @classmethod
+    def of(cls, pixel_size_um: tuple[float, float] | None) -> Self:
+        if pixel_size_um is None:
+            return cls()
+        height, width = map(float, pixel_size_um)
+        return cls((height, width), units=("micrometer", "micrometer"))
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the controls say. `half_width` and `unit` are the tolerance for a typed m/z."""
+
+    half_width: float = 0.1
+    unit: Literal["Da", "ppm"] = "Da"
+    statistic: Literal["mean", "sum", "max"] = "mean"
+    log: bool = False
+    percentile: float = 99.5
+    # Peaks
+    snr: float = 5.0
+    min_percent: float = 0.0
+    match_ppm: float = 20.0
+    peak_filter: str = ""
+    # Calibration: each known peak's position on the file's own axis, true m/z and name
+    known_peaks: tuple[tuple[float, float, str], ...] = ()
+    references: str = ""
+    drift_ppm: float = 10.0
+    # The keys of the ROIs to compare
+    first: str | None = None
+    second: str | None = None
+    # Colocalisation
+    ranked_ion: Selection | None = None
+    metric: Literal["pearson", "cosine"] = "pearson"
+    level: int = 0
+    n_ranked: int = 100
+    # Components and segments
+    method: Literal["kmeans", "nmf", "pca"] = "kmeans"
+    count: int = 4
+    n_peaks: int = 100
+    scaling: Literal["sqrt", "standard"] | None = "sqrt"
+    by_tic: bool = False
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Document:
+    """One image as the user has it.
+
+    Attributes
+    ----------
+    source
+        None for an image that cannot be opened again, and so cannot be saved.
+    layers
+        From the bottom to the top.
+    placement
+        None until the image has been shown; its pixel size then decides.
+    window, target
+        The chosen ion, and what was typed for it, if anything.
+    pixel
+        The one whose spectrum is plotted.
+    """
+
+    source: SavedSource | None
+    layers: tuple[LayerRecord, ...] = ()
+    rois: tuple[NamedRoi, ...] = ()
+    placement: Placement | None = None
+    window: Selection | None = None
+    target: Target | None = None
+    normalize: Normalize = None
+    pixel: tuple[int, int] | None = None
+    calibration: Calibration | None = None
+    drift: Drift | None = None
+    alignment: Alignment | None = None
+    mass_list: tuple[Target, ...] = ()
+    fits: tuple[FitRecord, ...] = ()
+    settings: Settings = Settings()
+
+    def layer(self, key: str) -> LayerRecord:
+        return next(record for record in self.layers if record.key == key)
+
+    def first(self, kind: type) -> LayerRecord | None:
+        """Return the lowest layer with some kind of content."""
+        return next((record for record in self.layers if isinstance(record.content, kind)), None)
+
+    @property
+    def kept(self) -> list[LayerRecord]:
+        """The layers of the ions that were kept."""
+        ions = (record for record in self.layers if isinstance(record.content, Ion))
+        return [record for record in ions if getattr(record.content, "window", None) is not None]
+
+    @property
+    def areas(self) -> list[NamedRoi]:
+        return [roi for roi in self.rois if roi.has_area]
+
+    def with_layer(self, record: LayerRecord) -> Self:
+        """Replace the layer that has this key, or else add it: above the images, below the rest."""
+        layers = list(self.layers)
+        keys = [other.key for other in layers]
+        if record.key in keys:
+            layers[keys.index(record.key)] = record
+        else:
+            computed = [n for n, other in enumerate(layers) if isinstance(other.content, Computed)]
+            below_rois = computed and isinstance(record.content, Computed)
+            layers.insert(computed[-1] + 1 if below_rois else len(layers), record)
+        return replace(self, layers=tuple(layers))
+
+    def with_look(self, key: str, **changes: Any) -> Self:
+        record = self.layer(key)
+        return self.with_layer(replace(record, look=replace(record.look, **changes)))
+
+    def with_settings(self, **changes: Any) -> Self:
+        return replace(self, settings=replace(self.settings, **changes))
+
+    def without_layers(self, keys: set[str]) -> Self:
+        """Remove layers, with their ROIs and any fit that no other layer shows."""
+        layers = tuple(record for record in self.layers if record.key not in keys)
+        shown = {record.content.fit for record in layers if isinstance(record.content, Fitted)}
+        rois = tuple(roi for roi in self.rois if roi.layer not in keys)
+        fits = tuple(fit for fit in self.fits if fit.key in shown)
+        return replace(self, layers=layers, rois=rois, fits=fits)
+
+    def made(self) -> tuple[object, ...]:
+        """Return what would be missed if it were lost, without what merely browsing changes."""
+        passing = (CurrentIon, StoredResult, MassError)
+        layers = {
+            record.key: (record.content, replace(record.look, visible=True))
+            for record in self.layers
+            if not isinstance(record.content, passing) and record.content not in (Ion(), Drawing())
+        }
+        axis = self.calibration, self.settings.known_peaks, self.drift
+        return layers, self.rois, self.placement, axis, self.alignment, self.mass_list
+
+
+@dataclass(frozen=True)
+class Work:
+    """The documents of all open images, and which of them the explorer shows."""
+
+    documents: tuple[Document, ...]
+    current: int = 0
