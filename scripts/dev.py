@@ -2,7 +2,7 @@
 
     python scripts/dev.py run [FILE ...]   open files, or the sample, in napari
     python scripts/dev.py test [ARG ...]   run the tests; arguments go to pytest
-    python scripts/dev.py test-next        run the widget tests on the next napari
+    python scripts/dev.py test-next        run the widget tests on the next napari, in .venv-next
     python scripts/dev.py lint             ruff, mypy, import-linter and the manifest check
     python scripts/dev.py bench [ARG ...]  run the benchmarks
 
@@ -20,7 +20,9 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-VENV = ROOT / ".venv"
+NEXT_NAPARI = "napari==0.10.0rc1"
+IS_NEXT = sys.argv[1:2] == ["test-next"]
+VENV = ROOT / (".venv-next" if IS_NEXT else ".venv")
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 #: What Qt and OpenGL need on Debian and Ubuntu.
 QT_PACKAGES = [
@@ -38,8 +40,6 @@ QT_PACKAGES = [
     "libxkbcommon-x11-0",
 ]
 XVFB_PACKAGES = ["xauth", "xvfb"]
-NEXT_NAPARI = "0.10.0rc1"
-PIP = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
 
 
 def main(command: str = "", *arguments: str) -> int:
@@ -51,8 +51,7 @@ def main(command: str = "", *arguments: str) -> int:
         return run(list(arguments))
     if command in ("test", "test-next"):
         install("dev")
-        if command == "test-next":
-            use_next_napari()
+        if IS_NEXT:
             arguments = ("tests/plugin", "--ignore=tests/plugin/state", *arguments)
         return call(
             *screen(virtual=True),
@@ -93,7 +92,9 @@ def run(arguments: list[str]) -> int:
 def install(extra: str) -> None:
     """Make the environment and install into it, unless that was done for this pyproject.toml."""
     stamp = VENV / f"installed-{extra}.txt"
-    wanted = hashlib.sha256((ROOT / "pyproject.toml").read_bytes() + bytes(ROOT)).hexdigest()
+    pins = [NEXT_NAPARI] if IS_NEXT else []
+    facts = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT) + "".join(pins).encode()
+    wanted = hashlib.sha256(facts).hexdigest()
     if stamp.exists() and stamp.read_text() == wanted:
         return
     if not shutil.which("pip", path=BIN):
@@ -101,20 +102,10 @@ def install(extra: str) -> None:
             install_system(["python3-venv"])
         venv.create(VENV, with_pip=True, clear=True, symlinks=os.name != "nt")
     print(f"Installing into {VENV}; the first time takes a few minutes.", flush=True)
-    if call(*PIP, "--no-compile", "--editable", f".[{extra}]"):
+    pip = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
+    if call(*pip, "--no-compile", "--editable", f".[{extra}]", *pins):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
-
-
-def use_next_napari() -> None:
-    """Put another napari in front of the environment's own, whose dependencies it shares."""
-    folder = VENV / f"napari-{NEXT_NAPARI}"
-    options = ("--no-compile", "--no-deps", "--upgrade", "--target", folder)
-    if not (folder / "napari").is_dir() and call(*PIP, *options, f"napari=={NEXT_NAPARI}"):
-        sys.exit("The installation failed; pip's message is above.")
-    os.environ["PYTHONPATH"] = str(folder)
-    if call(BIN / "python", "-c", f"import napari; exit(napari.__version__ != '{NEXT_NAPARI}')"):
-        sys.exit(f"napari {NEXT_NAPARI} is in {folder}, but is not the one that Python finds.")
 
 
 def screen(virtual: bool) -> list[str]:

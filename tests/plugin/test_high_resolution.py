@@ -15,7 +15,7 @@ def test_peaks_are_drawn_whole_stepped_through_filtered_and_thinned(app, tmp_pat
     panel, peaks = dock.show_analysis(app.viewer).peaks, analysis.find_peaks(image.spectrum())
     drawn = app.explorer.plot.traces[0].spectrum
     strongest = max(peaks, key=lambda peak: peak.strength)
-    assert drawn.mz[drawn.intensity.argmax()] in strongest.window
+    assert drawn.mz[drawn.intensity.argmax()] == pytest.approx(strongest.mz, rel=2e-7)
     assert drawn.intensity.max() == pytest.approx(strongest.area / drawn.n_pixels)
 
     app.type(f"{peaks[4].mz:.5f} ± 3 ppm")
@@ -23,6 +23,15 @@ def test_peaks_are_drawn_whole_stepped_through_filtered_and_thinned(app, tmp_pat
     assert_array_equal(app.live.data[0], image.read(window))
     app.click(app.explorer.bar.next)
     assert app.document.window == peaks[5].window
+    assert float(app.explorer.bar.mz.value) == pytest.approx(peaks[5].mz, rel=1e-7)
+    assert app.live.name.startswith(f"m/z {peaks[5].mz:.7g} ")
+    app.explorer.plot.hovered.emit(strongest.window.low)
+    assert app.explorer.spectrum.readout.text() == (
+        f"peak at {strongest.mz:.8g}:  {drawn.intensity.max():.4g}"
+    )
+    panel.filter.value = f"{peaks[5].mz * (1 + 1e-6):.5f}"
+    assert peaks[5].mz in [row[0] for row in panel.table.rows]
+    panel.filter.value = ""
 
     panel.share.value = 50
     app.settle()
@@ -43,7 +52,7 @@ def test_the_plot_and_its_export_are_normalised_as_the_image_is(app, scan, cube,
     totals = cube.sum(axis=2, keepdims=True)
     expected = (cube / np.where(totals, totals, np.inf)).mean(axis=(0, 1))
     assert_allclose(app.explorer.plot.traces[0].spectrum.intensity, expected)
-    assert app.explorer.plot.getAxis("left").labelText == "mean intensity / TIC"
+    assert app.explorer.plot.getAxis("left").labelText == "mean / TIC"
     path = save_as("spectra.csv")
     app.explorer.spectrum.export_spectra(app.current)
     app.settle()
@@ -69,6 +78,8 @@ def test_drift_is_shown_corrected_saved_and_undone(app, tmp_path, few_exact, sav
     assert "other ions went from 2." in pane.summary.text()
     assert np.count_nonzero(live.data[0] == 0) < holes - 40
 
+    app.type(f"{other} ± 2 ppm")
+    assert not errors.visible
     corrected, path = live.data[0].compute(), save_as("a.mspix.json")
     app.click(app.explorer.file.save_work)
     app.click(pane.undo)

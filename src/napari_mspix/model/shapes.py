@@ -78,23 +78,22 @@ class Shape:
         detours = [point for hole in self.holes for point in (*first, *hole, hole[0])]
         return np.array([*self.vertices, *detours, *(first if self.holes else ())])
 
-    @classmethod
-    def from_outline(cls, name: str, color: str, kind: Any, outline: Array) -> Self:
-        """Undo `outline`. A polygon whose detours were pulled apart stays as it is drawn."""
-        returns = np.flatnonzero((outline == outline[0]).all(axis=1)).tolist()
-        if kind == "polygon" and len(returns) > 2 and returns[-1] == len(outline) - 1:
-            outer, *detours = (outline[a:b] for a, b in pairwise(returns))
-            if len(outer) > 2 and all(len(d) > 4 and (d[1] == d[-1]).all() for d in detours):
-                return cls(
-                    name, color, kind, as_rows(outer), tuple(as_rows(d[1:-1]) for d in detours)
-                )
-        return cls(name, color, kind, as_rows(outline))
-
     def transformed(self, affine: ArrayLike) -> Self:
         """Return the shape after a 3 × 3 matrix, such as `Alignment.affine`."""
         matrix = as_affine(affine)
         vertices, *holes = (as_rows(transform(matrix, r)) for r in (self.vertices, *self.holes))
         return replace(self, vertices=vertices, holes=tuple(holes))
+
+
+def from_outline(name: str, color: str, kind: Any, outline: Array) -> Shape:
+    """Undo `Shape.outline`. A polygon whose detours were pulled apart stays as it is drawn."""
+    returns = np.flatnonzero((outline == outline[0]).all(axis=1)).tolist()
+    if kind == "polygon" and len(returns) > 2 and returns[-1] == len(outline) - 1:
+        outer, *detours = (outline[a:b] for a, b in pairwise(returns))
+        if len(outer) > 2 and all(len(d) > 4 and (d[1] == d[-1]).all() for d in detours):
+            holes = tuple(as_rows(detour[1:-1]) for detour in detours)
+            return Shape(name, color, kind, as_rows(outer), holes)
+    return Shape(name, color, kind, as_rows(outline))
 
 
 def check_color(color: str) -> None:

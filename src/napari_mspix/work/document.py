@@ -43,6 +43,8 @@ class Ion:
     def label(self, axis_kind: str = "mz") -> str:
         """Return a short name, such as ``"m/z 23 ± 0.1 / TIC"``."""
         name = "TIC" if self.window is None else str(self.window)
+        if (centroid := getattr(self.window, "centroid", None)) is not None:
+            name = f"{centroid:.7g} peak"  # its window is lopsided, and the centre no m/z to quote
         if not isinstance(self.window, str | None):
             name = f"{'m/z' if axis_kind == 'mz' else axis_kind} {name}"
         return name + describe_normalizer(self.normalize)

@@ -12,10 +12,10 @@ from napari_mspix.model.spectrum import Spectrum
 
 
 def for_drawing(spectrum: Spectrum, peaks: Sequence[Peak]) -> Spectrum:
-    """Return a spectrum, on the same axis, in which a peak's height is that of its ion.
+    """Return a spectrum in which a peak's height is that of its ion.
 
-    The centroids in each of the image's `peaks` become one stick, at the channel nearest to their
-    mean. Otherwise an ion would be the lower, the more it scatters.
+    The centroids in each of the image's `peaks` become one stick, at their mean. Otherwise
+    an ion would be the lower, the more it scatters.
     """
     mz, values, axis = spectrum.mz, spectrum.intensity, spectrum.axis
     if not peaks or (axis is not None and axis.names is not None):
@@ -46,4 +46,6 @@ def for_drawing(spectrum: Spectrum, peaks: Sequence[Peak]) -> Spectrum:
     joined[members] = 0
     nearest = above - (means - mz[above - 1] < mz[above] - means)
     joined[nearest] = (np.maximum if is_max else np.add).reduceat(values[members], firsts)
-    return replace(spectrum, intensity=joined)
+    moved = mz.astype(np.float64)
+    moved[nearest] = np.where(totals > 0, means, mz[nearest])
+    return replace(spectrum, mz=moved, intensity=joined)

@@ -50,7 +50,7 @@ class _Overlay(Binding):
 
 
 class PaintingBinding(_Overlay):
-    edits = ("data", "paint", "set_data", "colormap", *images.PLACEMENT)
+    edits = ("data", "paint", "set_data", "labels_update", "colormap", *images.PLACEMENT)
     _is_due = False
 
     def default_name(self, record: LayerRecord) -> str:
@@ -82,11 +82,14 @@ class PaintingBinding(_Overlay):
         # Undo sends only set_data, as does every step of a stroke and every pan of a pyramid.
         if self.scene.is_showing or (event.type == "set_data" and self.layer.multiscale):
             return
-        if self.layer.data.size <= _QUICK_CELLS:
+        is_small = self.layer.data.size <= _QUICK_CELLS
+        if is_small and event.type != "paint":  # that one may come before the change
             super()._on_edited(event)
         elif not self._is_due:
             self._is_due = True
-            self.scene.exploration.jobs.host.post(self.read_if_due, _PAUSE_SECONDS)
+            self.scene.exploration.jobs.host.post(
+                self.read_if_due, 0 if is_small else _PAUSE_SECONDS
+            )
 
     def read_if_due(self) -> None:
         if self._is_due and self._connections:

@@ -9,7 +9,7 @@ from napari_mspix.model.affine import transform
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
-from napari_mspix.model.shapes import FEWEST_VERTICES, Shape
+from napari_mspix.model.shapes import FEWEST_VERTICES, Shape, from_outline
 from napari_mspix.model.spectrum import Spectrum, Statistic
 from napari_mspix.plugin.layers.frames import transform_between
 from napari_mspix.plugin.layers.images import image_of
@@ -77,7 +77,7 @@ def read_part(points: Any, kind: Any, matrix: Array) -> Shape | None:
     # napari keeps vertices in float32, which can leave an edge a hair off a centre.
     nearest = np.rint(vertices)
     vertices = np.where(np.isclose(vertices, nearest, rtol=2e-7, atol=1e-6), nearest, vertices)
-    return Shape.from_outline("", "#000000", kind, vertices)
+    return from_outline("", "#000000", kind, vertices)
 
 
 def feature(layer: Shapes, name: str) -> list[str]:

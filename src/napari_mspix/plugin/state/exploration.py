@@ -32,7 +32,7 @@ class Exploration:
     in_view
         Tells which cells are on the screen, so that a new ion has them ready.
     zoom
-        The plot's axis and the range of it in view, for when the explorer shows this image again.
+        The kind of the plot's axis and the range in view, for when it is drawn anew.
     """
 
     #: The document, or a result, is another than before.
@@ -43,7 +43,7 @@ class Exploration:
         self.document = self.saved = self._placed(document)
         self.results = Results(jobs, self.refresh)
         self.in_view: tasks.InView = lambda: None
-        self.zoom: tuple[object, float, float] | None = None
+        self.zoom: tuple[str, float, float] | None = None
         self._derived: dict[str, tuple[object, Any]] = {}
 
     def change(self, document: Document) -> None:
@@ -150,13 +150,13 @@ class Exploration:
         if (match := self._derive("names", _by_window, self.matches).get(window)) is not None:
             return match.target.name or None
         # A typed value may have fewer digits than the list, but is no other ion of a wide window.
-        reach = 1e-6 * self.document.settings.match_ppm * abs(window.center)
+        reach = 1e-6 * self.document.settings.match_ppm * abs(window.position)
         near = [
             t
             for t in self.document.mass_list
-            if t.mz in window and abs(t.mz - window.center) <= reach
+            if t.mz in window and abs(t.mz - window.position) <= reach
         ]
-        return min(near, key=lambda t: abs(t.mz - window.center)).name or None if near else None
+        return min(near, key=lambda t: abs(t.mz - window.position)).name or None if near else None
 
     def _derive(self, name: str, function: Callable[..., Value], *inputs: object) -> Value:
         """Return ``function(*inputs)``, which is quick, but too slow for every refresh."""

@@ -18,6 +18,7 @@ from napari_mspix.work.document import (
     Ion,
     LayerRecord,
     Look,
+    MassError,
     Picture,
 )
 from napari_mspix.work.migration import CURRENT_LOOK
@@ -184,6 +185,8 @@ def _chosen(
         over_picture = document.alignment is not None and document.first(Picture) is not None
         look = replace(CURRENT_LOOK, blending="additive") if over_picture else CURRENT_LOOK
         document = document.with_layer(current := LayerRecord(CurrentIon(), look))
+    if (errors := document.first(MassError)) is not None:  # or its colour bar would stay
+        document = document.with_look(errors.key, visible=False)
     layers = list(document.with_look(current.key, visible=True).layers)
     # It goes over the image's other layers, which would cover or tint it.
     covers = [

@@ -61,7 +61,7 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         self.box.setMouseEnabled(x=True, y=False)
         self.box.disableAutoRange()
         self.hideButtons()
-        self.getAxis("left").setWidth(62)
+        self.getAxis("left").setWidth(72)
         for side in ("left", "bottom"):
             self.getAxis(side).enableAutoSIPrefix(False)
         self.box.sigXRangeChanged.connect(self._redraw)

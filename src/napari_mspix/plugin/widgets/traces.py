@@ -54,20 +54,40 @@ def describe_peak(space: Workspace, mz: float) -> str:
     exploration = space.current
     if exploration is None:
         return ""
-    axis, peaks = exploration.image.axis, exploration.peaks
+    axis, peaks = exploration.image.axis, exploration.found_peaks
     if axis.names is not None:
         return ", ".join(axis.names[channel] for channel in axis.channels(Window(mz, mz)))
-    after = bisect.bisect_left(peaks, mz, key=lambda peak: peak.window.high)
-    if after < len(peaks) and mz in peaks[after].window:
+    if (peak := _peak_at(peaks, mz)) is not None:
         for match in exploration.matches:
-            if match.peak is peaks[after]:
+            if match.peak is peak:
                 return f"{match.target.label} ({match.error_ppm:+.1f} ppm)"
-        mz = peaks[after].mz
-        if peaks[after].window.half_width < 2e-5 * mz < 0.2:
+        mz = peak.mz
+        if peak.window.half_width < 2e-5 * mz < 0.2:
             return f"{mz:.4f}".rstrip("0").rstrip(".")
     return f"{mz:.3f}".rstrip("0").rstrip(".") if mz < 1e4 else f"{mz:.6g}"
 
 
 def describe_quantity(statistic: str, normalize: Normalize) -> str:
-    """Say what a spectrum's values are, such as ``"mean intensity / TIC"``."""
-    return f"{statistic} intensity{describe_normalizer(normalize)}"
+    """Say what a spectrum's values are, such as ``"mean / TIC"``."""
+    return statistic + (describe_normalizer(normalize) or " intensity")
+
+
+def describe_position(exploration: Exploration, shown: list[Trace], position: float) -> str:
+    """Give each spectrum's value at a position: in the peak of centroids there, or a channel."""
+    if not shown:
+        return ""
+    mz, peak = shown[0].spectrum.mz, _peak_at(exploration.found_peaks, position)
+    start = max(int(np.searchsorted(mz, position)) - 1, 0)
+    start += int(np.abs(mz[start : start + 2] - position).argmin())
+    stop, where = start + 1, f"{exploration.image.axis.label} {mz[start]:.8g}"
+    if peak is not None and peak.share is not None and not exploration.image.axis.names:
+        start, stop = mz.searchsorted(peak.window.low), mz.searchsorted(peak.window.high, "right")
+        where = f"peak at {peak.mz:.8g}"
+    combine = np.max if shown[0].spectrum.statistic == "max" and stop > start else np.sum
+    values = (combine(trace.spectrum.intensity[start:stop]) for trace in shown)
+    return f"{where}:  " + "  |  ".join(f"{value:.4g}" for value in values)
+
+
+def _peak_at(peaks: list[analysis.Peak], mz: float) -> analysis.Peak | None:
+    after = bisect.bisect_left(peaks, mz, key=lambda peak: peak.window.high)
+    return peaks[after] if after < len(peaks) and mz in peaks[after].window else None

@@ -1,7 +1,8 @@
 """The explorer dock."""
 
-from qtpy.QtCore import Qt, QTimer
+from qtpy.QtCore import QEvent, Qt, QTimer
 from qtpy.QtWidgets import (
+    QApplication,
     QBoxLayout,
     QDockWidget,
     QMainWindow,
@@ -80,6 +81,8 @@ class Explorer(QWidget):
         if window.dockWidgetArea(dock) in (areas.LeftDockWidgetArea, areas.RightDockWidgetArea):
             window.addDockWidget(areas.BottomDockWidgetArea, dock)
         window.resizeDocks([dock], [_HEIGHT], Qt.Orientation.Vertical)
+        # Now, so that napari fits the first image to the canvas that is left.
+        QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
 
     def _follow(self) -> None:
         with parts.unless_deleted():

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
 from magicgui import widgets
 
 from napari_mspix.analysis.peaks.drawing import for_drawing
@@ -106,7 +105,7 @@ class SpectrumPane(Pane):
         axis, document, zoom = exploration.image.axis, exploration.document, exploration.zoom
         if axis is not self.plot.axis:
             self.plot.set_axis(axis)
-            if zoom is not None and zoom[0] is axis:
+            if zoom is not None and zoom[0] == axis.kind:
                 self.plot.box.setXRange(*zoom[1:], padding=0)
         self.plot.set_log(document.settings.log)
         if loading := self._loading(exploration):
@@ -131,7 +130,11 @@ class SpectrumPane(Pane):
         image, window = exploration.image, exploration.document.window
         if window is None:
             return str(image.metadata.get("binning", _HINT))
-        title = " · ".join(dict.fromkeys([exploration.name_of(window) or str(window), str(window)]))
+        title = str(window)
+        if isinstance(window, Window) and window.centroid is not None:
+            title = f"{window.low:.8g} to {window.high:.8g}"
+        if (name := exploration.name_of(window)) not in (None, title):
+            title = f"{name}, {title}"
         if image.source.info.own_mz:
             return f"{title}: each pixel's own points"
         count = len(image.axis.channels(window))
@@ -144,17 +147,10 @@ class SpectrumPane(Pane):
 
     def _on_zoomed(self, _: object, ends: tuple[float, float]) -> None:
         if (current := self.space.current) is not None and current.image.axis is self.plot.axis:
-            current.zoom = self.plot.axis, ends[0], ends[1]
+            current.zoom = current.image.axis.kind, ends[0], ends[1]
 
     def _on_hovered(self, position: float) -> None:
-        if self.space.current is not None and self.plot.traces:
-            mz = self.plot.traces[0].spectrum.mz
-            start = max(int(np.searchsorted(mz, position)) - 1, 0)
-            channel = start + int(np.abs(mz[start : start + 2] - position).argmin())
-            values = (
-                t.spectrum.intensity[channel] for t in self.plot.traces if t.spectrum.mz is mz
-            )
-            shown = "  |  ".join(f"{value:.4g}" for value in values)
-            self.readout.setText(
-                f"{self.space.current.image.axis.label} {mz[channel]:.8g}:  {shown}"
-            )
+        if (current := self.space.current) is not None and self.plot.traces:
+            loading = self._loading(current)
+            shown = [loading] if loading else traces.measured(current)
+            self.readout.setText(traces.describe_position(current, shown, position))

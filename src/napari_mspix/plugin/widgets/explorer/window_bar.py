@@ -91,7 +91,7 @@ class WindowBar(Pane):
         self._caption.setText("time" if axis.kind == "time" else axis.label)
         if (given := (id(exploration), window, target)) != self._given:
             self._given = given
-            text = f"{window.center:.8g}" if isinstance(window, Window) else window or ""
+            text = f"{window.position:.8g}" if isinstance(window, Window) else window or ""
             self.mz.value = target.label if target and target.formula else text
         self.unit.native.setItemText(0, "Da" if axis.kind == "mz" else "units")
         self.unit.value = settings.unit

@@ -64,13 +64,14 @@ class PeaksPanel(Pane):
     def watched(self, exploration: Exploration) -> object:
         document, is_known = exploration.document, exploration.results.get(tasks.PEAKS) is not None
         found = exploration.peaks, exploration.matches, is_known
-        return found, document.mass_list, document.settings.peak_filter, exploration.image
+        chosen = document.settings.peak_filter, document.settings.match_ppm
+        return found, document.mass_list, chosen, exploration.image
 
     def refresh(self, exploration: Exploration) -> None:
-        listed = exploration.document.mass_list
+        listed, settings = exploration.document.mass_list, exploration.document.settings
         self.table.set_title(0, exploration.image.axis.label)
         self.table.set_rows(exports.peak_rows(exploration))
-        self.table.set_filter(_row_filter(exploration.document.settings.peak_filter))
+        self.table.set_filter(_row_filter(settings.peak_filter, settings.match_ppm))
         has_shares = any(peak.share is not None for peak in exploration.found_peaks[:1])
         self.share.enabled = has_shares
         # The dock is narrow, so columns that would be empty, or say the same, give way.
@@ -109,13 +110,11 @@ class PeaksPanel(Pane):
         self.save(exploration, " ions.ome.tif", "OME-TIFF (*.ome.tif)", write)
 
 
-def _row_filter(text: str) -> Callable[[Sequence[Any]], bool]:
+def _row_filter(text: str, ppm: float) -> Callable[[Sequence[Any]], bool]:
     """Return what keeps the rows whose name has a text, or whose m/z begins with it or is near."""
     text, window = text.strip(), None
     with contextlib.suppress(MassImageError):
-        target = analysis.parse_mz(text)
-        if target.has_tolerance or target.formula:
-            window = target.window(ppm=20)
+        window = analysis.parse_mz(text).window(ppm=ppm)
     start = text.replace(",", ".")
     return lambda row: (
         text.casefold() in row[3].casefold()
