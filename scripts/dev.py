@@ -20,7 +20,7 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-NEXT_NAPARI = "napari==0.10.0rc1"
+NEXT_NAPARI = "napari[pyqt6]==0.10.0rc1"
 IS_NEXT = sys.argv[1:2] == ["test-next"]
 VENV = ROOT / (".venv-next" if IS_NEXT else ".venv")
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")

@@ -124,4 +124,15 @@ def test_what_all_pixels_of_a_real_ft_icr_file_have_is_one_peak(shared_data):
         peaks = find_peaks(image.spectrum())
     everywhere = centers(peak for peak in peaks if peak.share == 1)
     assert len(ions) > 640
-    assert np.mean(nearest_ppm(everywhere, ions) < 3) >= 0.98
+    assert np.mean(nearest_ppm(everywhere, ions) < 3) >= 0.99
+
+
+def test_an_ion_that_hops_is_one_peak_with_another_just_below_it(tmp_path):
+    random, ions = np.random.default_rng(0), np.geomspace(200, 900, 300)
+    ions = np.sort(np.append(ions, ions[::10] * (1 - 7e-6)))
+    steps = random.integers(-1, 2, (12, len(ions)))
+    mz, pixels = (ions * (1 + 0.6e-6 * steps)).ravel(), np.repeat(np.arange(12), len(ions))
+    points = Points((3, 4), pixels, mz, np.ones(len(mz), "f4"), np.ones((3, 4), bool))
+    with nm.open(points.write(tmp_path / "a.imzML")) as image:
+        peaks = find_peaks(image.spectrum())
+    assert [peak.share for peak in peaks] == [1] * len(ions)

@@ -145,3 +145,12 @@ def test_saved_work_corrects_again(opened, tmp_path):
     assert loaded == work
     with loaded.open() as corrected:
         assert np.nanstd(errors_of(corrected, OTHERS[:3])) < 0.85
+
+
+@pytest.mark.parametrize("wrong", [0, 2, 4])
+def test_a_reference_with_a_wrong_mass_is_named_and_does_little_harm(opened, wrong):
+    references = REFERENCES * (1 - 4e-6 * (np.arange(5) == wrong))
+    with pytest.warns(nm.MassImageWarning, match=f"m/z {references[wrong]:.8g} is .[34]"):
+        corrected = analysis.correct_drift(opened(drifting(3 * ROWS, 0.95)), references)
+    assert len(corrected.metadata["drift_correction"]["references_misplaced"]) == 1
+    assert np.abs(np.nanmean(errors_of(corrected), axis=(1, 2))).max() < 1

@@ -3,7 +3,8 @@
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage, Normalize
 
-_LONGEST_VALUE = 200
+_LONGEST_VALUE = 300
+_MOST_VALUES = 12
 
 
 def describe(image: MassImage) -> dict[str, str]:
@@ -24,7 +25,7 @@ def describe(image: MassImage) -> dict[str, str]:
         state = "built," if image.has_index else "not built; it would take"
         facts["ion index"] = f"{state} about {describe_size(image.index_size)}"
     for key, value in image.metadata.items():
-        is_long = isinstance(value, list | dict) and len(value) > 8
+        is_long = isinstance(value, list | dict) and len(value) > _MOST_VALUES
         facts.setdefault(
             str(key), f"{len(value):,} values" if is_long else _shortened(_plain(value))
         )

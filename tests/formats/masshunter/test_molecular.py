@@ -224,3 +224,15 @@ def test_damaged_lines_of_transitions_give_errors(tmp_path):
         records = [transition(t, 700 + t % 2, [184.1, 86], [t, 3]) for t in range(6)]
         write_run(tmp_path / "lines" / f"{line}.d", records)
     assert_survives_damage(tmp_path / "lines")
+
+
+def test_a_window_holds_each_scans_own_points_when_the_axis_is_bins(tmp_path, monkeypatch):
+    monkeypatch.setattr("napari_mspix.formats.shared.spectra.builder.MAX_EXACT", 100)
+    rows = [[5.7e-4 + 1e-9 * n, *CALIBRATION[1:]] for n in (1, 2, 3)]
+    points = np.array([calibrated(TIMES, row) for row in rows])
+    with nm.open(tof_run(tmp_path / "a.d", rows=rows)) as image:
+        assert image.source.info.own_mz
+        for mz in points[1, profiles()[1] > 0][::20]:
+            window = nm.Window.around(mz, ppm=1)
+            inside = (points >= window.low) & (points <= window.high)
+            assert image.read(window)[0].tolist() == (profiles() * inside).sum(axis=1).tolist()

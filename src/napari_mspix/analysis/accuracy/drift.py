@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.analysis.accuracy.drift_model import DriftModel, fit_drift
+from napari_mspix.analysis.accuracy.drift_model import DriftModel, fit_agreeing
 from napari_mspix.analysis.accuracy.mass_error import apex_errors, search_windows
 from napari_mspix.analysis.peaks.detection import find_peaks, strongest
 from napari_mspix.engine import cache, parallel, tiling
@@ -113,13 +113,12 @@ class _Correction:
                 f"{image.path}: no pixel has a point within {self.ppm:g} ppm of any reference; "
                 "check their m/z, or look further with ppm=."
             )
-        model = fit_drift(references[found], own[found])
+        model, misplaced = fit_agreeing(references[found], own[found])
         # Their true m/z is unknown, so they show how well pixels agree, not whether they are right.
         checked = np.isfinite(errors).sum(axis=(1, 2)) >= _LEAST_CHECKED_PIXELS
-        shifts = (model.offsets + model.slopes * along for along in model.along(others[checked]))
         spreads = [
-            (np.nanstd(plane), np.nanstd(plane - shift))
-            for plane, shift in zip(errors[checked], shifts, strict=True)
+            (np.nanstd(plane), np.nanstd(plane - model.errors_at(mz)))
+            for plane, mz in zip(errors[checked], others[checked], strict=True)
         ]
         before, after = np.median(spreads, axis=0).tolist() if spreads else (None, None)
         n_sampled = image.source.count_sampled()
@@ -127,6 +126,7 @@ class _Correction:
             "references": list(self.references),
             "ppm": self.ppm,
             "references_not_found": references[~found].tolist(),
+            "references_misplaced": misplaced,
             "pixels": n_sampled,
             "pixels_without_references": n_sampled - int(model.corrected.sum()),
             "median_correction_ppm": -float(np.median(model.offsets[model.corrected])),
@@ -200,6 +200,8 @@ def _axis_after(base: Source, model: DriftModel, progress: Progress) -> SharedAx
 def _warn_about(image: MassImage, report: dict[str, Any]) -> None:
     if absent := report["references_not_found"]:
         warn(image.path, f"no pixel has the reference at m/z {_listed(absent)}.")
+    if misplaced := describe_misplaced(report):
+        warn(image.path, misplaced)
     if lacking := report["pixels_without_references"]:
         warn(
             image.path,
@@ -213,6 +215,12 @@ def _warn_about(image: MassImage, report: dict[str, Any]) -> None:
             f"{report['spread_before_ppm']:.2f} to {report['spread_after_ppm']:.2f} ppm. "
             "Use more references, or leave the image as it is.",
         )
+
+
+def describe_misplaced(report: dict[str, Any]) -> str:
+    """Say which references disagree with the others, if any do."""
+    parts = [f"m/z {mz:.8g} is {off:+.1f} ppm" for mz, off in report["references_misplaced"]]
+    return f"{' and '.join(parts)} from where the other references put it; check it." * bool(parts)
 
 
 def got_worse(report: dict[str, Any]) -> bool:

@@ -18,6 +18,10 @@ _OUTLIER = 3.5
 _NEIGHBOURHOOD = 5
 #: No reference is taken to be more precise than this, in ppm.
 _LEAST_NOISE = 0.01
+#: A reference is misplaced if it stays this many ppm off the fit, and more than its own scatter.
+_MISPLACED_PPM = 1.0
+#: It takes this many others to outvote one.
+_MAJORITY = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,12 +45,29 @@ class DriftModel:
         """Return where values lie in the extent, from -1 to 1."""
         return _along(self.extent, mz)
 
+    def errors_at(self, mz: float) -> Array:
+        """Return each pixel's error at one m/z."""
+        return np.asarray(self.offsets + self.slopes * self.along(np.asarray(mz)))
+
     @property
     def largest_ppm(self) -> float:
         return float((np.abs(self.offsets) + np.abs(self.slopes)).max())
 
 
-def fit_drift(references: Array, errors: Array) -> DriftModel:
+def fit_agreeing(references: Array, errors: Array) -> tuple[DriftModel, list[list[float]]]:
+    """Fit the references that agree; add the m/z and median error of each that does not."""
+    voting = np.ones(len(references), bool)
+    while True:
+        model = _fit(references, np.where(voting[:, None, None], errors, np.float32(np.nan)))
+        rest = [plane - model.errors_at(mz) for plane, mz in zip(errors, references, strict=True)]
+        low, middle, high = np.nanquantile(rest, [0.16, 0.5, 0.84], axis=(1, 2))
+        misplaced = np.abs(middle) > np.maximum(_MISPLACED_PPM, (high - low) / 2)
+        if voting.sum() <= _MAJORITY or not (misplaced & voting).any():
+            return model, np.column_stack([references, middle])[misplaced].tolist()
+        voting[np.argmax(np.abs(middle) * (misplaced & voting))] = False
+
+
+def _fit(references: Array, errors: Array) -> DriftModel:
     """Fit ascending references' errors, which are (references, rows, columns) with NaN."""
     corrected = np.asarray(np.isfinite(errors).any(axis=0))
     extent = references[[0, -1]]

@@ -213,7 +213,7 @@ class _Hills:
     def join(self, chosen: Array, n_pixels: int) -> Array:
         """Return the first hill of each ion among some hills, and the hill after its last."""
         runs, mains = np.column_stack([chosen, chosen + 1]), chosen
-        hopping = None
+        hopping, running = None, np.append(0, np.cumsum(self.counts))
         while len(runs) > 1:
             sizes, crowded = (run_sums(x, *runs.T) for x in (self.counts, self.crowded))
             tops, apart = self.tops[mains], np.diff(self.sigmas[mains])
@@ -233,7 +233,14 @@ class _Hills:
             unsure = lower - valleys < _LIKELY * np.sqrt(lower + valleys)
             edge_gaps = self.sigmas[runs[1:, 0]] - self.sigmas[runs[:-1, 1] - 1]
             alike = (valleys > _SHALLOW * lower) | (unsure & take_turns)
-            links = (alike & (edge_gaps <= _NEAR_SIGMAS)) | (may_hop & take_turns & hopping)
+            links = alike & (edge_gaps <= _NEAR_SIGMAS)
+            if hopping:
+                # What crowds a pixel's point may be a third ion, below both of these.
+                reach = self.ppm.searchsorted(self.ppm[runs[1:, 0]] - CROWDED_PPM)
+                third = np.maximum(running[runs[:-1, 0]] - running[reach], 0)
+                least = np.maximum(crowded[1:] - third, sizes[:-1] + sizes[1:] - n_pixels)
+                steps = (gaps < _HOP_PPM) & (least <= 0.15 * expected)
+                links |= _nearest(may_hop & take_turns | steps, gaps)
             links = _towards_higher(links, tops, apart)
             if not links.any():
                 break
@@ -243,6 +250,12 @@ class _Hills:
             mains = mains[np.lexsort((tops, groups))[stops - 1]]
             runs = np.column_stack([runs[starts, 0], runs[stops - 1, 1]])
         return runs
+
+
+def _nearest(links: Array, gaps: Array) -> Array:
+    """Keep the shorter of two links in a row, so that an ion is whole before strays are tried."""
+    lengths = np.pad(np.where(links, gaps, np.inf), 1, constant_values=np.inf)
+    return np.asarray(links & (gaps <= lengths[:-2]) & (gaps <= lengths[2:]))
 
 
 def _towards_higher(links: Array, tops: Array, apart: Array) -> Array:

@@ -80,10 +80,13 @@ def create_layer(data: LayerData) -> Layer:
     return layer
 
 
-def equip(layer: Layer) -> None:
-    """Let a layer of a pyramid draw without waiting, and be saved by napari's own writers."""
+def equip(layer: Layer) -> bool:
+    """Let a layer of a pyramid draw without waiting, and be saved by napari's own writers.
+
+    Return whether it had yet to be done.
+    """
     if pyramid_of(layer) is None or "as_layer_data_tuple" in vars(layer):
-        return
+        return False
     slicer: Any = getattr(layer, "_slicing_state", layer)
     slicing, reference = slicer.dask_optimized_slicing, weakref.ref(layer)
 
@@ -101,6 +104,7 @@ def equip(layer: Layer) -> None:
     # Were it to stop, views would still be exact and guarded, but wait for the file.
     slicer.dask_optimized_slicing = while_drawing
     layer.as_layer_data_tuple = as_layer_data_tuple
+    return True
 
 
 class _Levels(list[Level]):

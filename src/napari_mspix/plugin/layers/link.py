@@ -45,7 +45,6 @@ class ViewerLink:
         self.scenes: dict[Exploration, ImageScene] = {}
         self.workspace.flushing.connect(self._flush)
         events = viewer.layers.events
-        events.inserted.connect(self._before_drawing, position="first")
         events.inserted.connect(self._on_inserted)
         events.removed.connect(self._on_removed)
         events.reordered.connect(self._on_reordered)
@@ -126,11 +125,10 @@ class ViewerLink:
         for scene in list(self.scenes.values()):
             scene.flush()
 
-    def _before_drawing(self, event: Any) -> None:
-        images.equip(event.value)
-        self._serve(event.value)
-
     def _on_inserted(self, event: Any) -> None:
+        self._serve(event.value)
+        if images.equip(event.value):  # napari made it, and has drawn it as plain data
+            event.value.refresh(extent=False)
         self._adopt(event.value)
         self._on_listed()
 

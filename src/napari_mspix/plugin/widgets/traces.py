@@ -81,7 +81,8 @@ def describe_position(exploration: Exploration, shown: list[Trace], position: fl
     start += int(np.abs(mz[start : start + 2] - position).argmin())
     stop, where = start + 1, f"{exploration.image.axis.label} {mz[start]:.8g}"
     if peak is not None and peak.share is not None and not exploration.image.axis.names:
-        start, stop = mz.searchsorted(peak.window.low), mz.searchsorted(peak.window.high, "right")
+        start = int(mz.searchsorted(peak.window.low))
+        stop = int(mz.searchsorted(peak.window.high, "right"))
         where = f"peak at {peak.mz:.8g}"
     combine = np.max if shown[0].spectrum.statistic == "max" and stop > start else np.sum
     values = (combine(trace.spectrum.intensity[start:stop]) for trace in shown)

@@ -4,7 +4,7 @@ from typing import Any
 
 from magicgui import widgets
 
-from napari_mspix.analysis.accuracy.drift import REPORT, got_worse
+from napari_mspix.analysis.accuracy.drift import REPORT, describe_misplaced, got_worse
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.state import analyses
 from napari_mspix.plugin.state.exploration import Exploration
@@ -63,4 +63,4 @@ def describe_report(report: dict[str, Any]) -> str:
         text += (
             f" {lacking:,} of {report['pixels']:,} pixels have no reference, and stay as measured."
         )
-    return text
+    return f"{text} {describe_misplaced(report)}".strip()
