@@ -34,7 +34,7 @@ write = exports.mass_image(space.current)
 space.write(Path(sys.argv[2]), lambda path, progress: time.sleep(2) or write(path, progress))
 ions.select_typed(space.current, "20")
 ions.keep(space.current)
-QTimer.singleShot(0, viewer.window._qt_window.close)
+QTimer.singleShot(0, lambda: (viewer.window._qt_window.close(), viewer.add_points()))
 napari.run()
 """
 
@@ -128,7 +128,7 @@ def test_quitting_finishes_a_save_and_the_next_opening_offers_the_work(
     monkeypatch.setenv("NAPARI_CONFIG", str(tmp_path / "settings.yaml"))
     monkeypatch.setenv("NAPARI_APPLICATION_CONFIRM_CLOSE_WINDOW", "false")
     command = [sys.executable, "-c", QUIT_WHILE_SAVING, scan, tmp_path / "a.mspix"]
-    subprocess.run(command, check=True, timeout=200)
+    subprocess.run(command, check=True, timeout=100)
     with nm.open(tmp_path / "a.mspix") as image:
         assert_array_equal(dense(image), cube)
     app.open(scan)

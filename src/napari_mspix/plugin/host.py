@@ -55,6 +55,21 @@ class QtHost(QObject):
             function()
 
 
+def insist_on_quitting() -> None:
+    """Make sure that the application ends, once its last window has closed.
+
+    Qt forgets to quit if a window is shown first, and napari shows one for a moment whenever a
+    layer is added, as a job that has just finished may do.
+    """
+
+    def quit_unless_needed() -> None:
+        is_shown = any(window.isVisible() for window in QApplication.topLevelWidgets())
+        if QApplication.quitOnLastWindowClosed() and not is_shown:
+            QApplication.quit()
+
+    QTimer.singleShot(200, quit_unless_needed)
+
+
 def run_until(is_done: Callable[[], bool], frames: int = 1) -> None:
     """Run the event loop until something has held for some frames."""
     held = 0

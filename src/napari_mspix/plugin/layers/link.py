@@ -58,6 +58,7 @@ class ViewerLink:
         application: Any = QApplication.instance()
         if application is not None:
             application.aboutToQuit.connect(partial(_before_quitting, weakref.ref(self)))
+            application.lastWindowClosed.connect(host.insist_on_quitting)
         for layer in list(viewer.layers):
             self._adopt(layer)
 
