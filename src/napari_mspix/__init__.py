@@ -5,9 +5,9 @@ from importlib.metadata import version
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.pictures import save_image
 from napari_mspix.exports.spreadsheets import save_spectra
-from napari_mspix.formats.mspix.validation import validate
 from napari_mspix.formats.sample import sample_image
 from napari_mspix.formats.shared.reading import list_images, open
+from napari_mspix.formats.shared.validating import validate
 from napari_mspix.formats.shared.writing import write
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import Cancelled, MassImageError, MassImageWarning

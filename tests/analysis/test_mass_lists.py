@@ -126,3 +126,145 @@ def test_a_charge_that_agrees_or_is_the_molecules_own_changes_nothing():
     text = "formula,charge\nC6H12O6,0\nC6H12O6,1\nC6H12O6,negative\nNa+,1+"
     masses = [round(target.mz) for target in parse_mass_list(text, adduct="[M-H]-")]
     assert masses == [179, 179, 179, 23]
+
+
+PC, PROTONATED, SODIATED = "C42H82NO8P", 760.5851, 782.5670
+
+
+def windows(targets):
+    return [(t.name, round(t.mz, 4), t.ppm, t.da and round(t.da, 6)) for t in targets]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (  # a search of LIPID MAPS, whose formulas may include the adduct's atoms
+            "Input Mass\tMatched Mass\tDelta\tName\tFormula\tIon\n"
+            "782.56\t782.5670\t.007\tPC\tC42H82NO8PNa\t[M+Na]+",
+            [("PC", SODIATED, None, None)],
+        ),
+        (
+            "RT [min],Δm/z [mDa],m/z meas.,M meas.,Ions,Name,Δm/z [ppm]\n"
+            '5,0.2,760.5853,759.578,"[M+H]+, [M+K]+",PC,0.3',
+            [("PC", 760.5853, None, None)],
+        ),
+        (
+            "query_mass,compound_name,formula,monoisotopic_mass,adduct,adduct_type,adduct_m/z,"
+            f"delta(ppm)\n760.58,PC,{PC},759.5778,M+H,+,760.5851,7",
+            [("PC", PROTONATED, None, None)],
+        ),
+        ("m/z;Interval Width (+/- Da);Color;Name\n260.1;0.4;#ff0000;", [("", 260.1, None, 0.4)]),
+        ("m/z,Interval width (± ppm)\n260.1,4", [("", 260.1, 4, None)]),
+        ("m/z,half width (mDa),RT window\n260.1,4,0.5", [("", 260.1, None, 0.004)]),
+        ("m/z,width\n260.1,± 0.4", [("", 260.1, None, 0.4)]),
+        ("m/z,ppm,Da\n100,5,\n200,,0.1", [("", 100, 5, None), ("", 200, None, 0.1)]),
+        ("m/z,mass error (ppm),ppm error\n260.1,3,3", [("", 260.1, None, None)]),
+        ("obs m/z,calc m/z,ppm\n260.1003,260.1,1.2", [("", 260.1003, None, None)]),
+        (f"Name,Formula,m/z [M+H]+\nPC,{PC},760.5851", [("PC", PROTONATED, None, None)]),
+        (f"Name,Formula,[M+Na]+\nPC,{PC},", [("PC", SODIATED, None, None)]),
+        (f"Name,Formula,MH+\nPC,{PC},760.5851", [("PC", PROTONATED, None, None)]),
+        (f"Name,Formula (M+Na)\nPC,{PC}", [("PC", SODIATED, None, None)]),
+        (f"Name,Formula\nPC [M+Na]+,{PC}", [("PC [M+Na]+", SODIATED, None, None)]),
+        (f"Formula,Ion\n{PC},[M+Na]+", [("", SODIATED, None, None)]),
+        (f"Name,Formula,Form\nPC,{PC},M+Na", [("PC", SODIATED, None, None)]),
+        (f"Name,Summenformel,Signal\nPC,{PC},782.567", [("PC", SODIATED, None, None)]),
+        (f"Name,Formula,Mass\nPC,{PC},782.567", [("PC", SODIATED, None, None)]),
+        (f"Formula,Mass,Adduct\n{PC},760.09,M+Na", [("", SODIATED, None, None)]),
+        ("Name,Neutral mass,Adduct\nPC,759.57781,M+Na", [("PC", SODIATED, None, None)]),
+        ("Neutral mass,Adduct\n1000,[2M-2H]2-", [("", 998.9927, None, None)]),
+        (
+            "Name,[M+H]+,[M+Na]+\nPC,760.5851,782.567\nSM,703.5748,",
+            [
+                ("PC [M+H]+", PROTONATED, None, None),
+                ("PC [M+Na]+", SODIATED, None, None),
+                ("SM [M+H]+", 703.5748, None, None),
+            ],
+        ),
+        (
+            f"PC\t{PC}\t[M+H]+\nPC\t{PC}\t[M+Na]+",
+            [("PC", m, None, None) for m in (760.5851, 782.567)],
+        ),
+    ],
+)
+def test_lists_of_other_programs_give_the_ion_and_width_that_they_mean(text, expected):
+    assert windows(parse_mass_list(text)) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (f"formula,adduct\n{PC},M+H\nH2O,", "line 3: H2O has neither an adduct"),
+        (f"formula,m/z\n{PC},760.585\nH2O,", "line 3: H2O has neither an adduct"),
+        (f"formula,mass\n{PC},800", "not that of"),
+        (f"formula,adduct,neutralLoss\n{PC},M+H,-H2O", "'neutralLoss' may change the ion"),
+        (f"formula,adduct,z\n{PC},M+H,2", "does not suit"),
+        ("name,neutral mass\nPC,759.578", "needs an adduct"),
+        ("name,mass,z\npeptide,1500.7,2", "may be neutral"),
+        ("m/z (pos),m/z (neg)\n760.585,758.571", "different m/z values"),
+        ("m/z,search window\n760.585,0.1", "'search window' may give the ions' widths"),
+        ("m/z,± ppm,± Da\n760.585,5,0.1", "different widths"),
+    ],
+)
+def test_nothing_is_guessed_beside_a_column_that_may_say_otherwise(text, cause):
+    with pytest.raises(nm.MassImageError, match=cause):
+        parse_mass_list(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [("m/z,FWHM\n23,0.1", "'FWHM' was not used"), ("m/z,precursor m/z\n23,99", "first was taken")],
+)
+def test_a_column_that_is_passed_over_is_named(text, warning):
+    with pytest.warns(nm.MassImageWarning, match=warning):
+        assert windows(parse_mass_list(text)) == [("", 23, None, None)]
+
+
+def test_the_user_can_say_what_a_column_holds():
+    text = "id,found,search window,m/z\nNa,23,0.2,99"
+    told = {"found": "m/z", 2: "full width, Da", "m/z": None}
+    assert windows(parse_mass_list(text, columns=told)) == [("Na", 23, None, 0.1)]
+    assert windows(parse_mass_list("1\tNa\t23", columns={0: None})) == [("Na", 23, None, None)]
+    for wrong, cause in (({"lost": "m/z"}, "no column 'lost'"), ({0: "colour"}, "choose from")):
+        with pytest.raises(nm.MassImageError, match=cause):
+            parse_mass_list(text, columns=wrong)
+
+
+def test_fleximagings_filters_are_ranges(tmp_path):
+    (tmp_path / "a.mir").write_text(
+        '<ImagingResults><Result Type="PkFilter" Name="K &amp; Na" MinMass="38.9" MaxMass="39.1"/>'
+        '<Result Type="Class" Name="tumour"/></ImagingResults>'
+    )
+    with pytest.warns(nm.MassImageWarning, match="left out"):
+        assert meaning(read_mass_list(tmp_path / "a.mir")) == [("K & Na", "38.9 to 39.1")]
+
+
+def test_a_sheet_of_notes_is_passed_over(tmp_path):
+    book = openpyxl.Workbook()
+    for note in (["The m/z values are on the next sheet"], ["Measured in", 2024], ["By", "KB"]):
+        book.active.append(note)
+    sheet = book.create_sheet("ions")
+    for row in (["name", "m/z"], ["Na", 22.99]):
+        sheet.append(row)
+    book.save(tmp_path / "a.xlsx")
+    assert meaning(read_mass_list(tmp_path / "a.xlsx")) == [("Na", "22.99")]
+
+
+def test_a_legacy_code_page_can_be_named(tmp_path):
+    (tmp_path / "a.csv").write_text("name;m/z\nнатрий;22,99", "cp1251")
+    assert meaning(read_mass_list(tmp_path / "a.csv", encoding="cp1251")) == [("натрий", "22.99")]
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("lipid_maps.tsv", [(760.5851, None), (782.567, None), (885.5499, None)]),
+        ("metaboscape.csv", [(760.58531, None), (782.56741, None)]),
+        ("scils.csv", [(260.186, 0.4), (760.585, 0.0076)]),
+        ("adduct_in_heading.csv", [(760.5851, None)]),
+        ("fleximaging.mir", [(760.585, 0.1)]),
+    ],
+)
+def test_the_samples_of_other_programs_lists(shared_data, name, expected):
+    targets = read_mass_list(shared_data / "faults/mass-lists" / name)
+    found = [(t.mz, t.window().half_width if t.has_tolerance else None) for t in targets]
+    assert found == [pytest.approx(pair, abs=1e-9) for pair in expected]

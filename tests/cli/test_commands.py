@@ -1,3 +1,4 @@
+import html
 import subprocess
 import sys
 
@@ -147,3 +148,24 @@ def test_the_library_and_the_command_import_neither_qt_nor_napari():
     )
     done = subprocess.run([sys.executable, "-c", script, "view"], capture_output=True, text=True)
     assert (done.returncode, done.stderr[:20]) == (1, "error: view needs Qt")
+
+
+def test_a_lists_columns_and_code_page_can_be_named(tmp_path):
+    (tmp_path / "list.csv").write_text("имя;масса;m/z\nуглерод;12;73\n", "cp1251")
+    columns = "--list-column масса=m/z --list-column m/z= --list-column имя=name"
+    run(f"ion-image a.mspix --list list.csv --list-encoding cp1251 {columns} --da 1 -o a.ome.tif")
+    with tifffile.TiffFile("a.ome.tif") as tiff:
+        assert_array_equal(tiff.asarray(), CUBE[..., 0])
+        assert "углерод" in html.unescape(tiff.ome_metadata)
+    assert (
+        "HEADING=MEANING"
+        in run("ion-image a.mspix --list list.csv --list-column x -o b.tif", 1).stderr
+    )
+
+
+def test_validate_covers_imzml(tmp_path):
+    run("convert a.mspix a.imzML")
+    assert "a.imzML: conforms" in run("validate a.imzML").stdout
+    with (tmp_path / "a.ibd").open("ab") as file:
+        file.write(b"more")
+    assert "checksum" in run("validate a.imzML", 1).stdout

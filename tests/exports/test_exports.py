@@ -8,13 +8,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
 
 import napari_mspix as nm
+from tests.images import block_means
 
 PIXELS = np.random.default_rng(0).integers(0, 60_000, (600, 300))
 
 
 @pytest.fixture(autouse=True)
 def _small_strips(monkeypatch):
-    monkeypatch.setattr("napari_mspix.exports.encoders._STRIP_PIXELS", 1000)
+    monkeypatch.setattr("napari_mspix.exports.strips._STRIP_PIXELS", 1000)
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.ome.tif"])
@@ -78,3 +79,31 @@ def test_a_spectrums_heading_says_how_it_was_normalised(tmp_path):
     spectra = {name: image.spectrum(normalize=by) for name, by in zip("abcde", ways, strict=True)}
     header = nm.save_spectra(spectra, tmp_path / "a.csv").read_text("utf-8-sig").splitlines()[0]
     assert header == "m/z,a,b / TIC,c / RMS,d / max,e / 184.07 ± 0.1"
+
+
+@pytest.mark.parametrize("dtype", ["?", "i1", "u1", "u2", "u4", "i8", "u8", "f2", "f4", ">f8"])
+def test_ome_tiff_has_only_types_that_qupath_opens(tmp_path, dtype):
+    values = (PIXELS % 100).astype(dtype)
+    if dtype == "u4":
+        values[0, 0] = 2**32 - 1
+    found = tifffile.imread(nm.save_image(values, tmp_path / "a.ome.tif"))
+    assert found.dtype.name in ("uint8", "uint16", "int16", "int32", "float32", "float64")
+    assert_array_equal(found, values)
+
+
+@pytest.mark.parametrize("shape", [(1031, 523), (2, 519, 1100)])
+def test_a_large_ome_tiff_has_a_pyramid_of_means(tmp_path, monkeypatch, shape):
+    monkeypatch.setattr("napari_mspix.exports.tiff._LARGE_SIDE", 1000)
+    monkeypatch.setattr("napari_mspix.exports.tiff._COARSEST_SIDE", 200)
+    counts = (np.random.default_rng(0).random(shape) < 0.05).astype("i4")
+    path = nm.save_image(da.from_array(counts, chunks=170), tmp_path / "a.ome.tif", (2, 3))
+    with tifffile.TiffFile(path) as tiff:
+        (series,) = tiff.series
+        assert (len(series.levels), series.dtype) == (4, "f4")
+        assert_array_equal(series.asarray(), counts)
+        for number, level in enumerate(series.levels):
+            expected = [block_means(plane, number) for plane in counts.reshape(-1, *shape[-2:])]
+            assert_allclose(level.asarray(), np.squeeze(expected), rtol=1e-6)
+    labels = (counts * 7).astype("u1")
+    path = nm.save_image(labels, tmp_path / "b.ome.tif")
+    assert_array_equal(tifffile.imread(path, level=2), labels[..., ::4, ::4])

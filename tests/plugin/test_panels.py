@@ -59,6 +59,7 @@ def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
     QApplication.clipboard().setText("name\tformula\nsodium\tNa+\nnothing\tXe+\n")
     panels.peaks.ppm.value = 100
     panels.peaks.paste(app.current)
+    app.settle()
     table.sortByColumn(0, Qt.SortOrder.DescendingOrder)
     assert table.rows[-1][3] == "sodium"
     assert "1 of 2" in panels.peaks.summary.text()

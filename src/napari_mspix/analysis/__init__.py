@@ -14,8 +14,8 @@ from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_im
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
+from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
 from napari_mspix.analysis.peaks.detection import Peak, find_peaks, peak_selections
-from napari_mspix.analysis.peaks.mass_lists import parse_mass_list, read_mass_list
 from napari_mspix.analysis.peaks.matching import Match, match_peaks
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.likeness import colocalization

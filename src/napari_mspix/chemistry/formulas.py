@@ -88,6 +88,20 @@ def isotope_pattern(
     return Spectrum(mz[heights >= min_height], heights[heights >= min_height])
 
 
+def neutral_mass(formula: str) -> float:
+    """Return the monoisotopic mass of a formula's atoms, whatever charge it is written with."""
+    body = plain_ion(formula)[0]
+    return (ion_mz(body, "[M]+") + ion_mz(body, "[M]-")) / 2
+
+
+def adduct_mz(mass: float, adduct: str) -> float:
+    """Return the m/z of an adduct of a molecule of which only the neutral mass is known."""
+    # The m/z is a line in the mass, so two molecules with atoms to lose are enough to draw it.
+    light, heavy = "C99H99N9O99P9S9", "C199H99N9O99P9S9"
+    slope = (ion_mz(heavy, adduct) - ion_mz(light, adduct)) / 1200
+    return ion_mz(light, adduct) + slope * (mass - neutral_mass(light))
+
+
 def plain_ion(formula: str, adduct: str | None = None) -> tuple[str, str]:
     """Return a formula without its charge, and the adduct in full, as in ``"[M+H]+"``."""
     body, charge = _split_charge(_tidy(formula))
@@ -150,6 +164,8 @@ def _read_adduct(adduct: str) -> tuple[str, int]:
     terms, charge = _split_charge(_MULTIPLE.sub(r"\1^\2", _tidy(adduct)))
     if terms.startswith("(") and terms.endswith(")"):
         terms = terms[1:-1]
+    if charge > 0:
+        terms = re.sub(r"^(\d*M)(?=(H|Na|K|NH4)$)", r"\1+", terms)  # MH+
     if terms.startswith(("+", "-")):
         terms = f"M{terms}"
     elif terms in _CARRIERS and charge in (0, _CARRIERS[terms]):

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from napari_mspix.cli import options as flags
-from napari_mspix.cli.selecting import named_rois, named_windows
+from napari_mspix.cli.selecting import listed_ions, named_rois, named_windows
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading, writing
@@ -38,6 +38,8 @@ def convert(
     peaks: Annotated[
         Path | None, typer.Option(help="A mass list: write one channel for each of its rows.")
     ] = None,
+    list_column: flags.ListColumn = None,
+    list_encoding: flags.ListEncoding = None,
     da: flags.Da = None,
     ppm: flags.Ppm = None,
     bin_da: Annotated[float | None, typer.Option(help="Add channels up in bins this wide.")] = None,
@@ -51,11 +53,11 @@ def convert(
         if len(paths) != 2:
             raise MassImageError("Give an input and an output, or name the output with --output.")
         *paths, output = paths
-    rois = named_rois(roi, rectangle)
+    rois, listed = named_rois(roi, rectangle), listed_ions(peaks, list_column, list_encoding)
 
     def convert_one(source: Path, target: Path) -> None:
         with flags.open_image(source, options) as image:
-            windows = [w for _, w in named_windows(image, [], peaks, da, ppm)] if peaks else None
+            windows = [w for _, w in named_windows(image, [], listed, da, ppm)] if peaks else None
             with progress_bar(f"Writing {target.name}") as progress:
                 writing.write(
                     image,

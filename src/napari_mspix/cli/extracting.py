@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from napari_mspix.cli import options as flags
-from napari_mspix.cli.selecting import named_rois, named_windows
+from napari_mspix.cli.selecting import listed_ions, named_rois, named_windows
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.image import MassImage, Normalize
 from napari_mspix.engine.windows import span_of
@@ -27,8 +27,10 @@ def ion_image(
         typer.Option(help="An m/z, a formula or a channel's name. Repeat it for a stack."),
     ] = None,
     mass_list: Annotated[
-        Path | None, typer.Option("--list", help="A mass list, as CSV or xlsx, for a stack.")
+        Path | None, typer.Option("--list", help="A mass list, as CSV, xlsx or .mir, for a stack.")
     ] = None,
+    list_column: flags.ListColumn = None,
+    list_encoding: flags.ListEncoding = None,
     tic: Annotated[bool, typer.Option("--tic", help="Write the total-ion image instead.")] = False,
     da: flags.Da = None,
     ppm: flags.Ppm = None,
@@ -42,8 +44,9 @@ def ion_image(
     """Write ion images, with their exact values and pixel size."""
     if tic == bool(mz or mass_list) or (tic and normalize):
         raise MassImageError("Give --mz or --list, or else --tic by itself.")
+    listed = listed_ions(mass_list, list_column, list_encoding)
     with flags.open_image(file, options) as image, flags.cluster(scheduler):
-        named = named_windows(image, mz or [], mass_list, da, ppm)
+        named = named_windows(image, mz or [], listed, da, ppm)
         for name, window in named:
             if not span_of(image.source.info, window).channels:
                 say(f"warning: {name} holds no channel, so its image is empty.", error=True)
@@ -116,5 +119,5 @@ def _normalizer(
 ) -> Normalize:
     if text is None or text in ("tic", "rms", "max"):
         return text
-    ((_, window),) = named_windows(image, [text], None, da, ppm)
+    ((_, window),) = named_windows(image, [text], [], da, ppm)
     return window

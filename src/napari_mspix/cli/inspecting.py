@@ -8,8 +8,7 @@ import typer
 from napari_mspix.cli.options import File, open_image, opens_images
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports.description import describe
-from napari_mspix.formats.mspix import validation
-from napari_mspix.formats.shared import reading
+from napari_mspix.formats.shared import reading, validating
 from napari_mspix.model.errors import MassImageError
 
 
@@ -38,13 +37,13 @@ def info(
         say(f"{key:<{width}}  {value}")
 
 
-def validate(files: Annotated[list[Path], typer.Argument(help="mspix files or folders.")]) -> None:
-    """Check mspix files against the specification. The status is 1 if there are findings."""
+def validate(files: Annotated[list[Path], typer.Argument(help="mspix or imzML files.")]) -> None:
+    """Check files against their specification. The status is 1 if there are findings."""
     all_conform = True
     for file in files:
         try:
             with progress_bar(f"Reading {file.name}") as progress:
-                findings = validation.validate(file, progress=progress)
+                findings = validating.validate(file, progress=progress)
         except MassImageError as error:
             findings = [str(error)]
         say(f"{file}: {'does not conform' if findings else 'conforms'}")

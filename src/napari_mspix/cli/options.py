@@ -22,6 +22,16 @@ Ppm = Annotated[float | None, typer.Option(help="The window's half-width, in ppm
 Normalizer = Annotated[
     str | None, typer.Option(help="Divide each pixel by tic, rms, max, or the ion at this m/z.")
 ]
+ListColumn = Annotated[
+    list[str] | None,
+    typer.Option(
+        metavar="HEADING=MEANING",
+        help="Read a mass list's column by another heading, such as m/z or '± ppm'; or by none.",
+    ),
+]
+ListEncoding = Annotated[
+    str | None, typer.Option(help="A mass list's code page, such as cp1251, if not Unicode.")
+]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Compute on a dask.distributed cluster.")
 ]

@@ -9,8 +9,25 @@ from napari_mspix.model.roi import Roi
 from napari_mspix.work import storage
 
 
+def listed_ions(
+    path: Path | None, columns: list[str] | None, encoding: str | None
+) -> list[analysis.Target]:
+    """Return the ions of a mass list, read as ``--list-column`` and ``--list-encoding`` say."""
+    told: dict[str | int, str | None] = {}
+    for text in columns or ():
+        heading, equals, meaning = text.rpartition("=")
+        if not equals:
+            raise MassImageError(f"--list-column takes HEADING=MEANING, not {text!r}.")
+        told[heading] = meaning or None
+    return analysis.read_mass_list(path, encoding=encoding, columns=told) if path else []
+
+
 def named_windows(
-    image: MassImage, texts: list[str], mass_list: Path | None, da: float | None, ppm: float | None
+    image: MassImage,
+    texts: list[str],
+    listed: list[analysis.Target],
+    da: float | None,
+    ppm: float | None,
 ) -> list[tuple[str, Selection]]:
     """Return a name and a window for each ``--mz``, and for each row of a mass list."""
     if da is not None and ppm is not None:
@@ -18,7 +35,7 @@ def named_windows(
     names = image.axis.names or ()
     targets = [text if text in names else analysis.parse_mz(text) for text in texts]
     found: list[tuple[str, Selection]] = []
-    for target in [*targets, *(analysis.read_mass_list(mass_list) if mass_list else ())]:
+    for target in [*targets, *listed]:
         if isinstance(target, str):
             found.append((target, target))
             continue

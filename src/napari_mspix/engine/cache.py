@@ -1,10 +1,12 @@
 """The cache folder: derived data that is always safe to delete.
 
 Each state of each source has one entry, a folder named by its fingerprint. Everything in an
-entry is written under a temporary name and renamed, so a reader sees it whole or not at all.
+entry is written under a temporary name and renamed, so a reader sees it whole or not at all. It
+is renamed before it is deleted too, which Windows refuses, harmlessly, while any of it is open.
 """
 
 import contextlib
+import json
 import math
 import os
 import shutil
@@ -14,20 +16,24 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import filelock
 import numpy as np
 import platformdirs
 
+from napari_mspix.engine.locks import FolderLock, is_abandoned, is_stale
+from napari_mspix.model import long_paths
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, report
 
 #: Raise this whenever the layout or meaning of anything in an entry changes.
-VERSION = 2
+VERSION = 3
 DEFAULT_LIMIT_GB = 50.0
 _LABEL = "source.txt"
-_PARTIAL = ".partial"
+_TOUCHES = "touches.json"
+_PARTIAL, _REMOVED = ".partial", ".removed"
+#: An entry's name is this much of its fingerprint's key, and then a digest of its `touches`.
+_KEY_LETTERS = 24
 _ABANDONED_SECONDS = 3600
 _RECOUNT_SECONDS = 60
 _SMALL_BYTES = 2**24
@@ -38,9 +44,8 @@ _last_total: dict[tuple[Path, float], int] = {}
 def folder() -> Path:
     """Return the cache folder: ``NAPARI_MSPIX_CACHE``, or the user's usual one."""
     chosen = os.environ.get("NAPARI_MSPIX_CACHE")
-    if chosen:
-        return Path(chosen).expanduser().absolute()
-    return platformdirs.user_cache_path("napari-mspix", appauthor=False)
+    usual = platformdirs.user_cache_path("napari-mspix", appauthor=False)
+    return long_paths.unlimited(Path(chosen).expanduser().absolute() if chosen else usual)
 
 
 def limit() -> int:
@@ -81,7 +86,8 @@ def usage() -> list[Usage]:
 
 
 def clear() -> int:
-    """Delete every entry that nothing is building just now; return the bytes freed."""
+    """Delete every entry that is not being built or, on Windows, read; return the bytes freed."""
+    _sweep()
     return sum(item.size for item in usage() if _remove(item.folder))
 
 
@@ -99,9 +105,9 @@ class Entry:
 
     def __init__(self, fingerprint: Fingerprint | None, source: Path) -> None:
         self._source = source
-        self._folder: Path | None = None
-        if fingerprint is not None:
-            self._folder = folder() / f"entries-v{VERSION}" / fingerprint.key
+        self._touches = () if fingerprint is None else fingerprint.touches
+        self._folder = None if fingerprint is None else _folder_of(fingerprint)
+        self._is_alone = True
 
     def load(self, name: str) -> dict[str, Array] | None:
         """Return stored arrays, or None if they are missing or fail their checksums."""
@@ -135,15 +141,16 @@ class Entry:
     def discard(self, name: str) -> None:
         """Delete a folder of this entry that turned out to be damaged."""
         if self._folder is not None:
-            shutil.rmtree(self._folder / name, ignore_errors=True)
+            _delete_whole(self._folder / name, self._folder.parent)
 
     @contextlib.contextmanager
     def locked(self, name: str, progress: Progress | None = None) -> Iterator[None]:
         """Wait, cancellably, until no other thread or process is building `name`."""
         with self._explained():
-            lock = filelock.FileLock(self._create() / f"{name}.lock")
-            while not _try_lock(lock, timeout=0.1):
+            lock = FolderLock(self._create() / f"{name}.lock")
+            while not lock.acquire(timeout=0.1):
                 report(progress, 0.0)
+        self._is_alone = lock.is_real
         try:
             yield
         finally:
@@ -158,13 +165,18 @@ class Entry:
         with self._explained():
             entry = self._create()
             for leftover in entry.glob(f"{name}.*{_PARTIAL}"):
-                shutil.rmtree(leftover, ignore_errors=True)
+                if self._is_alone or is_stale(leftover):
+                    shutil.rmtree(leftover, ignore_errors=True)
             self._check_space(name, size)
             partial = entry / f"{name}.{uuid.uuid4().hex}{_PARTIAL}"
             partial.mkdir()
             try:
                 yield partial
-                self.discard(name)
+                if not _delete_whole(entry / name, entry.parent):
+                    raise CacheError(
+                        f"{self._source}: its old {name} is in use, and cannot be replaced; "
+                        "close the image wherever else it is open."
+                    )
                 partial.rename(entry / name)
             finally:
                 shutil.rmtree(partial, ignore_errors=True)
@@ -190,6 +202,7 @@ class Entry:
         if 0 < size < _SMALL_BYTES and _last_total.get(key, math.inf) + size <= limit():
             _last_total[key] = _last_total.get(key, 0) + size
             return
+        _sweep()
         entries = usage()
         excess = sum(item.size for item in entries) + size - limit()
         for item in reversed(entries):
@@ -203,6 +216,8 @@ class Entry:
             raise CacheError(f"{self._source}: an image in memory has no cache; save it first.")
         self._folder.mkdir(parents=True, exist_ok=True)
         (self._folder / _LABEL).write_text(str(self._source), "utf-8", errors="replace")
+        if not (self._folder / _TOUCHES).exists():
+            (self._folder / _TOUCHES).write_text(json.dumps(self._touches))
         for leftover in self._folder.glob("[0-9a-f]" * 32 + _PARTIAL):
             with contextlib.suppress(OSError):
                 if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
@@ -233,19 +248,36 @@ def load_arrays(path: Path) -> dict[str, Array] | None:
         return None
 
 
-def _try_lock(lock: filelock.BaseFileLock, timeout: float) -> bool:
-    try:
-        lock.acquire(timeout=timeout)
-    except filelock.Timeout:
-        return False
-    return True
+def _folder_of(fingerprint: Fingerprint) -> Path:
+    """Return a source's entry, which outlasts a change of its permissions."""
+    entries, start = folder() / f"entries-v{VERSION}", fingerprint.key[:_KEY_LETTERS]
+    own = entries / (start + fingerprint.moment[_KEY_LETTERS - 32 :])
+    with contextlib.suppress(OSError):
+        for other in () if own.exists() else entries.glob(start + "?" * (32 - _KEY_LETTERS)):
+            with contextlib.suppress(OSError, ValueError, TypeError, LookupError):
+                if fingerprint.has_content_of(json.loads((other / _TOUCHES).read_bytes())):
+                    return other
+    return own
 
 
 def _remove(entry: Path) -> bool:
     with contextlib.suppress(OSError):
-        for lock in map(filelock.FileLock, entry.glob("*.lock")):
-            if not _try_lock(lock, timeout=0):
+        for lock in entry.glob("*.lock"):
+            if not is_abandoned(lock, entry.glob(f"{lock.stem}.*{_PARTIAL}")):
                 return False
-            lock.release()
-    shutil.rmtree(entry, ignore_errors=True)
-    return not entry.exists()
+    return _delete_whole(entry, entry.parent)
+
+
+def _delete_whole(path: Path, entries: Path) -> bool:
+    """Delete all of a folder or none of it; return whether it is gone."""
+    try:
+        shutil.rmtree(path.rename(entries / f"{uuid.uuid4().hex}{_REMOVED}"), ignore_errors=True)
+    except OSError:
+        return not os.path.lexists(path)
+    return True
+
+
+def _sweep() -> None:
+    """Finish deleting what was still open when it was removed."""
+    for leftover in folder().glob(f"entries-v*/*{_REMOVED}"):
+        shutil.rmtree(leftover, ignore_errors=True)

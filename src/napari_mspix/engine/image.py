@@ -65,7 +65,7 @@ class MassImage:
         self._axis: Axis | None = None
         self._moves: tuple[Move, ...] = ()
         fingerprint = source.info.fingerprint
-        self._key = uuid.uuid4().hex if fingerprint is None else fingerprint.key
+        self._key = uuid.uuid4().hex if fingerprint is None else fingerprint.moment
 
     @classmethod
     def from_array(

@@ -15,13 +15,13 @@ _recent: OrderedDict[str, TileReader] = OrderedDict()
 
 
 def reopen(opener: Callable[[], Source], key: str) -> TileReader:
-    """Return a reader of ``opener()``, provided that its fingerprint still has this key."""
+    """Return a reader of ``opener()``, provided that `key` begins with its fingerprint's."""
     with _lock:
         if key not in _recent or _recent[key].source.closed:
             with recorded_warnings():  # the first opening gave them
                 source = opener()
             open_sources.forget(source)  # nobody could close it to free its files
-            if source.info.fingerprint is None or source.info.fingerprint.key != key:
+            if source.info.fingerprint is None or not key.startswith(source.info.fingerprint.key):
                 source.close()
                 raise MassImageError(
                     f"{source.info.path}: this is not the file that was opened. It has changed, "

@@ -44,7 +44,7 @@ def save_image(
     --------
     >>> save_image(image.tic(), "tic.ome.tif", image.pixel_size_um)  # doctest: +SKIP
     """
-    from napari_mspix.exports import encoders  # tifffile is slow to import
+    from napari_mspix.exports import png, tiff  # tifffile is slow to import
 
     target, array = as_path(path), da.asarray(pixels)
     if target.suffix.lower() not in IMAGE_SUFFIXES:
@@ -59,7 +59,7 @@ def save_image(
         )
     with staged(target, overwrite) as partial:
         if is_png:
-            encoders.write_png(array, partial, pixel_size_um, progress)
+            png.write_png(array, partial, pixel_size_um, progress)
         else:
-            encoders.write_tiff(array, partial, pixel_size_um, names, progress)
+            tiff.write_tiff(array, partial, pixel_size_um, names, progress)
     return target

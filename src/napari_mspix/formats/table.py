@@ -9,6 +9,8 @@ A reader's module has:
 ``open_source(path, *, progress, **options) -> Source``
     Its other keyword arguments are the options of `napari_mspix.open`. The row declares them, and
     the command line's flags and the import dialog follow from that.
+``findings(path, progress) -> list[str]``
+    Only where `napari_mspix.validate` covers the format: how a file departs from its specification.
 ``list_images(path, *, progress, **options) -> list[str]``
     Only where a file can hold several images; `open_source` then takes ``image``.
 
@@ -205,7 +207,12 @@ _MODE = Option(
     "mode", str, "--mode", "processed or continuous (imzml).", choices=("processed", "continuous")
 )
 _MZMLB_OPTIONS = (
-    Option("mz_truncation", int, "--mz-truncation", "Mantissa bits to drop from m/z (mzmlb)."),
+    Option(
+        "mz_truncation",
+        int,
+        "--mz-truncation",
+        "Mantissa bits to drop from m/z; -1 rounds (mzmlb).",
+    ),
     Option(
         "intensity_truncation", int, "--intensity-truncation", "The same for intensities (mzmlb)."
     ),
@@ -216,6 +223,23 @@ _MZMLB_OPTIONS = (
         "delta or linear, for m/z (mzmlb).",
         choices=("delta", "linear"),
     ),
+    Option(
+        "intensity_prediction",
+        str,
+        "--intensity-prediction",
+        "The same for intensities (mzmlb).",
+        choices=("delta", "linear"),
+    ),
+    Option("mz_numpress", str, "--mz-numpress", "linear (mzmlb).", choices=("linear",)),
+    Option(
+        "intensity_numpress",
+        str,
+        "--intensity-numpress",
+        "pic or slof (mzmlb).",
+        choices=("pic", "slof"),
+    ),
+    Option("chunk_size", int, "--chunk-size", "Bytes that are compressed together (mzmlb)."),
+    Option("version", str, "--mzmlb-version", "1.0 or 0.6 (mzmlb).", choices=("1.0", "0.6")),
 )
 
 #: The first with a suffix is the default for it.

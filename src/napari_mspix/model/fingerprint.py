@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,10 +21,14 @@ class Fingerprint:
         Names this state, and the options it was read with, in the cache.
     files
         Each file's path, size and modification time.
+    touches
+        Each file's change time, and its permissions, owners and links. The key leaves them out,
+        since changing those changes no value.
     """
 
     key: str
     files: tuple[tuple[Path, int, int], ...]
+    touches: tuple[tuple[int, str], ...] = ()
 
     @classmethod
     def of(cls, paths: Iterable[Path], *options: object) -> "Fingerprint":
@@ -33,18 +37,33 @@ class Fingerprint:
         `options` is everything else that decides the image's values; their `repr` is hashed.
         """
         digest = hashlib.sha256(repr(options).encode())
-        files = []
+        files, touches = [], []
         for path in (path.resolve() for path in paths):
             status = path.stat()
             files.append((path, status.st_size, status.st_mtime_ns))
-            digest.update(repr((files[-1], status.st_ctime_ns, status.st_ino)).encode())
+            access = status.st_mode, status.st_uid, status.st_gid, status.st_nlink
+            touches.append((status.st_ctime_ns, repr(access)))
+            digest.update(repr((files[-1], status.st_ino)).encode())
             # Copy tools restore the modification time, and Windows has no change time.
             with path.open("rb", buffering=0) as file:
                 last = max(status.st_size - _SAMPLE_BYTES, 0)
                 for offset in sorted({0, last // 2, last}):
                     file.seek(offset)
                     digest.update(file.read(_SAMPLE_BYTES))
-        return cls(digest.hexdigest()[:32], tuple(files))
+        return cls(digest.hexdigest()[:32], tuple(files), tuple(touches))
+
+    @property
+    def moment(self) -> str:
+        """The key, and then letters that change whenever a file is touched in any way."""
+        return self.key + hashlib.sha256(repr(self.touches).encode()).hexdigest()[:8]
+
+    def has_content_of(self, touches: Sequence[Sequence[object]]) -> bool:
+        """Return whether the files of one key were only given other permissions since `touches`.
+
+        A change time that nothing explains is an edit whose modification time was restored.
+        """
+        pairs = zip(self.touches, touches, strict=True)
+        return all(now[0] == then[0] or now[1] != then[1] for now, then in pairs)
 
     def check(self) -> None:
         """Raise if a file has changed. One that was moved or deleted still reads, if open."""

@@ -1,5 +1,6 @@
 """The largest input that is accepted. A file that claims more is refused before it is read."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from napari_mspix.model.errors import MassImageError
@@ -41,3 +42,9 @@ def check_size(path: Path | str, shape: tuple[int, int], n_channels: int = 1) ->
     check_limit(path, "pixels", rows * columns, MAX_PIXELS)
     check_limit(path, "pixels on one side", max(rows, columns), MAX_SIDE)
     check_limit(path, "channels", n_channels, MAX_CHANNELS)
+
+
+def check_choice(name: str, value: str | None, choices: Collection[str]) -> None:
+    """Refuse an option that is given, and is none of its choices."""
+    if value is not None and value not in choices:
+        raise MassImageError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")

@@ -11,6 +11,7 @@ from typing import Any, Literal, Self, TypeAlias
 
 from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.engine.image import Normalize, Selection
 from napari_mspix.exports.description import describe_normalizer
@@ -266,6 +267,8 @@ class Document:
         The chosen ion, and what was typed for it, if anything.
     pixel
         The one whose spectrum is plotted.
+    list_origin, list_layout
+        Where the mass list came from, and which of its columns was taken for what.
     """
 
     source: SavedSource | None
@@ -280,6 +283,8 @@ class Document:
     drift: Drift | None = None
     alignment: Alignment | None = None
     mass_list: tuple[Target, ...] = ()
+    list_origin: ListOrigin | None = None
+    list_layout: ListLayout | None = None
     fits: tuple[FitRecord, ...] = ()
     settings: Settings = Settings()
 

@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.long_paths import ordinary, unlimited
 
 
 def to_place(file: Path, folder: Path) -> dict[str, str | None]:
     # Links are resolved so that ".." means on loading what it means now.
-    file = file.parent.resolve() / file.name
+    file, folder = (
+        Path(ordinary(str(p))) for p in (file.parent.resolve() / file.name, folder.resolve())
+    )
     try:
-        relative = Path(os.path.relpath(file, folder.resolve())).as_posix()
+        relative = Path(os.path.relpath(file, folder)).as_posix()
     except ValueError:  # on another drive
         relative = None
     return {"relative": relative, "absolute": str(file)}
@@ -30,4 +33,5 @@ def find_place(place: Any, folder: Path) -> Path:
     guesses += [folder / absolute, folder / name] if name else []
     if not guesses:
         raise MassImageError("A path is empty.")
+    guesses = list(map(unlimited, guesses))
     return next(filter(os.path.exists, guesses), guesses[0])

@@ -1,12 +1,15 @@
 """Saved work of version 1: one image, as a `SavedWork`."""
 
-from dataclasses import asdict
+import contextlib
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.text import finite_number
+from napari_mspix.formats.table import LINE_SCANS
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.shapes import Shape
 from napari_mspix.model.window import Window
@@ -31,7 +34,7 @@ def to_record(work: SavedWork, folder: Path) -> dict[str, Any]:
     if alignment is not None and alignment["path"] is not None:
         alignment["path"] = to_place(alignment["path"], folder)
     return {
-        MARKER: "1.1" if work.drift else "1.0",
+        MARKER: "1.1",
         "source": {
             "paths": [to_place(file, folder) for file in source.paths],
             "image": source.image,
@@ -57,10 +60,11 @@ def from_record(document: dict[str, Any], folder: Path) -> SavedWork:
     source = _get(document, "source", dict)
     options = _get(source, "options", dict, {})
     paths = tuple(find_place(place, folder) for place in _get(source, "paths", list))
+    saved = SavedSource(paths, _get(source, "image", int, 0), options)
     calibration = _get(document, "calibration", dict, None)
     alignment = _get(document, "alignment", dict, None)
     return SavedWork(
-        SavedSource(paths, _get(source, "image", int, 0), options),
+        _renumbered(saved) if str(document[MARKER]).strip(".0") == "1" else saved,
         _selection(document),
         _selection(document, "normalize"),
         tuple(map(_ion, _get(document, "ions", list, []))),
@@ -69,6 +73,19 @@ def from_record(document: dict[str, Any], folder: Path) -> SavedWork:
         None if alignment is None else _alignment(alignment, folder),
         drift=_drift(_get(document, "drift", dict, None)),
     )
+
+
+def _renumbered(source: SavedSource) -> SavedSource:
+    """Follow the image that version 1.0 meant, among runs whose full scan now comes first."""
+    with contextlib.suppress(MassImageError, OSError):  # opening it will say what is wrong
+        found = [reading.locate(path) for path in source.paths]
+        runs = tuple(path for reader, path in filter(None, found) if reader is LINE_SCANS)
+        if runs and len(runs) == len(found):
+            target, spectra = runs if len(runs) > 1 else runs[0], source.options.get("spectra")
+            return replace(
+                source, image=LINE_SCANS.module.renumbered(target, source.image, spectra)
+            )
+    return source
 
 
 def _ion(record: Any) -> KeptIon:

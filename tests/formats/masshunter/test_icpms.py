@@ -102,8 +102,8 @@ def test_the_batch_log_orders_the_lines(tmp_path):
 
     rows = "".join(f"1,D:\\a.b\\{name},{result},-\n" for name, result in LOG[:4])
     (folder / "BatchLog.csv").write_text("#,File Name,Acquisition Result,Comment\n" + rows)
-    with pytest.warns(nm.MassImageWarning, match="1 runs were left out.*4.d"):
-        assert first_column(folder) == [1, 3, 2]
+    with pytest.warns(nm.MassImageWarning, match="1 runs were left out.*4.d|1 of its 4 lines"):
+        assert first_column(folder) == [1, 3, 0, 2]  # the failed line keeps its row
 
     entries = "".join(
         f"<BatchLogInfo><AcqResult>{result}</AcqResult><DataFileName>D:\\a.b\\{name}"
@@ -111,8 +111,8 @@ def test_the_batch_log_orders_the_lines(tmp_path):
         for name, result in [*LOG, ("gone.d", "Pass")]
     )
     (folder / "Method" / "BatchLog.xml").write_text(f'<B xmlns="BatchLog">{entries}</B>')
-    with pytest.warns(nm.MassImageWarning, match="left out|1 of its 4 lines are missing"):
-        assert first_column(folder) == [3, 2, 1, 0]
+    with pytest.warns(nm.MassImageWarning, match="left out|2 of its 5 lines are missing"):
+        assert first_column(folder) == [3, 0, 2, 1, 0]
 
 
 def test_a_log_of_other_names_is_ignored(tmp_path):

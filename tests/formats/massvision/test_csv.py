@@ -57,10 +57,11 @@ def test_text_labels_name_the_channels(tmp_path):
         assert (image.axis.kind, image.read("Cu-é").tolist()) == ("channel", [[2, 4]])
 
 
-def test_a_stray_text_among_mz_labels_is_pointed_out(tmp_path):
-    path = save(tmp_path, "1,1,23.0,#REF!,39.0\n0,0,1,2,3")
-    with pytest.warns(nm.MassImageWarning, match="'#REF!' on line 1"), nm.open(path) as image:
-        assert image.axis.names == ("23.0", "#REF!", "39.0")
+@pytest.mark.parametrize("labels", ["23.0,#REF!,39.0", "23.0,n/a,39.0", "23.0,n/a,-"])
+def test_a_stray_text_among_mz_labels_is_pointed_out(tmp_path, labels):
+    path, names = save(tmp_path, f"1,1,{labels}\n0,0,1,2,3"), tuple(labels.split(","))
+    with pytest.warns(nm.MassImageWarning, match=f"{names[1]}' is not"), nm.open(path) as image:
+        assert image.axis.names == names
 
 
 def test_empty_cells_are_zero_with_one_warning(tmp_path):

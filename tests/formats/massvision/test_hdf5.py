@@ -27,12 +27,12 @@ def test_unsorted_numbers_become_an_ascending_axis(tmp_path, mz):
 
 
 def test_text_labels_name_the_channels_and_are_written_back(tmp_path):
-    with nm.open(build(tmp_path / "a.h5", ["Zn", "β-actin", "56"])) as image:
+    with nm.open(build(tmp_path / "a.h5", ["Zn", "β-actin", "Fe56"])) as image:
         assert image.axis.kind == "channel"
         np.testing.assert_array_equal(image.ion_image("β-actin"), CUBE[..., 1])
         nm.write(image, tmp_path / "b.h5", "massvision-h5")
     with h5py.File(tmp_path / "b.h5") as file:
-        assert file["mz"].asstr()[:].tolist() == ["Zn", "β-actin", "56"]
+        assert file["mz"].asstr()[:].tolist() == ["Zn", "β-actin", "Fe56"]
         np.testing.assert_array_equal(file["peaks"], CUBE)
 
 
@@ -47,3 +47,9 @@ def test_datasets_that_do_not_match_are_refused(tmp_path, mz, peaks, message):
 
 def test_damage_is_survived(tmp_path):
     assert_survives_damage(build(tmp_path / "a.h5", [1, 2, 3]))
+
+
+@pytest.mark.parametrize("label", ["n/a", "nan"])
+def test_a_stray_text_among_mz_labels_is_pointed_out(tmp_path, label):
+    with pytest.warns(nm.MassImageWarning, match="taken for names and not for m/z"):
+        nm.open(build(tmp_path / "a.h5", ["23", label, "39"])).close()

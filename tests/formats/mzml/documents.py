@@ -74,21 +74,24 @@ def document(spectra, content="", settings=""):
 def write_imzml(
     path, spectra, types=("f8", "f4", "f4"), *, shared=False, packed=False, content="", settings=""
 ):
-    """Write spectra of (terms, m/z, intensities, and perhaps mobilities)."""
+    """Write spectra of (terms, m/z, intensities, and perhaps mobilities).
+
+    `packed` is True for zlib, or another compression's term and function.
+    """
+    packing, pack = (ZLIB, zlib.compress) if packed is True else packed or ("", bytes)
     data, texts, places = bytearray(UUID.bytes), [], {}
     for terms, *columns in spectra:
         arrays = []
         for number, (values, code) in enumerate(zip(columns, types, strict=False)):
             if number or not (shared and places):
-                raw = np.asarray(values, f"<{code}").tobytes()
-                raw = zlib.compress(raw) if packed else raw
+                raw = pack(np.asarray(values, f"<{code}").tobytes())
                 places[number] = (
                     cv("IMS:1000102", "external offset", len(data))
                     + cv("IMS:1000103", "external array length", len(values))
                     + cv("IMS:1000104", "external encoded length", len(raw))
                 )
                 data += raw
-            arrays.append(array(number, code, places[number] + ZLIB * packed))
+            arrays.append(array(number, code, places[number] + packing))
         texts.append(spectrum(terms, arrays))
     content += cv("IMS:1000080", "universally unique identifier", f"{{{UUID}}}")
     path.write_text(document(texts, content, settings), "utf-8")

@@ -222,3 +222,10 @@ def test_a_cycle_is_found_despite_a_lost_scan_but_a_stray_setting_is_none(tmp_pa
     assert tic(write_mzml(tmp_path / "a.mzML", scans), image=1) == [[500] * 30]
     scans = [(scanning(100 + (n == 40), 900), [500], [1]) for n in range(90)]
     assert tic(write_mzml(tmp_path / "b.mzML", scans)) == [[1] * 90]
+
+
+@pytest.mark.parametrize("version", ["0.5", "2.0"])
+def test_a_version_of_mzmlb_that_is_not_known_is_refused(tmp_path, version):
+    path = write_mzmlb(tmp_path / "a.mzMLb", [("", np.arange(9.0), np.ones(9))], version)
+    with pytest.raises(nm.MassImageError, match=f"a.mzMLb: its version is 'mzMLb {version}'"):
+        nm.open(path)

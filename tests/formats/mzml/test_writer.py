@@ -2,6 +2,7 @@ import re
 
 import h5py
 import numpy as np
+import pynumpress
 import pytest
 from pyteomics.mzmlb import MzMLb
 
@@ -78,7 +79,14 @@ def test_the_container_has_its_version_and_index(path):
     "option",
     [
         {"compression_level": 10},
-        {"mz_truncation": -1},
+        {"mz_truncation": -2},
+        {"version": "2.0"},
+        {"chunk_size": 100},
+        {"mz_numpress": "pic"},
+        {"intensity_numpress": "linear"},
+        {"intensity_numpress": "pic"},  # of negative values
+        {"intensity_prediction": "cubic"},
+        {"mz_numpress": "linear", "prediction": "delta"},
         {"intensity_truncation": 24},
         {"prediction": "cubic"},
     ],
@@ -86,3 +94,66 @@ def test_the_container_has_its_version_and_index(path):
 def test_a_bad_option_is_refused(path, option):
     with pytest.raises(nm.MassImageError, match=next(iter(option))):
         nm.write(nm.MassImage.from_array(*random_cube(dtype="f4")), path, **option)
+
+
+ENCODINGS = [
+    ({}, 0),
+    ({"prediction": "linear", "intensity_prediction": "delta"}, 0),
+    ({"intensity_prediction": "linear", "compression_level": 0}, 0),
+    ({"mz_numpress": "linear", "intensity_numpress": "pic"}, 0),
+    ({"intensity_numpress": "slof"}, 2e-4),
+]
+
+
+@pytest.mark.parametrize("version", ["1.0", "0.6"])
+@pytest.mark.parametrize(("options", "error"), ENCODINGS)
+def test_every_encoding_comes_back_in_both_versions(path, version, options, error):
+    cube, mz = random_cube(dtype="u2", shape=(3, 4, 50), density=1)
+    nm.write(nm.MassImage.from_array(cube, mz), path, version=version, **options)
+    with nm.open(path) as copy:
+        np.testing.assert_allclose(copy.mz, mz, rtol=1e-7 * ("mz_numpress" in options) + 1e-15)
+        np.testing.assert_allclose(dense(copy), cube, rtol=error)
+
+
+def test_version_0_6_links_its_arrays_by_name_and_not_by_accession(path):
+    image = nm.MassImage.from_array(*random_cube(dtype="f4"))
+    with h5py.File(nm.write(image, path, version="0.6", prediction="delta")) as file:
+        assert file["mzML"].attrs["version"] == b"mzMLb 0.6"
+        xml = file["mzML"][()].tobytes().decode()
+    names = set(re.findall(r'<userParam name="([^"]*)"', xml))
+    assert {"external dataset", "external offset", "external array length"} <= names
+    assert "delta prediction" in names
+    assert not re.search("MS:100284[123]|MS:10030(89|90)", xml)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "array", "error"), [("linear", "mz", 1e-7), ("pic", "", 0), ("slof", "", 2e-4)]
+)
+def test_the_reference_numpress_decodes_ours(path, scheme, array, error):
+    cube, mz = random_cube(dtype="u2", shape=(1, 1, 500), density=1)
+    option = {f"{array or 'intensity'}_numpress": scheme}
+    with h5py.File(nm.write(nm.MassImage.from_array(cube, mz), path, **option)) as file:
+        (name,) = (name for name in file if name.endswith(scheme))
+        stored = np.frombuffer(file[name][()].tobytes(), np.uint8).copy()
+    found = getattr(pynumpress, f"decode_{scheme}")(stored)
+    np.testing.assert_allclose(found, mz if array else cube.ravel(), rtol=error)
+
+
+def test_a_truncation_of_minus_one_rounds_to_whole_numbers(path):
+    image = nm.MassImage.from_array(np.array([[[10.4, 5.6]]], "f4"), [1.75, 100.3])
+    with nm.open(nm.write(image, path, mz_truncation=-1, intensity_truncation=-1)) as copy:
+        assert (copy.mz.tolist(), dense(copy).tolist()) == ([2, 100], [[[10, 6]]])
+
+
+def test_every_dataset_has_the_chunk_size_that_was_asked_for(path):
+    image = nm.MassImage.from_array(*random_cube(dtype="f4", shape=(30, 30, 20)))
+    with h5py.File(nm.write(image, path, chunk_size=4096)) as file:
+        large = [item for item in file.values() if item.nbytes > 4096]
+        assert len(large) == 5
+        assert {item.chunks[0] * item.dtype.itemsize for item in large} == {4096}
+
+
+def test_there_are_no_scan_settings_and_no_integers_which_proteowizard_refuses(path):
+    image = nm.MassImage.from_array(*random_cube(dtype="u2"), pixel_size_um=(20, 10))
+    with h5py.File(nm.write(image, path)) as file:
+        assert not re.search(b"<scanSettings|bit integer", file["mzML"][()].tobytes())

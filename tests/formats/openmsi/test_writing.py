@@ -1,9 +1,11 @@
+import json
 from dataclasses import replace
 
 import h5py
 import numpy as np
 
 import napari_mspix as nm
+from napari_mspix.formats.openmsi.analyses import Components, read_analyses, write_analyses
 from tests.formats.openmsi.files import CUBE, MZ, SAMPLED
 
 
@@ -41,3 +43,19 @@ def test_what_the_format_lacks_survives_a_round_trip(tmp_path):
         np.testing.assert_array_equal(image.axis.uncalibrated, range(12))
         np.testing.assert_array_equal(image.sampled(), SAMPLED)
         np.testing.assert_array_equal(turned.sampled(), SAMPLED.T)
+
+
+def test_the_file_has_what_the_specifications_examples_and_bastet_read(tmp_path):
+    image = nm.MassImage.from_array(CUBE, MZ, metadata={"operator": "Zoë"})
+    components = Components("axes", np.ones((2, *CUBE.shape[:2])), np.eye(2, 12), MZ, "pca")
+    write_analyses(image, tmp_path / "a.h5", [components])
+    with h5py.File(tmp_path / "a.h5") as file:
+        np.testing.assert_array_equal(file["entry_0/instrument/mz"], MZ)
+        assert isinstance(file["entry_0/sample"], h5py.Group)
+        assert file["entry_0/analysis_0/analysis_type"][:].tolist() == [b"generic"]
+        names = []
+        file.visit(names.append)
+        (text,) = (file[n] for n in names if "data_0" in n and file[n].attrs.get("isjson"))
+        assert text.shape == ()
+        assert json.loads(text[()])["metadata"]["operator"] == "Zoë"
+    assert read_analyses(tmp_path / "a.h5")[0].method == "pca"

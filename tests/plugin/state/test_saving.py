@@ -8,7 +8,8 @@ from numpy.testing import assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.plugin.state import analyses, exports, ions, rois, tasks, workspace
+from napari_mspix.analysis.mass_lists.list_files import ListOrigin
+from napari_mspix.plugin.state import analyses, exports, ions, lists, rois, tasks, workspace
 from napari_mspix.plugin.state.workspace import prepare_work
 from napari_mspix.work import storage
 from tests.images import dense, write_mspix
@@ -37,7 +38,7 @@ def test_all_that_was_made_or_set_comes_back_for_every_image(desk, scan, cube, t
     rois.add_shapes(first, [BOX, replace(BOX, name="rim")])
     ions.select_typed(first, "20 ± 10 ppm")
     ions.keep(first)
-    first.edit(mass_list=tuple(analysis.parse_mass_list("name\tm/z\nthirty\t30\n")))
+    lists.load(first, ListOrigin(text="name\tm/z\nthirty\t30\n", told=((0, "name"),)), None)
     for method in ("kmeans", "nmf"):
         first.set(method=method, count=2)
         analyses.fit(first)

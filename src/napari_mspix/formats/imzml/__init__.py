@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from napari_mspix.formats.imzml.catalogue import find_images, read_catalogue
+from napari_mspix.formats.imzml.conformance import findings
 from napari_mspix.formats.imzml.files import binary_beside, partner
 from napari_mspix.formats.imzml.source import ImzmlSource
 from napari_mspix.formats.shared.reading import choose_image
@@ -11,6 +12,8 @@ from napari_mspix.model.errors import warn
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.source import Source
+
+__all__ = ["findings", "list_images", "locate", "open_source"]
 
 _XML_SHARE = 0.5
 
@@ -22,8 +25,8 @@ def locate(path: Path) -> Path | None:
 
 def list_images(path: Path, *, progress: Progress | None = None) -> list[str]:
     """Describe each z plane, polarity and MS level."""
-    records = read_catalogue(path, binary_beside(path), progress).records
-    return [image.title or path.name for image in find_images(records)]
+    catalogue = read_catalogue(path, binary_beside(path), progress)
+    return [image.title or path.name for image in find_images(catalogue)]
 
 
 def open_source(
@@ -33,7 +36,7 @@ def open_source(
     bin_ppm, binary = check_bin_ppm(bin_ppm), binary_beside(path)
     fingerprint = Fingerprint.of([path, binary], "imzml", image, bin_ppm)
     catalogue = read_catalogue(path, binary, stage(progress, 0, _XML_SHARE))
-    images = find_images(catalogue.records)
+    images = find_images(catalogue)
     chosen = images[choose_image(path, image, len(images))]
     for message in catalogue.warnings:
         warn(path, message)

@@ -1,5 +1,7 @@
 """Reading many spectra's arrays at once from a memory-mapped ``.ibd`` file."""
 
+import re
+import zlib
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -82,6 +84,15 @@ def map_file(path: Path) -> Array:
     if not path.stat().st_size:
         raise MassImageError(f"{path}: it is empty.")
     return frozen(np.memmap(path, np.uint8, "r"))
+
+
+def unused_mz(place: str, data: Array) -> Array:
+    """Return the channels that our writer put after the spectra, if they are still there."""
+    if found := re.fullmatch(r"(\d{1,19}) (\d{1,19}) ([0-9a-f]{8})", place):
+        stored = data[int(found[1]) :][: 8 * int(found[2])].tobytes()
+        if len(stored) == 8 * int(found[2]) and zlib.crc32(stored) == int(found[3], 16):
+            return np.frombuffer(stored, "<f8")
+    return np.empty(0)
 
 
 @kernel

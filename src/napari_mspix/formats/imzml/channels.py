@@ -68,6 +68,7 @@ class Processed:
 def find_channels(
     path: Path,
     mz: StoredArrays,
+    unused: Array,
     centroid: bool | None,
     bin_ppm: float | None,
     has_mobility: bool,
@@ -76,12 +77,12 @@ def find_channels(
 ) -> Continuous | Processed:
     """Return the spectra's channels. Their offsets tell the mode; the XML's word is not needed."""
     used = np.flatnonzero(mz.lengths)
-    if len(used) and np.ptp(mz.offsets[used]) == np.ptp(mz.lengths[used]) == 0:
+    if len(used) and not len(unused) and np.ptp(mz.offsets[used]) == np.ptp(mz.lengths[used]) == 0:
         values = mz.whole(used[:1]).astype(np.float64)
         return _continuous(values, mz.lengths, centroid, bin_ppm, has_mobility)
     if stored := entry.load("axis"):
         return Processed(SharedAxis.from_arrays(stored), mz, bool(stored["ascending"]))
-    found = _survey(path, mz, used, centroid, bin_ppm, progress)
+    found = _survey(path, mz, used, unused, centroid, bin_ppm, progress)
     entry.store("axis", **found.shared.to_arrays(), ascending=np.array(found.ascending))
     return found
 
@@ -103,6 +104,7 @@ def _survey(
     path: Path,
     mz: StoredArrays,
     used: Array,
+    unused: Array,
     centroid: bool | None,
     bin_ppm: float | None,
     progress: Progress,
@@ -122,4 +124,5 @@ def _survey(
     for values, lengths, in_order in parallel.imap(read, batches, progress):
         builder.add(values, lengths)
         ascending &= in_order
+    builder.add(unused)
     return Processed(builder.finish(centroid), mz, ascending)

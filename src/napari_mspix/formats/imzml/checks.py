@@ -28,6 +28,7 @@ def checked(index: SpectrumIndex, path: Path, binary: Path) -> SpectrumIndex:
     checker.check_lengths()
     for name in ARRAYS:
         checker.check_array(name)
+    checker.check_apart()
     warnings = [*index.warnings, *uuid_warnings(index.header.uuid, binary), *checker.warnings]
     return replace(index, encodings=checker.encodings, warnings=list(dict.fromkeys(warnings)))
 
@@ -83,6 +84,28 @@ class _Checker:
             self._settle(name, number, used & (records[f"{name}_encoding"] == number))
         offsets[~used] = records[f"{name}_size"][~used] = 0
         self._check_within(name, used)
+
+    def check_apart(self) -> None:
+        """Refuse arrays that overlap, unless they are the very same array of the same kind."""
+        records, count = self._records, len(self._records)
+        starts, sizes = (
+            np.concatenate([records[f"{n}_{x}"] for n in ARRAYS]) for x in ("offset", "size")
+        )
+        used = np.flatnonzero(sizes > 0)
+        order = used[np.lexsort((sizes[used], starts[used]))]
+        before, after = order[:-1], order[1:]
+        is_shared = (starts[before] == starts[after]) & (sizes[before] == sizes[after])
+        is_shared &= before // count == after // count
+        overlaps = (starts[after] < starts[before] + sizes[before]) & ~is_shared
+        if len(bad := np.flatnonzero(overlaps)):
+            first, second = (
+                f"the {_TITLES[ARRAYS[n // count]]} of {pixel_name(records[n % count])}"
+                for n in (before[bad[0]], after[bad[0]])
+            )
+            raise MassImageError(
+                f"{self._path}: {first} overlaps {second} at byte {starts[after[bad[0]]]:,} of "
+                f"{self._binary.name}, so one would be misread; export the image again."
+            )
 
     def _complete_lengths(self, name: str) -> None:
         """Work out missing lengths from sizes, where that is possible."""

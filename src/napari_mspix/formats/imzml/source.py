@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.engine.cache import Entry
-from napari_mspix.formats.imzml.binary import StoredArrays, map_file
+from napari_mspix.formats.imzml.binary import StoredArrays, map_file, unused_mz
 from napari_mspix.formats.imzml.catalogue import ListedImage
 from napari_mspix.formats.imzml.channels import Continuous, Processed, find_channels
 from napari_mspix.formats.mzml.index import MOBILITY, SpectrumIndex, said_of_all
@@ -55,7 +55,8 @@ class ImzmlSource(Source):
             StoredArrays(n, records, index.encodings, data) for n in ("mz", "intensity")
         )
         entry, has_mobility = Entry(fingerprint, path), MOBILITY in index.header.metadata
-        layout = find_channels(path, mz, centroid, bin_ppm, has_mobility, entry, progress)
+        unused = unused_mz(index.header.unused, data)
+        layout = find_channels(path, mz, unused, centroid, bin_ppm, has_mobility, entry, progress)
         self._open: tuple[Continuous | Processed, StoredArrays] | None = layout, intensities
         info = ImageInfo(
             path=path,

@@ -2,13 +2,17 @@
 
 import hashlib
 import uuid
+import zlib
+from functools import partial
 from pathlib import Path
 from typing import BinaryIO, Literal
 
 import numpy as np
 
+from napari_mspix.formats.imzml.files import UUID_BYTES
 from napari_mspix.formats.mzml import document
-from napari_mspix.formats.mzml.document import term
+from napari_mspix.formats.mzml.document import term, user_param
+from napari_mspix.formats.mzml.header import UNUSED
 from napari_mspix.formats.mzml.pixels import MZ_DTYPE, PLAN_SHARE, Plan, pixels, plan_spectra
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import Array
@@ -44,10 +48,10 @@ def write(
     if continuous:  # what cannot fit in any type is refused without reading it
         _check_dense(path, info, source.count_sampled(), _NARROWEST_INTENSITY)
     plan = plan_spectra(source, stage(progress, 0, PLAN_SHARE))
+    points = plan.n_points * (MZ_DTYPE.itemsize + plan.dtype.itemsize)
     if continuous:
         _check_dense(path, info, plan.n_spectra, plan.dtype.itemsize)
     else:
-        points = plan.n_points * (MZ_DTYPE.itemsize + plan.dtype.itemsize)
         check_space(path, points + plan.n_spectra * document.SPECTRUM_BYTES)
 
     identifier, axis = uuid.uuid4(), info.axis.values.astype(MZ_DTYPE)
@@ -62,17 +66,24 @@ def write(
         binary = _Binary(file)
         binary.append(np.frombuffer(identifier.bytes, np.uint8))
         shared = binary.append(axis) if continuous else None
-        xml.write(_beginning(info, plan, mode, identifier, binary.checksum))
+        unused = ""
+        if len(plan.unused) and not continuous:
+            place = f"{UUID_BYTES + points} {len(plan.unused)} {zlib.crc32(plan.unused.data):08x}"
+            unused = user_param(UNUSED, place)
+        beginning = partial(_beginning, info, plan, mode, identifier, unused)
+        xml.write(beginning(binary.checksum))
         for number, pixel in enumerate(pixels(source, plan, stage(progress, PLAN_SHARE, 1))):
             values = pixel.intensities
             if continuous:
                 values = np.zeros(len(axis), plan.dtype)
                 values[pixel.channels] = pixel.intensities
-            places = *(shared or binary.append(pixel.mz)), *binary.append(values)
+            places = 0, *(shared or binary.append(pixel.mz)), 0, *binary.append(values)
             xml.write(template % (number, number + 1, 0, pixel.total, pixel.x, pixel.y, *places))
+        if unused:
+            binary.append(plan.unused)
         xml.write(document.ENDING)
         xml.seek(0)  # the checksum is known only now, and is as long as the one it replaces
-        xml.write(_beginning(info, plan, mode, identifier, binary.checksum))
+        xml.write(beginning(binary.checksum))
 
 
 class _Binary:
@@ -100,7 +111,7 @@ def _check_dense(path: Path, info: ImageInfo, n_spectra: int, itemsize: int) -> 
 
 
 def _beginning(
-    info: ImageInfo, plan: Plan, mode: str, identifier: uuid.UUID, checksum: str
+    info: ImageInfo, plan: Plan, mode: str, identifier: uuid.UUID, unused: str, checksum: str
 ) -> bytes:
     content = (
         term(_MODES[mode], mode)
@@ -110,4 +121,4 @@ def _beginning(
     stored = term("MS:1000576", "no compression") + term("IMS:1000101", "external data", "true")
     types = {"mz": MZ_DTYPE, "intensity": plan.dtype}
     arrays = [document.array_terms(name, dtype) + stored for name, dtype in types.items()]
-    return document.beginning(info, plan.n_spectra, content, arrays)
+    return document.beginning(info, plan.n_spectra, content + unused, arrays, is_imzml=True)

@@ -14,15 +14,16 @@ from napari_mspix.formats.lines.options import Options, Spectra
 from napari_mspix.formats.mspix.converted import open_converted
 from napari_mspix.formats.shared.reading import choose_image
 from napari_mspix.formats.shared.scans import Scan
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import naming, recorded_warnings
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.source import Source
 
-__all__ = ["Description", "describe", "list_images", "locate", "open_source"]
+__all__ = ["Description", "describe", "list_images", "locate", "open_source", "renumbered"]
 
 #: Raise this whenever the same runs and options give another image, so that none is served stale.
-_VERSION = 2
+_VERSION = 3
 _FIRST_SCANS = 32
 
 
@@ -69,16 +70,27 @@ def list_images(
 ) -> list[str]:
     """Describe each group of scans: a polarity, an MS level and a precursor, or named channels."""
     Options(spectra=spectra)
+    return list(_listed(path, spectra, progress)["labels"].tolist())
+
+
+def renumbered(path: RunPaths, image: int, spectra: Spectra | None) -> int:
+    """Return the number of what release 0.1.0, which did not put the widest range first, opened."""
+    displaced = int(_listed(path, spectra, None)["displaced"])
+    return {0: displaced, displaced: 0}.get(image, image)
+
+
+def _listed(path: RunPaths, spectra: Spectra | None, progress: Progress | None) -> dict[str, Array]:
     with recorded_warnings():  # opening an image gives them
         lines = finding.find_lines(path)
         runs = lines.open(spectra)
         fingerprint = Fingerprint.of(finding.files_of(runs), "groups", _VERSION, spectra)
         entry = cache.Entry(fingerprint, lines.path)
         if stored := entry.load("groups"):
-            return list(stored["labels"].tolist())
-        labels = [group.label for group in survey(lines.path, runs, spectra, progress).groups]
-    entry.store("groups", labels=np.array(labels))
-    return labels
+            return stored
+        found = survey(lines.path, runs, spectra, progress)
+    labels = np.array([group.label for group in found.groups])
+    entry.store("groups", **(stored := {"labels": labels, "displaced": np.array(found.displaced)}))
+    return stored
 
 
 def open_source(

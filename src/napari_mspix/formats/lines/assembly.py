@@ -54,6 +54,8 @@ def assemble(
         else:
             builder = AxisBuilder(path, options.bin_ppm)
             spool = write_spool(scratch, spectra, builder.add)
+            for run in filter(None, runs):
+                builder.add(run.unused_mz)
             shared = builder.finish(group.centroid)
             spool.label(shared.channels, stage(progress, _DECODED, 1))
             axis, metadata, own_mz = shared.axis, metadata | shared.metadata, shared.own_mz

@@ -103,7 +103,8 @@ def _rows_of_folder(folder: Path, doubts: list[str]) -> Rows:
             break
     rows: Rows
     if logged is not None:
-        rows, reason = [by_name.get(name) for name in logged], "the batch log does not pass them"
+        rows = [by_name.get(name or "") for name in logged]
+        reason = "the batch log does not pass them"
     else:
         if has_log:
             doubts.append("its batch log names none of its runs, so their names gave the order.")

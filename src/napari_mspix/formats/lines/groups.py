@@ -5,11 +5,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
+from napari_mspix.formats.lines.transitions import Monitored, name_channels
 from napari_mspix.formats.shared.scans import POLARITY_NAMES, Channel, Run, Scan
+from napari_mspix.formats.shared.setups import varieties
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress, report, stage
@@ -26,6 +28,8 @@ class Group(NamedTuple):
     precursor: float | None
     polarity: int
     centroid: bool | None
+    #: What sets them apart from others that agree in all of the above.
+    variety: str = ""
 
     @classmethod
     def of(cls, scan: Scan) -> "Group":
@@ -38,19 +42,21 @@ class Group(NamedTuple):
     @property
     def label(self) -> str:
         """Such as ``"MS2 of 609.3, positive, profile"``."""
-        level = "full scan" if self.ms_level == 1 and not self.mode else f"MS{self.ms_level}"
+        is_plain = self.ms_level == 1 and not (self.mode or self.variety)
+        level = "full scan" if is_plain else f"MS{self.ms_level}"
         if self.precursor is not None:
             level += f" of {self.precursor:.10g}"
         kind = {True: "centroid", False: "profile", None: ""}[self.centroid]
         polarity = POLARITY_NAMES.get(self.polarity)
-        parts = (self.mode or level, polarity) if self.named else (level, self.mode, polarity, kind)
+        parts = level, self.mode, self.variety, polarity, kind
+        if self.named:
+            return ", ".join(filter(None, (self.mode or level, polarity)))
         return ", ".join(filter(None, parts))
 
-    @property
-    def rank(self) -> tuple[bool, int, str, float, int, bool]:
-        """Sorts the full scan first, and named channels last."""
-        precursor = self.precursor or 0.0
-        return self.named, self.ms_level, self.mode, precursor, -self.polarity, not self.centroid
+    def rank(self, turn: str) -> tuple[bool, int, str, float, int, bool]:
+        """Sorts full scans first, and named channels last."""
+        mode, precursor = ", ".join(filter(None, [self.mode, turn])), self.precursor or 0.0
+        return self.named, self.ms_level, mode, precursor, -self.polarity, not self.centroid
 
 
 class Series(NamedTuple):
@@ -74,6 +80,8 @@ class Survey:
         In seconds; NaN where a scan has none.
     located, positions
         The scans that state their pixel, and its (row, column).
+    displaced
+        The group that would be the first, were the full scan not put there.
     """
 
     groups: list[Group]
@@ -83,6 +91,7 @@ class Survey:
     times: Array
     located: Array
     positions: Array
+    displaced: int
 
     def scans_of(self, group: Group) -> Array:
         """Return the numbers of a group's scans."""
@@ -93,8 +102,7 @@ def survey(
     path: Path, runs: Sequence[Run | None], spectra: str | None, progress: Progress | None
 ) -> Survey:
     """Read the headers of the run in each row."""
-    series: dict[Series, int] = {}
-    members, times = array.array("i"), array.array("d")
+    sorter, times = _Sorter(), array.array("d")
     located, positions, starts = array.array("q"), array.array("q"), [0]
     for row, run in enumerate(runs):
         if run is not None:
@@ -105,23 +113,76 @@ def survey(
                             raise MassImageError(f"{run.path}: a scan's position is out of range.")
                         located.append(len(times))
                         positions.extend(scan.position)
-                    key = Series(Group.of(scan), scan.channels)
-                    members.append(series.setdefault(key, len(series)))
+                    sorter.add(scan)
                     times.append(math.nan if scan.time_s is None else scan.time_s)
         starts.append(len(times))
         report(progress, row + 1, len(runs))
-    if not series:
+    if not times:
         raise MassImageError(f"{path}: it holds no scans.")
-    groups = sorted(dict.fromkeys(item.group for item in series), key=lambda group: group.rank)
+    series, members, ordered, mains = sorter.finish()
+    groups = _of_kind(path, ordered, spectra)
+    displaced = next(
+        (n for n, g in enumerate(groups) if g == mains[groups[0]._replace(variety="")]), 0
+    )
+    groups[0], groups[displaced] = groups[displaced], groups[0]
     return Survey(
-        groups=_of_kind(path, groups, spectra),
-        series=list(series),
+        groups=groups,
+        series=series,
         starts=np.asarray(starts),
-        members=np.asarray(members),
+        members=members,
         times=np.asarray(times),
         located=np.asarray(located),
         positions=np.asarray(positions).reshape(-1, 2),
+        displaced=displaced,
     )
+
+
+class _Sorter:
+    """Puts scans into series, which can be settled only once all runs have been seen."""
+
+    def __init__(self) -> None:
+        self._keys: dict[Group | Monitored, int] = {}
+        self._kinds: dict[tuple[str, ...], int] = {}
+        self._members, self._codes = array.array("i"), array.array("i")
+        self._settings = array.array("f")
+
+    def add(self, scan: Scan) -> None:
+        key: Group | Monitored = Group.of(scan)
+        kind, settings = scan.setup.kind, scan.setup[1:]
+        if scan.channels is not None:
+            used = (round(value, 2) if value == value else 0 for value in settings[2:])
+            key = Monitored(key, scan.precursor, scan.channels, tuple(used))
+        self._members.append(self._keys.setdefault(key, len(self._keys)))
+        self._codes.append(self._kinds.setdefault(kind, len(self._kinds)))
+        self._settings.extend(settings)
+
+    def finish(self) -> tuple[list[Series], Array, list[Group], dict[Group, Group]]:
+        """Return the series, each scan's, the groups in order, and the main one of each kind."""
+        keys, given = list(self._keys), np.asarray(self._members)
+        codes, settings = np.asarray(self._codes), np.asarray(self._settings).reshape(-1, 4)
+        series: dict[Series, int] = {}
+        members, mains, ranks = np.empty_like(given), dict[Group, Group](), {}
+        named = [n for n, key in enumerate(keys) if isinstance(key, Monitored)]
+        monitored = [key for key in keys if isinstance(key, Monitored)]
+        which = np.searchsorted(named, given[np.isin(given, named)])
+        channels = iter(name_channels(monitored, which))
+        parts = np.split(np.argsort(given, kind="stable"), np.cumsum(np.bincount(given))[:-1])
+        for key, scans in zip(keys, parts, strict=True):
+            if isinstance(key, Monitored):
+                group = cast(Group, key.kind)
+                mains[group] = group
+                members[scans] = series.setdefault(Series(group, next(channels)), len(series))
+                ranks[group] = 0, group.rank("")
+                continue
+            turns: list[str] = []
+            for part in varieties(list(self._kinds), codes[scans], settings[scans]):
+                group = key._replace(variety=part.words)
+                mains.setdefault(key, group)
+                members[scans[part.scans]] = series.setdefault(Series(group, None), len(series))
+                # Scripts and saved work know images by number, so side scans go after the rest.
+                ranks[group] = int(part.turn in turns), group.rank(part.turn)
+                turns.append(part.turn)
+        return list(series), members, sorted(ranks, key=ranks.__getitem__), mains
 
 
 def _of_kind(path: Path, groups: list[Group], spectra: str | None) -> list[Group]:

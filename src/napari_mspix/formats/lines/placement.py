@@ -71,7 +71,7 @@ def _by_position(
             raise MassImageError(f"{path}: its scans state their pixels, so {name} does not apply.")
     first = next(run for run in runs if run is not None)
     rows = np.searchsorted(survey.starts, survey.located, side="right") - 1
-    y, x = (survey.positions + np.array([_origin(run) for run in runs])[rows]).T
+    y, x = (survey.positions + np.array([run.origin if run else (1, 1) for run in runs])[rows]).T
     grid = fit_grid(path, y, x, first.grid, trusted=True)
     _check_shape(path, grid.shape, survey)
     chosen = np.isin(survey.located, scans)
@@ -86,12 +86,6 @@ def _by_position(
     if repeats := len(placed) - _count_distinct(pixels, survey.members[placed]):
         warn(path, f"{repeats:,} scans repeat the position of another and were added to it.")
     return ScanPlacement(grid.shape, pixels, placed, first.pixel_size_um, dict(grid.metadata))
-
-
-def _origin(run: Run | None) -> tuple[int, int]:
-    """Return where a run's first pixel lies, as its file counts, so that runs fit together."""
-    origin = (run.metadata.get("origin") if run else None) or {"y": 1, "x": 1}
-    return origin["y"], origin["x"]
 
 
 def _by_order(path: Path, survey: Survey, scans: Array) -> tuple[Array, Array, Array, int]:

@@ -1,5 +1,6 @@
 """The order in which the runs of a batch were acquired."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
@@ -10,42 +11,57 @@ from napari_mspix.model.errors import MassImageError
 _NAME, _RESULT, _PASSED = "file name", "acquisition result", "pass"
 
 
-def logged_orders(batch: Path) -> Iterator[list[str]]:
-    """Yield the names of a batch's runs according to each of its logs, the best log first."""
+def logged_orders(batch: Path) -> Iterator[list[str | None]]:
+    """Yield the names of a batch's lines according to each of its logs, the best log first.
+
+    A line that failed, and was not acquired again, keeps its place as None.
+    """
     for names, read in (
         (("Method", "BatchLog.xml"), _from_xml_log),
         (("BatchLog.csv",), _from_csv_log),
         (("Method", "AcqMethod.xml"), _from_method),
     ):
         if (path := folders.find(batch, *names)) is not None:
-            latest_first = (PureWindowsPath(name).name for name in reversed(read(path)))
-            # A line that was repeated under its own name lies where it was last acquired.
-            yield list(dict.fromkeys(folders.folded(name) for name in latest_first if name))[::-1]
+            yield _in_order([(folders.folded(PureWindowsPath(n).name), ok) for n, ok in read(path)])
 
 
-def _from_xml_log(path: Path) -> list[str]:
+def _in_order(entries: list[tuple[str, bool]]) -> list[str | None]:
+    passed = {name: place for place, (name, ok) in enumerate(entries) if name and ok}
+    places: dict[int, str | None] = {place: name for name, place in passed.items()}
+    failed = {name: place for place, (name, ok) in enumerate(entries) if name and not ok}
+    for name, place in failed.items():
+        # A repeat has the same name, or that name with something added, as in 003-r001.d.
+        repeat = re.compile(re.escape(name.rpartition(".")[0]) + r"(?!\d).*", re.DOTALL)
+        if place < max(passed.values(), default=0) and not any(map(repeat.fullmatch, passed)):
+            places[place] = None
+    return [places[place] for place in sorted(places)]
+
+
+def _from_xml_log(path: Path) -> list[tuple[str, bool]]:
     return [
-        folders.text_of(entry, "DataFileName")
+        (
+            folders.text_of(entry, "DataFileName"),
+            folders.text_of(entry, "AcqResult").lower() == _PASSED,
+        )
         for entry in folders.read_xml(path).iter("BatchLogInfo")
-        if folders.text_of(entry, "AcqResult").lower() == _PASSED
     ]
 
 
-def _from_csv_log(path: Path) -> list[str]:
+def _from_csv_log(path: Path) -> list[tuple[str, bool]]:
     with open_table(path, quiet=True) as table:
         rows = table.rows()
         for header in rows:
             headings = [cell.lower() for cell in header.cells]
             if {_NAME, _RESULT} <= set(headings):
                 name, result = headings.index(_NAME), headings.index(_RESULT)
-                return [row.cell(name) for row in rows if row.cell(result).lower() == _PASSED]
+                return [(row.cell(name), row.cell(result).lower() == _PASSED) for row in rows]
     raise MassImageError(
         f"{path}: it has no columns 'File Name' and 'Acquisition Result'; remove it to take "
         "the lines in the order of their names."
     )
 
 
-def _from_method(path: Path) -> list[str]:
+def _from_method(path: Path) -> list[tuple[str, bool]]:
     samples = folders.read_xml(path).iterfind(".//SampleParameter[DataFileName]")
     ordered = sorted(samples, key=lambda sample: folders.number_of(sample, "SampleID", path))
-    return [folders.text_of(sample, "DataFileName") for sample in ordered]
+    return [(folders.text_of(sample, "DataFileName"), True) for sample in ordered]

@@ -18,8 +18,7 @@ from napari_mspix.formats.masshunter.records import (
     warn_if_interrupted,
     within,
 )
-from napari_mspix.formats.shared.scans import Channel, Run, Scan
-from napari_mspix.formats.shared.turns import name_turns
+from napari_mspix.formats.shared.scans import Channel, Run, Scan, Setup
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError, naming, warn
 from napari_mspix.model.limits import MAX_CHANNELS, check_limit
@@ -48,11 +47,12 @@ class MolecularRun(Run):
 
     def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
         with naming(self.path), contextlib.closing(_RunFiles(self.path, self._centroids)) as reader:
-            records, names = reader.records, _Names()
+            records, ranges = reader.records, dict[object, tuple[int, int]]()
+            methods = records.column("ScanMethodID")[reader.kept].tolist()
             warn_if_interrupted(self.path, len(reader.kept), reader.n_lost)
             if reader.calibrations.lacks_powers:
                 warn(self.path, f"{calibration.DEFAULTS} is missing, so m/z may be a few ppm off.")
-            columns = (
+            columns: tuple[Array, ...] = (
                 records.column("ScanTime") * 60.0,
                 records.column("MSLevel"),
                 records.column("ScanType", _FULL),
@@ -61,25 +61,25 @@ class MolecularRun(Run):
                 np.abs(records.column("CollisionEnergy")),
                 records.column("Fragmentor"),
             )
-            kept = [column[reader.kept] for column in columns]
-            ranges, energies = _mass_ranges(records), name_turns(kept[1:5], kept[5:6], "{:g} eV")
-            rows = zip(*(column.tolist() for column in kept), strict=True)
-            for number, (time, level, kind, sign, selected, energy, voltage) in enumerate(rows):
-                mode, channels = _MODES.get(kind, f"scan type {kind}"), None
+            columns += tuple(records.column(f"MeasuredMassRange{end}") for end in ("Min", "Max"))
+            rows = zip(*(column[reader.kept].tolist() for column in columns), strict=True)
+            for number, (time, level, kind, sign, selected, *settings) in enumerate(rows):
+                (energy, voltage, low, high), channels = settings, None
                 level, polarity = max(int(level), 1), _POLARITIES.get(sign, 0)
                 precursor = selected if level > 1 and 0 < selected < _MAX_MZ else None
+                setup = Setup(energy=energy)
                 if kind in (_SIM, _MRM):
                     mz, _ = reader.spectrum(number)
                     check_limit(self.path, "ions in one SIM or MRM scan", len(mz), _MAX_NAMED)
-                    channels = names.of(mz, precursor, polarity, f"{energy} {voltage}")
-                elif kind == _FULL and level == 1:
-                    # Full scans that alternate in range or energy would stripe one image.
-                    traits = ranges.get(int(reader.kept[number])), energy > 0 and f"{energy:g} eV"
-                    mode = ", ".join(trait for trait in traits if trait)
-                elif number in energies:
-                    mode = ", ".join(filter(None, [mode, energies[number]]))
+                    channels = tuple(map(Channel, mz.tolist()))
+                    setup = Setup(energy=energy, voltage=voltage)
+                elif 0 <= low < high < _MAX_MZ:
+                    # A range is stored as measured, so each method's first stands for them all.
+                    method = methods[number], kind, polarity
+                    setup = Setup((), *ranges.setdefault(method, (round(low), round(high))), energy)
+                mode = _MODES.get(kind, f"scan type {kind}")
                 centroid = reader.layout(number).centroid
-                yield Scan(time, polarity, level, precursor, centroid, mode, channels)
+                yield Scan(time, polarity, level, precursor, centroid, mode, channels, None, setup)
         report(progress, 1)
 
     def spectra(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
@@ -146,28 +146,6 @@ class _RunFiles:
         return self._files[name].read(size)
 
 
-class _Names:
-    """Names for SIM ions and MRM transitions. One that is measured in two ways gets two."""
-
-    def __init__(self) -> None:
-        self._ways: dict[tuple[str, int], list[tuple[str, int]]] = {}
-
-    def of(
-        self, mz: Array, precursor: float | None, polarity: int, settings: str
-    ) -> tuple[Channel, ...]:
-        channels: list[Channel] = []
-        repeats: dict[str, int] = {}
-        for value in mz.tolist():
-            name = f"{value:.7g}" if precursor is None else f"{precursor:.7g}→{value:.7g}"
-            repeats[name] = repeats.get(name, 0) + 1
-            ways = self._ways.setdefault((name, polarity), [])
-            if (way := (settings, repeats[name])) not in ways:
-                ways.append(way)
-            suffix = f" ({ways.index(way) + 1})" if way != ways[0] else ""
-            channels.append(Channel(float(f"{value:.7g}"), name + suffix))
-        return tuple(channels)
-
-
 def _used_layouts(run: Path, records: Records) -> dict[int, Layout]:
     blocks, declared = records.table[BLOCKS], layouts.declared_layouts(records, run)
     used = {}
@@ -188,22 +166,6 @@ def _used_layouts(run: Path, records: Records) -> dict[int, Layout]:
             )
         used[identifier] = layout
     return used
-
-
-def _mass_ranges(records: Records) -> dict[int, str]:
-    """Name the range of each full scan, by record, where one polarity has several ranges."""
-    names = ("ScanMethodID", "MeasuredMassRangeMin", "MeasuredMassRangeMax")
-    methods, lows, highs = (records.column(name) for name in names)
-    is_full = (records.column("ScanType", _FULL) == _FULL) & (records.column("MSLevel") <= 1)
-    named: dict[int, str] = {}
-    for polarity in _POLARITIES:
-        scans = np.flatnonzero(is_full & (records.column("IonPolarity") == polarity)).tolist()
-        ranges: dict[int, str] = {}
-        for scan in scans:
-            ranges.setdefault(methods[scan], f"m/z {lows[scan]:.0f}–{highs[scan]:.0f}")
-        if len(set(ranges.values())) > 1:
-            named |= {scan: ranges[methods[scan]] for scan in scans}
-    return named
 
 
 def _profile_positions(first: float, step: float, n_points: int, number_type: str) -> Array:

@@ -123,11 +123,8 @@ def _read_axis(table: Table, header: Row, path: Path) -> tuple[Axis, Array | Non
     if "" in labels:
         column = header.indent + 3 + labels.index("")
         raise table.error(header.line, f"column {column:,} has no m/z or name")
-    if names := [label for label in labels if not is_number(label)]:
-        if 2 * len(names) < len(labels):
-            cause = f"{names[0]!r:.40} on line {header.line:,} is not a number"
-            warn(path, f"{cause}, so all its labels are taken for names and not for m/z.")
-        return named_axis(labels), None
+    if not all(map(is_number, labels)):
+        return named_axis(labels, path), None
     mz = [table.number(label, header.line, _LARGEST_MZ) for label in labels]
     return numbered_axis(np.array(mz), path)
 

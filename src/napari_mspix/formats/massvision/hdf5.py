@@ -96,4 +96,4 @@ def _read_axis(dataset: object, depth: int, path: Path) -> tuple[Axis, Array | N
     with contextlib.suppress(ValueError):
         if np.isfinite(values := np.array(labels, dtype=np.float64)).all():
             return numbered_axis(values, path)
-    return named_axis(labels), None
+    return named_axis(labels, path), None

@@ -126,7 +126,8 @@ def _reopen(entry: cache.Entry, fingerprint: Fingerprint, path: Path) -> _Conver
 
 
 def _seal(folder: Path) -> str:
-    return Fingerprint.of(sorted((folder / _IMAGE).iterdir())).key
+    fingerprint = Fingerprint.of(sorted((folder / _IMAGE).iterdir()))
+    return repr((fingerprint.key, fingerprint.touches))
 
 
 def _open(folder: Path, fingerprint: Fingerprint, path: Path, notes: _Notes) -> _Converted:

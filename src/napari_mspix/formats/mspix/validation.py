@@ -11,9 +11,7 @@ from napari_mspix.engine.kernels import BEYOND_AXIS
 from napari_mspix.formats.mspix.metadata import numbers_or_none
 from napari_mspix.formats.mspix.parts import ARRAYS, MZ, TOTALS, Parts, loose_files, open_parts
 from napari_mspix.formats.mspix.source import MspixSource
-from napari_mspix.formats.shared.reading import PathLike, identify
 from napari_mspix.formats.shared.text import marked_encoding
-from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import EntryError, MassImageError, naming, recorded_warnings, warn
@@ -26,33 +24,20 @@ _SAMPLE_ROWS = 8
 _LOST_MZ = f"{MZ}, which held the m/z of each entry, is missing."
 
 
-@checked
-def validate(path: PathLike, *, progress: Progress | None = None) -> list[str]:
-    """Read a whole mspix, and return how it departs from its specification.
-
-    The list is empty for a conforming file. If the file cannot be read at all, the reason is
-    the last finding.
-
-    Examples
-    --------
-    >>> validate("scan.mspix")  # doctest: +SKIP
-    ['pixel_intensities differs from the entries in 12 pixels.']
-    """
-    reader, found = identify(path)
-    if reader.title != "mspix":
-        raise MassImageError(f"{found}: only mspix can be validated, and this is {reader.title}.")
-    findings: list[str] = []
+def findings(path: Path, progress: Progress | None) -> list[str]:
+    """Read a whole mspix, and return how it departs from its specification."""
+    found: list[str] = []
     try:
-        with naming(found), recorded_warnings():  # they are findings here
-            parts = open_parts(found)
+        with naming(path), recorded_warnings():  # they are findings here
+            parts = open_parts(path)
             try:
-                findings += _spelling(parts)
-                findings += _content(MspixSource(parts), progress)
+                found += _spelling(parts)
+                found += _content(MspixSource(parts), progress)
             finally:
                 parts.close()
     except MassImageError as error:
-        findings.append(str(error))
-    return findings
+        found.append(str(error))
+    return found
 
 
 def warn_about_totals(source: MspixSource) -> None:

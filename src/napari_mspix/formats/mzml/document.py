@@ -7,7 +7,15 @@ from importlib.metadata import version
 from xml.sax.saxutils import quoteattr
 
 from napari_mspix.formats.mzml.encoding import NUMBER_TYPES
-from napari_mspix.formats.mzml.header import ANY_MODEL, POLARITIES, SOFTWARE
+from napari_mspix.formats.mzml.header import (
+    ANY_MODEL,
+    GEOMETRY,
+    ORIGIN,
+    OURS,
+    POLARITIES,
+    SOFTWARE,
+    STAGE_OFFSET,
+)
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import DType
@@ -58,11 +66,7 @@ URI="https://raw.githubusercontent.com/imzML/imzML/master/imagingMS.obo"/>
 value="{software}"/>
 </software>
 </softwareList>
-<scanSettingsList count="1">
-<scanSettings id="scanSettings">
-{settings}</scanSettings>
-</scanSettingsList>
-<instrumentConfigurationList count="1">
+{settings}<instrumentConfigurationList count="1">
 <instrumentConfiguration id="instrument">
 <cvParam cvRef="MS" accession="{model}" name="instrument model" value=""/>
 </instrumentConfiguration>
@@ -90,10 +94,10 @@ _SPECTRUM = """\
 </scan>
 </scanList>
 {precursor}<binaryDataArrayList count="2">
-<binaryDataArray encodedLength="0">
+<binaryDataArray encodedLength="%d">
 {mz}<binary/>
 </binaryDataArray>
-<binaryDataArray encodedLength="0">
+<binaryDataArray encodedLength="%d">
 {intensity}<binary/>
 </binaryDataArray>
 </binaryDataArrayList>
@@ -102,8 +106,24 @@ _SPECTRUM = """\
 
 _PRECURSOR = """\
 <precursorList count="1"><precursor><selectedIonList count="1"><selectedIon>
-{}</selectedIon></selectedIonList><activation/></precursor></precursorList>
+{}</selectedIon></selectedIonList><activation>
+<cvParam cvRef="MS" accession="MS:1000044" name="dissociation method" value=""/>
+</activation></precursor></precursorList>
 """
+
+_SETTINGS = """\
+<scanSettingsList count="1">
+<scanSettings id="scanSettings">
+{}</scanSettings>
+</scanSettingsList>
+"""
+#: The order in which spectra are written, which imzML requires a file to state.
+_SCAN_ORDER = {
+    "IMS:1000401": "top down",
+    "IMS:1000413": "flyback",
+    "IMS:1000480": "horizontal line scan",
+    "IMS:1000491": "linescan left right",
+}
 
 
 def term(accession: str, name: str, value: object = "", unit: str = "") -> str:
@@ -122,7 +142,14 @@ def array_terms(name: str, dtype: DType) -> str:
     return kind + term(*NUMBER_TYPES[dtype.str])
 
 
-def beginning(info: ImageInfo, count: int, content: str, arrays: Sequence[str]) -> bytes:
+def user_param(name: str, value: object, unit: str = "") -> str:
+    """Return the line of a ``userParam`` whose name and value need no quoting."""
+    return f'<userParam name="{name}" value="{value}"{unit}/>\n'
+
+
+def beginning(
+    info: ImageInfo, count: int, content: str, arrays: Sequence[str], is_imzml: bool
+) -> bytes:
     """Return the document up to its first spectrum.
 
     `content` are the format's own terms for the file, and `arrays` those of its two arrays.
@@ -136,6 +163,17 @@ def beginning(info: ImageInfo, count: int, content: str, arrays: Sequence[str]) 
     spectrum = kind + term("MS:1000511", "ms level", level)
     if (polarity := str(info.metadata.get("polarity")).lower()) in _POLARITIES:
         spectrum += term(_POLARITIES[polarity], f"{polarity} scan")
+    origin, geometry = _geometry(info)
+    content += user_param(ORIGIN, "{} {}".format(*origin)) * (origin != (1, 1))
+    if is_imzml:
+        terms = [term(*item) for item in _SCAN_ORDER.items()]
+        terms += [term(key, GEOMETRY[key], *stated) for key, stated in geometry.items()]
+        settings = _SETTINGS.format("".join(terms))
+    else:  # ProteoWizard refuses any parameter in the scan settings
+        content += "".join(
+            user_param(OURS + GEOMETRY[k], *stated) for k, stated in geometry.items()
+        )
+        settings = ""
     return _BEGINNING.format(
         content=kind + content + _user_params(info),
         mz=arrays[0],
@@ -143,7 +181,7 @@ def beginning(info: ImageInfo, count: int, content: str, arrays: Sequence[str]) 
         spectrum=spectrum,
         software=SOFTWARE,
         version=version(SOFTWARE),
-        settings=_settings(info),
+        settings=settings,
         model=ANY_MODEL,
         count=count,
     ).encode()
@@ -152,7 +190,8 @@ def beginning(info: ImageInfo, count: int, content: str, arrays: Sequence[str]) 
 def spectrum_template(info: ImageInfo, mz: str, intensity: str) -> bytes:
     """Return a spectrum's XML for the ``%`` operator, with the given terms in its arrays.
 
-    It takes the index, scan number, length, total, x and y, and then whatever those terms take.
+    It takes the index, scan number, length, total, x and y, and then each array's encoded length
+    and whatever its terms take.
     """
     precursor = finite_number(info.metadata.get("precursor")) if _ms_level(info) > 1 else None
     ion = _PRECURSOR.format(term("MS:1000744", "selected ion m/z", precursor, _MZ))
@@ -163,17 +202,35 @@ def _ms_level(info: ImageInfo) -> int:
     return max(int(finite_number(info.metadata.get("ms_level")) or 1), 1)
 
 
-def _settings(info: ImageInfo) -> str:
-    rows, columns = info.shape
-    terms = term("IMS:1000042", "max count of pixels x", columns)
-    terms += term("IMS:1000043", "max count of pixels y", rows)
+def _geometry(info: ImageInfo) -> tuple[tuple[int, int], dict[str, tuple[object, str]]]:
+    """Return the first pixel's original (x, y), and the value and unit of each of `GEOMETRY`.
+
+    Positions are written from 1, since several readers make an image as large as the highest.
+    """
+
+    def pair(key: str, default: float) -> list[float]:
+        found = info.metadata.get(key)
+        given = [finite_number(found.get(k)) if isinstance(found, dict) else None for k in "xy"]
+        return [default if value is None else value for value in given]
+
+    (x, y), offset, (rows, columns) = pair("origin", 1), pair(STAGE_OFFSET, 0), info.shape
+    match info.metadata.get("crop_origin_pixels"):
+        case [int(top), int(left)]:
+            x, y = x + left, y + top
+    lengths: dict[str, float] = {}
     if info.pixel_size_um is not None:
         height, width = map(float, info.pixel_size_um)
-        terms += term("IMS:1000044", "max dimension x", math.ceil(columns * width), _MICROMETRE)
-        terms += term("IMS:1000045", "max dimension y", math.ceil(rows * height), _MICROMETRE)
-        terms += term("IMS:1000046", "pixel size (x)", width, _MICROMETRE)
-        terms += term("IMS:1000047", "pixel size y", height, _MICROMETRE)
-    return terms
+        offset = [offset[0] + (x - 1) * width, offset[1] + (y - 1) * height]
+        lengths = {"44": math.ceil(columns * width), "45": math.ceil(rows * height)}
+        lengths |= {"46": width, "47": height}
+    if STAGE_OFFSET in info.metadata or (min(offset) >= 0 and any(offset)):
+        lengths |= {"53": round(offset[0], 6), "54": round(offset[1], 6)}
+    stated: dict[str, tuple[object, str]] = {
+        "IMS:1000042": (columns, ""),
+        "IMS:1000043": (rows, ""),
+    }
+    stated |= {f"IMS:10000{key}": (value, _MICROMETRE) for key, value in lengths.items()}
+    return (int(x), int(y)), stated
 
 
 def _user_params(info: ImageInfo) -> str:

@@ -1,5 +1,6 @@
 """How an array of m/z or intensities is stored, and how to get its values back."""
 
+import lzma
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -40,10 +41,17 @@ _STEPS = {
     "MS:1003088": {"compression": "zlib"},
     "MS:1003089": {"prediction": "delta", "compression": "zlib"},
     "MS:1003090": {"prediction": "linear", "compression": "zlib"},
+    **{f"IMS:100500{n}": {"compression": name} for n, name in enumerate(("xz", "lz4", "zstd"), 1)},
+    **{
+        f"IMS:{1005004 + 3 * row + column}": {"numpress": scheme, "compression": name}
+        for row, name in enumerate(("xz", "lz4", "zstd", "zlib"))
+        for column, scheme in enumerate(("linear", "pic", "slof"))
+    },
     # mzMLb 0.6 has names without accessions.
     "delta prediction": {"prediction": "delta"},
     "linear prediction": {"prediction": "linear"},
 }
+_LZ4_FRAME = b"\x04\x22\x4d\x18"
 
 
 @dataclass(frozen=True)
@@ -95,9 +103,14 @@ class Encoding:
         try:
             if self.compression == "zstd":
                 return bytes(imagecodecs.zstd_decode(data, out=most))
-            inflater = zlib.decompressobj()
+            if self.compression == "lz4":  # a bare block, as jimzMLParser writes, or a frame
+                is_frame = data.startswith(_LZ4_FRAME)
+                decode = imagecodecs.lz4f_decode if is_frame else imagecodecs.lz4_decode
+                return bytes(decode(data, out=min(most, 255 * len(data) + 16)))
+            is_xz = self.compression == "xz"
+            inflater = lzma.LZMADecompressor(memlimit=2**30) if is_xz else zlib.decompressobj()
             expanded = inflater.decompress(data, most + 1)
-        except (zlib.error, RuntimeError, ValueError):
+        except (zlib.error, lzma.LZMAError, RuntimeError, ValueError):
             raise EntryError("a compressed array cannot be decoded") from None
         if not inflater.eof:
             raise EntryError("a compressed array is cut short or longer than it says")

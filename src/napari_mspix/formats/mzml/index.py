@@ -10,11 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.formats.mzml import spots
+from napari_mspix.formats.mzml.descriptions import function_words, read_filter
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.formats.mzml.header import (
     CENTROID,
     POLARITIES,
     XmlHeader,
+    header_conflicts,
+    read_analysers,
     read_groups,
     read_header,
     section,
@@ -38,17 +41,20 @@ ABSENT, UNREADABLE = -(2**62), -(2**61)
 NO_ARRAY = -1
 #: The metadata key that tells of a third array, of ion mobility.
 MOBILITY = "ion_mobility"
+#: The fields that are the numbers of a `Setup`.
+SETTINGS = ("low", "high", "energy", "faims")
 
 #: Each field of a record, with its type and default. An array's `encoding` counts in
-#: `Index.encodings`; its `length` is in values, and its `size` in stored bytes.
+#: `SpectrumIndex.encodings`; its `length` is in values, and its `size` in stored bytes.
 _FIELDS = {
     "placed": ("i1", spots.NOWHERE),
     **dict.fromkeys(("x", "y", "z", "time", "precursor"), ("f8", np.nan)),
-    **dict.fromkeys(("low", "high", "energy", "faims", "drift"), ("f4", np.nan)),
+    **dict.fromkeys((*SETTINGS, "drift"), ("f4", np.nan)),
     "ms_level": ("i1", 1),
     "polarity": ("i1", 0),
     "centroid": ("i1", -1),
     "mode": ("i1", 0),
+    "kind": ("i4", 0),
     **{f"{name}_encoding": ("i4", NO_ARRAY) for name in ARRAYS},
     **{
         f"{name}_{part}": ("i8", ABSENT) for name in ARRAYS for part in ("offset", "length", "size")
@@ -75,12 +81,16 @@ _SPECTRUM = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class SpectrumIndex:
-    """Everything in a document's XML but the arrays' values. `warnings` are yet to be given."""
+    """Everything in a document's XML but the arrays' values.
+
+    `warnings` are yet to be given, and a record's ``kind`` counts in `kinds`: see `Setup.kind`.
+    """
 
     header: XmlHeader
     records: Array
     encodings: list[Encoding]
     warnings: list[str]
+    kinds: list[tuple[str, ...]]
 
 
 def read_index(text: Text, path: Path, progress: Progress | None = None) -> SpectrumIndex:
@@ -101,6 +111,9 @@ class _Indexer:
         self._groups = read_groups(self._root)
         self._patterns: list[Pattern] = []
         self._encodings: dict[Encoding, int] = {}
+        self._kinds: dict[tuple[str, ...], int] = {}
+        self._analysers = read_analysers(self._root, self._groups)
+        self._conflicts: dict[str, None] = {}
         self._has_mobility = False
         defaults = {name: default for name, (_, default) in _FIELDS.items()}
         content = {term.accession for term in section(self._root, "fileContent", self._groups)}
@@ -119,7 +132,10 @@ class _Indexer:
         if self._has_mobility:
             header.metadata[MOBILITY] = "Intensities are summed over ion mobility."
         warnings = [] if self._decode.suits(self._text) else [_MISDECLARED]
-        return SpectrumIndex(header, np.concatenate(parts), list(self._encodings), warnings)
+        warnings += header_conflicts(self._root, self._groups)
+        warnings += [f"some spectra state {what}; check them." for what in self._conflicts]
+        records = np.concatenate(parts)
+        return SpectrumIndex(header, records, list(self._encodings), warnings, list(self._kinds))
 
     def _matches(self, progress: Progress | None) -> Iterator[tuple[Pattern, re.Match[bytes]]]:
         text, patterns, position, count = self._text, self._patterns, self._start, 0
@@ -157,6 +173,7 @@ class _Indexer:
         check_limit(self._path, "elements in one spectrum", xml.count(b"<"), _MAX_SPECTRUM_TAGS)
         pattern = Learner(xml, self._groups, self._decode, self._path).learn(where)
         self._has_mobility |= pattern.has_mobility
+        self._conflicts |= dict.fromkeys(pattern.conflicts)
         return pattern
 
     def _records(self, batch: list[tuple[Pattern, re.Match[bytes]]]) -> Array:
@@ -177,8 +194,10 @@ class _Indexer:
             else:
                 records[name] = value
         names = [columns.pop(name) for name in _NAMES if name in columns]
+        filters, ids = (columns.pop(name, None) for name in ("filter", "function"))
         for name, texts in columns.items():
             records[name] = _as_field(name, _numbers(texts))
+        self._describe(records, pattern, filters, ids)
         records["time"] *= pattern.seconds
         if "x" in columns or "y" in columns:
             records["placed"] = spots.IN_TERMS
@@ -191,6 +210,26 @@ class _Indexer:
             starts, stops = np.array([match.span(group) for match in matches]).T
             records[f"{name}_offset"], records[f"{name}_size"] = starts, stops - starts
         return records
+
+    def _describe(
+        self, records: Array, pattern: Pattern, filters: list[bytes] | None, ids: list[bytes] | None
+    ) -> None:
+        """Fill in each record's kind, and the range that its filter string says was asked for."""
+
+        def number(filtered: tuple[str, ...], function: tuple[str, ...]) -> int:
+            has_analyser = bool(filtered) and filtered[0].endswith("MS")
+            analyser = () if has_analyser else self._analysers.get(pattern.configuration, ())
+            words = tuple(dict.fromkeys((*analyser, *filtered, *pattern.kind, *function)))
+            return self._kinds.setdefault(words, len(self._kinds))
+
+        if filters is None and ids is None:
+            records["kind"] = number((), ())
+            return
+        blank = [b""] * len(records)
+        words, lows, highs = zip(*map(read_filter, filters or blank), strict=True)
+        records["kind"] = list(map(number, words, map(function_words, ids or blank)))
+        for name, values in (("low", lows), ("high", highs)):
+            records[name] = np.where(np.isnan(values), records[name], np.minimum(values, 1e15))
 
 
 def _header_end(text: Text, path: Path) -> int:

@@ -1,4 +1,4 @@
-"""Decoding the three MS-Numpress schemes."""
+"""The three MS-Numpress schemes."""
 
 import math
 import struct
@@ -30,6 +30,39 @@ def decode(scheme: str, data: bytes) -> Array:
             steps = np.cumsum(np.concatenate([np.diff(start), changes]))
             return np.asarray(np.cumsum(np.concatenate([start[:1], steps])) / scale)
     raise EntryError(_BROKEN)
+
+
+def encode(scheme: str, values: Array) -> bytes:
+    """Return the bytes of some values, as finely as the scheme allows, or raise ValueError."""
+    x = values.astype(np.float64)
+    if x.min() < 0 or (scheme == "pic" and x.max() >= 2**31 - 1):
+        raise ValueError(f"Numpress {scheme} cannot hold values from {x.min():g} to {x.max():g}")
+    if scheme == "pic":
+        return np.asarray(_half_bytes(np.floor(x + 0.5).astype(np.int64))).tobytes()
+    if scheme == "slof":
+        scale = math.floor(0xFFFF / max(math.log1p(x.max()), 1))
+        return struct.pack(">d", scale) + np.rint(np.log1p(x) * scale).astype("<u2").tobytes()
+    largest = max(x[:2].max(), np.ceil(np.abs(np.diff(x, 2)) + 1).max(initial=1))
+    if not (scale := math.floor(0x7FFFFFFF / largest)):
+        raise ValueError(f"Numpress linear cannot hold values up to {x.max():g}")
+    whole = np.rint(x * scale).astype(np.int64)
+    start = struct.pack(">d", scale) + whole[:2].astype("<u4").tobytes()
+    return start + np.asarray(_half_bytes(np.diff(whole, 2))).tobytes()
+
+
+@kernel
+def _half_bytes(numbers: Array) -> Array:
+    """Pack 32-bit integers as `_integers` unpacks them."""
+    out, position = np.zeros(5 * len(numbers), np.uint8), 0
+    for number in numbers:
+        fill, digits = (0, 0) if number >= 0 else (-1, 1)
+        while digits < 8 and number >> 4 * digits != fill:
+            digits += 1
+        half = 8 - digits + (8 if fill and digits < 8 else 0)
+        for digit in range(digits + 1):
+            out[position >> 1] |= half << (0 if position & 1 else 4)
+            half, position = number >> 4 * digit & 15, position + 1
+    return out[: (position + 1) >> 1]
 
 
 @kernel

@@ -47,6 +47,7 @@ _SPECTRUM_FIELDS = {
     "MS:1001581": "faims",
     "MS:1002476": "drift",
     "MS:1002815": "drift",
+    "MS:1000512": "filter",
     "MS:1000552": "spot",
     "maldi spot identifier": "spot",
 }
@@ -65,6 +66,16 @@ _ARRAY_FIELDS = {
 _ARRAY_KINDS = {"MS:1000514": "mz", "MS:1000515": "intensity"}
 _MOBILITY = ("MS:1003006", "MS:1002816")
 _MODES = {"MS:1000582": 1, "MS:1000583": 2, "MS:1000326": 3, "MS:1000341": 4}
+#: Terms that tell one kind of scan from another.
+_KINDS = {
+    "MS:1000928": "lock mass",
+    "MS:1000497": "zoom",
+    "MS:1000133": "CID",
+    "MS:1000422": "HCD",
+    "MS:1000598": "ETD",
+    "MS:1000250": "ECD",
+    "MS:1003246": "UVPD",
+}
 _SECONDS = {
     **dict.fromkeys(("UO:0000028", "millisecond"), 1e-3),
     **dict.fromkeys(("UO:0000010", "second"), 1.0),
@@ -87,6 +98,10 @@ class Pattern:
         For each of `ARRAYS` that it has, its encoding, and the group with its base64 if any.
     seconds
         The unit of its ``time``.
+    configuration, kind
+        The id of its instrument configuration, and words for the terms of `_KINDS` that it has.
+    conflicts
+        What it says twice, in different ways.
     """
 
     regex: re.Pattern[bytes] = field(init=False)
@@ -96,6 +111,9 @@ class Pattern:
     spans: dict[str, int] = field(default_factory=dict)
     seconds: float = 1.0
     has_mobility: bool = False
+    configuration: str = ""
+    kind: tuple[str, ...] = ()
+    conflicts: list[str] = field(default_factory=list)
 
 
 class Learner:
@@ -129,7 +147,8 @@ class Learner:
         pattern = self._pattern
         for products in spectrum.findall("productList"):  # its windows are not the precursor's
             spectrum.remove(products)
-        terms = _by_key(list(params(spectrum.iter(), self._groups)))
+        listed = list(params(spectrum.iter(), self._groups))
+        terms = _by_key(listed)
         for key, name in _SPECTRUM_FIELDS.items():
             if key in terms:
                 self._assign(name, terms[key].value)
@@ -139,8 +158,21 @@ class Learner:
         if time := terms.get("MS:1000016"):
             pattern.seconds = _SECONDS.get(time.unit_accession) or _SECONDS.get(time.unit_name, 1.0)
         for name, table in (("polarity", POLARITIES), ("centroid", CENTROID), ("mode", _MODES)):
-            for key in sorted(terms.keys() & table.keys()):
-                pattern.constants[name] = table[key]
+            # A spectrum's own terms come after those of its groups, and count.
+            stated = [term.accession for term in listed if term.accession in table]
+            if stated:
+                pattern.constants[name] = table[stated[-1]]
+            if len(set(stated)) > 1 and table is not _MODES:
+                names = (terms[key].name for key in dict.fromkeys(stated))
+                pattern.conflicts.append(f"both {' and '.join(names)}")
+        for key in ("IMS:1000050", "IMS:1000051", "IMS:1000052"):
+            if len({self._value(term.value) for term in listed if term.accession == key}) > 1:
+                pattern.conflicts.append(f"two values of {terms[key].name}")
+        if b"function=" in self._value(spectrum.get("id", "")):
+            self._assign("function", spectrum.get("id"))
+        references = (scan.get("instrumentConfigurationRef", "") for scan in spectrum.iter("scan"))
+        pattern.configuration = next(references, "")
+        pattern.kind = tuple(word for key, word in _KINDS.items() if key in terms)
 
     def _read_array(self, array: Element, default_length: str | None, where: str) -> None:
         pattern, listed = self._pattern, list(params(array, self._groups))
@@ -163,6 +195,8 @@ class Learner:
         self._assign(f"{name}_length", array.get("arrayLength", default_length))
         if dataset:
             self._assign(f"{name}_size", array.get("encodedLength"))
+        if "MS:1000576" in terms and "MS:1000574" in terms:
+            pattern.conflicts.append("both no compression and zlib compression")
         pattern.encodings[name] = read_encoding(listed, dataset, inline, self._path)
 
     def _assign(self, name: str, value: str | None) -> None:
@@ -181,6 +215,10 @@ class Learner:
             return value
         self._fixed.add(slot)
         return self._decode(self._values[slot])
+
+    def _value(self, text: str) -> bytes:
+        """Return what this very spectrum has where a marker stands."""
+        return text.encode() if (slot := self._slot(text)) is None else self._values[slot]
 
     def _slot(self, text: str | None) -> int | None:
         """Return the number of the value that a marker stands for."""

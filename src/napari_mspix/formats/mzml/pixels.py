@@ -36,54 +36,58 @@ class Plan:
     Attributes
     ----------
     n_points
-        The points of all spectra, with `padding`.
+        The points of all spectra.
     dtype
-        A type of these formats that holds every intensity exactly.
-    padding
-        The channels that no pixel has. These formats have no axis but their spectra's, so the
-        first spectrum holds them as zeros. Bins that only draw spectra are not kept.
+        The narrower float that holds every intensity exactly. Several readers take no integers.
+    unused
+        The m/z of the channels that no pixel has. These formats have no axis but their spectra's,
+        so writers keep them aside. Bins that only draw spectra are not kept.
+    blank
+        The spectrum of a pixel without entries: one point of no intensity, at an m/z that another
+        pixel has. M2aia and MassVision take the first m/z of every spectrum without looking.
     """
 
     n_spectra: int
     n_points: int
     dtype: DType
-    padding: Array
+    unused: Array
+    blank: tuple[Array, Array, Array]
 
 
-def plan_spectra(source: Source, progress: Progress, *, floats: bool = False) -> Plan:
-    """Read an image once. With `floats`, integers get a floating-point type too."""
+def plan_spectra(source: Source, progress: Progress) -> Plan:
+    """Read an image once."""
     info = source.info
     if info.axis.kind != "mz":
         warn(info.path, f"its axis is {info.axis.label}, but was written as m/z.")
     census = take_census(source, progress, _keeps_zeros(info))
     if not census.n_sampled:
         raise MassImageError(f"{info.path}: there is no sampled pixel to write.")
-    values = census.intensities
-    fits = not (floats or values.floats) and -(2**31) <= values.smallest <= values.largest < 2**31
-    dtype = np.dtype(np.int32) if fits else values.float_dtype(info.path)
-    padding = np.flatnonzero(~census.used & (not (info.own_mz and census.n_entries)))
-    return Plan(census.n_sampled, census.n_entries + len(padding), dtype.newbyteorder("<"), padding)
+    dtype = census.intensities.float_dtype(info.path).newbyteorder("<")
+    channel, mz = 0, float(info.axis.values[0])
+    if census.n_empty and census.n_entries:
+        blocks = (block for block, _ in tidy_blocks(source, None, _keeps_zeros(info)))
+        first = next(block for block in blocks if block.n_entries)
+        channel, mz = int(first.channels[0]), float(point_mz(first, info)[0])
+    unused = info.axis.values[:0] if info.own_mz else info.axis.values[~census.used]
+    blank = np.array([channel]), np.array([mz], MZ_DTYPE), np.zeros(1, dtype)
+    n_points = census.n_entries + census.n_empty
+    return Plan(census.n_sampled, n_points, dtype, unused.astype(MZ_DTYPE), blank)
 
 
 def pixels(source: Source, plan: Plan, progress: Progress) -> Iterator[Pixel]:
     """Yield the sampled pixels in reading order."""
-    info, padding = source.info, plan.padding
+    info = source.info
     for block, sampled in tidy_blocks(source, progress, _keeps_zeros(info)):
-        intensities, points = block.intensities.astype(plan.dtype), point_mz(block, info)
+        intensities = block.intensities.astype(plan.dtype)
+        points = point_mz(block, info).astype(MZ_DTYPE, copy=False)
         totals = per_pixel(block, np.add, intensities.astype(np.float64))[sampled]
         stops = np.cumsum(block.counts, dtype=np.int64)[sampled.ravel()]
         starts = stops - block.counts[sampled].astype(np.int64)
         rows, columns = np.nonzero(sampled)
         table = columns + block.region.left + 1, rows + block.region.top + 1, totals, starts, stops
         for x, y, total, start, stop in zip(*(x.data for x in table), strict=True):
-            channels, values = block.channels[start:stop], intensities[start:stop]
-            mz = points[start:stop]
-            if len(padding):
-                places = np.searchsorted(channels, padding)
-                channels = np.insert(channels.astype(np.int64), places, padding)
-                mz = np.insert(mz, places, info.axis.values[padding])
-                values, padding = np.insert(values, places, 0), padding[:0]
-            yield Pixel(x, y, total, channels, mz.astype(MZ_DTYPE, copy=False), values)
+            own = block.channels[start:stop], points[start:stop], intensities[start:stop]
+            yield Pixel(x, y, total, *(own if start < stop else plan.blank))
 
 
 def _keeps_zeros(info: ImageInfo) -> bool:

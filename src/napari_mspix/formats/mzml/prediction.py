@@ -11,9 +11,9 @@ from napari_mspix.model.arrays import Array
 
 
 def truncated(values: Array, bits: int) -> Array:
-    """Return floats with the lowest `bits` of their mantissa cleared."""
-    if not bits:
-        return values
+    """Return floats with the lowest `bits` of their mantissa cleared; at -1, whole numbers."""
+    if bits <= 0:
+        return np.rint(values) if bits else values
     cleared = (values.view(f"u{values.itemsize}") >> bits << bits).view(values.dtype)
     return np.where(np.isnan(values), values, cleared)
 

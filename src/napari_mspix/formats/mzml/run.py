@@ -12,22 +12,20 @@ import numpy as np
 from napari_mspix.formats.mzml import spots, stores
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.formats.mzml.header import XmlHeader
-from napari_mspix.formats.mzml.index import NO_ARRAY, read_index
+from napari_mspix.formats.mzml.index import NO_ARRAY, SETTINGS, read_index
 from napari_mspix.formats.mzml.markup import file_text
 from napari_mspix.formats.mzml.patterns import ARRAYS, MODES
-from napari_mspix.formats.shared.scans import Channel, Run, Scan
+from napari_mspix.formats.shared.scans import Channel, Run, Scan, Setup
 from napari_mspix.formats.shared.spectra import fit_grid
-from napari_mspix.formats.shared.turns import name_turns
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError, naming, warn
 from napari_mspix.model.progress import Progress, stage
 
 _HEADER_FIELDS = ["time", "polarity", "ms_level", "precursor", "centroid", "mode", "y", "x"]
+_HEADER_FIELDS += ["kind", *SETTINGS]
 _ARRAY_FIELDS = [
     f"{name}_{part}" for name in ARRAYS for part in ("encoding", "offset", "length", "size")
 ]
-#: What a method may switch between, and how to word it.
-_SETTINGS = {("low", "high"): "m/z {:g}–{:g}", ("energy",): "{:g} eV", ("faims",): "FAIMS {:g} V"}
 _BATCH = 4096
 
 
@@ -40,27 +38,27 @@ class MzmlRun(Run):
         super().__init__(path, "mzmlb" if self._is_hdf5 else "mzml")
         self._records: Array = np.empty(0)
         self._encodings: list[Encoding] = []
+        self._kinds: list[tuple[str, ...]] = []
 
     def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
         self._index(progress)
         is_mrm = self._records["mode"] == MODES.index("MRM")
         products = self.spectra(np.flatnonzero(is_mrm))
         rows = _rows(self._records, np.arange(len(self._records)), _HEADER_FIELDS)
-        turns = _turns(self._records)
         with contextlib.closing(products):
-            for number, (time, polarity, level, precursor, centroid, mode, y, x) in enumerate(rows):
-                named, words = MODES[mode] == "MRM", MODES[mode]
-                if turns and not named:
-                    words = ", ".join(filter(None, [words, *(t.get(number) for t in turns)]))
+            for time, polarity, level, precursor, centroid, mode, y, x, kind, *settings in rows:
+                mz = next(products)[0].tolist() if MODES[mode] == "MRM" else None
+                is_selected = (level > 1 or mz is not None) and not math.isnan(precursor)
                 yield Scan(
                     time_s=None if math.isnan(time) else time,
                     polarity=polarity,
                     ms_level=level,
-                    precursor=precursor if level > 1 and not math.isnan(precursor) else None,
+                    precursor=precursor if is_selected else None,
                     centroid=None if centroid < 0 else bool(centroid),
-                    mode=words,
-                    channels=_transitions(precursor, next(products)[0]) if named else None,
+                    mode=MODES[mode],
+                    channels=None if mz is None else tuple(map(Channel, mz)),
                     position=None if math.isnan(y) else (int(y), int(x)),
+                    setup=Setup(self._kinds[kind], *settings),
                 )
 
     def spectra(self, numbers: Array) -> Generator[tuple[Array, Array], None, None]:
@@ -97,8 +95,10 @@ class MzmlRun(Run):
         if others.any():
             warn(self.path, f"{int(others.sum()):,} spectra without m/z were left out.")
             records = records[~others]
-        self._records, self._encodings = records, index.encodings
+        self._records, self._encodings, self._kinds = records, index.encodings, index.kinds
         self.pixel_size_um, self.metadata = index.header.pixel_size_um, index.header.metadata
+        if self._is_hdf5 and index.header.unused:
+            self.unused_mz = stores.mzmlb_axis(self.path, index.header.unused)
         self._place(index.header)
         if self.grid is None and _has_drift_bins(records):
             raise MassImageError(
@@ -130,7 +130,8 @@ class MzmlRun(Run):
             grid = fit_grid(self.path, y[chosen], x[chosen], header.grid, header.exact_grid)
             y -= grid.origin[0]
             x -= grid.origin[1]
-            self.grid, self.metadata = grid.shape, self.metadata | grid.metadata
+            self.grid, self.origin = grid.shape, grid.origin
+            self.metadata = self.metadata | grid.metadata
 
 
 def _rows(records: Array, numbers: Array, fields: list[str]) -> Iterator[tuple[Any, ...]]:
@@ -139,24 +140,8 @@ def _rows(records: Array, numbers: Array, fields: list[str]) -> Iterator[tuple[A
         yield from records[numbers[start : start + _BATCH]][fields].tolist()
 
 
-def _turns(records: Array) -> list[dict[int, str]]:
-    """Return `name_turns` for each of the settings that take turns."""
-    kinds = [records[name] for name in ("ms_level", "polarity", "mode", "centroid")]
-    kinds.append(np.where(records["ms_level"] > 1, records["precursor"], 0))
-    found = (
-        name_turns(kinds, [records[name] for name in names], wording)
-        for names, wording in _SETTINGS.items()
-    )
-    return list(filter(None, found))
-
-
 def _has_drift_bins(records: Array) -> bool:
     """Return whether spectra of one moment and one precursor differ in drift time."""
     time, drift, precursor = records["time"], records["drift"], np.nan_to_num(records["precursor"])
     alike = (np.diff(time) == 0) & (np.diff(precursor) == 0)
     return bool((alike & (np.abs(np.diff(drift)) > 0)).any())
-
-
-def _transitions(precursor: float, products: Array) -> tuple[Channel, ...]:
-    prefix = "" if math.isnan(precursor) else f"{precursor:.7g}→"
-    return tuple(Channel(float(f"{mz:.7g}"), f"{prefix}{mz:.7g}") for mz in products.tolist())

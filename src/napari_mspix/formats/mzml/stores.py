@@ -2,6 +2,7 @@
 
 import binascii
 import contextlib
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeAlias
@@ -57,6 +58,7 @@ def mzmlb_text(path: Path, progress: Progress) -> Iterator[Text]:
 
     with open_file(path) as file:
         xml = _Dataset(file, "mzML", path)
+        _check_version(file["mzML"], path)
         if xml.dtype.itemsize != 1:
             raise MassImageError(f"{path}: its dataset mzML should hold bytes.")
         check_limit(path, "bytes of XML", len(xml), _MAX_XML_RATIO * path.stat().st_size)
@@ -91,6 +93,27 @@ def mzmlb_arrays(path: Path) -> Iterator[Fetch]:
 
     with open_file(path) as file:
         yield fetch
+
+
+def mzmlb_axis(path: Path, name: str) -> Array:
+    """Return the m/z values in a dataset of their own."""
+    with open_file(path) as file:
+        dataset = _Dataset(file, name, path)
+        if dataset.dtype.kind != "f":
+            raise MassImageError(f"{path}: its dataset {name!r:.80} should hold m/z values.")
+        return dataset.read(0, len(dataset))
+
+
+def _check_version(xml: h5py.Dataset, path: Path) -> None:
+    """Refuse a version whose layout may differ. Some writers state none."""
+    with damage_in(path):
+        stated = np.asarray(xml.attrs.get("version", "")).ravel()[:1].tolist() or [""]
+    text = stated[0].decode(errors="replace") if isinstance(stated[0], bytes) else str(stated[0])
+    if text and not re.fullmatch(r"(mzMLb )?(0\.6|1\.\d+)(\.\d+)?", text.strip("\0 ")):
+        raise MassImageError(
+            f"{path}: its version is {text!r:.40}, and only mzMLb 0.6 and 1.0 are read; "
+            "convert it again with msconvert."
+        )
 
 
 class _Dataset:

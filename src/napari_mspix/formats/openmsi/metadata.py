@@ -16,9 +16,8 @@ from napari_mspix.formats.openmsi.values import (
     read_text,
     read_values,
     write_text,
-    write_values,
 )
-from napari_mspix.formats.shared.text import finite_number
+from napari_mspix.formats.shared.text import finite_number, to_json
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.source import ImageInfo
 
@@ -46,7 +45,7 @@ def describe(info: ImageInfo, stored: StoredImage, in_order: bool, transpose: bo
         for key, name in _SECTIONS:
             values = read_values(member(parent, name), path)
             values.pop("mz", None)
-            if values:
+            if values and values != {"name": metadata.get(key)}:
                 metadata[key] = _as_dict(metadata.get(key)) | values
     return replace(
         info,
@@ -61,8 +60,11 @@ def write_entry(entry: h5py.Group, info: ImageInfo) -> None:
     label = info.metadata.get("experiment_identifier")
     write_text(entry, "experiment_identifier", label if isinstance(label, str) else info.path.stem)
     for key, name in (("instrument", "instrument"), ("sample", "methods")):
-        if isinstance(text := _as_dict(info.metadata.get(key)).get("name"), str):
-            write_text(new_group(entry, name, name), "name", text)
+        group, given = new_group(entry, name, name), info.metadata.get(key)
+        if isinstance(text := _as_dict(given).get("name", given), str):
+            write_text(group, "name", text)
+    entry["instrument/mz"] = info.axis.values
+    entry["sample"] = entry["methods"]  # the specification's name, and BASTet's
 
 
 def write_ours(group: h5py.Group, info: ImageInfo) -> None:
@@ -76,7 +78,9 @@ def write_ours(group: h5py.Group, info: ImageInfo) -> None:
         "uncalibrated": axis.uncalibrated,
         "metadata": info.metadata,
     }
-    write_values(group, {_DESCRIPTION: description})
+    # BASTet parses JSON here only if it is a scalar, though it reads no other string that is one.
+    group.create_dataset(_DESCRIPTION, data=to_json(description), dtype=h5py.string_dtype())
+    group[_DESCRIPTION].attrs["isjson"] = True
     group[_DESCRIPTION].attrs["description"] = "The axis and the original metadata, as JSON"
     if info.pixel_size_um is not None:
         group[_PIXEL_SIZE] = np.array(info.pixel_size_um, dtype=np.float64)

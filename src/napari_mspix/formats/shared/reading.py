@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, cast
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
+from napari_mspix.model import long_paths
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress
@@ -112,7 +113,7 @@ def as_path(path: PathLike) -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in os.fsdecode(path):
         raise MassImageError(f"Expected the path of a file or folder, not {path!r}.")
     given = Path(os.fsdecode(path)).expanduser()
-    return given.resolve() if given.name in ("", "..") else given.absolute()
+    return long_paths.unlimited(given.resolve() if given.name in ("", "..") else given.absolute())
 
 
 def choose_image(path: Path, image: int, count: int) -> int:

@@ -1,9 +1,12 @@
 """What a format of runs provides: a header for each scan, and its arrays on request."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.progress import Progress
@@ -12,10 +15,28 @@ POLARITY_NAMES = {1: "positive", -1: "negative"}
 
 
 class Channel(NamedTuple):
-    """An isotope or a transition. Channels with the same m/z differ in name."""
+    """An isotope, which has a `name`, or a SIM ion, or a transition from the scan's precursor."""
 
     mz: float
-    name: str
+    name: str = ""
+
+
+class Setup(NamedTuple):
+    """How a scan was measured, as far as its file says. Scans that differ make separate images.
+
+    Attributes
+    ----------
+    kind
+        Words for its analyser, its type of scan, its activation and its Waters function.
+    low, high, energy, voltage
+        Its range of m/z, its collision energy, and its FAIMS or fragmentor voltage, or NaN.
+    """
+
+    kind: tuple[str, ...] = ()
+    low: float = math.nan
+    high: float = math.nan
+    energy: float = math.nan
+    voltage: float = math.nan
 
 
 class Scan(NamedTuple):
@@ -38,8 +59,7 @@ class Scan(NamedTuple):
         For a scan of named channels: one for each of its intensities, in their order. Such
         scans share an image whatever their `precursor`.
     position
-        The pixel's (row, column) on the run's `grid`, from 0. If the file does not count from 1,
-        the run's ``metadata["origin"]`` says from where.
+        The pixel's (row, column) on the run's `grid`, from 0.
     """
 
     time_s: float | None = None
@@ -50,6 +70,7 @@ class Scan(NamedTuple):
     mode: str = ""
     channels: tuple[Channel, ...] | None = None
     position: tuple[int, int] | None = None
+    setup: Setup = Setup()
 
 
 class Run(ABC):
@@ -62,12 +83,17 @@ class Run(ABC):
     grid, pixel_size_um, metadata
         The (rows, columns) and (y, x) that the file declares, and anything else that JSON can
         hold. They need be right only once `scans` has been read to its end.
+    origin
+        The file's own (y, x) for the first pixel of the `grid`.
+    unused_mz
+        Channels of the file's axis that no scan has.
     """
 
     def __init__(self, path: Path, format: str) -> None:
         self.path, self.format = path, format
         self.grid: tuple[int, int] | None = None
         self.pixel_size_um: tuple[float, float] | None = None
+        self.origin, self.unused_mz = (1, 1), np.empty(0)
         self.metadata: dict[str, Any] = {}
 
     def files(self) -> list[Path]:

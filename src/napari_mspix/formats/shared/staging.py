@@ -2,21 +2,21 @@
 
 The folder sits beside the target and holds ``new/``, ``old/`` and a lock. One that is not
 locked was left by a writer that died; the next write to that place clears it away, and first
-puts back any old files that it had moved aside.
+puts back any old files that it had moved aside. On a disk without locks, it waits a day for that.
 """
 
 import contextlib
+import errno
 import gc
 import os
 import shutil
-import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-import filelock
-
 from napari_mspix.engine.cache import describe_size
-from napari_mspix.model import open_sources
+from napari_mspix.engine.locks import FolderLock, is_abandoned
+from napari_mspix.model import long_paths, open_sources
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.source import ImageInfo
 
@@ -50,17 +50,21 @@ def staged(
         _check_not_sources(targets, protect)
         clear_leftovers(target.parent)
         _check_replaceable(targets, overwrite)
-        folder = Path(tempfile.mkdtemp(_SUFFIX, _PREFIX, target.parent))
+        # tempfile would make it private, and on Windows a file keeps that when it is moved out.
+        folder = target.parent / f"{_PREFIX}{uuid.uuid4().hex[:8]}{_SUFFIX}"
+        folder.mkdir()
+        lock = FolderLock(folder / "lock")
         try:
-            with filelock.FileLock(folder / "lock"):
-                (folder / "new").mkdir()
-                yield folder / "new" / target.name
-                _flush(folder / "new")
-                # A target may have appeared, or been opened, meanwhile.
-                _check_not_sources(targets, protect)
-                _check_replaceable(targets, overwrite)
-                _commit(folder, targets)
+            lock.acquire(timeout=-1)
+            (folder / "new").mkdir()
+            yield folder / "new" / target.name
+            _flush(folder / "new")
+            # A target may have appeared, or been opened, meanwhile.
+            _check_not_sources(targets, protect)
+            _check_replaceable(targets, overwrite)
+            _commit(folder, targets)
         finally:
+            lock.release()
             _clear(folder)
 
 
@@ -82,10 +86,9 @@ def clear_leftovers(parent: Path) -> None:
     """Undo and delete what killed writers left in a folder."""
     for folder in parent.glob(f"{_PREFIX}*{_SUFFIX}"):
         # A writer makes new/ only once it has the lock; before that its folder is empty.
-        if (folder / "new").is_dir() and not folder.is_symlink():
-            with contextlib.suppress(OSError):  # filelock's Timeout is one too
-                with filelock.FileLock(folder / "lock", timeout=0):
-                    pass
+        with contextlib.suppress(OSError):
+            is_begun = (folder / "new").is_dir() and not folder.is_symlink()
+            if is_begun and is_abandoned(folder / "lock", [folder]):
                 _clear(folder)
 
 
@@ -112,7 +115,8 @@ def _objection(path: Path, info: ImageInfo) -> str | None:
     if info.fingerprint is None:
         return None
     # Unlike `Path.resolve`, this does not raise for a loop of links.
-    target, home, folder = (Path(os.path.realpath(p)) for p in (path, info.path, path.parent))
+    real = (os.path.realpath(p) for p in (path, info.path, path.parent))
+    target, home, folder = (long_paths.unlimited(Path(long_paths.ordinary(p))) for p in real)
     sources, exists = [home, *(file for file, *_ in info.fingerprint.files)], target.exists()
     if any(s.is_relative_to(target) or (exists and _same_file(s, target)) for s in sources):
         return f"the open image {info.path.name} is read from there; choose another name"
@@ -145,7 +149,11 @@ def _flush(folder: Path) -> None:
     for path in folder.rglob("*"):
         if path.is_file():
             with path.open("r+b") as file:
-                os.fsync(file.fileno())
+                try:
+                    os.fsync(file.fileno())
+                except OSError as error:
+                    if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # some shares cannot
+                        raise
 
 
 def _commit(folder: Path, targets: list[Path]) -> None:

@@ -33,11 +33,13 @@ def marked_encoding(head: bytes) -> str | None:
     return None
 
 
-def decode(data: bytes, path: Path | str) -> str:
-    """Decode UTF-8, UTF-16 or UTF-32; anything else is read as Windows-1252, with a warning."""
-    encoding = marked_encoding(data)
+def decode(data: bytes, path: Path | str, encoding: str | None = None) -> str:
+    """Decode UTF-8, UTF-16, UTF-32 or `encoding`; else read Windows-1252, with a warning."""
+    encoding = marked_encoding(data) or encoding
     try:
         return data.decode(encoding or "utf-8")
+    except LookupError:
+        raise MassImageError(f"{path}: there is no text encoding {encoding!r}.") from None
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise MassImageError(f"{path}: its {encoding} text is cut or damaged.") from error

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from napari_mspix.engine.lazy import lazy_array
-from napari_mspix.formats.openmsi.analyses.results import Clusters, Components
+from napari_mspix.formats.openmsi.analyses.results import GENERIC, METHOD, Clusters, Components
 from napari_mspix.formats.openmsi.tree import StoredImage, numbered, open_images
 from napari_mspix.formats.openmsi.values import member, read_text, read_values
 from napari_mspix.formats.shared.dense.cubes import open_array
@@ -64,6 +64,7 @@ def _read(
     group: h5py.Group, stored: StoredImage, images: list[StoredImage], path: Path, transpose: bool
 ) -> Components | Clusters:
     method = read_text(group, "analysis_type", path).rpartition(".")[2].removeprefix("omsi_")
+    method = str(group.attrs.get(METHOD, method)) if method == GENERIC else method
     name = read_text(group, "analysis_identifier", path)
     is_components = "ho" in group
     method = method or ("nmf" if is_components else "kmeans")

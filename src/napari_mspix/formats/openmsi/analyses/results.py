@@ -6,6 +6,9 @@ from typing import Any
 
 from napari_mspix.model.arrays import Array
 
+#: BASTet's type for an analysis that is not one of its own, and our attribute that says which.
+GENERIC, METHOD = "generic", "napari_mspix_method"
+
 
 @dataclass(frozen=True, eq=False)
 class Components:

@@ -15,7 +15,7 @@ import numpy as np
 
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.engine.regrouping import on_shared_axis
-from napari_mspix.formats.openmsi.analyses.results import Clusters, Components
+from napari_mspix.formats.openmsi.analyses.results import GENERIC, METHOD, Clusters, Components
 from napari_mspix.formats.openmsi.values import new_group, write_text, write_values
 from napari_mspix.formats.openmsi.writer import COMPRESSION_LEVEL, write_image
 from napari_mspix.formats.shared.hdf5.files import create_file
@@ -108,7 +108,8 @@ def _spectra(result: Components | Clusters) -> Any:
 def _describe(group: h5py.Group, result: Components | Clusters, image_name: str) -> None:
     """Write everything but the pixels."""
     write_text(group, "analysis_identifier", str(result.name))
-    write_text(group, "analysis_type", _TYPES.get(result.method, f"napari_mspix.{result.method}"))
+    write_text(group, "analysis_type", _TYPES.get(result.method, GENERIC))
+    group.attrs[METHOD] = result.method
     write_values(group.create_group("parameter"), result.parameters)
     ours = {
         "software": f"napari-mspix {version('napari-mspix')}",

@@ -5,9 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_mspix.formats.shared.tables import is_number
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis, ascending_order
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, warn
 
 
 def numbered_axis(values: Array, path: Path) -> tuple[Axis, Array | None]:
@@ -20,6 +21,10 @@ def numbered_axis(values: Array, path: Path) -> tuple[Axis, Array | None]:
     return Axis(mz if order is None else mz[order]), order
 
 
-def named_axis(names: Sequence[str]) -> Axis:
-    """Return the axis of channels that have only names."""
+def named_axis(names: Sequence[str], path: Path) -> Axis:
+    """Return the axis of channels that have only names, with a warning if some are m/z values."""
+    texts = [name for name in names if not is_number(name)]
+    if len(texts) < len(names):
+        cause = f"its label {texts[0]!r:.40} is not a number" if texts else "a label is not finite"
+        warn(path, f"{cause}, so all its labels are taken for names and not for m/z.")
     return Axis(np.arange(len(names)), "channel", tuple(names))

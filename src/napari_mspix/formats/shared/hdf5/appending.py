@@ -19,18 +19,26 @@ class Appender:
     """Fills a new dataset with values in C order. Call `finish` after the last.
 
     Chunks are whole rows, shuffled and gzipped at `level`. At level 0 the dataset is stored
-    plainly, so that readers can memory-map it.
+    plainly, so that readers can memory-map it, unless `chunk_values` asks for chunks of a size.
     """
 
     def __init__(
-        self, group: h5py.Group, name: str, shape: tuple[int, ...], dtype: DTypeLike, level: int
+        self,
+        group: h5py.Group,
+        name: str,
+        shape: tuple[int, ...],
+        dtype: DTypeLike,
+        level: int,
+        chunk_values: int = 0,
     ) -> None:
         self._row_shape, self._level = shape[1:], level if math.prod(shape) else 0
         row_size = math.prod(self._row_shape)
-        self._rows = max(min(CHUNK_VALUES // row_size, shape[0]), 1)
+        self._rows = max(min((chunk_values or CHUNK_VALUES) // row_size, shape[0]), 1)
         self._chunk_size = self._rows * row_size
-        layout = {"chunks": (self._rows, *self._row_shape), "shuffle": True, "compression": level}
-        self.dataset = group.create_dataset(name, shape, dtype, **(layout if self._level else {}))
+        layout: dict[str, object] = {"shuffle": True, "compression": level} if self._level else {}
+        if self._level or (chunk_values and math.prod(shape)):
+            layout["chunks"] = (self._rows, *self._row_shape)
+        self.dataset = group.create_dataset(name, shape, dtype, **layout)
         self._waiting: list[Array] = []
         self._n_waiting = self._next_row = 0
 

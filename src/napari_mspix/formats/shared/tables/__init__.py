@@ -19,7 +19,7 @@ from napari_mspix.formats.shared.tables.rows import Row, Table
 from napari_mspix.formats.shared.text import marked_encoding
 from napari_mspix.model.errors import MassImageError, naming, warn
 
-__all__ = ["Row", "Table", "is_number", "open_table", "pasted_table"]
+__all__ = ["Row", "Table", "is_number", "open_table", "pasted_table", "sheet_names"]
 
 _ZIP, _OLD_EXCEL = b"PK\3\4", b"\xd0\xcf\x11\xe0"
 
@@ -53,11 +53,9 @@ def open_table(
         if start.startswith(_OLD_EXCEL):
             raise MassImageError(f"{path}: this is an old or locked workbook; save it as xlsx.")
         if start.startswith(_ZIP):
-            from napari_mspix.formats.shared.tables.workbook import (
-                read_sheet,  # openpyxl is slow to load
-            )
+            from napari_mspix.formats.shared.tables import workbook  # openpyxl is slow to load
 
-            yield Table(path, read_sheet(file, path, sheet), decimal)
+            yield Table(path, workbook.read_sheet(file, path, sheet), decimal)
             return
         known = marked_encoding(start) or encoding
         try:
@@ -68,7 +66,18 @@ def open_table(
             lines = TextLines(text, path, lambda: file.tell() / max(path.stat().st_size, 1))
             yield DelimitedTable(lines, decimal)
     if lines.guessed_encoding and not quiet:
-        warn(path, "its text is not UTF-8 and was read as Windows-1252; check any accented names.")
+        cause = "its text is not UTF-8 and was read as Windows-1252"
+        warn(path, f"{cause}; check any accented names, or give its encoding.")
+
+
+def sheet_names(path: Path) -> tuple[str, ...]:
+    """Return a workbook's sheets, from the one in view; none for a file that is no workbook."""
+    with naming(path), path.open("rb") as file:
+        if file.read(len(_ZIP)) != _ZIP:
+            return ()
+        from napari_mspix.formats.shared.tables import workbook
+
+        return workbook.sheet_names(file, path)
 
 
 def pasted_table(text: str, name: str = "pasted text", *, decimal: str | None = None) -> Table:

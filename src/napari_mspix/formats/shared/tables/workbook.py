@@ -1,9 +1,11 @@
 """The rows of one sheet of an xlsx workbook."""
 
+import contextlib
 import itertools
 import re
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -20,17 +22,28 @@ _DOCTYPES = [b"<!DOCTYPE", "<!DOCTYPE".encode("utf-16-le")[:-1]]
 
 def read_sheet(file: BinaryIO, path: Path, sheet: str | None) -> list[Row]:
     """Return a named sheet or, of those with anything in them, the one in view or the first."""
+    with _sheets(file, path) as sheets:
+        if sheet is not None and sheet not in sheets:
+            raise MassImageError(f"{path}: it has no sheet {sheet!r}, only {', '.join(sheets)}.")
+        chosen = sheets.values() if sheet is None else [sheets[sheet]]
+        return next(filter(None, (_rows(one, path) for one in chosen)), [])
+
+
+def sheet_names(file: BinaryIO, path: Path) -> tuple[str, ...]:
+    with _sheets(file, path) as sheets:
+        return tuple(sheets)
+
+
+@contextlib.contextmanager
+def _sheets(file: BinaryIO, path: Path) -> Iterator[dict[str, Any]]:
+    """Yield a workbook's sheets by name, with the one in view first."""
     try:
         _check_archive(file, path)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
-            if sheet is not None and sheet not in book.sheetnames:
-                names = ", ".join(book.sheetnames)
-                raise MassImageError(f"{path}: it has no sheet {sheet!r}, only {names}.")
             in_order = sorted(book.worksheets, key=lambda other: other is not book.active)
-            sheets = in_order if sheet is None else [book[sheet]]
-            return next(filter(None, (_rows(one, path) for one in sheets)), [])
+            yield {sheet.title: sheet for sheet in in_order}
     except MassImageError:
         raise
     except Exception as error:  # zipfile, the XML parsers and openpyxl each have many

@@ -8,12 +8,15 @@ from magicgui import widgets
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix import analysis
+from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.plugin.host import cause_first
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports, ions, tasks
+from napari_mspix.plugin.state import exports, ions, lists, tasks
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.plugin.widgets.panels.list_columns import ColumnsDialog
 from napari_mspix.plugin.widgets.table_view import Column, TableView
 
 
@@ -29,12 +32,13 @@ class PeaksPanel(Pane):
         self.bound(self.filter, "peak_filter").native.setClearButtonEnabled(True)
         self.ppm = parts.number(20.0, 0, 1e5, 0.5, "For rows that give no tolerance of their own")
         self.bound(self.ppm, "match_ppm").native.setSuffix(" ppm")
-        lists = self.menu_button(
+        menu = self.menu_button(
             "Mass list",
             {
-                "Open CSV or xlsx…": self.open_list,
+                "Open…": self.open_list,
                 "Paste cells": self.paste,
-                "Clear": lambda e: e.edit(mass_list=()),
+                "Columns…": self.change_columns,
+                "Clear": lists.clear,
             },
         )
         save = self.menu_button(
@@ -52,10 +56,12 @@ class PeaksPanel(Pane):
         )
         self.table.remember_sorting(self.space.view, "peaks")
         self.table.chosen.connect(self.passing(lambda e, n: ions.select_at(e, e.peaks[n].window)))
-        self.summary = parts.note()
+        self.summary, self.columns = parts.note(), parts.note()
+        self.columns.setToolTip("What the list's columns were taken for; see Mass list > Columns")
         self.fill(
             parts.row("S/N", (self.snr, 1), "Pixels", (self.share, 1)),
-            parts.row(lists, "±", (self.ppm, 1)),
+            parts.row(menu, "±", (self.ppm, 1)),
+            self.columns,
             self.filter,
             (self.table, 1),
             parts.row((self.summary, 1), save),
@@ -65,10 +71,13 @@ class PeaksPanel(Pane):
         document, is_known = exploration.document, exploration.results.get(tasks.PEAKS) is not None
         found = exploration.peaks, exploration.matches, is_known
         chosen = document.settings.peak_filter, document.settings.match_ppm
-        return found, document.mass_list, chosen, exploration.image
+        return found, document.mass_list, document.list_layout, chosen, exploration.image
 
     def refresh(self, exploration: Exploration) -> None:
         listed, settings = exploration.document.mass_list, exploration.document.settings
+        layout = exploration.document.list_layout
+        self.columns.setText(f"Read: {layout}")
+        self.columns.setHidden(layout is None)
         self.table.set_title(0, exploration.image.axis.label)
         self.table.set_rows(exports.peak_rows(exploration))
         self.table.set_filter(_row_filter(settings.peak_filter, settings.match_ppm))
@@ -85,18 +94,31 @@ class PeaksPanel(Pane):
 
     def paste(self, exploration: Exploration) -> None:
         clipboard = QApplication.clipboard()
-        targets = analysis.parse_mass_list(clipboard.text() if clipboard else "")
-        exploration.edit(mass_list=tuple(targets))
+        self._load(exploration, ListOrigin(text=clipboard.text() if clipboard else ""))
 
     def open_list(self, exploration: Exploration) -> None:
-        kinds = "Mass lists (*.csv *.tsv *.txt *.xlsx)"
+        kinds = "Mass lists (*.csv *.tsv *.txt *.xlsx *.mir)"
         if path := parts.ask_open_path(self, exploration.image.path, kinds):
-            exploration.run(
-                "list",
-                f"Reading {path.name}",
-                lambda _: analysis.read_mass_list(path),
-                lambda targets: exploration.edit(mass_list=tuple(targets)),
-            )
+            self._load(exploration, ListOrigin(path))
+
+    def change_columns(self, exploration: Exploration) -> None:
+        origin, layout = exploration.document.list_origin, exploration.document.list_layout
+        if origin is None or layout is None:
+            raise MassImageError("Open or paste a mass list first.")
+        self._ask(exploration, origin, layout)
+
+    def _load(self, exploration: Exploration, origin: ListOrigin) -> None:
+        def on_refusal(layout: ListLayout, error: MassImageError) -> None:
+            self._ask(exploration, origin, layout, cause_first(str(error)))
+
+        lists.load(exploration, origin, on_refusal)
+
+    def _ask(
+        self, exploration: Exploration, origin: ListOrigin, layout: ListLayout, problem: str = ""
+    ) -> None:
+        dialog = ColumnsDialog(origin, layout, problem)
+        if dialog.ask() and not exploration.closed:
+            self._load(exploration, dialog.origin())
 
     def save_table(self, exploration: Exploration) -> None:
         self.save(exploration, " peaks.csv", "CSV (*.csv)", exports.peak_table(exploration))

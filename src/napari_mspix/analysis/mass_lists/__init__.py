@@ -1,0 +1,1 @@
+"""Lists of ions to look for, from a spreadsheet, a text file or pasted cells."""
