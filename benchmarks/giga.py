@@ -4,6 +4,7 @@ import gc
 from pathlib import Path
 
 import numpy as np
+import tifffile
 
 import napari_mspix as nm
 from benchmarks.datasets import GIGA, floor, windows
@@ -26,7 +27,24 @@ def run(bench: Run) -> None:
     bench.memory(
         "*giga* opened, viewed, indexed, summed and written", peak_memory(use, path)[0], 1.5
     )
+    peak, picture = peak_memory(save_picture, path)
+    bench.memory("*giga* ion image saved as OME-TIFF with its pyramid", peak, 1.5)
+    _check_picture(path, picture)
     cache.clear()
+
+
+def save_picture(path: Path) -> Path:
+    with nm.open(path) as image:
+        pixels = image.ion_image(windows(image, 0.01, 1)[0])
+        return nm.save_image(pixels, path.with_name("ion.ome.tif"), overwrite=True)
+
+
+def _check_picture(path: Path, picture: Path) -> None:
+    with nm.open(path) as image, tifffile.TiffFile(picture) as tiff:
+        levels = tiff.series[0].levels
+        expected = image.ion_image(windows(image, 0.01, 1)[0], len(levels) - 1).compute()
+        np.testing.assert_allclose(levels[-1].asarray(), expected, rtol=1e-5)
+    picture.unlink()
 
 
 def use(path: Path) -> None:

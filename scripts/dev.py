@@ -3,6 +3,7 @@
     python scripts/dev.py run [FILE ...]   open files, or the sample, in napari
     python scripts/dev.py test [ARG ...]   run the tests; arguments go to pytest
     python scripts/dev.py test-next        run the widget tests on the next napari, in .venv-next
+    python scripts/dev.py peers [ARG ...]  open our files in other programs, in .venv-peers
     python scripts/dev.py lint             ruff, mypy, import-linter and the manifest check
     python scripts/dev.py bench [ARG ...]  run the benchmarks
 
@@ -22,7 +23,9 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 NEXT_NAPARI = "napari[pyqt6]==0.10.0rc1"
 IS_NEXT = sys.argv[1:2] == ["test-next"]
-VENV = ROOT / (".venv-next" if IS_NEXT else ".venv")
+VENV = ROOT / {"test-next": ".venv-next", "peers": ".venv-peers"}.get(
+    "".join(sys.argv[1:2]), ".venv"
+)
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 #: What Qt and OpenGL need on Debian and Ubuntu.
 QT_PACKAGES = [
@@ -40,6 +43,8 @@ QT_PACKAGES = [
     "libxkbcommon-x11-0",
 ]
 XVFB_PACKAGES = ["xauth", "xvfb"]
+#: ProteoWizard, and what M2aia's own libraries need.
+PEER_PACKAGES = ["libpwiz-tools", "libfreetype6", "libgl1", "libgomp1", "liblz4-1", "libx11-6"]
 
 
 def main(command: str = "", *arguments: str) -> int:
@@ -62,6 +67,10 @@ def main(command: str = "", *arguments: str) -> int:
             "--dist=worksteal",
             *arguments,
         )
+    if command == "peers":
+        install_system(PEER_PACKAGES)
+        install("peers")
+        return call(BIN / "pytest", "peers", *arguments)
     if command == "lint":
         install("dev")
         checks = [

@@ -34,6 +34,16 @@ jobs:
         if: runner.os == 'Linux' && matrix.python == '3.11'
         run: python scripts/dev.py test-next
 
+  peers:
+    runs-on: ubuntu-latest
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: python scripts/dev.py peers
+
   install:
     runs-on: ubuntu-latest
     timeout-minutes: 30

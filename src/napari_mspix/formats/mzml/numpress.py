@@ -38,16 +38,16 @@ def encode(scheme: str, values: Array) -> bytes:
     if x.min() < 0 or (scheme == "pic" and x.max() >= 2**31 - 1):
         raise ValueError(f"Numpress {scheme} cannot hold values from {x.min():g} to {x.max():g}")
     if scheme == "pic":
-        return np.asarray(_half_bytes(np.floor(x + 0.5).astype(np.int64))).tobytes()
+        return bytes(_half_bytes(np.floor(x + 0.5).astype(np.int64)))
     if scheme == "slof":
         scale = math.floor(0xFFFF / max(math.log1p(x.max()), 1))
-        return struct.pack(">d", scale) + np.rint(np.log1p(x) * scale).astype("<u2").tobytes()
+        return struct.pack(">d", scale) + bytes(np.rint(np.log1p(x) * scale).astype("<u2"))
     largest = max(x[:2].max(), np.ceil(np.abs(np.diff(x, 2)) + 1).max(initial=1))
     if not (scale := math.floor(0x7FFFFFFF / largest)):
         raise ValueError(f"Numpress linear cannot hold values up to {x.max():g}")
     whole = np.rint(x * scale).astype(np.int64)
-    start = struct.pack(">d", scale) + whole[:2].astype("<u4").tobytes()
-    return start + np.asarray(_half_bytes(np.diff(whole, 2))).tobytes()
+    start = struct.pack(">d", scale) + bytes(whole[:2].astype("<u4"))
+    return start + bytes(_half_bytes(np.diff(whole, 2)))
 
 
 @kernel
