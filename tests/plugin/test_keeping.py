@@ -14,7 +14,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import launch
 from napari_mspix.plugin.host import show_dock
-from napari_mspix.plugin.state import exports
+from napari_mspix.plugin.state import exports, rois
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from tests.images import dense
 from tests.released import record
@@ -194,3 +194,21 @@ def test_two_saved_works_from_the_command_line_lie_side_by_side(app, scan, tmp_p
     monkeypatch.undo()
     left, right = (layer.extent.world for layer in app.viewer.layers)
     assert right[0, 1] > left[1, 1]
+
+
+def test_work_that_lay_beside_another_image_is_restored_in_view_with_its_rois(app, scan):
+    tic = app.open(scan)
+    tic.translate = (0, 500)
+    rois.add_shapes(app.current, [record.SHAPE])
+    app.viewer.layers.select_all()
+    app.space.keep_copies()
+    app.viewer.layers.clear()
+    app.settle()
+    app.open(scan)
+    app.explorer.notices.restore.click()
+    app.settle()
+    assert [layer.name for layer in app.viewer.layers] == ["scan TIC", "ROIs"]
+    assert tuple(app.scene.reference.translate) == (0, 0)
+    app.shapes.refresh()
+    assert_allclose(app.shapes.data[0], record.SHAPE.vertices)
+    assert app.document.rois[0].shapes == [record.SHAPE]

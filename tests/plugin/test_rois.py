@@ -3,9 +3,12 @@ import pytest
 from napari.components import ViewerModel
 from napari.layers import Labels, Shapes
 from numpy.testing import assert_array_equal
+from qtpy.QtCore import Qt
 
 import napari_mspix as nm
+from napari_mspix import analysis
 from napari_mspix.plugin import add_mass_image, layer_rois, shapes_spectra
+from napari_mspix.plugin.state import rois
 
 WHOLE = nm.Region(0, 40, 0, 60)
 
@@ -93,3 +96,52 @@ def test_the_table_and_spectra_follow_every_edit(app, scan, cube):
     labels.undo()
     app.settle()
     assert not table.rows
+
+
+def boxes(count):
+    corners = np.array([(0, 0), (0, 2), (2, 2), (2, 0)])
+    return [
+        analysis.Shape(f"ROI {n + 1}", "#ff8000", "rectangle", corners + n) for n in range(count)
+    ]
+
+
+def test_delete_in_the_table_removes_its_row_and_not_the_shape_on_the_canvas(app, scan):
+    app.open(scan)
+    rois.add_shapes(app.current, boxes(3))
+    app.viewer.layers.selection.active, app.shapes.selected_data = app.shapes, {2}
+    app.explorer.rois.table.selectRow(0)
+    app.qtbot.keyClick(app.explorer.rois.table, Qt.Key.Key_Delete)
+    assert [roi.name for roi in app.document.rois] == ["ROI 2", "ROI 3"]
+
+
+def test_a_name_that_is_being_typed_outlasts_a_spectrum_that_arrives(app, scan):
+    app.open(scan)
+    rois.add_shapes(app.current, boxes(1))
+    table = app.explorer.rois.table
+    table.edit(index := table.model().index(0, 1))
+    table.indexWidget(index).setText("tumour")
+    app.settle()
+    app.qtbot.keyClick(table.indexWidget(index), Qt.Key.Key_Return)
+    app.settle()
+    assert table.rows[0][1:3] == ("tumour", 9)
+
+
+def test_no_two_rois_get_one_colour_and_the_legend_hides_none_silently(app, scan):
+    colors = []
+    for _ in range(40):
+        colors.append(rois.next_color(colors))
+    assert len(set(colors)) == 40
+    app.open(scan)
+    rois.add_shapes(app.current, boxes(20))
+    app.settle()
+    legend = [item.toPlainText() for item in app.explorer.plot._legend if item.isVisible()]
+    assert (len(legend), legend[0]) == (16, "and 6 more")
+
+
+def test_a_shape_drawn_beside_the_image_is_pointed_out(app, scan):
+    app.open(scan)
+    app.click(app.explorer.rois.draw["rectangle"])
+    app.viewer.scene.camera.zoom /= 3
+    (canvas, start), (_, end) = app.on_canvas(5, 70), app.on_canvas(20, 90)
+    app.drag(canvas, start, end)
+    assert "lies outside scan.mspix" in app.space.notice[1]

@@ -51,10 +51,13 @@ class ComputedBinding(Binding):
 
     def show(self, document: Document) -> None:
         self.layer.metadata["mass_image"] = self.scene.exploration.image
+        self.place(document)
+        super().show(document)
+
+    def place(self, document: Document) -> None:
         if document.placement is not None and document.placement != self._placement:
             images.move_layer(self.layer, document.placement)
             self._placement = document.placement
-        super().show(document)
 
     def restyle(self, **changes: Any) -> None:
         if "name" in changes:

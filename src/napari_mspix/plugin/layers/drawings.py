@@ -67,6 +67,8 @@ class DrawingBinding(Binding):
                 used.append(colors[number])
                 roi = NamedRoi("" if is_drawing else names[number], colors[number], self.key)
                 keys[number], owner = f"{roi.key}/{new_key()}", roi.key
+                if is_drawing:
+                    self._warn_if_outside(part)
             else:
                 # Any one of an ROI's parts may be the one that was renamed or recoloured.
                 old = known[owner]
@@ -107,6 +109,16 @@ class DrawingBinding(Binding):
                 self._parts[key] = _fingerprint(points, part.kind, matrix), part
         self._rois = wanted
         self._dress([*keys, *(key for key, _ in added)])
+
+    def _warn_if_outside(self, part: Shape) -> None:
+        image, host = self.scene.exploration.image, self.scene.exploration.jobs.host
+        points = np.array(part.vertices)
+        if (points.max(axis=0) < -0.5).any() or (points.min(axis=0) > image.shape).any():
+            text = (
+                f"That shape lies outside {image.path.name}, whose ROI it is. To draw on another "
+                "image, choose that in the explorer first."
+            )
+            host.post(lambda: host.tell("warning", text))
 
     def _matrix(self) -> Any:
         return transform_between(self.layer, self.scene.reference)

@@ -89,8 +89,12 @@ class ImageScene:
         if self.is_showing:
             return
         document = self.exploration.document
+        keys = {record.key for record in document.layers}
         with self._showing():
             # Everything else is placed by the computed layers, so those come first and go last.
+            for key, binding in self.bindings.items():
+                if key not in keys and isinstance(binding, ComputedBinding):
+                    binding.place(document)
             for record in sorted(
                 document.layers, key=lambda r: not isinstance(r.content, Computed)
             ):
@@ -101,9 +105,9 @@ class ImageScene:
                     self._create(document, record)
                 if record.key in self.bindings:
                     self.bindings[record.key].show(document)
-            for key in set(self.bindings) - {record.key for record in document.layers}:
+            for key in set(self.bindings) - keys:
                 if self.computed != [self.bindings[key].layer]:  # the last waits for its successor
-                    self.viewer.layers.remove(self._release(key))
+                    self._remove(document, key)
             self._order(document)
 
     def adopt(self, layer: Layer, content: Content) -> str:
@@ -236,6 +240,13 @@ class ImageScene:
             self.exploration.jobs.cancel(pyramid)
         layer: Layer = binding.layer
         return layer
+
+    def _remove(self, document: Document, key: str) -> None:
+        """Take a layer away, and give its name to one that napari numbered for its sake."""
+        self.viewer.layers.remove(gone := self._release(key))
+        for record in document.layers:
+            if (binding := self.bindings.get(record.key)) and binding.name(record) == gone.name:
+                binding.layer.name = gone.name
 
     def _insert(self, document: Document, key: str, layer: Layer) -> None:
         """Put a layer over the one before it, and leave a drawing tool in the user's hand."""

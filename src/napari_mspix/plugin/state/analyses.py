@@ -1,6 +1,5 @@
 """Calibrating, correcting drift, fitting, comparing and ranking."""
 
-import colorsys
 import re
 from collections.abc import Collection
 from dataclasses import replace
@@ -219,19 +218,5 @@ def _with_fit(document: Document, fit: FitRecord, count: int) -> Document:
     record, used = LayerRecord(Fitted(fit.key), Look(opacity=0.9)), [r.color for r in document.rois]
     colors: dict[int, str] = {}
     for label in range(1, count + 1):
-        # Within the segmentation they must differ, and then from the other ROIs if they can.
-        own = list(colors.values())
-        colors[label] = (
-            min(rois.ROI_COLORS, key=lambda c: (own.count(c), used.count(c)))
-            if label <= len(rois.ROI_COLORS)
-            else _hue(label)
-        )
+        colors[label] = rois.next_color([*used, *colors.values()])
     return rois.with_labels(document.with_layer(record), record.key, colors, "Segment")
-
-
-def _hue(number: int) -> str:
-    """Return light colours that are far from the last few, by the golden angle."""
-    return (
-        "#"
-        + bytes(round(255 * c) for c in colorsys.hsv_to_rgb(number * 0.382 % 1, 0.45, 0.95)).hex()
-    )

@@ -1,5 +1,6 @@
 """Adding, naming and removing ROIs, whether they are shapes, segments or painted labels."""
 
+import colorsys
 import itertools
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -25,7 +26,11 @@ def distinct_name(name: str, taken: Collection[str]) -> str:
 
 
 def next_color(used: Sequence[str]) -> str:
-    return min(ROI_COLORS, key=used.count)
+    """Return a colour that is not in use. Those beyond the palette go by the golden angle."""
+    hues = (colorsys.hsv_to_rgb(n * 0.382 % 1, 0.45, 0.95) for n in itertools.count(8))
+    others = ("#" + bytes(round(255 * part) for part in rgb).hex() for rgb in hues)
+    fresh = itertools.chain(ROI_COLORS, itertools.islice(others, len(used) + 1))
+    return next((color for color in fresh if color not in used), ROI_COLORS[0])
 
 
 def with_rois(document: Document, layer: str, rois: Iterable[NamedRoi]) -> Document:

@@ -153,7 +153,11 @@ class Workspace:
 
     def new_document(self, sources: Sources) -> Document:
         level = ready_levels(sources.original.shape)[0]
-        return Document(sources.saved_source()).with_settings(level=level)
+        document, other = Document(sources.saved_source()).with_settings(level=level), self.current
+        if other is None or other.image.axis.kind != sources.original.axis.kind:
+            return document
+        settings = other.document.settings
+        return document.with_settings(half_width=settings.half_width, unit=settings.unit)
 
     def open(self, prepared: Prepared) -> Exploration:
         """Add an image, and make it the current one."""
@@ -266,7 +270,10 @@ class Workspace:
             _copies[exploration] = _Keeper(path, None, _written=prepared.document)
             for result in prepared.results:
                 exploration.results.offer(result.inputs, result.value)
-            exploration.change(replace(prepared.document, source=exploration.document.source))
+            now, place = exploration.document, prepared.document.placement
+            if place and now.placement:  # it lay beside images that may not be open now
+                place = replace(place, translate=now.placement.translate)
+            exploration.change(replace(prepared.document, source=now.source, placement=place))
             if not copy.wanted:
                 recovery.discard(copy.path)
 

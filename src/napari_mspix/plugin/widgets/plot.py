@@ -18,7 +18,7 @@ from napari_mspix.plugin.widgets import theme
 from napari_mspix.plugin.widgets.envelope import apex, envelope, tallest
 
 _MAX_LABELS = 12
-_MAX_LEGEND = 8
+_MAX_LEGEND = 16
 _LABEL_PIXELS = 52
 _HEADROOM = 0.3
 #: Peaks that point down, as in a mirror plot, are labelled if they reach this share of the top.
@@ -208,20 +208,27 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
                 label.setPos(left, float(scale(y[point])))
 
     def _show_legend(self) -> None:
-        shown = self.traces[:_MAX_LEGEND] if len(self.traces) > 1 else []
-        right = self.box.width()
-        for item, trace in itertools.zip_longest(self._legend, shown[::-1]):
-            item.setVisible(trace is not None)
-            if trace is not None:
-                item.setText(trace.name[:24], color=self._color(trace))
-                item.setPos(right, -4)
-                right -= item.textItem.boundingRect().width() + 4
+        entries = [(t.name[:24], self._color(t)) for t in self.traces if len(self.traces) > 1]
+        if len(entries) > _MAX_LEGEND:
+            more = f"and {len(entries) - _MAX_LEGEND + 1} more"
+            entries[_MAX_LEGEND - 1 :] = [(more, self.palette_.text)]
+        right, top = self.box.width(), -4.0
+        for item, entry in itertools.zip_longest(self._legend, entries[::-1]):
+            item.setVisible(entry is not None)
+            if entry is not None:
+                item.setText(entry[0], color=entry[1])
+                size = item.textItem.boundingRect()
+                if right < size.width():
+                    right, top = self.box.width(), top + size.height() - 8
+                item.setPos(right, top)
+                right -= size.width() + 4
 
     def _color(self, trace: Trace) -> Any:
         color = pg.mkColor(trace.color or self.palette_.text)
-        if self._paper_width and trace.color and color.lightness() > 110:
+        is_light = pg.mkColor(self.palette_.background).lightness() > 128
+        if is_light and trace.color and color.lightness() > 110:
             color = color.darker(125)  # colours for a dark theme are faint on white
-        elif trace.is_outdated:
+        if trace.is_outdated and not self._paper_width:
             color.setAlpha(90)
         elif trace.color is None and len(self.traces) > 1 and not self._paper_width:
             color.setAlpha(130)

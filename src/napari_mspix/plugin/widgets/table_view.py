@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from qtpy.QtCore import QAbstractTableModel, QModelIndex, Qt
+from qtpy.QtCore import QAbstractTableModel, QEvent, QModelIndex, Qt
 from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QColorDialog, QHeaderView, QTableView
 
@@ -30,6 +30,8 @@ class TableView(QTableView):
     chosen = Signal(int)
     #: Row, column and the new text, or the new colour as ``"#rrggbb"``.
     edited = Signal(int, int, str)
+    #: The Delete key, which napari would otherwise apply to whatever is selected on the canvas.
+    deleting = Signal()
 
     def __init__(self, *columns: Column, sortable: bool = False) -> None:
         super().__init__()
@@ -64,7 +66,11 @@ class TableView(QTableView):
         return [self._model.rows[position] for position in self._model.order]
 
     def set_rows(self, rows: Sequence[Sequence[Any]]) -> None:
-        if list(rows) != self._model.rows:
+        is_editing = self.state() == QAbstractItemView.State.EditingState
+        if is_editing and len(rows) == len(self._model.rows):  # a reset would close the editor
+            self._model.rows = list(rows)
+            self.scheduleDelayedItemsLayout()
+        elif list(rows) != self._model.rows:
             self._model.set_rows(list(rows))
 
     def set_filter(self, keep: Callable[[Sequence[Any]], bool]) -> None:
@@ -73,10 +79,11 @@ class TableView(QTableView):
         self._model.set_rows(self._model.rows)
 
     def show_columns(self, numbers: Sequence[int]) -> None:
-        """Show only these columns, in this order. One of them takes up the spare width."""
+        """Show only these columns, in this order. Text gives way where numbers need the room."""
         header = self.horizontalHeader()
         assert header is not None
-        wide = next((n for n in numbers if not self._model.columns[n].style), numbers[0])
+        wide = next((n for n in numbers if not self._model.columns[n].style), None)
+        header.setStretchLastSection(wide is None)
         for number in range(len(self._model.columns)):
             self.setColumnHidden(number, number not in numbers)
             modes = QHeaderView.ResizeMode
@@ -99,6 +106,15 @@ class TableView(QTableView):
 
     def selected(self) -> list[int]:
         return sorted({self._model.order[index.row()] for index in self.selectedIndexes()})
+
+    def event(self, event: Any) -> bool:
+        kinds, keys = QEvent.Type, (Qt.Key.Key_Delete, Qt.Key.Key_Backspace)
+        if event.type() not in (kinds.ShortcutOverride, kinds.KeyPress) or event.key() not in keys:
+            return super().event(event)
+        event.accept()
+        if event.type() == kinds.KeyPress and self.selected():
+            self.deleting.emit()
+        return True
 
     def _on_current(self, index: QModelIndex) -> None:
         if index.isValid():

@@ -23,6 +23,7 @@ class IonsPane(Pane):
             Column("Window", editable=True),
         )
         self.table.edited.connect(self.passing(self._edit))
+        self.table.deleting.connect(self.action(self._remove))
         self.table.chosen.connect(self.passing(self._choose))
         self.remove = self.button("Remove", "Remove the selected ions", self._remove)
         self._hint = note(wrap=False)

@@ -46,6 +46,7 @@ class RoisPane(Pane):
             Column("Area, mm²", ".4g"),
         )
         self.table.edited.connect(self.passing(self._edit))
+        self.table.deleting.connect(self.action(self.remove))
         self.fill(parts.row("Draw", *self.draw.values(), parts.STRETCH, self.more), (self.table, 1))
 
     def watched(self, exploration: Exploration) -> list[tuple[Any, ...]]:

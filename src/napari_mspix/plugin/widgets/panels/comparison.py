@@ -79,7 +79,7 @@ class ComparisonPanel(Pane):
             self._show(exploration, pair, *result)
             return
         self.table.set_rows([])
-        self.table.show_columns([0, 2, 3, 4, 5])
+        self.table.show_columns([0, 4, 5, 2, 3])
         self.points.clear()
         self.mirror.set_traces([])
         self.summary.setText("Press Compare." if pair else "Draw two ROIs, or find segments.")
@@ -100,7 +100,7 @@ class ComparisonPanel(Pane):
         rows = zip(result.mz.tolist(), names, figures.tolist(), strict=True)
         self.table.set_rows([(mz, name, *values) for mz, name, values in rows])
         # The dock is narrow, and the two means say least.
-        self.table.show_columns([0, _NAME, 4, 5] if any(names) else [0, 2, 3, 4, 5])
+        self.table.show_columns([0, _NAME, 4, 5] if any(names) else [0, 4, 5, 2, 3])
         for column, roi in zip((2, 3), pair, strict=True):
             self.table.set_title(column, roi.name if len(roi.name) < 10 else f"{roi.name[:8]}…")
         # A peak that one ROI lacks has an infinite change, and is drawn at the edge.
