@@ -39,7 +39,8 @@ def test_a_workbook_reads_like_text(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "list.xlsx")
     expected = [("Na", "22.9892 ± 0.005 Da"), ("K", "38.96")]
-    assert meaning(read_mass_list(tmp_path / "list.xlsx")) == expected
+    with pytest.warns(nm.MassImageWarning, match="taken for m/z"):
+        assert meaning(read_mass_list(tmp_path / "list.xlsx")) == expected
 
 
 @pytest.mark.parametrize(
@@ -156,6 +157,9 @@ def windows(targets):
         ("m/z;Interval Width (+/- Da);Color;Name\n260.1;0.4;#ff0000;", [("", 260.1, None, 0.4)]),
         ("m/z,Interval width (± ppm)\n260.1,4", [("", 260.1, 4, None)]),
         ("m/z,half width (mDa),RT window\n260.1,4,0.5", [("", 260.1, None, 0.004)]),
+        ("Name;m/z;Toleranz\na;260,1;0,01", [("a", 260.1, None, 0.01)]),
+        ("Isotope,m/z\nFe56,55.93", [("Fe56", 55.93, None, None)]),
+        (f"Title,formula,adduct,isotope\nPC,{PC},M+H,M+0", [("PC", PROTONATED, None, None)]),
         ("m/z,width\n260.1,± 0.4", [("", 260.1, None, 0.4)]),
         ("m/z,ppm,Da\n100,5,\n200,,0.1", [("", 100, 5, None), ("", 200, None, 0.1)]),
         ("m/z,mass error (ppm),ppm error\n260.1,3,3", [("", 260.1, None, None)]),
@@ -203,6 +207,13 @@ def test_lists_of_other_programs_give_the_ion_and_width_that_they_mean(text, exp
         ("m/z (pos),m/z (neg)\n760.585,758.571", "different m/z values"),
         ("m/z,search window\n760.585,0.1", "'search window' may give the ions' widths"),
         ("m/z,± ppm,± Da\n760.585,5,0.1", "different widths"),
+        (f"name,formula,adduct,Isotope\nPC,{PC},M+H,M+6", "'Isotope' may change the ion"),
+        (f"name,formula,adduct,isotopeLabel\nPC,{PC},M+H,C13-label-6", "may change the ion"),
+        (f"name,formula,adduct,Label\nPC,{PC},M+H,13C6", "'Label' may change the ion"),
+        (f"formula,adduct,Derivatization\n{PC},M+H,FMP-10", "may change the ion"),
+        ("name,MW,adduct\nglucose,180.16,[M+H]+", "may be neutral"),
+        ("name,m/z,Tolerance (%)\na,760.585,0.1", "may give the ions' widths"),
+        ("name,Mass (kDa)\nubiquitin,8.565", "in kDa"),
     ],
 )
 def test_nothing_is_guessed_beside_a_column_that_may_say_otherwise(text, cause):
@@ -217,6 +228,20 @@ def test_nothing_is_guessed_beside_a_column_that_may_say_otherwise(text, cause):
 def test_a_column_that_is_passed_over_is_named(text, warning):
     with pytest.warns(nm.MassImageWarning, match=warning):
         assert windows(parse_mass_list(text)) == [("", 23, None, None)]
+
+
+def test_what_may_be_a_neutral_molecule_is_pointed_out():
+    with pytest.warns(nm.MassImageWarning, match="masses were taken for m/z"):
+        parse_mass_list("Name,Monoisotopic mass\nglucose,180.0634")
+    with pytest.raises(nm.MassImageError, match="may be neutral"):
+        parse_mass_list("Name,Exact mass\nglucose,180.0634", adduct="[M+H]+")
+    with pytest.warns(nm.MassImageWarning, match=r"taken as \[M\]\+"):
+        parse_mass_list(f"NAME,EXACT_MASS,FORMULA\nPC,759.5778,{PC}")
+
+
+def test_mzmines_ranges_and_names_are_read():
+    text = "mz_range:min,mz_range:max,mz,compound_db_identity:compound_name\n760.5,760.7,760.58,PC"
+    assert [(t.name, t.span) for t in parse_mass_list(text)] == [("PC", nm.Window(760.5, 760.7))]
 
 
 def test_the_user_can_say_what_a_column_holds():

@@ -116,6 +116,12 @@ def test_other_checksums_are_checked_in_either_case(path, term, name, is_right):
         ("IMS:1000413", "IMS:1999999", "lacks required terms: scan pattern."),
         ('pixels x" value="9"', 'pixels x" value="8"', "6 spectra lie outside"),
         ('position x" value="2"', 'position x" value="1"', "6 spectra repeat"),
+        ('List count="54"', 'List count="60"', "has 60 spectra, but has 54"),
+        (
+            '<scanSettings id="scanSettings">',
+            f"<scanSettings>{cv('IMS:1000046', 'x', -20)}",
+            "no length",
+        ),
         ("IMS:1000031", "IMS:1000030", "says that it is continuous"),
         ("</spectrumList>", "<spectrum>", "a.imzML"),
     ],

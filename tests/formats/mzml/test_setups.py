@@ -61,10 +61,25 @@ def test_an_imzml_keeps_its_analysers_apart_too(tmp_path):
     assert [tic(path, image=k) for k in (0, 1)] == [[[10, 20]], [[1, 2]]]
 
 
-def test_a_waters_lock_mass_is_no_pixel(tmp_path):
+def test_sim_windows_that_nearly_agree_are_apart(tmp_path):
+    windows = ["550.00-560.00", "552.00-562.00"]
+    cycle = [FULL, *(filtered(f"FTMS + p NSI SIM ms [{window}]") for window in windows)]
+    path = write_mzml(
+        tmp_path / "a.mzML", [(terms, [555], [n]) for n, terms in enumerate(cycle, 1)] * 4
+    )
+    assert [tic(path, image=k) for k in range(3)] == [[[n] * 4] for n in (1, 2, 3)]
+
+
+@pytest.mark.parametrize("low", [50, 100])
+def test_a_waters_lock_mass_is_no_pixel_even_if_its_range_is_wider(tmp_path, low):
     functions = [2, *[1] * 9, 2, *[1] * 9]
     scans = [
-        (scanning(50, 1200), [556.277], [100 * function], f'id="function={function} scan={n}"')
+        (
+            scanning(low if function == 1 else 50, 1200),
+            [556.277],
+            [100 * function],
+            f'id="function={function} scan={n}"',
+        )
         for n, function in enumerate(functions)
     ]
     path = write_mzml(tmp_path / "a.mzML", scans)

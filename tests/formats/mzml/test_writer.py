@@ -157,3 +157,9 @@ def test_there_are_no_scan_settings_and_no_integers_which_proteowizard_refuses(p
     image = nm.MassImage.from_array(*random_cube(dtype="u2"), pixel_size_um=(20, 10))
     with h5py.File(nm.write(image, path)) as file:
         assert not re.search(b"<scanSettings|bit integer", file["mzML"][()].tobytes())
+
+
+def test_prediction_that_changes_an_intensity_says_so(path):
+    image = nm.MassImage.from_array(np.array([[[1e8, 1.5, 3, 2.5e7]]], "f4"), [1, 2, 3, 4])
+    with pytest.warns(nm.MassImageWarning, match=r"changed values, by up to 100%"):
+        nm.write(image, path, intensity_prediction="delta")

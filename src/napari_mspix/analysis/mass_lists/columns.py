@@ -27,6 +27,8 @@ _COMMON_ADDUCTS = ("+H", "+Na", "+K", "+NH4", "+H-H2O", "-H", "+Cl", "+HCOO", "+
 _ION_ROLES = {"mz", "mass", "neutral", "formula", "low", "range"}
 _JUDGED_ROWS = 30
 _TOLD_RANK = -1
+#: Such as 13C6, U-13C, d7 and M+6.
+_HEAVY_LABEL = re.compile(r"(?:U-?)?(?:\[?(?:13C|15N|2H|18O)\]?\d*[ ,-]?)+|d\d{1,2}|[Mm] ?\+ ?\d+")
 #: Comments, and a spreadsheet's row of totals.
 _NOT_AN_ION = re.compile(r"#(?!\d|N/A)|(?:total|sum):?$", re.I)
 
@@ -117,7 +119,10 @@ def named_columns(table: Table, header: Row, told: Told) -> ListColumns:
 
     for number in free:
         cells, (role, rank, *_) = _cells(rows, number), columns.headings[number]
-        if role in ("", "name", "adduct") and 2 * sum(map(is_adduct, cells)) > len(cells):
+        is_spare = role == "" or (role == "name" and number not in columns.used("name"))
+        if is_spare and any(map(_HEAVY_LABEL.fullmatch, cells)):
+            columns = columns.with_role(number, "unclear ion")
+        elif role in ("", "name", "adduct") and 2 * sum(map(is_adduct, cells)) > len(cells):
             columns = columns.with_role(number, "adduct", min(rank, 1))
         elif role == "tolerance" and rank and len(columns.all("mz", "mass")) > 1:
             columns = columns.with_role(number, "")  # between two masses, "ppm" is their difference
@@ -130,7 +135,8 @@ def named_columns(table: Table, header: Row, told: Told) -> ListColumns:
                 columns = columns.with_role(number, "mz")
     if not columns.all("name"):
         # Whatever the first other column is called, it probably says what each row is.
-        spare = (n for n in free if n >= header.indent and not columns.headings[n].role)
+        unread = ("",) if columns.all("formula", "neutral") else ("", "unclear ion")
+        spare = (n for n in free if n >= header.indent and columns.headings[n].role in unread)
         if (first := next(spare, None)) is not None and not all(
             map(is_number, _cells(rows, first))
         ):

@@ -27,13 +27,15 @@ MEANINGS = {
 }
 #: The rank of a heading that only has a telling word in it.
 VAGUE = 3
+#: The rank of a mass that, in most programs' lists, is the molecule's.
+OFTEN_NEUTRAL = 1
 
 _QUALIFIERS = (
     "(?:exact|accurate|mono|monoisotopic|theo|theor|theoretical|calc|calculated|expected|"
     "obs|observed|meas|measured|experimental|target|precursor|peak|ion|center|centre|centroid)*"
 )
-_UNITS = "(?:in)?(?:ppm|mda|mmu|da|u|amu|th|mz)?"
-_OF = "(?:mz|mass)?"
+_UNITS = "(?:in)?(?:ppm|mda|kda|mmu|da|u|amu|th|mz)?"
+_OF = "(?:(?:mz|mass)(?:range)?)?"
 #: A role and its rank, for each pattern of a heading's letters and digits. The first match counts.
 _PATTERNS = (
     ("mz", 0, f"{_QUALIFIERS}mz(?:values?)?{_QUALIFIERS}{_UNITS}"),
@@ -41,6 +43,11 @@ _PATTERNS = (
     ("mz", 2, f"(?:input|query)(?:mass|mz){_UNITS}"),
     ("neutral", 0, f".*neutral.*mass.*|.*mass.*neutral.*|m{_QUALIFIERS}(?:da|u)?"),
     ("neutral", 1, f"(?:monoiso?topic|exact)(?:molecular(?:weight|mass)|mw){_UNITS}"),
+    (
+        "mass",
+        OFTEN_NEUTRAL,
+        f"(?:(?:exact|mono|monoiso?topic)+mass|mw|mol(?:ecular)?w(?:eigh)?t){_UNITS}",
+    ),
     ("mass", 0, f"{_QUALIFIERS}(?:mass(?:es|e)?|centroid|center|centre){_UNITS}"),
     ("low", 0, f"{_OF}(?:low|lower|lowest|min|minimum|from|start|begin){_OF}{_UNITS}"),
     ("high", 0, f"{_OF}(?:high|upper|highest|max|maximum|to|end|stop){_OF}{_UNITS}"),
@@ -54,7 +61,7 @@ _PATTERNS = (
     ("width", 0, f"(?:mz|mass|full|window|interval)?width{_UNITS}"),
     ("name", 0, "(?:compound|molecule|metabolite|lipid|analyte|peak|ion|common)?names?"),
     ("name", 1, "compound|molecule|metabolite|lipid|analyte|label|annotation|assignment"),
-    ("name", 2, "ion|species"),
+    ("name", 2, "ion|species|title|rowidentity.*|.*compoundname"),
 )
 #: Words of columns that measure something else, whatever other words they have.
 _OTHER = re.compile(
@@ -62,11 +69,10 @@ _OTHER = re.compile(
     "average|avg|nominal|defect|kendrick|resolution|conc|concentration"
 )
 _ERROR = re.compile(r"delta|d(ppm|mz|a?mass)|err(or)?|diff(erence)?|dev(iation)?|accuracy|shift|sd")
-_HALF = re.compile("plusminus|half|tol|tolerance")
+_HALF = re.compile("plusminus|half|tol|tol[eé]ran[zct].*")
 #: What else the heading of a half-width may say.
 _OF_HALF = re.compile(
-    "plusminus|half|tol|tolerance|interval|width|window|range|mz|mass|error|in|extraction|"
-    "ppm|m?da|mmu|u|amu|th"
+    f"{_HALF.pattern}|interval|width|window|range|mz|mass|error|in|extraction|ppm|m?da|mmu|u|amu|th"
 )
 #: Roles for headings that fit no pattern, by one of their words.
 _HINTS = (
@@ -75,7 +81,7 @@ _HINTS = (
     ("mz", "mz"),
     ("mass", "mass(es|e)?"),
     ("adduct", "adducts?|addukte?"),
-    ("unclear ion", "charge|loss|chemmod|modification"),
+    ("unclear ion", "charge|loss|chemmod|modification|isotop.*|deriv.*|labell?(?:ing|ed)"),
 )
 _ADDUCT = re.compile(
     r"[\[(] ?\d?M ?(?:[-+−–][^\])]*[\])] ?\d?[-+−–⁺⁻]*|[\])] ?\d?[-+−–⁺⁻]+)"
@@ -109,8 +115,8 @@ def read_heading(text: str) -> Heading:
     def has(pattern: str | re.Pattern[str]) -> bool:
         return any(re.fullmatch(pattern, word) for word in words)
 
-    found = re.search("^ppm|(?:ppm|mda|mmu|da|u|mz)$", joined)
-    unit = next((w for w in words if w in ("ppm", "mda", "mmu", "da")), found and found[0])
+    found = re.search("^ppm|(?:ppm|mda|kda|mmu|da|u|mz)$", joined)
+    unit = next((w for w in words if w in ("ppm", "mda", "kda", "mmu", "da")), found and found[0])
     if has(_OTHER) and not (has("mz") and has("average|avg")):
         return Heading()
     if has(_HALF):
@@ -144,7 +150,8 @@ def is_adduct(cell: str) -> bool:
 
 
 def _words(text: str) -> list[str]:
-    text = unicodedata.normalize("NFKC", text)
+    text = unicodedata.normalize("NFKC", text).replace("%", " percent ")
+    text = re.sub(r"(?i)\bkda\b", "kda", text)
     text = re.sub(r"(?i)m ?/ ?z|m.?over.?z|mass.?to.?charge", " mz ", text)
     text = re.sub("[Δδ∆]", " delta ", re.sub(r"±|\+ ?/? ?[-−–]", " plusminus ", text))
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text)

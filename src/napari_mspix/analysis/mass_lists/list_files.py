@@ -190,6 +190,8 @@ def _read(table: Table, adduct: str | None, told: Told) -> list[Target]:
                 raise table.error(row.line, f"{cause}; head one of them m/z")
             doubts.setdefault(rival, f"{cause}, and the first was taken.")
         guessed += reader.guessed_ppm
+        if reader.doubt:
+            doubts[-1] = f"{reader.doubt}."
         targets += found
         check_limit(table.name, "ions", len(targets), _MAX_TARGETS)
     if not targets:

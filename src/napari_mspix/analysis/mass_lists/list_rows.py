@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from napari_mspix.analysis.mass_lists.columns import MAX_MZ, SAME_MASS, ListColumns, cell_text
-from napari_mspix.analysis.mass_lists.headings import split_adduct
+from napari_mspix.analysis.mass_lists.headings import OFTEN_NEUTRAL, split_adduct
 from napari_mspix.chemistry.formulas import adduct_mz, neutral_mass
 from napari_mspix.chemistry.targets import Target, formula_target, parse_mz, with_tolerance
 from napari_mspix.formats.shared.tables import Row, Table, is_number
@@ -14,6 +14,8 @@ from napari_mspix.model.window import Window
 
 #: An average mass exceeds the monoisotopic by less than this share, beside any rounding.
 _AVERAGE_EXCESS = 1.5e-3
+#: What a column of losses, labels or isotopes says of an ion that has none.
+_UNCHANGED = ("", "0", "m", "m0", "m+0", "no", "false", "monoisotopic", "c12 parent")
 
 
 @dataclass
@@ -24,6 +26,8 @@ class ListRow:
     ----------
     guessed_ppm
         Set once a tolerance without a unit has been taken for ppm.
+    doubt
+        Why its ion may not be the one that was meant, if there is a reason.
     """
 
     table: Table
@@ -31,10 +35,13 @@ class ListRow:
     columns: ListColumns
     default: str | None
     guessed_ppm: bool = False
+    doubt: str = ""
 
     def targets(self) -> list[Target]:
         """Return the row's ion, or one for each adduct that has a column; none if it has none."""
         try:
+            if any(self.columns.headings[n].unit == "kda" for n in self.columns.all("mz", "mass")):
+                raise MassImageError("its masses are in kDa; give m/z values")
             name, found = self._text("name"), self._ions()
             if len(self.columns.used("mz")) > 1:
                 found = [(replace(t, name=name and f"{name} {a}"), a) for t, a in found]
@@ -96,11 +103,17 @@ class ListRow:
             self._check_unread()
             return Target(adduct_mz(self._number(neutral), adduct))
         if mass:
+            is_often_neutral = (
+                self.columns.headings[self.columns.used("mass")[0]].rank == OFTEN_NEUTRAL
+            )
+            adduct = adduct or (self.default or "" if is_often_neutral else "")
             if adduct or re.search("[2-9]", self._text("charge")):
                 raise MassImageError(
                     "a mass with an adduct or a charge may be neutral; "
                     'head it "m/z" or "neutral mass"'
                 )
+            if is_often_neutral:
+                self.doubt = 'its masses were taken for m/z; if neutral, head them "neutral mass"'
             return self._given(mass, "")
         span = self._span()
         return None if span is None else Target(span.center)
@@ -121,11 +134,13 @@ class ListRow:
         if is_bare and (is_fallback or self.columns.all("adduct")):
             raise MassImageError(f"{text} has neither an adduct nor an m/z, as other rows do")
         _check_charge(target, self._text("charge"))
+        if is_bare and self.columns.all("mass", "neutral"):  # as in a database of molecules
+            self.doubt = "its formulas were taken as [M]+; if they are neutral, give an adduct"
         return target
 
     def _check_unread(self) -> None:
         for number in self.columns.all("unclear ion"):
-            if cell_text(self.row, number) not in ("", "0"):
+            if cell_text(self.row, number).lower() not in _UNCHANGED:
                 raise MassImageError(
                     f"the column {self.columns.titles[number]!r} may change the ion; give its "
                     "m/z, or say that the column is to be left out"

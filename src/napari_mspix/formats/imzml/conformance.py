@@ -11,14 +11,15 @@ from napari_mspix.formats.imzml.binary import StoredArrays, map_file
 from napari_mspix.formats.imzml.catalogue import find_images
 from napari_mspix.formats.imzml.checks import checked, pixel_name
 from napari_mspix.formats.imzml.files import UUID_BYTES, binary_beside
-from napari_mspix.formats.mzml.header import XmlHeader
+from napari_mspix.formats.mzml.header import GEOMETRY, XmlHeader
 from napari_mspix.formats.mzml.index import ABSENT, SpectrumIndex, read_index
-from napari_mspix.formats.mzml.markup import PIECE_BYTES, file_text
+from napari_mspix.formats.mzml.markup import PIECE_BYTES, file_text, number_in
 from napari_mspix.formats.mzml.patterns import ARRAYS
 from napari_mspix.model.block import BLOCK_SIZE
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress, report, stage
 
+_COUNT = re.compile(rb"""spectrumList\s[^>]{0,500}?\bcount=["'](\d{1,18})""")
 _CHECKSUMS = {"IMS:1000090": "md5", "IMS:1000091": "sha1", "IMS:1000092": "sha256"}
 #: What imzML's mapping rules require of a header, and the accessions that supply each.
 _REQUIRED = {
@@ -42,6 +43,13 @@ def findings(path: Path, progress: Progress | None) -> list[str]:
             binary = binary_beside(path)
             with file_text(path) as text:
                 index = read_index(text, path, stage(progress, 0, 0.3))
+                stated = _COUNT.search(text)
+                count = int(stated[1]) if stated else len(index.records)
+                del stated  # it would keep the file mapped
+            if count != len(index.records):
+                found.append(
+                    f"It says that it has {count:,} spectra, but has {len(index.records):,}."
+                )
             found += _terms(index)
             found += _checksum(index.header, binary, stage(progress, 0.3, 0.7))
             index = checked(index, path, binary)
@@ -62,6 +70,9 @@ def _terms(index: SpectrumIndex) -> Iterator[str]:
     lacking += ["external encoded length"] * bool((sizes == ABSENT).any())
     if lacking:
         yield f"It lacks required terms: {', '.join(lacking)}."
+    for accession in ("IMS:1000046", "IMS:1000047"):
+        if accession in stated and not number_in(stated[accession]) > 0:
+            yield f"Its {GEOMETRY[accession]} is {stated[accession]!r:.30}, which is no length."
 
 
 def _checksum(header: XmlHeader, binary: Path, progress: Progress) -> Iterator[str]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_mspix.formats.mzml import document, numpress
 from napari_mspix.formats.mzml.document import term, user_param
-from napari_mspix.formats.mzml.prediction import predicted, truncated
+from napari_mspix.formats.mzml.prediction import predicted, restored, truncated
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import check_choice
@@ -65,6 +65,14 @@ class Packing:
                 raise MassImageError(f"{error}; leave out {self.name}_numpress.") from None
         values = truncated(values, self.truncation)
         return predicted(values, self.prediction) if self.prediction else values
+
+    def loss(self, values: Array, stored: Array) -> float:
+        """Return the largest share by which prediction changed any value."""
+        if not self.prediction:
+            return 0.0
+        wanted = truncated(values, self.truncation)
+        change = np.abs(restored(stored, self.prediction) - wanted)
+        return float((change[wanted != 0] / np.abs(wanted[wanted != 0])).max(initial=0))
 
     def terms(self, version: str, is_compressed: bool) -> str:
         """Return an array's terms, with places for its `fields`.

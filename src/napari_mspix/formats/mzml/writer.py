@@ -17,7 +17,7 @@ from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import DType
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_choice, check_range
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.source import Source
@@ -53,7 +53,7 @@ def write(
         in an intensity. At -1, values are rounded to whole numbers.
     prediction, intensity_prediction
         Store each m/z, or each intensity, as its difference from a guess. It suits profiles,
-        and can round the last digit.
+        and can round; it warns if an intensity changed.
     mz_numpress, intensity_numpress
         Store them in one of MS-Numpress's schemes, all of which round.
     chunk_size
@@ -74,6 +74,7 @@ def write(
 
     terms = (packing.terms(version, compression_level > 0) for packing in packings)
     template, offsets = document.spectrum_template(info, *terms), [0, 0]
+    loss = 0.0
     with create_file(path) as file, contextlib.ExitStack() as stack:
         out = _Output(file, stack, path, compression_level, chunk_size)
         xml, starts = out.column("mzML", "i1"), out.column("mzML_spectrumIndex", "<i8")
@@ -96,6 +97,7 @@ def write(
                 arrays[k].write(stored.tobytes())
                 fields += packing.fields(version, offsets[k], len(values[k]), len(stored))
                 offsets[k] += len(stored)
+            loss = max(loss, packings[1].loss(values[1], stored))
             starts.write(position.to_bytes(8, "little"))
             ids.write(b"scan=%d\0" % (number + 1))
             position += xml.write(template % tuple(fields))
@@ -109,6 +111,8 @@ def write(
         stated, text = f"mzMLb {version}".encode(), h5py.h5t.C_S1.copy()
         text.set_size(len(stated) + 1)
         file["mzML"].attrs.create("version", np.bytes_(stated), dtype=h5py.Datatype(text))
+    if loss:
+        warn(path.name, f"intensity_prediction changed values, by up to {100 * loss:.3g}%.")
 
 
 class _Direct:

@@ -9,7 +9,8 @@ from napari_mspix.model.arrays import Array
 
 #: A method has no more values of one setting than this. A measured value may have any number.
 _MOST_SETTINGS, _MOST_MEASURED = 64, 8
-#: Ranges whose ends agree to this many Da are one. Measured ones must differ by a share too.
+#: Ranges whose ends agree to this many Da are one, unless they are narrow.
+#: Measured ones must differ by a share too.
 _SAME_END, _OTHER_RANGE = 2.0, 0.1
 #: Lost scans may break a cycle this often, as a share of the times that the setting changes.
 _IRREGULAR = 0.1
@@ -74,9 +75,9 @@ def varieties(
         parts.append(Variety(everything, turn, scans, round(high - low)))
     most = max(len(part.scans) for part in parts)
 
-    def rank(part: Variety) -> tuple[bool, float, bool]:
+    def rank(part: Variety) -> tuple[bool, int, float, bool]:
         is_rare = len(part.scans) * _OCCASIONAL < most
-        return "lock mass" in part.words, -part.width, is_rare
+        return "lock mass" in part.words, _function(part.words), -part.width, is_rare
 
     return sorted(parts, key=rank)
 
@@ -94,24 +95,29 @@ def _by_kind(kinds: Sequence[tuple[str, ...]], codes: Array) -> tuple[Array, lis
 
 
 def _kind_rank(words: str) -> tuple[bool, bool, bool, int]:
-    function = words.partition("function ")[2].partition(",")[0]
     is_coarse = any(word in words for word in ("ITMS", "ion trap", "quadrupole"))
-    return "SIM" in words or "zoom" in words, is_coarse, "source" in words, int(function or 0)
+    return "SIM" in words or "zoom" in words, is_coarse, "source" in words, _function(words)
+
+
+def _function(words: str) -> int:
+    """Return the number of a Waters function, or 0. The first is always the sample's."""
+    return int(words.partition("function ")[2].partition(",")[0] or 0)
 
 
 def _by_range(ranges: Array) -> tuple[Array, list[str]] | None:
     """Number scans by their range, unless that merely follows their peaks or their calibration."""
     distinct, which = np.unique(ranges, axis=0, return_inverse=True)
-    ends = []
+    is_typed = (np.abs(distinct - distinct.round(2)) < 2e-7 * distinct + 1e-9).all()
+    narrowest = min((high - low for low, high in distinct.tolist() if high > low), default=np.inf)
+    same, ends = min(_SAME_END, 0.02 * narrowest) if is_typed else _SAME_END, []
     for column in distinct.T:
         values = np.unique(column)
-        runs = np.cumsum(np.diff(values, prepend=values[0]) > _SAME_END)
+        runs = np.cumsum(np.diff(values, prepend=values[0]) > same)
         ends.append(runs[values.searchsorted(column)])
     _, firsts, merged = np.unique(
         np.transpose(ends), axis=0, return_index=True, return_inverse=True
     )
     shown = distinct[firsts]
-    is_typed = (np.abs(distinct - distinct.round(2)) < 2e-7 * distinct + 1e-9).all()
     differs = np.ptp(shown, axis=0).max() > _OTHER_RANGE * np.ptp(shown)
     most = _MOST_SETTINGS if is_typed else _MOST_MEASURED * bool(differs)
     if not 1 < len(shown) <= min(most, max(len(ranges) // 2, 2 * is_typed)):

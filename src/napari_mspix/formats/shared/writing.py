@@ -99,4 +99,6 @@ def choose_writer(path: Path, format: str | None) -> table.Writer:
             return writer
     cause = "its suffix names no format" if format is None else f"there is no format {format!r}"
     names = ", ".join(writer.name for writer in table.WRITERS)
+    if format is None and path.suffix.lower() in (".tif", ".tiff", ".png"):
+        names += ", or make a picture with save_image or the command ion-image"
     raise MassImageError(f"{path}: {cause}; choose a format from {names}.")

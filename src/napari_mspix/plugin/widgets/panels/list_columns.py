@@ -9,6 +9,7 @@ from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.plugin.widgets import parts
 
 _UNUSED = "not used"
+_LONGEST = 32
 _ENCODINGS = {
     "Unicode, or Western European": None,
     "Central European": "cp1250",
@@ -27,7 +28,7 @@ class ColumnsDialog(parts.Form):
 
     def __init__(self, origin: ListOrigin, layout: ListLayout, problem: str = "") -> None:
         super().__init__("Columns of the mass list")
-        self.setMinimumWidth(520)
+        self.setMinimumWidth(640)
         self._origin, self._layout, self._problem = origin, layout, problem
         self.sheet, self.encoding = _box(layout.sheets, layout.sheet), _box(tuple(_ENCODINGS), None)
         if problem:
@@ -45,18 +46,20 @@ class ColumnsDialog(parts.Form):
         grid = QGridLayout(table)
         for place, title in enumerate(("Column", "First value", "Read as")):
             grid.addWidget(parts.heading(title), 0, place)
-            grid.setColumnStretch(place, 1)
+            grid.setColumnStretch(place, 1 if place else 2)
         for row, (title, meaning, first) in enumerate(layout.columns, start=1):
             self.meanings.append(_box((_UNUSED, *MEANINGS), meaning or _UNUSED))
-            cells = parts.note(title, False), parts.note(first, False), self.meanings[-1]
+            # Long headings tend to differ at the end.
+            shown = title if len(title) <= _LONGEST else f"…{title[-_LONGEST:]}"
+            cells = parts.note(shown, False), parts.note(first, False), self.meanings[-1]
             for place, widget in enumerate(cells):
                 grid.addWidget(widget, row, place)
         grid.setRowStretch(len(layout.columns) + 1, 1)
         area = QScrollArea()
         area.setWidget(table)
         area.setWidgetResizable(True)
-        area.setMinimumHeight(min(table.sizeHint().height() + 30, 420))
         self.add("", area)
+        self.resize(640, min(table.sizeHint().height() + 190, 600))
         self.sheet.currentTextChanged.connect(lambda name: area.setEnabled(name == layout.sheet))
 
     def origin(self) -> ListOrigin:
