@@ -2,13 +2,17 @@
 
 from importlib.metadata import version
 
+from napari_mspix.analysis.figures import save_figure
 from napari_mspix.engine.image import MassImage
+from napari_mspix.exports.data_frames import save_table
 from napari_mspix.exports.pictures import save_image
 from napari_mspix.exports.spreadsheets import save_spectra
 from napari_mspix.formats.sample import sample_image
+from napari_mspix.formats.sample.study import sample_study
 from napari_mspix.formats.shared.reading import list_images, open
 from napari_mspix.formats.shared.validating import validate
 from napari_mspix.formats.shared.writing import write
+from napari_mspix.formats.study import combine
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import Cancelled, MassImageError, MassImageWarning
 from napari_mspix.model.region import Region
@@ -28,11 +32,15 @@ __all__ = [
     "Roi",
     "Spectrum",
     "Window",
+    "combine",
     "list_images",
     "open",
     "sample_image",
+    "sample_study",
+    "save_figure",
     "save_image",
     "save_spectra",
+    "save_table",
     "validate",
     "write",
 ]

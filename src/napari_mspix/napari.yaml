@@ -10,6 +10,9 @@ contributions:
     - id: napari-mspix.sample
       title: Synthetic tissue (ToF-SIMS)
       python_name: napari_mspix.plugin.reader:sample_layers
+    - id: napari-mspix.sample_study
+      title: Synthetic study of six sections (MALDI)
+      python_name: napari_mspix.plugin.reader:study_layers
     - id: napari-mspix.explorer
       title: Explore a mass image
       python_name: napari_mspix.plugin.widgets.explorer.dock:Explorer
@@ -49,6 +52,9 @@ contributions:
     - id: napari-mspix.write_mzmlb
       title: mzMLb
       python_name: napari_mspix.plugin.writers:write_mzmlb
+    - id: napari-mspix.write_anndata
+      title: AnnData
+      python_name: napari_mspix.plugin.writers:write_anndata
     - id: napari-mspix.write_ome_tiff
       title: Ion images as OME-TIFF
       python_name: napari_mspix.plugin.writers:write_ome_tiff
@@ -87,6 +93,10 @@ contributions:
       display_name: mzMLb
       layer_types: [image+, shapes*, labels*]
       filename_extensions: [.mzMLb]
+    - command: napari-mspix.write_anndata
+      display_name: AnnData
+      layer_types: [image+, shapes*, labels*]
+      filename_extensions: [.h5ad]
     - command: napari-mspix.write_ome_tiff
       display_name: Ion images as OME-TIFF
       layer_types: [image*, labels*]
@@ -95,6 +105,9 @@ contributions:
     - command: napari-mspix.sample
       key: tissue
       display_name: Synthetic tissue (ToF-SIMS)
+    - command: napari-mspix.sample_study
+      key: study
+      display_name: Synthetic study of six sections (MALDI)
   widgets:
     - command: napari-mspix.explorer
       display_name: Explorer

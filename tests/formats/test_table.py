@@ -15,7 +15,7 @@ MANIFEST = yaml.safe_load((files("napari_mspix") / "napari.yaml").read_text("utf
 def test_the_declared_options_are_the_functions_keyword_arguments(format):
     function = format.function if isinstance(format, table.Writer) else format.module.open_source
     assert sorted(o.name for o in format.options) == sorted(table.option_names(function))
-    for option in format.options:
+    for option in table.options_of([format]):
         hint = typing.get_type_hints(function)[option.name]
         kinds = [hint, *typing.get_args(hint)]
         literals = [typing.get_args(k) for k in kinds if typing.get_origin(k) is typing.Literal]
@@ -27,7 +27,7 @@ def test_every_option_is_a_flag():
     commands = typer.main.get_command(app).commands
     for name, formats in (("info", table.READERS), ("convert", table.READERS + table.WRITERS)):
         flags = {parameter.name: parameter.opts for parameter in commands[name].params}
-        assert all(flags[o.name] == [o.flag] for format in formats for o in format.options)
+        assert all(flags[o.name] == [o.flag] for o in table.options_of(formats))
 
 
 def test_napari_is_offered_the_files_of_every_reader():

@@ -41,7 +41,9 @@ def _work(image, path, progress=None, **options):
     analysis.save_work(analysis.SavedWork(analysis.SavedSource(), shapes=SHAPES), path, **options)
 
 
-IMAGE_WRITERS = {f"{w.name}{w.written_suffix}": partial(_image, w.name) for w in table.WRITERS}
+IMAGE_WRITERS = {
+    f"{w.name}{w.written_suffix}": partial(_image, w.name) for w in table.WRITERS if not w.is_table
+}
 #: These report progress, and so can be cancelled.
 SLOW_WRITERS = IMAGE_WRITERS | {
     "tic.ome.tif": _picture,

@@ -14,11 +14,14 @@ from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_im
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
+from napari_mspix.analysis.line_profiles import line_profile
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
 from napari_mspix.analysis.peaks.detection import Peak, find_peaks, peak_selections
 from napari_mspix.analysis.peaks.matching import Match, match_peaks
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
+from napari_mspix.analysis.statistics.groups import compare_groups
 from napari_mspix.analysis.statistics.likeness import colocalization
+from napari_mspix.analysis.statistics.roi_tables import roi_table
 from napari_mspix.chemistry.formulas import ion_mz, isotope_pattern
 from napari_mspix.chemistry.targets import Target, parse_mz
 from napari_mspix.exports.geojson import read_geojson, write_geojson
@@ -45,6 +48,7 @@ __all__ = [
     "Shape",
     "Target",
     "colocalization",
+    "compare_groups",
     "compare_rois",
     "correct_drift",
     "find_peaks",
@@ -55,6 +59,7 @@ __all__ = [
     "is_saved_work",
     "isotope_pattern",
     "kmeans",
+    "line_profile",
     "load_work",
     "mass_error_image",
     "match_peaks",
@@ -67,6 +72,7 @@ __all__ = [
     "peak_selections",
     "read_geojson",
     "read_mass_list",
+    "roi_table",
     "save_analysis",
     "save_work",
     "write_geojson",

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import typer
 
-from napari_mspix.cli import caching, converting, extracting, inspecting, viewing
+from napari_mspix.cli import caching, converting, extracting, inspecting, reporting, viewing
 from napari_mspix.cli.terminal import reported
 
 app = typer.Typer(
@@ -25,6 +25,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "convert": converting.convert,
     "ion-image": extracting.ion_image,
     "spectrum": extracting.spectrum,
+    "table": reporting.table,
+    "figure": reporting.figure,
     "index": caching.index,
     "cache": caching.show_cache,
 }

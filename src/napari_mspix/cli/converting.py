@@ -6,26 +6,32 @@ from typing import Annotated, Any
 import typer
 
 from napari_mspix.cli import options as flags
-from napari_mspix.cli.selecting import listed_ions, named_rois, named_windows
+from napari_mspix.cli.inputs import open_input
+from napari_mspix.cli.selecting import listed_ions, named_ions, named_rois
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading, writing
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.window import Window
+from napari_mspix.plugin.state import exports
 
 _FORMATS = ", ".join(writer.name for writer in table.WRITERS)
 
 
 @flags.opens_images
+@flags.reads_lists
 @flags.with_flags("write_options", table.options_of(table.WRITERS))
 def convert(
     paths: Annotated[
-        list[Path], typer.Argument(help="INPUT OUTPUT, or any number of inputs with --output.")
+        list[Path],
+        typer.Argument(help="INPUT OUTPUT, or inputs with --output. Saved work is an input."),
     ],
     output: Annotated[
         Path | None,
-        typer.Option("--output", "-o", help="The output; for several inputs, a folder."),
+        typer.Option(
+            "--output", "-o", help="A file, of which several inputs are sections; or a folder."
+        ),
     ] = None,
     format: Annotated[
         str | None, typer.Option("--format", "-f", help=f"{_FORMATS}; by default by suffix.")
@@ -39,7 +45,6 @@ def convert(
         Path | None, typer.Option(help="A mass list: write one channel for each of its rows.")
     ] = None,
     list_column: flags.ListColumn = None,
-    list_encoding: flags.ListEncoding = None,
     da: flags.Da = None,
     ppm: flags.Ppm = None,
     bin_da: Annotated[float | None, typer.Option(help="Add channels up in bins this wide.")] = None,
@@ -47,17 +52,22 @@ def convert(
     *,
     options: dict[str, Any],
     write_options: dict[str, Any],
+    list_options: dict[str, Any],
 ) -> None:
     """Convert images between formats, cropping or reducing them on the way."""
     if output is None:
         if len(paths) != 2:
             raise MassImageError("Give an input and an output, or name the output with --output.")
         *paths, output = paths
-    rois, listed = named_rois(roi, rectangle), listed_ions(peaks, list_column, list_encoding)
+    rois, listed = named_rois(roi, rectangle), listed_ions(peaks, list_column, list_options)
 
-    def convert_one(source: Path, target: Path) -> None:
-        with flags.open_image(source, options) as image:
-            windows = [w for _, w in named_windows(image, [], listed, da, ppm)] if peaks else None
+    def convert_one(sources: list[Path], target: Path) -> None:
+        with open_input(sources, options) as given:
+            image, labels = given.image, {}
+            windows = named_ions(image, [], listed, da, ppm) if peaks else None
+            if given.is_work and writing.choose_writer(target, format).is_table:
+                labels = exports.pixel_labels(given.document, given.sources)
+                windows = windows or (given.listed_ions() if bin_da is None else None)
             with progress_bar(f"Writing {target.name}") as progress:
                 writing.write(
                     image,
@@ -70,18 +80,23 @@ def convert(
                     bin_da=bin_da,
                     progress=progress,
                     **write_options,
+                    **labels,
                 )
-        say(f"{source} -> {target}")
+        say(f"{', '.join(map(str, sources))} -> {target}")
 
-    if len(paths) == 1 and not (output.is_dir() and output.suffix.lower() != ".mspix"):
-        convert_one(paths[0], output)
+    writers = (writer for writer in table.WRITERS if format in (None, writer.name))
+    is_study = not output.is_dir() and any(output.suffix.lower() in w.suffixes for w in writers)
+    if is_study or (
+        len(paths) == 1 and not (output.is_dir() and output.suffix.lower() != ".mspix")
+    ):
+        convert_one(paths, output)
         return
     failed = 0
     for source, target, clash in _batch(paths, output, format or "mspix"):
         try:
             if clash:
                 raise MassImageError(f"{source}: another of these files is named {target.name}.")
-            convert_one(source, target)
+            convert_one([source], target)
         except MassImageError as error:
             failed += 1
             say(f"error: {error}", error=True)
@@ -93,8 +108,6 @@ def convert(
 def _batch(sources: list[Path], folder: Path, format: str) -> list[tuple[Path, Path, bool]]:
     """Return each source, its target, and whether that would replace an input or an output."""
     suffix = writing.choose_writer(folder, format).written_suffix
-    if folder.suffix.lower() == suffix.lower() and not folder.is_dir():
-        raise MassImageError(f"{folder}: several inputs need a folder as their output.")
     with naming(folder):
         folder.mkdir(parents=True, exist_ok=True)
     taken, jobs = {str(source.resolve()).casefold() for source in sources}, []

@@ -7,30 +7,28 @@ from typing import Annotated, Any, Literal
 import typer
 
 from napari_mspix.cli import options as flags
-from napari_mspix.cli.selecting import listed_ions, named_rois, named_windows
+from napari_mspix.cli.selecting import listed_ions, named_ions, named_rois, normalizer
 from napari_mspix.cli.terminal import progress_bar, say
-from napari_mspix.engine.image import MassImage, Normalize
 from napari_mspix.engine.windows import span_of
 from napari_mspix.exports import pictures, spreadsheets
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.formats.shared import staging
+from napari_mspix.model.combination import first_term
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
 
 
 @flags.opens_images
+@flags.reads_lists
 def ion_image(
     file: flags.File,
     output: Annotated[Path, typer.Option("--output", "-o", help="A .tif, .ome.tif or .png.")],
     mz: Annotated[
         list[str] | None,
-        typer.Option(help="An m/z, a formula or a channel's name. Repeat it for a stack."),
+        typer.Option(help="An m/z, formula, channel, sum or ratio. Repeat it for a stack."),
     ] = None,
-    mass_list: Annotated[
-        Path | None, typer.Option("--list", help="A mass list, as CSV, xlsx or .mir, for a stack.")
-    ] = None,
+    mass_list: flags.MassList = None,
     list_column: flags.ListColumn = None,
-    list_encoding: flags.ListEncoding = None,
     tic: Annotated[bool, typer.Option("--tic", help="Write the total-ion image instead.")] = False,
     da: flags.Da = None,
     ppm: flags.Ppm = None,
@@ -40,17 +38,19 @@ def ion_image(
     overwrite: flags.Overwrite = False,
     *,
     options: dict[str, Any],
+    list_options: dict[str, Any],
 ) -> None:
     """Write ion images, with their exact values and pixel size."""
     if tic == bool(mz or mass_list) or (tic and normalize):
         raise MassImageError("Give --mz or --list, or else --tic by itself.")
-    listed = listed_ions(mass_list, list_column, list_encoding)
+    listed = listed_ions(mass_list, list_column, list_options)
     with flags.open_image(file, options) as image, flags.cluster(scheduler):
-        named = named_windows(image, mz or [], listed, da, ppm)
+        ions, label = named_ions(image, mz or [], listed, da, ppm), image.axis.label
+        named = [(i.name if i.is_named else f"{label} {i.window}", i.window) for i in ions]
         for name, window in named:
-            if not span_of(image.source.info, window).channels:
+            if not span_of(image.source.info, first_term(window)).channels:
                 say(f"warning: {name} holds no channel, so its image is empty.", error=True)
-        by = _normalizer(image, normalize, da, ppm)
+        by = normalizer(image, normalize, da, ppm)
         if tic:
             pixels = image.tic(level)
         else:
@@ -100,7 +100,7 @@ def spectrum(
         if output is not None:  # the image is closed by the time that this is written
             staging.check_not_source(output)
         executor = client and client.get_executor(pure=False)
-        by = _normalizer(image, normalize, da, ppm)
+        by = normalizer(image, normalize, da, ppm)
         for name, region in rois.items():
             with progress_bar(f"Reading {file.name}") as progress:
                 spectra[name] = image.spectrum(
@@ -112,12 +112,3 @@ def spectrum(
         spreadsheets.write_rows(spreadsheets.spectra_rows(spectra), sys.stdout, "\n")
     else:
         say(spreadsheets.save_spectra(spectra, output, overwrite=overwrite))
-
-
-def _normalizer(
-    image: MassImage, text: str | None, da: float | None, ppm: float | None
-) -> Normalize:
-    if text is None or text in ("tic", "rms", "max"):
-        return text
-    ((_, window),) = named_windows(image, [text], [], da, ppm)
-    return window

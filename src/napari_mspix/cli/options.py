@@ -29,9 +29,7 @@ ListColumn = Annotated[
         help="Read a mass list's column by another heading, such as m/z or '± ppm'; or by none.",
     ),
 ]
-ListEncoding = Annotated[
-    str | None, typer.Option(help="A mass list's code page, such as cp1251, if not Unicode.")
-]
+MassList = Annotated[Path | None, typer.Option("--list", help="A mass list: CSV, xlsx or .mir.")]
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Compute on a dask.distributed cluster.")
 ]
@@ -76,6 +74,16 @@ def with_flags(
 
 
 opens_images = with_flags("options", table.options_of(table.READERS))
+reads_lists = with_flags(
+    "list_options",
+    [
+        table.Option(
+            "list_encoding", str, "--list-encoding", "A mass list's code page, as cp1251."
+        ),
+        table.Option("list_sheet", str, "--list-sheet", "The sheet that has the mass list."),
+        table.Option("list_adduct", str, "--list-adduct", "For its formulas that have none."),
+    ],
+)
 
 
 def open_image(path: Path, options: dict[str, Any]) -> MassImage:

@@ -1,62 +1,95 @@
-"""Turning flags into windows and ROIs."""
+"""Turning flags into ions and ROIs."""
 
 from pathlib import Path
+from typing import Any
 
 from napari_mspix import analysis
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.chemistry.expressions import parse_expression
+from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
+from napari_mspix.model.window import Window
 from napari_mspix.work import storage
 
 
 def listed_ions(
-    path: Path | None, columns: list[str] | None, encoding: str | None
+    path: Path | None, columns: list[str] | None, options: dict[str, Any]
 ) -> list[analysis.Target]:
-    """Return the ions of a mass list, read as ``--list-column`` and ``--list-encoding`` say."""
+    """Return the ions of a mass list, read as the ``--list-`` flags say."""
     told: dict[str | int, str | None] = {}
     for text in columns or ():
         heading, equals, meaning = text.rpartition("=")
         if not equals:
             raise MassImageError(f"--list-column takes HEADING=MEANING, not {text!r}.")
         told[heading] = meaning or None
-    return analysis.read_mass_list(path, encoding=encoding, columns=told) if path else []
+    given = {name.removeprefix("list_"): value for name, value in options.items()}
+    return analysis.read_mass_list(path, columns=told, **given) if path else []
 
 
-def named_windows(
+def named_ions(
     image: MassImage,
     texts: list[str],
     listed: list[analysis.Target],
     da: float | None,
     ppm: float | None,
-) -> list[tuple[str, Selection]]:
-    """Return a name and a window for each ``--mz``, and for each row of a mass list."""
+) -> list[LabelledIon]:
+    """Return the ion of each ``--mz``, and of each row of a mass list."""
     if da is not None and ppm is not None:
         raise MassImageError("Give either --da or --ppm, not both.")
-    names = image.axis.names or ()
-    targets = [text if text in names else analysis.parse_mz(text) for text in texts]
-    found: list[tuple[str, Selection]] = []
-    for target in [*targets, *listed]:
-        if isinstance(target, str):
-            found.append((target, target))
-            continue
+
+    def window_of(target: analysis.Target) -> Window:
         if da is None and ppm is None and not target.has_tolerance:
             raise MassImageError(f"{target} needs a half-width: add --da or --ppm.")
-        window = target.window(da=da, ppm=ppm)
-        found.append((target.name or f"{image.axis.label} {window}", window))
+        return target.window(da=da, ppm=ppm)
+
+    def ion(given: str | analysis.Target) -> LabelledIon:
+        if isinstance(given, str):
+            names = image.axis.names or ()
+            expression = parse_expression(given, lambda text: text if text in names else None)
+            if isinstance(window := expression.selection(window_of), Combination):
+                return LabelledIon(given, float("nan"), window, False)
+            if isinstance(given := expression.terms[0], str):
+                return LabelledIon(given, image.axis.position(given), given)
+        is_named = bool(given.name or given.formula)
+        return LabelledIon(given.label, given.mz, window_of(given), is_named)
+
+    return [*map(ion, texts), *map(ion, listed)]
+
+
+def normalizer(
+    image: MassImage, text: str | None, da: float | None, ppm: float | None
+) -> Normalize:
+    if text is None or text in ("tic", "rms", "max"):
+        return text
+    if text == "none":
+        return None
+    if isinstance(window := named_ions(image, [text], [], da, ppm)[0].window, Combination):
+        raise MassImageError("--normalize takes one ion; to divide by a sum, type a ratio as --mz.")
+    return window
+
+
+def named_shapes(
+    file: Path | None, rectangle: tuple[float, float, float, float] | None
+) -> dict[str, list[analysis.Shape]]:
+    """Return the parts of each ROI of ``--roi`` and ``--rectangle``."""
+    found: dict[str, list[analysis.Shape]] = {}
+    if file is not None:
+        is_work = storage.is_saved_work(file)
+        for shape in storage.load_work(file).shapes if is_work else analysis.read_geojson(file):
+            found.setdefault(shape.name, []).append(shape)
+        if not found:
+            raise MassImageError(f"{file}: it holds no ROIs.")
+    if rectangle is not None:
+        top, left, bottom, right = rectangle
+        corners = (top, left), (top, right), (bottom, right), (bottom, left)
+        found["rectangle"] = [analysis.Shape("rectangle", "#ff9f1c", "rectangle", corners)]
     return found
 
 
 def named_rois(
     file: Path | None, rectangle: tuple[float, float, float, float] | None
 ) -> dict[str, Roi]:
-    """Return the ROIs of ``--roi`` and ``--rectangle``."""
-    rois: dict[str, Roi] = {}
-    if file is not None:
-        is_work = storage.is_saved_work(file)
-        shapes = storage.load_work(file).shapes if is_work else analysis.read_geojson(file)
-        rois |= analysis.named_rois(shapes)
-        if not rois:
-            raise MassImageError(f"{file}: it holds no ROIs.")
-    if rectangle is not None:
-        rois["rectangle"] = Roi.rectangle(rectangle[:2], rectangle[2:])
-    return rois
+    shapes = named_shapes(file, rectangle).values()
+    return analysis.named_rois(shape for parts in shapes for shape in parts)

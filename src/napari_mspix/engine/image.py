@@ -13,18 +13,20 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine import index, levels, parallel, remote, spectra, tiling
+from napari_mspix.engine import levels, parallel, remote, spectra, tiling
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.engine.memory import array_source
 from napari_mspix.engine.moves import Move, Stretch
+from napari_mspix.engine.requests import make_request
 from napari_mspix.engine.scan import Normalizer
 from napari_mspix.engine.tiles import Request, TileReader
 from napari_mspix.engine.views import Normalized, Relabelled
-from napari_mspix.engine.windows import Span, WindowSet, span_of, stored_spans
+from napari_mspix.engine.windows import Span, WindowSet, stored_spans
 from napari_mspix.model.arguments import Length, checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.combination import Combination
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
@@ -37,10 +39,12 @@ from napari_mspix.model.window import Window
 Selection: TypeAlias = Window | str
 #: ``"tic"``, ``"rms"``, ``"max"``, or a reference ion.
 Normalize: TypeAlias = Selection | None
+#: What an ion image can show.
+Shown: TypeAlias = Selection | Combination
 
 
 @checked_as(
-    cube=ArrayLike, pixel_size_um=tuple[Length, Length] | None, windows=Sequence[Selection | None]
+    cube=ArrayLike, pixel_size_um=tuple[Length, Length] | None, windows=Sequence[Shown | None]
 )
 class MassImage:
     """A mass spectrometry image of any size. Get one from `napari_mspix.open`.
@@ -57,9 +61,10 @@ class MassImage:
 
     _opened: TileReader | None = None
     _view: Source | None = None
+    _is_warned = False
 
     def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
-        self._opened = TileReader(source)
+        self._opened = TileReader.of(source)
         self._opener = opener
         #: These replace the source's axis and move its entries' own m/z, after `with_mz`.
         self._axis: Axis | None = None
@@ -134,24 +139,29 @@ class MassImage:
         return self._source.info.metadata
 
     @property
+    def sections(self) -> dict[str, Region]:
+        """Where each section of a study lies. Any other image is its own only section."""
+        return {section.name: section.region for section in self._source.info.sections}
+
+    @property
     def closed(self) -> bool:
         return self._reader.source.closed
 
     @property
     def has_index(self) -> bool:
         """Whether ion images can use the ion index."""
-        return self._reader.index is not None
+        return self._reader.has_index
 
     @cached_property
     def index_size(self) -> int:
         """About how many bytes the ion index takes, or would take, in the cache."""
-        return index.estimate_size(self._source.info)
+        return self._reader.index_size
 
     def tic(self, level: int = 0) -> da.Array:
         """Return the total-ion image: the sum of all of each pixel's intensities."""
         return self._lazy(self._request([None], level, None), flat=True)
 
-    def ion_image(self, window: Selection, level: int = 0, normalize: Normalize = None) -> da.Array:
+    def ion_image(self, window: Shown, level: int = 0, normalize: Normalize = None) -> da.Array:
         """Return the sum of each pixel's intensities in a window, as (rows, columns).
 
         Parameters
@@ -164,11 +174,10 @@ class MassImage:
             Divide by each pixel's ``"tic"``, its ``"rms"`` or ``"max"`` over all channels, or
             its sum in a reference window. A zero normaliser gives zero.
         """
-        self.axis.channels(window)  # None means all channels only to `read`
         return self._lazy(self._request([window], level, normalize), flat=True)
 
     def ion_images(
-        self, windows: Sequence[Selection], level: int = 0, normalize: Normalize = None
+        self, windows: Sequence[Shown], level: int = 0, normalize: Normalize = None
     ) -> da.Array:
         """Return many ion images as (windows, rows, columns), from one pass over the data."""
         return self._lazy(self._request(windows, level, normalize), flat=False)
@@ -188,7 +197,7 @@ class MassImage:
 
     def read(
         self,
-        window: Selection | None = None,
+        window: Shown | None = None,
         level: int = 0,
         normalize: Normalize = None,
         *,
@@ -212,7 +221,7 @@ class MassImage:
 
     def read_levels(
         self,
-        window: Selection | None,
+        window: Shown | None,
         finest: int,
         coarsest: int,
         normalize: Normalize = None,
@@ -242,7 +251,8 @@ class MassImage:
         sampled
             The number of sampled pixels in each cell, as (rows, columns).
         """
-        request = self._request(windows, level, None)
+        if (request := self._request(windows, level, None)).recipes:
+            raise MassImageError("This takes single ions, and no sum or ratio of them.")
         cells = region & Region.whole(level_shape(self.shape, request.level))
         spans = self._reader.windows(request.windows)
         sums = self._reader.sums(spans, request.level, cells, narrow=True)
@@ -267,7 +277,7 @@ class MassImage:
         if statistic not in get_args(Statistic):
             raise MassImageError(f'statistic must be "sum", "mean" or "max", not {statistic!r}.')
         if roi is None and statistic != "max" and normalizer is None and executor is None:
-            total = self._reader.totals.spectrum(progress)
+            total = self._reader.total_spectrum(progress)
             values, n_pixels, presence = total.intensity.copy(), total.n_pixels, total.presence
         else:
             info, maximum = self._normalized(normalizer).info, statistic == "max"
@@ -325,7 +335,7 @@ class MassImage:
         """After unpickling, open the image when it is first used, which a scheduler never does."""
         if self._opened is None:
             if self._opener is None:
-                self._opened = TileReader(vars(self)["_in_memory"])
+                self._opened = TileReader.of(vars(self)["_in_memory"])
             else:
                 self._opened = remote.reopen(self._opener, self._key)
         return self._opened
@@ -339,21 +349,22 @@ class MassImage:
         return self._view
 
     def _request(
-        self, windows: Sequence[Selection | None], level: int, normalize: Normalize
+        self, windows: Sequence[Shown | None], level: int, normalize: Normalize
     ) -> Request:
         self._reader.source.check()
-        info, named = self._source.info, normalize in (self.axis.names or ())
-        by_span = normalize not in (None, "rms", "max")
-        if by_span and not (normalize == "tic" or isinstance(normalize, Window) or named):
-            raise MassImageError(
-                f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
+        shown, stored = self._source.info, self._reader.source.info
+        if normalize == "rms" and len({section.n_channels for section in shown.sections}) > 1:
+            self._warn_of_rms()
+        return make_request(windows, level, normalize, shown, self._moves, stored)
+
+    def _warn_of_rms(self) -> None:
+        if not self._is_warned:
+            self._is_warned = True
+            warn(
+                self.path,
+                "RMS divides by each section's own number of channels. These differ, so it does "
+                "not put them on one scale; TIC does.",
             )
-        wanted = [*windows, *[None if normalize == "tic" else normalize] * by_span]
-        spans = stored_spans(
-            [span_of(info, w) for w in wanted], self._moves, self._reader.source.info
-        )
-        normalizer: Any = spans.pop() if by_span else normalize
-        return Request(tuple(spans), check_range("level", level, MAX_LEVEL), normalizer)
 
     def _lazy(self, request: Request, flat: bool) -> da.Array:
         shape, tile = level_shape(self.shape, request.level), self._reader.tile_shape(request)
@@ -361,7 +372,7 @@ class MassImage:
         if flat:
             read, fill = partial(self._tile, request), partial(self._fill, request)
             return lazy_array(read, shape, tile, dtype, name, fill)
-        depth = len(request.windows)
+        depth = request.depth
         read = partial(self._stack, request)
         return lazy_array(read, (depth, *shape), (max(depth, 1), *tile), dtype, name)
 
@@ -406,6 +417,21 @@ def recalibrated(image: MassImage, mz: ArrayLike, move: Move | None = None) -> M
     if image.source.info.own_mz:
         other._moves = (*image._moves, move or Stretch(image.mz, axis.values))
     return other
+
+
+def reader_for(
+    image: MassImage,
+    windows: Sequence[Shown | None] = (),
+    normalize: Normalize = None,
+    level: int = 0,
+) -> tuple[TileReader, Request]:
+    """Return what reads an image's stored entries, and what to ask it for."""
+    return image._reader, image._request(windows, level, normalize)
+
+
+def as_stored(image: MassImage, spans: Sequence[Span]) -> tuple[Span, ...]:
+    """Return spans on an image's present axis as spans of its stored entries."""
+    return tuple(stored_spans(spans, image._moves, image._reader.source.info))
 
 
 def derived_name(image: MassImage, *content: object) -> str:

@@ -16,14 +16,15 @@ def read_levels(
 ) -> list[Array]:
     """Return the whole of the request's level and of each coarser one, up to `coarsest`."""
     shape, first = reader.source.info.shape, request.level
-    cells, windows = Region.whole(level_shape(shape, first)), reader.windows(request.windows)
+    cells = Region.whole(level_shape(shape, first))
     sums = np.empty(cells.shape, dtype=reader.dtype(Request((), first)))
-    norms = None if request.normalizer is None else np.empty(cells.shape)
+    norms = np.empty(cells.shape) if request.divides else None
 
     def fill(tile: Region) -> None:
-        sums[tile.slices] = reader.sums(windows, first, tile)[..., 0]
-        if norms is not None:
-            norms[tile.slices] = reader.norms(request, tile)
+        above, below = reader.fractions(request, tile)
+        sums[tile.slices] = above[..., 0]
+        if norms is not None and below is not None:
+            norms[tile.slices] = below[..., 0]
 
     for_each_tile(reader, request, cells, fill, progress)
     levels = []
@@ -47,6 +48,6 @@ def for_each_tile(
     """Call a function, on threads, for each tile of a region of the request's level."""
     if reader.needs_totals(request):
         # Inside a task, the first pass for the totals could show no progress.
-        reader.totals.level(request.level, stage(progress, 0, 0.9))
+        reader.prepare(request, stage(progress, 0, 0.9))
         progress = stage(progress, 0.9, 1)
     parallel.run(function, list(cells.tiles(*reader.tile_shape(request))), progress)

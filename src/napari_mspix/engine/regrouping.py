@@ -39,13 +39,22 @@ class _Regrouped(View):
 
 
 class PeakSums(_Regrouped):
-    """One channel for each window, at the window's `position`. Windows may overlap."""
+    """One channel for each window, at the window's `position`. Windows may overlap.
 
-    def __init__(self, base: Source, windows: Sequence[Window | str]) -> None:
+    Attributes
+    ----------
+    given_order
+        The place of each channel's window among those that were given.
+    """
+
+    def __init__(
+        self, base: Source, windows: Sequence[Window | str], names: Sequence[str] | None = None
+    ) -> None:
         info = base.info
         if not len(windows):
             raise MassImageError(f"{info.path}: there are no peak windows to integrate.")
-        ordered = sorted(windows, key=info.axis.position)
+        self.given_order = sorted(range(len(windows)), key=lambda n: info.axis.position(windows[n]))
+        ordered = [windows[number] for number in self.given_order]
         self._windows = WindowSet.of(info, ordered)
         # For each label, the windows that it is in, as a compressed table.
         starts, lengths = np.array([(run.start, len(run)) for run in self._windows.windows]).T
@@ -54,11 +63,11 @@ class PeakSums(_Regrouped):
         self._groups = np.repeat(np.arange(len(ordered), dtype=np.uint32), lengths)[order]
         self._fan_out = np.bincount(members, minlength=self._windows.n_labels)
         self._first = np.cumsum(self._fan_out) - self._fan_out
-        named = all(isinstance(window, str) for window in windows)
+        if names is None and all(isinstance(window, str) for window in windows):
+            names = list(map(str, windows))
         centers = np.array([info.axis.position(window) for window in ordered])
-        axis = Axis(
-            centers, info.axis.kind, tuple(map(str, ordered)) if named else None, None, True
-        )
+        labels = None if names is None else tuple(names[number] for number in self.given_order)
+        axis = Axis(centers, info.axis.kind, labels, None, True)
         super().__init__(base, axis, f"sums in {len(windows)} peak windows")
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:

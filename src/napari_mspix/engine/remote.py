@@ -27,7 +27,7 @@ def reopen(opener: Callable[[], Source], key: str) -> TileReader:
                     f"{source.info.path}: this is not the file that was opened. It has changed, "
                     "or this machine has a copy; every worker must see the same file."
                 )
-            _recent[key] = TileReader(source)
+            _recent[key] = TileReader.of(source)
         _recent.move_to_end(key)
         while len(_recent) > _KEPT_OPEN:
             _recent.popitem(last=False)  # its files close when its last task lets go of it

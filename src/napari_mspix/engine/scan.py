@@ -74,12 +74,14 @@ def add_norms(source: Source, kind: Normalizer, level: int, pixels: Region, out:
 
 def pixel_norms(block: Block, info: ImageInfo, kind: Normalizer) -> Array:
     """Return each pixel's sum in a span, or its ``"rms"`` or ``"max"`` over the whole axis."""
-    n_channels = len(info.axis)
     if isinstance(kind, Span):
-        norms, windows = np.zeros(block.region.shape), WindowSet([kind], n_channels)
+        norms, windows = np.zeros(block.region.shape), WindowSet([kind], len(info.axis))
         add_window(windows.label(block), info, windows, 0, block.region, norms)
         return norms
-    block = tidy(block, info)
+    block, n_channels = tidy(block, info), np.full(block.region.shape, len(info.axis))
+    for section in info.sections:
+        if section.n_channels != len(info.axis) and (part := section.region & block.region).size:
+            n_channels[part.within(block.region)] = section.n_channels
     values = block.intensities.astype(np.float64)
     if kind == "rms":
         return np.asarray(np.sqrt(per_pixel(block, np.add, values**2) / n_channels))

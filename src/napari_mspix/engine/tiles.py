@@ -18,6 +18,7 @@ from napari_mspix.model.errors import warn
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import Source
+from napari_mspix.model.spectrum import Spectrum
 
 # What an entry costs when it is read from the index or decoded, against 1 when it is scanned.
 _INDEXED_COST = 3
@@ -30,11 +31,27 @@ _window_set = lru_cache(maxsize=4)(WindowSet)
 
 @dataclass(frozen=True)
 class Request:
-    """Which ion images to compute, in terms of the source's own entries."""
+    """Which ion images to compute, in terms of the source's own entries.
+
+    Attributes
+    ----------
+    recipes
+        For each image, the windows to add up and those to divide by. Without them, each window
+        is an image.
+    """
 
     windows: tuple[Span, ...]
     level: int = 0
     normalizer: scan.Normalizer | None = None
+    recipes: tuple[tuple[range, range], ...] = ()
+
+    @property
+    def depth(self) -> int:
+        return len(self.recipes or self.windows)
+
+    @property
+    def divides(self) -> bool:
+        return self.normalizer is not None or any(divisors for _, divisors in self.recipes)
 
 
 class TileReader:
@@ -47,11 +64,32 @@ class TileReader:
         self._lock = threading.Lock()
         self.index = self._find_index()
 
+    @staticmethod
+    def of(source: Source) -> "TileReader":
+        """Return the reader that suits a source."""
+        reader: TileReader = getattr(source, "reader_type", TileReader)(source)
+        return reader
+
+    @property
+    def has_index(self) -> bool:
+        return self.index is not None
+
+    @property
+    def index_size(self) -> int:
+        return index.estimate_size(self.source.info)
+
+    def total_spectrum(self, progress: Progress | None, keep: bool = True) -> Spectrum:
+        return self.totals.spectrum(progress, keep)
+
+    def prepare(self, request: Request, progress: Progress | None) -> None:
+        """Compute the totals that a request `needs_totals` of, with progress."""
+        self.totals.level(request.level, progress)
+
     def windows(self, spans: tuple[Span, ...]) -> WindowSet:
         return _window_set(spans, len(self.source.info.axis))
 
     def dtype(self, request: Request) -> DType:
-        if request.level or request.normalizer is not None:
+        if request.level or request.divides:
             return np.dtype(np.float64)
         return sum_dtype(self.source.info.dtype, self.source.info.max_count)
 
@@ -73,7 +111,7 @@ class TileReader:
 
     def read_into(self, request: Request, cells: Region, out: Array) -> None:
         """Put one image's values, in a region of its level, into zeros of the request's type."""
-        plain = request.normalizer is None and not self.needs_totals(request)
+        plain = not (request.divides or request.recipes or self.needs_totals(request))
         if plain and out.flags.c_contiguous and not is_wide(self.source.info.dtype):
             # Adding up in place saves clearing and copying a tile, which can be half the time.
             self.source.check()
@@ -84,10 +122,26 @@ class TileReader:
 
     def read(self, request: Request, cells: Region) -> Array:
         """Return the requested images in a region of their level: (rows, columns, windows)."""
-        sums = self.sums(self.windows(request.windows), request.level, cells)
-        if request.normalizer is not None:
-            return divide(sums, self.norms(request, cells)[..., None])
+        sums, norms = self.fractions(request, cells)
+        if norms is not None:
+            return divide(sums, norms)
         return to_means(sums, request.level, cells, self.source.info.shape)
+
+    def fractions(self, request: Request, cells: Region) -> tuple[Array, Array | None]:
+        """Return each image's sums and, if the request `divides`, what to divide them by."""
+        sums = self.sums(self.windows(request.windows), request.level, cells)
+        norms = None if request.normalizer is None else self.norms(request, cells)[..., None]
+        if not request.recipes:
+            return sums, norms
+
+        def added(run: range) -> Array:
+            return np.asarray(sums[..., run.start : run.stop].sum(axis=2, dtype=sums.dtype))
+
+        if request.divides:
+            shape = self.source.info.shape
+            usual = cell_sizes(request.level, cells, shape) if norms is None else norms[..., 0]
+            norms = np.dstack([added(run) if run else usual for _, run in request.recipes])
+        return np.dstack([added(run) for run, _ in request.recipes]), norms
 
     def norms(self, request: Request, cells: Region) -> Array:
         """Return each cell's sum of the request's normaliser."""
@@ -120,11 +174,7 @@ class TileReader:
         """Return the number of sampled pixels in each cell."""
         pixels = cells.pixels(level, self.source.info.shape)
         if self._all_sampled:
-            side = 1 << level
-            heights = np.minimum(pixels.bottom - side * np.arange(cells.top, cells.bottom), side)
-            return np.outer(
-                heights, np.minimum(pixels.right - side * np.arange(cells.left, cells.right), side)
-            )
+            return cell_sizes(level, cells, self.source.info.shape)
         counts = np.zeros(cells.shape)
         for band in pixels.tiles(max(BLOCK_SIZE // max(pixels.shape[1], 1), 1), pixels.right):
             scan.add_pixels(self.source.sampled(band), band, level, pixels, counts)
@@ -209,6 +259,13 @@ class TileReader:
         if found is not None and found.n_nonfinite:
             self.source.warn_of_nonfinite(found.n_nonfinite)
         return found
+
+
+def cell_sizes(level: int, cells: Region, shape: tuple[int, int]) -> Array:
+    """Return the number of pixels in each cell."""
+    side = 1 << level
+    heights = np.minimum(shape[0] - side * np.arange(cells.top, cells.bottom), side)
+    return np.outer(heights, np.minimum(shape[1] - side * np.arange(cells.left, cells.right), side))
 
 
 def divide(sums: Array, norms: Array) -> Array:

@@ -52,15 +52,16 @@ class Totals:
                     self._keep(level, scan.coarsen(self._levels[self.finest], level - self.finest))
             return self._levels[level]
 
-    def spectrum(self, progress: Progress | None = None) -> Spectrum:
-        """Return the sum of all pixels. Its arrays are read-only."""
+    def spectrum(self, progress: Progress | None = None, keep: bool = True) -> Spectrum:
+        """Return the sum of all pixels, read-only. Without `keep`, only the cache holds it."""
         with self._turn(progress):
             if self._spectrum is None and (stored := self._load("spectrum")):
                 self._spectrum = self._as_spectrum(stored)
             if self._spectrum is None:
                 self._survey(progress, tic=self._together, spectrum=True)
             assert self._spectrum is not None
-            return self._spectrum
+            found, self._spectrum = self._spectrum, self._spectrum if keep else None
+            return found
 
     @contextmanager
     def _turn(self, progress: Progress | None) -> Iterator[None]:

@@ -36,6 +36,8 @@ class View(Source):
     def __init__(self, base: Source, **changes: Any) -> None:
         super().__init__(replace(base.info, **changes))
         self.base = base
+        #: Where its first pixel lies in the source under all views.
+        self.offset: tuple[int, int] = base.offset if isinstance(base, View) else (0, 0)
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
         return self.base.blocks(region, channels)
@@ -92,6 +94,7 @@ class InRoi(View):
             n_entries=int(base.info.n_entries * share) + 1,
             metadata={**base.info.metadata, "crop_origin_pixels": self._origin(base)},
         )
+        self.offset = self.offset[0] + self._box.top, self.offset[1] + self._box.left
 
     def _origin(self, base: Source) -> list[int]:
         earlier = base.info.metadata.get("crop_origin_pixels")

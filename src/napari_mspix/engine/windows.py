@@ -137,3 +137,18 @@ class WindowSet:
 def _covering(runs: Sequence[range]) -> range:
     used = [run for run in runs if run] or [range(0)]
     return range(min(run.start for run in used), max(run.stop for run in used))
+
+
+def disjoint(spans: Sequence[Span]) -> list[Span]:
+    """Return spans of the same entries, of which no two have one in common."""
+    merged: list[Span] = []
+    for span in sorted(spans, key=lambda span: span.bounds or (span.channels.start,)):
+        last = merged[-1] if merged else Span(range(0))
+        if span.bounds and last.bounds and span.bounds[0] <= last.bounds[1]:
+            bounds = last.bounds[0], max(last.bounds[1], span.bounds[1])
+            merged[-1] = Span(_covering([last.channels, span.channels]), bounds)
+        elif not (span.bounds or last.bounds) and span.channels.start < last.channels.stop:
+            merged[-1] = Span(_covering([last.channels, span.channels]))
+        else:
+            merged.append(span)
+    return merged

@@ -2,6 +2,7 @@
 
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.model.sections import SECTIONS
 
 _LONGEST_VALUE = 300
 _MOST_VALUES = 12
@@ -24,7 +25,11 @@ def describe(image: MassImage) -> dict[str, str]:
     if info.fingerprint is not None:
         state = "built," if image.has_index else "not built; it would take"
         facts["ion index"] = f"{state} about {describe_size(image.index_size)}"
+    if info.is_study:
+        facts["sections"] = _shortened(", ".join(image.sections))
     for key, value in image.metadata.items():
+        if key == SECTIONS:
+            continue
         is_long = isinstance(value, list | dict) and len(value) > _MOST_VALUES
         facts.setdefault(
             str(key), f"{len(value):,} values" if is_long else _shortened(_plain(value))

@@ -34,7 +34,7 @@ def save_spectra(
     >>> save_spectra({"left": image.spectrum(left)}, "spectra.csv")  # doctest: +SKIP
     """
     rows = spectra_rows({"intensity": spectra} if isinstance(spectra, Spectrum) else spectra)
-    return save_table(next(rows), rows, path, overwrite=overwrite)
+    return save_rows(next(rows), rows, path, overwrite=overwrite)
 
 
 def spectra_rows(spectra: Mapping[str, Spectrum]) -> Iterator[Sequence[Any]]:
@@ -57,7 +57,7 @@ def spectra_rows(spectra: Mapping[str, Spectrum]) -> Iterator[Sequence[Any]]:
         yield from zip(*(c[start : start + _CSV_ROWS].tolist() for c in columns), strict=True)
 
 
-def save_table(
+def save_rows(
     header: Sequence[str], rows: Iterable[Sequence[Any]], path: PathLike, *, overwrite: bool = False
 ) -> Path:
     """Write rows as CSV, in which no text can be taken for a formula, and return its path."""

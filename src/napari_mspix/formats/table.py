@@ -40,7 +40,7 @@ class Option:
     Attributes
     ----------
     flag, help
-        For the command line.
+        For the command line; empty for one that only a script can give.
     caption
         Its label in the import dialog; None if the dialog does not offer it.
     unset
@@ -89,6 +89,8 @@ class Writer:
         The suffixes of other files that are written beside the main one.
     dense
         Whether it stores every channel of every pixel, or the option and value that make it.
+    is_table
+        Whether it is a table of pixels for other programs, which is not read back.
     """
 
     name: str
@@ -98,6 +100,7 @@ class Writer:
     companions: tuple[str, ...] = ()
     dense: bool | tuple[str, str] = False
     options: tuple[Option, ...] = ()
+    is_table: bool = False
 
     def is_dense(self, options: Mapping[str, Any]) -> bool:
         if isinstance(self.dense, bool):
@@ -274,12 +277,20 @@ WRITERS = (
     ),
     Writer("massvision-csv", "MassVision CSV", (".csv",), "massvision.csv:write", dense=True),
     Writer("mzmlb", "mzMLb", (".mzmlb",), "mzml.writer:write", options=(_GZIP, *_MZMLB_OPTIONS)),
+    Writer(
+        "anndata",
+        "AnnData",
+        (".h5ad",),
+        "anndata:write",
+        options=(_GZIP, Option("rois", dict, "", ""), Option("segments", dict, "", "")),
+        is_table=True,
+    ),
 )
 
 
 def options_of(formats: Iterable[Reader | Writer]) -> list[Option]:
-    """Return the options that any of these formats has, each once."""
-    return list(dict.fromkeys(option for format in formats for option in format.options))
+    """Return the options with a flag that any of these formats has, each once."""
+    return list(dict.fromkeys(o for format in formats for o in format.options if o.flag))
 
 
 def option_names(function: Callable[..., Any]) -> list[str]:

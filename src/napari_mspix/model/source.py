@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.limits import check_size
 from napari_mspix.model.nonfinite import count_nonfinite, zero_nonfinite
 from napari_mspix.model.region import Region
+from napari_mspix.model.sections import SECTIONS, Section, from_metadata
 
 #: The key in the metadata of a sentence that describes the bins, if the channels are bins.
 BINNING = "binning"
@@ -64,6 +66,23 @@ class ImageInfo:
 
     def __post_init__(self) -> None:
         check_size(self.path, self.shape, len(self.axis))
+
+    @cached_property
+    def sections(self) -> tuple[Section, ...]:
+        """A study's sections. Any other image is its own only section."""
+        whole = Section(
+            self.path.stem, Region.whole(self.shape), self.pixel_size_um, len(self.axis)
+        )
+        return from_metadata(self.metadata, self.shape, len(self.axis)) or (whole,)
+
+    def pixel_size_in(self, region: Region) -> tuple[float, float] | None:
+        """Return the image's pixel size or, where sections differ, that of those in a region."""
+        sizes = {s.pixel_size_um for s in self.sections if (s.region & region).size}
+        return self.pixel_size_um or (sizes.pop() if len(sizes) == 1 else None)
+
+    @property
+    def is_study(self) -> bool:
+        return SECTIONS in self.metadata
 
 
 class Source(ABC):

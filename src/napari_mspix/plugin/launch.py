@@ -10,6 +10,7 @@ from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import naming
 from napari_mspix.plugin import reader
 from napari_mspix.plugin.layers import opening
+from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.scripting import settle
 from napari_mspix.work import storage
 
@@ -27,6 +28,7 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
             found = opening.open_path(viewer, path, options)
             opening.put_beside_others(viewer, found)
             opening.add_layers(viewer, found)
+        link_of(viewer).workspace.offers_study = len(paths) > 1
         for file in works:
             opening.restore(viewer, reading.as_path(file))
         if not files:

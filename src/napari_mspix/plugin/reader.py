@@ -6,6 +6,7 @@ from typing import Any
 import napari
 
 from napari_mspix.formats.sample import sample_image
+from napari_mspix.formats.sample.study import sample_study
 from napari_mspix.formats.shared import reading
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.layers.images import LayerData
@@ -26,6 +27,11 @@ def get_reader(path: str | list[str]) -> Callable[[Any], list[Any]] | None:
 def sample_layers() -> list[LayerData]:
     """Return the layer of the synthetic sample."""
     return opening.load(napari.current_viewer(), "Generating the sample", lambda _: sample_image())
+
+
+def study_layers() -> list[LayerData]:
+    """Return the layer of the synthetic study."""
+    return opening.load(napari.current_viewer(), "Generating the study", lambda _: sample_study())
 
 
 def _read(path: str | list[str]) -> list[Any]:

@@ -64,6 +64,7 @@ write_openmsi = functools.partial(write_image, "openmsi")
 write_massvision_h5 = functools.partial(write_image, "massvision-h5")
 write_massvision_csv = functools.partial(write_image, "massvision-csv")
 write_mzmlb = functools.partial(write_image, "mzmlb")
+write_anndata = functools.partial(write_image, "anndata")
 
 
 def write_ome_tiff(path: str, selected: list[LayerData]) -> list[str]:

@@ -4,7 +4,10 @@ Widgets and layers show it, and ask for another. Saving writes it and nothing el
 the calibrated axis, and points are (row, column) in the image's own pixels.
 """
 
+import itertools
+import re
 import uuid
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
@@ -13,10 +16,12 @@ from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
-from napari_mspix.engine.image import Normalize, Selection
+from napari_mspix.engine.image import Normalize, Selection, Shown
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.affine import Rows
+from napari_mspix.model.combination import is_ratio
 from napari_mspix.model.shapes import Shape
+from napari_mspix.model.window import Window
 from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.records import SavedSource
 
@@ -25,6 +30,7 @@ Drift: TypeAlias = tuple[tuple[float, ...], float]
 Blending: TypeAlias = Literal[
     "opaque", "translucent", "translucent_no_depth", "additive", "minimum", "multiplicative"
 ]
+Listed: TypeAlias = Literal["list", "kept", "peaks"]
 IDENTITY: Rows = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
@@ -33,11 +39,20 @@ def new_key() -> str:
     return uuid.uuid4().hex[:12]
 
 
+def distinct_name(name: str, taken: Collection[str]) -> str:
+    """Return a name, or else one like it that is not taken. No name gives ``"ROI 1"`` and so on."""
+    if name and name not in taken:
+        return name
+    numbered = re.fullmatch(r"(ROI|Segment|Label) \d+", name or "ROI 0")
+    stem, first = (numbered[1], 1) if numbered else (name, 2)
+    return next(new for n in itertools.count(first) if (new := f"{stem} {n}") not in taken)
+
+
 @dataclass(frozen=True)
 class Ion:
     """An ion image or, with no window, the total-ion image."""
 
-    window: Selection | None = None
+    window: Shown | None = None
     normalize: Normalize = None
     kind: Literal["ion"] = "ion"
 
@@ -46,9 +61,9 @@ class Ion:
         name = "TIC" if self.window is None else str(self.window)
         if (centroid := getattr(self.window, "centroid", None)) is not None:
             name = f"{centroid:.7g} peak"  # its window is lopsided, and the centre no m/z to quote
-        if not isinstance(self.window, str | None):
+        if isinstance(self.window, Window):
             name = f"{'m/z' if axis_kind == 'mz' else axis_kind} {name}"
-        return name + describe_normalizer(self.normalize)
+        return name + describe_normalizer(None if is_ratio(self.window) else self.normalize)
 
 
 @dataclass(frozen=True)
@@ -113,9 +128,16 @@ class Landmarks:
     kind: Literal["landmarks"] = "landmarks"
 
 
+@dataclass(frozen=True)
+class SectionNames:
+    """The labels above the sections of a study."""
+
+    kind: Literal["section names"] = "section names"
+
+
 #: What is computed from the image, and lies exactly on it.
 Computed: TypeAlias = Ion | CurrentIon | Fitted | StoredResult | MassError
-Content: TypeAlias = Computed | Drawing | Painting | Picture | Landmarks
+Content: TypeAlias = Computed | Drawing | Painting | Picture | Landmarks | SectionNames
 
 
 @dataclass(frozen=True)
@@ -249,6 +271,24 @@ class Settings:
     scaling: Literal["sqrt", "standard"] | None = "sqrt"
     by_tic: bool = False
     seed: int = 0
+    # The table and the gallery. With nothing `listed`, it is the first of these that there is.
+    listed: Listed | None = None
+    table_roi: str | None = None
+    swapped: bool = False
+    # The line profile
+    line: str | None = None
+    line_width: int = 1
+    # A study as a stack. A spacing of 0 is not known.
+    stacked: bool = False
+    spacing_um: float = 0.0
+    # The figure
+    figure_ions: Literal["kept", "current", "list"] = "kept"
+    figure_layout: Literal["grid", "viridis", "overlay"] = "grid"
+    figure_rois: bool = True
+    figure_spectrum: bool = False
+    background: Literal["white", "black"] = "white"
+    width_mm: float = 180.0
+    dpi: int = 300
 
 
 @dataclass(frozen=True)
@@ -269,13 +309,15 @@ class Document:
         The one whose spectrum is plotted.
     list_origin, list_layout
         Where the mass list came from, and which of its columns was taken for what.
+    groups
+        The group of each section that has one.
     """
 
     source: SavedSource | None
     layers: tuple[LayerRecord, ...] = ()
     rois: tuple[NamedRoi, ...] = ()
     placement: Placement | None = None
-    window: Selection | None = None
+    window: Shown | None = None
     target: Target | None = None
     normalize: Normalize = None
     pixel: tuple[int, int] | None = None
@@ -286,6 +328,7 @@ class Document:
     list_origin: ListOrigin | None = None
     list_layout: ListLayout | None = None
     fits: tuple[FitRecord, ...] = ()
+    groups: dict[str, str] = field(default_factory=dict)
     settings: Settings = Settings()
 
     def layer(self, key: str) -> LayerRecord:
@@ -305,6 +348,10 @@ class Document:
     def areas(self) -> list[NamedRoi]:
         return [roi for roi in self.rois if roi.has_area]
 
+    @property
+    def lines(self) -> list[NamedRoi]:
+        return [roi for roi in self.rois if not roi.has_area]
+
     def with_layer(self, record: LayerRecord) -> Self:
         """Replace the layer that has this key, or else add it: above the images, below the rest."""
         layers = list(self.layers)
@@ -313,8 +360,8 @@ class Document:
             layers[keys.index(record.key)] = record
         else:
             computed = [n for n, other in enumerate(layers) if isinstance(other.content, Computed)]
-            below_rois = computed and isinstance(record.content, Computed)
-            layers.insert(computed[-1] + 1 if below_rois else len(layers), record)
+            is_image = isinstance(record.content, Computed)
+            layers.insert(max(computed, default=-1) + 1 if is_image else len(layers), record)
         return replace(self, layers=tuple(layers))
 
     def with_look(self, key: str, **changes: Any) -> Self:
@@ -341,7 +388,8 @@ class Document:
             if not isinstance(record.content, passing) and record.content not in (Ion(), Drawing())
         }
         axis = self.calibration, self.settings.known_peaks, self.drift
-        return layers, self.rois, self.placement, axis, self.alignment, self.mass_list
+        study = self.source and self.source.sections, self.groups
+        return layers, self.rois, self.placement, axis, self.alignment, self.mass_list, study
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from napari_mspix.work.document import (
     Look,
     NamedRoi,
     Picture,
+    SectionNames,
 )
 from napari_mspix.work.records import KeptIon, SavedWork
 
@@ -31,6 +32,7 @@ def as_document(work: SavedWork) -> Document:
         layers = [replace(item, look=replace(item.look, blending="additive")) for item in layers]
         picture = Picture(alignment.path, alignment.matrix)
         layers.insert(0, LayerRecord(picture, Look(opacity=PICTURE_OPACITY)))
+    layers += [LayerRecord(SectionNames())] * bool(work.source.sections)
     return updated(Document(work.source, tuple(layers)), work)
 
 
@@ -58,6 +60,7 @@ def as_saved_work(document: Document) -> SavedWork:
         document.calibration,
         document.alignment,
         drift=document.drift,
+        groups=dict(document.groups),
     )
 
 
@@ -87,6 +90,7 @@ def updated(document: Document, work: SavedWork) -> Document:
         normalize=work.normalize,
         calibration=work.calibration,
         drift=work.drift,
+        groups=dict(work.groups),
         alignment=work.alignment,
     )
 

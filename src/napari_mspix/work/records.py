@@ -1,5 +1,6 @@
 """The part of saved work that scripts read and write."""
 
+import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,21 +9,36 @@ from typing import Any, Self
 from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.accuracy.drift import correct_drift
 from napari_mspix.analysis.alignment import Alignment
-from napari_mspix.engine.image import MassImage, Normalize, Selection
+from napari_mspix.engine.image import MassImage, Normalize, Shown, reader_for
+from napari_mspix.engine.views import View
 from napari_mspix.formats.sample import sample_image
+from napari_mspix.formats.sample.study import SECTIONS, sample_section
 from napari_mspix.formats.shared import reading
+from napari_mspix.formats.study import combine
+from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.shapes import Shape
 
 
 @dataclass(frozen=True)
+class SavedSection:
+    """A section of a study, with its own calibration and drift correction."""
+
+    name: str
+    source: "SavedSource"
+    calibration: Calibration | None = None
+    drift: tuple[tuple[float, ...], float] | None = None
+
+
+@dataclass(frozen=True)
 class SavedSource:
-    """The arguments of `napari_mspix.open`. With no paths, it is the built-in sample."""
+    """The arguments of `napari_mspix.open`, or a study's `sections`. Or else it is a sample."""
 
     paths: tuple[Path, ...] = ()
     image: int = 0
     options: dict[str, Any] = field(default_factory=dict)
+    sections: tuple[SavedSection, ...] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         paths = self.paths if isinstance(self.paths, list | tuple) else [self.paths]
@@ -38,9 +54,15 @@ class SavedSource:
         if isinstance(opener := image.opener, reading.Opener):
             paths = opener.target if isinstance(opener.target, tuple) else (opener.target,)
             return cls(paths, opener.image, dict(opener.options))
+        if isinstance(study := reader_for(image)[0].source, StudySource):
+            if any(isinstance(member.image.source, View) for member in study.members):
+                raise MassImageError(
+                    f"{image.path}: a script changed a section; write it out first."
+                )
+            return cls(sections=tuple(SavedSection(m.name, cls.of(m.image)) for m in study.members))
         if image.format != "sample":
             raise MassImageError(f"{image.path}: the image is only in memory; write it out first.")
-        return cls()
+        return cls(image=image.metadata.get("sample_section", 0))
 
 
 @dataclass(frozen=True)
@@ -56,7 +78,7 @@ class KeptIon:
     """
 
     name: str
-    selection: Selection
+    selection: Shown
     color: str
     normalize: Normalize = None
     contrast_limits: tuple[float, float] | None = None
@@ -75,16 +97,19 @@ class SavedWork:
         From the axis of the source, as it opens.
     drift
         The `references` and `ppm` of `correct_drift`, which comes after the calibration.
+    groups
+        The group of each section of a study, for `compare_groups`.
     """
 
     source: SavedSource
-    selection: Selection | None = None
+    selection: Shown | None = None
     normalize: Normalize = None
     ions: tuple[KeptIon, ...] = ()
     shapes: tuple[Shape, ...] = ()
     calibration: Calibration | None = None
     alignment: Alignment | None = None
     drift: tuple[tuple[float, ...], float] | None = field(default=None, kw_only=True)
+    groups: dict[str, str] = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, kind in (("ions", KeptIon), ("shapes", Shape)):
@@ -100,6 +125,7 @@ class SavedWork:
             ("calibration", Calibration | None),
             ("alignment", Alignment | None),
             ("drift", tuple | None),
+            ("groups", dict),
         ):
             if not isinstance(given := getattr(self, name), kinds):
                 raise MassImageError(f"{given!r:.60} cannot be the {name} of saved work.")
@@ -107,10 +133,12 @@ class SavedWork:
     def open(self, *, progress: Progress | None = None) -> MassImage:
         """Open the source, and apply the calibration and the drift correction, if any."""
         paths, number, options = self.source.paths, self.source.image, self.source.options
-        if paths:
+        if self.source.sections:
+            image = _open_study(self.source.sections, progress)
+        elif paths:
             image = reading.open(paths, image=number, progress=progress, **options)
         else:
-            image = sample_image()
+            image = sample_section(number) if 0 < number <= len(SECTIONS) else sample_image()
         try:
             shown = image if self.calibration is None else self.calibration.apply(image)
             if self.drift is not None:
@@ -120,3 +148,25 @@ class SavedWork:
         except BaseException:
             image.close()
             raise
+
+
+def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -> MassImage:
+    """Open all sections or none, since without one the others' ROIs would lie elsewhere."""
+    missing = [(path, s.name) for s in sections for path in s.source.paths if not path.exists()]
+    if missing:
+        (path, name), others = missing[0], "".join(f", as is {path}" for path, _ in missing[1:5])
+        raise MassImageError(
+            f"{path}: the file of the section {name!r} is missing{others}. Put it back, or beside "
+            "the saved work."
+        )
+    if len({section.name for section in sections}) < len(sections):
+        raise MassImageError("Each section of a study needs a name of its own.")
+    with contextlib.ExitStack() as opened:
+        images = {}
+        for done, section in enumerate(sections):
+            work = SavedWork(section.source, calibration=section.calibration, drift=section.drift)
+            part = stage(progress, done / len(sections), (done + 1) / len(sections))
+            images[section.name] = opened.enter_context(work.open(progress=part))
+        study = combine(images)
+        study.source.on_close.append(opened.pop_all().close)
+    return study

@@ -59,6 +59,9 @@ def discard(path: Path) -> None:
 
 
 def _prefix(source: SavedSource) -> str:
+    if source.sections:  # a study is known by its files, however they were named and ordered
+        each = sorted(_prefix(section.source) for section in source.sections)
+        return hashlib.sha256(repr(each).encode()).hexdigest()[:16]
     options = sorted((name, value) for name, value in source.options.items() if value)
     facts = [os.path.realpath(path) for path in source.paths], source.image, options
     return hashlib.sha256(repr(facts).encode(errors="replace")).hexdigest()[:16]

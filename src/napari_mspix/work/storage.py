@@ -8,6 +8,7 @@ from typing import Any
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import marked_encoding, read_json, to_json
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.limits import check_limit, check_range
 from napari_mspix.work import migration, version1, version2
@@ -44,6 +45,9 @@ def save_work(work: SavedWork, path: PathLike, *, overwrite: bool = False) -> Pa
             number = held.current if held.current in same else same[0]
             documents[number] = migration.updated(documents[number], work)
             return write_work(Work(tuple(documents), number), target, overwrite=True)
+    shown = work.selection, *(ion.selection for ion in work.ions)
+    if work.source.sections or work.groups or any(isinstance(x, Combination) for x in shown):
+        return write_work(Work((migration.as_document(work),)), target, overwrite)
     return _write(version1.to_record(work, target.parent), target, overwrite)
 
 

@@ -30,7 +30,7 @@ _TOLD_RANK = -1
 #: Such as 13C6, U-13C, d7 and M+6.
 _HEAVY_LABEL = re.compile(r"(?:U-?)?(?:\[?(?:13C|15N|2H|18O)\]?\d*[ ,-]?)+|d\d{1,2}|[Mm] ?\+ ?\d+")
 #: Comments, and a spreadsheet's row of totals.
-_NOT_AN_ION = re.compile(r"#(?!\d|N/A)|(?:total|sum):?$", re.I)
+_NOT_AN_ION = re.compile(r"#(?!\d|N/A|[A-Z/0]+[!?]$)|(?:total|sum):?$", re.I)
 
 
 @dataclass(frozen=True)

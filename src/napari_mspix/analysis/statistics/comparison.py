@@ -13,7 +13,7 @@ from napari_mspix.engine.image import MassImage, Normalize, Selection
 from napari_mspix.engine.scan import Normalizer, normalizer_of, pixel_norms
 from napari_mspix.engine.windows import WindowSet
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.exports.spreadsheets import save_table
+from napari_mspix.exports.spreadsheets import save_rows
 from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arguments import Count, checked
 from napari_mspix.model.arrays import Array
@@ -70,7 +70,7 @@ class Comparison:
         header = ["m/z", "window", *means, "log2 fold change", "ROC AUC"]
         figures = (self.mean_first, self.mean_second, self.log2_fold_change, self.auc)
         columns = (self.mz.tolist(), map(str, self.windows), *(f.tolist() for f in figures))
-        return save_table(header, zip(*columns, strict=True), path, overwrite=overwrite)
+        return save_rows(header, zip(*columns, strict=True), path, overwrite=overwrite)
 
 
 @checked

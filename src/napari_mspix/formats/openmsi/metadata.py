@@ -19,6 +19,7 @@ from napari_mspix.formats.openmsi.values import (
 )
 from napari_mspix.formats.shared.text import finite_number, to_json
 from napari_mspix.model.axis import Axis
+from napari_mspix.model.sections import SECTIONS
 from napari_mspix.model.source import ImageInfo
 
 #: The mask of measured pixels, written only if some were not.
@@ -47,6 +48,8 @@ def describe(info: ImageInfo, stored: StoredImage, in_order: bool, transpose: bo
             values.pop("mz", None)
             if values and values != {"name": metadata.get(key)}:
                 metadata[key] = _as_dict(metadata.get(key)) | values
+    if transpose:
+        metadata.pop(SECTIONS, None)
     return replace(
         info,
         axis=_described_axis(info.axis, ours) if in_order else info.axis,

@@ -1,16 +1,17 @@
 """Writing an image in any format."""
 
-from collections.abc import Sequence
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+from napari_mspix.chemistry.labels import Ions, distinct_names, labelled
 from napari_mspix.engine import regrouping, views
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.formats import table
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.arguments import checked
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi
@@ -26,7 +27,7 @@ def write(
     window: Selection | None = None,
     overwrite: bool = False,
     *,
-    peaks: Sequence[Selection] | None = None,
+    peaks: Ions | None = None,
     bin_da: float | None = None,
     progress: Progress | None = None,
     **options: Any,
@@ -44,7 +45,8 @@ def write(
     overwrite
         Replace what is at `path`. The files of an open image are never replaced.
     peaks
-        Write one channel for each of these windows, holding the sum in it.
+        Write one channel for each of these windows, holding the sum in it. They may also be
+        peaks, or the targets of a mass list, whose names the channels get.
     bin_da
         Add channels up in bins of this width.
     progress
@@ -59,9 +61,12 @@ def write(
     target = as_path(path)
     writer = choose_writer(target, format)
     table.check_options(target, writer.title, writer.function, options)
-    source, dense = view_of(image, roi, window, peaks, bin_da), writer.is_dense(options)
+    source = view_of(image, roi, window, peaks, bin_da)
+    has_one_axis = writer.is_dense(options) or writer.is_table
     with (
-        regrouping.on_shared_axis(source, target) if dense else nullcontext(source) as stored,
+        regrouping.on_shared_axis(source, target)
+        if has_one_axis
+        else nullcontext(source) as stored,
         staged(target, overwrite, writer.companions, protect=image.source.info) as partial,
     ):
         writer.function(stored, partial, progress=progress, **options)
@@ -73,7 +78,7 @@ def view_of(
     image: MassImage,
     roi: Roi | None = None,
     window: Selection | None = None,
-    peaks: Sequence[Selection] | None = None,
+    peaks: Ions | None = None,
     bin_da: float | None = None,
 ) -> Source:
     """Return what `write` would write, given these arguments."""
@@ -86,7 +91,14 @@ def view_of(
     if window is not None:
         source = views.InWindow(source, window)
     if peaks is not None:
-        source = regrouping.PeakSums(source, peaks)
+        ions = labelled(peaks, source.info.axis)
+        windows = [ion.window for ion in ions if not isinstance(ion.window, Combination)]
+        if len(windows) < len(ions):
+            raise MassImageError("A sum or a ratio has no m/z, and cannot be written as a peak.")
+        names = (
+            distinct_names(ions) if any(i.is_named and i.name != i.window for i in ions) else None
+        )
+        source = regrouping.PeakSums(source, windows, names)
     if bin_da is not None:
         source = regrouping.EvenBins(source, bin_da)
     return source

@@ -89,7 +89,7 @@ class Binding(ABC):
         if event.type == "name":
             self.restyle(name=self.layer.name)
         else:
-            self.restyle(**self.look())
+            self.restyle(**{event.type: self.look()[event.type]})
 
     def _on_edited(self, event: Any) -> None:
         self.scene.take(self.read)

@@ -224,6 +224,11 @@ def colormap(color: Any) -> Any:
     return Colormap(["black", name], name=name, display_name=name)
 
 
+def color_table(color: str) -> Array:
+    """Return the RGBA of each step of a `Look.color`, from the lowest."""
+    return np.asarray(ensure_colormap(colormap(color)).map(np.linspace(0, 1, 255)))
+
+
 def hex_color(color: Any) -> str:
     """Return any colour that napari understands as ``"#rrggbb"``."""
     return str(rgb_to_hex(transform_color(color))[0])[:7]

@@ -3,7 +3,7 @@
 import math
 import time
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_mspix.model.region import Region
 from napari_mspix.plugin import host
-from napari_mspix.plugin.layers import images, overlays
+from napari_mspix.plugin.layers import images, overlays, placing
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.layers.scene import ImageScene
 from napari_mspix.plugin.state import ions, rois
@@ -44,6 +44,7 @@ class ViewerLink:
         self.workspace = Workspace(self._host)
         self.scenes: dict[Exploration, ImageScene] = {}
         self.workspace.flushing.connect(self._flush)
+        self.workspace.swap = self._swap
         events = viewer.layers.events
         events.inserted.connect(self._on_inserted)
         events.removed.connect(self._on_removed)
@@ -92,9 +93,10 @@ class ViewerLink:
             selection.active = max(scene.computed, key=self.viewer.layers.index)
 
     def draw(self, exploration: Exploration, kind: str) -> None:
-        """Give the user napari's tool for a ``"rectangle"``, ``"ellipse"`` or ``"polygon"``."""
+        """Give the user napari's tool for a kind of shape, such as ``"ellipse"``."""
         scene = self.scenes[exploration]
         scene.flush()
+        exploration.set(stacked=False)
         layer = self.viewer.layers.selection.active
         if not (isinstance(layer, Shapes) and scene.key_of(layer)):
             layer = scene.bindings[rois.drawing_of(exploration)].layer
@@ -121,6 +123,22 @@ class ViewerLink:
             QApplication.processEvents()
             time.sleep(0.02)
         dialog.deleteLater()
+
+    def _swap(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
+        for scene in [self.scenes[exploration] for exploration in replaced]:
+            scene.stack.close()
+            own = [binding.layer for binding in scene.bindings.values()]
+            scene.close()
+            del self.scenes[scene.exploration]
+            self.workspace.close(scene.exploration)
+            for layer in own:
+                self.viewer.layers.remove(layer)
+        if not any(exploration.image.pixel_size_um for exploration in self.scenes):
+            self.viewer.canvas.overlays.scale_bar.visible = False
+        scene = self.open(*placing.clear_of_others(self.viewer, [prepared]))
+        self.choose(scene.exploration)
+        self.viewer.reset_view()
+        return scene.exploration
 
     def _flush(self) -> None:
         for scene in list(self.scenes.values()):
@@ -179,9 +197,12 @@ class ViewerLink:
         scene.adopt(layer, content)
 
     def _on_removed(self, event: Any) -> None:
+        for other in self.scenes.values():
+            other.stack.on_removed(event.value)
         if (scene := self.scene_of(event.value)) is not None:
             scene.on_removed(event.value)
             if not scene.computed:
+                self._host.post(scene.stack.close)  # napari may be removing its layers just now
                 scene.close()
                 del self.scenes[scene.exploration]
                 self.workspace.close(scene.exploration)

@@ -11,17 +11,17 @@ import numpy as np
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared import reading
-from napari_mspix.model.affine import transform
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.layers import images, placing
 from napari_mspix.plugin.layers.images import LayerData, Viewer
 from napari_mspix.plugin.state.ions import ION_COLORS
 from napari_mspix.plugin.state.planes import ion_plane
 from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.plugin.state.workspace import Prepared, prepare_work
+from napari_mspix.plugin.state.workspace import prepare_work
 from napari_mspix.work import storage
 from napari_mspix.work.document import Ion, Look, Placement, StoredResult
+from napari_mspix.work.records import SavedSection, SavedSource, SavedWork
 
 # Qt is imported only where there is a window, since a viewer's model alone can open files too.
 
@@ -43,9 +43,19 @@ def telling_the_user(viewer: Viewer) -> Iterator[None]:
 
 
 def open_path(viewer: Viewer, path: reading.Paths, options: dict[str, Any]) -> list[LayerData]:
-    """Open an image, and return its total-ion layer and those of any stored analyses."""
+    """Open an image, and return its total-ion layer and those of any stored analyses.
+
+    The option ``image`` may be a dict of numbers by name, to open those images as a study.
+    """
     first: Any = path[0] if isinstance(path, list | tuple) else path
-    opener = lambda progress: reading.open(path, progress=progress, **options)  # noqa: E731
+
+    def opener(progress: Progress) -> MassImage:
+        if not isinstance(planes := options.get("image"), dict):
+            return reading.open(path, progress=progress, **options)
+        others = {name: value for name, value in options.items() if name != "image"}
+        sections = (SavedSection(name, SavedSource(first, n, others)) for name, n in planes.items())
+        return SavedWork(SavedSource(sections=tuple(sections))).open(progress=progress)
+
     return load(viewer, f"Opening {reading.as_path(first).name}", opener)
 
 
@@ -74,6 +84,7 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
     found = host.wait_for(title, work, link_of(viewer).workspace)
     if host.user_is_present():
         put_beside_others(viewer, found)
+        link_of(viewer).workspace.offers_study = bool(link_of(viewer).scenes)
     show_explorer(viewer)
     return found
 
@@ -87,9 +98,7 @@ def restore(viewer: Viewer, path: Path) -> None:
 
     work, link = storage.read_work(path), link_of(viewer)
     found = host.wait_for(f"Opening {path.name}", partial(prepare_work, work), link.workspace)
-    boxes = np.array([_box(item) for item in found])
-    shift = _clearing_shift(viewer, np.array([boxes[:, 0].min(axis=0), boxes[:, 1].max(axis=0)]))
-    scenes = [link.open(_shifted(item, shift)) for item in found]
+    scenes = [link.open(item) for item in placing.clear_of_others(viewer, found)]
     link.choose(scenes[work.current if len(found) == len(work.documents) else 0].exploration)
     show_explorer(viewer)
     viewer.reset_view()
@@ -122,45 +131,7 @@ def put_beside_others(viewer: Viewer, found: list[LayerData]) -> None:
 
     scale = found[0][1]["scale"]
     box = np.array([-scale / 2, scale * found[0][1]["metadata"]["mass_image"].shape - scale / 2])
-    if (shift := _clearing_shift(viewer, box)).any():
+    if (shift := placing.clearing_shift(viewer, box)).any():
         for _, settings, _ in found:
             settings["translate"] = shift.copy()
         QTimer.singleShot(0, viewer.reset_view)
-
-
-def _clearing_shift(viewer: Viewer, box: Any) -> Any:
-    """Return how far to move a box in the world, so that it overlaps no mass image."""
-    extents, shift = (
-        [layer.extent for layer in viewer.layers if images.image_of(layer)],
-        np.zeros(2),
-    )
-    taken = np.array([x.world[:, -2:] + np.outer((-0.5, 0.5), x.step[-2:]) for x in extents])
-    if any(((box[0] < other[1]) & (box[1] > other[0])).all() for other in taken):
-        far, size = taken[:, 1].max(axis=0), np.ptp(taken.reshape(-1, 2), axis=0)
-        axis = int(size[1] < 3 * size[0])  # line scans are wide, so the next goes underneath
-        shift[axis] = far[axis] + 0.05 * size[axis] - box[0, axis]
-    return shift
-
-
-def _placement(prepared: Prepared) -> Placement:
-    return prepared.document.placement or Placement.of(prepared.sources.original.pixel_size_um)
-
-
-def _box(prepared: Prepared) -> Any:
-    """Return the corners of the upright box round an image, in the world."""
-    place, (rows, columns) = _placement(prepared), prepared.sources.original.shape
-    corners = np.array([(r, c) for r in (-0.5, rows - 0.5) for c in (-0.5, columns - 0.5)])
-    physical = (corners * place.scale) @ np.transpose(place.rotate) + place.translate
-    world = transform(np.array(place.affine), physical)
-    return np.array([world.min(axis=0), world.max(axis=0)])
-
-
-def _shifted(prepared: Prepared, shift: Any) -> Prepared:
-    if not shift.any():
-        return prepared
-    place = _placement(prepared)
-    row, column = (
-        np.linalg.solve(np.array(place.affine)[:2, :2], shift) + place.translate
-    ).tolist()
-    document = replace(prepared.document, placement=replace(place, translate=(row, column)))
-    return replace(prepared, document=document)

@@ -13,7 +13,7 @@ from napari_mspix.model.shapes import FEWEST_VERTICES, Shape, from_outline
 from napari_mspix.model.spectrum import Spectrum, Statistic
 from napari_mspix.plugin.layers.frames import transform_between
 from napari_mspix.plugin.layers.images import image_of
-from napari_mspix.plugin.state.rois import distinct_name
+from napari_mspix.work.document import distinct_name
 
 #: Features of a Shapes layer. A shape's part is its ROI's key, a slash, and a key of its own.
 NAME, PART = "name", "part"

@@ -10,10 +10,11 @@ from napari.layers import Labels, Layer, Shapes
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.region import Region
-from napari_mspix.plugin.layers import drawings, images, overlays
+from napari_mspix.plugin.layers import drawings, images, overlays, section_names
 from napari_mspix.plugin.layers.binding import Binding
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
 from napari_mspix.plugin.layers.rois import labels_in
+from napari_mspix.plugin.layers.stack import Stack
 from napari_mspix.plugin.state import rois, tasks
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.pyramid import pyramid_of
@@ -30,6 +31,7 @@ from napari_mspix.work.document import (
     MassError,
     Painting,
     Picture,
+    SectionNames,
 )
 
 
@@ -43,6 +45,7 @@ class ImageScene:
         #: Layers that have gone from the viewer, but not yet from the document.
         self._removed: set[str] = set()
         self._failed: set[str] = set()
+        self.stack = Stack(viewer, exploration)
         exploration.in_view = self._in_view
         exploration.changed.connect(self.show)
 
@@ -89,7 +92,7 @@ class ImageScene:
         if self.is_showing:
             return
         document = self.exploration.document
-        keys = {record.key for record in document.layers}
+        keys, flat = {record.key for record in document.layers}, _as_drawn(document)
         with self._showing():
             # Everything else is placed by the computed layers, so those come first and go last.
             for key, binding in self.bindings.items():
@@ -104,11 +107,14 @@ class ImageScene:
                 ):
                     self._create(document, record)
                 if record.key in self.bindings:
-                    self.bindings[record.key].show(document)
+                    self.bindings[record.key].show(flat)
             for key in set(self.bindings) - keys:
                 if self.computed != [self.bindings[key].layer]:  # the last waits for its successor
                     self._remove(document, key)
             self._order(document)
+            shown = ((key, item) for key, item in self.bindings.items() if key in keys)
+            planes = {k: (b.layer.name, b.plane) for k, b in shown if isinstance(b, ImageBinding)}
+            self.stack.show(document, planes)
 
     def adopt(self, layer: Layer, content: Content) -> str:
         """Take a layer that napari, a script or the user made into the document."""
@@ -200,6 +206,8 @@ class ImageScene:
             layer = overlays.painting_layer(content)
         elif isinstance(content, Landmarks):
             layer = overlays.landmarks_layer(image.shape, place)
+        elif isinstance(content, SectionNames):
+            layer = section_names.names_layer(image, place)
         elif (picture := self._open_picture(record.key, content)) is None:
             return
         else:
@@ -224,6 +232,7 @@ class ImageScene:
             Painting: overlays.PaintingBinding,
             Picture: overlays.PictureBinding,
             Landmarks: overlays.LandmarksBinding,
+            SectionNames: section_names.SectionNamesBinding,
         }
         computed = (
             LabelsBinding if isinstance(layer, Labels) else partial(ImageBinding, is_drawn=is_drawn)
@@ -255,11 +264,9 @@ class ImageScene:
         places = [layers.index(other) + 1 for other in below if other in layers]
         active, mode = layers.selection.active, getattr(layers.selection.active, "mode", None)
         layers.insert(max(places, default=len(layers)), layer)
-        if (
-            self.key_of(active) is not None
-            and active not in self.computed
-            and layer in self.computed
-        ):
+        is_tool = self.key_of(active) is not None and active not in self.computed
+        is_label = isinstance(document.layer(key).content, SectionNames)
+        if (is_tool and layer in self.computed) or (is_label and active is not None):
             layers.selection.active, active.mode = active, mode
 
     def _order(self, document: Document) -> None:
@@ -288,3 +295,13 @@ class ImageScene:
     def _in_view(self) -> tuple[int, Region] | None:
         visible = [layer for layer in self.computed if layer.visible and pyramid_of(layer)]
         return images.in_view(visible[-1]) if visible else None
+
+
+def _as_drawn(document: Document) -> Document:
+    """Return the document with its layers hidden, if a stack is shown in their place."""
+    if not document.settings.stacked:
+        return document
+    hidden = (
+        replace(record, look=replace(record.look, visible=False)) for record in document.layers
+    )
+    return replace(document, layers=tuple(hidden))

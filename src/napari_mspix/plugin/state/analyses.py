@@ -11,6 +11,7 @@ import numpy as np
 from napari_mspix import analysis
 from napari_mspix.analysis.peaks.detection import strongest
 from napari_mspix.engine.moves import Stretch
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.window import Window
@@ -69,6 +70,8 @@ def calibrate(exploration: Exploration, calibration: analysis.Calibration | None
     move = Stretch(sources.image(document.calibration).mz, sources.image(calibration).mz)
 
     def moved(window: Any) -> Any:
+        if isinstance(window, Combination):
+            return replace(window.with_windows(moved), text="")
         if not isinstance(window, Window):
             return window
         low, high, at = move(np.array([window.low, window.high, window.position])).tolist()
@@ -174,8 +177,8 @@ def compare(exploration: Exploration) -> None:
 
 
 def rank(exploration: Exploration) -> None:
-    if (window := exploration.document.window) is None:
-        raise MassImageError("Choose an ion in the explorer first.")
+    if not isinstance(window := exploration.document.window, Window | str):
+        raise MassImageError("Choose a single ion in the explorer first.")
     exploration.peak_windows(1)
     exploration.set(ranked_ion=window)
     exploration.results.request(tasks.RANKING)

@@ -7,17 +7,20 @@ from typing import Any, TypeVar
 from psygnal import Signal
 
 from napari_mspix import analysis
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.engine.image import MassImage, Selection, Shown
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.window import Window
-from napari_mspix.plugin.state import tasks
+from napari_mspix.plugin.state import listing, measuring, tasks
 from napari_mspix.plugin.state.jobs import Job, Jobs
 from napari_mspix.plugin.state.planes import Plane
 from napari_mspix.plugin.state.results import Results
 from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.work.document import Document, LayerRecord, NamedRoi, Placement
+from napari_mspix.work.document import Document, LayerRecord, Listed, NamedRoi, Placement
 
 Value = TypeVar("Value")
 
@@ -33,6 +36,8 @@ class Exploration:
         Tells which cells are on the screen, so that a new ion has them ready.
     zoom
         The kind of the plot's axis and the range in view, for when it is drawn anew.
+    thumbnails
+        Those that the gallery has read, each under all that it depends on.
     """
 
     #: The document, or a result, is another than before.
@@ -44,6 +49,7 @@ class Exploration:
         self.results = Results(jobs, self.refresh)
         self.in_view: tasks.InView = lambda: None
         self.zoom: tuple[str, float, float] | None = None
+        self.thumbnails: dict[object, Array] = {}
         self._derived: dict[str, tuple[object, Any]] = {}
 
     def change(self, document: Document) -> None:
@@ -63,7 +69,9 @@ class Exploration:
         if self.closed:
             return
         found = self.results.get(tasks.PEAKS)
-        self.results.plan(tasks.plan(self.document, self.sources, found, self.in_view))
+        planned = tasks.plan(self.document, self.sources, found, self.in_view)
+        planned |= measuring.plan(self.document, self.sources, self.listed_ions(), self.current_ion)
+        self.results.plan(planned)
         if self.results.get(tasks.PEAKS) is not found:
             self.refresh()  # what is computed from the peaks must not take the old ones
         else:
@@ -140,8 +148,28 @@ class Exploration:
     def peak_windows(self, count: int | None = None) -> list[Selection]:
         return tasks.peak_windows(self.image, self.peaks, 0, count)
 
-    def name_of(self, window: Selection) -> str | None:
+    def listed_ions(self, which: Listed | None = None) -> list[LabelledIon]:
+        """Return the mass list, the kept ions or the peaks; by default as the document says."""
+        document, image = self.document, self.image
+        if (which := which or listing.source_of(document)) == "kept":
+            return listing.kept_ions(document, image)
+        if which == "peaks":
+            return self._derive("peak ions", listing.peak_ions, image, self.peaks, self.matches)
+        rows = document.mass_list
+        if self.results.get(tasks.PEAKS) is None and not all(row.has_tolerance for row in rows):
+            return []  # their windows are those of peaks that are still being found
+        inputs = rows, document.settings.match_ppm, image, self.matches
+        return self._derive("list ions", listing.list_ions, *inputs)
+
+    @property
+    def current_ion(self) -> LabelledIon | None:
+        window = self.document.window
+        return None if window is None else listing.named(self.image, window, self.name_of(window))
+
+    def name_of(self, window: Shown) -> str | None:
         """Return what a typed formula or the mass list calls a window."""
+        if isinstance(window, Combination):
+            return window.text or None
         if isinstance(window, str):
             return window
         typed = self.document.target if window == self.document.window else None

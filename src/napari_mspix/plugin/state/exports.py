@@ -7,23 +7,25 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 from napari_mspix import analysis
-from napari_mspix.exports import pictures, spreadsheets
+from napari_mspix.exports import data_frames, pictures, spreadsheets
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.massvision.rois import write_rois
 from napari_mspix.formats.shared import writing
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.spectrum import Spectrum
-from napari_mspix.plugin.state import tasks
+from napari_mspix.plugin.state import measuring, tasks
 from napari_mspix.plugin.state.analyses import METHODS
 from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.rois import distinct_name
-from napari_mspix.work.document import Document, Ion, NamedRoi
+from napari_mspix.plugin.state.figures import DocumentFigure
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.work.document import Document, Fitted, Ion, NamedRoi, distinct_name
 
 Write: TypeAlias = Callable[[Path, Progress], object]
 
@@ -151,6 +153,50 @@ def comparison(exploration: Exploration) -> Write:
     return _table([*header, "name"], list(zip(*columns, strict=True)))
 
 
+def measurements(exploration: Exploration, form: Literal["long", "wide", "groups"]) -> Write:
+    """The ROI table, or the comparison of its groups in every ROI."""
+    if (measured := exploration.results.get(measuring.TABLE)) is None:
+        raise MassImageError("The table is not ready yet.")
+    groups = measuring.ordered_groups(exploration.document, exploration.image)
+    table = measuring.to_save(measured, groups, form == "groups")
+    return lambda path, _: data_frames.save_table(table, path, wide=form == "wide", overwrite=True)
+
+
+def profile(exploration: Exploration) -> Write:
+    if (measured := exploration.results.get(measuring.PROFILE)) is None:
+        raise MassImageError("There is no profile yet; choose an ion, and draw a line.")
+    return lambda path, _: data_frames.save_table(measured.table, path, overwrite=True)
+
+
+def figure(exploration: Exploration, colors: Callable[[str], Any]) -> DocumentFigure:
+    document, results = exploration.document, exploration.results
+    found = {r.key: results.get(r.key) for r in document.layers}
+    planes = {key: value[0] for key, value in found.items() if value}
+    ions = exploration.current_ion, exploration.listed_ions("list")
+    return DocumentFigure(document, exploration.sources, *ions, colors, planes)
+
+
+def pixel_table(exploration: Exploration) -> Write:
+    """The listed ions of every sampled pixel, with its ROIs and segment, as AnnData."""
+    ions = [ion for ion in exploration.listed_ions() if not isinstance(ion.window, Combination)]
+    if not ions:
+        raise MassImageError("There are no ions to write yet.")
+    labels = pixel_labels(exploration.document, exploration.sources)
+    return _writing(partial(writing.write, exploration.image, peaks=ions, **labels))
+
+
+def pixel_labels(document: Document, sources: Sources) -> dict[str, Any]:
+    """Return the ``rois`` and the ``segments`` of AnnData: those of the newest segmentation."""
+    fitted = [
+        r.layer for r in document.areas if isinstance(document.layer(r.layer).content, Fitted)
+    ]
+    labels: dict[str, dict[str, Roi]] = {"rois": {}, "segments": {}}
+    for roi in document.areas:
+        kind = "segments" if roi.layer in fitted[-1:] else "rois"
+        labels[kind][roi.name] = sources.roi(document, roi)
+    return labels
+
+
 def fits(exploration: Exploration) -> Write:
     """The components and segments that were fitted on the present axis, as an OpenMSI file."""
     document, named = exploration.document, dict[str, Any]()
@@ -167,4 +213,4 @@ def _writing(function: Callable[..., object]) -> Write:
 
 
 def _table(header: list[str], rows: list[tuple[Any, ...]]) -> Write:
-    return lambda path, _: spreadsheets.save_table(header, rows, path, overwrite=True)
+    return lambda path, _: spreadsheets.save_rows(header, rows, path, overwrite=True)

@@ -1,12 +1,17 @@
 """Choosing, keeping and editing ions."""
 
+import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.analysis.peaks.detection import strongest
-from napari_mspix.engine.image import Normalize, Selection
+from napari_mspix.chemistry.expressions import Expression, parse_expression
+from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.engine.image import Normalize, Shown
+from napari_mspix.model.combination import Combination, first_term
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
 from napari_mspix.plugin.state import tasks
@@ -28,7 +33,7 @@ ION_COLORS = ("red", "green", "blue", "yellow", "magenta", "cyan", "orange")
 
 def select(
     exploration: Exploration,
-    window: Selection,
+    window: Shown,
     target: analysis.Target | None = None,
     show: bool = True,
 ) -> None:
@@ -36,32 +41,61 @@ def select(
     exploration.change(_chosen(exploration.document, window, target, show))
 
 
+def select_listed(exploration: Exploration, ion: LabelledIon) -> None:
+    """Choose an ion of a table or the gallery, under its name there."""
+    is_named = ion.is_named and isinstance(ion.window, Window)
+    select(exploration, ion.window, analysis.Target(ion.mz, ion.name) if is_named else None)
+
+
 def select_typed(exploration: Exploration, text: str) -> None:
-    """Choose by a channel's name, a name in the mass list, or anything that `parse_mz` reads."""
-    document, axis = exploration.document, exploration.image.axis
-    if text in (axis.names or ()):
-        select(exploration, text)
+    """Choose a named channel, a row of the mass list, a typed ion, or a sum or ratio of those."""
+    document, expression = exploration.document, _parsed(exploration, text)
+    if len(expression.terms) > 1 or expression.divisors or isinstance(expression.terms[0], str):
+        sized = [target for target in expression.targets if target.has_tolerance]
+        document = _with_tolerance(document, sized[-1]) if sized else document
+        window = expression.selection(partial(_window_of, document))
+        if isinstance(window, Combination):
+            window = replace(window, text=" ".join(text.split()))
+        exploration.change(_chosen(document, window, None, True))
         return
-    listed = (target for target in document.mass_list if target.name.casefold() == text.casefold())
-    try:
-        target = analysis.parse_mz(text)
-    except MassImageError:
-        if (found := next(listed, None)) is None:
-            raise
-        target = found
-    if target.formula and axis.kind != "mz":
+    document = _with_tolerance(document, target := expression.terms[0])
+    exploration.change(_chosen(document, _window_of(document, target), target, True))
+
+
+def _parsed(exploration: Exploration, text: str) -> Expression:
+    axis, rows = exploration.image.axis, exploration.document.mass_list
+
+    def known(name: str) -> analysis.Target | str | None:
+        listed = (target for target in rows if target.name.casefold() == name.casefold())
+        return name if name in (axis.names or ()) else next(listed, None)
+
+    expression = Expression((text,)) if known(text) == text else parse_expression(text, known)
+    if axis.kind != "mz" and any(target.formula for target in expression.targets):
         raise MassImageError("A formula needs an m/z axis; calibrate in the Analysis dock.")
+    return expression
+
+
+def _window_of(document: Document, target: analysis.Target) -> Window:
+    return target.window() if target.has_tolerance else _around(document, target.mz)
+
+
+def _with_tolerance(document: Document, target: analysis.Target) -> Document:
     if target.ppm is not None:
         document = document.with_settings(half_width=target.ppm, unit="ppm")
     elif target.da is not None:
         document = document.with_settings(half_width=target.da, unit="Da")
-    exploration.change(_chosen(document, target.span or _around(document, target.mz), target, True))
+    return document
 
 
 def set_half_width(exploration: Exploration, half_width: float) -> None:
     document = exploration.document.with_settings(half_width=half_width)
     if isinstance(window := document.window, Window):
         document = _chosen(document, _around(document, window.position), document.target, True)
+    elif isinstance(window, Combination):
+        resized = window.with_windows(lambda term: _around(document, term.position))
+        # What was typed may state the old width.
+        text = "" if re.search(r"±|\+/?-|ppm", window.text) else window.text
+        document = _chosen(document, replace(resized, text=text), None, True)
     exploration.change(document)
 
 
@@ -74,7 +108,7 @@ def set_unit(exploration: Exploration, unit: str) -> None:
 
 def shown_half_width(document: Document, otherwise: float) -> float:
     """Return the window's half-width in the document's unit."""
-    if not isinstance(window := document.window, Window):
+    if not isinstance(window := document.window and first_term(document.window), Window):
         return otherwise
     per_unit = abs(window.center) / 1e6 if document.settings.unit == "ppm" else 1.0
     return min(float(f"{window.half_width / (per_unit or 1.0):.6g}"), 1e9)
@@ -103,7 +137,8 @@ def select_at(exploration: Exploration, window: Window) -> None:
 
 def step(exploration: Exploration, direction: int) -> None:
     """Choose the next peak, or named channel, to the right (1) or left (-1)."""
-    axis, here = exploration.image.axis, exploration.document.window
+    axis, window = exploration.image.axis, exploration.document.window
+    here = None if window is None else first_term(window)
     if axis.names is not None:
         channel = -1 if here is None else axis.channels(here).start
         select(exploration, axis.names[min(max(channel + direction, 0), len(axis) - 1)])
@@ -142,13 +177,14 @@ def edit_kept(exploration: Exploration, key: str, text: str) -> None:
     """Give a kept ion another window. A bare m/z gets the half-width that it had."""
     record = exploration.document.layer(key)
     assert isinstance(record.content, Ion)
-    window: Selection = text
-    if text not in (exploration.image.axis.names or ()):
-        target, before = analysis.parse_mz(text), record.content.window
+    before = record.content.window and first_term(record.content.window)
+
+    def window_of(target: analysis.Target) -> Window:
         if isinstance(before, Window) and before.ppm is not None:
-            window = target.window(ppm=before.ppm)
-        else:
-            window = target.window(da=before.half_width if isinstance(before, Window) else 0.1)
+            return target.window(ppm=before.ppm)
+        return target.window(da=before.half_width if isinstance(before, Window) else 0.1)
+
+    window = _parsed(exploration, text).selection(window_of)
     edited = replace(record, content=replace(record.content, window=window))
     exploration.change(exploration.document.with_layer(edited))
 
@@ -176,7 +212,7 @@ def _around(document: Document, mz: float) -> Window:
 
 
 def _chosen(
-    document: Document, window: Selection, target: analysis.Target | None, show: bool
+    document: Document, window: Shown, target: analysis.Target | None, show: bool
 ) -> Document:
     document = replace(document, window=window, target=target)
     if not show:

@@ -91,6 +91,15 @@ class Results:
             if task.automatic and self.get(key) is None and self._asked.get(key) != task.inputs:
                 self.request(key)
 
+    def want(self, key: Hashable) -> None:
+        """Compute a result that is missing, unless that was asked for already and stopped."""
+        task = self._tasks.get(key)
+        if task and self.get(key) is None and self._asked.get(key) != task.inputs:
+            self.request(key)
+
+    def is_busy(self, key: Hashable) -> bool:
+        return self._jobs.is_busy((self, key))
+
     def request(self, key: Hashable) -> None:
         """Compute a result now, even if that was cancelled before."""
         task = self._tasks[key]

@@ -2,27 +2,25 @@
 
 import colorsys
 import itertools
-import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.shapes import Shape, check_color, consecutive_parts
 from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.work.document import Document, Drawing, Fitted, LayerRecord, NamedRoi, Painting
+from napari_mspix.work.document import (
+    Document,
+    Drawing,
+    Fitted,
+    LayerRecord,
+    NamedRoi,
+    Painting,
+    distinct_name,
+)
 
 #: Distinct on both themes, and from each other for most colour-blind people.
 ROI_COLORS = ("#ff9f1c", "#22b8e6", "#e86fc4", "#35c48d", "#d4c21a", "#9b8cff", "#f2594b")
 MAX_LABELS = 50
-
-
-def distinct_name(name: str, taken: Collection[str]) -> str:
-    """Return a name, or else one like it that is not taken. No name gives ``"ROI 1"`` and so on."""
-    if name and name not in taken:
-        return name
-    numbered = re.fullmatch(r"(ROI|Segment|Label) \d+", name or "ROI 0")
-    stem, first = (numbered[1], 1) if numbered else (name, 2)
-    return next(new for n in itertools.count(first) if (new := f"{stem} {n}") not in taken)
 
 
 def next_color(used: Sequence[str]) -> str:
@@ -80,7 +78,15 @@ def add_shapes(exploration: Exploration, shapes: Iterable[Shape]) -> None:
 
 
 def rename(exploration: Exploration, roi: NamedRoi, name: str) -> None:
-    _replace(exploration, replace(roi, name=name.strip() or roi.name))
+    """Rename an ROI. In a study, shapes that get the same name become parts of one."""
+    document, name = exploration.document, name.strip() or roi.name
+    same = next((other for other in document.rois if other.name == name and other != roi), None)
+    is_study = exploration.image.source.info.is_study
+    if is_study and same and same.parts and roi.parts and same.has_area and roi.has_area:
+        joined = replace(same, parts=same.parts + roi.parts)
+        exploration.edit(rois=tuple(joined if r == same else r for r in document.rois if r != roi))
+    else:
+        _replace(exploration, replace(roi, name=name))
 
 
 def recolor(exploration: Exploration, roi: NamedRoi, color: str) -> None:

@@ -84,17 +84,17 @@ def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]
     image, normalize = sources.image(document.calibration, document.drift), document.normalize
     statistic = document.settings.statistic
 
-    def task(geometry: object, roi: Callable[[], Roi | None], title: str, lane: str | None) -> Task:
+    def task(pixels: object, roi: Callable[[], Roi | None], title: str, lane: str | None) -> Task:
         def work(progress: Progress) -> Spectrum:
             return image.spectrum(roi(), statistic, normalize, progress=progress)
 
-        inputs = *spectrum_inputs(document, image), geometry
+        inputs = *spectrum_inputs(document, image), pixels
         return Task(inputs, title, work, live=lane is not None, lane=lane)
 
     tasks: dict[Hashable, Task] = {OVERALL: task(None, lambda: None, "Reading the spectrum", None)}
     for roi in document.areas:
         pixels = partial(sources.roi, document, roi)
-        tasks[roi.key] = task(_geometry(document, roi), pixels, "Reading ROI spectra", "rois")
+        tasks[roi.key] = task(geometry(document, roi), pixels, "Reading ROI spectra", "rois")
     if (pixel := document.pixel) is not None:
         tasks[PIXEL] = task(pixel, partial(Roi.pixel, *pixel), "Reading a pixel", None)
     return tasks
@@ -119,7 +119,7 @@ def plan(
     windows = partial(peak_windows, image, found or [], settings.min_percent)
 
     if (pair := compared(document)) is not None:
-        inputs = COMPARISON, peaks, *(_geometry(document, roi) for roi in pair), document.normalize
+        inputs = COMPARISON, peaks, *(geometry(document, roi) for roi in pair), document.normalize
         compare = partial(_compare, document, sources, pair, windows)
         tasks[COMPARISON] = Task(inputs, "Comparing ROIs", compare, automatic=False)
 
@@ -161,7 +161,7 @@ def compared(document: Document) -> tuple[NamedRoi, NamedRoi] | None:
     return first, second or next(roi for roi in areas if roi is not first)
 
 
-def _geometry(document: Document, roi: NamedRoi) -> object:
+def geometry(document: Document, roi: NamedRoi) -> object:
     """Return what decides an ROI's pixels, which its name and colour do not."""
     return roi.parts or (document.layer(roi.layer).content, roi.label)
 

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -15,9 +15,9 @@ from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.plugin.state import tasks
 from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.state.fresh import fresh_document
 from napari_mspix.plugin.state.jobs import Host, Job, Jobs
 from napari_mspix.plugin.state.planes import Plane
-from napari_mspix.plugin.state.pyramid import ready_levels
 from napari_mspix.plugin.state.results import Result
 from napari_mspix.plugin.state.sources import Sources
 from napari_mspix.work import recovery, storage
@@ -119,6 +119,10 @@ class Workspace:
         The level and text of the last message, until it is dismissed.
     view
         Which tab is in front and the like: not worth saving, but not a widget's to keep either.
+    offers_study
+        Whether images were just opened beside others, so that combining them is worth offering.
+    swap
+        Closes some images and opens another. A viewer sets its own, which sees to their layers.
     """
 
     #: Anything that a widget shows.
@@ -134,6 +138,8 @@ class Workspace:
         self.current: Exploration | None = None
         self.notice: tuple[str, str] | None = None
         self.view: dict[str, Any] = {}
+        self.offers_study = False
+        self.swap: Callable[[Sequence[Exploration], Prepared], Exploration] = self._swap
         self._closing: list[Sources] = []
         self.jobs.changed.connect(self._close_files)
 
@@ -152,12 +158,9 @@ class Workspace:
         self.changed.emit()
 
     def new_document(self, sources: Sources) -> Document:
-        level = ready_levels(sources.original.shape)[0]
-        document, other = Document(sources.saved_source()).with_settings(level=level), self.current
-        if other is None or other.image.axis.kind != sources.original.axis.kind:
-            return document
-        settings = other.document.settings
-        return document.with_settings(half_width=settings.half_width, unit=settings.unit)
+        other = self.current
+        is_alike = other is not None and other.image.axis.kind == sources.original.axis.kind
+        return fresh_document(sources, other.document.settings if other and is_alike else None)
 
     def open(self, prepared: Prepared) -> Exploration:
         """Add an image, and make it the current one."""
@@ -174,6 +177,21 @@ class Workspace:
         exploration.refresh()
         exploration.warm_up()
         return exploration
+
+    def replace(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
+        """Put a study, which is unsaved, in the place of the images whose work it took over."""
+        for exploration in replaced:
+            exploration.saved = exploration.document  # so that it leaves no recovery copy
+        study = self.swap(replaced, prepared)
+        study.saved, self.offers_study = Document(None), False
+        self._keep_copy(study, now=True)
+        self.changed.emit()
+        return study
+
+    def _swap(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
+        for exploration in replaced:
+            self.close(exploration)
+        return self.open(prepared)
 
     def choose(self, exploration: Exploration) -> None:
         if exploration is not self.current:
@@ -261,9 +279,18 @@ class Workspace:
         path = offer.path
 
         def work(progress: Progress) -> Prepared:
-            return prepare(exploration.sources, storage.read_work(path).documents[0], progress)
+            work = storage.read_work(path)
+            sources = work.documents[0].source, exploration.document.source
+            if sources[0] and sources[1] and sources[0].sections != sources[1].sections:
+                return prepare_work(work, progress)[0]  # the study was in another order
+            return prepare(exploration.sources, work.documents[0], progress)
 
         def done(prepared: Prepared) -> None:
+            if prepared.sources is not exploration.sources:
+                study = self.replace([exploration], prepared)
+                _copies[study].offered = None
+                recovery.discard(path)
+                return
             copy = _copies[exploration]
             if exploration.is_unsaved:  # what was made meanwhile is offered the next time
                 self._keep_copy(exploration, now=True)

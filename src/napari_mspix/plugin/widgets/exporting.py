@@ -7,6 +7,7 @@ from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.dense import dense_size
 from napari_mspix.formats.table import Writer
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
 from napari_mspix.plugin.host import user_is_present
@@ -38,6 +39,7 @@ class SizeDialog(parts.Form):
         self._choices: dict[str, Any] = {f"All {len(image.mz):,} channels": None}
         if shown is not None:
             kept = [getattr(record.content, "window", None) for record in shown.document.kept]
+            kept = [window for window in kept if not isinstance(window, Combination)]
             peaks = analysis.peak_selections(image, shown.peaks)
             named = {f"The {len(peaks):,} peaks": peaks, f"The {len(kept)} kept ions": kept}
             self._choices |= {name: windows for name, windows in named.items() if windows}

@@ -1,5 +1,6 @@
 """Asking which image of a file to open, and how."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,8 @@ from napari_mspix.plugin.widgets import parts
 _GATHER_MILLISECONDS = 300
 #: These say how scans become pixels, which no file of line scans opens rightly without.
 _LINE_OPTIONS = {"scan_speed_um_s", "line_spacing_um", "serpentine", "width"}
+
+_Z = re.compile(r"\bz = -?\d+")
 
 _gathered: list[str] = []
 
@@ -83,9 +86,11 @@ class ImportDialog(parts.Form):
     ) -> None:
         super().__init__(f"Import {path.name}")
         self.controls: dict[str, Any] = {}
+        self._n_images, self._planes = len(images), _z_planes(images)
         if len(images) > 1:
             self._add("image", "Image", parts.choice())
-            parts.set_choices(self.controls["image"], images, options.get("image", 0))
+            choices = [*images, *["All z planes, as a stack"] * (len(self._planes) > 1)]
+            parts.set_choices(self.controls["image"], choices, options.get("image", 0))
         self._numbers = {option.name for option in offered if option.kind in (int, float)}
         for option in sorted(offered, key=lambda option: (not option.choices, option.kind is bool)):
             value, caption = options.get(option.name), option.caption or ""
@@ -103,11 +108,19 @@ class ImportDialog(parts.Form):
 
     def options(self) -> dict[str, Any]:
         values = {name: control.value for name, control in self.controls.items()}
+        if values.get("image") == self._n_images:
+            values["image"] = self._planes
         return {name: v or None if name in self._numbers else v for name, v in values.items()}
 
     def _add(self, name: str, caption: str, control: Any) -> None:
         self.controls[name] = control
         self.add(caption, control)
+
+
+def _z_planes(images: Sequence[str]) -> dict[str, int]:
+    """Return, by name, the numbers of the images that differ from the first only in z."""
+    found = ((_Z.search(title), _Z.sub("", title)) for title in images)
+    return {z[0]: n for n, (z, rest) in enumerate(found) if z and rest == _Z.sub("", images[0])}
 
 
 def _needless(path: reading.Paths) -> set[str]:

@@ -29,12 +29,13 @@ STRETCH = object()
 class Form(QDialog):
     """A dialog of captioned controls, with OK and Cancel."""
 
-    def __init__(self, title: str) -> None:
+    def __init__(self, title: str, accept: str = "OK") -> None:
         super().__init__(main_window())
         self.setWindowTitle(title)
         self.setMinimumWidth(420)
         kinds = QDialogButtonBox.StandardButton
-        buttons = QDialogButtonBox(kinds.Ok | kinds.Cancel)
+        buttons: Any = QDialogButtonBox(kinds.Ok | kinds.Cancel)
+        buttons.button(kinds.Ok).setText(accept)
         buttons.accepted.connect(self.accept)
         buttons.rejected.connect(self.reject)
         self._rows = QFormLayout(self)
@@ -163,6 +164,12 @@ def ask_save_path(parent: QWidget, beside: Path, ending: str, kinds: str) -> Pat
 def ask_open_path(parent: QWidget, beside: Path, kinds: str) -> Path | None:
     name, _ = QFileDialog.getOpenFileName(parent, "Open", str(beside.parent), kinds)
     return Path(name) if name else None
+
+
+def ask_open_paths(parent: QWidget, beside: Path, kinds: str) -> list[Path]:
+    return list(
+        map(Path, QFileDialog.getOpenFileNames(parent, "Open", str(beside.parent), kinds)[0])
+    )
 
 
 def arrange(parent: QWidget, direction: Any, items: Sequence[Any], margin: int) -> QWidget:

@@ -93,6 +93,11 @@ class TableView(QTableView):
         for place, number in enumerate(numbers):
             header.moveSection(header.visualIndex(number), place)
 
+    def share_width(self) -> None:
+        """Make all columns equally wide."""
+        header: Any = self.horizontalHeader()
+        header.setSectionResizeMode(QHeaderView.ResizeMode.Stretch)
+
     def remember_sorting(self, view: dict[str, Any], name: str, column: int = -1) -> None:
         """Sort as the last such table was, or else by a column, with the highest first."""
         header = self.horizontalHeader()
@@ -179,8 +184,10 @@ class _Model(QAbstractTableModel):
             self.rows[self.order[index.row()]][index.column()],
             self.columns[index.column()].style,
         )
-        if value is None or style == "color":
-            return QColor(value) if value and role == _Role.DecorationRole else None
+        if value is None or value != value or style == "color":
+            return (
+                QColor(value) if isinstance(value, str) and role == _Role.DecorationRole else None
+            )
         if role in (_Role.DisplayRole, _Role.EditRole):
             return format(value, style)
         if role == _Role.ToolTipRole and not style and value:

@@ -37,7 +37,12 @@ def isotope_pattern(exploration: Exploration) -> list[Trace]:
     """Return a typed formula's isotope pattern, as tall as the spectrum in the window."""
     target, window = exploration.document.target, exploration.document.window
     overall = exploration.results.get(tasks.OVERALL)
-    if target is None or target.formula is None or overall is None or window is None:
+    if (
+        target is None
+        or target.formula is None
+        or overall is None
+        or not isinstance(window, Window)
+    ):
         return []
     pattern = analysis.isotope_pattern(target.formula, target.adduct)
     channels = exploration.image.axis.channels(window)

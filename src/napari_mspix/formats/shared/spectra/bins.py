@@ -53,15 +53,20 @@ def even_bins(
 
 
 class CentroidBins:
-    """Bins that suit the scatter of a `sample` of some spectra, and which of them are in use."""
+    """Bins that are `ppm` wide, and which of them are in use."""
 
-    def __init__(self, sample: Array, n_spectra: int) -> None:
+    def __init__(self, ppm: float) -> None:
+        self._ppm = ppm
+        # The system supplies only those pages that are written to.
+        self._used = np.zeros(int(1e6 * math.log(_HIGHEST_MZ / _LOWEST_MZ) / self._ppm) + 1, bool)
+
+    @classmethod
+    def suiting(cls, sample: Array, n_spectra: int) -> "CentroidBins":
+        """Return bins that suit the scatter of the points of some spectra."""
         values, counts = np.unique(sample[sample >= _LOWEST_MZ], return_counts=True)
         scatter = measure_scatter(as_ppm(values), counts, n_spectra) if len(values) else None
         wanted = _WIDTHS[-1] if scatter is None else 1.7 * scatter
-        self._ppm = max([_WIDTHS[0], *(width for width in _WIDTHS if width <= wanted)])
-        # The system supplies only those pages that are written to.
-        self._used = np.zeros(int(1e6 * math.log(_HIGHEST_MZ / _LOWEST_MZ) / self._ppm) + 1, bool)
+        return cls(max([_WIDTHS[0], *(width for width in _WIDTHS if width <= wanted)]))
 
     def add(self, mz: Array) -> None:
         _mark(as_floats(mz), _LOWEST_MZ, 1e6 / self._ppm, self._used)
@@ -75,6 +80,12 @@ class CentroidBins:
         scales = 10.0 ** (9 - np.floor(np.log10(centers)))
         axis = Axis(np.rint(centers * scales) / scales, centroid=centroid is not False)
         return SharedAxis.for_drawing(axis, f"bins {ppm:g} ppm wide")
+
+
+def width_of(axis: Axis) -> float:
+    """Return the width, in ppm, of the `CentroidBins` that are most like an axis's."""
+    step = np.diff(as_ppm(axis.values[axis.values > 0])).min(initial=_WIDTHS[-1])
+    return min(_WIDTHS, key=lambda width: abs(width - step))
 
 
 @kernel

@@ -75,7 +75,9 @@ class AxisBuilder:
             self._n_distinct += _insert(as_floats(mz), self._slots, MAX_EXACT - self._n_distinct)
         if self._n_distinct > MAX_EXACT and self._bin_ppm is None:
             if self._bins is None:
-                self._bins = bins.CentroidBins(np.concatenate(self._sample), self._n_spectra)
+                self._bins = bins.CentroidBins.suiting(
+                    np.concatenate(self._sample), self._n_spectra
+                )
                 self._bins.add(self._distinct())
             self._bins.add(mz)
 

@@ -5,7 +5,7 @@ from qtpy.QtWidgets import QPlainTextEdit
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.exports.description import describe
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses
+from napari_mspix.plugin.state import analyses, studies
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import importing, parts
 from napari_mspix.plugin.widgets.pane import Pane
@@ -26,15 +26,21 @@ class FilePane(Pane):
         self.save_work = self.button(
             "Save work…", "All that you made or set, for every open image", self._save
         )
-        self.fill((self.facts, 1), parts.row(self.index, self.reopen, self.save_work))
+        self.combine = self.button("Combine", "Make one study of the open images", self._combine)
+        self.fill((self.facts, 1), parts.row(self.index, self.reopen, self.combine, self.save_work))
 
     def watched(self, exploration: Exploration) -> object:
-        return exploration.image, self.space.jobs.is_busy((exploration, "index"))
+        is_building = self.space.jobs.is_busy((exploration, "index"))
+        return exploration.image, is_building, len(self.space.explorations)
 
     def refresh(self, exploration: Exploration) -> None:
+        self.combine.native.setVisible(len(self.space.explorations) > 1)
         facts = describe(exploration.image).items()
         self.facts.setPlainText("\n".join(f"{key}: {value}" for key, value in facts))
         self.reopen.native.setVisible(importing.has_options(exploration.sources.original))
+
+    def _combine(self, _: Exploration) -> None:
+        studies.combine(self.space, self.space.explorations)
 
     def _reopen(self, exploration: Exploration) -> None:
         importing.reopen(self.link.viewer, exploration.sources.original)

@@ -1,7 +1,5 @@
 """The list of kept ions."""
 
-from napari.utils.colormaps import ensure_colormap
-
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.state import ions, planes
@@ -36,7 +34,7 @@ class IonsPane(Pane):
         rows = []
         for record in exploration.document.kept:
             assert isinstance(record.content, Ion)
-            color = ensure_colormap(images.colormap(record.look.color)).colors[-1]
+            color = images.color_table(record.look.color)[-1]
             name = record.look.name or planes.ion_name(exploration.image, record.content)
             rows.append((images.hex_color(color), name, str(record.content.window)))
         self.table.set_rows(rows)

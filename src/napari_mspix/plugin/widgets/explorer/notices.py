@@ -1,4 +1,4 @@
-"""The last message in full, and the offer of unsaved work."""
+"""The last message in full, and the offers of unsaved work and of a study."""
 
 import time
 from collections.abc import Callable
@@ -6,6 +6,8 @@ from collections.abc import Callable
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QBoxLayout, QLabel, QPushButton, QWidget
 
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.plugin.state import studies
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.workspace import Workspace
 from napari_mspix.plugin.widgets import parts
@@ -25,7 +27,12 @@ class Notices(QWidget):
         self.restore, self.discard = QPushButton("Restore"), QPushButton("Discard")
         self._message_row = parts.row((self.message, 1), self.dismiss)
         self._offer_row = parts.row((self.offer, 1), self.restore, self.discard)
-        rows = self._offer_row, self._message_row
+        self.question = parts.note()
+        self.combine, self.keep_apart = QPushButton("Combine"), QPushButton("Keep apart")
+        self._study_row = parts.row((self.question, 1), self.combine, self.keep_apart)
+        self.combine.clicked.connect(lambda: self._answer_study(True))
+        self.keep_apart.clicked.connect(lambda: self._answer_study(False))
+        rows = self._offer_row, self._study_row, self._message_row
         parts.arrange(self, QBoxLayout.Direction.TopToBottom, rows, 0)
         self.dismiss.clicked.connect(lambda: space.dismiss())
         self.restore.clicked.connect(lambda: self._answer(space.recover))
@@ -35,7 +42,11 @@ class Notices(QWidget):
     def follow(self) -> None:
         notice, current = self._space.notice, self._space.current
         offer = None if current is None else self._space.offer(current)
+        count = len(self._space.explorations) * self._space.offers_study
         with parts.unless_deleted():
+            text = f"Combine these {count} images into a study, with one scale and one table?"
+            _show(self.question, "offer", text)
+            self._study_row.setVisible(count > 1)
             if notice is not None:
                 _show(self.message, *notice)
             if offer is not None:
@@ -43,7 +54,16 @@ class Notices(QWidget):
                 _show(self.offer, "offer", f"This image has unsaved work, from {when}.")
             self._message_row.setVisible(notice is not None)
             self._offer_row.setVisible(offer is not None)
-            self.setVisible(notice is not None or offer is not None)
+            self.setVisible(notice is not None or offer is not None or count > 1)
+
+    def _answer_study(self, is_wanted: bool) -> None:
+        space, self._space.offers_study = self._space, False
+        try:
+            if is_wanted:
+                studies.combine(space, space.explorations)
+        except MassImageError as error:
+            space.tell("error", error)
+        space.changed.emit()
 
     def _answer(self, answer: Callable[[Exploration], None]) -> None:
         if self._space.current is not None:

@@ -50,8 +50,11 @@ class RoisPane(Pane):
         self.fill(parts.row("Draw", *self.draw.values(), parts.STRETCH, self.more), (self.table, 1))
 
     def watched(self, exploration: Exploration) -> list[tuple[Any, ...]]:
-        size, rows = exploration.image.pixel_size_um, []
+        info, rows = exploration.image.source.info, []
         for roi in exploration.document.areas:
+            size = info.pixel_size_um
+            if size is None and info.is_study and roi.parts:
+                size = info.pixel_size_in(exploration.roi(roi).extent(info.shape))
             count = getattr(exploration.results.get(roi.key), "n_pixels", None)
             rows.append(
                 (roi.color, roi.name, count, size and count and count * size[0] * size[1] / 1e6)

@@ -6,6 +6,7 @@ from functools import partial
 from magicgui import widgets
 
 from napari_mspix.analysis.peaks.drawing import for_drawing
+from napari_mspix.model.combination import Combination, first_term
 from napari_mspix.model.window import Window
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.state import exports, ions
@@ -13,6 +14,7 @@ from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts, traces
 from napari_mspix.plugin.widgets.explorer.file_pane import IndexOffer
 from napari_mspix.plugin.widgets.explorer.picker import WindowPicker
+from napari_mspix.plugin.widgets.figure import ask_for_figure
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import Trace
 from napari_mspix.plugin.widgets.status import JobStatus
@@ -34,6 +36,7 @@ class SpectrumPane(Pane):
         self.export = self.menu_button(
             "Export",
             {
+                "Figure…": partial(ask_for_figure, self),
                 "Spectra as CSV…": self.export_spectra,
                 "Plot as PNG…": lambda e: self.export_plot(e, "png"),
                 "Plot as SVG…": lambda e: self.export_plot(e, "svg"),
@@ -64,7 +67,7 @@ class SpectrumPane(Pane):
         if (plotted := self._plotted(exploration)) != self._drawn:
             self._drawn = plotted
             self._draw(exploration)
-        window = document.window
+        window = None if document.window is None else first_term(document.window)
         if isinstance(window, str):
             window = Window.around(axis.values[axis.channels(window).start], da=0)
         self.plot.set_window(window)
@@ -135,6 +138,8 @@ class SpectrumPane(Pane):
             title = f"{window.low:.8g} to {window.high:.8g}"
         if (name := exploration.name_of(window)) not in (None, title):
             title = f"{name}, {title}"
+        if isinstance(window, Combination):
+            return str(window)
         if image.source.info.own_mz:
             return f"{title}: each pixel's own points"
         count = len(image.axis.channels(window))

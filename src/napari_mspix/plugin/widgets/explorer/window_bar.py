@@ -4,6 +4,7 @@ from magicgui import widgets
 from qtpy.QtWidgets import QAbstractSpinBox, QLabel
 
 from napari_mspix.engine.image import Normalize
+from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
 from napari_mspix.plugin.layers.link import ViewerLink
@@ -25,7 +26,8 @@ class WindowBar(Pane):
         self._caption = QLabel("m/z")
         self.mz = widgets.LineEdit(
             tooltip="An m/z, a range or a formula, then Enter:\n"
-            "760.585 ± 10 ppm    22.5-23.5    Na+    C42H82NO8P [M+H]+"
+            "760.585 ± 10 ppm    22.5-23.5    Na+    C42H82NO8P [M+H]+\n"
+            "760.585 + 782.567    184.07 / 369.35    C42H82NO8P [M+H]+ [M+Na]+"
         )
         self.mz.native.setPlaceholderText("value or formula")
         self.mz.native.setMinimumWidth(110)
@@ -91,7 +93,8 @@ class WindowBar(Pane):
         self._caption.setText("time" if axis.kind == "time" else axis.label)
         if (given := (id(exploration), window, target)) != self._given:
             self._given = given
-            text = f"{window.position:.8g}" if isinstance(window, Window) else window or ""
+            text = f"{window.position:.8g}" if isinstance(window, Window) else str(window or "")
+            text = getattr(window, "text", "") or text
             self.mz.value = target.label if target and target.formula else text
         self.unit.native.setItemText(0, "Da" if axis.kind == "mz" else "units")
         self.unit.value = settings.unit
@@ -121,11 +124,12 @@ class WindowBar(Pane):
 
     def _on_normalize(self, exploration: Exploration) -> None:
         name, window = self.normalize.native.currentText(), exploration.document.window
-        if name == _THIS_WINDOW and window is None:
-            raise MassImageError("Choose the reference ion first, and then this window.")
+        reference = None if isinstance(window, Combination) else window
+        if name == _THIS_WINDOW and reference is None:
+            raise MassImageError("Choose the one reference ion first, and then this window.")
         self._shown = None  # "this window" never stays in the box
         if name in (*_NORMALIZERS, _THIS_WINDOW):
-            ions.set_normalize(exploration, _NORMALIZERS.get(name, window))
+            ions.set_normalize(exploration, _NORMALIZERS.get(name, reference))
 
     def _on_fixed(self, exploration: Exploration) -> None:
         if (binding := self.link.scenes[exploration].current_ion) is None:

@@ -12,13 +12,17 @@ from napari_mspix.plugin.widgets.panels.alignment import AlignmentPanel
 from napari_mspix.plugin.widgets.panels.calibration import CalibrationPanel
 from napari_mspix.plugin.widgets.panels.colocalization import ColocalizationPanel
 from napari_mspix.plugin.widgets.panels.comparison import ComparisonPanel
+from napari_mspix.plugin.widgets.panels.gallery import GalleryPanel
+from napari_mspix.plugin.widgets.panels.line_profile import ProfilePanel
 from napari_mspix.plugin.widgets.panels.peaks import PeaksPanel
+from napari_mspix.plugin.widgets.panels.roi_table import TablePanel
+from napari_mspix.plugin.widgets.panels.sections import SectionsPanel
 from napari_mspix.plugin.widgets.panels.segments import SegmentsPanel
 from napari_mspix.plugin.widgets.status import JobStatus
 
 
 class Analysis(QWidget):
-    """Peaks, calibration, comparison, colocalisation, segments and alignment."""
+    """One panel at a time, from peaks to the tests of a study."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
@@ -27,8 +31,14 @@ class Analysis(QWidget):
         self.peaks, self.calibration = PeaksPanel(link), CalibrationPanel(link)
         self.comparison, self.colocalization = ComparisonPanel(link), ColocalizationPanel(link)
         self.segments, self.alignment = SegmentsPanel(link), AlignmentPanel(link)
+        self.gallery, self.sections = GalleryPanel(link), SectionsPanel(link)
+        self.table, self.profile = TablePanel(link), ProfilePanel(link)
         titles = {
             self.peaks: "Peaks and mass lists",
+            self.gallery: "Gallery",
+            self.sections: "Sections and groups",
+            self.table: "ROI table and group tests",
+            self.profile: "Line profile",
             self.calibration: "Calibration",
             self.comparison: "Compare two ROIs",
             self.colocalization: "Colocalisation",

@@ -1,0 +1,115 @@
+"""Ions along a line or a path."""
+
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from napari_mspix.chemistry.labels import Ions, distinct_names, labelled
+from napari_mspix.engine import parallel
+from napari_mspix.engine.image import MassImage, Normalize, reader_for
+from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.arguments import checked
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.data_frames import DataFrame
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.limits import check_limit
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.rules import Must
+
+_MAX_SAMPLES = 2**24
+#: Pixels are read in squares of this side, or less for many ions, so that a diagonal reads few.
+_SIDE = 256
+
+
+@checked
+def line_profile(
+    image: MassImage,
+    windows: Ions,
+    vertices: ArrayLike,
+    width: Annotated[int, Must("a whole number, 1 or more", lambda n: n >= 1)] = 1,
+    normalize: Normalize = None,
+    *,
+    progress: Progress | None = None,
+) -> DataFrame:
+    """Return ``distance`` along a path, and a column for each window.
+
+    There is a row for each pixel along the longer direction of each stretch. Values are those of
+    the nearest pixels, never interpolated. Pixels that were not sampled are left out; where all
+    are, the value is NaN. ``attrs["unit"]`` is µm, or pixels if their size is not known.
+
+    Parameters
+    ----------
+    windows
+        As for `roi_table`.
+    vertices
+        Two or more points, as (row, column).
+    width
+        How many pixels, across the path, are averaged.
+
+    Examples
+    --------
+    >>> line_profile(image, ["Na+ ± 0.1"], [(160, 0), (160, 447)], width=5)  # doctest: +SKIP
+    """
+    import pandas as pd  # it is slow to import
+
+    corners = np.asarray(vertices, float)
+    if (
+        corners.ndim != 2
+        or corners.shape[1:] != (2,)
+        or len(corners) < 2
+        or not np.isfinite(corners).all()
+    ):
+        raise MassImageError("A line profile needs two or more (row, column) points.")
+    ions, size = (
+        labelled(windows, image.axis),
+        image.source.info.pixel_size_in(
+            Roi.rectangle(corners.min(0), corners.max(0)).extent(image.shape)
+        ),
+    )
+    steps = np.ceil(np.abs(np.diff(corners, axis=0)).max(axis=1) - 1e-9)
+    check_limit(image.path, "points in a line profile", int(steps.sum()) * width, _MAX_SAMPLES)
+    points, across, distance = _walk(corners, steps.astype(int), np.array(size or (1.0, 1.0)))
+    offsets = np.arange(width) - (width - 1) / 2
+    pixels = np.floor(points[:, None] + offsets[:, None] * across[:, None] + 0.5).astype(np.int64)
+
+    reader, request = reader_for(image, [ion.window for ion in ions], normalize)
+    inside = ((pixels >= 0) & (pixels < image.shape)).all(axis=2)
+    places, pixels = np.nonzero(inside)[0], pixels[inside]
+    squares = pixels // max(int(_SIDE / np.sqrt(max(len(ions) / 16, 1))), 1)
+    order = np.lexsort(squares.T[::-1])
+    groups = np.split(order, np.flatnonzero(np.diff(squares[order], axis=0).any(axis=1)) + 1)
+
+    def read(group: Array) -> tuple[Array, Array]:
+        (top, left), (bottom, right) = pixels[group].min(axis=0), pixels[group].max(axis=0)
+        box, own = Region(top, bottom + 1, left, right + 1), tuple((pixels[group] - (top, left)).T)
+        sampled = image.source.sampled(box)[own]
+        return places[group][sampled], reader.read(request, box)[own][sampled]
+
+    sums, counts = np.zeros((len(points), len(ions))), np.zeros((len(points), 1))
+    for rows, values in parallel.imap(read, groups if len(pixels) and ions else [], progress):
+        np.add.at(sums, rows, values)
+        np.add.at(counts, rows, 1)
+    means = np.column_stack([distance, sums / np.where(counts > 0, counts, np.nan)])
+    table = pd.DataFrame(means, columns=["distance", *distinct_names(ions, ["distance"])])
+    table.attrs = {
+        "unit": "µm" if size else "pixels",
+        "quantity": f"intensity{describe_normalizer(normalize)}",
+    }
+    return table
+
+
+def _walk(corners: Array, steps: Array, size: Array) -> tuple[Array, Array, Array]:
+    """Return the points of a path, a step of one pixel across it at each, and their distances."""
+    points, across, distances = [corners[:1]], [], [np.zeros(1)]
+    for start, end, count in zip(corners[:-1], corners[1:], steps, strict=True):
+        if count:
+            shares, stretch = np.arange(1, count + 1) / count, (end - start) * size
+            points.append(start + shares[:, None] * (end - start))
+            distances.append(distances[-1][-1] + shares * np.hypot(*stretch))
+            normal = stretch[::-1] * (1, -1) / size  # at right angles on the slide
+            across.append(np.tile(normal / np.hypot(*normal), (count, 1)))
+    first = across[0][:1] if across else np.array([[1.0, 0.0]])
+    return np.concatenate(points), np.concatenate([first, *across]), np.concatenate(distances)

@@ -1,0 +1,73 @@
+"""One image, several as a study, or saved work, as the document that a command works on."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from napari_mspix import analysis
+from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.cli import options as flags
+from napari_mspix.cli.terminal import progress_bar
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.study import combine
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.plugin.state import listing, tasks
+from napari_mspix.plugin.state.fresh import guessed_groups
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.work import storage
+from napari_mspix.work.document import Document, Drawing, LayerRecord, Listed, NamedRoi
+from napari_mspix.work.records import SavedWork
+
+
+@dataclass(frozen=True, eq=False)
+class Input:
+    document: Document
+    sources: Sources
+    is_work: bool
+
+    @property
+    def image(self) -> MassImage:
+        return self.sources.image(self.document.calibration, self.document.drift)
+
+    def with_shapes(self, shapes: dict[str, list[analysis.Shape]]) -> "Input":
+        """Return it with these ROIs in place of its own, if there are any."""
+        if not shapes:
+            return self
+        drawing = LayerRecord(Drawing())
+        rois = tuple(NamedRoi.of(parts, drawing.key) for parts in shapes.values())
+        return replace(self, document=replace(self.document.with_layer(drawing), rois=rois))
+
+    def listed_ions(self, which: Listed | None = None) -> list[LabelledIon]:
+        """Return the ions that the window's table would have."""
+        document, image, settings = self.document, self.image, self.document.settings
+        if (which := which or listing.source_of(document)) == "kept":
+            return listing.kept_ions(document, image)
+        peaks = []
+        if which == "peaks" or not all(row.has_tolerance for row in document.mass_list):
+            with progress_bar("Finding peaks") as progress:
+                found = analysis.find_peaks(image.spectrum(progress=progress), snr=settings.snr)
+            peaks = tasks.common_peaks(found, settings.min_percent)
+        matches = analysis.match_peaks(document.mass_list, peaks, ppm=settings.match_ppm)
+        if which == "peaks":
+            return listing.peak_ions(image, peaks, matches)
+        return listing.list_ions(document.mass_list, settings.match_ppm, image, matches)
+
+
+@contextlib.contextmanager
+def open_input(paths: list[Path], options: dict[str, Any]) -> Iterator[Input]:
+    with contextlib.ExitStack() as opened:
+        if not (is_work := any(map(storage.is_saved_work, paths))):
+            images = [opened.enter_context(flags.open_image(path, options)) for path in paths]
+            image = opened.enter_context(combine(images)) if len(images) > 1 else images[0]
+            document = Document(None, groups=guessed_groups(image.sections))
+        elif len(paths) > 1 or options:
+            raise MassImageError("Saved work goes by itself, with no other input or import option.")
+        else:
+            work = storage.read_work(paths[0].absolute())
+            document = work.documents[work.current]
+            assert document.source is not None
+            with progress_bar(f"Opening {paths[0].name}") as progress:
+                image = opened.enter_context(SavedWork(document.source).open(progress=progress))
+        yield Input(document, Sources(image, owned=False), is_work)

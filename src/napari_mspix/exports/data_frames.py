@@ -1,0 +1,124 @@
+"""Tables of results as CSV or xlsx."""
+
+import io
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from napari_mspix.chemistry.labels import LabelledIon, distinct_names
+from napari_mspix.exports import spreadsheets
+from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.formats.shared.staging import staged
+from napari_mspix.model.arguments import checked
+from napari_mspix.model.data_frames import DataFrame
+from napari_mspix.model.errors import ArgumentError, MassImageError
+
+_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+_INTENSITIES = ("mean", "sd", "sum", "max")
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+@checked
+def save_table(
+    table: DataFrame, path: PathLike, *, wide: bool = False, overwrite: bool = False
+) -> Path:
+    """Write a data frame as ``.csv`` or ``.xlsx``, and return its path.
+
+    No name can become a formula, or in xlsx a date. NaN is an empty cell. Headings say how the
+    values were normalised, as in ``mean / TIC``.
+
+    Parameters
+    ----------
+    wide
+        Write a `roi_table` with a row for each section and ROI, and each ion's mean as a column.
+
+    Examples
+    --------
+    >>> save_table(roi_table(study, None, lipids), "means.xlsx", wide=True)  # doctest: +SKIP
+    """
+    import pandas as pd  # it is slow to import
+
+    target = as_path(path)
+    if not isinstance(table, pd.DataFrame):
+        raise ArgumentError(f"table must be a data frame, not a {type(table).__name__}.")
+    if target.suffix.lower() not in (".csv", ".xlsx"):
+        raise MassImageError(f"{target}: a table's name must end in .csv or .xlsx.")
+    header, *_ = rows = table_rows(table, wide)
+    if target.suffix.lower() == ".csv":
+        return spreadsheets.save_rows(header, rows[1:], target, overwrite=overwrite)
+    if len(rows) > _SHEET_ROWS or len(header) > _SHEET_COLUMNS:
+        raise MassImageError(f"{target}: the table is too large for a sheet; save it as CSV.")
+    with staged(target, overwrite) as partial:
+        partial.write_bytes(_workbook(rows))
+    return target
+
+
+def table_rows(table: DataFrame, wide: bool) -> list[list[Any]]:
+    """Return the headings, and then the rows, with None for NaN."""
+    by = str(table.attrs.get("quantity", "")).removeprefix("intensity")
+    if wide:
+        header, rows = _wide(table, by)
+    else:
+        header = [_heading(str(name), table.attrs, by) for name in table.columns]
+        rows = zip(*(column.tolist() for _, column in table.items()), strict=True)
+    return [header, *([None if _is_missing(cell) else cell for cell in row] for row in rows)]
+
+
+def _is_missing(cell: Any) -> bool:
+    return type(cell).__name__ in ("NAType", "NaTType") or cell != cell
+
+
+def _heading(name: str, attrs: Mapping[Any, Any], by: str) -> str:
+    if "unit" in attrs:  # a line profile
+        return f"distance ({attrs['unit']})" if name == "distance" else name + by
+    if name == "log2_fold_change" and "groups" in attrs:
+        return "log2_fold_change ({1} over {0}{2})".format(*attrs["groups"], by and f"; mean{by}")
+    return name + by if name in _INTENSITIES else name
+
+
+def _wide(table: DataFrame, by: str) -> tuple[list[str], Iterator[Any]]:
+    if {"section", "roi", "name", "mz", "mean"} - set(table.columns):
+        raise ArgumentError("Only a table from roi_table can be made wide.")
+    keys = [key for key in ("section", "group", "roi", "n_pixels", "area_um2") if key in table]
+    columns: dict[tuple[str, str, int], LabelledIon] = {}
+    rows: dict[tuple[Any, ...], dict[object, float]] = {}
+    seen = Counter[object]()
+    for *key, name, mz, mean in zip(
+        *(table[k].tolist() for k in (*keys, "name", "mz", "mean")), strict=True
+    ):
+        place = tuple(None if _is_missing(cell) else cell for cell in key)
+        seen[place, name, str(mz)] += 1
+        column = name, str(mz), seen[place, name, str(mz)]
+        columns.setdefault(column, LabelledIon(str(name), mz, ""))
+        rows.setdefault(place, {})[column] = mean
+    header = [*keys, *(name + by for name in distinct_names(list(columns.values()), keys))]
+    return header, ((*key, *map(row.get, columns)) for key, row in rows.items())
+
+
+def _workbook(rows: list[list[Any]]) -> bytes:
+    import openpyxl  # it is slow to import
+    from openpyxl.cell import WriteOnlyCell
+
+    book, out = openpyxl.Workbook(write_only=True), io.BytesIO()
+    sheet = book.create_sheet("Table")
+    sheet.freeze_panes = "A2"
+    for number, heading in enumerate(rows[0], start=1):
+        letter = openpyxl.utils.get_column_letter(number)
+        sheet.column_dimensions[letter].width = min(max(len(heading) + 2, 12), 40)
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, float) and math.isinf(value):
+            value = str(value)
+        if not isinstance(value, str):
+            return value
+        text = WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", value))
+        text.data_type, text.number_format = "s", "@"
+        return text
+
+    for row in rows:
+        sheet.append(list(map(cell, row)))
+    book.save(out)
+    return out.getvalue()

@@ -1,0 +1,146 @@
+"""What a figure shows, read from the image as finely as its page can use."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.engine import parallel, scan
+from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.combination import is_ratio
+from napari_mspix.model.errors import ArgumentError, MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.region import Region, level_shape
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.window import Window
+
+MAX_IONS = 60
+#: Up to the first, an image is drawn pixel for pixel. All ions together stay below the second.
+_FEW_CELLS, _MANY_CELLS = 2**21, 2**25
+
+
+@dataclass(frozen=True)
+class FigureStyle:
+    overlay: bool = False
+    background: str = "white"
+    width_mm: float = 180.0
+    dpi: float = 300.0
+
+    def __post_init__(self) -> None:
+        if self.background not in ("white", "black"):
+            raise ArgumentError(f'background must be "white" or "black", not {self.background!r}.')
+
+    def level(self, shape: tuple[int, int], n_ions: int) -> int:
+        """Return the level whose cells are about as fine as the page's dots, or finer."""
+        level, dots = 0, self.width_mm / 25.4 * self.dpi
+        while (cells := Region.whole(level_shape(shape, level)).size) > _FEW_CELLS and (
+            max(shape) >> level > 2 * dots or cells * n_ions > _MANY_CELLS
+        ):
+            level += 1
+        return level
+
+
+@dataclass(frozen=True, eq=False)
+class FigureIon:
+    """`color` is a colormap's name, a colour, or rows of RGBA. With no window, it is the TIC."""
+
+    ion: LabelledIon | None
+    normalize: Normalize = None
+    color: Any = "viridis"
+    limits: tuple[float, float] | None = None
+    gamma: float = 1.0
+    percentile: float = 99.5
+
+
+@dataclass(frozen=True, eq=False)
+class FigurePlane:
+    """An ion's values, with NaN where nothing was sampled, and its words and scale."""
+
+    name: str
+    detail: str
+    quantity: str
+    values: Array
+    limits: tuple[float, float]
+    look: FigureIon
+
+
+@dataclass(frozen=True, eq=False)
+class FigureContent:
+    """`outlines` have each ROI's name, colour and cells."""
+
+    info: ImageInfo
+    level: int
+    planes: list[FigurePlane]
+    outlines: list[tuple[str, str, Array]]
+    spectrum: Spectrum | None
+
+
+def read_content(
+    image: MassImage,
+    ions: Sequence[FigureIon],
+    rois: Sequence[tuple[str, str, Roi]],
+    spectrum: Spectrum | None,
+    style: FigureStyle,
+    progress: Progress,
+) -> FigureContent:
+    if not 0 < len(ions) <= MAX_IONS:
+        raise MassImageError(f"A figure shows from 1 to {MAX_IONS} ions, not {len(ions):,}.")
+    level, planes = style.level(image.shape, len(ions)), []
+    unsampled = np.ones(level_shape(image.shape, level), bool)
+
+    def fill(tile: Region) -> None:
+        unsampled[tile.slices] = image.peak_table([], level, tile)[1] == 0
+
+    parallel.run(fill, image.tiles(level))
+    for done, look in enumerate(ions):
+        part = stage(progress, done / len(ions), (done + 1) / len(ions))
+        window = None if look.ion is None else look.ion.window
+        values = np.where(
+            unsampled, np.nan, image.read(window, level, look.normalize, progress=part)
+        )
+        low, high = look.limits or _limits(values, look.percentile)
+        if not -np.inf < low < high < np.inf:
+            raise ArgumentError(f"limits must run from low to high, not from {low} to {high}.")
+        quantity = (
+            "ratio" if is_ratio(window) else f"intensity{describe_normalizer(look.normalize)}"
+        )
+        planes.append(FigurePlane(*_words(look.ion, image), quantity, values, (low, high), look))
+    outlines = [(name, color, _cells(roi, image.shape, level)) for name, color, roi in rois]
+    return FigureContent(image.source.info, level, planes, outlines, spectrum)
+
+
+def _words(ion: LabelledIon | None, image: MassImage) -> tuple[str, str]:
+    """Return an ion's name, and its m/z and width unless those are its name."""
+    if ion is None:
+        return "Total ion current", ""
+    if not isinstance(window := ion.window, Window):
+        return ion.name, str(window) if ion.is_named and ion.name != str(window) else ""
+    is_narrow = image.axis.kind == "mz" and window.half_width < 1e-4 * ion.mz
+    width = f"{window.half_width:.3g}"
+    if window.ppm is not None or (is_narrow and window.centroid is not None):
+        width = f"{window.ppm or 1e6 * window.half_width / ion.mz:.3g} ppm"
+    place = f"{image.axis.label} {ion.mz:.{4 if is_narrow else 2}f}"
+    return (ion.name, f"{place} ± {width}") if ion.is_named else (place, f"± {width}")
+
+
+def _limits(values: Array, percentile: float) -> tuple[float, float]:
+    used = values[np.isfinite(values) & (values != 0)]
+    if not len(used):
+        return 0.0, 1.0
+    low = min(float(np.percentile(used, 100 - percentile, method="lower")), 0.0)
+    high = max(float(np.percentile(used, percentile, method="higher")), 0.0)
+    return low, high if high > low else low + 1
+
+
+def _cells(roi: Roi, shape: tuple[int, int], level: int) -> Array:
+    """Return the cells that have any of an ROI's pixels."""
+    counts = np.zeros(level_shape(shape, level))
+    for region, mask in roi.pieces(roi.extent(shape)):
+        scan.add_pixels(mask, region, level, Region.whole(shape), counts)
+    return counts > 0

@@ -1,0 +1,195 @@
+"""A study as blocks, each sewn together from those of its sections."""
+
+import hashlib
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.engine.entries import compact, point_mz
+from napari_mspix.engine.image import MassImage, derived_name
+from napari_mspix.engine.intervals import nearest_channels
+from napari_mspix.engine.kernels.entries import check_channels
+from napari_mspix.engine.views import View
+from napari_mspix.formats.study.axes import StudyAxis, study_axis
+from napari_mspix.formats.study.layout import lay_out
+from napari_mspix.formats.study.reader import Member, StudyReader
+from napari_mspix.model import block as blocks
+from napari_mspix.model import sections
+from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.block import Block
+from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.region import Region
+from napari_mspix.model.source import BINNING, ImageInfo, Source
+
+#: What a study's metadata has of its sections', where they all say the same.
+_COMMON = ("polarity", "ms_level", "precursor", "instrument", "intensity_unit", "synthetic")
+
+
+class StudySource(Source):
+    """The pixels between its sections are unsampled."""
+
+    is_finite = True
+    reads_files = False
+    reader_type = StudyReader
+
+    def __init__(self, images: dict[str, MassImage]) -> None:
+        for image in images.values():
+            image.source.check()
+        infos = {name: image.source.info for name, image in images.items()}
+        shared, each = study_axis(infos), list(infos.values())
+        size = _common_size(each)
+        self.layout = lay_out([info.shape for info in each], size)
+        dtype = np.result_type(*(info.dtype for info in each))
+        self.members = [
+            Member(name, image, region, _OnStudyAxis(image.source, shared, dtype), shared)
+            for (name, image), region in zip(images.items(), self.layout.regions, strict=True)
+        ]
+        placed = [
+            sections.Section(m.name, m.region, m.image.pixel_size_um, len(m.image.axis))
+            for m in self.members
+        ]
+        metadata = _common_metadata(each) | sections.to_metadata(placed, len(shared.axis))
+        counts = [info.max_count or 0 for info in each]
+        super().__init__(
+            ImageInfo(
+                path=each[0].path.with_name("study") if each[0].path.name else Path("study"),
+                format="study",
+                shape=self.layout.shape,
+                axis=shared.axis,
+                dtype=dtype,
+                n_entries=sum(info.n_entries for info in each),
+                fingerprint=_fingerprint(images),
+                pixel_size_um=size,
+                metadata=metadata | ({BINNING: shared.binning} if shared.binning else {}),
+                max_count=max(counts) if all(counts) else None,
+                compressed=any(info.compressed for info in each),
+                own_mz=shared.binning is not None,
+            )
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StudySource, ({member.name: member.image for member in self.members},)
+
+    def check(self) -> None:
+        # Each section checks its own files as it is read, which for all of them would take long.
+        if self.closed:
+            raise MassImageError(f"{self.info.path}: the image is closed; open it again.")
+
+    def count_sampled(self) -> int:
+        return sum(member.view.count_sampled() for member in self.members)
+
+    def _sampled(self, region: Region) -> Array:
+        sampled = np.zeros(region.shape, bool)
+        for member in self.members:
+            if (part := member.region & region).size:
+                sampled[part.within(region)] = member.view.sampled(member.own(part))
+        return sampled
+
+    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        inside = [member for member in self.members if (member.region & region).size]
+        ends = [end for m in inside for end in (m.region.top, m.region.bottom)]
+        edges = sorted(
+            {region.top, region.bottom, *(e for e in ends if region.top < e < region.bottom)}
+        )
+        for top, bottom in pairwise(edges if region.size else ()):
+            band = replace(region, top=top, bottom=bottom)
+            present = [member for member in inside if (member.region & band).size]
+            if len(present) == 1 and present[0].region & band == band:
+                yield from _blocks_of(present[0], band, channels)
+                continue
+            entries = sum(m.density * (m.region & band).shape[1] for m in present)
+            if max(entries, band.shape[1]) > blocks.BLOCK_SIZE:
+                for row in band.tiles(1, band.right):
+                    yield from self._row(present, row, channels)
+                continue
+            for part in blocks.block_regions(band, int(entries), 1):
+                yield self._sewn([b for m in present for b in _blocks_of(m, part, channels)], part)
+
+    def _row(self, present: list[Member], row: Region, channels: range | None) -> Iterator[Block]:
+        """Yield a row that is too long for one block, with the gaps between its sections."""
+        left = row.left
+        for member in present:
+            part = member.region & row
+            yield from self._gap(replace(row, left=left, right=part.left))
+            yield from _blocks_of(member, part, channels)
+            left = part.right
+        yield from self._gap(replace(row, left=left))
+
+    def _gap(self, region: Region) -> Iterator[Block]:
+        return (self._sewn([], part) for part in blocks.block_regions(region, 0, 0))
+
+    def _sewn(self, pieces: list[Block], region: Region) -> Block:
+        counts, runs = np.zeros(region.shape, np.uint32), []
+        for number, piece in enumerate(pieces):
+            counts[piece.region.within(region)] = piece.counts
+            ends = zip(piece.starts.tolist(), piece.stops.tolist(), strict=True)
+            for row, (start, stop) in enumerate(ends, start=piece.region.top):
+                runs.append((row, piece.region.left, number, start, stop))
+        runs.sort()
+        types: list[Any] = [np.uint32, self.info.dtype, *[np.float64] * self.info.own_mz]
+        entries = (
+            np.concatenate(
+                [np.empty(0, dtype), *(pieces[n].entries[k][a:b] for *_, n, a, b in runs)]
+            )
+            for k, dtype in enumerate(types)
+        )
+        return Block.from_entries(region, counts, *entries)
+
+
+class _OnStudyAxis(View):
+    """One section, with the study's channels and type."""
+
+    def __init__(self, base: Source, shared: StudyAxis, dtype: DType) -> None:
+        own_mz = shared.binning is not None
+        super().__init__(base, axis=shared.axis, dtype=dtype, own_mz=own_mz, fingerprint=None)
+        self._table = None if own_mz else shared.channels_of(base.info.axis)
+        self._is_same = self._table is not None and np.array_equal(
+            self._table, np.arange(len(shared.axis))
+        )
+
+    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        base = self.base.info
+        for block in map(compact, self.base.blocks(region, channels if self._is_same else None)):
+            values, mz = block.intensities.astype(self.info.dtype, copy=False), None
+            if self._table is None:
+                numbers = nearest_channels(self.info.axis, mz := point_mz(block, base))
+            else:
+                with naming(base.path):
+                    check_channels(block.channels, len(base.axis))
+                numbers = self._table[block.channels]
+            yield replace(block, channels=numbers, intensities=values, mz=mz)
+
+
+def _blocks_of(member: Member, region: Region, channels: range | None) -> Iterator[Block]:
+    top, left = member.region.top, member.region.left
+    for block in member.view.blocks(member.own(member.region & region), channels):
+        yield replace(block, region=block.region.shifted(top, left))
+
+
+def _common_size(infos: list[ImageInfo]) -> tuple[float, float] | None:
+    sizes = [info.pixel_size_um or (np.nan, np.nan) for info in infos]
+    return infos[0].pixel_size_um if np.allclose(sizes, sizes[0], rtol=1e-6, atol=0) else None
+
+
+def _common_metadata(infos: list[ImageInfo]) -> dict[str, Any]:
+    first = infos[0].metadata
+    return {
+        key: first[key]
+        for key in _COMMON
+        if key in first and all(info.metadata.get(key) == first[key] for info in infos)
+    }
+
+
+def _fingerprint(images: dict[str, MassImage]) -> Fingerprint | None:
+    each = [image.source.info.fingerprint for image in images.values() if image.opener]
+    found = [fingerprint for fingerprint in each if fingerprint is not None]
+    if len(found) < len(images):
+        return None
+    key = hashlib.sha256(repr([derived_name(image) for image in images.values()]).encode())
+    files = tuple(file for fingerprint in found for file in fingerprint.files)
+    return Fingerprint(key.hexdigest()[:32], files)

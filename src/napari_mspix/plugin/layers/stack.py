@@ -1,0 +1,101 @@
+"""A study as a stack: a 3-D twin of each visible image, for napari's slider and 3-D view."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Layer
+
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.region import level_shape
+from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.state.planes import Plane
+from napari_mspix.plugin.state.pyramid import ready_levels
+from napari_mspix.work.document import Document, LayerRecord
+
+
+class Stack:
+    """The twins follow the document. They are no part of it, and are made again from it."""
+
+    def __init__(self, viewer: Callable[[], Any], exploration: Exploration) -> None:
+        self._viewer, self._exploration = viewer, exploration
+        self.layers: dict[str, Image] = {}
+        self._shown: dict[str, tuple[object, ...]] = {}
+
+    def show(self, document: Document, planes: dict[str, tuple[str, Plane]]) -> None:
+        """`planes` has the name and the pixels of each image layer, by its key."""
+        is_on, was_on = document.settings.stacked, bool(self.layers)
+        wanted = [r for r in document.layers if is_on and r.look.visible and r.key in planes]
+        for record in wanted:
+            name, plane = planes[record.key]
+            settings = document.settings.percentile, document.settings.spacing_um
+            if (shown := (plane, name, record.look, *settings)) != self._shown.get(record.key):
+                self._shown[record.key] = shown
+                self._dress(document, record, name, plane)
+        for key in set(self.layers) - {record.key for record in wanted}:
+            self._remove(key)
+        if bool(self.layers) != was_on:
+            viewer = self._viewer()
+            if was_on and not any(layer.ndim > 2 for layer in viewer.layers):
+                viewer.dims.ndisplay = 2
+            self._exploration.jobs.host.post(viewer.reset_view)
+
+    def on_removed(self, layer: Layer) -> None:
+        """Go back to the flat study when the user removes a twin."""
+        for key in [key for key, own in self.layers.items() if own is layer]:
+            del self.layers[key], self._shown[key]
+            self._exploration.jobs.host.post(partial(self._exploration.set, stacked=False))
+
+    def close(self) -> None:
+        for key in list(self.layers):
+            self._remove(key)
+
+    def _remove(self, key: str) -> None:
+        layer, viewer = self.layers.pop(key), self._viewer()
+        del self._shown[key]
+        if viewer is not None and layer in viewer.layers:
+            viewer.layers.remove(layer)
+
+    def _dress(self, document: Document, record: LayerRecord, name: str, plane: Plane) -> None:
+        image, look, place = self._exploration.image, record.look, document.placement
+        assert place is not None
+        level = ready_levels(image.shape)[0]
+        volume = _volume(plane.pyramid.whole(level), level, self._exploration)
+        height, width = (side * 2**level for side in place.scale)
+        # With no spacing, the stack is made about a third as deep as it is wide.
+        spacing = document.settings.spacing_um if image.pixel_size_um else 0
+        depth = spacing or max(width * volume.shape[2] / (3 * len(volume)), width)
+        limits = (look.fixed and look.limits) or plane.pyramid.limits(
+            level, document.settings.percentile
+        )
+        if (layer := self.layers.get(record.key)) is None:
+            layer = Image(
+                volume,
+                rgb=False,
+                units=(place.units[0], *place.units),
+                axis_labels=("section", "y", "x"),
+            )
+        else:
+            layer.data = volume
+        layer.name = f"{name}, stack" + f" of {2**level} × {2**level} means" * bool(level)
+        layer.scale, layer.translate = (depth, height, width), (0, *place.translate)
+        layer.colormap, layer.gamma = images.colormap(look.color), look.gamma
+        layer.blending, layer.opacity = look.blending, look.opacity
+        layer.contrast_limits_range = min(limits[0], volume.min()), max(limits[1], volume.max())
+        layer.contrast_limits = limits
+        if record.key not in self.layers:
+            self.layers[record.key] = self._viewer().add_layer(layer)
+
+
+def _volume(values: Array, level: int, exploration: Exploration) -> Array:
+    """Cut a level of a study into its sections, which then share their top left corner."""
+    regions = exploration.image.sections.values()
+    shapes = [level_shape(region.shape, level) for region in regions]
+    volume = np.zeros((len(shapes), *np.max(shapes, axis=0)), np.float32)
+    for section, region, (rows, columns) in zip(volume, regions, shapes, strict=True):
+        section[:rows, :columns] = values[region.top >> level :, region.left >> level :][
+            :rows, :columns
+        ]
+    return volume

@@ -1,0 +1,36 @@
+"""The document that an image starts with."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import replace
+
+from napari_mspix.formats.sample.study import sample_ions
+from napari_mspix.plugin.state.pyramid import ready_levels
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.work.document import Document, LayerRecord, SectionNames, Settings
+
+
+def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
+    """`in_use` are the settings of an image on a like axis, whose tolerance is taken over."""
+    image, source = sources.original, sources.saved_source()
+    document = Document(source).with_settings(level=ready_levels(image.shape)[0])
+    if in_use is not None:
+        document = document.with_settings(half_width=in_use.half_width, unit=in_use.unit)
+    if not image.source.info.is_study:
+        return document
+    document = replace(document, groups=guessed_groups(image.sections))
+    each = [section.source for section in (source.sections if source else ())]
+    if each and all(not own.paths and own.image for own in each):
+        document = replace(document, mass_list=tuple(sample_ions()))
+        document = document.with_settings(half_width=3.0, unit="ppm")
+    elif len(each) > 1 and all(own.paths == each[0].paths for own in each):  # a file's z planes
+        document = document.with_settings(stacked=True)
+    return document.with_layer(LayerRecord(SectionNames()))
+
+
+def guessed_groups(names: Iterable[str]) -> dict[str, str]:
+    """Return the groups that names such as ``ko_1`` imply, if they make two of two or more."""
+    stems = {name: re.sub(r"[\W_]*\d+\)?$", "", name) for name in names}
+    counts = Counter(stems.values())
+    return stems if len(counts) == 2 and min(counts.values()) > 1 and all(counts) else {}

@@ -1,0 +1,77 @@
+"""The ions and ROIs of a document that go into a table, a gallery or a line profile."""
+
+from collections.abc import Sequence
+
+from napari_mspix import analysis
+from napari_mspix.analysis.peaks.detection import strongest
+from napari_mspix.analysis.statistics.roi_tables import WHOLE
+from napari_mspix.chemistry.labels import LabelledIon, labelled
+from napari_mspix.engine.image import MassImage, Shown
+from napari_mspix.model.roi import Roi
+from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.work.document import Document, Ion, Listed, NamedRoi, distinct_name
+
+MAX_PEAKS = 1000
+
+
+def source_of(document: Document) -> Listed:
+    """Return which ions are listed: those chosen, or else the first kind that there is."""
+    usual: Listed = "list" if document.mass_list else "kept" if document.kept else "peaks"
+    return document.settings.listed or usual
+
+
+def named(image: MassImage, window: Shown, name: str | None) -> LabelledIon:
+    (ion,) = labelled([window] if name is None else {name: window}, image.axis)
+    return ion
+
+
+def kept_ions(document: Document, image: MassImage) -> list[LabelledIon]:
+    ions = ((record.content, record.look.name) for record in document.kept)
+    return [
+        named(image, ion.window, name) for ion, name in ions if isinstance(ion, Ion) and ion.window
+    ]
+
+
+def list_ions(
+    rows: Sequence[analysis.Target], ppm: float, image: MassImage, matches: Sequence[analysis.Match]
+) -> list[LabelledIon]:
+    """Give each row its own tolerance, or else its peak's window, or else the list's ±."""
+    peaks, ions = {match.target: match.peak for match in matches}, []
+    for target in rows:
+        window: Shown = target.window(ppm=ppm)
+        if not target.has_tolerance and target in peaks:
+            (window,) = analysis.peak_selections(image, [peaks[target]])
+        ions.append(
+            LabelledIon(target.label, target.mz, window, bool(target.name or target.formula))
+        )
+    return ions
+
+
+def peak_ions(
+    image: MassImage, peaks: Sequence[analysis.Peak], matches: Sequence[analysis.Match]
+) -> list[LabelledIon]:
+    """Return the strongest peaks, ascending, each named by its nearest row of the mass list."""
+    chosen = sorted(strongest(peaks, MAX_PEAKS), key=lambda peak: peak.mz)
+    names = {m.peak: m.target.name for m in sorted(matches, key=lambda m: -abs(m.error_ppm))}
+    windows = zip(chosen, analysis.peak_selections(image, chosen), strict=True)
+    return [named(image, window, names.get(peak) or None) for peak, window in windows]
+
+
+def roi_names(document: Document) -> dict[str, NamedRoi | None]:
+    """Return the ROIs of a table by name. The first is each whole section."""
+    names: dict[str, NamedRoi | None] = {WHOLE: None}
+    for roi in document.areas:
+        names[distinct_name(roi.name, names)] = roi
+    return names
+
+
+def table_rois(document: Document, sources: Sources) -> dict[str, Roi]:
+    whole = Roi.rectangle((0, 0), sources.original.shape)
+    found = roi_names(document).items()
+    return {name: whole if roi is None else sources.roi(document, roi) for name, roi in found}
+
+
+def chosen_line(document: Document) -> NamedRoi | None:
+    """Return the line to draw a profile along: the chosen one, or else the newest."""
+    chosen = (roi for roi in document.lines if roi.key == document.settings.line)
+    return next(chosen, document.lines[-1] if document.lines else None)

@@ -1,0 +1,95 @@
+"""The dot plot of one ion by group, and the volcano plot of all."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+
+from napari_mspix.model.arrays import Array
+from napari_mspix.plugin.host import Signal, plain
+from napari_mspix.plugin.state.rois import ROI_COLORS
+
+_GREY = "#8a949e"
+#: Blue for the first group, orange for the second.
+GROUP_COLORS = (ROI_COLORS[1], ROI_COLORS[0], *ROI_COLORS[2:])
+SIGNIFICANT = 0.05
+
+
+class _Plot(pg.PlotWidget):  # type: ignore[misc]
+    def __init__(self, size: int) -> None:
+        super().__init__(enableMenu=False)
+        self.points = pg.ScatterPlotItem(size=size, pen=None, hoverable=True, hoverSize=size + 3)
+        self.addItem(self.points)
+        self.hideButtons()
+        self.getAxis("left").enableAutoSIPrefix(False)
+        self.getAxis("left").setWidth(58)
+
+    def _set_points(self, x: Array, y: Array, colors: Sequence[str], tips: Sequence[str]) -> None:
+        known, brushes = np.flatnonzero(np.isfinite(x + y)), {c: pg.mkBrush(c) for c in set(colors)}
+        self.points.setData(
+            x=x[known], y=y[known], data=known, brush=[brushes[colors[n]] for n in known.tolist()]
+        )
+        self.points.opts["tip"] = lambda x, y, data: plain(tips[data])
+
+
+class DotPlot(_Plot):
+    """A dot for each section, and a bar at each group's mean."""
+
+    def __init__(self) -> None:
+        super().__init__(10)
+        self.bars = pg.PlotCurveItem(pen=pg.mkPen(_GREY, width=2), connect="pairs")
+        self.addItem(self.bars)
+        self.setMouseEnabled(False, False)
+
+    def show_means(
+        self, sections: Sequence[str], groups: Sequence[str], means: Array, quantity: str
+    ) -> None:
+        names = list(dict.fromkeys(groups))
+        places = np.array([names.index(group) for group in groups], int)
+        x, bars = places.astype(float), []
+        for place in range(len(names)):
+            if (count := int((own := (places == place) & np.isfinite(means)).sum())) > 1:
+                x[own] += np.linspace(-0.15, 0.15, count)
+                bars += [(place + end, means[own].mean()) for end in (-0.25, 0.25)]
+        colors = [GROUP_COLORS[place % len(GROUP_COLORS)] for place in places]
+        self._set_points(
+            x, means, colors, [f"{s}: {m:.4g}" for s, m in zip(sections, means, strict=True)]
+        )
+        self.bars.setData(*np.reshape(bars, (-1, 2)).T)
+        self.getAxis("bottom").setTicks([[(place, name[:14]) for place, name in enumerate(names)]])
+        self.getAxis("left").setLabel(plain(quantity))
+        known = np.append(means[np.isfinite(means)], 0)
+        self.setRange(
+            xRange=(-0.6, len(names) - 0.4), yRange=(known.min(), 1.05 * known.max() or 1)
+        )
+
+
+class VolcanoPlot(_Plot):
+    #: The row of a point that was clicked.
+    picked = Signal(int)
+
+    def __init__(self) -> None:
+        super().__init__(8)
+        self.ring = pg.ScatterPlotItem(size=15, brush=None, pen=pg.mkPen(_GREY, width=2))
+        self.ring.setZValue(-1)
+        self.addItem(self.ring, ignoreBounds=True)
+        self.setLabels(bottom="log₂ fold change", left="−log₁₀ p")
+        self.points.sigClicked.connect(self._on_clicked)
+        self._places: Array = np.empty((0, 2))
+
+    def show_tests(self, names: Sequence[str], changes: Array, p: Array, q: Array) -> None:
+        """Points with q below 0.05 get the colour of the group that has more."""
+        self._places = np.column_stack([changes, -np.log10(np.maximum(p, 1e-300))])
+        pairs = zip(changes.tolist(), q.tolist(), strict=True)
+        colors = [GROUP_COLORS[change > 0] if q < SIGNIFICANT else _GREY for change, q in pairs]
+        self._set_points(changes, self._places[:, 1], colors, names)
+        width, height = np.nan_to_num(np.abs(self._places)).max(axis=0, initial=1)
+        self.setRange(xRange=(-width, width), yRange=(0, height), padding=0.08)
+
+    def mark(self, row: int | None) -> None:
+        place = self._places[[] if row is None else [row]]
+        self.ring.setData(*place[np.isfinite(place).all(axis=1)].T)
+
+    def _on_clicked(self, _: object, points: Any, *__: object) -> None:
+        self.picked.emit(int(points[0].data()))

@@ -1,0 +1,99 @@
+"""The kept ions and the current one, along a drawn line."""
+
+from functools import partial
+
+import pyqtgraph as pg
+
+from napari_mspix.plugin.host import plain
+from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.state import exports, listing, measuring
+from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.plugin.widgets import parts, theme
+from napari_mspix.plugin.widgets.pane import Pane
+
+
+class ProfilePanel(Pane):
+    def __init__(self, link: ViewerLink) -> None:
+        super().__init__(link)
+        self.draw = {
+            "line": self.button("Line", "Drag a line", partial(self._draw, "line")),
+            "path": self.button(
+                "Path",
+                "Click its points, and double-click the last",
+                partial(self._draw, "polyline"),
+            ),
+        }
+        self.line = parts.choice(tooltip="Which line", letters=5)
+        self.line.changed.connect(self.action(self._on_line))
+        self.line_width = self.bound(
+            parts.number(1, 1, 999, 1, "How many pixels across it are averaged"), "line_width"
+        )
+        self.line_width.native.setSuffix(" px")
+        self.plot, self.summary = pg.PlotWidget(enableMenu=False), parts.note()
+        self.plot.getAxis("left").enableAutoSIPrefix(False)
+        self.plot.getAxis("bottom").enableAutoSIPrefix(False)
+        self.legend = self.plot.addLegend(offset=(-1, 1), labelTextSize="8pt", verSpacing=-6)
+        self.save_table = self.button("Save…", "Save the profile as a table", self._save)
+        link.viewer.events.theme.connect(self._on_theme)
+        self.fill(
+            parts.row("Draw", *self.draw.values(), (self.line, 1)),
+            (self.plot, 1),
+            self.summary,
+            parts.row("Width", (self.line_width, 1), self.save_table),
+        )
+
+    def watched(self, exploration: Exploration) -> object:
+        document, latest = exploration.document, exploration.results.latest(measuring.PROFILE)
+        is_current = exploration.results.get(measuring.PROFILE) is not None
+        colors = [record.look.color for record in document.kept]
+        return (
+            document.lines,
+            listing.chosen_line(document),
+            latest,
+            is_current,
+            colors,
+            self.link.viewer.theme,
+        )
+
+    def refresh(self, exploration: Exploration) -> None:
+        document, palette = exploration.document, theme.Palette.of(self.link.viewer)
+        line, latest = listing.chosen_line(document), exploration.results.latest(measuring.PROFILE)
+        parts.set_choices(
+            self.line,
+            [roi.name for roi in document.lines],
+            document.lines.index(line) if line else 0,
+        )
+        theme.paint_axes(self.plot, palette)
+        self.legend.setLabelTextColor(palette.text)
+        self.plot.clear()
+        self.save_table.enabled = is_current = (
+            exploration.results.get(measuring.PROFILE) is not None
+        )
+        self.summary.setText("Choose an ion." if line else "Draw a line across the image.")
+        self.summary.setVisible(latest is None)
+        if latest is None:
+            return
+        table = latest.value.table
+        kept = (images.color_table(record.look.color)[-1] for record in document.kept)
+        colors = [*map(images.hex_color, kept), *[palette.text] * len(table.columns)]
+        for number, name in enumerate(table.columns[1:]):
+            color = pg.mkColor(colors[number])
+            color.setAlpha(255 if is_current else 110)
+            x, y = table["distance"].to_numpy(), table.iloc[:, number + 1].to_numpy()
+            self.plot.plot(x, y, pen=pg.mkPen(color), connect="finite", name=plain(name[:32]))
+        self.plot.setLabels(bottom=f"distance, {table.attrs['unit']}", left="intensity")
+
+    def _draw(self, kind: str, exploration: Exploration) -> None:
+        exploration.set(line=None)  # the new one is then the one that is shown
+        self.link.draw(exploration, kind)
+
+    def _on_line(self, exploration: Exploration) -> None:
+        exploration.set(line=exploration.document.lines[self.line.value].key)
+
+    def _on_theme(self, *_: object) -> None:
+        self.follow()
+
+    def _save(self, exploration: Exploration) -> None:
+        kinds = "CSV (*.csv);;Excel (*.xlsx)"
+        self.save(exploration, " profile.csv", kinds, exports.profile(exploration))

@@ -1,0 +1,156 @@
+"""Carrying what a user made over to a study in which its sections lie elsewhere."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_mspix.model.affine import Rows, as_rows
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.region import Region
+from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.work.document import (
+    IDENTITY,
+    Content,
+    CurrentIon,
+    Document,
+    Drawing,
+    Fitted,
+    Ion,
+    Landmarks,
+    LayerRecord,
+    MassError,
+    NamedRoi,
+    Painting,
+    Picture,
+    SectionNames,
+    StoredResult,
+    distinct_name,
+)
+from napari_mspix.work.records import SavedSource
+
+
+@dataclass(frozen=True, eq=False)
+class Move:
+    """A document, and for each of its sections where it was and where it goes, if it stays."""
+
+    document: Document
+    regions: Sequence[tuple[Region, Region | None]]
+
+    def shift_at(self, points: Rows) -> Array | None:
+        """Return how far the section nearest to the middle of some points moves."""
+        middle = (np.min(points, axis=0) + np.max(points, axis=0)) / 2
+
+        def distance(region: Region) -> float:
+            ends = (region.top, region.left), (region.bottom - 1, region.right - 1)
+            return float(np.hypot(*(np.clip(middle, *ends) - middle)))
+
+        old, new = min(self.regions, key=lambda pair: distance(pair[0]))
+        return None if new is None else np.array([new.top - old.top, new.left - old.left], float)
+
+
+def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -> Document:
+    """Return one document of several, with the settings of the first.
+
+    The calibration of an image that becomes a section goes with that section.
+    """
+    first, *others = (_moved(move, shape) for move in moves)
+    document = replace(first, source=source, pixel=None, placement=None)
+    for other in others:
+        document = _joined(document, other)
+    if not any(isinstance(record.content, Ion) for record in document.layers):
+        document = replace(document, layers=(LayerRecord(Ion()), *document.layers))
+    return (
+        document
+        if document.first(SectionNames)
+        else document.with_layer(LayerRecord(SectionNames()))
+    )
+
+
+def _moved(move: Move, shape: tuple[int, int]) -> Document:
+    document = move.document
+    if not (document.source and document.source.sections):
+        axis = document.calibration, document.drift
+        fits = [fit for fit in document.fits if (fit.calibration, fit.drift) == axis]
+        fits = [replace(fit, calibration=None, drift=None) for fit in fits]
+        document = replace(document, fits=tuple(fits), calibration=None, drift=None)
+        document = document.with_settings(known_peaks=())
+    contents = {r.key: _content(r.content, move, document, shape) for r in document.layers}
+    document = document.without_layers({key for key, content in contents.items() if not content})
+    layers = [
+        replace(record, content=contents[record.key] or record.content)
+        for record in document.layers
+    ]
+    rois = []
+    for roi in document.rois:
+        shifts = ((part, move.shift_at(part.vertices)) for part in roi.parts)
+        parts = [part.transformed(_matrix(shift)) for part, shift in shifts if shift is not None]
+        rois += [replace(roi, parts=tuple(parts))] * bool(parts or roi.label is not None)
+    alignment = document.alignment
+    if alignment and (shift := move.shift_at(alignment.mass_points)) is not None:
+        points, matrix = np.add(alignment.mass_points, shift), _matrix(shift) @ alignment.matrix
+        alignment = replace(alignment, mass_points=as_rows(points), matrix=_rows(matrix))
+    else:
+        alignment = None
+    return replace(document, layers=tuple(layers), rois=tuple(rois), alignment=alignment)
+
+
+def _content(
+    content: Content, move: Move, document: Document, shape: tuple[int, int]
+) -> Content | None:
+    if isinstance(content, StoredResult | MassError):
+        return None
+    if isinstance(content, Fitted):
+        return content if any(fit.key == content.fit for fit in document.fits) else None
+    if isinstance(content, Painting) and np.allclose(content.matrix, IDENTITY):
+        old, labels = content.labels.values, np.zeros(shape, content.labels.values.dtype)
+        for before, after in move.regions:
+            if after is not None and (part := before & Region.whole(old.shape)).size:
+                place = part.shifted(after.top - before.top, after.left - before.left)
+                labels[place.slices] = old[part.slices]
+        return Painting(FrozenArray(labels))
+    if isinstance(content, Painting | Picture):
+        aligned = document.alignment if isinstance(content, Picture) else None
+        corner = ((content.matrix[0][2], content.matrix[1][2]),)
+        shift = move.shift_at(aligned.mass_points if aligned else corner)
+        return (
+            None
+            if shift is None
+            else replace(content, matrix=_rows(_matrix(shift) @ content.matrix))
+        )
+    # Landmarks tell the two images apart by the mass image's right edge, which moves.
+    return None if isinstance(content, Landmarks) else content
+
+
+def _joined(document: Document, other: Document) -> Document:
+    """Add another document's layers and ROIs. Shapes of one name become parts of one ROI."""
+    homes = {}
+    for record in other.layers:
+        is_single = isinstance(record.content, Ion | CurrentIon | Drawing | SectionNames)
+        same = (own for own in document.layers if is_single and own.content == record.content)
+        homes[record.key] = (own := next(same, record)).key
+        document = document.with_layer(own)
+    rois: list[NamedRoi] = list(document.rois)
+    for roi in other.rois:
+        roi, names = replace(roi, layer=homes[roi.layer]), [own.name for own in rois]
+        if roi.name in names:
+            first = rois[place := names.index(roi.name)]
+            if roi.parts and first.parts and not re.fullmatch(r"ROI \d+", roi.name):
+                rois[place] = replace(first, parts=first.parts + roi.parts)
+                continue
+            roi = replace(roi, name=distinct_name(roi.name, names))
+        rois.append(roi)
+    document = replace(document, rois=tuple(rois), fits=document.fits + other.fits)
+    if document.mass_list:
+        return document
+    listed = {name: getattr(other, name) for name in ("mass_list", "list_origin", "list_layout")}
+    return replace(document, **listed)
+
+
+def _matrix(shift: Array) -> Array:
+    return np.array([[1, 0, shift[0]], [0, 1, shift[1]], [0, 0, 1]])
+
+
+def _rows(matrix: Array) -> Rows:
+    return tuple(map(tuple, matrix.tolist()))
