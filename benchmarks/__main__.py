@@ -21,6 +21,7 @@ SUITES = (
     "analysis",
     "imzml",
     "orbitrap",
+    "study",
     "mzmlb",
     "linescans",
     "dense",

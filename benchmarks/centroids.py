@@ -21,6 +21,8 @@ class Orbitrap:
         The centroids of each pixel that lie anywhere.
     drift_ppm
         The error in m/z runs from minus this in the top row to plus this in the bottom row.
+    specimen
+        Images that differ only in this have the same ions.
     """
 
     side: int = 300
@@ -29,6 +31,7 @@ class Orbitrap:
     scatter_ppm: float = 0.7
     drift_ppm: float = 0.0
     seed: int = 0
+    specimen: int = 0
 
     @cached_property
     def ions(self) -> np.ndarray:
@@ -50,7 +53,7 @@ class Orbitrap:
 
     def spectra(self) -> Iterator[tuple[int, int, np.ndarray, np.ndarray]]:
         """Yield each sampled pixel's row, column, m/z and intensities."""
-        random, middle = np.random.default_rng([self.seed, 2]), (self.side - 1) / 2
+        random, middle = np.random.default_rng([self.seed, 2 + self.specimen]), (self.side - 1) / 2
         for row, column in np.ndindex(self.side, self.side):
             if np.hypot(row - middle, column - middle) > 0.4976 * self.side:
                 continue

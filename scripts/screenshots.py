@@ -3,9 +3,12 @@
 from pathlib import Path
 
 import napari
+import numpy as np
 
+from napari_mspix import analysis
 from napari_mspix.plugin import settle, show_explorer
-from napari_mspix.plugin.state import ions
+from napari_mspix.plugin.state import ions, rois
+from napari_mspix.plugin.widgets.figure import figure_of
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
@@ -48,6 +51,29 @@ def main() -> None:
     dock.comparison.views.setCurrentWidget(dock.comparison.mirror)
     viewer.theme = "light"
     save("analysis.png")
+
+    viewer.layers.clear()
+    viewer.theme = "dark"
+    viewer.open_sample("napari-mspix", "study")
+    study = explorer.space.current
+    ions.set_normalize(study, "tic")
+    box = np.array([(27, 8), (27, 16), (45, 16), (45, 8)])
+    corners = (box + (region.top, region.left) for region in study.image.sections.values())
+    rois.add_shapes(study, [analysis.Shape("cortex", "#ff9f1c", "ellipse", c) for c in corners])
+    study.set(table_roi=study.document.rois[0].key, figure_layout="viridis", dpi=200)
+    for name in (
+        "LPC 16:0 [M+H]+",
+        "PC 40:6 [M+H]+",
+        "HexCer 42:1;O3 [M+Na]+",
+        "SM 34:1;O2 [M+H]+",
+    ):
+        ions.select_typed(study, name)
+        ions.keep(study)
+    ions.select_typed(study, "LPC 16:0 [M+H]+")
+    dock.show_panel(dock.table)
+    dock.table.views.setCurrentWidget(dock.table.volcano)
+    save("study.png")
+    figure_of(study).write(FOLDER / "figure.png", lambda _: None)
     viewer.close()
 
 

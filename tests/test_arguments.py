@@ -53,7 +53,9 @@ def instances():
     found += [analysis.fit_alignment(CORNERS, CORNERS), analysis.fit_mz_correction([23], [23.1])]
     found += [analysis.compare_rois(image, ROI, ROI, WINDOWS), analysis.Match(found[5], PEAK, 0.0)]
     found += [analysis.pca(image, WINDOWS, 2), analysis.kmeans(image, WINDOWS, 2)]
-    return {type(value).__name__: value for value in found} | {"Roi": ROI}
+    sections = {name: nm.MassImage.from_array(CUBE + n, MZ) for n, name in enumerate("abcd")}
+    table = analysis.roi_table(nm.combine(sections), None, WINDOWS)
+    return {type(value).__name__: value for value in found} | {"Roi": ROI, "table": table}
 
 
 def sound_arguments(name, instances):
@@ -75,17 +77,22 @@ def sound_arguments(name, instances):
         **{"level": 0, "finest": 0, "coarsest": 1, "shape": (4, 5), "channels": range(2)},
         **{"image": image, "source": image.source, "cube": CUBE, "rois": [ROI], "shapes": [SHAPE]},
         **{"formula": "Na+", "text": "23", "targets": [instances["Target"]], "peaks": [PEAK]},
-        **{"results": instances["Components"], "path": "out.csv"},
+        **{"results": instances["Components"], "path": "out.csv", "table": instances["table"]},
     }
     special = {
         **{name: {"path": "in.mspix", "image": 0} for name in ("open", "list_images", "validate")},
         **{name: {"other": ROI} for name in ("Roi.__or__", "Roi.__sub__")},
         "read_geojson": {"path": "in.geojson"},
-        "read_mass_list": {"path": "in.csv"},
+        "read_mass_list": {"path": "in.csv", "columns": None},
+        "parse_mass_list": {"columns": None},
         "save_image": {"path": "out.ome.tif"},
         "write": {"peaks": None},
         "mass_error_image": {"mz": 23.0},
         "Target.window": {"da": 0.1},
+        "combine": {"sections": [image]},
+        "roi_table": {"rois": {"a": ROI}},
+        "save_figure": {"path": "out.svg", "windows": WINDOWS[:1], "rois": None, "spectrum": False},
+        "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},
     }
     is_record = name in instances and name != "MassImage"
     return (
@@ -156,7 +163,7 @@ def test_an_unsuitable_option_of_a_format_raises_no_other_error(writer, instance
     }
     assert not escapes(nm.write, sound, [option.name for option in writer.options])
     names = [option.name for option in table.options_of(table.READERS)]
-    assert not escapes(nm.open, {"path": path}, names) + escapes(
+    assert writer.is_table or not escapes(nm.open, {"path": path}, names) + escapes(
         nm.list_images, {"path": path}, names
     )
 

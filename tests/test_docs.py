@@ -47,6 +47,17 @@ def test_the_tutorials_code_runs(tmp_path, monkeypatch, make_napari_viewer, npe2
     viewer.layers.clear()
 
 
+def test_the_second_tutorials_code_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(code_of("docs/study-tutorial.md"), names := {})
+    assert names["tests"].query("q < 0.05")["name"].tolist() == [
+        "LPC 16:0 [M+H]+",
+        "PC 40:6 [M+H]+",
+    ]
+    assert names["tests"]["log2_fold_change"][0] == pytest.approx(1.58, abs=0.3)
+    assert {path.name for path in tmp_path.iterdir()} == {"cortex.xlsx", "tests.csv", "lipids.pdf"}
+
+
 def test_the_docstrings_examples_run():
     found = pkgutil.walk_packages(nm.__path__, "napari_mspix.")
     modules = [importlib.import_module(module.name) for module in found]

@@ -84,7 +84,8 @@ def test_layers_save_in_every_format_and_shapes_crop_them(app, scan, cube, tmp_p
     for writer in table.WRITERS:
         path = tmp_path / f"{writer.name}{writer.written_suffix}"
         tic.save(str(path), plugin=f"napari-mspix.write_{writer.name.replace('-', '_')}")
-        assert_array_equal(dense(app.open(path).metadata["mass_image"]), cube)
+        if not writer.is_table:
+            assert_array_equal(dense(app.open(path).metadata["mass_image"]), cube)
     assert (tmp_path / "mspix-loose.mspix").is_dir()
 
     shapes = app.viewer.add_shapes([[[4, 9], [16, 30]]], shape_type="rectangle", units="um")

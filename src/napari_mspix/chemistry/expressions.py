@@ -10,7 +10,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
 
 #: Not the slash of m/z or of +/-, and not the plus of ± or of a charge.
-_OVER = re.compile(r"(?<!\+) / (?!-)|(?<=[\d)])/(?=[\d(])")
+_OVER = re.compile(r" / (?![-−–])|(?<=[\d)])/(?=[\d(])")
 _PLUS = re.compile(r" \+ (?![-/−–])|(?<=\d)\+(?=\d+[.,]\d|\d\d)")
 _ADDUCT = r"\[\d*M[^\]]*\]\d?[-+−–]*"
 _ADDUCTS = re.compile(rf"([^\[]+?|\[\d+[A-Z].*?) ?({_ADDUCT}(?:[ ,;+]*{_ADDUCT})+)(.*)")

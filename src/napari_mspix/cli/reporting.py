@@ -72,7 +72,7 @@ def table(
         with progress_bar("Reading the table") as progress:
             found = analysis.roi_table(image, rois, ions, document.normalize, progress=progress)
         measured = measuring.Measured(found, ions)
-        compared = tests and measuring.to_save(measured, groups, is_compared=True)
+        compared = measuring.to_save(measured, groups, is_compared=True) if tests else None
         found = measuring.to_save(measured, groups, is_compared=False)
         if output is None:
             spreadsheets.write_rows(data_frames.table_rows(found, wide), sys.stdout, "\n")
@@ -128,7 +128,7 @@ def figure(
         document = given.document.with_settings(**{k: v for k, v in changes.items() if v})
         if not ions and document.settings.figure_ions == "list":
             ions = given.listed_ions("list")
-        window, name = document.window, document.target and document.target.label
+        window, name = document.window, document.target.label if document.target else None
         current = None if window is None else listing.named(given.image, window, name)
         drawn = DocumentFigure(document, given.sources, current, ions, color_table, {})
         with progress_bar(f"Drawing {output.name}") as progress:

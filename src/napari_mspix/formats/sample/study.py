@@ -74,7 +74,8 @@ def sample_section(number: int) -> MassImage:
     random, name = np.random.default_rng(number), SECTIONS[number - 1]
     shares, sampled = _anatomy(random)
     formulas, levels, changes = zip(*IONS.values(), strict=True)
-    means = np.array(levels, float) * random.lognormal(0, 0.08, (len(IONS), 1))
+    spreads = np.resize([0.12, 0.05, 0.2, 0.08, 0.04], (len(IONS), 1))
+    means = np.array(levels, float) * random.lognormal(0, spreads)
     if name.startswith("treated"):
         means *= np.array(changes)[:, [0, 1, 1, 1]]
     gain = random.lognormal(0, 0.12) * random.lognormal(0, 0.12, (len(shares), 1))

@@ -40,7 +40,7 @@ class Stack:
             viewer = self._viewer()
             if was_on and not any(layer.ndim > 2 for layer in viewer.layers):
                 viewer.dims.ndisplay = 2
-            self._exploration.jobs.host.post(viewer.reset_view)
+            self._exploration.jobs.host.post(self._fit_view)
 
     def on_removed(self, layer: Layer) -> None:
         """Go back to the flat study when the user removes a twin."""
@@ -51,6 +51,14 @@ class Stack:
     def close(self) -> None:
         for key in list(self.layers):
             self._remove(key)
+
+    def _fit_view(self) -> None:
+        """Fill the canvas. napari would leave room for the whole study, although it is hidden."""
+        if (viewer := self._viewer()) is not None:
+            viewer.reset_view()
+            for layer in list(self.layers.values())[:1]:
+                sides = (np.ptp(x.extent.world[:, -2:], axis=0) for x in (viewer.layers, layer))
+                viewer.scene.camera.zoom *= max(min(next(sides) / np.maximum(next(sides), 1e-9)), 1)
 
     def _remove(self, key: str) -> None:
         layer, viewer = self.layers.pop(key), self._viewer()
@@ -80,7 +88,9 @@ class Stack:
         else:
             layer.data = volume
         layer.name = f"{name}, stack" + f" of {2**level} × {2**level} means" * bool(level)
-        layer.scale, layer.translate = (depth, height, width), (0, *place.translate)
+        spare = np.subtract(image.shape, np.multiply(volume.shape[1:], 2**level))
+        corner = place.translate + spare * place.scale / 2  # where napari's own view is centred
+        layer.scale, layer.translate = (depth, height, width), (0, *corner)
         layer.colormap, layer.gamma = images.colormap(look.color), look.gamma
         layer.blending, layer.opacity = look.blending, look.opacity
         layer.contrast_limits_range = min(limits[0], volume.min()), max(limits[1], volume.max())

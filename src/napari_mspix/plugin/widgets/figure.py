@@ -32,6 +32,7 @@ def ask_for_figure(parent: Pane, exploration: Exploration) -> None:
     parent.space.flushing.emit()
     dialog, pane = parts.Form("Figure", "Save…"), FigurePane(parent.link)
     dialog.add("", pane)
+    dialog.setMinimumWidth(dialog.sizeHint().width())
     is_accepted = dialog.ask()
     exploration.jobs.cancel(exploration, "preview")
     if is_accepted and not exploration.closed:

@@ -65,7 +65,7 @@ def describe_peak(space: Workspace, mz: float) -> str:
     if (peak := _peak_at(peaks, mz)) is not None:
         for match in exploration.matches:
             if match.peak is peak:
-                return f"{match.target.label} ({match.error_ppm:+.1f} ppm)"
+                return f"{match.target.label} ({match.error_ppm:+z.1f} ppm)"
         mz = peak.mz
         if peak.window.half_width < 2e-5 * mz < 0.2:
             return f"{mz:.4f}".rstrip("0").rstrip(".")

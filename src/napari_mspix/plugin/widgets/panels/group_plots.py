@@ -24,6 +24,7 @@ class _Plot(pg.PlotWidget):  # type: ignore[misc]
         self.hideButtons()
         self.getAxis("left").enableAutoSIPrefix(False)
         self.getAxis("left").setWidth(58)
+        self.getPlotItem().setContentsMargins(0, 0, 4, 4)
 
     def _set_points(self, x: Array, y: Array, colors: Sequence[str], tips: Sequence[str]) -> None:
         known, brushes = np.flatnonzero(np.isfinite(x + y)), {c: pg.mkBrush(c) for c in set(colors)}

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import numpy as np
 import pyqtgraph as pg
 
 from napari_mspix.plugin.host import plain
@@ -29,7 +30,6 @@ class ProfilePanel(Pane):
         self.line_width = self.bound(
             parts.number(1, 1, 999, 1, "How many pixels across it are averaged"), "line_width"
         )
-        self.line_width.native.setSuffix(" px")
         self.plot, self.summary = pg.PlotWidget(enableMenu=False), parts.note()
         self.plot.getAxis("left").enableAutoSIPrefix(False)
         self.plot.getAxis("bottom").enableAutoSIPrefix(False)
@@ -40,7 +40,7 @@ class ProfilePanel(Pane):
             parts.row("Draw", *self.draw.values(), (self.line, 1)),
             (self.plot, 1),
             self.summary,
-            parts.row("Width", (self.line_width, 1), self.save_table),
+            parts.row("Width, pixels", (self.line_width, 1), self.save_table),
         )
 
     def watched(self, exploration: Exploration) -> object:
@@ -82,6 +82,9 @@ class ProfilePanel(Pane):
             color.setAlpha(255 if is_current else 110)
             x, y = table["distance"].to_numpy(), table.iloc[:, number + 1].to_numpy()
             self.plot.plot(x, y, pen=pg.mkPen(color), connect="finite", name=plain(name[:32]))
+        values = np.nan_to_num(table.iloc[:, 1:].to_numpy())
+        room = 1.05 + 0.08 * min(values.shape[1], 8)  # for the legend
+        self.plot.setYRange(min(values.min(), 0), room * max(values.max(), 0) or 1, padding=0.02)
         self.plot.setLabels(bottom=f"distance, {table.attrs['unit']}", left="intensity")
 
     def _draw(self, kind: str, exploration: Exploration) -> None:

@@ -1,0 +1,93 @@
+import io
+from dataclasses import replace
+
+import h5py
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import napari_mspix as nm
+from napari_mspix import analysis
+from tests.cli.test_commands import run
+from tests.exports.test_reports import texts_in
+from tests.images import random_cube, write_mspix
+
+NAMES = ["wt_1", "wt_2", "ko_1", "ko_2"]
+FILES = " ".join(f"{name}.mspix" for name in NAMES)
+CUBES = [random_cube(seed, (6, 9, 4), density=1)[0] for seed in range(4)]
+
+
+@pytest.fixture(autouse=True)
+def _files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name, cube in zip(NAMES, CUBES, strict=True):
+        write_mspix(tmp_path / f"{name}.mspix", cube, [12, 23, 39, 73])
+
+
+@pytest.fixture
+def work():
+    with nm.combine(FILES.split()) as study:
+        source, region = analysis.SavedSource.of(study), study.sections["ko_2"]
+    corners = [(region.top + r, region.left + c) for r, c in [(0, 0), (0, 2), (2, 2), (2, 0)]]
+    saved = analysis.SavedWork(
+        source,
+        normalize="tic",
+        ions=[analysis.KeptIon("sodium", nm.Window(22, 24), "bop orange", "tic")],
+        shapes=[analysis.Shape("corner", "#ff0000", "rectangle", corners)],
+        groups={"wt_1": "a", "ko_1": "a", "wt_2": "b", "ko_2": "b"},
+    )
+    analysis.save_work(saved, "a.mspix.json")
+    assert replace(analysis.load_work("a.mspix.json"), ions=()) == replace(saved, ions=())
+
+
+def test_a_table_of_several_files_is_tested_by_the_groups_in_their_names():
+    table = pd.read_csv(
+        io.StringIO(run(f"table {FILES} --mz 23 --mz 23/39 --da 0.5 --tests t.csv").stdout)
+    )
+    assert table["group"].tolist() == ["wt"] * 4 + ["ko"] * 4
+    assert_allclose(
+        table["mean"],
+        [x for c in CUBES for x in (c[..., 1].mean(), (c[..., 1] / c[..., 2]).mean())],
+    )
+    assert table["window"][0] == "23 ± 0.5"
+    tests = pd.read_csv("t.csv")
+    assert list(tests)[3] == "log2_fold_change (ko over wt)"
+    assert tests["p"].notna().all()
+
+
+def test_groups_can_be_named_and_too_few_are_explained():
+    result = run(
+        f"table {FILES} --mz 23 --da 1 --group ko_1=b --group wt_1=a --tests t.csv -o a.xlsx --wide"
+    )
+    assert "fewer than two sections" in result.stderr
+    assert pd.read_excel("a.xlsx").shape == (4, 6)
+    assert "the sections are wt_1" in run(f"table {FILES} --mz 23 --da 1 --group x=a", 1).stderr
+
+
+def test_saved_work_gives_its_ions_rois_groups_and_normalisation(work):
+    table = pd.read_csv(io.StringIO(run("table a.mspix.json").stdout))
+    assert table.iloc[-1, :4].tolist() == ["ko_2", "b", "corner", "sodium"]
+    corner = CUBES[3][:3, :3]
+    assert table["mean / TIC"].iloc[-1] == pytest.approx(
+        (corner[..., 1] / corner.sum(axis=2)).mean()
+    )
+    run("figure a.mspix.json -o a.svg")
+    assert {"sodium", "corner", "intensity / TIC", *NAMES} <= set(texts_in("a.svg"))
+    run("convert a.mspix.json a.h5ad")
+    with h5py.File("a.h5ad") as file:
+        assert (file["var/_index"][:].tolist(), file["obsm/rois"][:].sum()) == ([b"sodium"], 9)
+
+
+def test_saved_work_says_which_file_is_missing(work, tmp_path):
+    (tmp_path / "ko_1.mspix").rename("elsewhere.mspix")
+    assert (
+        "ko_1.mspix: the file of the section 'ko_1' is missing"
+        in run("table a.mspix.json", 1).stderr
+    )
+
+
+def test_a_figure_and_a_conversion_take_several_files():
+    run(f"figure {FILES} --mz Na+ --mz 39 --da 0.5 --overlay --background black -o a.svg")
+    assert {"m/z 39.00", *NAMES} <= set(texts_in("a.svg"))
+    run(f"convert {FILES} -o all.mspix")
+    assert "wt_1, wt_2, ko_1, ko_2" in run("info all.mspix").stdout

@@ -1,0 +1,164 @@
+"""A study in a real window."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from qtpy.QtCore import Qt
+
+import napari_mspix as nm
+from napari_mspix import analysis
+from napari_mspix.plugin import host
+from napari_mspix.plugin.layers import opening
+from napari_mspix.plugin.state import gallery, rois
+from napari_mspix.plugin.widgets import figure, importing, parts
+from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from tests.exports.test_reports import texts_in
+from tests.formats.mzml.documents import at, write_imzml
+from tests.images import write_mspix
+
+NAMES = ["wt 1", "wt 2", "ko 1", "ko 2"]
+
+
+@pytest.fixture
+def cubes():
+    random = np.random.default_rng(0)
+    found = {name: random.poisson(50, (20, 30, 8)).astype("u2") for name in NAMES}
+    for name in NAMES[2:]:
+        found[name][..., 2] *= 3
+    return found
+
+
+@pytest.fixture
+def study(app, cubes, tmp_path, monkeypatch):
+    sizes = {"pixel_height_um": 2, "pixel_width_um": 3}
+    with monkeypatch.context() as patch:
+        patch.setattr(host, "user_is_present", lambda: True)
+        for name, cube in cubes.items():
+            app.open(write_mspix(tmp_path / f"{name}.mspix", cube, range(10, 90, 10), **sizes))
+    assert "these 4 images" in app.explorer.notices.question.text()
+    app.explorer.notices.combine.click()
+    app.settle()
+    assert not app.explorer.notices.isVisible()
+    return show_analysis(app.viewer, "table")
+
+
+def test_dropped_files_become_a_study_whose_volcano_shows_the_ion(app, study, cubes, save_as):
+    assert [layer.name for layer in app.viewer.layers] == ["study TIC", "Section names"]
+    assert app.viewer.layers["Section names"].features["section"].tolist() == NAMES
+    panel = study.table
+    panel.views.setCurrentWidget(panel.volcano)
+    app.settle()
+    assert panel.verdict.text() == "ko over wt: 1 with q < 0.05."
+    spot = max(panel.volcano.points.points(), key=lambda point: point.pos().y())
+    place = panel.volcano.mapFromScene(panel.volcano.getViewBox().mapViewToScene(spot.pos()))
+    app.qtbot.mouseClick(panel.volcano.viewport(), Qt.MouseButton.LeftButton, pos=place)
+    app.settle()
+    assert 30 in app.document.window
+    means = [cube[..., 2].mean() for cube in cubes.values()]
+    assert_allclose(panel.dots.points.getData()[1], means)
+    assert panel.tests.rows[0][1] == pytest.approx(np.log2(3), abs=0.02)
+
+    app.click(panel.swap)
+    assert panel.tests.rows[0][1] == pytest.approx(-np.log2(3), abs=0.02)
+    path = save_as("means.xlsx")
+    panel.save_table("wide", app.current)
+    app.settle()
+    assert_allclose(pd.read_excel(path).iloc[:, 5 + 2], means)
+
+    study.show_panel(study.sections)
+    study.sections.table.edited.emit(0, 1, "")
+    app.settle()
+    assert "fewer than two sections" in panel.verdict.text()
+
+
+def test_sections_move_with_their_shapes_and_stack_with_a_slider(app, study, cubes):
+    rois.add_shapes(
+        app.current, [analysis.Shape("a", "#ff0000", "polygon", [(1, 1), (1, 5), (5, 5)])]
+    )
+    app.type("30")
+    study.show_panel(panel := study.sections)
+    panel.table.selectRow(0)
+    app.click(panel.down)
+    assert panel.table.selected() == [1]
+    region = app.current.image.sections["wt 1"]
+    assert_allclose(app.shapes.data[0][0], (region.top + 1, region.left + 1))
+    assert_array_equal(app.live.data[0][region.slices], cubes["wt 1"][..., 2])
+
+    panel.stacked.value, panel.spacing.value = True, 25
+    app.type("40")
+    stack = app.viewer.layers[-1]
+    assert (app.viewer.dims.ndim, tuple(stack.scale), app.live.visible) == (3, (25, 2, 3), False)
+    assert_array_equal(stack.data[1], cubes["wt 1"][..., 3])
+    app.viewer.dims.ndisplay = 3
+    app.settle()
+    app.viewer.layers.remove(stack)
+    app.settle()
+    assert (app.viewer.dims.ndim, app.live.visible, panel.stacked.value) == (2, True, False)
+
+
+def test_an_imzmls_z_planes_open_as_a_stack(app, tmp_path):
+    spectra = [(at(x, y, z), [50], [x * z]) for z in (1, 2, 3) for y in (1, 2) for x in (1, 2)]
+    path = write_imzml(tmp_path / "a.imzML", spectra)
+    dialog = importing.ImportDialog(path, nm.list_images(path), [], {"image": 3})
+    opening.add_layers(app.viewer, opening.open_path(app.viewer, path, dialog.options()))
+    dialog.deleteLater()
+    app.settle()
+    assert list(app.current.image.sections) == ["z = 1", "z = 2", "z = 3"]
+    assert app.viewer.layers[-1].data[:, 0].tolist() == [[1, 2], [2, 4], [3, 6]]
+
+
+def test_the_gallery_reads_what_is_in_view_and_a_click_shows_it(app, study, cubes):
+    listed = [analysis.Target(10.0 * (1 + n % 8), f"ion {n}", da=1 + n / 1000) for n in range(200)]
+    app.current.edit(mass_list=tuple(listed))
+    study.show_panel(panel := study.gallery)
+    app.qtbot.waitUntil(lambda: bool(app.current.thumbnails), timeout=60_000)
+    assert len(app.current.thumbnails) < 50
+    panel.list.scrollToBottom()
+    app.qtbot.waitUntil(lambda: gallery.thumbnail(app.current, listed[-1].window()) is not None)
+    shades = gallery.thumbnail(app.current, listed[-1].window())
+    assert_array_equal(shades != gallery.UNSAMPLED, app.current.image.sampled())
+    assert np.corrcoef(shades[:20, :30].ravel(), cubes["wt 1"][..., 7].ravel())[0, 1] > 0.99
+    place = panel.list.visualRect(panel.list.model().index(199)).center()
+    app.qtbot.mouseClick(panel.list.viewport(), Qt.MouseButton.LeftButton, pos=place)
+    assert app.current.current_ion.name == "ion 199"
+
+
+def test_the_profile_follows_a_drawn_line(app, study, cubes, save_as):
+    study.show_panel(panel := study.profile)
+    app.type("30")
+    app.click(panel.draw["line"])
+    (canvas, start), (_, end) = app.on_canvas(5, 2), app.on_canvas(5, 22)
+    app.drag(canvas, start, end)
+    assert len(panel.plot.listDataItems()) == 1
+    app.shapes.mode, app.shapes.data = "pan_zoom", [np.array([(7, 0), (7, 29)])]
+    panel.line_width.value = 3
+    app.settle()
+    x, y = panel.plot.listDataItems()[0].getData()
+    assert_allclose([x, y], [3 * np.arange(30), cubes["wt 1"][6:9, :, 2].mean(axis=0)])
+    path = save_as("profile.csv")
+    app.click(panel.save_table)
+    assert pd.read_csv(path).columns[0] == "distance (µm)"
+
+
+def test_the_figure_has_the_windows_scales_and_colours(app, study, save_as, monkeypatch):
+    app.type("30")
+    app.click(app.explorer.bar.keep)
+    app.kept[0].name, app.kept[0].colormap, app.kept[0].contrast_limits = "mine", "magma", (40, 160)
+    (shown,) = figure.figure_of(app.current)._ions()
+    assert shown.limits == (40, 160)
+    assert_allclose(shown.color[-1], app.kept[0].colormap.colors[-1], atol=1e-6)
+
+    def accept(dialog):
+        pane = dialog.findChild(figure.FigurePane)
+        pane.width_mm.value = 85
+        app.settle()
+        assert not pane.preview.pixmap().isNull()
+        assert pane.size_note.text().startswith("85 × ")
+        return True
+
+    monkeypatch.setattr(parts.Form, "exec", accept)
+    path = save_as("a.svg")
+    figure.ask_for_figure(app.explorer.spectrum, app.current)
+    app.settle()
+    assert {"mine", *NAMES, "150"} <= set(texts_in(path))
