@@ -57,8 +57,8 @@ def main() -> None:
     viewer.open_sample("napari-mspix", "study")
     study = explorer.space.current
     ions.set_normalize(study, "tic")
-    box = np.array([(27, 8), (27, 16), (45, 16), (45, 8)])
-    corners = (box + (region.top, region.left) for region in study.image.sections.values())
+    box = np.array([(26.5, 7.5), (26.5, 16.5), (45.5, 16.5), (45.5, 7.5)])
+    corners = (np.add(box, (region.top, region.left)) for region in study.image.sections.values())
     rois.add_shapes(study, [analysis.Shape("cortex", "#ff9f1c", "ellipse", c) for c in corners])
     study.set(table_roi=study.document.rois[0].key, figure_layout="viridis", dpi=200)
     for name in (

@@ -1,6 +1,7 @@
 import gc
 import os
 import socket
+import sys
 from pathlib import Path
 
 import numba
@@ -67,6 +68,8 @@ def _no_network(monkeypatch):
 @pytest.fixture(autouse=True)
 def _no_file_left_open(tmp_path):
     yield
+    if remote := sys.modules.get("napari_mspix.engine.remote"):
+        remote._recent.clear()  # a worker keeps what was unpickled open, on purpose
     if open_files(tmp_path):
         gc.collect()
         assert not open_files(tmp_path)

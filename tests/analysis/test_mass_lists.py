@@ -158,7 +158,7 @@ def windows(targets):
         ("m/z,Interval width (± ppm)\n260.1,4", [("", 260.1, 4, None)]),
         ("m/z,half width (mDa),RT window\n260.1,4,0.5", [("", 260.1, None, 0.004)]),
         ("Name;m/z;Toleranz\na;260,1;0,01", [("a", 260.1, None, 0.01)]),
-        ("RT,m/z\n#DIV/0!,23\n# a comment,5", [("", 23, None, None)]),
+        ("RT,m/z,name\n#DIV/0!,23,Na\n# a comment,5", [("Na", 23, None, None)]),
         ("Isotope,m/z\nFe56,55.93", [("Fe56", 55.93, None, None)]),
         (f"Title,formula,adduct,isotope\nPC,{PC},M+H,M+0", [("PC", PROTONATED, None, None)]),
         ("m/z,width\n260.1,± 0.4", [("", 260.1, None, 0.4)]),

@@ -12,14 +12,16 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import platformdirs
 
 from napari_mspix.engine.locks import FolderLock, is_abandoned, is_stale
+from napari_mspix.engine.mapped import load_mapped, save_mappable
 from napari_mspix.model import long_paths
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
@@ -27,7 +29,7 @@ from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, report
 
 #: Raise this whenever the layout or meaning of anything in an entry changes.
-VERSION = 3
+VERSION = 4
 DEFAULT_LIMIT_GB = 50.0
 _LABEL = "source.txt"
 _TOUCHES = "touches.json"
@@ -116,6 +118,20 @@ class Entry:
 
     def store(self, name: str, **arrays: Array) -> None:
         """Keep some arrays if the cache can take them; it is no error if it cannot."""
+        self._store(f"{name}.npz", arrays, lambda file: np.savez(file, **arrays))  # type: ignore[arg-type]
+
+    def mapped(self, name: str, make: Callable[[], dict[str, Array]]) -> dict[str, Array]:
+        """Return arrays that stay in the cache, making them if need be. They are read-only."""
+        file_name = f"{name}.arrays"
+        if (path := self.find(file_name)) is None or (arrays := load_mapped(path)) is None:
+            made = make()
+            self._store(file_name, made, lambda file: save_mappable(file, made))
+            return (load_mapped(path) if (path := self.find(file_name)) else None) or made
+        return arrays
+
+    def _store(
+        self, file_name: str, arrays: dict[str, Array], save: Callable[[BinaryIO], None]
+    ) -> None:
         size = sum(array.nbytes for array in arrays.values())
         if self._folder is None or size > limit():
             return
@@ -124,8 +140,8 @@ class Entry:
             self._create()
             self._make_room(size)
             with partial.open("wb") as file:
-                np.savez(file, **arrays)  # type: ignore[arg-type]
-            partial.replace(self._folder / f"{name}.npz")
+                save(file)
+            partial.replace(self._folder / file_name)
         except OSError:
             with contextlib.suppress(OSError):
                 partial.unlink()

@@ -15,16 +15,25 @@ _nearest: "weakref.WeakKeyDictionary[Axis, Intervals]" = weakref.WeakKeyDictiona
 
 
 class Intervals:
-    """The intervals between ascending, finite edges. It is safe under threads."""
+    """The intervals between ascending, finite edges. It is safe under threads.
 
-    def __init__(self, edges: Array) -> None:
-        keys = np.where(edges > 0, edges, 0.0).view(np.int64)
-        positive = keys[keys > 0]
+    Attributes
+    ----------
+    buckets
+        The table that it works out, which may be kept and given again with the same edges.
+    """
+
+    def __init__(self, edges: Array, buckets: Array | None = None) -> None:
+        positive = frozen(edges)[edges.searchsorted(0, "right") :].view(np.int64)
         first, last = (int(positive[0]), int(positive[-1])) if len(positive) else (0, 0)
-        n_buckets = min(max(2 * len(keys), _MIN_BUCKETS), _MAX_BUCKETS)
+        n_buckets = min(max(2 * len(edges), _MIN_BUCKETS), _MAX_BUCKETS)
         shift = ((last - first) // n_buckets).bit_length()
-        before = np.cumsum(np.bincount(np.maximum(keys - first, 0) >> shift, minlength=1))
-        self._table = frozen(edges), frozen(np.append(0, before).astype(np.uint32)), first, shift
+        if buckets is None:
+            keys = np.where(edges > 0, edges, 0.0).view(np.int64)
+            before = np.cumsum(np.bincount(np.maximum(keys - first, 0) >> shift, minlength=1))
+            buckets = np.append(0, before).astype(np.uint32)
+        self.buckets = frozen(buckets)
+        self._table = frozen(edges), self.buckets, first, shift
 
     def find(self, mz: Array) -> Array:
         """Return how many edges lie at or below each value, as uint32."""

@@ -80,11 +80,13 @@ def find_channels(
     if len(used) and not len(unused) and np.ptp(mz.offsets[used]) == np.ptp(mz.lengths[used]) == 0:
         values = mz.whole(used[:1]).astype(np.float64)
         return _continuous(values, mz.lengths, centroid, bin_ppm, has_mobility)
-    if stored := entry.load("axis"):
-        return Processed(SharedAxis.from_arrays(stored), mz, bool(stored["ascending"]))
-    found = _survey(path, mz, used, unused, centroid, bin_ppm, progress)
-    entry.store("axis", **found.shared.to_arrays(), ascending=np.array(found.ascending))
-    return found
+
+    def survey() -> dict[str, Array]:
+        found = _survey(path, mz, used, unused, centroid, bin_ppm, progress)
+        return found.shared.to_arrays() | {"ascending": np.array(found.ascending)}
+
+    stored = entry.mapped("axis", survey)
+    return Processed(SharedAxis.from_arrays(stored), mz, bool(stored["ascending"]))
 
 
 def _continuous(

@@ -39,8 +39,10 @@ def list_ions(
     peaks, ions = {match.target: match.peak for match in matches}, []
     for target in rows:
         window: Shown = target.window(ppm=ppm)
-        if not target.has_tolerance and target in peaks:
-            (window,) = analysis.peak_selections(image, [peaks[target]])
+        if target.name in (image.axis.names or ()):
+            window = target.name
+        elif not target.has_tolerance and target in peaks:
+            window = peaks[target].window
         ions.append(
             LabelledIon(target.label, target.mz, window, bool(target.name or target.formula))
         )
@@ -53,8 +55,8 @@ def peak_ions(
     """Return the strongest peaks, ascending, each named by its nearest row of the mass list."""
     chosen = sorted(strongest(peaks, MAX_PEAKS), key=lambda peak: peak.mz)
     names = {m.peak: m.target.name for m in sorted(matches, key=lambda m: -abs(m.error_ppm))}
-    windows = zip(chosen, analysis.peak_selections(image, chosen), strict=True)
-    return [named(image, window, names.get(peak) or None) for peak, window in windows]
+    windows = ((p, w) for p in chosen for w in analysis.peak_selections(image, [p]))
+    return [named(image, w, names.get(p) or None if w == p.window else None) for p, w in windows]
 
 
 def roi_names(document: Document) -> dict[str, NamedRoi | None]:

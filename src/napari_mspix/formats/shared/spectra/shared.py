@@ -33,6 +33,7 @@ class SharedAxis:
     edges: Array
     binning: str | None = None
     own_mz: bool = False
+    _buckets: Array | None = None
 
     @classmethod
     def for_drawing(cls, axis: Axis, bins: str) -> "SharedAxis":
@@ -59,7 +60,8 @@ class SharedAxis:
         """Return the axis as the cache holds it."""
         return {
             "values": self.axis.values,
-            "edges": np.empty(0) if self.own_mz else self.edges,
+            "edges": self.edges,
+            "buckets": self._intervals.buckets,
             "centroid": np.array(_CENTROID.index(self.axis.centroid)),
             "binning": np.array(self.binning or ""),
             "own_mz": np.array(self.own_mz),
@@ -68,9 +70,9 @@ class SharedAxis:
     @classmethod
     def from_arrays(cls, stored: dict[str, Array]) -> "SharedAxis":
         axis = Axis(stored["values"], centroid=_CENTROID[int(stored["centroid"])])
-        edges = midpoints(axis.values) if stored["own_mz"] else stored["edges"]
-        return cls(axis, edges, str(stored["binning"]) or None, bool(stored["own_mz"]))
+        binning, own_mz = str(stored["binning"]) or None, bool(stored["own_mz"])
+        return cls(axis, stored["edges"], binning, own_mz, stored["buckets"])
 
     @cached_property
     def _intervals(self) -> Intervals:
-        return Intervals(self.edges)
+        return Intervals(self.edges, self._buckets)
