@@ -21,6 +21,7 @@ SUITES = (
     "analysis",
     "imzml",
     "orbitrap",
+    "profile",
     "study",
     "mzmlb",
     "linescans",

@@ -57,6 +57,10 @@ def floor(folder: Path, repeats: int = 5) -> float:
     files = [
         next(folder.glob(f"{name}.*")) for name in ("pixel_channels", "indices", "intensities")
     ]
+    return stream_time(files, repeats)
+
+
+def stream_time(files: list[Path], repeats: int = 5) -> float:
     words = [
         np.memmap(f, np.uint64, "r", shape=f.stat().st_size // 8).view(np.ndarray) for f in files
     ]

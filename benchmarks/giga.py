@@ -87,8 +87,27 @@ def _warm(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
         np.testing.assert_array_equal(view(chosen[0]), scanned)
         indexed = median_time(view, chosen[2::2])
         bench.within("*giga* level 5, indexed, 1% of the ions", indexed, "floor", base, 0.15)
+        _any_window(bench, image, base)
     size = cache.describe_size(sum(entry.size for entry in cache.usage()))
     bench.row("*giga* cache, with the index", size, "", "", "", True)
+
+
+def _any_window(bench: Run, image: nm.MassImage, base: float) -> None:
+    mz, heights = image.mz, image.spectrum().intensity
+    peak, third = int(heights.argmax()), len(mz) // 3
+    cases = {
+        "the strongest peak": [(max(peak - k, 0), min(peak + k, len(mz) - 1)) for k in range(1, 6)],
+        "a third of the axis": [
+            (start, start + third) for start in range(7, 2 * third, third // 3)
+        ],
+    }
+    image.ion_image(nm.Window(mz[0], mz[1]), LEVEL, "rms").compute()
+    for name, runs in cases.items():
+        chosen = [nm.Window(mz[first], mz[last]) for first, last in runs]
+        _check(image.path, image, chosen[0])
+        for by, words, target in ((None, name, 0.15), ("rms", f"{name}, over the RMS", 0.25)):
+            taken = median_time(lambda w, by=by: image.ion_image(w, LEVEL, by).compute(), chosen)
+            bench.within(f"*giga* level 5, indexed, {words}", taken, "floor", base, target)
 
 
 def _cold(bench: Run, path: Path, chosen: list[nm.Window]) -> None:

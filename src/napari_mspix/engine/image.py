@@ -276,8 +276,8 @@ class MassImage:
         normalizer = self._request([], 0, normalize).normalizer
         if statistic not in get_args(Statistic):
             raise MassImageError(f'statistic must be "sum", "mean" or "max", not {statistic!r}.')
-        if roi is None and statistic != "max" and normalizer is None and executor is None:
-            total = self._reader.total_spectrum(progress)
+        kept = self._reader.total_maxima if statistic == "max" else self._reader.total_spectrum
+        if roi is None and normalizer is None and executor is None and (total := kept(progress)):
             values, n_pixels, presence = total.intensity.copy(), total.n_pixels, total.presence
         else:
             info, maximum = self._normalized(normalizer).info, statistic == "max"
@@ -374,7 +374,8 @@ class MassImage:
             return lazy_array(read, shape, tile, dtype, name, fill)
         depth = request.depth
         read = partial(self._stack, request)
-        return lazy_array(read, (depth, *shape), (max(depth, 1), *tile), dtype, name)
+        filling = partial(self._fill_stack, request) if depth else None
+        return lazy_array(read, (depth, *shape), (max(depth, 1), *tile), dtype, name, filling)
 
     def _name(self, *content: object) -> str:
         return "mass-image-" + hashlib.sha256(repr((self._key, content)).encode()).hexdigest()[:32]
@@ -383,7 +384,10 @@ class MassImage:
         return self._stack(request, range(1), cells)[0, :, :]
 
     def _fill(self, request: Request, cells: Region, out: Array) -> None:
-        self._reader.read_into(request, cells, out)
+        self._reader.read_into(request, cells, out[..., None])
+
+    def _fill_stack(self, request: Request, cells: Region, out: Array) -> None:
+        self._reader.read_into(request, cells, out.transpose(1, 2, 0))
 
     def _stack(self, request: Request, _planes: range, cells: Region) -> Array:
         return self._reader.read(request, cells).transpose(2, 0, 1)

@@ -4,28 +4,28 @@ The index is one file of segments and a small table of them. A segment holds, ea
 whole pages: the channels that it has, where each one's entries end, the entries' positions,
 their values, their own m/z if they have it, and a checksum for every page before. Only the pages
 that a window needs are read, and they are checked every time, so damage is found without ever
-reading the whole index.
+reading the whole index. A large image of counts also gets `running` sums, in a second file.
 """
 
 import threading
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine import cache, parallel, tiling
+from napari_mspix.engine import cache, parallel, running, scan, tiling
 from napari_mspix.engine.kernels import index as kernels
 from napari_mspix.engine.kernels.index import PAGE_WORDS, DamagedIndex
 from napari_mspix.engine.windows import Span
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import naming
-from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import ImageInfo, Source
 
 NAME = "index"
@@ -41,31 +41,77 @@ def estimate_size(info: ImageInfo) -> int:
     n_bands = len(_bands(info))
     directories = 8 * min(n_bands * _n_runs(info), info.n_entries)
     entries = info.n_entries * (4 + info.dtype.itemsize + 8 * info.own_mz)
-    return int((directories + entries) * (1 + 2 / PAGE_WORDS)) + 20 * PAGE_WORDS * n_bands
+    planes = running.count_planes(info) * running.plane_bytes(info)
+    return int((directories + entries) * (1 + 2 / PAGE_WORDS)) + 20 * PAGE_WORDS * n_bands + planes
 
 
 def build(source: Source, folder: Path, progress: Progress | None) -> None:
     """Write the index of a source into an empty folder."""
     # The seed ties the checksums to this build, so that a table fits no other build's file.
     info, seed, lock = source.info, uuid.uuid4().int >> 70, threading.Lock()
-    table = []
+    table, sizes, n_planes = [], np.zeros(_n_runs(info), np.int64), running.count_planes(info)
+    share = 0.8 if n_planes else 1
     with (folder / "entries.bin").open("wb") as file:
 
         def write_band(band: Region) -> None:
             # A band that is much denser than the average becomes several segments.
             for blocks in _batches(source.blocks(band), _segment_entries(info)):
                 with naming(info.path):
-                    segment, words = _encode(blocks, band, info, seed)
+                    segment, words, counted = _encode(blocks, band, info, seed)
                 with lock:
                     segment[kernels.START] = file.tell() // 4
                     table.append(segment.tolist())
                     file.write(words.data)
+                    sizes[:] += counted
 
         threads = min(parallel.THREADS, _BUILD_THREADS)
-        for _ in parallel.imap(write_band, _bands(info), progress, threads=threads):
+        for _ in parallel.imap(
+            write_band, _bands(info), stage(progress, 0, share), threads=threads
+        ):
             pass
     facts: Any = {"seed": seed, "n_nonfinite": source.n_nonfinite}
-    np.savez(folder / "segments.npz", table=np.array(sorted(table), np.int64), **facts)
+    segments = frozen(np.array(sorted(table), np.int64))
+    if n_planes:
+        words = frozen(np.memmap(folder / "entries.bin", np.uint32, "r"))
+        entries, below = IonIndex(words, segments, seed, info, 0), np.append(0, np.cumsum(sizes))
+        cuts = running.choose_cuts(below, n_planes)
+        checksums = _write_planes(entries, cuts, folder / running.FILE, stage(progress, share, 1))
+        facts |= {"cuts": cuts, "below": below, "checksums": checksums}
+    np.savez(folder / "segments.npz", table=segments, **facts)
+
+
+def _write_planes(entries: "IonIndex", cuts: Array, path: Path, progress: Progress) -> Array:
+    """Add the index's entries up between some cuts, a strip at a time; return the checksums."""
+    info, lock = entries.info, threading.Lock()
+    level, dtype = tiling.overview_level(info.shape), running.plane_type(info)
+    (rows, columns), spans = (
+        level_shape(info.shape, level),
+        [Span(range(*pair)) for pair in pairwise(cuts)],
+    )
+    checksums = np.empty((len(cuts), rows), np.uint64)
+    with path.open("wb") as file:
+
+        def write_strip(cells: Region) -> None:
+            pixels, sums = cells.pixels(level, info.shape), np.zeros((*cells.shape, 1), dtype)
+            hits = entries.find(spans, pixels)
+            for cut in range(len(cuts)):
+                if cut:
+                    entries.add(
+                        Hits(spans[:1], hits.segments, hits.runs[cut - 1 : cut]),
+                        level,
+                        pixels,
+                        sums,
+                    )
+                checksums[cut, cells.top : cells.bottom] = running.row_checksums(sums[..., 0])
+                with lock:
+                    file.seek((cut * rows + cells.top) * columns * dtype.itemsize)
+                    file.write(sums.data)
+
+        height = max(8 * _bands(info)[0].shape[0] >> level, 1)
+        parallel.run(
+            write_strip, list(Region(0, rows, 0, columns).tiles(height, columns)), progress
+        )
+    return checksums
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +137,7 @@ class IonIndex:
     info: ImageInfo
     #: How many intensities were not finite, and are zeros here.
     n_nonfinite: int
+    sums: running.RunningSums | None = None
 
     @classmethod
     def open(cls, folder: Path, info: ImageInfo) -> "IonIndex | None":
@@ -99,10 +146,11 @@ class IonIndex:
         try:
             words = frozen(np.memmap(folder / "entries.bin", dtype=np.uint32, mode="r"))
             segments, seed = frozen(stored["table"]), int(stored["seed"])
+            sums = running.RunningSums.open(folder, info, stored) if "cuts" in stored else None
         except (OSError, ValueError, KeyError):
             return None
         whole = segments[:, kernels.SIZE].sum() == len(words)
-        return cls(words, segments, seed, info, int(stored["n_nonfinite"])) if whole else None
+        return cls(words, segments, seed, info, int(stored["n_nonfinite"]), sums) if whole else None
 
     def is_intact(self, progress: Progress | None) -> bool:
         """Check every page."""
@@ -114,7 +162,7 @@ class IonIndex:
             parallel.run(verify, self.segments, progress)
         except DamagedIndex:
             return False
-        return True
+        return self.sums is None or self.sums.is_intact()
 
     def find(self, windows: Sequence[Span], pixels: Region) -> Hits:
         """Locate the entries of some windows in the rows of a region."""
@@ -125,6 +173,24 @@ class IonIndex:
         found = kernels.locate(self.words, segments, self.seed, edges.ravel())
         found = found.reshape(len(segments), len(windows), 2).transpose(1, 0, 2)
         return Hits(windows, segments, np.ascontiguousarray(found))
+
+    def add_wide(self, span: Span, level: int, pixels: Region, out: Array) -> bool:
+        """Do what `add` does for one window, from the running sums, if they save any work."""
+        sums, channels = self.sums, span.channels
+        if sums is None or level < sums.level or (cuts := sums.nearest(channels)) is None:
+            return False
+        own = Region.whole(level_shape(pixels.shape, sums.level))
+        cells = own.shifted(pixels.top >> sums.level, pixels.left >> sums.level)
+        found, (low, high) = sums.between(*cuts, cells)[..., None], sums.cuts[list(cuts)].tolist()
+        lacking = range(channels.start, low), range(high, channels.stop)
+        surplus = range(low, channels.start), range(channels.stop, high)
+        for runs in (lacking, surplus):  # the index only adds, so the signs are turned instead
+            for run in filter(None, runs):
+                self.add(self.find([Span(run)], pixels), sums.level, pixels, found)
+            np.negative(found, out=found)
+        coarser = level - sums.level
+        out[...] = scan.coarsen(found[..., 0], coarser) if coarser else found[..., 0]
+        return True
 
     def add(self, hits: Hits, level: int, pixels: Region, out: Array) -> None:
         """Add located entries to `out`: (rows, columns, windows) cells that start at `pixels`."""
@@ -140,8 +206,8 @@ class IonIndex:
             out[..., slot] = plane
 
 
-def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tuple[Array, Array]:
-    """Return a segment's row of the table, and its words."""
+def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tuple[Array, ...]:
+    """Return a segment's row of the table, its words, and its entries in each run of channels."""
     sizes, shift = np.zeros(_n_runs(info), dtype=np.uint32), _shift(info)
     for block in blocks:
         kernels.count_channels(block.starts, block.stops, block.channels, shift, sizes)
@@ -163,7 +229,7 @@ def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tu
             *block.arrays, block.mz, shift, *place, *targets, mz.view(np.float64)
         )
     kernels.seal(words, segment, seed)
-    return segment, words
+    return segment, words, sizes
 
 
 def _whole_pages(n_words: int) -> int:

@@ -34,7 +34,7 @@ def lazy_array(
     name
         Different for every different content: napari caches chunks by it.
     fill
-        Does what `read` does, in two dimensions, into an array of zeros that it is given.
+        Does what `read` does, for all planes, into an array of zeros that it is given.
     """
     chunks = tuple(
         (step,) * (size // step) + ((size % step,) if size % step or not size else ())
@@ -67,13 +67,13 @@ class _FillingArray(da.Array):
             return da.Array.compute(self, **kwargs)
         result = np.zeros(self.shape, self.dtype)
         if self.npartitions == 1:
-            self.fill(Region.whole(self.shape), result)
+            self.fill(Region.whole(self.shape[-2:]), result)
             return result
         # The tasks work by their effect, so no cache of dask's may know their keys.
         name = f"fill-{uuid.uuid4().hex}"
         tasks = {
-            (name, tile.top, tile.left): (partial(self.fill, tile, result[tile.slices]),)
-            for tile in Region.whole(self.shape).tiles(*map(int, self.chunksize))
+            (name, tile.top, tile.left): (partial(self.fill, tile, result[..., *tile.slices]),)
+            for tile in Region.whole(self.shape[-2:]).tiles(*map(int, self.chunksize[-2:]))
         }
         kwargs.pop("scheduler", None)
         scheduler(tasks, list(tasks), **kwargs)

@@ -4,9 +4,10 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from napari_mspix.engine import tiling
-from napari_mspix.engine.entries import per_pixel, tidy
+from napari_mspix.engine import dense, tiling
+from napari_mspix.engine.entries import tidy
 from napari_mspix.engine.kernels import scan as kernels
+from napari_mspix.engine.kernels.entries import squares_and_maxima
 from napari_mspix.engine.windows import Span, WindowSet, span_of
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.block import Block
@@ -68,6 +69,10 @@ def add_windows(source: Source, windows: WindowSet, level: int, pixels: Region, 
 
 def add_norms(source: Source, kind: Normalizer, level: int, pixels: Region, out: Array) -> None:
     """Add each pixel's normaliser."""
+    rows = source.rows(pixels) if isinstance(kind, str) else None
+    if rows is not None and (folded := dense.fold(rows, len(source.info.axis))) is not None:
+        add_pixels(dense.as_plane(rows, folded.figures[str(kind)]), pixels, level, pixels, out)
+        return
     for block in source.blocks(pixels):
         add_pixels(pixel_norms(block, source.info, kind), block.region, level, pixels, out)
 
@@ -78,16 +83,29 @@ def pixel_norms(block: Block, info: ImageInfo, kind: Normalizer) -> Array:
         norms, windows = np.zeros(block.region.shape), WindowSet([kind], len(info.axis))
         add_window(windows.label(block), info, windows, 0, block.region, norms)
         return norms
-    block, n_channels = tidy(block, info), np.full(block.region.shape, len(info.axis))
+    return own_norms(block, info)[kind]
+
+
+def own_norms(block: Block, info: ImageInfo) -> dict[str, Array]:
+    """Return each pixel's ``"rms"`` and ``"max"``."""
+    n_channels, found = (
+        np.full(block.region.shape, len(info.axis)),
+        np.empty((2, *block.region.shape)),
+    )
     for section in info.sections:
         if section.n_channels != len(info.axis) and (part := section.region & block.region).size:
             n_channels[part.within(block.region)] = section.n_channels
-    values = block.intensities.astype(np.float64)
-    if kind == "rms":
-        return np.asarray(np.sqrt(per_pixel(block, np.add, values**2) / n_channels))
-    norms = per_pixel(block, np.maximum, values)
-    # A channel without an entry is a zero, which beats negative values.
-    return np.maximum(norms, 0, out=norms, where=block.counts.astype(np.int64) < n_channels)
+
+    def measure(block: Block) -> bool:
+        points = block.channels if block.mz is None else block.mz
+        with naming(info.path):
+            return squares_and_maxima(*block.arrays[:3], points, block.intensities, found)
+
+    # Only among negative values does it matter whether a channel, and so a zero, is missing.
+    if not measure(block) or found[1].min(initial=0) < 0:
+        measure(block := tidy(block, info))
+        np.maximum(found[1], 0, out=found[1], where=block.counts.astype(np.int64) < n_channels)
+    return {"rms": np.sqrt(found[0] / n_channels), "max": found[1]}
 
 
 def add_pixels(values: Array, region: Region, level: int, pixels: Region, out: Array) -> None:

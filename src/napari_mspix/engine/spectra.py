@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mspix.engine import dense
 from napari_mspix.engine.entries import runs_in, select_pixels, tidy_channels
 from napari_mspix.engine.exact import check_unwrapped, is_wide
 from napari_mspix.engine.kernels import entries as kernels
@@ -108,6 +109,11 @@ class Tally:
                 kernels.count_pixels(*block.arrays, info.axis.values, CROWDED_PPM, self.marks)
         self.values.add(block, mask, info)
 
+    def add_folded(self, folded: dense.Folded) -> None:
+        present = np.full(len(folded.sums), len(folded.figures["tic"]))
+        is_maximum = isinstance(self.values, Maxima)
+        self.values.merge(Maxima(folded.maxima, present) if is_maximum else Sums(folded.sums))
+
     def merge(self, other: "Tally") -> None:
         self.values.merge(other.values)
         self.n_pixels += other.n_pixels
@@ -126,6 +132,11 @@ def tally(source: Source, roi: Roi | None, maximum: bool, band: Region) -> Tally
     for region, mask in _pieces(roi, band):
         sampled = source.sampled(region)
         result.n_pixels += int(np.count_nonzero(sampled if mask is None else sampled & mask))
+        if result.marks is None and (
+            folded := dense.fold(source.rows(region), len(source.info.axis), mask)
+        ):
+            result.add_folded(folded)
+            continue
         for block in source.blocks(region):
             part = None if mask is None else mask[block.region.within(region)]
             result.add(block, part, source.info)

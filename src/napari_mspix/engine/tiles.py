@@ -2,12 +2,12 @@
 
 import contextlib
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from napari_mspix.engine import cache, index, scan, tiling
+from napari_mspix.engine import cache, dense, index, scan, tiling
 from napari_mspix.engine.exact import check_unwrapped, is_wide
 from napari_mspix.engine.kernels.index import DamagedIndex
 from napari_mspix.engine.totals import Totals
@@ -25,6 +25,7 @@ _INDEXED_COST = 3
 _COMPRESSED_COST = 12
 #: Cells, and indexed entries, that one thread handles in about the time that starting two takes.
 _SMALL_TASK = 2**18
+_DENSE_PER_INDEXED = 8
 
 _window_set = lru_cache(maxsize=4)(WindowSet)
 
@@ -81,9 +82,14 @@ class TileReader:
     def total_spectrum(self, progress: Progress | None, keep: bool = True) -> Spectrum:
         return self.totals.spectrum(progress, keep)
 
+    def total_maxima(self, progress: Progress | None) -> Spectrum | None:
+        """Return the whole image's maximum spectrum, if that comes with the other totals."""
+        return self.totals.spectrum(progress, name="maxima") if self.totals.has_maxima else None
+
     def prepare(self, request: Request, progress: Progress | None) -> None:
         """Compute the totals that a request `needs_totals` of, with progress."""
-        self.totals.level(request.level, progress)
+        for name in self._totals_for(request):
+            self.totals.level(request.level, progress, name)
 
     def windows(self, spans: tuple[Span, ...]) -> WindowSet:
         return _window_set(spans, len(self.source.info.axis))
@@ -94,11 +100,12 @@ class TileReader:
         return sum_dtype(self.source.info.dtype, self.source.info.max_count)
 
     def needs_totals(self, request: Request) -> bool:
-        return any(self._is_kept(w, request.level) for w in (*request.windows, request.normalizer))
+        return bool(self._totals_for(request))
 
     def tile_shape(self, request: Request) -> tuple[int, int]:
         """Return the cells of one task, which covers more where it will not have to scan."""
-        indexed = self.index and request.level > 0 and request.normalizer not in ("rms", "max")
+        scans = request.normalizer in ("rms", "max") and not self.needs_totals(request)
+        indexed = self.index and request.level > 0 and not scans
         kept = request.normalizer is None and self.needs_totals(request)
         effort = tiling.SHORTCUT_EFFORT if indexed or kept else 1
         depth, shape = (
@@ -110,15 +117,26 @@ class TileReader:
         return tiling.tile_shape(self.source.info, request.level, depth, effort)
 
     def read_into(self, request: Request, cells: Region, out: Array) -> None:
-        """Put one image's values, in a region of its level, into zeros of the request's type."""
-        plain = not (request.divides or request.recipes or self.needs_totals(request))
-        if plain and out.flags.c_contiguous and not is_wide(self.source.info.dtype):
-            # Adding up in place saves clearing and copying a tile, which can be half the time.
-            self.source.check()
-            self._add_up(self.windows(request.windows), request.level, cells, out[..., None])
+        """Put what `read` returns into zeros of the request's type."""
+        plain = not (request.recipes or self._is_kept(request.windows[0], request.level))
+        fits = self.source.is_dense or (out.flags.c_contiguous and out.shape[2] == 1)
+        if not (plain and fits) or is_wide(self.source.info.dtype):
+            out[...] = self.read(request, cells)
+            return
+        # Adding up in place saves clearing and copying a tile, which can be half the time.
+        self.source.check()
+        windows, pixels = (
+            self.windows(request.windows),
+            cells.pixels(request.level, self.source.info.shape),
+        )
+        if not self.source.is_dense:
+            self._add_up(windows, request.level, cells, out)
+        elif not dense.add_runs(self.source, windows.windows, request.level, pixels, out):
+            out[...] = self.sums(windows, request.level, cells)
+        if request.normalizer is None:
             to_means(out, request.level, cells, self.source.info.shape)
         else:
-            out[...] = self.read(request, cells)[..., 0]
+            divide(out, self.norms(request, cells)[..., None], out)
 
     def read(self, request: Request, cells: Region) -> Array:
         """Return the requested images in a region of their level: (rows, columns, windows)."""
@@ -148,6 +166,8 @@ class TileReader:
         if isinstance(request.normalizer, Span):
             return self.sums(self.windows((request.normalizer,)), request.level, cells)[..., 0]
         assert request.normalizer is not None
+        if request.level >= self.totals.finest:
+            return self.totals.level(request.level, None, request.normalizer)[cells.slices]
         norms, pixels = np.zeros(cells.shape), cells.pixels(request.level, self.source.info.shape)
         scan.add_norms(self.source, request.normalizer, request.level, pixels, norms)
         return norms
@@ -202,9 +222,14 @@ class TileReader:
         return self.source.count_sampled() == Region.whole(self.source.info.shape).size
 
     def _is_quick(self, request: Request) -> bool:
-        """Return whether the index has so little to add up that threads would only delay it."""
+        """Return whether there is so little to add up that threads would only delay it."""
         ion_index, spans = self._index_for(request.windows), request.windows
-        if ion_index is None or request.normalizer is not None:
+        if request.normalizer is not None and not self.needs_totals(replace(request, windows=())):
+            return False
+        if self.source.is_dense:
+            width = sum(len(span.channels) for span in spans)
+            return width * self.source.count_sampled() <= _DENSE_PER_INDEXED * _SMALL_TASK
+        if ion_index is None:
             return False
         with contextlib.suppress(DamagedIndex):  # reading will find that too, and see to it
             return (
@@ -217,14 +242,24 @@ class TileReader:
         serves = not self.source.info.own_mz or all(span.bounds for span in spans)
         return self.index if serves else None
 
+    def _totals_for(self, request: Request) -> list[str]:
+        spans = (*request.windows, request.normalizer)
+        names = ["tic"] * any(self._is_kept(span, request.level) for span in spans)
+        if isinstance(request.normalizer, str) and request.level >= self.totals.finest:
+            names.append(request.normalizer)
+        return names
+
     def _is_kept(self, window: object, level: int) -> bool:
         return window == everything(self.source.info) and level >= self.totals.finest
 
     def _add_up(self, windows: WindowSet, level: int, cells: Region, out: Array) -> Array:
         pixels = cells.pixels(level, self.source.info.shape)
-        if windows.covered and not self._add_indexed(windows, level, pixels, out):
+        own = out[..., : len(windows)]
+        if not windows.covered or dense.add_runs(self.source, windows.windows, level, pixels, own):
+            return own
+        if not self._add_indexed(windows, level, pixels, out):
             scan.add_windows(self.source, windows, level, pixels, out)
-        return out[..., : len(windows)]
+        return own
 
     def _add_indexed(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
         """Fill `out` from the index, if there is one and a scan would not be quicker."""
@@ -235,6 +270,10 @@ class TileReader:
         if info.compressed:
             scan_cost = _COMPRESSED_COST * info.n_entries * pixels.shape[0] / info.shape[0]
         try:
+            if len(windows) == 1 and ion_index.add_wide(
+                windows.spans[0], level, pixels, out[..., 0]
+            ):
+                return True
             found = ion_index.find(windows.spans, pixels)
             if _INDEXED_COST * found.n_entries > scan_cost:
                 return False
@@ -268,10 +307,12 @@ def cell_sizes(level: int, cells: Region, shape: tuple[int, int]) -> Array:
     return np.outer(heights, np.minimum(shape[1] - side * np.arange(cells.left, cells.right), side))
 
 
-def divide(sums: Array, norms: Array) -> Array:
+def divide(sums: Array, norms: Array, out: Array | None = None) -> Array:
     """Return sums over their normalisers, and zero where a normaliser is zero."""
     with np.errstate(invalid="ignore", over="ignore"):  # huge values may add up to infinity
-        return np.divide(sums, norms, out=np.zeros(sums.shape), where=norms != 0)
+        out = np.divide(sums, np.where(is_zero := norms == 0, 1, norms), out, dtype=np.float64)
+    np.copyto(out, 0, where=is_zero)
+    return out
 
 
 def to_means(sums: Array, level: int, cells: Region, shape: tuple[int, int]) -> Array:

@@ -15,8 +15,14 @@ TILE_WIDTH = 2048
 TASK_ENTRIES = 2**24
 #: How many times more entries a task covers when it will not have to scan them.
 SHORTCUT_EFFORT = 8
+#: An overview is the finest level with no more cells than this.
+OVERVIEW_CELLS = 2**21
 _MIN_TASK_ENTRIES = 2**19
 _MIN_TASKS = 8
+
+
+def overview_level(shape: tuple[int, int]) -> int:
+    return next(k for k in range(32) if Region.whole(level_shape(shape, k)).size <= OVERVIEW_CELLS)
 
 
 def task_entries(info: ImageInfo) -> int:

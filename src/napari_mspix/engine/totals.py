@@ -1,18 +1,18 @@
-"""The total-ion levels and the total spectrum, computed once and kept in the cache.
+"""Each pixel's TIC, RMS and maximum, and the whole image's spectra: computed once, and cached.
 
 Totals that a file stores are never used for display: real writers leave them out or let them
 wrap, and reading them is not much quicker than adding up the entries.
 """
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
-from napari_mspix.engine import cache, parallel, scan, tiling
+from napari_mspix.engine import cache, dense, parallel, scan, tiling
 from napari_mspix.engine.exact import is_wide
-from napari_mspix.engine.spectra import Tally, joined
+from napari_mspix.engine.spectra import Tally
 from napari_mspix.engine.windows import WindowSet
 from napari_mspix.model.arrays import Array, frozen, sum_dtype
 from napari_mspix.model.progress import Progress, report
@@ -22,46 +22,55 @@ from napari_mspix.model.spectrum import Presence, Spectrum
 
 #: Levels with at most this many cells are kept. A view of a finer one scans its few pixels.
 KEPT_CELLS = 2**23
+_PLANES = ("tic", "rms", "max")
 
 
 class Totals:
     """The totals of one source, computed when they are first needed."""
 
     def __init__(self, source: Source, entry: cache.Entry) -> None:
-        self._source, self._entry = source, entry
+        self._source, self._entry, info = source, entry, source.info
         self._lock = threading.Lock()
-        self._levels: dict[int, Array] = {}
-        self._spectrum: Spectrum | None = None
-        shape = source.info.shape
-        # The spectrum costs more than the image, and should delay it only to save decoding twice.
-        self._together = source.info.compressed or source.info.n_entries < tiling.TASK_ENTRIES
+        self._levels: dict[tuple[str, int], Array] = {}
+        self._spectra: dict[str, Spectrum] = {}
+        #: What is computed together, since one more pass would cost more than it does.
+        self._passes = [{"tic"}, {"spectrum"}, {"rms", "max"}]
+        if source.is_dense and Tally.empty(info).marks is None:
+            self._passes = [{*_PLANES, "spectrum", "maxima"}]
+        elif info.compressed or info.n_entries < tiling.TASK_ENTRIES:
+            self._passes[:2] = [{"tic", "spectrum"}]
         #: The finest level that is kept. Level 0 of 64-bit integers needs an overflow check.
-        self.finest = int(is_wide(source.info.dtype))
-        while Region.whole(level_shape(shape, self.finest)).size > KEPT_CELLS:
+        self.finest = int(is_wide(info.dtype))
+        while Region.whole(level_shape(info.shape, self.finest)).size > KEPT_CELLS:
             self.finest += 1
 
-    def level(self, level: int, progress: Progress | None = None) -> Array:
-        """Return each cell's sum of all intensities, for a level of at least `finest`."""
-        with self._turn(progress):
-            if level not in self._levels and (stored := self._load(f"tic-{level}")):
-                self._levels[level] = frozen(stored["sums"])
-            if level not in self._levels:
-                if self.finest not in self._levels and not self._load_finest():
-                    self._survey(progress, tic=True, spectrum=self._together)
-                if level > self.finest:
-                    self._keep(level, scan.coarsen(self._levels[self.finest], level - self.finest))
-            return self._levels[level]
+    @property
+    def has_maxima(self) -> bool:
+        return "maxima" in self._passes[0]
 
-    def spectrum(self, progress: Progress | None = None, keep: bool = True) -> Spectrum:
-        """Return the sum of all pixels, read-only. Without `keep`, only the cache holds it."""
+    def level(self, level: int, progress: Progress | None = None, name: str = "tic") -> Array:
+        """Return each cell's sum of its pixels' TIC, RMS or maximum, at `finest` or above."""
+        if (known := self._levels.get((name, level))) is not None:  # not to wait for another's pass
+            return known
         with self._turn(progress):
-            if self._spectrum is None and (stored := self._load("spectrum")):
-                self._spectrum = self._as_spectrum(stored)
-            if self._spectrum is None:
-                self._survey(progress, tic=self._together, spectrum=True)
-            assert self._spectrum is not None
-            found, self._spectrum = self._spectrum, self._spectrum if keep else None
-            return found
+            if not (self._recall(name, level) or self._recall(name, self.finest)):
+                self._survey(name, progress)
+            if (name, level) not in self._levels:
+                self._keep(
+                    name, level, scan.coarsen(self._levels[name, self.finest], level - self.finest)
+                )
+            return self._levels[name, level]
+
+    def spectrum(
+        self, progress: Progress | None = None, keep: bool = True, name: str = "spectrum"
+    ) -> Spectrum:
+        """Return the sum or ``"maxima"``, read-only. Without `keep`, only the cache holds it."""
+        with self._turn(progress):
+            if name not in self._spectra and (stored := self._load(name)):
+                self._spectra[name] = self._as_spectrum(stored)
+            if name not in self._spectra:
+                self._survey(name, progress)
+            return self._spectra[name] if keep else self._spectra.pop(name)
 
     @contextmanager
     def _turn(self, progress: Progress | None) -> Iterator[None]:
@@ -74,39 +83,68 @@ class Totals:
         finally:
             self._lock.release()
 
-    def _load_finest(self) -> bool:
-        if stored := self._load(f"tic-{self.finest}"):
-            self._levels[self.finest] = frozen(stored["sums"])
-        return bool(stored)
+    def _recall(self, name: str, level: int) -> bool:
+        if (name, level) not in self._levels and (stored := self._load(f"{name}-{level}")):
+            self._levels[name, level] = frozen(stored["sums"])
+        return (name, level) in self._levels
 
-    def _survey(self, progress: Progress | None, tic: bool, spectrum: bool) -> None:
+    def _survey(self, name: str, progress: Progress | None) -> None:
         source, info, level = self._source, self._source.info, self.finest
-        dtype = sum_dtype(info.dtype, info.max_count) if level == 0 else np.dtype(np.float64)
-        cells = np.zeros(level_shape(info.shape, level), dtype=dtype)
-        whole, everything = Region.whole(info.shape), WindowSet.of(info, [None])
-
-        def add_band(band: Region) -> Tally:
-            part = Tally.empty(info)
-            for block in source.blocks(band):
-                if tic:
-                    scan.add_window(block, info, everything, level, whole, cells)
-                if spectrum:
-                    part.add(block, None, info)
-            return part
-
+        wanted, whole = (
+            next(names for names in self._passes if name in names),
+            Region.whole(info.shape),
+        )
+        counts = sum_dtype(info.dtype, info.max_count) if level == 0 else np.float64
+        planes = {
+            name: np.zeros(level_shape(info.shape, level), counts if name == "tic" else np.float64)
+            for name in wanted.intersection(_PLANES)
+        }
+        totals = {name: Tally.empty(info, name == "maxima") for name in wanted.difference(_PLANES)}
         # Bands are whole rows of cells, so no two threads write to one cell.
         rows = max(tiling.bands(info, whole)[0].shape[0], 1 << level)
-        rows = -(-rows >> level) << level
-        parts = parallel.imap(add_band, list(whole.tiles(rows, info.shape[1])), progress)
-        total = joined(parts, info)
-        if tic:
-            self._keep(level, cells)
-        if spectrum:
-            arrays = {"sums": total.result(info), "n_pixels": np.array(source.count_sampled())}
+        bands = list(whole.tiles(-(-rows >> level) << level, info.shape[1]))
+        for parts in parallel.imap(
+            lambda band: self._add_band(band, planes, totals), bands, progress
+        ):
+            for name, part in parts.items():
+                totals[name].merge(part)
+        for name, cells in planes.items():
+            self._keep(name, level, cells)
+        for name, total in totals.items():
+            total.n_pixels = source.count_sampled()
+            arrays = {"sums": total.result(info), "n_pixels": np.array(total.n_pixels)}
             if (presence := total.presence) is not None:
                 arrays["presence"] = np.array(presence)
-            self._spectrum = self._as_spectrum(arrays)
-            self._store("spectrum", **arrays)
+            self._spectra[name] = self._as_spectrum(arrays)
+            self._store(name, **arrays)
+
+    def _add_band(
+        self, band: Region, planes: dict[str, Array], spectra: Collection[str]
+    ) -> dict[str, Tally]:
+        """Add a band to each of `planes`, and return its part of each of `spectra`."""
+        source, info, level = self._source, self._source.info, self.finest
+        parts, whole = (
+            {n: Tally.empty(info, n == "maxima") for n in spectra},
+            Region.whole(info.shape),
+        )
+        rows = source.rows(band) if self.has_maxima or not spectra else None
+        if rows is not None and (folded := dense.fold(rows, len(info.axis))) is not None:
+            for name, cells in planes.items():
+                scan.add_pixels(
+                    dense.as_plane(rows, folded.figures[name]), band, level, whole, cells
+                )
+            for part in parts.values():
+                part.add_folded(folded)
+            return parts
+        everything = WindowSet.of(info, [None])
+        for block in source.blocks(band):
+            if "tic" in planes:
+                scan.add_window(block, info, everything, level, whole, planes["tic"])
+            for name, norms in (scan.own_norms(block, info) if "rms" in planes else {}).items():
+                scan.add_pixels(norms, block.region, level, whole, planes[name])
+            for part in parts.values():
+                part.add(block, None, info)
+        return parts
 
     def _as_spectrum(self, arrays: dict[str, Array]) -> Spectrum:
         counts = arrays.get("presence")
@@ -117,9 +155,9 @@ class Totals:
             presence=None if counts is None else Presence(*frozen(counts)),
         )
 
-    def _keep(self, level: int, cells: Array) -> None:
-        self._levels[level] = frozen(cells)
-        self._store(f"tic-{level}", sums=cells)
+    def _keep(self, name: str, level: int, cells: Array) -> None:
+        self._levels[name, level] = frozen(cells)
+        self._store(f"{name}-{level}", sums=cells)
 
     def _store(self, name: str, **arrays: Array) -> None:
         self._entry.store(name, n_nonfinite=np.array(self._source.n_nonfinite), **arrays)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mspix.engine import dense
 from napari_mspix.engine.entries import (
     compact,
     pixel_lengths,
@@ -16,10 +17,10 @@ from napari_mspix.engine.entries import (
 from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.moves import Move, moved
 from napari_mspix.engine.scan import Normalizer, pixel_norms
-from napari_mspix.engine.windows import span_of
+from napari_mspix.engine.windows import Span, span_of
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
-from napari_mspix.model.block import Block
+from napari_mspix.model.block import Block, DenseRows
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.region import Region
 from napari_mspix.model.roi import Roi
@@ -71,7 +72,21 @@ class Normalized(View):
 
     def __init__(self, base: Source, normalizer: Normalizer) -> None:
         super().__init__(base, dtype=np.dtype(np.float64), fingerprint=None)
-        self._normalizer = normalizer
+        self._normalizer, self.is_dense = normalizer, base.is_dense
+
+    def rows(self, region: Region) -> DenseRows | None:
+        by, norms = self._normalizer, np.zeros((*region.shape, 1))
+        if (rows := self.base.rows(region)) is None:
+            return None
+        if isinstance(by, Span):
+            if not dense.add_runs(self.base, [by.channels], 0, region, norms):
+                return None
+            divisors = norms.ravel()[rows.pixels]
+        elif (folded := dense.fold(rows, len(self.info.axis))) is None:
+            return None
+        else:
+            divisors = folded.figures[by]
+        return replace(rows, scales=1 / np.where(divisors == 0, np.inf, divisors))
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
         for block in map(compact, self.base.blocks(region)):

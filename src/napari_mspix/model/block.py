@@ -150,3 +150,24 @@ def _unsigned(array: Array) -> Array:
     if array.min(initial=0) < 0:
         raise EntryError("a count or a channel index is negative")
     return array.view(f"u{array.itemsize}")
+
+
+@dataclass(frozen=True, eq=False)
+class DenseRows:
+    """The sampled pixels of a region, where each is a row of floats with one for every channel.
+
+    Attributes
+    ----------
+    values, starts
+        The file's own array, and where in it each pixel's row begins. All rows lie inside it.
+    pixels
+        Which of the region's pixels each is, in reading order.
+    scales
+        What each row is to be multiplied by, if anything.
+    """
+
+    region: Region
+    values: Array
+    starts: Array
+    pixels: Array
+    scales: Array | None = None

@@ -12,7 +12,7 @@ import numpy as np
 from napari_mspix.model import open_sources
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.axis import Axis
-from napari_mspix.model.block import BLOCK_SIZE, Block
+from napari_mspix.model.block import BLOCK_SIZE, Block, DenseRows
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.limits import check_size
@@ -95,6 +95,8 @@ class Source(ABC):
     is_finite = False
     #: False for a source that leaves the reading of files to another.
     reads_files = True
+    #: Set by a source that has `rows`.
+    is_dense = False
 
     def __init__(self, info: ImageInfo) -> None:
         self.info = info
@@ -123,6 +125,10 @@ class Source(ABC):
                     self.warn_of_nonfinite()
                     yield zero_nonfinite(block)
                 self.check()
+
+    def rows(self, region: Region) -> DenseRows | None:
+        """Return a region's pixels where they lie, if `is_dense`. They may not all be finite."""
+        return None
 
     def warn_of_nonfinite(self, count: int | None = None) -> None:
         """Say, once, how many intensities are not finite. Without `count`, this reads them all."""

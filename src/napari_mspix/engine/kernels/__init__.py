@@ -26,10 +26,19 @@ MISCOUNTED = "the pixels' counts do not match the stored entries"
 
 def kernel(function: F) -> F:
     """Compile a function with numba on first use, and keep the result on disk if possible."""
+    return _compiled(function)
+
+
+def reordering(function: F) -> F:
+    """Compile a kernel that may add floats in any order, without which it cannot be vectorised."""
+    return _compiled(function, fastmath={"reassoc", "nsz", "contract"})
+
+
+def _compiled(function: F, **options: Any) -> F:
     try:
-        return cast(F, _njit(nogil=True, cache=True)(function))
+        return cast(F, _njit(nogil=True, cache=True, **options)(function))
     except RuntimeError:  # numba found no folder that it may write to
-        return cast(F, _njit(nogil=True)(function))
+        return cast(F, _njit(nogil=True, **options)(function))
 
 
 def inner(function: F) -> F:

@@ -181,3 +181,38 @@ def raise_maxima(channels: Array, intensities: Array, maxima: Array, present: Ar
         if present[channel] == 0 or value > maxima[channel]:
             maxima[channel] = value
         present[channel] += 1
+
+
+@kernel
+def squares_and_maxima(
+    counts: Array, starts: Array, stops: Array, points: Array, intensities: Array, out: Array
+) -> bool:
+    """Fill `out`, of (2, rows, columns), with each pixel's sum of squares and its largest value.
+
+    Entries at one point add up first. Return False if a long pixel is out of order, since finding
+    its repeats this way would take too long. A pixel with no entry gets zeros.
+    """
+    for row in range(counts.shape[0]):
+        stop = Index(starts[row])
+        for column in range(counts.shape[1]):
+            start, stop = stop, stop + Index(counts[row, column])
+            if stop > Index(stops[row]):
+                raise EntryError(MISCOUNTED)
+            squares, largest, falls = 0.0, -np.inf if start < stop else 0.0, False
+            for entry in range(start, stop):
+                value = np.float64(intensities[entry])
+                squares, largest = squares + value * value, max(largest, value)
+                falls |= entry > start and points[entry] <= points[entry - Index(1)]
+            if falls:
+                if stop - start > _INSERTION_SORT_LIMIT:
+                    return False
+                squares, largest = 0.0, -np.inf
+                for entry in range(start, stop):
+                    total = 0.0
+                    for other in range(start, stop):
+                        total += intensities[other] if points[other] == points[entry] else 0
+                    squares, largest = squares + total * intensities[entry], max(largest, total)
+            out[0, row, column], out[1, row, column] = max(squares, 0.0), largest
+        if stop != Index(stops[row]):
+            raise EntryError(MISCOUNTED)
+    return True

@@ -48,6 +48,18 @@ class StoredArrays:
         """Whether `search` can work on the stored bytes."""
         return self.stored is not None and self.stored.str in ("<f4", "<f8")
 
+    def is_rows_of(self, length: int) -> bool:
+        """Return whether all are aligned, native floats of one length, which `as_rows` needs."""
+        if self.stored is None or self.stored.kind != "f" or self.stored != self.dtype:
+            return False
+        return bool(((self.lengths == length) & (self.offsets % self.dtype.itemsize == 0)).all())
+
+    def as_rows(self, spectra: Array) -> tuple[Array, Array]:
+        """Return the whole file as floats, and where some spectra start among them."""
+        size = self.dtype.itemsize
+        values = self._data[: len(self._data) // size * size].view(self.dtype)
+        return values, self.offsets[spectra] // size
+
     def read(self, spectra: Array, skips: Array, counts: Array) -> Array:
         """Return, end to end, `counts` values of each of some spectra, after the first `skips`."""
         if self.stored is not None:

@@ -26,6 +26,11 @@ class Continuous:
     table: Array
     lengths: Array
 
+    @property
+    def is_in_order(self) -> bool:
+        """Whether each point is the channel of its own number."""
+        return np.array_equal(self.table, np.arange(len(self.axis)))
+
     def narrow(self, spectra: Array, channels: range) -> tuple[Array, Array]:
         """Return how many of each spectrum's points to skip, and then to read, for `channels`."""
         inside = np.flatnonzero((self.table >= channels.start) & (self.table < channels.stop))

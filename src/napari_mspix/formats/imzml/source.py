@@ -12,7 +12,7 @@ from napari_mspix.formats.imzml.channels import Continuous, Processed, find_chan
 from napari_mspix.formats.mzml.index import MOBILITY, SpectrumIndex, said_of_all
 from napari_mspix.formats.shared.spectra import fit_grid
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block, block_regions
+from napari_mspix.model.block import Block, DenseRows, block_regions
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.limits import MAX_PIXEL_ENTRIES, check_limit
@@ -73,6 +73,15 @@ class ImzmlSource(Source):
             own_mz=isinstance(layout, Processed) and layout.shared.own_mz,
         )
         super().__init__(info)
+        is_plain = isinstance(layout, Continuous) and layout.is_in_order and not repeats
+        self.is_dense = is_plain and intensities.is_rows_of(len(layout.axis))
+
+    def rows(self, region: Region) -> DenseRows | None:
+        self.check()
+        if not self.is_dense or (opened := self._open) is None:
+            return None
+        spectra, pixels = self._spectra_in(region)
+        return DenseRows(region, *opened[1].as_rows(spectra), pixels)
 
     def count_sampled(self) -> int:
         return self._n_sampled

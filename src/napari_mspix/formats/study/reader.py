@@ -93,11 +93,14 @@ class StudyReader(TileReader):
             member.image.build_index(progress=part)
 
     def needs_totals(self, request: Request) -> bool:
-        return everything(self.source.info) in (*request.windows, request.normalizer)
+        spans = (*request.windows, request.normalizer)
+        return everything(self.source.info) in spans or isinstance(request.normalizer, str)
 
     def prepare(self, request: Request, progress: Progress | None) -> None:
         for member, part in self._in_turn(progress):
-            own = Request((everything(member.image.source.info),), self._level(request.level))
+            by = request.normalizer if isinstance(request.normalizer, str) else None
+            spans = () if by else (everything(member.image.source.info),)
+            own = Request(spans, self._level(request.level), by)
             if member.reader.needs_totals(own):
                 member.reader.prepare(own, part)
 

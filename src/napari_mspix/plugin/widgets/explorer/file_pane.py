@@ -69,6 +69,7 @@ class IndexOffer(Pane):
     def refresh(self, exploration: Exploration) -> None:
         image, info = exploration.image, exploration.image.source.info
         large = info.n_entries * (5 if info.compressed else 1) > _LARGE_ENTRIES
+        large &= not exploration.sources.original.source.is_dense  # which gains nothing by one
         building = self.space.jobs.is_busy((exploration, "index"))
         possible = info.fingerprint is not None and not (image.has_index or building)
         self.build.text = f"Build index ({describe_size(image.index_size)})"

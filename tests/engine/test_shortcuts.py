@@ -1,0 +1,147 @@
+"""Dense rows, kept normalisers and running sums, against dense numpy."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import napari_mspix as nm
+from napari_mspix.engine import running, scan
+from tests.formats.mzml.documents import spectra_of, write_imzml
+from tests.images import block_means, block_sums, random_cube, write_mspix
+
+MZ = np.linspace(100, 110, 150)
+
+
+def norms_of(cube):
+    cube = cube.astype(float)
+    return {
+        "tic": cube.sum(axis=2),
+        "rms": np.sqrt((cube**2).mean(axis=2)),
+        "max": cube.max(axis=2),
+    }
+
+
+def over(sums, norms):
+    return sums / np.where(norms == 0, np.inf, norms)
+
+
+def continuous(path, cube, sampled):
+    spectra = [
+        s for s, keep in zip(spectra_of(cube, MZ, False), sampled.ravel(), strict=True) if keep
+    ]
+    np.random.default_rng(0).shuffle(spectra)
+    return nm.open(write_imzml(path, spectra, ("f8", cube.dtype.str[1:]), shared=True))
+
+
+@pytest.mark.parametrize(("seed", "dtype"), [(0, "f4"), (1, "f8"), (2, "f4")])
+def test_dense_rows_give_the_values_of_numpy_without_any_block(tmp_path, request, seed, dtype):
+    if seed:
+        request.getfixturevalue("small_tiles")
+    random, cube = np.random.default_rng(seed), random_cube(seed, (7, 11, 150), dtype, 0.9)[0]
+    sampled = random.random((7, 11)) < 0.8
+    sampled[0, 0] = sampled[-1, -1] = True
+    cube[0, 0], cube[..., 5] = -np.abs(cube[0, 0]) - 1, -1
+    cube[~sampled] = cube[-1, -1] = 0
+    runs = [(0, 0), (3, 140), (149, 149), (70, 73)]
+    windows = [*(nm.Window(MZ[a], MZ[b]) for a, b in runs), nm.Window(1, 2)]
+    planes = [*(cube[..., a : b + 1].sum(axis=2, dtype=float) for a, b in runs), np.zeros((7, 11))]
+    roi, norms = nm.Roi.ellipse((3, 4), (3, 4)), norms_of(cube) | {windows[3]: planes[3]}
+    with continuous(tmp_path / "a.imzML", cube, sampled) as image:
+        image.source._blocks = None
+        for level in (0, 1, 3):
+            assert_allclose(
+                image.ion_images(windows, level), [block_means(p, level) for p in planes]
+            )
+            assert_allclose(image.tic(level), block_means(norms["tic"], level))
+            for by, norm in norms.items():
+                expected = over(block_sums(planes[1], level), block_sums(norm, level))
+                assert_allclose(image.read(windows[1], level, by), expected)
+        for by in (None, *norms):
+            values = over(cube, norms[by][..., None]) if by else cube.astype(float)
+            for pixels, mask in (
+                (None, sampled),
+                (roi, sampled & roi.mask(nm.Region(0, 7, 0, 11))),
+            ):
+                for statistic in ("sum", "mean", "max"):
+                    expected = getattr(values[mask], statistic)(axis=0)
+                    assert_allclose(
+                        image.spectrum(pixels, statistic, by).intensity, expected, atol=1e-10
+                    )
+
+
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+@pytest.mark.parametrize("first", ["ion", "tic", "max"])
+def test_a_dense_value_that_is_not_finite_counts_as_zero(tmp_path, small_tiles, bad, first):
+    cube = random_cube(0, (7, 11, 150), "f4", 1)[0]
+    cube[3, 4, 20] = bad
+    clean = np.nan_to_num(cube, posinf=0).astype(float)
+    with continuous(tmp_path / "a.imzML", cube, np.ones((7, 11), bool)) as image:
+        checks = {
+            "ion": lambda: (image.read(nm.Window(MZ[19], MZ[21])), clean[..., 19:22].sum(axis=2)),
+            "tic": lambda: (image.read(), clean.sum(axis=2)),
+            "max": lambda: (
+                image.spectrum(None, "max", "rms").intensity,
+                over(clean, norms_of(clean)["rms"][..., None]).max(axis=(0, 1)),
+            ),
+        }
+        with pytest.warns(nm.MassImageWarning, match="1 intensity is not finite"):
+            assert_allclose(*checks[first]())
+        for check in checks.values():
+            assert_allclose(*check())
+
+
+@pytest.mark.parametrize("depth", [6, 200], ids=["short pixels", "long pixels"])
+def test_normalisers_are_worked_out_once_even_across_openings(tmp_path, monkeypatch, depth):
+    cube, mz = random_cube(0, (9, 8, depth), "i2", density=0.7)
+    cube[0, 0], cube[0, 1, 1:] = -5, -7
+    cube[0, 1, 0] = 0
+    path, window = write_mspix(tmp_path / "a.mspix", cube, mz, shuffle=1), nm.Window(mz[2], mz[3])
+    for by in ("rms", "max", "rms"):
+        with nm.open(path) as image:
+            expected = over(cube[..., 2:4].sum(axis=2), norms_of(cube)[by])
+            assert_allclose(image.ion_image(window, 0, by).compute(), expected)
+        monkeypatch.setattr(scan, "own_norms", None)
+
+
+@pytest.fixture
+def overview(monkeypatch, small_tiles):
+    """Give a small image an overview level, and so running sums."""
+    monkeypatch.setattr("napari_mspix.engine.tiling.OVERVIEW_CELLS", 100)
+    monkeypatch.setattr("napari_mspix.engine.index._MIN_BAND_ENTRIES", 1)
+
+
+@pytest.mark.parametrize(("seed", "dtype"), [(0, "u1"), (1, "i2"), (2, "u4")])
+def test_running_sums_give_every_window_exactly(tmp_path, overview, monkeypatch, seed, dtype):
+    random = np.random.default_rng(seed)
+    cube, mz = random_cube(seed, (37, 29, 40), dtype, density=1)
+    cube *= random.random(cube.shape) < random.choice([0, 0.05, 0.2, 1], 40)
+    used, between = [], running.RunningSums.between
+    monkeypatch.setattr(running.RunningSums, "between", lambda *a: used.append(1) or between(*a))
+    with nm.open(write_mspix(tmp_path / "a.mspix", cube, mz, shuffle=seed)) as image:
+        image.build_index()
+        for low, high in np.sort(random.integers(0, 40, (25, 2))):
+            plane, window = cube[..., low : high + 1].sum(axis=2), nm.Window(mz[low], mz[high])
+            for level in (2, 4):
+                assert_array_equal(image.read(window, level), block_means(plane, level))
+            part = image.read(window, 2, region=nm.Region(3, 10, 2, 7))
+            assert_array_equal(part, block_means(plane, 2)[3:10, 2:7])
+    assert len(used) > 50
+
+
+def test_damaged_running_sums_are_noticed_and_rebuilt(tmp_path, overview, cache_folder):
+    cube, mz = random_cube(0, (37, 29, 40), "u1", density=0.5)
+    path, window = write_mspix(tmp_path / "a.mspix", cube, mz), nm.Window(mz[0], mz[30])
+    expected = block_means(cube[..., :31].sum(axis=2), 2)
+    for rebuilt in (False, True):
+        with nm.open(path) as image:
+            image.build_index()
+        with next(cache_folder.rglob(running.FILE)).open("r+b") as file:
+            file.write(b"\x01")
+        with nm.open(path) as image:
+            if rebuilt:
+                image.build_index()
+            else:
+                with pytest.warns(nm.MassImageWarning, match="damaged"):
+                    assert_array_equal(image.read(window, 2), expected)
+            assert_array_equal(image.read(window, 2), expected)
+            assert image.has_index == rebuilt
