@@ -133,9 +133,9 @@ def test_zeros_gaps_and_single_sections_are_handled_as_the_notes_say():
     means = [[0, 0, 0, 8, 8, 8], [0] * 6, [1, 2, 4, 8, 4, 16]]
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = analysis.compare_groups(table_of(means), GROUPS)
-    assert_array_equal(found["log2_fold_change"], [1, np.nan, 2])
+    assert_array_equal(found["log2_fold_change"], [np.inf, np.nan, 2])
     assert found["p"].isna().tolist() == [False, True, False]
-    assert len(caught) == len(found.attrs["notes"]) == 2
+    assert len(caught) == len(found.attrs["notes"]) == 3
     with pytest.warns(nm.MassImageWarning, match="without a pixel in 'cortex'"):
         found = analysis.compare_groups(table_of([[2, 2, np.nan, 8, 4, 16]]), GROUPS)
     assert (found["log2_fold_change"][0], found["p"][0] < 1) == (2, True)
@@ -194,3 +194,19 @@ def test_a_profile_leaves_out_what_was_not_sampled(study, parts):
     assert (
         analysis.line_profile(study, WINDOWS[:1], [(0, 0), study.shape]).attrs["unit"] == "pixels"
     )
+
+
+def test_an_ion_that_a_group_lacks_has_no_finite_fold_change():
+    means = {"drug": [0, 0, 5, 6], "lost": [3, 4, 0, 0], "patchy": [0, 4, 8, 8]}
+    rows = [
+        (s, "r", name, 1.0, m) for name in means for s, m in zip("abcd", means[name], strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["section", "roi", "name", "mz", "mean"])
+    with pytest.warns(nm.MassImageWarning) as caught:
+        found = analysis.compare_groups(
+            table, dict(zip("abcd", ["wt", "wt", "ko", "ko"], strict=True))
+        )
+    assert found["log2_fold_change"].tolist() == [np.inf, -np.inf, 1.5]
+    said = " ".join(str(item.message) for item in caught)
+    assert "no section of wt has 'drug'" in said
+    assert "no section of ko has 'lost'" in said

@@ -179,3 +179,9 @@ def test_anndata_has_the_sampled_pixels_in_the_order_of_the_ions(study, tmp_path
 def test_a_mass_lists_names_become_the_channels_of_any_format(study, tmp_path):
     with nm.open(nm.write(study, tmp_path / "a.mspix", peaks=IONS)) as copy:
         assert_array_equal(copy.ion_image("=1+1"), study.ion_image(IONS["=1+1"]))
+
+
+def test_a_name_too_long_for_its_panel_keeps_its_end(study, tmp_path):
+    ions = {"A very long name " * 5 + "42:1;O3 [M+Na]+": nm.Window(45, 55)}
+    texts = texts_in(nm.save_figure(study, ions, tmp_path / "a.svg", width_mm=50))
+    assert any(re.fullmatch(r"A very.*….*42:1;O3 \[M\+Na\]\+", text) for text in texts)

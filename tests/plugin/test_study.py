@@ -10,7 +10,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import host
 from napari_mspix.plugin.layers import opening
-from napari_mspix.plugin.state import gallery, rois
+from napari_mspix.plugin.state import gallery, rois, studies
 from napari_mspix.plugin.widgets import figure, importing, parts
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from tests.exports.test_reports import texts_in
@@ -162,3 +162,36 @@ def test_the_figure_has_the_windows_scales_and_colours(app, study, save_as, monk
     figure.ask_for_figure(app.explorer.spectrum, app.current)
     app.settle()
     assert {"mine", *NAMES, "150"} <= set(texts_in(path))
+
+
+def test_a_second_change_of_the_sections_is_never_dropped_in_silence(app, study):
+    studies.move(app.explorer.space, app.current, 0, 1)
+    with pytest.raises(nm.MassImageError, match="still being changed"):
+        studies.remove(app.explorer.space, app.current, [3])
+    app.settle()
+    assert list(app.current.image.sections) == ["wt 2", "wt 1", "ko 1", "ko 2"]
+
+
+def test_the_volcano_keeps_an_infinite_change_in_view(app, study):
+    plot, p = study.table.volcano, np.array([0.01, 0.5, 0.001, np.nan])
+    plot.show_tests("abcd", np.array([np.inf, 2, -np.inf, np.nan]), p, p)
+    assert_allclose(plot.points.getData()[0], [2.3, 2, -2.3])
+    assert [point.symbol() for point in plot.points.points()] == ["t2", "o", "t3"]
+
+
+def test_a_stack_leaves_out_what_was_not_sampled(app, tmp_path):
+    spectra = [(at(x, y, z), [50], [3]) for z in (1, 2) for x, y in ((1, 1), (2, 2))]
+    path = write_imzml(tmp_path / "a.imzML", spectra)
+    dialog = importing.ImportDialog(path, nm.list_images(path), [], {"image": 2})
+    opening.add_layers(app.viewer, opening.open_path(app.viewer, path, dialog.options()))
+    dialog.deleteLater()
+    app.settle()
+    assert_array_equal(app.viewer.layers[-1].data[0], [[3, np.nan], [np.nan, 3]])
+
+
+@pytest.mark.parametrize(("scatter", "expected"), [(1e-6, (10, "ppm")), (1e-3, (0.1, "Da"))])
+def test_a_typed_mz_starts_with_a_tolerance_that_suits_the_data(app, tmp_path, scatter, expected):
+    random, mz = np.random.default_rng(0), np.arange(100.0, 900, 40)
+    spectra = [(at(x, 1), mz * random.normal(1, scatter, 20), mz) for x in range(1, 30)]
+    app.open(write_imzml(tmp_path / "a.imzML", spectra))
+    assert (app.document.settings.half_width, app.document.settings.unit) == expected

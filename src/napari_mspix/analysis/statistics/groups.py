@@ -23,10 +23,10 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
     first), ``p`` and ``q``. The test is limma's, on the log₂ of each section's mean. Its prior and
     the Benjamini-Hochberg ``q`` go by the ions of one ROI.
 
-    A mean of zero or less counts as half of that ion's smallest mean above zero. An ion that no
-    section has is not tested, and a section in which the ROI has no pixel is left out. With fewer
-    than two sections in a group there is no p. Each of these gives a warning, and a line in
-    ``attrs["notes"]``.
+    A mean of zero or less counts as half of that ion's smallest mean above zero, but an ion that
+    a whole group lacks has an infinite fold change. An ion that no section has is not tested, and
+    a section in which the ROI has no pixel is left out. With fewer than two sections in a group
+    there is no p. Each of these gives a warning, and a line in ``attrs["notes"]``.
 
     Parameters
     ----------
@@ -68,6 +68,14 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
             few.append(str(roi))
         elif not has_pixels.all():
             partial.append(str(roi))
+    for side, sign in ((False, 1), (True, -1)):
+        lacks = ~(means[:, is_second == side] > 0).any(axis=1) & np.isfinite(figures[0])
+        figures[0, lacks] = sign * np.inf
+        if lacking := list(dict.fromkeys(result["name"][lacks].astype(str))):
+            notes.append(
+                f"no section of {names[side]} has {_listed(lacking)}, so the fold change is "
+                "infinite and p is only a guide."
+            )
     if few:
         notes.insert(
             0,
@@ -83,8 +91,8 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
     return result
 
 
-def _listed(rois: list[str]) -> str:
-    return ", ".join(map(repr, rois[:3])) + f" and {len(rois) - 3} more" * (len(rois) > 3)
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:3])) + f" and {len(names) - 3} more" * (len(names) > 3)
 
 
 def _logarithms(means: Array) -> tuple[Array, list[str]]:

@@ -41,15 +41,15 @@ class Page:
     def text(
         self, x: float, baseline: float, words: str, size: float, room: float, **options: Any
     ) -> None:
-        """Write words as they are. Without room they get smaller, and at last are cut short."""
+        """Write words as they are. Without room they get smaller, and then lose their middle."""
         if not (words := "".join(c if c.isprintable() else " " for c in words)):
             return
         text = self.figure.text(*self._place(x, baseline), words, size=size, **options)
         while (excess := text.get_window_extent().width * 25.4 / self.figure.dpi / room) > 1:
             if size > _SMALLEST_TYPE:
                 text.set_fontsize(size := max(0.98 * size / excess, _SMALLEST_TYPE))
-            elif len(words := words[: int((len(words) - 1) / excess)]) > 1:
-                text.set_text(f"{words[: len(words) // 2]}…{words[len(words) // 2 + 1 :]}")
+            elif (kept := int((len(text.get_text()) - 2) / excess)) > 0:
+                text.set_text(f"{words[: kept // 3]}…{words[kept // 3 - kept :]}")
             else:
                 break
 
@@ -95,11 +95,11 @@ def section_labels(
             words += f" ({section.pixel_size_um[1]:.3g} µm pixels)"
         ends = (other.region.bottom for other in info.sections if other.region.bottom <= region.top)
         gap = down * (region.top - max(ends, default=-math.inf))
-        size = min(max(gap / _POINT_MM, _SMALLEST_TYPE), 6.5)
+        size = min(max(gap / _POINT_MM - 1, _SMALLEST_TYPE), 6.5)
         is_full = region.shape[1] * across > 0.6 * room
         x = left + across * ((region.left + region.right) / 2 if is_full else region.left)
         page.text(
-            x, top + down * region.top - 0.35, words, size, room, ha="center" if is_full else "left"
+            x, top + down * region.top - 0.55, words, size, room, ha="center" if is_full else "left"
         )
 
 

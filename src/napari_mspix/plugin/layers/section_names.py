@@ -14,8 +14,14 @@ from napari_mspix.work.document import Document, LayerRecord, Placement
 _COLOR = "#9aa5b1"
 
 
+def headroom(image: MassImage) -> float:
+    """Return how many rows above its section a name's point is, so that Home shows the name."""
+    return 0.14 * max(region.shape[0] for region in image.sections.values())
+
+
 def names_layer(image: MassImage, place: Placement) -> Points:
-    tops = [(r.top - 0.5, (r.left + r.right - 1) / 2) for r in image.sections.values()]
+    room = headroom(image)
+    tops = [(r.top - 0.5 - room, (r.left + r.right - 1) / 2) for r in image.sections.values()]
     layer = Points(
         tops,
         features={"section": np.array(list(image.sections), object)},
@@ -25,7 +31,7 @@ def names_layer(image: MassImage, place: Placement) -> Points:
         border_color="transparent",
         **images.placement_settings(place),
     )
-    layer.text.translation = -0.06 * max(r.shape[0] for r in image.sections.values()), 0
+    layer.text.translation = 0.55 * room, 0
     layer.editable = False
     return layer
 

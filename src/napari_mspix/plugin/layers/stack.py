@@ -9,11 +9,13 @@ from napari.layers import Image, Layer
 
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.region import level_shape
-from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.layers import images, section_names
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.planes import Plane
 from napari_mspix.plugin.state.pyramid import ready_levels
 from napari_mspix.work.document import Document, LayerRecord
+
+_COVERING = ("translucent", "translucent_no_depth", "opaque")
 
 
 class Stack:
@@ -28,6 +30,9 @@ class Stack:
         """`planes` has the name and the pixels of each image layer, by its key."""
         is_on, was_on = document.settings.stacked, bool(self.layers)
         wanted = [r for r in document.layers if is_on and r.look.visible and r.key in planes]
+        # What lies under an opaque layer is hidden in 2-D, and would poke through it in 3-D.
+        covers = (r.look.opacity == 1 and r.look.blending in _COVERING for r in wanted)
+        wanted = wanted[max((n for n, is_opaque in enumerate(covers) if is_opaque), default=0) :]
         for record in wanted:
             name, plane = planes[record.key]
             settings = document.settings.percentile, document.settings.spacing_um
@@ -70,7 +75,7 @@ class Stack:
         image, look, place = self._exploration.image, record.look, document.placement
         assert place is not None
         level = ready_levels(image.shape)[0]
-        volume = _volume(plane.pyramid.whole(level), level, self._exploration)
+        volume = _volume(plane.pyramid.whole_drawn(level), level, self._exploration)
         height, width = (side * 2**level for side in place.scale)
         # With no spacing, the stack is made about a third as deep as it is wide.
         spacing = document.settings.spacing_um if image.pixel_size_um else 0
@@ -89,11 +94,15 @@ class Stack:
             layer.data = volume
         layer.name = f"{name}, stack" + f" of {2**level} × {2**level} means" * bool(level)
         spare = np.subtract(image.shape, np.multiply(volume.shape[1:], 2**level))
+        spare = spare - (section_names.headroom(image), 0)
         corner = place.translate + spare * place.scale / 2  # where napari's own view is centred
         layer.scale, layer.translate = (depth, height, width), (0, *corner)
         layer.colormap, layer.gamma = images.colormap(look.color), look.gamma
         layer.blending, layer.opacity = look.blending, look.opacity
-        layer.contrast_limits_range = min(limits[0], volume.min()), max(limits[1], volume.max())
+        layer.contrast_limits_range = (
+            np.nanmin(volume, initial=limits[0]),
+            np.nanmax(volume, initial=limits[1]),
+        )
         layer.contrast_limits = limits
         if record.key not in self.layers:
             self.layers[record.key] = self._viewer().add_layer(layer)
@@ -103,7 +112,7 @@ def _volume(values: Array, level: int, exploration: Exploration) -> Array:
     """Cut a level of a study into its sections, which then share their top left corner."""
     regions = exploration.image.sections.values()
     shapes = [level_shape(region.shape, level) for region in regions]
-    volume = np.zeros((len(shapes), *np.max(shapes, axis=0)), np.float32)
+    volume = np.full((len(shapes), *np.max(shapes, axis=0)), np.nan, np.float32)
     for section, region, (rows, columns) in zip(volume, regions, shapes, strict=True):
         section[:rows, :columns] = values[region.top >> level :, region.left >> level :][
             :rows, :columns

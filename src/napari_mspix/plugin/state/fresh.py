@@ -5,7 +5,10 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
+
 from napari_mspix.formats.sample.study import sample_ions
+from napari_mspix.model.axis import Axis
 from napari_mspix.plugin.state.pyramid import ready_levels
 from napari_mspix.plugin.state.sources import Sources
 from napari_mspix.work.document import Document, LayerRecord, SectionNames, Settings
@@ -17,6 +20,8 @@ def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     document = Document(source).with_settings(level=ready_levels(image.shape)[0])
     if in_use is not None:
         document = document.with_settings(half_width=in_use.half_width, unit=in_use.unit)
+    elif _is_high_resolution(image.axis):  # 0.1 Da would take in many ions
+        document = document.with_settings(half_width=10.0, unit="ppm")
     if not image.source.info.is_study:
         return document
     document = replace(document, groups=guessed_groups(image.sections))
@@ -29,8 +34,16 @@ def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     return document.with_layer(LayerRecord(SectionNames()))
 
 
+def _is_high_resolution(axis: Axis) -> bool:
+    """Return whether these are centroids whose m/z scatters by a few ppm from pixel to pixel."""
+    if axis.kind != "mz" or not axis.is_centroid or len(axis) < 100:
+        return False
+    places = np.linspace(1, len(axis) - 1, 99).astype(int)
+    return bool(np.median(axis.values[places] - axis.values[places - 1] * (1 + 3e-6)) < 0)
+
+
 def guessed_groups(names: Iterable[str]) -> dict[str, str]:
-    """Return the groups that names such as ``ko_1`` imply, if they make two of two or more."""
+    """Return the groups that names such as ``ko_1`` imply, if they make two, of three or more."""
     stems = {name: re.sub(r"[\W_]*\d+\)?$", "", name) for name in names}
     counts = Counter(stems.values())
-    return stems if len(counts) == 2 and min(counts.values()) > 1 and all(counts) else {}
+    return stems if len(counts) == 2 and len(stems) > 2 and all(counts) else {}

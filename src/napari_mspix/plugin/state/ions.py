@@ -58,7 +58,11 @@ def select_typed(exploration: Exploration, text: str) -> None:
             window = replace(window, text=" ".join(text.split()))
         exploration.change(_chosen(document, window, None, True))
         return
-    document = _with_tolerance(document, target := expression.terms[0])
+    target = expression.terms[0]
+    rows = (row for row in document.mass_list if row.formula and row.mz == target.mz)
+    if not target.name and len(names := {row.name for row in rows}) == 1:
+        target = replace(target, name=names.pop())
+    document = _with_tolerance(document, target)
     exploration.change(_chosen(document, _window_of(document, target), target, True))
 
 

@@ -123,6 +123,10 @@ class Pyramid:
             return self._ready[level].copy()
         return self.read(level, None, Region.whole(level_shape(self.shape, level)))
 
+    def whole_drawn(self, level: int) -> Array:
+        """Return all of a level, with NaN where nothing was sampled."""
+        return self._drawn(level, Region.whole(level_shape(self.shape, level)), self.whole(level))
+
     def view(self, level: int, region: Region) -> Array:
         """Return a region to draw now; tiles that are not here yet are requested."""
         if level in self._ready:

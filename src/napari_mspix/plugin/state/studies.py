@@ -104,6 +104,8 @@ def set_group(exploration: Exploration, sections: Sequence[str], group: str) -> 
 
 def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence[Entry]) -> None:
     """Open a study of these sections, with all that was made of them, in place of some images."""
+    if any(item.jobs.is_busy((item, "study")) for item in replaced):
+        raise MassImageError("The sections are still being changed; try again when they are shown.")
     space.flushing.emit()
     names: list[str] = []
     for entry in entries:

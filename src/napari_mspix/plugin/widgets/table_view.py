@@ -13,6 +13,7 @@ from napari_mspix.plugin.widgets.parts import tooltip_text
 
 _Role = Qt.ItemDataRole
 _ROOT = QModelIndex()
+_TEXT_LETTERS = 17
 
 
 @dataclass(frozen=True)
@@ -79,17 +80,17 @@ class TableView(QTableView):
         self._model.set_rows(self._model.rows)
 
     def show_columns(self, numbers: Sequence[int]) -> None:
-        """Show only these columns, in this order. Text gives way where numbers need the room."""
-        header = self.horizontalHeader()
+        """Show only these columns, in this order. In a narrow dock the last are scrolled to."""
+        header, modes = self.horizontalHeader(), QHeaderView.ResizeMode
         assert header is not None
-        wide = next((n for n in numbers if not self._model.columns[n].style), None)
-        header.setStretchLastSection(wide is None)
-        for number in range(len(self._model.columns)):
+        header.setStretchLastSection(True)
+        for number, column in enumerate(self._model.columns):
             self.setColumnHidden(number, number not in numbers)
-            modes = QHeaderView.ResizeMode
-            header.setSectionResizeMode(
-                number, modes.Stretch if number == wide else modes.ResizeToContents
-            )
+            if column.style:
+                header.setSectionResizeMode(number, modes.ResizeToContents)
+            elif number in numbers and header.sectionResizeMode(number) != modes.Interactive:
+                header.setSectionResizeMode(number, modes.Interactive)
+                header.resizeSection(number, _TEXT_LETTERS * self.fontMetrics().averageCharWidth())
         for place, number in enumerate(numbers):
             header.moveSection(header.visualIndex(number), place)
 

@@ -1,7 +1,9 @@
 """The controls that choose the ion: its window, normalisation and contrast."""
 
+from typing import Any
+
 from magicgui import widgets
-from qtpy.QtWidgets import QAbstractSpinBox, QLabel
+from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout, QLabel
 
 from napari_mspix.engine.image import Normalize
 from napari_mspix.model.combination import Combination
@@ -57,14 +59,22 @@ class WindowBar(Pane):
         self.fixed.changed.connect(self.action(self._on_fixed))
         #: What the box for the m/z was last given, so that half-typed text is left alone.
         self._given: object = None
-        self.fill(
+        self._halves = (
             row(
                 *(self.channel, self._caption, (self.mz, 3), "±", self.half_width),
                 *(self.unit, self.previous, self.next, self.keep, STRETCH),
-                *("Normalise", self.normalize, "Contrast", self.percentile, self.fixed),
             ),
-            margin=0,
+            row("Normalise", self.normalize, "Contrast", self.percentile, self.fixed),
         )
+        self._both = row((self._halves[0], 1), self._halves[1])
+        self.fill(self._both, margin=0)
+
+    def resizeEvent(self, event: Any) -> None:
+        """Take two lines where one is too narrow."""
+        layout: Any = self._both.layout()
+        needed = sum(half.minimumSizeHint().width() for half in self._halves) + layout.spacing()
+        ways = QBoxLayout.Direction
+        layout.setDirection(ways.TopToBottom if self.width() < needed else ways.LeftToRight)
 
     def watched(self, exploration: Exploration) -> object:
         document, settings = exploration.document, exploration.document.settings

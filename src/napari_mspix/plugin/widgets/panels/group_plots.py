@@ -23,7 +23,7 @@ class _Plot(pg.PlotWidget):  # type: ignore[misc]
         self.addItem(self.points)
         self.hideButtons()
         self.getAxis("left").enableAutoSIPrefix(False)
-        self.getAxis("left").setWidth(58)
+        self.getAxis("left").setWidth(70)
         self.getPlotItem().setContentsMargins(0, 0, 4, 4)
 
     def _set_points(self, x: Array, y: Array, colors: Sequence[str], tips: Sequence[str]) -> None:
@@ -75,16 +75,25 @@ class VolcanoPlot(_Plot):
         self.ring = pg.ScatterPlotItem(size=15, brush=None, pen=pg.mkPen(_GREY, width=2))
         self.ring.setZValue(-1)
         self.addItem(self.ring, ignoreBounds=True)
+        self.getAxis("left").setWidth(44)
         self.setLabels(bottom="log₂ fold change", left="−log₁₀ p")
         self.points.sigClicked.connect(self._on_clicked)
         self._places: Array = np.empty((0, 2))
 
     def show_tests(self, names: Sequence[str], changes: Array, p: Array, q: Array) -> None:
-        """Points with q below 0.05 get the colour of the group that has more."""
-        self._places = np.column_stack([changes, -np.log10(np.maximum(p, 1e-300))])
+        """Points with q below 0.05 get the colour of the group that has more.
+
+        An infinite change is a triangle at the edge.
+        """
+        edge = 1.15 * np.abs(changes[np.isfinite(changes)]).max(initial=1)
+        self._places = np.column_stack(
+            [changes.clip(-edge, edge), -np.log10(np.maximum(p, 1e-300))]
+        )
         pairs = zip(changes.tolist(), q.tolist(), strict=True)
         colors = [GROUP_COLORS[change > 0] if q < SIGNIFICANT else _GREY for change, q in pairs]
-        self._set_points(changes, self._places[:, 1], colors, names)
+        self._set_points(self._places[:, 0], self._places[:, 1], colors, names)
+        shown = changes[np.isfinite(self._places).all(axis=1)].tolist()
+        self.points.setSymbol([{np.inf: "t2", -np.inf: "t3"}.get(x, "o") for x in shown])
         width, height = np.nan_to_num(np.abs(self._places)).max(axis=0, initial=1)
         self.setRange(xRange=(-width, width), yRange=(0, height), padding=0.08)
 

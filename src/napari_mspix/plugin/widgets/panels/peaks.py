@@ -84,7 +84,7 @@ class PeaksPanel(Pane):
         has_shares = any(peak.share is not None for peak in exploration.found_peaks[:1])
         self.share.enabled = has_shares
         # The dock is narrow, so columns that would be empty, or say the same, give way.
-        self.table.show_columns([0, 1, *[5] * has_shares, *([3, 4] if listed else [2])])
+        self.table.show_columns([*([0, 3, 4, 1] if listed else [0, 1, 2]), *[5] * has_shares])
         shown, total = len(self.table.rows), len(exploration.peaks)
         summary = f"{total:,} peaks" if shown == total else f"{shown:,} of {total:,} peaks"
         if listed:
