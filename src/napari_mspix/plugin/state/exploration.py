@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeVar
 
 from psygnal import Signal
@@ -12,15 +13,22 @@ from napari_mspix.engine.image import MassImage, Selection, Shown
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.combination import Combination
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.window import Window
-from napari_mspix.plugin.state import listing, measuring, tasks
+from napari_mspix.plugin.state import ahead, listing, measuring, tasks
 from napari_mspix.plugin.state.jobs import Job, Jobs
 from napari_mspix.plugin.state.planes import Plane
-from napari_mspix.plugin.state.results import Results
+from napari_mspix.plugin.state.results import Results, Task
 from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.work.document import Document, LayerRecord, Listed, NamedRoi, Placement
+from napari_mspix.work.document import (
+    CurrentIon,
+    Document,
+    Ion,
+    LayerRecord,
+    Listed,
+    NamedRoi,
+    Placement,
+)
 
 Value = TypeVar("Value")
 
@@ -38,6 +46,8 @@ class Exploration:
         The kind of the plot's axis and the range in view, for when it is drawn anew.
     thumbnails
         Those that the gallery has read, each under all that it depends on.
+    last_step
+        The window that an arrow key last led to, and in which direction.
     """
 
     #: The document, or a result, is another than before.
@@ -50,6 +60,7 @@ class Exploration:
         self.in_view: tasks.InView = lambda: None
         self.zoom: tuple[str, float, float] | None = None
         self.thumbnails: dict[object, Array] = {}
+        self.last_step: tuple[Shown, int] | None = None
         self._derived: dict[str, tuple[object, Any]] = {}
 
     def change(self, document: Document) -> None:
@@ -71,7 +82,9 @@ class Exploration:
         found = self.results.get(tasks.PEAKS)
         planned = tasks.plan(self.document, self.sources, found, self.in_view)
         planned |= measuring.plan(self.document, self.sources, self.listed_ions(), self.current_ion)
-        self.results.plan(planned)
+        self.results.plan(planned | self._next_step())
+        if (current := self.document.first(CurrentIon)) and self.results.get(current.key):
+            self.results.want(tasks.NEXT)  # only now, so that it does not delay the current ion
         if self.results.get(tasks.PEAKS) is not found:
             self.refresh()  # what is computed from the peaks must not take the old ones
         else:
@@ -94,15 +107,15 @@ class Exploration:
         self.jobs.submit(Job((self, kind), title, work, done))
 
     def warm_up(self) -> None:
-        """Compile the kernels for this file's types before the user needs them."""
+        """Compile this file's kernels, and then build its index if that is small."""
         image = self.sources.original
 
-        def work(_: Progress) -> None:
-            for level in (0, 1):
-                image.read(Window(image.mz[0], image.mz[0]), level, region=Region(0, 1, 0, 1))
-            image.spectrum(Roi.ellipse((1, 1), 1))
+        def index(_: object) -> None:
+            if ahead.deserves_index(image) and not self.jobs.is_busy((self, "index")):
+                work = partial(ahead.try_index, image)
+                self.run("index", "Building the ion index", work, lambda _: self.refresh())
 
-        self.run("warm-up", "Getting ready", work)
+        self.run("warm-up", "Getting ready", partial(ahead.load_kernels, image), index)
 
     def close(self) -> None:
         self.closed = True
@@ -185,6 +198,19 @@ class Exploration:
             if t.mz in window and abs(t.mz - window.position) <= reach
         ]
         return min(near, key=lambda t: abs(t.mz - window.position)).name or None if near else None
+
+    def _next_step(self) -> dict[Hashable, Task]:
+        """Return the task of the ion that the same arrow key would show next."""
+        document, (window, direction) = self.document, self.last_step or (None, 1)
+        if window is None or window != document.window:
+            return {}
+        if (after := ahead.neighbour(self.image.axis, self.peaks, window, direction)) is None:
+            return {}
+        task = tasks.plane_task(
+            document, self.sources, Ion(after, document.normalize), self.in_view
+        )
+        assert task is not None
+        return {tasks.NEXT: replace(task, title="Preparing the next peak", automatic=False)}
 
     def _derive(self, name: str, function: Callable[..., Value], *inputs: object) -> Value:
         """Return ``function(*inputs)``, which is quick, but too slow for every refresh."""

@@ -14,7 +14,7 @@ from napari_mspix.engine.image import Normalize, Shown
 from napari_mspix.model.combination import Combination, first_term
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
-from napari_mspix.plugin.state import tasks
+from napari_mspix.plugin.state import ahead, tasks
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.work.document import (
     Computed,
@@ -141,18 +141,11 @@ def select_at(exploration: Exploration, window: Window) -> None:
 
 def step(exploration: Exploration, direction: int) -> None:
     """Choose the next peak, or named channel, to the right (1) or left (-1)."""
-    axis, window = exploration.image.axis, exploration.document.window
-    here = None if window is None else first_term(window)
-    if axis.names is not None:
-        channel = -1 if here is None else axis.channels(here).start
-        select(exploration, axis.names[min(max(channel + direction, 0), len(axis) - 1)])
-        return
-    for peak in exploration.peaks[::direction]:
-        if not isinstance(here, Window) or (
-            direction * (peak.mz - here.center) > 0 and here.center not in peak.window
-        ):
-            select(exploration, peak.window)
-            return
+    window = exploration.document.window
+    window = ahead.neighbour(exploration.image.axis, exploration.peaks, window, direction)
+    if window is not None:
+        exploration.last_step = window, direction
+        select(exploration, window)
 
 
 def set_normalize(exploration: Exploration, normalize: Normalize) -> None:

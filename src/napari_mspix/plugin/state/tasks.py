@@ -30,6 +30,7 @@ from napari_mspix.work.document import (
 
 #: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
 OVERALL, PIXEL, PEAKS, COMPARISON, RANKING = "overall", "pixel", "peaks", "comparison", "ranking"
+NEXT = "next ion"
 MAX_COMPARED = 1000
 #: The level and the cells of it that are on the screen.
 InView = Callable[[], tuple[int, Region] | None]

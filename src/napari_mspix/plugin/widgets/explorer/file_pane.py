@@ -5,14 +5,11 @@ from qtpy.QtWidgets import QPlainTextEdit
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.exports.description import describe
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses, studies
+from napari_mspix.plugin.state import ahead, analyses, studies
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import importing, parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.work.storage import WORK_SUFFIX
-
-#: With fewer entries than this, a scan is already quicker than the eye.
-_LARGE_ENTRIES = 10**8
 
 
 class FilePane(Pane):
@@ -68,8 +65,7 @@ class IndexOffer(Pane):
 
     def refresh(self, exploration: Exploration) -> None:
         image, info = exploration.image, exploration.image.source.info
-        large = info.n_entries * (5 if info.compressed else 1) > _LARGE_ENTRIES
-        large &= not exploration.sources.original.source.is_dense  # which gains nothing by one
+        large = ahead.gains_by_index(exploration.sources.original)
         building = self.space.jobs.is_busy((exploration, "index"))
         possible = info.fingerprint is not None and not (image.has_index or building)
         self.build.text = f"Build index ({describe_size(image.index_size)})"

@@ -1,0 +1,63 @@
+"""Work that nobody has asked for yet, so that the next question is answered at once."""
+
+import contextlib
+from collections.abc import Sequence
+
+from napari_mspix import analysis
+from napari_mspix.engine import cache
+from napari_mspix.engine.image import MassImage, Shown
+from napari_mspix.model.axis import Axis
+from napari_mspix.model.combination import first_term
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.region import Region
+from napari_mspix.model.roi import Roi
+from napari_mspix.model.window import Window
+
+#: With fewer entries than this, a scan is over within one frame of the screen.
+_NOTICEABLE_ENTRIES = 2**24
+_DECODING_COST = 5
+#: An index is built unasked up to this size, and up to this share of the cache.
+_UNASKED_BYTES, _UNASKED_SHARE = 10**9, 0.02
+
+
+def load_kernels(image: MassImage, progress: Progress) -> None:
+    """Compile the kernels for a file's types, in the order in which they are needed."""
+    for level in (0, 1):
+        image.read(Window(image.mz[0], image.mz[0]), level, region=Region(0, 1, 0, 1))
+    image.spectrum(Roi.ellipse((1, 1), 1))
+
+
+def gains_by_index(image: MassImage) -> bool:
+    info = image.source.info
+    work = info.n_entries * (_DECODING_COST if info.compressed else 1)
+    is_possible = info.fingerprint is not None and not image.has_index
+    return is_possible and work > _NOTICEABLE_ENTRIES and not image.source.is_dense
+
+
+def deserves_index(image: MassImage) -> bool:
+    """Return whether an index would help, and is so small that there is no need to ask."""
+    room = min(_UNASKED_BYTES, _UNASKED_SHARE * cache.limit())
+    return gains_by_index(image) and image.index_size <= room
+
+
+def try_index(image: MassImage, progress: Progress) -> None:
+    with contextlib.suppress(
+        cache.CacheError
+    ):  # it is then offered, and the button says what is wrong
+        image.build_index(progress=progress)
+
+
+def neighbour(
+    axis: Axis, peaks: Sequence[analysis.Peak], window: Shown | None, direction: int
+) -> Shown | None:
+    """Return the next peak, or named channel, to the right (1) or left (-1) of a window."""
+    here = None if window is None else first_term(window)
+    if axis.names is not None:
+        channel = -1 if here is None else axis.channels(here).start
+        return axis.names[min(max(channel + direction, 0), len(axis) - 1)]
+    for peak in peaks[::direction]:
+        if not isinstance(here, Window) or (
+            direction * (peak.mz - here.center) > 0 and here.center not in peak.window
+        ):
+            return peak.window
+    return None

@@ -1,0 +1,68 @@
+"""The unasked index, and the peak that is prepared while stepping."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from napari_mspix.engine import cache
+from napari_mspix.plugin.state import ahead, ions, tasks
+from napari_mspix.work.document import CurrentIon
+from tests.images import write_mspix
+from tests.plugin.players import MZ, Desk
+
+CUBE = np.random.default_rng(0).poisson(50, (9, 8, 8)).astype("u2")
+
+
+@pytest.fixture
+def desk():
+    yield (desk := Desk())
+    desk.close_all()
+
+
+def opened(desk, tmp_path):
+    exploration = desk.open(write_mspix(tmp_path / "a.mspix", CUBE, MZ))
+    desk.finish()
+    return exploration
+
+
+@pytest.mark.parametrize(
+    ("noticeable", "room", "expected"), [(10, 10**9, True), (10**6, 10**9, False), (10, 10, False)]
+)
+def test_only_a_small_useful_index_is_built_unasked(
+    desk, tmp_path, monkeypatch, noticeable, room, expected
+):
+    monkeypatch.setattr(ahead, "_NOTICEABLE_ENTRIES", noticeable)
+    monkeypatch.setattr(ahead, "_UNASKED_BYTES", room)
+    assert opened(desk, tmp_path).image.has_index == expected
+
+
+def test_an_unasked_index_that_finds_no_room_bothers_nobody(desk, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise cache.CacheError("full")
+
+    monkeypatch.setattr(ahead, "_NOTICEABLE_ENTRIES", 10)
+    monkeypatch.setattr(cache.Entry, "_check_space", refuse)
+    assert ahead.gains_by_index(opened(desk, tmp_path).image)
+    assert not desk.told
+
+
+def test_the_next_step_is_shown_without_waiting_for_any_job(desk, tmp_path):
+    exploration = opened(desk, tmp_path)
+
+    def shown():
+        return exploration.results.get(exploration.document.first(CurrentIon).key)
+
+    ions.step(exploration, 1)
+    assert not exploration.results.is_busy(tasks.NEXT)
+    for channel in (1, 2):
+        desk.finish()
+        ions.step(exploration, 1)
+        assert_array_equal(shown()[0].pyramid.whole(0), CUBE[..., channel])
+    desk.finish()
+    ions.set_normalize(exploration, "tic")
+    ions.step(exploration, 1)
+    assert shown() is None  # what was prepared was not normalised
+    desk.finish()
+    assert_array_equal(shown()[0].pyramid.whole(0), CUBE[..., 3] / CUBE.sum(axis=2))
+    ions.select_typed(exploration, "20 ± 2")
+    assert exploration.results.get(tasks.NEXT) is None
