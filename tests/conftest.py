@@ -34,6 +34,13 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.skipif(not SHARED.is_dir(), reason=reason))
 
 
+def pytest_collection_finish():
+    # Each viewer ends with full collections, which need not visit all that was imported.
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
+
+
 @pytest.fixture
 def shared_data():
     """The folder of public files that other people's instruments and programs wrote."""

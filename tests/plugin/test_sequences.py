@@ -1,7 +1,8 @@
 """The random sequences again, through the real widgets and layers."""
 
+from importlib.metadata import version
+
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 from qtpy.QtWidgets import QApplication
 
@@ -110,9 +111,9 @@ class WindowPlayer(Player):
         return {t.name: t.spectrum for t in explorer.plot.traces if not t.is_outdated}
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_layers_widgets_exports_and_a_script_agree_whatever_the_user_does(app, tmp_path, seed):
-    desk = WindowDesk(app)
+def test_layers_widgets_exports_and_a_script_agree_whatever_the_user_does(app, tmp_path):
+    # A sequence takes most of a minute, so each napari that CI tests plays another.
+    desk, seed = WindowDesk(app), int(version("napari").split(".")[1]) % 2
     try:
         WindowPlayer(desk, tmp_path, seed).play(80)
     finally:
