@@ -56,6 +56,10 @@ def test_zooming_reads_only_in_workers_and_ends_on_exact_values(app, sparse, mon
     assert (camera.zoom, images.in_view(live)) == (4, (level, region))
     assert_array_equal(on_screen(live), cube[..., 1][region.slices])
     assert all(any(np.array_equal(f, cube[..., k][region.slices]) for k in (0, 1)) for f in frames)
+
+    app.current.in_view = lambda: None  # as if the view had moved while the ion was read
+    app.type("23")
+    assert_array_equal(on_screen(live), cube[..., 0][region.slices])
     assert threads
     assert threading.main_thread() not in threads
 

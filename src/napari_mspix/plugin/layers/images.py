@@ -140,6 +140,9 @@ def show_plane(layer: Image, plane: Plane) -> None:
     # Assigning data jumps to the coarsest level with the old level's corners, where napari's
     # own automatic contrast would find no pixels and raise.
     automatic, layer.auto_contrast = layer.auto_contrast, False
+    if (before := pyramid_of(layer)) is not None and before.request is not None:
+        # If the view has moved since the plane was read, its tiles must still come from a worker.
+        plane.pyramid.request, plane.pyramid.in_view = before.request, before.in_view
     layer.metadata.update(plane_metadata(plane))
     with layer.events.set_data.blocker(), drawing():
         layer.data = plane.pyramid.levels()

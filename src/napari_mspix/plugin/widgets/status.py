@@ -47,7 +47,9 @@ class JobStatus(QWidget):
         is_stopped = job is None and current is not None and bool(current.results.stopped)
         with unless_deleted():
             self.title.setText("Some results are missing" if job is None else job.title)
+            self.bar.setUpdatesEnabled(False)  # or it repaints at once, and the canvas with it
             self.bar.setValue(0 if job is None else int(100 * job.fraction))
+            self.bar.setUpdatesEnabled(True)
             self.bar.setVisible(job is not None)
             self.cancel.setVisible(job is not None)
             self.resume.setVisible(is_stopped)
