@@ -152,7 +152,10 @@ def test_the_figure_has_the_windows_scales_and_colours(app, study, save_as, monk
     def accept(dialog):
         pane = dialog.findChild(figure.FigurePane)
         pane.width_mm.value = 85
+        dialog.show()
         app.settle()
+        assert pane.preview.visibleRegion().boundingRect() == pane.preview.rect()
+        dialog.hide()
         assert not pane.preview.pixmap().isNull()
         assert pane.size_note.text().startswith("85 × ")
         return True

@@ -51,6 +51,16 @@ def test_arrays_that_overlap_are_refused_by_pixel(path, wrong):
     assert "x = 1, y = 1" in str(refusal.value)
 
 
+def test_arrays_of_one_kind_and_size_must_not_overlap_either(path):
+    data = write_imzml(path, SQUARE, ("f4", "f4")).with_suffix(".ibd")
+    end = data.stat().st_size
+    data.write_bytes(data.read_bytes() + bytes(16))
+    edit(path, offset(28), offset(end))
+    edit(path, offset(52), offset(end + 4))
+    with pytest.raises(nm.MassImageError, match="overlaps"):
+        nm.open(path)
+
+
 def test_arrays_that_are_shared_whole_are_legal(path):
     edit(write_imzml(path, SQUARE, ("f4", "f4")), offset(52), offset(28))
     assert tic(path) == [[111, 111], SQUARE_TIC[1]]
