@@ -26,11 +26,7 @@ def test_everything_public_is_pinned_and_everything_pinned_is_still_there():
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_file_that_a_release_wrote_opens_whole(release, tmp_path):
     folder = shutil.copytree(record.HERE / release, tmp_path / release)
-    images = [
-        path
-        for path in folder.iterdir()
-        if path.suffix not in (".ibd", ".json", ".geojson", ".h5ad")
-    ]
+    images = [path for path in folder.iterdir() if path.suffix not in (".ibd", ".json", ".geojson")]
     assert len(images) >= 9
     for path in images:
         with nm.open(path) as image:
