@@ -16,11 +16,11 @@ from napari_mspix.model.errors import ArgumentError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.rules import Must
+from napari_mspix.model.shapes import ROI_COLORS
 from napari_mspix.model.spectrum import Spectrum
 
 #: Told apart by most colour-blind people, as far as additive colours can be.
 _OVERLAY_COLORS = ("#ff00ff", "#00ff00", "#0080ff", "#ffcc00", "#00ffff", "#ff0000")
-_ROI_COLORS = ("#ff9f1c", "#22b8e6", "#e86fc4", "#35c48d", "#d4c21a", "#9b8cff", "#f2594b")
 
 
 @checked
@@ -74,9 +74,7 @@ def save_figure(
         for n, ion in enumerate(ions)
     ]
     named = (rois or {}).items()
-    outlines = [
-        (name, _ROI_COLORS[n % len(_ROI_COLORS)], roi) for n, (name, roi) in enumerate(named)
-    ]
+    outlines = [(name, ROI_COLORS[n % len(ROI_COLORS)], roi) for n, (name, roi) in enumerate(named)]
     style = FigureStyle(overlay, background, width_mm, dpi)
     mean = mean_to_draw(image, normalize) if spectrum else None
     return write_figure(image, shown, outlines, mean, style, as_path(path), overwrite, progress)

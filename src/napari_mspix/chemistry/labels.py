@@ -25,6 +25,10 @@ class LabelledIon(NamedTuple):
     window: Window | str | Combination
     is_named: bool = True
 
+    @classmethod
+    def of(cls, target: Target, window: Window | str | Combination) -> "LabelledIon":
+        return cls(target.label, target.mz, window, bool(target.name or target.formula))
+
 
 def labelled(ions: Ions, axis: Axis) -> list[LabelledIon]:
     """Return each ion's name, m/z and window. No tolerance means 10 ppm, and a warning."""
@@ -49,7 +53,7 @@ def labelled(ions: Ions, axis: Axis) -> list[LabelledIon]:
             if isinstance(ion := expression.terms[0], str):
                 return LabelledIon(ion, axis.position(ion), ion)
         if isinstance(ion, Target):
-            return LabelledIon(ion.label, ion.mz, window_of(ion), bool(ion.name or ion.formula))
+            return LabelledIon.of(ion, window_of(ion))
         if isinstance(ion, Combination):
             return LabelledIon(ion.text or str(ion), float("nan"), ion, bool(ion.text))
         if not isinstance(window := getattr(ion, "window", ion), Window):  # a peak has one

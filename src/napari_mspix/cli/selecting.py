@@ -52,8 +52,7 @@ def named_ions(
                 return LabelledIon(given, float("nan"), window, False)
             if isinstance(given := expression.terms[0], str):
                 return LabelledIon(given, image.axis.position(given), given)
-        is_named = bool(given.name or given.formula)
-        return LabelledIon(given.label, given.mz, window_of(given), is_named)
+        return LabelledIon.of(given, window_of(given))
 
     return [*map(ion, texts), *map(ion, listed)]
 

@@ -1,13 +1,12 @@
 """From a user's windows, sums, ratios and normaliser to a `Request`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from napari_mspix.engine.moves import Move
+from napari_mspix.engine.scan import normalizer_of
 from napari_mspix.engine.tiles import Request
 from napari_mspix.engine.windows import Span, disjoint, span_of, stored_spans
 from napari_mspix.model.combination import Combination
-from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.source import ImageInfo
 from napari_mspix.model.window import Window
@@ -22,12 +21,7 @@ def make_request(
     stored: ImageInfo,
 ) -> Request:
     """Windows are on the `shown` axis, to which `moves` take the entries that are `stored`."""
-    by_span = normalize not in (None, "rms", "max")
-    named = normalize in (shown.axis.names or ())
-    if by_span and not (normalize == "tic" or isinstance(normalize, Window) or named):
-        raise MassImageError(
-            f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
-        )
+    normalizer = normalizer_of(shown, normalize)
     spans: list[Span] = []
 
     def added(terms: Sequence[Window | str | None]) -> range:
@@ -43,8 +37,8 @@ def make_request(
         recipes = tuple((added(terms), added(divisors)) for terms, divisors in parts)
     else:
         spans += [span_of(shown, w) for w in windows if not isinstance(w, Combination)]
-    if by_span:
-        spans.append(span_of(shown, None if normalize == "tic" else normalize))
-    spans = stored_spans(spans, moves, stored)
-    normalizer: Any = spans.pop() if by_span else normalize
+    if isinstance(normalizer, Span):
+        *spans, normalizer = stored_spans([*spans, normalizer], moves, stored)
+    else:
+        spans = stored_spans(spans, moves, stored)
     return Request(tuple(spans), check_range("level", level, MAX_LEVEL), normalizer, recipes)

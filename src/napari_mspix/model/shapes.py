@@ -15,6 +15,8 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
 
+#: Distinct on both themes, and from each other for most colour-blind people.
+ROI_COLORS = ("#ff9f1c", "#22b8e6", "#e86fc4", "#35c48d", "#d4c21a", "#9b8cff", "#f2594b")
 FEWEST_VERTICES = {"rectangle": 4, "ellipse": 4, "polygon": 3, "line": 2, "path": 2}
 
 

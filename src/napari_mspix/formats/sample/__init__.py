@@ -1,17 +1,15 @@
 """A synthetic ToF-SIMS image of a tissue section, whose regions and ions are known."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import molmass
 import numpy as np
 
 from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.sample.held import HeldEntries
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
-from napari_mspix.model.block import Block, block_regions
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
+from napari_mspix.model.source import ImageInfo
 
 SHAPE = (320, 448)
 REGIONS = ("slide", "grey matter", "white matter", "cell layer", "vessel")
@@ -96,21 +94,11 @@ def isotopes(formula: str) -> list[tuple[float, float]]:
     return [(peak.mz, peak.fraction) for peak in peaks]
 
 
-class _IonEvents(Source):
+class _IonEvents(HeldEntries):
     """One entry for each ion that reached the detector."""
 
     def __init__(self, info: ImageInfo, counts: Array, channels: Array) -> None:
-        super().__init__(info)
-        self._counts, self._channels = counts, channels
-        self._ones = np.ones(len(channels), dtype=np.uint8)
-        self._offsets = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-
-    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
-        most = self.info.max_count or 0
-        for part in block_regions(region, most * region.shape[1], most):
-            rows = np.arange(part.top, part.bottom) * SHAPE[1]
-            starts, stops = self._offsets[rows + part.left], self._offsets[rows + part.right]
-            yield Block(part, self._counts[part.slices], starts, stops, self._channels, self._ones)
+        super().__init__(info, counts, (channels, np.ones(len(channels), dtype=np.uint8)))
 
 
 def _channel_draws(mz: Array) -> Array:

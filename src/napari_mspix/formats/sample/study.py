@@ -1,6 +1,5 @@
 """A synthetic MALDI study: three control and three treated sections of a mouse brain."""
 
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -9,12 +8,12 @@ from napari_mspix.chemistry.formulas import ion_mz
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.sample import isotopes
+from napari_mspix.formats.sample.held import HeldEntries
 from napari_mspix.formats.shared.spectra.bins import CentroidBins
 from napari_mspix.formats.study import combine
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block, block_regions
 from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
+from napari_mspix.model.source import ImageInfo
 
 SECTIONS = tuple(f"{group} {number}" for group in ("control", "treated") for number in (1, 2, 3))
 #: Each ion's formula; its mean intensity in cortex, white matter, deep grey matter and ventricles;
@@ -147,20 +146,8 @@ def _anatomy(random: np.random.Generator) -> tuple[Array, Array]:
     return stacked[depth > 0], depth > 0
 
 
-class _Centroids(Source):
-    """Entries in memory. Every sampled pixel has some."""
-
-    def __init__(self, info: ImageInfo, counts: Array, entries: tuple[Array, Array, Array]) -> None:
-        super().__init__(info)
-        self._counts, self._entries = counts, entries
-        self._offsets = np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
-
-    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
-        most = self.info.max_count or 0
-        for part in block_regions(region, most * region.shape[1], most):
-            rows = np.arange(part.top, part.bottom) * _SHAPE[1]
-            starts, stops = self._offsets[rows + part.left], self._offsets[rows + part.right]
-            yield Block(part, self._counts[part.slices], starts, stops, *self._entries)
+class _Centroids(HeldEntries):
+    """Every sampled pixel has some."""
 
     def _sampled(self, region: Region) -> Array:
         return np.asarray(self._counts[region.slices] > 0)

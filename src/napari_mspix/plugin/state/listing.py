@@ -43,9 +43,7 @@ def list_ions(
             window = target.name
         elif not target.has_tolerance and target in peaks:
             window = peaks[target].window
-        ions.append(
-            LabelledIon(target.label, target.mz, window, bool(target.name or target.formula))
-        )
+        ions.append(LabelledIon.of(target, window))
     return ions
 
 

@@ -19,14 +19,13 @@ import dask.array as da
 import numpy as np
 
 from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.engine.tiling import overview_level
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
 
 TILE = 512
-#: Levels with at most this many cells are computed whole, before the layer gets them.
-READY_CELLS = 2**21
 #: No screen shows more cells than this; only locking a layer to a fine level asks for more.
 MAX_VIEW_CELLS = 2**26
 _COARSEST_SIDE = 400
@@ -50,9 +49,9 @@ def drawing() -> Iterator[None]:
 
 
 def ready_levels(shape: tuple[int, int]) -> range:
-    """Return the levels of an image that are computed beforehand. The last is the coarsest."""
+    """Return the levels of an image that are computed whole, from the overview to the coarsest."""
     sizes = [level_shape(shape, level) for level in range(32)]
-    first = next(k for k, (rows, columns) in enumerate(sizes) if rows * columns <= READY_CELLS)
+    first = overview_level(shape)
     coarsest = next(k for k, size in enumerate(sizes) if max(size) <= _COARSEST_SIDE)
     # napari needs two cells on each side to tell what is in view.
     drawable = max((k for k, size in enumerate(sizes) if min(size) > 1), default=0)

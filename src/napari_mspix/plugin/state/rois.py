@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.shapes import Shape, check_color, consecutive_parts
+from napari_mspix.model.shapes import ROI_COLORS, Shape, check_color, consecutive_parts
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.work.document import (
     Document,
@@ -18,8 +18,6 @@ from napari_mspix.work.document import (
     distinct_name,
 )
 
-#: Distinct on both themes, and from each other for most colour-blind people.
-ROI_COLORS = ("#ff9f1c", "#22b8e6", "#e86fc4", "#35c48d", "#d4c21a", "#9b8cff", "#f2594b")
 MAX_LABELS = 50
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pyqtgraph as pg
 
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.shapes import ROI_COLORS
 from napari_mspix.plugin.host import Signal, plain
-from napari_mspix.plugin.state.rois import ROI_COLORS
 
 _GREY = "#8a949e"
 #: Blue for the first group, orange for the second.
