@@ -22,6 +22,7 @@ SUITES = (
     "imzml",
     "orbitrap",
     "profile",
+    "writing",
     "study",
     "mzmlb",
     "linescans",

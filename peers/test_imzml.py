@@ -63,7 +63,8 @@ def test_pyimzml_reads_it(case, imzml):
 
 def test_m2aia_reads_it(case, imzml, tmp_path):
     script, result = Path(__file__).with_name("read_with_m2aia.py"), tmp_path / "found.json"
-    subprocess.run([sys.executable, script, imzml, result, "500", "100"], check=True, timeout=300)
+    command = [sys.executable, script, imzml, result, "500", "100"]
+    subprocess.run(command, check=True, timeout=300, cwd=tmp_path)  # it leaves its settings there
     found = json.loads(result.read_text())
     assert found["shape"] == [*SHAPE[::-1], 1]
     assert found["spacing_mm"][:2] == pytest.approx([size / 1000 for size in PIXEL_SIZE_UM[::-1]])

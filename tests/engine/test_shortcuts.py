@@ -1,11 +1,11 @@
-"""Dense rows, kept normalisers and running sums, against dense numpy."""
+"""Dense rows, kept normalisers, running sums and tile spectra, against dense numpy."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.engine import running, scan
+from napari_mspix.engine import running, scan, tile_spectra
 from tests.formats.mzml.documents import spectra_of, write_imzml
 from tests.images import block_means, block_sums, random_cube, write_mspix
 
@@ -145,3 +145,57 @@ def test_damaged_running_sums_are_noticed_and_rebuilt(tmp_path, overview, cache_
                     assert_array_equal(image.read(window, 2), expected)
             assert_array_equal(image.read(window, 2), expected)
             assert image.has_index == rebuilt
+
+
+@pytest.fixture
+def tiled(monkeypatch, small_tiles):
+    """Give a small image spectra of tiles of 4 × 4 pixels, and strips as narrow."""
+    monkeypatch.setattr(tile_spectra, "_FINEST_LEVEL", 2)
+    monkeypatch.setattr(tile_spectra, "_ENTRIES_PER_CHANNEL", 1)
+    monkeypatch.setattr("napari_mspix.engine.spectra.STRIP", 3)
+
+
+def random_rois(random, shape):
+    corners = random.uniform(-8, max(shape) + 8, (7, 2))
+    ellipse = nm.Roi.ellipse(corners[0] / 2 + 10, random.uniform(5, 30, 2), random.uniform(0, 180))
+    box, polygon = nm.Roi.rectangle(*corners[1:3].round()), nm.Roi.polygon(corners[2:])
+    specks = nm.Roi.from_mask(random.random(shape) < 0.1)
+    whole = nm.Roi.rectangle((0, 0), shape)
+    return [
+        ellipse,
+        box,
+        polygon,
+        whole,
+        box | ellipse,
+        whole - ellipse,
+        box - specks,
+        specks | box,
+    ]
+
+
+@pytest.mark.parametrize(("seed", "dtype"), [(0, "u1"), (1, "i2"), (2, "f4")])
+def test_tile_spectra_and_strips_give_every_roi_exactly(tmp_path, tiled, seed, dtype):
+    random, (cube, _) = np.random.default_rng(seed), random_cube(seed, (38, 45, 18), dtype, 0.4)
+    rois = [roi for _ in range(3) for roi in random_rois(random, (38, 45))]
+    mz = np.linspace(10, 20, 18)
+    with nm.open(write_mspix(tmp_path / "a.mspix", cube, mz, shuffle=seed)) as image:
+        for _ in range(2):
+            for roi in rois:
+                inside, found = cube[roi.mask(nm.Region(0, 38, 0, 45))], image.spectrum(roi)
+                assert_allclose(found.intensity, inside.sum(axis=0, dtype=float), rtol=1e-12)
+                assert found.n_pixels == len(inside)
+            image.build_index()
+        image.source._blocks = None  # the inside of an ROI is not read
+        found = image.spectrum(nm.Roi.rectangle((4, 8), (37, 44))).intensity
+        assert_allclose(found, cube[4:, 8:].sum(axis=(0, 1), dtype=float), rtol=1e-12)
+
+
+def test_damaged_tile_spectra_are_noticed(tmp_path, tiled, cache_folder):
+    cube = random_cube(0, (38, 45, 18), "u1", 0.4)[0]
+    with nm.open(write_mspix(tmp_path / "a.mspix", cube, np.linspace(10, 20, 18))) as image:
+        image.build_index()
+        with next(cache_folder.rglob(tile_spectra.FILE)).open("r+b") as file:
+            file.write(b"\x01\x02\x03")
+        with pytest.warns(nm.MassImageWarning, match="damaged"):
+            found = image.spectrum(nm.Roi.rectangle((0, 0), (20, 20))).intensity
+        assert_array_equal(found, cube[:21, :21].sum(axis=(0, 1)))

@@ -29,7 +29,7 @@ from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, report
 
 #: Raise this whenever the layout or meaning of anything in an entry changes.
-VERSION = 4
+VERSION = 5
 DEFAULT_LIMIT_GB = 50.0
 _LABEL = "source.txt"
 _TOUCHES = "touches.json"

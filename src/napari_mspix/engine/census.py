@@ -49,9 +49,8 @@ class ValueRange:
         return smallest_unsigned(self.largest)
 
 
-@dataclass(frozen=True)
 class Census:
-    """Facts about an image's `tidy` entries.
+    """Facts about the `tidy` entries of an image, or of as much of it as has been included.
 
     Attributes
     ----------
@@ -62,36 +61,33 @@ class Census:
     intensities, pixel_totals, mz
         The range of the entries, of each pixel's sum, and of the entries' own m/z, if any.
     used
-        Whether each channel has such an entry.
+        Whether each channel has such an entry. Only `take_census` fills it in.
     """
 
-    n_entries: int
-    max_count: int
-    n_sampled: int
-    n_empty: int
-    intensities: ValueRange
-    pixel_totals: ValueRange
-    mz: ValueRange
-    used: Array
+    def __init__(self, info: ImageInfo) -> None:
+        self.n_entries = self.max_count = self.n_sampled = self.n_empty = 0
+        floats = info.dtype.kind == "f"
+        self.intensities, self.pixel_totals = ValueRange(floats=floats), ValueRange(floats=floats)
+        self.mz, self.used = ValueRange(floats=True), np.zeros(len(info.axis), dtype=bool)
+
+    def include(self, block: Block, sampled: Array, totals: Array) -> None:
+        self.n_entries += block.n_entries
+        self.max_count = max(self.max_count, int(block.counts.max()))
+        self.n_sampled += int(np.count_nonzero(sampled))
+        self.n_empty += int(np.count_nonzero(sampled & (block.counts == 0)))
+        self.intensities.include(block.intensities)
+        self.pixel_totals.include(totals)
+        if block.mz is not None:
+            self.mz.include(block.mz)
 
 
 def take_census(source: Source, progress: Progress | None = None, zeros: bool = False) -> Census:
     """Read a whole source once. Repeats are added up first, as writers will do."""
-    n_entries = max_count = n_sampled = n_empty = 0
-    floats = source.info.dtype.kind == "f"
-    intensities, totals = ValueRange(floats=floats), ValueRange(floats=floats)
-    mz, used = ValueRange(floats=True), np.zeros(len(source.info.axis), dtype=bool)
+    census = Census(source.info)
     for block, sampled in tidy_blocks(source, progress, zeros):
-        used[block.channels] = True
-        n_entries += block.n_entries
-        max_count = max(max_count, int(block.counts.max()))
-        n_sampled += int(np.count_nonzero(sampled))
-        n_empty += int(np.count_nonzero(sampled & (block.counts == 0)))
-        intensities.include(block.intensities)
-        totals.include(pixel_totals(block, source.info))
-        if block.mz is not None:
-            mz.include(block.mz)
-    return Census(n_entries, max_count, n_sampled, n_empty, intensities, totals, mz, used)
+        census.used[block.channels] = True
+        census.include(block, sampled, pixel_totals(block, source.info))
+    return census
 
 
 def pixel_totals(block: Block, info: ImageInfo) -> Array:

@@ -133,7 +133,9 @@ def _merge(block: Block, info: ImageInfo, dtype: DType) -> Block:
     # Fixed types keep the number of compiled versions of this large kernel small.
     counts, intensities = block.counts.astype(np.uint32).ravel(), block.intensities.astype(dtype)
     points = block.channels.astype(np.uint32) if block.mz is None else block.mz.copy()
-    kept = kernels.sort_and_merge(counts, points, intensities)
+    is_short = block.mz is None and counts.max() <= kernels.SHORT_PIXEL
+    merge = kernels.sort_and_merge_short if is_short else kernels.sort_and_merge
+    kept = merge(counts, points, intensities)
     points, intensities = points[:kept], intensities[:kept]
     if block.mz is None:
         return Block.from_entries(block.region, counts, points, intensities)

@@ -282,7 +282,9 @@ class MassImage:
         else:
             info, maximum = self._normalized(normalizer).info, statistic == "max"
             extent = Region.whole(self.shape) if roi is None else roi.extent(self.shape)
-            task, bands = partial(self._tally, roi, maximum, normalizer), tiling.bands(info, extent)
+            is_plain = roi is not None and not maximum and normalizer is None
+            bands = self._reader.bands(extent) if is_plain else tiling.bands(info, extent)
+            task = partial(self._tally, roi, maximum, normalizer)
             parts = parallel.imap(task, bands, progress, executor=executor)
             tally = spectra.joined(parts, info, maximum)
             values, n_pixels, presence = tally.result(info), tally.n_pixels, tally.presence
@@ -406,6 +408,8 @@ class MassImage:
     def _tally(
         self, roi: Roi | None, maximum: bool, normalizer: Normalizer | None, band: Region
     ) -> spectra.Tally:
+        if normalizer is None and not maximum:
+            return self._reader.tally(roi, band)
         return spectra.tally(self._normalized(normalizer), roi, maximum, band)
 
 

@@ -4,7 +4,7 @@ The index is one file of segments and a small table of them. A segment holds, ea
 whole pages: the channels that it has, where each one's entries end, the entries' positions,
 their values, their own m/z if they have it, and a checksum for every page before. Only the pages
 that a window needs are read, and they are checked every time, so damage is found without ever
-reading the whole index. A large image of counts also gets `running` sums, in a second file.
+reading the whole index. A large image also gets `running` sums and `tile_spectra`.
 """
 
 import threading
@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine import cache, parallel, running, scan, tiling
+from napari_mspix.engine import cache, parallel, running, scan, tile_spectra, tiling
 from napari_mspix.engine.kernels import index as kernels
 from napari_mspix.engine.kernels.index import PAGE_WORDS, DamagedIndex
 from napari_mspix.engine.windows import Span
@@ -41,8 +41,8 @@ def estimate_size(info: ImageInfo) -> int:
     n_bands = len(_bands(info))
     directories = 8 * min(n_bands * _n_runs(info), info.n_entries)
     entries = info.n_entries * (4 + info.dtype.itemsize + 8 * info.own_mz)
-    planes = running.count_planes(info) * running.plane_bytes(info)
-    return int((directories + entries) * (1 + 2 / PAGE_WORDS)) + 20 * PAGE_WORDS * n_bands + planes
+    sums = running.count_planes(info) * running.plane_bytes(info) + tile_spectra.size(info)
+    return int((directories + entries) * (1 + 2 / PAGE_WORDS)) + 20 * PAGE_WORDS * n_bands + sums
 
 
 def build(source: Source, folder: Path, progress: Progress | None) -> None:
@@ -50,7 +50,9 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
     # The seed ties the checksums to this build, so that a table fits no other build's file.
     info, seed, lock = source.info, uuid.uuid4().int >> 70, threading.Lock()
     table, sizes, n_planes = [], np.zeros(_n_runs(info), np.int64), running.count_planes(info)
-    share = 0.8 if n_planes else 1
+    tile_level = tile_spectra.tile_level(info)
+    last = 1 if tile_level is None else 0.9
+    share = last - 0.2 * bool(n_planes)
     with (folder / "entries.bin").open("wb") as file:
 
         def write_band(band: Region) -> None:
@@ -75,8 +77,13 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
         words = frozen(np.memmap(folder / "entries.bin", np.uint32, "r"))
         entries, below = IonIndex(words, segments, seed, info, 0), np.append(0, np.cumsum(sizes))
         cuts = running.choose_cuts(below, n_planes)
-        checksums = _write_planes(entries, cuts, folder / running.FILE, stage(progress, share, 1))
+        checksums = _write_planes(
+            entries, cuts, folder / running.FILE, stage(progress, share, last)
+        )
         facts |= {"cuts": cuts, "below": below, "checksums": checksums}
+    if tile_level is not None:
+        facts["tiles"] = tile_spectra.write(source, tile_level, folder, stage(progress, last, 1))
+        facts["tile_level"] = tile_level
     np.savez(folder / "segments.npz", table=segments, **facts)
 
 
@@ -102,7 +109,7 @@ def _write_planes(entries: "IonIndex", cuts: Array, path: Path, progress: Progre
                         pixels,
                         sums,
                     )
-                checksums[cut, cells.top : cells.bottom] = running.row_checksums(sums[..., 0])
+                checksums[cut, cells.top : cells.bottom] = kernels.row_checksums(sums[..., 0])
                 with lock:
                     file.seek((cut * rows + cells.top) * columns * dtype.itemsize)
                     file.write(sums.data)
@@ -138,6 +145,7 @@ class IonIndex:
     #: How many intensities were not finite, and are zeros here.
     n_nonfinite: int
     sums: running.RunningSums | None = None
+    tiles: tile_spectra.TileSpectra | None = None
 
     @classmethod
     def open(cls, folder: Path, info: ImageInfo) -> "IonIndex | None":
@@ -147,10 +155,15 @@ class IonIndex:
             words = frozen(np.memmap(folder / "entries.bin", dtype=np.uint32, mode="r"))
             segments, seed = frozen(stored["table"]), int(stored["seed"])
             sums = running.RunningSums.open(folder, info, stored) if "cuts" in stored else None
+            tiles = None
+            if "tiles" in stored:
+                level = int(stored["tile_level"])
+                tiles = tile_spectra.TileSpectra.open(folder, info, level, stored["tiles"])
         except (OSError, ValueError, KeyError):
             return None
-        whole = segments[:, kernels.SIZE].sum() == len(words)
-        return cls(words, segments, seed, info, int(stored["n_nonfinite"]), sums) if whole else None
+        if segments[:, kernels.SIZE].sum() != len(words):
+            return None
+        return cls(words, segments, seed, info, int(stored["n_nonfinite"]), sums, tiles)
 
     def is_intact(self, progress: Progress | None) -> bool:
         """Check every page."""
@@ -162,7 +175,7 @@ class IonIndex:
             parallel.run(verify, self.segments, progress)
         except DamagedIndex:
             return False
-        return self.sums is None or self.sums.is_intact()
+        return all(part.is_intact() for part in (self.sums, self.tiles) if part is not None)
 
     def find(self, windows: Sequence[Span], pixels: Region) -> Hits:
         """Locate the entries of some windows in the rows of a region."""
@@ -196,14 +209,13 @@ class IonIndex:
         """Add located entries to `out`: (rows, columns, windows) cells that start at `pixels`."""
         stored = (self.words, self.words.view(self.info.dtype), hits.segments, self.seed)
         place = (_column_bits(self.info), level, pixels.top, pixels.left)
-        if out.shape[2] == 1:
-            kernels.add_entries(*stored, hits.runs[0], hits.spans[0].bounds, *place, out[..., 0])
-            return
-        for slot, runs in enumerate(hits.runs):
-            # Scattering into one window's strided slots would miss the cache on every entry.
-            plane = np.zeros(out.shape[:2], out.dtype)
-            kernels.add_entries(*stored, runs, hits.spans[slot].bounds, *place, plane)
-            out[..., slot] = plane
+        planes = out.transpose(2, 0, 1)[: len(hits.runs)]
+        # Scattering into one window's strided slots would miss the cache on every entry.
+        own = planes if planes[0].flags.c_contiguous else np.zeros(planes.shape, out.dtype)
+        for runs, span, plane in zip(hits.runs, hits.spans, own, strict=True):
+            kernels.add_entries(*stored, runs, span.bounds, *place, plane)
+        if own is not planes:
+            planes[...] = own
 
 
 def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tuple[Array, ...]:

@@ -4,12 +4,17 @@ import weakref
 
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.engine.kernels import Index, inner, kernel
+from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.axis import Axis
 
 _MAX_BUCKETS = 2**22
 _MIN_BUCKETS = 2**14
+#: Edges that are compared at once. Those of two close windows usually share a bucket.
+_COMPARED = 4
+#: With more edges than the processor's cache holds, memory is asked for some values ahead.
+_CACHED_EDGES, _AHEAD = 2**15, 16
 
 _nearest: "weakref.WeakKeyDictionary[Axis, Intervals]" = weakref.WeakKeyDictionary()
 
@@ -33,6 +38,8 @@ class Intervals:
             before = np.cumsum(np.bincount(np.maximum(keys - first, 0) >> shift, minlength=1))
             buckets = np.append(0, before).astype(np.uint32)
         self.buckets = frozen(buckets)
+        if len(edges) < _COMPARED:  # nothing compares as above NaN
+            edges = np.append(edges, np.full(_COMPARED, np.nan))
         self._table = frozen(edges), self.buckets, first, shift
 
     def find(self, mz: Array) -> Array:
@@ -65,19 +72,29 @@ def _find_intervals(
 ) -> None:
     # A positive float's bits grow like its logarithm, so their top part picks a bucket of about
     # one edge, and the binary search has next to nothing left to do.
-    last_bucket, last_edge = len(before) - 2, Index(max(len(edges) - 1, 0))
+    last_bucket, last_start = len(before) - 2, Index(len(edges) - _COMPARED)
     for entry in range(len(mz)):
+        if len(edges) > _CACHED_EDGES and entry + 2 * _AHEAD < len(mz):
+            prefetch(before, _bucket(mz[entry + 2 * _AHEAD], first, shift, last_bucket))
+            prefetch(
+                edges, int(before[Index(_bucket(mz[entry + _AHEAD], first, shift, last_bucket))])
+            )
         value = np.float64(mz[entry])
-        key = max(int(np.float64(value).view(np.int64)), first)
-        bucket = Index(min((key - first) >> shift, last_bucket))
+        bucket = Index(_bucket(value, first, shift, last_bucket))
         low, high = Index(before[bucket]), Index(before[bucket + Index(1)])
-        while high - low > Index(1):
+        while high - low > Index(_COMPARED):
             middle = (low + high) >> Index(1)
             if edges[middle] <= value:
                 low = middle
             else:
                 high = middle
-        if len(edges):  # the last step has no branch, which would be mispredicted half the time
-            edge = edges[min(low, last_edge)]
-            low += Index((low < high) & (edge <= value))
-        out[entry] = low
+        # The last steps have no branch, which would be mispredicted half the time.
+        found = start = min(low, last_start)
+        for step in range(_COMPARED):
+            found += Index(edges[start + Index(step)] <= value)
+        out[entry] = found
+
+
+@inner
+def _bucket(value: float, first: int, shift: int, last: int) -> int:
+    return min((max(int(np.float64(value).view(np.int64)), first) - first) >> shift, last)

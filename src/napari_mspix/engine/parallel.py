@@ -50,6 +50,15 @@ def run(
     deque(imap(function, items, progress), maxlen=0)
 
 
+def started(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Start all of some short tasks now, and return their results for collecting later."""
+    pool = ThreadPoolExecutor(THREADS, thread_name_prefix="napari-mspix")
+    try:
+        return pool.map(function, items)
+    finally:
+        pool.shutdown(wait=False)
+
+
 def _submit(
     function: Callable[[Item], Result],
     items: Iterable[Item],

@@ -12,8 +12,7 @@ import numpy as np
 
 from napari_mspix.engine import tiling
 from napari_mspix.engine.exact import is_wide
-from napari_mspix.engine.kernels import Index, kernel
-from napari_mspix.engine.kernels.index import DamagedIndex
+from napari_mspix.engine.kernels.index import DamagedIndex, row_checksums
 from napari_mspix.model.arrays import Array, DType, frozen
 from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import ImageInfo
@@ -91,21 +90,3 @@ class RunningSums:
     def is_intact(self) -> bool:
         pairs = zip(self.planes, self.checksums, strict=True)
         return all(np.array_equal(row_checksums(plane), sums) for plane, sums in pairs)
-
-
-def row_checksums(plane: Array) -> Array:
-    return _row_sums(frozen(plane).view(np.uint32))
-
-
-@kernel
-def _row_sums(words: Array) -> Array:
-    """Add words up with odd weights, so that a change to any one changes its row's sum."""
-    sums = np.empty(len(words), np.uint64)
-    for row in range(len(words)):
-        total = Index(1)
-        for column in range(Index(words.shape[1])):
-            total += Index(words[row, column]) * Index(
-                np.uint32(column * Index(0x9E3779B2) + Index(1))
-            )
-        sums[row] = total
-    return sums

@@ -15,9 +15,12 @@ from napari_mspix.model.axis import is_uneven
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import naming
 from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
+from napari_mspix.model.roi import Roi, strips
 from napari_mspix.model.source import ImageInfo, Source
 from napari_mspix.model.spectrum import CROWDED_PPM, Presence
+
+#: An ROI is rasterised only in the strips of this many columns that its edge crosses.
+STRIP = 256
 
 
 @dataclass(eq=False)
@@ -129,7 +132,7 @@ class Tally:
 def tally(source: Source, roi: Roi | None, maximum: bool, band: Region) -> Tally:
     """Return the sums, or the maxima, of an ROI's pixels within one band of rows."""
     result = Tally.empty(source.info, maximum)
-    for region, mask in _pieces(roi, band):
+    for region, mask in _pieces(roi, band, source.info):
         sampled = source.sampled(region)
         result.n_pixels += int(np.count_nonzero(sampled if mask is None else sampled & mask))
         if result.marks is None and (
@@ -152,9 +155,14 @@ def joined(parts: Iterable[Tally], info: ImageInfo, maximum: bool = False) -> Ta
     return total
 
 
-def _pieces(roi: Roi | None, band: Region) -> Iterator[tuple[Region, Array | None]]:
-    if roi is None:
-        yield band, None
-    else:
-        for region, mask in roi.pieces(band):
-            yield region, None if mask.all() else mask
+def _pieces(
+    roi: Roi | None, band: Region, info: ImageInfo
+) -> Iterator[tuple[Region, Array | None]]:
+    parts: Iterable[tuple[Region, bool]] = [(band, roi is None)]
+    if roi is not None and band.shape[1] > 4 * STRIP and not info.compressed:
+        parts = strips(roi, band, STRIP)
+    for part, is_filled in parts:
+        if is_filled or roi is None:
+            yield part, None
+        else:
+            yield from ((region, None if mask.all() else mask) for region, mask in roi.pieces(part))

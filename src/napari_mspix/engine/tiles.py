@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from napari_mspix.engine import cache, dense, index, scan, tiling
+from napari_mspix.engine import cache, dense, index, scan, spectra, tiling
 from napari_mspix.engine.exact import check_unwrapped, is_wide
 from napari_mspix.engine.kernels.index import DamagedIndex
 from napari_mspix.engine.totals import Totals
@@ -17,6 +17,7 @@ from napari_mspix.model.block import BLOCK_SIZE
 from napari_mspix.model.errors import warn
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
+from napari_mspix.model.roi import Roi
 from napari_mspix.model.source import Source
 from napari_mspix.model.spectrum import Spectrum
 
@@ -119,20 +120,20 @@ class TileReader:
     def read_into(self, request: Request, cells: Region, out: Array) -> None:
         """Put what `read` returns into zeros of the request's type."""
         plain = not (request.recipes or self._is_kept(request.windows[0], request.level))
-        fits = self.source.is_dense or (out.flags.c_contiguous and out.shape[2] == 1)
-        if not (plain and fits) or is_wide(self.source.info.dtype):
+        if not plain or is_wide(self.source.info.dtype):
             out[...] = self.read(request, cells)
             return
         # Adding up in place saves clearing and copying a tile, which can be half the time.
         self.source.check()
-        windows, pixels = (
-            self.windows(request.windows),
-            cells.pixels(request.level, self.source.info.shape),
-        )
-        if not self.source.is_dense:
-            self._add_up(windows, request.level, cells, out)
-        elif not dense.add_runs(self.source, windows.windows, request.level, pixels, out):
-            out[...] = self.sums(windows, request.level, cells)
+        windows, level = self.windows(request.windows), request.level
+        if len(windows) == 1 and out.flags.c_contiguous:
+            self._add_up(windows, level, cells, out)
+        elif not self._add_without_scan(
+            windows, level, cells.pixels(level, self.source.info.shape), out
+        ):
+            # Row by row, turning many windows round stays in the processor's cache.
+            for row, sums in zip(out, self.sums(windows, level, cells), strict=True):
+                row[...] = sums
         if request.normalizer is None:
             to_means(out, request.level, cells, self.source.info.shape)
         else:
@@ -189,6 +190,21 @@ class TileReader:
             rough = self._add_up(windows, level, cells, np.zeros(shape))
             check_unwrapped(self.source.info.path, sums, rough)
         return sums
+
+    def bands(self, extent: Region) -> list[Region]:
+        """Cut an ROI's extent into tasks for `tally`."""
+        if (tiles := self.index and self.index.tiles) is None:
+            return tiling.bands(self.source.info, extent)
+        return list(extent.tiles(1 << tiles.level, self.source.info.shape[1]))
+
+    def tally(self, roi: Roi | None, band: Region) -> spectra.Tally:
+        """Return the sums of an ROI's pixels within one band of rows."""
+        if roi is not None and (found := self.index) is not None and found.tiles is not None:
+            try:
+                return found.tiles.tally(self.source, roi, band)
+            except DamagedIndex:
+                self._drop(found)
+        return spectra.tally(self.source, roi, False, band)
 
     def count_sampled(self, level: int, cells: Region) -> Array:
         """Return the number of sampled pixels in each cell."""
@@ -255,11 +271,16 @@ class TileReader:
     def _add_up(self, windows: WindowSet, level: int, cells: Region, out: Array) -> Array:
         pixels = cells.pixels(level, self.source.info.shape)
         own = out[..., : len(windows)]
-        if not windows.covered or dense.add_runs(self.source, windows.windows, level, pixels, own):
-            return own
-        if not self._add_indexed(windows, level, pixels, out):
+        if not self._add_without_scan(windows, level, pixels, own):
             scan.add_windows(self.source, windows, level, pixels, out)
         return own
+
+    def _add_without_scan(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
+        return (
+            not windows.covered
+            or dense.add_runs(self.source, windows.windows, level, pixels, out)
+            or self._add_indexed(windows, level, pixels, out)
+        )
 
     def _add_indexed(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
         """Fill `out` from the index, if there is one and a scan would not be quicker."""

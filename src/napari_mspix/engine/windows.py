@@ -105,7 +105,8 @@ class WindowSet:
 
     def blocks(self, source: Source, region: Region) -> Iterator[Block]:
         """Yield labelled blocks, which may lack the entries that are in no window."""
-        return map(self.label, source.blocks(region, self.channels))
+        read = source.blocks if self._edges is None else source.points
+        return map(self.label, read(region, self.channels))
 
     @cached_property
     def slots(self) -> list[Array]:

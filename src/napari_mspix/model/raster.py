@@ -1,4 +1,7 @@
-"""Which pixel centres of a tile lie in a shape, worked out row by row."""
+"""Which pixel centres of a tile lie in a shape, worked out row by row.
+
+Runs are rows of (row, start, stop), counted from the tile's corner. They may overlap.
+"""
 
 from typing import Any
 
@@ -11,7 +14,7 @@ from napari_mspix.model.region import Region
 _ON_EDGE = 1e-9
 
 
-def polygon_mask(vertices: Array, region: Region) -> Array:
+def polygon_runs(vertices: Array, region: Region) -> Array:
     """Return the centres inside a polygon by the even-odd rule, or on its outline."""
     points = np.where(np.abs(vertices - np.rint(vertices)) < _ON_EDGE, np.rint(vertices), vertices)
     (y0, x0), (y1, x1) = points.T, np.roll(points, -1, axis=0).T
@@ -29,7 +32,7 @@ def polygon_mask(vertices: Array, region: Region) -> Array:
     # That rule misses the outline's lowest corners and its horizontal edges.
     on_row = y0 == np.rint(y0)
     far = np.where(y0 == y1, x1, x0)
-    return _fill(
+    return _runs(
         region,
         np.concatenate([rows[::2], y0[on_row]]),
         np.concatenate([crossings[::2], np.minimum(x0, far)[on_row]]),
@@ -37,7 +40,7 @@ def polygon_mask(vertices: Array, region: Region) -> Array:
     )
 
 
-def ellipse_mask(center: Array, semi_axes: Array, region: Region) -> Array:
+def ellipse_runs(center: Array, semi_axes: Array, region: Region) -> Array:
     """Return the centres inside or on an ellipse with two conjugate semi-axes."""
     (uy, ux), (vy, vx) = semi_axes
     height = np.hypot(uy, vy)
@@ -49,7 +52,7 @@ def ellipse_mask(center: Array, semi_axes: Array, region: Region) -> Array:
         along = (rows - center[0]) / height
         middle = center[1] + along * (uy * ux + vy * vx) / height
         half = abs(uy * vx - ux * vy) / height * np.sqrt(np.maximum(1 - along**2, 0))
-    return _fill(region, rows, middle - half, middle + half)
+    return _runs(region, rows, middle - half, middle + half)
 
 
 def resample(labels: Any, transform: Array, region: Region) -> Array:
@@ -68,12 +71,26 @@ def resample(labels: Any, transform: Array, region: Region) -> Array:
     return values
 
 
-def _fill(region: Region, rows: Array, lefts: Array, rights: Array) -> Array:
+def fill(region: Region, runs: Array) -> Array:
+    """Return the mask of some runs."""
     mask = np.zeros(region.shape, dtype=bool)
-    inside = (rows >= region.top) & (rows < region.bottom)
-    starts = np.clip(np.ceil(lefts - _ON_EDGE), region.left, region.right) - region.left
-    stops = np.clip(np.floor(rights + _ON_EDGE) + 1, region.left, region.right) - region.left
-    runs = np.column_stack([rows - region.top, starts, stops])[inside].astype(np.int64)
     for row, start, stop in runs.tolist():
         mask[row, start:stop] = True
     return mask
+
+
+def cover(region: Region, runs: Array, edges: Array) -> tuple[Array, Array]:
+    """Return which strips between some columns the runs touch, and which they surely fill."""
+    starts, stops = (runs[:, k, None] + region.left for k in (1, 2))
+    touched = (starts < edges[1:]) & (stops > edges[:-1]) & (starts < stops)
+    run, strip = np.nonzero((starts <= edges[:-1]) & (stops >= edges[1:]))
+    filled = np.zeros((region.shape[0], len(edges) - 1), bool)
+    filled[runs[run, 0], strip] = True
+    return touched.any(axis=0), filled.all(axis=0)
+
+
+def _runs(region: Region, rows: Array, lefts: Array, rights: Array) -> Array:
+    inside = (rows >= region.top) & (rows < region.bottom)
+    starts = np.clip(np.ceil(lefts - _ON_EDGE), region.left, region.right) - region.left
+    stops = np.clip(np.floor(rights + _ON_EDGE) + 1, region.left, region.right) - region.left
+    return np.column_stack([rows - region.top, starts, stops])[inside].astype(np.int64)

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import reduce
+from itertools import pairwise
 from operator import or_
 from typing import Any
 
@@ -129,6 +130,26 @@ class Roi(ABC):
                 )
                 yield used.shifted(band.top, band.left), mask[used.slices]
 
+    def _cover(self, region: Region, edges: Array) -> tuple[Array, Array]:
+        """Return which strips of a region it may touch, and which it surely fills."""
+        return np.ones(len(edges) - 1, bool), np.zeros(len(edges) - 1, bool)
+
+
+def strips(roi: Roi, region: Region, width: int) -> Iterator[tuple[Region, bool]]:
+    """Cut a region at multiples of `width` columns, without rasterising it.
+
+    Yield each part that the ROI may touch, and whether the ROI surely fills it.
+    """
+    inner = np.arange(region.left // width * width + width, region.right, width)
+    edges = np.array([region.left, *inner, region.right])
+    touched, filled = roi._cover(region, edges)
+    kinds = touched.astype(int) + filled
+    changes = [0, *(np.flatnonzero(np.diff(kinds)) + 1), len(kinds)]
+    for first, last in pairwise(changes):
+        if kinds[first]:
+            left, right = edges[[first, last]].tolist()
+            yield Region(region.top, region.bottom, left, right), bool(filled[first])
+
 
 @checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
@@ -139,7 +160,10 @@ class PolygonRoi(Roi):
         return _around(self.vertices, shape)
 
     def mask(self, region: Region) -> Array:
-        return raster.polygon_mask(self.vertices, region)
+        return raster.fill(region, raster.polygon_runs(self.vertices, region))
+
+    def _cover(self, region: Region, edges: Array) -> tuple[Array, Array]:
+        return raster.cover(region, raster.polygon_runs(self.vertices, region), edges)
 
 
 @checked_as(shape=ImageShape)
@@ -155,7 +179,10 @@ class EllipseRoi(Roi):
         return _around(np.array([self.center - reach, self.center + reach]), shape)
 
     def mask(self, region: Region) -> Array:
-        return raster.ellipse_mask(self.center, self.semi_axes, region)
+        return raster.fill(region, raster.ellipse_runs(self.center, self.semi_axes, region))
+
+    def _cover(self, region: Region, edges: Array) -> tuple[Array, Array]:
+        return raster.cover(region, raster.ellipse_runs(self.center, self.semi_axes, region), edges)
 
 
 @checked_as(shape=ImageShape)
@@ -197,6 +224,11 @@ class UnionRoi(Roi):
     def mask(self, region: Region) -> Array:
         return reduce(or_, (p.mask(region) for p in self.parts), np.zeros(region.shape, bool))
 
+    def _cover(self, region: Region, edges: Array) -> tuple[Array, Array]:
+        covers = (np.array(part._cover(region, edges)) for part in self.parts)
+        touched, filled = reduce(or_, covers, np.zeros((2, len(edges) - 1), bool))
+        return touched, filled
+
 
 @checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
@@ -210,6 +242,10 @@ class DifferenceRoi(Roi):
 
     def mask(self, region: Region) -> Array:
         return np.asarray(self.outer.mask(region) & ~self.hole.mask(region))
+
+    def _cover(self, region: Region, edges: Array) -> tuple[Array, Array]:
+        (touched, filled), hole = self.outer._cover(region, edges), self.hole._cover(region, edges)
+        return touched & ~hole[1], filled & ~hole[0]
 
 
 def _points(points: Any) -> Array:

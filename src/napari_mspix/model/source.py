@@ -116,9 +116,18 @@ class Source(ABC):
         With `channels`, a source may leave out the entries of other channels. An intensity
         that is not finite comes as a zero.
         """
+        return self._finite(self._blocks, region, channels)
+
+    def points(self, region: Region, channels: range) -> Iterator[Block]:
+        """Yield `blocks` for a caller that goes by `Block.mz`, and never reads their channels."""
+        return self._finite(self._points, region, channels)
+
+    def _finite(
+        self, read: Callable[..., Iterator[Block]], region: Region, channels: range | None
+    ) -> Iterator[Block]:
         self.check()
         with naming(self.info.path):
-            for block in self._blocks(region, channels):
+            for block in read(region, channels):
                 if self.is_finite or not count_nonfinite(block):
                     yield block
                 else:
@@ -173,6 +182,9 @@ class Source(ABC):
 
     @abstractmethod
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]: ...
+
+    def _points(self, region: Region, channels: range) -> Iterator[Block]:
+        return self._blocks(region, channels)
 
     def _sampled(self, region: Region) -> Array:
         return np.ones(region.shape, dtype=bool)

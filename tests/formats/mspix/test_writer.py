@@ -155,3 +155,38 @@ def test_a_bad_argument_is_named_and_writes_nothing(tmp_path, arguments, cause):
     with pytest.raises(nm.MassImageError, match=cause):
         nm.write(nm.MassImage.from_array(*random_cube()), tmp_path / "a.mspix", **arguments)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("dtype", "late", "stored"),
+    [
+        ("i4", 7, "u1"),
+        ("i4", 70_000, "u4"),
+        ("i4", -3, "f4"),
+        ("i8", -(2**40) - 1, "f8"),
+        ("f8", 0.1, "f8"),
+    ],
+)
+def test_a_large_image_is_packed_in_one_pass_even_if_a_late_value_needs_a_wider_type(
+    tmp_path, small_tiles, monkeypatch, dtype, late, stored
+):
+    monkeypatch.setattr("napari_mspix.formats.mspix.writer.take_census", None)
+    monkeypatch.setattr("napari_mspix.formats.shared.hdf5.appending.CHUNK_VALUES", 32)
+    monkeypatch.setattr("napari_mspix.formats.shared.hdf5.appending._BATCH_VALUES", 70)
+    random = np.random.default_rng(0)
+    cube = random.poisson(0.02, (21, 13, 300)).astype(dtype)
+    cube[15, 2], cube[19, 5, 7], cube[3, 3], sampled = 1, late, 0, random.random((21, 13)) < 0.9
+    sampled[[15, 19, 3], [2, 5, 3]] = True
+    cube[~sampled] = 0
+    path = nm.write(nm.MassImage.from_array(cube, sampled=sampled), tmp_path / "a.mspix")
+    with h5py.File(path) as file:
+        counts, channels, values = (
+            file[n][()] for n in ("pixel_channels", "indices", "intensities")
+        )
+        np.testing.assert_allclose(file["pixel_intensities"], cube.sum(axis=2), rtol=1e-7)
+    found = np.zeros((21 * 13, 300))
+    found[np.repeat(np.arange(21 * 13), counts.ravel()), channels] = values
+    np.testing.assert_array_equal(found.reshape(cube.shape), cube)
+    np.testing.assert_array_equal(counts > 0, sampled)
+    assert (counts.dtype, values.dtype) == (np.uint16, stored)
+    assert not nm.validate(path)

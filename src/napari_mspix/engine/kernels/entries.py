@@ -2,11 +2,13 @@
 
 import numpy as np
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, inner, kernel
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError
 
 _INSERTION_SORT_LIMIT = 48
+#: The most entries in a short pixel, and how many such pixels are sorted at once.
+SHORT_PIXEL, _STRIP = 48, 256
 
 
 @kernel
@@ -138,6 +140,52 @@ def sort_and_merge(counts: Array, channels: Array, intensities: Array) -> int:
         counts[pixel] = kept - first
         start = stop
     return kept
+
+
+@kernel
+def sort_and_merge_short(counts: Array, channels: Array, intensities: Array) -> int:
+    """Do what `sort_and_merge` does, for uint32 channels and at most `SHORT_PIXEL` a pixel.
+
+    A loop over so few entries mispredicts most of its branches. This has none that depends on
+    the data: it sorts a strip's (pixel, channel, place) keys by swapping neighbours, in vectors.
+    """
+    keys, owners = (
+        np.empty(_STRIP * SHORT_PIXEL + 1, np.uint64),
+        np.empty(_STRIP * SHORT_PIXEL + 1, np.uint8),
+    )
+    values, start, kept = np.empty(len(keys), intensities.dtype), Index(0), Index(0)
+    for first in range(0, len(counts), _STRIP):
+        own = counts[first : first + _STRIP]
+        length, longest = Index(own.sum()), own.max()
+        owners[: length + Index(1)] = 0
+        place = Index(0)
+        for pixel in range(Index(len(own))):
+            owners[place] = pixel
+            place += Index(own[pixel])
+        owner = Index(0)
+        for entry in range(length):
+            owner, values[entry] = max(owner, Index(owners[entry])), intensities[start + entry]
+            keys[entry] = owner << Index(48) | Index(channels[start + entry]) << Index(16) | entry
+        for turn in range(longest):
+            _order_pairs(keys[turn & 1 : length])
+        own[:] = 0
+        last, total = Index(2**63), values[0]
+        for entry in range(length):
+            point, value = keys[entry] >> Index(16), values[keys[entry] & Index(0xFFFF)]
+            is_new, last = Index(point != last), point
+            total = value if is_new else total + value
+            kept += is_new
+            channels[kept - Index(1)], intensities[kept - Index(1)] = Word(point), total
+            own[point >> Index(32)] += is_new
+        start += length
+    return Signed(kept)  # type: ignore[no-any-return]
+
+
+@inner
+def _order_pairs(keys: Array) -> None:
+    for pair in range(Index(len(keys) // 2)):
+        one, other = keys[Index(2) * pair], keys[Index(2) * pair + Index(1)]
+        keys[Index(2) * pair], keys[Index(2) * pair + Index(1)] = min(one, other), max(one, other)
 
 
 @kernel

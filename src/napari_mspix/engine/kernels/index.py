@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, inner, kernel
-from napari_mspix.model.arrays import Array
+from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError
 
 PAGE_WORDS = 1024
@@ -195,3 +195,22 @@ def _add_positions(
         for entry in range(length):
             if cells[entry] < Index(len(flat)):
                 flat[cells[entry]] += values[Index(done) + entry]
+
+
+def row_checksums(plane: Array) -> Array:
+    """Return a checksum for each row of a table of numbers of four or eight bytes."""
+    return _row_sums(frozen(plane).view(np.uint32))
+
+
+@kernel
+def _row_sums(words: Array) -> Array:
+    """Add words up with odd weights, so that a change to any one changes its row's sum."""
+    sums = np.empty(len(words), np.uint64)
+    for row in range(len(words)):
+        total = Index(1)
+        for column in range(Index(words.shape[1])):
+            total += Index(words[row, column]) * Index(
+                np.uint32(column * Index(0x9E3779B2) + Index(1))
+            )
+        sums[row] = total
+    return sums

@@ -22,6 +22,8 @@ from napari_mspix.model.source import ImageInfo, Source
 
 #: Looking a spectrum up takes about as much memory as this many entries.
 _LOOKUP_COST = 16
+#: Points come in blocks this many times smaller than others, to stay in the processor's cache.
+_CACHED_SHARE = 4
 
 
 class ImzmlSource(Source):
@@ -87,11 +89,17 @@ class ImzmlSource(Source):
         return self._n_sampled
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        return self._read(region, channels, placed=True)
+
+    def _points(self, region: Region, channels: range) -> Iterator[Block]:
+        return self._read(region, channels, placed=not self.info.own_mz)
+
+    def _read(self, region: Region, channels: range | None, placed: bool) -> Iterator[Block]:
         wanted = channels or range(len(self.info.axis))
         for part in block_regions(region, region.shape[1] * _LOOKUP_COST, _LOOKUP_COST):
-            yield from self._part_blocks(part, wanted)
+            yield from self._part_blocks(part, wanted, placed)
 
-    def _part_blocks(self, part: Region, wanted: range) -> Iterator[Block]:
+    def _part_blocks(self, part: Region, wanted: range, placed: bool) -> Iterator[Block]:
         """Find the points first and cut blocks afterwards, so that a narrow window needs few."""
         if (opened := self._open) is None:
             raise MassImageError(f"{self.info.path}: the image is closed; open it again.")
@@ -100,11 +108,16 @@ class ImzmlSource(Source):
         skips, counts = layout.narrow(spectra, wanted)
         plane = np.bincount(cells, counts, part.size).astype(np.uint32).reshape(part.shape)
         start = done = 0
-        for piece in block_regions(part, plane.sum(axis=1), lambda row: plane[row - part.top]):
+        costs = plane if placed else plane.astype(np.int64) * _CACHED_SHARE
+        for piece in block_regions(part, costs.sum(axis=1), lambda row: costs[row - part.top]):
             done += piece.size
             stop = int(np.searchsorted(cells, done))
             points = spectra[start:stop], skips[start:stop], counts[start:stop]
-            channels, mz = layout.points(*points)
+            if placed or isinstance(layout, Continuous):
+                channels, mz = layout.points(*points)
+            else:  # finding each point's channel on a long axis would take most of the time
+                mz = layout.mz.read(*points)
+                channels = np.empty(len(mz), np.uint8)
             entries = channels, intensities.read(*points), mz
             yield Block.from_entries(piece, plane[piece.within(part)], *entries)
             start = stop

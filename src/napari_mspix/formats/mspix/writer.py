@@ -1,14 +1,14 @@
-"""Writing mspix: one pass to choose the smallest types, and one to write."""
+"""Writing mspix, in the smallest types that hold the data."""
 
 import contextlib
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from napari_mspix.engine.census import pixel_totals, take_census
+from napari_mspix.engine import tiling
+from napari_mspix.engine.census import Census, pixel_totals, take_census
 from napari_mspix.engine.entries import tidy_blocks
 from napari_mspix.engine.spectra import Sums
 from napari_mspix.formats.mspix import extras, metadata
@@ -31,15 +31,25 @@ def write_packed(
 ) -> None:
     """Write one HDF5 file, with gzip at `compression_level`, from 1 to 9, or none at 0."""
     check_range("compression_level", compression_level, 9)
-    plan = _plan(source, progress)
+    # Only chunks can grow and be written again. A small image is measured first, to fit exactly.
+    grows = bool(compression_level) and source.info.n_entries > tiling.TASK_ENTRIES
+    plan = _Plan(source, progress, measured=not grows)
     if not compression_level:
         check_space(path, plan.size)
     with create_file(path) as file:
         appenders = {
-            name: Appender(file, name, shape, dtype, compression_level)
+            name: Appender(
+                file, name, shape, dtype, compression_level, 0, grows and len(shape) == 1
+            )
             for name, (shape, dtype) in plan.arrays.items()
         }
-        text = _stream(source, plan, {name: a.append for name, a in appenders.items()}, progress)
+
+        def append(name: str, values: Array) -> None:
+            if values.dtype != appenders[name].dataset.dtype:
+                appenders[name].widen(values.dtype)
+            appenders[name].append(values)
+
+        text = _stream(source, plan, append)
         for appender in appenders.values():
             appender.finish()
         # Version 1.0.5 and the reference library look for the first, version 1.0.0 the second.
@@ -52,60 +62,62 @@ def write_loose(
     source: Source, path: Path, *, progress: Progress | None = None, numpy_names: bool = False
 ) -> None:
     """Write a folder. `numpy_names` gives ``.float32`` for ``.f32``, for the reference library."""
-    plan = _plan(source, progress)
+    plan = _Plan(source, progress, measured=True)
     check_space(path, plan.size)
     path.mkdir()
     with contextlib.ExitStack() as stack:
-        sinks = {}
+        files = {}
         for name, (_, dtype) in plan.arrays.items():
             suffix = dtype.name if numpy_names else f"{dtype.kind}{8 * dtype.itemsize}"
-            sinks[name] = stack.enter_context((path / f"{name}.{suffix}").open("wb")).write
-        text = _stream(source, plan, sinks, progress)
+            files[name] = stack.enter_context((path / f"{name}.{suffix}").open("wb"))
+        text = _stream(source, plan, lambda name, values: files[name].write(values.data))
     (path / "metadata.json").write_text(text, encoding="utf-8")
     extras.copy_into_folder(source.info, path)
 
 
-@dataclass(frozen=True)
-class _StoragePlan:
-    version: str
-    marks_unsampled: bool
-    arrays: dict[str, tuple[tuple[int, ...], DType]]
+class _Plan:
+    """What to store. Unless that is `measured` in a first pass, it is learnt while writing."""
+
+    def __init__(self, source: Source, progress: Progress | None, measured: bool) -> None:
+        self._info, self.is_measured = source.info, measured
+        share = _CENSUS_SHARE * measured
+        self.progress = stage(progress, share, 1)
+        self.census = (
+            take_census(source, stage(progress, 0, share)) if measured else Census(source.info)
+        )
+        n_sampled = self.census.n_sampled if measured else source.count_sampled()
+        all_sampled = n_sampled == Region.whole(source.info.shape).size
+        self.version, self.marks_unsampled = metadata.version_to_write(source.info, all_sampled)
+
+    @property
+    def arrays(self) -> dict[str, tuple[tuple[int, ...], DType]]:
+        info, census = self._info, self.census
+        n_entries = census.n_entries + census.n_empty * self.marks_unsampled
+        length = (n_entries if self.is_measured else info.n_entries,)
+        intensities = census.intensities.unsigned_or_float(info.path)
+        # Float totals are redundant, so they need no more digits than the entries have.
+        totals = intensities
+        if not census.intensities.floats:
+            totals = census.pixel_totals.unsigned_or_float(info.path)
+        arrays = {
+            COUNTS: (info.shape, smallest_unsigned(census.max_count)),
+            TOTALS: (info.shape, totals),
+            CHANNELS: (length, smallest_unsigned(len(info.axis) - 1)),
+            INTENSITIES: (length, intensities),
+        }
+        if info.own_mz:
+            arrays[MZ] = (length, census.mz.float_dtype(info.path))
+        return arrays
 
     @property
     def size(self) -> int:
         return sum(int(np.prod(shape)) * dtype.itemsize for shape, dtype in self.arrays.values())
 
 
-def _plan(source: Source, progress: Progress | None) -> _StoragePlan:
-    info, census = source.info, take_census(source, stage(progress, 0, _CENSUS_SHARE))
-    all_sampled = census.n_sampled == Region.whole(info.shape).size
-    version, marks_unsampled = metadata.version_to_write(info, all_sampled)
-    length = (census.n_entries + census.n_empty * marks_unsampled,)
-    intensities = census.intensities.unsigned_or_float(info.path)
-    # Float totals are redundant, so they need no more digits than the entries have.
-    totals = intensities
-    if not census.intensities.floats:
-        totals = census.pixel_totals.unsigned_or_float(info.path)
-    arrays = {
-        COUNTS: (info.shape, smallest_unsigned(census.max_count)),
-        TOTALS: (info.shape, totals),
-        CHANNELS: (length, smallest_unsigned(len(info.axis) - 1)),
-        INTENSITIES: (length, intensities),
-    }
-    if info.own_mz:
-        arrays[MZ] = (length, census.mz.float_dtype(info.path))
-    return _StoragePlan(version, marks_unsampled, arrays)
-
-
-def _stream(
-    source: Source,
-    plan: _StoragePlan,
-    sinks: Mapping[str, Callable[..., object]],
-    progress: Progress | None,
-) -> str:
-    """Send each array to its sink, a block at a time, and return the metadata."""
+def _stream(source: Source, plan: _Plan, append: Callable[[str, Array], object]) -> str:
+    """Hand each array over, a block at a time, and return the metadata."""
     info, spectrum = source.info, Sums.empty(source.info)
-    for block, sampled in tidy_blocks(source, stage(progress, _CENSUS_SHARE, 1)):
+    for block, sampled in tidy_blocks(source, plan.progress):
         spectrum.add(block, None, info)
         values: dict[str, Array] = {
             COUNTS: block.counts,
@@ -113,6 +125,8 @@ def _stream(
             CHANNELS: block.channels,
             INTENSITIES: block.intensities,
         }
+        if not plan.is_measured:
+            plan.census.include(block, sampled, values[TOTALS])
         if block.mz is not None:
             values[MZ] = block.mz
         if plan.marks_unsampled and (empty := sampled & (block.counts == 0)).any():
@@ -125,7 +139,7 @@ def _stream(
                 values[MZ] = np.insert(block.mz, places, _below(info.axis.values[0]))
         with np.errstate(over="ignore"):  # a float32 total may round to infinity
             for name, (_, dtype) in plan.arrays.items():
-                sinks[name](np.ascontiguousarray(values[name], dtype=dtype))
+                append(name, np.ascontiguousarray(values[name], dtype=dtype))
     return to_json(metadata.describe(info, plan.version, spectrum.result(info)))
 
 
