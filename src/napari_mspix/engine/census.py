@@ -94,7 +94,7 @@ def pixel_totals(block: Block, info: ImageInfo) -> Array:
     """Return the sum of each pixel of a block."""
     everything, sums = WindowSet.of(info, [None]), []
     rough = [np.dtype(np.float64)] if is_wide(info.dtype) else []
-    for dtype in (sum_dtype(info.dtype), *rough):
+    for dtype in (sum_dtype(block.intensities.dtype, int(block.counts.max())), *rough):
         sums.append(np.zeros(block.region.shape, dtype=dtype))
         scan.add_window(block, info, everything, 0, block.region, sums[-1])
     return check_unwrapped(info.path, *sums) if rough else sums[0]

@@ -60,7 +60,7 @@ def tidy(block: Block, info: ImageInfo, zeros: bool = False) -> Block:
         if not kernels.inspect_order(
             block.counts, block.channels if block.mz is None else block.mz
         ):
-            merged = _merge(block, info, sum_dtype(info.dtype))
+            merged = _merge(block, info, sum_dtype(info.dtype, int(block.counts.max())))
             if is_wide(info.dtype):
                 rough = _merge(block, info, np.dtype(np.float64))
                 check_unwrapped(info.path, merged.intensities, rough.intensities)

@@ -9,7 +9,7 @@ for that stops a loop from being vectorised.
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-import numba
+import numba.extending
 import numpy as np
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -19,6 +19,8 @@ Index: Any = np.uint64
 Signed: Any = np.int64
 Word: Any = np.uint32
 _njit: Any = numba.njit
+#: It takes away the first argument, which its stub does not say.
+intrinsic: Callable[[Any], Any] = numba.extending.intrinsic
 
 BEYOND_AXIS = "a channel index lies beyond the end of the axis"
 MISCOUNTED = "the pixels' counts do not match the stored entries"

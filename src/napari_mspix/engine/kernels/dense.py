@@ -3,15 +3,18 @@
 They return False on meeting a value that is not finite. What they wrote is then of no use.
 """
 
-import numpy as np
+from typing import Any
 
-from napari_mspix.engine.kernels import Index, reordering
+import numpy as np
+from llvmlite import ir
+
+from napari_mspix.engine.kernels import Index, intrinsic, reordering
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array
 
 #: The columns of each spectrum's figures.
 TOTAL, SQUARES, LARGEST = range(3)
-_SPECTRA_AHEAD, _WINDOWS_AHEAD, _LANES = 12, 8, 64
+_SPECTRA_AHEAD, _WINDOWS_AHEAD = 12, 8
 
 
 @reordering
@@ -36,32 +39,57 @@ def add_runs(
     return bool(np.isfinite(everything))
 
 
+@intrinsic
+def _larger(_: Any, one: Any, other: Any) -> Any:
+    """Return the larger of two floats that are not NaN. No loop with `max` is vectorised."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind = arguments[0].type
+        function = builder.module.declare_intrinsic(
+            "llvm.maxnum", [kind], ir.FunctionType(kind, [kind, kind])
+        )
+        return builder.call(function, arguments, fastmath=("nnan", "nsz"))
+
+    return one(one, one), generate
+
+
 @reordering
 def fold(
     values: Array, starts: Array, scales: Array, sums: Array, maxima: Array, figures: Array
 ) -> bool:
-    """Add the scaled spectra to `sums`, raise `maxima` to them, and fill in their own `figures`."""
-    tops, length = np.empty(_LANES, values.dtype), len(sums)
-    for spectrum in range(len(starts)):
-        row, scale = values[starts[spectrum] : starts[spectrum] + length], scales[spectrum]
-        total = squares = 0.0
-        for channel in range(Index(length)):
-            value = np.float64(row[channel])
-            total += value
-            squares += value * value
-            sums[channel] += value * scale
-            maxima[channel] = value * scale if value * scale > maxima[channel] else maxima[channel]
-        if not np.isfinite(total):
-            return False
-        # One running maximum would be a chain that no compiler vectorises.
-        tops[:] = row[0]
-        for first in range(0, length - _LANES + 1, _LANES):
-            for lane in range(Index(_LANES)):
-                own = row[Index(first) + lane]
-                tops[lane] = own if own > tops[lane] else tops[lane]
-        largest = row[0]
-        for lane in range(_LANES):
-            largest = max(largest, tops[lane], row[max(length - 1 - lane, 0)])
-        figures[spectrum, TOTAL], figures[spectrum, SQUARES] = total, squares
-        figures[spectrum, LARGEST] = largest
-    return True
+    """Add the scaled spectra to `sums`, raise `maxima` to them, and fill in their own `figures`.
+
+    It takes four spectra at once, since loading and storing the results is what limits it.
+    """
+    last, everything = len(starts) - 1, 0.0
+    for n0 in range(0, len(starts), 4):
+        # Past the end the last spectrum repeats, with no weight in the sums.
+        n1, n2, n3 = min(n0 + 1, last), min(n0 + 2, last), min(n0 + 3, last)
+        r0, r1, r2, r3 = (
+            values[starts[n0] :],
+            values[starts[n1] :],
+            values[starts[n2] :],
+            values[starts[n3] :],
+        )
+        s0, s1, s2, s3 = scales[n0], scales[n1], scales[n2], scales[n3]
+        w1, w2, w3 = s1 * (n1 > n0), s2 * (n2 > n1), s3 * (n3 > n2)
+        t0 = t1 = t2 = t3 = q0 = q1 = q2 = q3 = 0.0
+        m0, m1, m2, m3 = r0[0], r1[0], r2[0], r3[0]
+        for k in range(Index(len(sums))):
+            a, b, c, d = np.float64(r0[k]), np.float64(r1[k]), np.float64(r2[k]), np.float64(r3[k])
+            t0, t1, t2, t3 = t0 + a, t1 + b, t2 + c, t3 + d
+            q0, q1, q2, q3 = q0 + a * a, q1 + b * b, q2 + c * c, q3 + d * d
+            m0, m1 = _larger(m0, r0[k]), _larger(m1, r1[k])
+            m2, m3 = _larger(m2, r2[k]), _larger(m3, r3[k])
+            sums[k] += a * s0 + b * w1 + c * w2 + d * w3
+            top = _larger(_larger(a * s0, b * s1), _larger(c * s2, d * s3))
+            maxima[k] = _larger(maxima[k], top)
+        for n, total, squares, largest in (
+            (n0, t0, q0, m0),
+            (n1, t1, q1, m1),
+            (n2, t2, q2, m2),
+            (n3, t3, q3, m3),
+        ):
+            figures[n, TOTAL], figures[n, SQUARES], figures[n, LARGEST] = total, squares, largest
+            everything += total
+    return bool(np.isfinite(everything))

@@ -105,18 +105,17 @@ def inspect_order(counts: Array, channels: Array) -> bool:
 
     Here and in `sort_and_merge`, m/z values may stand for the channels.
     """
-    falls = 0
-    for entry in range(1, len(channels)):
-        falls += channels[entry] <= channels[entry - 1]
+    length, falls, position = Index(len(channels)), 0, Index(0)
+    for entry in range(Index(1), length):
+        falls += channels[entry] <= channels[entry - Index(1)]
     # All is in order if the channels fall only where one pixel ends and the next begins.
-    position = 0
     for count in counts.ravel():
-        if count > len(channels) - position:
+        if Index(count) > length - position:
             raise EntryError(MISCOUNTED)
-        if count and position:
-            falls -= channels[position] <= channels[position - 1]
-        position += Signed(count)
-    if position != len(channels):
+        if position and position < length:
+            falls -= (count > 0) & (channels[position] <= channels[position - Index(1)])
+        position += Index(count)
+    if position != length:
         raise EntryError(MISCOUNTED)
     return falls == 0
 

@@ -7,22 +7,24 @@ The vector code lives here, beside its callers, because numba's disk cache does 
 change to a function in another file.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, inner, kernel
+from napari_mspix.engine.kernels import (
+    BEYOND_AXIS,
+    MISCOUNTED,
+    Index,
+    Signed,
+    inner,
+    intrinsic,
+    kernel,
+)
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import EntryError
-
-_intrinsic: Callable[[Any], Any] = (
-    intrinsic  # it takes away the first argument, which its stub does not say
-)
 
 _LANES = 16
 #: How many values ahead to ask for memory, so that it arrives while the cells are added up.
@@ -31,7 +33,7 @@ _AHEAD = 2048
 _STRIP = 2048
 
 
-@_intrinsic
+@intrinsic
 def _vector_sums(
     _: Any, values: Any, channels: Any, start: Any, steps: Any, low: Any, width: Any, out: Any
 ) -> Any:
@@ -96,7 +98,7 @@ def _vector_sums(
     return types.uint64(values, channels, whole, whole, whole, whole, out), generate
 
 
-@_intrinsic
+@intrinsic
 def prefetch(_: Any, array: Any, place: Any) -> Any:
     """In a kernel, ask for ``array[place]`` without waiting for it."""
 
