@@ -18,6 +18,8 @@ SUITES = (
     "giga",
     "scaling",
     "viewer",
+    "clicks",
+    "first",
     "analysis",
     "imzml",
     "orbitrap",

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 from pyimzml.ImzMLWriter import ImzMLWriter
 
+from benchmarks.harness import Run
+
 PAIR_PPM = 6.0
 
 
@@ -92,6 +94,11 @@ class Orbitrap:
         # A second peak on one ion is as false as a peak on none.
         true = np.count_nonzero(nearest_ppm(found, self.ions) <= 2 * self.scatter_ppm)
         return hit[common].mean(), (hit[lower] & hit[lower + 1]).mean(), 1 - true / len(found)
+
+
+def orbitrap(bench: Run) -> tuple[Orbitrap, Path]:
+    data = Orbitrap(side=8, n_ions=200) if bench.toy else Orbitrap()
+    return data, data.write(bench.folder / f"orbitrap-{data.side}.imzML")
 
 
 def nearest_ppm(known: np.ndarray, mz: np.ndarray) -> np.ndarray:

@@ -4,6 +4,7 @@ import gc
 from pathlib import Path
 
 import numpy as np
+import psutil
 import tifffile
 
 import napari_mspix as nm
@@ -22,13 +23,14 @@ def run(bench: Run) -> None:
         _check(path, image, chosen[0])
     _warm(bench, path, chosen[:12])
     if forget(path):
+        _bytes_read(bench, path)
         _cold(bench, path, chosen[12:])
     cache.clear()
     bench.memory(
-        "*giga* opened, viewed, indexed, summed and written", peak_memory(use, path)[0], 1.5
+        "*giga* opened, viewed, indexed, summed and written", peak_memory(use, path)[0], 0.5
     )
     peak, picture = peak_memory(save_picture, path)
-    bench.memory("*giga* ion image saved as OME-TIFF with its pyramid", peak, 1.5)
+    bench.memory("*giga* ion image saved as OME-TIFF with its pyramid", peak, 0.5)
     _check_picture(path, picture)
     cache.clear()
 
@@ -81,15 +83,24 @@ def _warm(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
         def view(window: nm.Window) -> np.ndarray:
             return image.ion_image(window, LEVEL).compute()
 
-        scanned = view(chosen[0])
+        scanned, size = view(chosen[0]), np.array(image.shape)
+        ellipses = [nm.Roi.ellipse(size / 2 + 37 * k, size * 0.3742, 3 * k) for k in range(6)]
+        plain = image.spectrum(ellipses[0])
         bench.within("*giga* level 5, no index", median_time(view, chosen[1::2]), "floor", base, 3)
         bench.within("*giga* index build", timed(image.build_index)[0], "floor", base, 150)
         np.testing.assert_array_equal(view(chosen[0]), scanned)
         indexed = median_time(view, chosen[2::2])
         bench.within("*giga* level 5, indexed, 1% of the ions", indexed, "floor", base, 0.15)
         _any_window(bench, image, base)
+        times = [timed(image.spectrum, roi) for roi in ellipses]
+        np.testing.assert_array_equal(times[0][1].intensity, plain.intensity)
+        work = f"*giga*, indexed: the spectrum of an ellipse of {plain.n_pixels:.1g} pixels"
+        bench.within(work, float(np.median([t for t, _ in times[1:]])), "floor", base, 1.5)
     size = cache.describe_size(sum(entry.size for entry in cache.usage()))
-    bench.row("*giga* cache, with the index", size, "", "", "", True)
+    entries = sum(file.stat().st_size for file in cache.folder().rglob("entries.bin"))
+    growth = sum(entry.size for entry in cache.usage()) / entries
+    against = f"its entries alone, {cache.describe_size(entries)}"
+    bench.row("*giga* cache", size, against, f"{growth:.3g}×", "≤ 1.25×", growth <= 1.25)
 
 
 def _any_window(bench: Run, image: nm.MassImage, base: float) -> None:
@@ -108,6 +119,35 @@ def _any_window(bench: Run, image: nm.MassImage, base: float) -> None:
         for by, words, target in ((None, name, 0.15), ("rms", f"{name}, over the RMS", 0.25)):
             taken = median_time(lambda w, by=by: image.ion_image(w, LEVEL, by).compute(), chosen)
             bench.within(f"*giga* level 5, indexed, {words}", taken, "floor", base, target)
+
+
+def _bytes_read(bench: Run, path: Path) -> None:
+    """Count what comes from the disk for an overview, with nothing in the system's file cache."""
+    with nm.open(path) as image:
+        mz, heights = image.mz, image.spectrum().intensity
+    ends = np.sort(np.random.default_rng(0).integers(len(mz), size=(12, 2)))
+    peaks = [(peak, peak) for peak in np.argsort(-heights)[[0, 1, 3, 10, 20, 40, 80]]]
+    short, amounts = [(first, min(first + 30, len(mz) - 1)) for first, _ in ends], []
+    for first, last in (*ends, *peaks, *short):
+        del image
+        gc.collect()
+        forget(path, cache.folder())
+        with nm.open(path) as image:
+            before = psutil.Process().io_counters().read_bytes
+            image.read(nm.Window(mz[first], mz[last]), LEVEL)
+            amounts.append(psutil.Process().io_counters().read_bytes - before)
+    most, work = (
+        max(amounts) / 1e6,
+        f"*giga* level 5, indexed: the most read for any of {len(amounts)} windows",
+    )
+    bench.row(
+        work,
+        f"{most:.0f} MB",
+        "",
+        f"median {np.median(amounts) / 1e6:.0f} MB",
+        "≤ 64 MB",
+        most <= 64,
+    )
 
 
 def _cold(bench: Run, path: Path, chosen: list[nm.Window]) -> None:

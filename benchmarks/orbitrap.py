@@ -9,8 +9,10 @@ import numpy as np
 from pyimzml.ImzMLParser import ImzMLParser, getionimage
 
 import napari_mspix as nm
-from benchmarks.centroids import Orbitrap
+from benchmarks.centroids import Orbitrap, orbitrap
+from benchmarks.datasets import stream_time
 from benchmarks.harness import Run, peak_memory, seconds, timed
+from benchmarks.profile import normalised
 from napari_mspix import analysis
 from napari_mspix.engine import cache
 
@@ -19,8 +21,7 @@ _REPEATS = 9
 
 
 def run(bench: Run) -> None:
-    data = Orbitrap(side=8, n_ions=200) if bench.toy else Orbitrap()
-    path = data.write(bench.folder / f"orbitrap-{data.side}.imzML")
+    data, path = orbitrap(bench)
     cache.clear()
     with nm.open(path) as image, ImzMLParser(path) as parser:
         # For a window below a spectrum's second point, getionimage returns the first.
@@ -28,8 +29,15 @@ def run(bench: Run) -> None:
         ions = common[:: len(common) // (2 * _REPEATS + 2)]
         _ion_images(bench, "in place", image, parser, ions[0::2], 25)
         _peaks(bench, "*orbitrap*", data, image)
+        base, scan = stream_time([path.with_suffix(".ibd")]), _many(image, parser, data.ions)
+        bench.within("*orbitrap*: 1,000 ion images, in place", scan, "floor", base, 25)
+        windows = [nm.Window.around(mz, ppm=_PPM) for mz in common]
+        normalised(bench, "*orbitrap*", image, windows)
         image.build_index()
         _ion_images(bench, "indexed", image, parser, ions[1::2], 300)
+        indexed = _many(image, parser, data.ions)
+        bench.within("*orbitrap*: 1,000 ion images, indexed", indexed, "in place", scan, 1)
+        normalised(bench, "*orbitrap*, indexed", image, windows)
     cache.clear()
     clean = replace(data, n_noise=0)
     with nm.open(clean.write(bench.folder / f"orbitrap-clean-{data.side}.imzML")) as image:
@@ -64,6 +72,21 @@ def _ion_images(
     bench.faster(
         f"*orbitrap* ion image at ± {_PPM} ppm, {how}", ours, "getionimage", theirs, target
     )
+
+
+def _many(image: nm.MassImage, parser: ImzMLParser, ions: np.ndarray) -> float:
+    """Return the time for the images of every third ion, of which some pixels are checked."""
+    times = []
+    for turn in range(4):  # the first only warms up
+        windows = [nm.Window.around(mz, ppm=_PPM) for mz in ions[turn % 3 :: 3]]
+        duration, found = timed(image.ion_images(windows).compute)
+        times.append(duration)
+        for number in range(turn, len(parser.coordinates), 3001):
+            (x, y, _), (mz, values) = parser.coordinates[number], parser.getspectrum(number)
+            expected = [values[(mz >= w.low) & (mz <= w.high)].sum(dtype=float) for w in windows]
+            np.testing.assert_array_equal(found[:, y - 1, x - 1], expected)
+        del found
+    return statistics.median(times[1:])
 
 
 def _peaks(bench: Run, name: str, data: Orbitrap, image: nm.MassImage) -> None:

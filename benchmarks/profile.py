@@ -15,14 +15,19 @@ from napari_mspix.engine import cache
 _N_PEAKS = 300
 
 
-def run(bench: Run) -> None:
+def generate(bench: Run) -> tuple[Path, list[nm.Window]]:
+    """Return the file, and the window of each of its peaks."""
     side, n_channels = (6, 3000) if bench.toy else (200, 30_000)
     mz = np.linspace(600**0.5, 3000**0.5, n_channels, dtype=np.float32) ** 2
     centers = np.sort(
         np.random.default_rng(0).choice(np.arange(9, n_channels - 9), _N_PEAKS, False)
     )
     path = _write(bench.folder / f"profile-{side}.imzML", side, mz, centers)
-    windows = [nm.Window(mz[center - 4], mz[center + 4]) for center in centers]
+    return path, [nm.Window(mz[center - 4], mz[center + 4]) for center in centers]
+
+
+def run(bench: Run) -> None:
+    path, windows = generate(bench)
     base, firsts = stream_time([path.with_suffix(".ibd")]), []
     for _ in range(4):  # the first also loads the kernels
         cache.clear()

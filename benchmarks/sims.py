@@ -9,6 +9,7 @@ import numpy as np
 import napari_mspix as nm
 from benchmarks.datasets import SIMS, windows
 from benchmarks.harness import Run, timed
+from benchmarks.profile import normalised
 from napari_mspix.engine import cache
 
 _REPEATS = 7
@@ -26,7 +27,9 @@ def run(bench: Run) -> None:
         chosen = windows(image, 0.07, 3 * (_REPEATS + 1))
         _ion_images(bench, "loose, no index", image, reference, chosen[0::3], 8)
         _spectra(bench, image, reference)
+        normalised(bench, "*sims*", image, chosen)
         image.build_index()
+        normalised(bench, "*sims*, indexed", image, chosen)
         _ion_images(bench, "indexed", image, reference, chosen[1::3], 30)
     with nm.open(packed) as image:
         _ion_images(

@@ -9,7 +9,7 @@ import imagecodecs
 import numpy as np
 
 import napari_mspix as nm
-from benchmarks.centroids import Orbitrap
+from benchmarks.centroids import orbitrap
 from benchmarks.datasets import GIGA, windows
 from benchmarks.harness import Run, timed
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
@@ -18,9 +18,7 @@ _BATCH_CHUNKS = 256
 
 
 def run(bench: Run) -> None:
-    data = Orbitrap(side=8, n_ions=200) if bench.toy else Orbitrap()
-    centroids = data.write(bench.folder / f"orbitrap-{data.side}.imzML")
-    for name, path in (("orbitrap", centroids), ("giga", GIGA.path(bench))):
+    for name, path in (("orbitrap", orbitrap(bench)[1]), ("giga", GIGA.path(bench))):
         target = bench.folder / "written.mspix"
         with nm.open(path) as image:
             nm.write(image, target, roi=nm.Roi.rectangle((0, 0), (3, 300)), overwrite=True)

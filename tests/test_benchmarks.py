@@ -11,11 +11,12 @@ from benchmarks.__main__ import SUITES
 @pytest.mark.parametrize("suite", SUITES)
 def test_a_suite_runs_at_toy_size(suite, tmp_path, capsys, monkeypatch, request):
     module = importlib.import_module(f"benchmarks.{suite}")
-    if suite == "viewer":
+    if suite in ("viewer", "clicks", "first"):
         request.getfixturevalue("npe2pm").register("napari-mspix")
         make = request.getfixturevalue("make_napari_viewer")
-        viewer = make(show=True)
-        monkeypatch.setattr("napari.Viewer", lambda: viewer)
+        monkeypatch.setattr("napari.Viewer", lambda: make(show=True))
+    if suite == "first":
+        monkeypatch.setattr(module, "_when_new", lambda _, function, paths: function(paths, 0))
     if hasattr(module, "peak_memory") and suite != "giga":  # one new process is enough to try
         monkeypatch.setattr(module, "peak_memory", lambda function, *a: harness._watch(function, a))
     module.run(harness.Run(tmp_path, toy=True))

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.engine import running, scan, tile_spectra
+from napari_mspix.engine import paging, running, scan, tile_spectra
+from napari_mspix.model.arrays import frozen
 from tests.formats.mzml.documents import spectra_of, write_imzml
 from tests.images import block_means, block_sums, random_cube, write_mspix
 
@@ -177,7 +178,7 @@ def random_rois(random, shape):
 def test_tile_spectra_and_strips_give_every_roi_exactly(tmp_path, tiled, seed, dtype):
     random, (cube, _) = np.random.default_rng(seed), random_cube(seed, (38, 45, 18), dtype, 0.4)
     rois = [roi for _ in range(3) for roi in random_rois(random, (38, 45))]
-    mz = np.linspace(10, 20, 18)
+    mz = MZ[:18]
     with nm.open(write_mspix(tmp_path / "a.mspix", cube, mz, shuffle=seed)) as image:
         for _ in range(2):
             for roi in rois:
@@ -192,10 +193,30 @@ def test_tile_spectra_and_strips_give_every_roi_exactly(tmp_path, tiled, seed, d
 
 def test_damaged_tile_spectra_are_noticed(tmp_path, tiled, cache_folder):
     cube = random_cube(0, (38, 45, 18), "u1", 0.4)[0]
-    with nm.open(write_mspix(tmp_path / "a.mspix", cube, np.linspace(10, 20, 18))) as image:
+    with nm.open(write_mspix(tmp_path / "a.mspix", cube, MZ[:18])) as image:
         image.build_index()
         with next(cache_folder.rglob(tile_spectra.FILE)).open("r+b") as file:
             file.write(b"\x01\x02\x03")
         with pytest.warns(nm.MassImageWarning, match="damaged"):
             found = image.spectrum(nm.Roi.rectangle((0, 0), (20, 20))).intensity
         assert_array_equal(found, cube[:21, :21].sum(axis=(0, 1)))
+
+
+def test_a_huge_index_asks_for_every_page_of_entries_that_it_needs(tmp_path, overview, monkeypatch):
+    cube, mz = random_cube(0, (37, 29, 40), "u1", density=0.5)
+    monkeypatch.setattr(paging, "LARGE_BYTES", 0)
+    with nm.open(write_mspix(tmp_path / "a.mspix", cube, mz)) as image:
+        image.build_index()
+        found, asked, expect = image._reader.index, [], paging.MappedFile.expect
+        monkeypatch.setattr(
+            paging.MappedFile,
+            "expect",
+            lambda *a, **k: asked.extend(zip(*a[1:3], strict=True)) or expect(*a, **k) or True,
+        )
+        window = nm.Window(mz[7], mz[7])
+        assert_array_equal(image.read(window), cube[..., 7])
+        words = np.zeros_like(found.words)
+        for start, stop in asked:
+            words[start:stop] = found.words[start:stop]
+        monkeypatch.setattr(found.file, "values", frozen(words))
+        assert_array_equal(image.read(window), cube[..., 7])  # any other page would be damaged

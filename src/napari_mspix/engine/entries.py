@@ -30,8 +30,9 @@ def compact(block: Block) -> Block:
 
 def runs_in(block: Block, mask: Array) -> tuple[Array, Array]:
     """Return where the entries of the pixels in `mask` start and stop."""
-    starts, stops = kernels.masked_runs(block.counts, block.starts, block.stops, frozen(mask))
-    return frozen(starts), frozen(stops)
+    starts, stops = np.empty((2, mask.shape[0] * (mask.shape[1] // 2 + 1)), np.int64)
+    count = kernels.masked_runs(*block.arrays[:3], frozen(mask), starts, stops)
+    return frozen(starts[:count]), frozen(stops[:count])
 
 
 def select_pixels(block: Block, mask: Array) -> Block:

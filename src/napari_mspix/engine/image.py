@@ -216,7 +216,7 @@ class MassImage:
         def fill(tile: Region) -> None:
             self._fill(request, tile, out[tile.within(cells)])
 
-        levels.for_each_tile(self._reader, request, cells, fill, progress)
+        list(levels.filled_tiles(self._reader, request, cells, fill, progress))
         return out
 
     def read_levels(

@@ -17,7 +17,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine import cache, parallel, running, scan, tile_spectra, tiling
+from napari_mspix.engine import cache, paging, parallel, running, scan, tile_spectra, tiling
 from napari_mspix.engine.kernels import index as kernels
 from napari_mspix.engine.kernels.index import PAGE_WORDS, DamagedIndex
 from napari_mspix.engine.windows import Span
@@ -74,8 +74,8 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
     facts: Any = {"seed": seed, "n_nonfinite": source.n_nonfinite}
     segments = frozen(np.array(sorted(table), np.int64))
     if n_planes:
-        words = frozen(np.memmap(folder / "entries.bin", np.uint32, "r"))
-        entries, below = IonIndex(words, segments, seed, info, 0), np.append(0, np.cumsum(sizes))
+        stored = paging.MappedFile(folder / "entries.bin", np.uint32)
+        entries, below = IonIndex(stored, segments, seed, info, 0), np.append(0, np.cumsum(sizes))
         cuts = running.choose_cuts(below, n_planes)
         checksums = _write_planes(
             entries, cuts, folder / running.FILE, stage(progress, share, last)
@@ -138,7 +138,7 @@ class Hits:
 class IonIndex:
     """A finished index, memory-mapped. Its methods raise `DamagedIndex`."""
 
-    words: Array
+    file: paging.MappedFile
     segments: Array
     seed: int
     info: ImageInfo
@@ -152,7 +152,7 @@ class IonIndex:
         """Return the index in a folder, or None if it is incomplete."""
         stored = cache.load_arrays(folder / "segments.npz") or {}
         try:
-            words = frozen(np.memmap(folder / "entries.bin", dtype=np.uint32, mode="r"))
+            file = paging.MappedFile(folder / "entries.bin", np.uint32)
             segments, seed = frozen(stored["table"]), int(stored["seed"])
             sums = running.RunningSums.open(folder, info, stored) if "cuts" in stored else None
             tiles = None
@@ -161,9 +161,13 @@ class IonIndex:
                 tiles = tile_spectra.TileSpectra.open(folder, info, level, stored["tiles"])
         except (OSError, ValueError, KeyError):
             return None
-        if segments[:, kernels.SIZE].sum() != len(words):
+        if segments[:, kernels.SIZE].sum() != len(file.values):
             return None
-        return cls(words, segments, seed, info, int(stored["n_nonfinite"]), sums, tiles)
+        return cls(file, segments, seed, info, int(stored["n_nonfinite"]), sums, tiles)
+
+    @property
+    def words(self) -> Array:
+        return self.file.values
 
     def is_intact(self, progress: Progress | None) -> bool:
         """Check every page."""
@@ -183,6 +187,10 @@ class IonIndex:
         segments = self.segments[first : self.segments[:, kernels.TOP].searchsorted(pixels.bottom)]
         shift, runs = _shift(self.info), (window.channels or range(0) for window in windows)
         edges = np.array([(r.start >> shift, -(-r.stop >> shift)) for r in runs], dtype=np.int64)
+        if self._is_sparing(windows):
+            self._expect(
+                segments, np.zeros(len(segments), int), segments[:, kernels.POSITIONS], True
+            )
         found = kernels.locate(self.words, segments, self.seed, edges.ravel())
         found = found.reshape(len(segments), len(windows), 2).transpose(1, 0, 2)
         return Hits(windows, segments, np.ascontiguousarray(found))
@@ -209,6 +217,8 @@ class IonIndex:
         """Add located entries to `out`: (rows, columns, windows) cells that start at `pixels`."""
         stored = (self.words, self.words.view(self.info.dtype), hits.segments, self.seed)
         place = (_column_bits(self.info), level, pixels.top, pixels.left)
+        if self._is_sparing(hits.spans):
+            self._expect_entries(hits.segments, *hits.runs[0].T)
         planes = out.transpose(2, 0, 1)[: len(hits.runs)]
         # Scattering into one window's strided slots would miss the cache on every entry.
         own = planes if planes[0].flags.c_contiguous else np.zeros(planes.shape, out.dtype)
@@ -216,6 +226,28 @@ class IonIndex:
             kernels.add_entries(*stored, runs, span.bounds, *place, plane)
         if own is not planes:
             planes[...] = own
+
+    def _is_sparing(self, spans: Sequence[Span]) -> bool:
+        # Many windows need most pages, and so do the running sums while they are being built.
+        return len(spans) == 1 and self.words.nbytes > paging.LARGE_BYTES and self.sums is not None
+
+    def _expect_entries(self, segments: Array, starts: Array, stops: Array) -> None:
+        size, positions, values = (
+            self.info.dtype.itemsize,
+            *segments[:, [kernels.POSITIONS, kernels.VALUES]].T,
+        )
+        if self._expect(segments, positions + starts, positions + stops, probing=True):
+            self._expect(segments, values + starts * size // 4, values - (-stops * size // 4))
+
+    def _expect(self, segments: Array, starts: Array, stops: Array, probing: bool = False) -> bool:
+        """Ask for the pages that hold some words of each segment, and for their checksums."""
+        firsts, origins = starts // PAGE_WORDS, segments[:, kernels.START]
+        lasts = np.where(stops > starts, -(-stops // PAGE_WORDS), firsts)
+        sums = origins + segments[:, kernels.SUMS]
+        pages = origins + firsts * PAGE_WORDS, origins + lasts * PAGE_WORDS
+        return self.file.expect(*pages, probing) and self.file.expect(
+            sums + 2 * firsts, sums + 2 * lasts
+        )
 
 
 def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tuple[Array, ...]:
@@ -237,8 +269,9 @@ def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tu
     targets = (ends - sizes, positions[:n_entries], values.view(info.dtype)[:n_entries])
     for block in blocks:
         place = (block.region.top - band.top, block.region.left, _column_bits(info))
+        steps = np.empty((block.stops - block.starts).max() + 1, np.uint32)
         kernels.sort_by_channel(
-            *block.arrays, block.mz, shift, *place, *targets, mz.view(np.float64)
+            *block.arrays, block.mz, shift, *place, *targets, mz.view(np.float64), steps
         )
     kernels.seal(words, segment, seed)
     return segment, words, sizes

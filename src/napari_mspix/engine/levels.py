@@ -1,6 +1,8 @@
 """Several levels of an ion image from one pass over the data."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,9 +12,16 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.region import Region, level_shape
 
+#: Is told how many rows of pixels have been read, and given a way to their levels so far.
+Watcher: TypeAlias = Callable[[int, Callable[[], list[Array]]], None]
+
 
 def read_levels(
-    reader: TileReader, request: Request, coarsest: int, progress: Progress | None
+    reader: TileReader,
+    request: Request,
+    coarsest: int,
+    progress: Progress | None,
+    watcher: Watcher | None = None,
 ) -> list[Array]:
     """Return the whole of the request's level and of each coarser one, up to `coarsest`."""
     shape, first = reader.source.info.shape, request.level
@@ -26,28 +35,41 @@ def read_levels(
         if norms is not None and below is not None:
             norms[tile.slices] = below[..., 0]
 
-    for_each_tile(reader, request, cells, fill, progress)
-    levels = []
-    for level in range(first, coarsest + 1):
-        if level > first:
-            sums, norms = scan.coarsen(sums, 1), None if norms is None else scan.coarsen(norms, 1)
-        if norms is not None:
-            levels.append(divide(sums, norms))
-        else:
-            levels.append(to_means(sums.copy(), level, Region.whole(sums.shape), shape))
-    return levels
+    def top(rows: int) -> list[Array]:
+        above, below = (None if x is None else x[: -(-rows >> first)] for x in (sums, norms))
+        return list(_levels(above, below, range(first, coarsest + 1), shape))
+
+    for tile in filled_tiles(reader, request, cells, fill, progress):
+        rows = tile.bottom << first >> coarsest << coarsest
+        if watcher is not None and tile.right == cells.right and 0 < rows < shape[0]:
+            watcher(rows, partial(top, rows))
+    return top(shape[0])
 
 
-def for_each_tile(
+def filled_tiles(
     reader: TileReader,
     request: Request,
     cells: Region,
-    function: Callable[[Region], None],
+    fill: Callable[[Region], None],
     progress: Progress | None,
-) -> None:
-    """Call a function, on threads, for each tile of a region of the request's level."""
+) -> Iterator[Region]:
+    """Call `fill`, on threads, for each tile of a region of a level, and yield them in order."""
     if reader.needs_totals(request):
         # Inside a task, the first pass for the totals could show no progress.
         reader.prepare(request, stage(progress, 0, 0.9))
         progress = stage(progress, 0.9, 1)
-    parallel.run(function, list(cells.tiles(*reader.tile_shape(request))), progress)
+    tiles = list(cells.tiles(*reader.tile_shape(request)))
+    for _, tile in zip(parallel.imap(fill, tiles, progress), tiles, strict=True):
+        yield tile
+
+
+def _levels(
+    sums: Any, norms: Array | None, levels: range, shape: tuple[int, int]
+) -> Iterator[Array]:
+    for level in levels:
+        if level > levels[0]:
+            sums, norms = scan.coarsen(sums, 1), None if norms is None else scan.coarsen(norms, 1)
+        if norms is not None:
+            yield divide(sums, norms)
+        else:
+            yield to_means(sums.copy(), level, Region.whole(sums.shape), shape)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.engine import tiling
+from napari_mspix.engine import paging, tiling
 from napari_mspix.engine.exact import is_wide
 from napari_mspix.engine.kernels.index import DamagedIndex, row_checksums
 from napari_mspix.model.arrays import Array, DType, frozen
@@ -63,13 +63,15 @@ class RunningSums:
     below: Array
     planes: Array
     checksums: Array
+    file: paging.MappedFile
 
     @classmethod
     def open(cls, folder: Path, info: ImageInfo, stored: dict[str, Array]) -> "RunningSums":
         level, cuts = tiling.overview_level(info.shape), stored["cuts"]
         shape = len(cuts), *level_shape(info.shape, level)
-        planes = frozen(np.memmap(folder / FILE, plane_type(info), "r", shape=shape))
-        return cls(level, cuts, stored["below"], planes, frozen(stored["checksums"]))
+        file = paging.MappedFile(folder / FILE, plane_type(info))
+        planes = file.values.reshape(shape)
+        return cls(level, cuts, stored["below"], planes, frozen(stored["checksums"]), file)
 
     def nearest(self, channels: range) -> tuple[int, int] | None:
         """Return the cuts nearest to the ends of a run, unless its own entries are less work."""
@@ -82,6 +84,8 @@ class RunningSums:
     def between(self, first: int, last: int, cells: Region) -> Array:
         """Return the sums of the channels between two cuts, or raise `DamagedIndex`."""
         rows = slice(cells.top, cells.bottom)
+        tops, width = np.array([first, last]) * self.planes.shape[1], self.planes.shape[2]
+        self.file.expect((tops + cells.top) * width, (tops + cells.bottom) * width, probing=True)
         for cut in (first, last):
             if not np.array_equal(row_checksums(self.planes[cut, rows]), self.checksums[cut, rows]):
                 raise DamagedIndex

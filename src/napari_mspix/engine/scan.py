@@ -41,7 +41,8 @@ def add_window(
     window, dtype = windows.covered, block.intensities.dtype
     # The file's index type may be too narrow to reach the window, or the end of it.
     low, high = window.start, max(min(window.stop, 256**block.channels.itemsize), window.start)
-    task: Any = (windows.n_labels, low, high, *_place(block.region, level, pixels), out)
+    place = *_place(block.region, level, pixels), kernels.ends_buffer(block.counts)
+    task: Any = (windows.n_labels, low, high, *place, out)
     with naming(info.path):
         if dtype.kind == "f" or dtype.itemsize > 4 or low == high:
             kernels.add_window(*block.arrays, *task)
@@ -59,7 +60,7 @@ def add_windows(source: Source, windows: WindowSet, level: int, pixels: Region, 
         if len(windows) == 1:
             add_window(block, info, windows, level, pixels, out.reshape(out.shape[:2]))
             continue
-        place = _place(block.region, level, pixels)
+        place = *_place(block.region, level, pixels), kernels.ends_buffer(block.counts)
         with naming(info.path):
             for slots in windows.slots:
                 kernels.add_windows(

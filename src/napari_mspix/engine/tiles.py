@@ -167,7 +167,7 @@ class TileReader:
         if isinstance(request.normalizer, Span):
             return self.sums(self.windows((request.normalizer,)), request.level, cells)[..., 0]
         assert request.normalizer is not None
-        if request.level >= self.totals.finest:
+        if request.level >= self.totals.finest(request.normalizer):
             return self.totals.level(request.level, None, request.normalizer)[cells.slices]
         norms, pixels = np.zeros(cells.shape), cells.pixels(request.level, self.source.info.shape)
         scan.add_norms(self.source, request.normalizer, request.level, pixels, norms)
@@ -261,12 +261,12 @@ class TileReader:
     def _totals_for(self, request: Request) -> list[str]:
         spans = (*request.windows, request.normalizer)
         names = ["tic"] * any(self._is_kept(span, request.level) for span in spans)
-        if isinstance(request.normalizer, str) and request.level >= self.totals.finest:
-            names.append(request.normalizer)
+        if isinstance(by := request.normalizer, str) and request.level >= self.totals.finest(by):
+            names.append(by)
         return names
 
     def _is_kept(self, window: object, level: int) -> bool:
-        return window == everything(self.source.info) and level >= self.totals.finest
+        return window == everything(self.source.info) and level >= self.totals.finest("tic")
 
     def _add_up(self, windows: WindowSet, level: int, cells: Region, out: Array) -> Array:
         pixels = cells.pixels(level, self.source.info.shape)
@@ -330,9 +330,10 @@ def cell_sizes(level: int, cells: Region, shape: tuple[int, int]) -> Array:
 
 def divide(sums: Array, norms: Array, out: Array | None = None) -> Array:
     """Return sums over their normalisers, and zero where a normaliser is zero."""
-    with np.errstate(invalid="ignore", over="ignore"):  # huge values may add up to infinity
-        out = np.divide(sums, np.where(is_zero := norms == 0, 1, norms), out, dtype=np.float64)
-    np.copyto(out, 0, where=is_zero)
+    with np.errstate(all="ignore"):  # also, huge values may add up to infinity
+        out = np.divide(sums, norms, out, dtype=np.float64)
+    if (is_zero := norms == 0).any():
+        np.copyto(out, 0, where=is_zero)
     return out
 
 

@@ -39,10 +39,16 @@ class Totals:
             self._passes = [{*_PLANES, "spectrum", "maxima"}]
         elif info.compressed or info.n_entries < tiling.TASK_ENTRIES:
             self._passes[:2] = [{"tic", "spectrum"}]
-        #: The finest level that is kept. Level 0 of 64-bit integers needs an overflow check.
-        self.finest = int(is_wide(info.dtype))
-        while Region.whole(level_shape(info.shape, self.finest)).size > KEPT_CELLS:
-            self.finest += 1
+        self._finest = int(is_wide(info.dtype))  # level 0 would need an overflow check
+        while Region.whole(level_shape(info.shape, self._finest)).size > KEPT_CELLS:
+            self._finest += 1
+
+    def finest(self, name: str) -> int:
+        """Return the finest level of a plane that is kept."""
+        # These are so much slower to scan than the TIC that all their pixels are worth more room.
+        is_slow = name in ("rms", "max") and not self.has_maxima
+        is_small = Region.whole(self._source.info.shape).size <= 4 * KEPT_CELLS
+        return 0 if is_slow and is_small else self._finest
 
     @property
     def has_maxima(self) -> bool:
@@ -53,12 +59,11 @@ class Totals:
         if (known := self._levels.get((name, level))) is not None:  # not to wait for another's pass
             return known
         with self._turn(progress):
-            if not (self._recall(name, level) or self._recall(name, self.finest)):
+            finest = self.finest(name)
+            if not (self._recall(name, level) or self._recall(name, finest)):
                 self._survey(name, progress)
             if (name, level) not in self._levels:
-                self._keep(
-                    name, level, scan.coarsen(self._levels[name, self.finest], level - self.finest)
-                )
+                self._keep(name, level, scan.coarsen(self._levels[name, finest], level - finest))
             return self._levels[name, level]
 
     def spectrum(
@@ -89,7 +94,7 @@ class Totals:
         return (name, level) in self._levels
 
     def _survey(self, name: str, progress: Progress | None) -> None:
-        source, info, level = self._source, self._source.info, self.finest
+        source, info, level = self._source, self._source.info, self.finest(name)
         wanted, whole = (
             next(names for names in self._passes if name in names),
             Region.whole(info.shape),
@@ -104,7 +109,7 @@ class Totals:
         rows = max(tiling.bands(info, whole)[0].shape[0], 1 << level)
         bands = list(whole.tiles(-(-rows >> level) << level, info.shape[1]))
         for parts in parallel.imap(
-            lambda band: self._add_band(band, planes, totals), bands, progress
+            lambda band: self._add_band(band, level, planes, totals), bands, progress
         ):
             for name, part in parts.items():
                 totals[name].merge(part)
@@ -119,10 +124,10 @@ class Totals:
             self._store(name, **arrays)
 
     def _add_band(
-        self, band: Region, planes: dict[str, Array], spectra: Collection[str]
+        self, band: Region, level: int, planes: dict[str, Array], spectra: Collection[str]
     ) -> dict[str, Tally]:
         """Add a band to each of `planes`, and return its part of each of `spectra`."""
-        source, info, level = self._source, self._source.info, self.finest
+        source, info = self._source, self._source.info
         parts, whole = (
             {n: Tally.empty(info, n == "maxima") for n in spectra},
             Region.whole(info.shape),

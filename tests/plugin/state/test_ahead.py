@@ -1,13 +1,16 @@
-"""The unasked index, and the peak that is prepared while stepping."""
+"""The unasked index, the peak that is prepared while stepping, and sketches of a slow scan."""
+
+from itertools import product
 
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_mspix.engine import cache
-from napari_mspix.plugin.state import ahead, ions, tasks
+from napari_mspix.model.region import Region
+from napari_mspix.plugin.state import ahead, ions, planes, tasks
 from napari_mspix.work.document import CurrentIon
-from tests.images import write_mspix
+from tests.images import block_sums, write_mspix
 from tests.plugin.players import MZ, Desk
 
 CUBE = np.random.default_rng(0).poisson(50, (9, 8, 8)).astype("u2")
@@ -66,3 +69,34 @@ def test_the_next_step_is_shown_without_waiting_for_any_job(desk, tmp_path):
     assert_array_equal(shown()[0].pyramid.whole(0), CUBE[..., 3] / CUBE.sum(axis=2))
     ions.select_typed(exploration, "20 ± 2")
     assert exploration.results.get(tasks.NEXT) is None
+
+
+@pytest.mark.parametrize("by", [None, "tic"])
+def test_a_slow_scan_shows_true_rows_first_and_hatches_the_rest(
+    desk, tmp_path, monkeypatch, small_tiles, by
+):
+    for name in ("FIRST_SKETCH", "SKETCH_PAUSE", "SKETCH_WORTH"):
+        monkeypatch.setattr(planes, f"{name}_SECONDS", 0)
+    monkeypatch.setattr("napari_mspix.plugin.state.pyramid._COARSEST_SIDE", 10)
+    cube = np.random.default_rng(0).poisson(5, (37, 30, 8)).astype("u2")
+    exploration, seen = desk.open(write_mspix(tmp_path / "a.mspix", cube, MZ)), []
+    desk.finish()
+    ions.set_normalize(exploration, by)
+    ions.select_typed(exploration, "20 ± 2")
+    record = exploration.document.first(CurrentIon)
+    exploration.changed.connect(
+        lambda: seen.append((exploration.plane(record), exploration.results.get(record.key)))
+    )
+    desk.finish()
+    sketches = [(plane.pyramid, held) for plane, held in seen if plane and plane.pyramid.rows_read]
+    assert len({pyramid.rows_read for pyramid, _ in sketches}) > 3
+    for (pyramid, held), level in product(sketches, (0, 2)):
+        divisor = cube.sum(axis=2) if by else np.ones((37, 30))
+        expected = block_sums(cube[..., 1], level) / block_sums(divisor, level)
+        drawn, rows = pyramid.view(level, Region.whole(expected.shape)), pyramid.rows_read >> level
+        assert held is None
+        assert_allclose(drawn[:rows], expected[:rows], rtol=1e-6)
+        assert not np.isfinite(drawn[rows:]).any()
+        assert_allclose(pyramid.levels()[level].compute(), expected)  # only the screen is hatched
+    assert np.isinf(sketches[0][0].view(0, Region(0, 37, 0, 30))).any()
+    assert exploration.plane(record).pyramid.rows_read is None

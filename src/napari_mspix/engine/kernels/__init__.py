@@ -37,16 +37,17 @@ def reordering(function: F) -> F:
 
 
 def _compiled(function: F, **options: Any) -> F:
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
     try:
-        return cast(F, _njit(nogil=True, cache=True, **options)(function))
+        return cast(F, _njit(cache=True, **options)(function))
     except RuntimeError:  # numba found no folder that it may write to
-        return cast(F, _njit(nogil=True, **options)(function))
+        return cast(F, _njit(**options)(function))
 
 
 def inner(function: F) -> F:
     """Compile a function that only kernels call, and that makes no array.
 
     It does without numba's reference counting, whose atomic operations would cost more than
-    the function's own work.
+    the function's own work, and without the wrappers that take longer to compile than it does.
     """
-    return cast(F, _njit(nogil=True, _nrt=False)(function))
+    return cast(F, _njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, inner, kernel
-from napari_mspix.model.arrays import Array
+from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError
 
 _INSERTION_SORT_LIMIT = 48
@@ -12,12 +12,11 @@ SHORT_PIXEL, _STRIP = 48, 256
 
 
 @kernel
-def masked_runs(counts: Array, starts: Array, stops: Array, mask: Array) -> tuple[Array, Array]:
-    """Return where the entries of each run of chosen pixels start and stop."""
-    rows, columns = mask.shape
-    firsts = np.empty(rows * (columns // 2 + 1), np.int64)
-    lasts = np.empty_like(firsts)
-    n_runs = 0
+def masked_runs(
+    counts: Array, starts: Array, stops: Array, mask: Array, firsts: Array, lasts: Array
+) -> int:
+    """Note where the entries of each run of chosen pixels start and stop; count the runs."""
+    (rows, columns), n_runs = mask.shape, 0
     for row in range(rows):
         position, inside = starts[row], False
         for column in range(columns):
@@ -31,7 +30,7 @@ def masked_runs(counts: Array, starts: Array, stops: Array, mask: Array) -> tupl
         if inside:
             lasts[n_runs] = position
             n_runs += 1
-    return firsts[:n_runs], lasts[:n_runs]
+    return n_runs
 
 
 @kernel
@@ -86,17 +85,22 @@ def check_channels(channels: Array, n_channels: int) -> None:
         raise EntryError(BEYOND_AXIS)
 
 
-@kernel
 def gather(starts: Array, stops: Array, values: Array) -> Array:
-    """Return runs of `values`, end to end."""
-    out = np.empty((stops - starts).sum(), values.dtype)
+    """Return runs of `values`, end to end. As bytes, all types share one kernel."""
+    size, out = values.itemsize, np.empty((stops - starts).sum(), values.dtype)
+    stored = frozen(np.ascontiguousarray(values).view(np.uint8))
+    _copy_runs(frozen(starts * size), frozen(stops * size), stored, out.view(np.uint8))
+    return out
+
+
+@kernel
+def _copy_runs(starts: Array, stops: Array, values: Array, out: Array) -> None:
     position = Index(0)
     for run in range(len(starts)):
         start, length = Index(starts[run]), Index(stops[run] - starts[run])
         for entry in range(length):
             out[position + entry] = values[start + entry]
         position += length
-    return out
 
 
 @kernel

@@ -52,13 +52,17 @@ def sort_by_channel(
     positions: Array,
     values: Array,
     points: Array,
+    steps: Array,
 ) -> None:
-    """Move a block's entries to their channel's next free place: a counting sort's last step."""
-    steps = np.empty((stops - starts).max() + 1, np.uint32)
+    """Move a block's entries to their channel's next free place: a counting sort's last step.
+
+    `steps` is room for one uint32 more than the longest row has entries.
+    """
     for row in range(counts.shape[0]):
         # Mark where pixels end, so that the loop over entries needs no branch to follow them.
         n_entries, end = Index(stops[row] - starts[row]), Index(0)
-        steps[: n_entries + Index(1)] = 0
+        for entry in range(n_entries + Index(1)):
+            steps[entry] = 0
         for column in range(counts.shape[1]):
             end += Index(Word(counts[row, column]))
             steps[min(end, n_entries)] = column + 1
@@ -114,7 +118,12 @@ def locate(words: Array, segments: Array, seed: int, edges: Array) -> Array:
         segment = segments[number]
         channels = words[segment[START] :][: segment[N_CHANNELS]]
         for edge in range(len(edges)):
-            rank = np.searchsorted(channels, edges[edge])
+            rank, above = 0, len(channels)
+            while rank < above:
+                middle = (rank + above) >> 1
+                rank, above = (
+                    (middle + 1, above) if channels[middle] < edges[edge] else (rank, middle)
+                )
             # If the two channels on either side are sound, so is the search's answer.
             verify(words, segment, seed, max(rank - 1, 0), min(rank + 1, len(channels)))
             verify(words, segment, seed, segment[ENDS] + rank, segment[ENDS] + rank + 1)

@@ -1,7 +1,7 @@
 """Kernels that add a block's entries into the cells of an image.
 
 A cell is 2**level pixels square. `top` and `left` place the block, in pixels, relative to the
-first cell of `out`.
+first cell of `out`. Callers supply buffers, since making one in a kernel is slow to compile.
 
 The vector code lives here, beside its callers, because numba's disk cache does not notice a
 change to a function in another file.
@@ -174,12 +174,11 @@ def add_window(
     level: int,
     top: int,
     left: int,
+    ends: Array,
     out: Array,
 ) -> None:
     """Add the entries of channels `low` to `high` (excluded), one cell after another."""
-    ends = _aligned(counts.shape[1], np.uint32)
-    zero = np.zeros(1, out.dtype)[0]
-    nothing = np.zeros(1, intensities.dtype)[0]
+    zero, nothing = out.dtype.type(0), intensities.dtype.type(0)
     first, width, largest = Index(low), Index(high - low), Index(0)
     for row in range(counts.shape[0]):
         cells = out[(top + row) >> level][left >> level :]
@@ -210,6 +209,7 @@ def add_window_running(
     level: int,
     top: int,
     left: int,
+    ends: Array,
     out: Array,
     running: Array,
 ) -> None:
@@ -219,7 +219,6 @@ def add_window_running(
     the row instead and differences it at the cells' ends, which is exact only for integers.
     `running` is `running_buffer`. With no `channels`, every entry counts.
     """
-    ends = _aligned(counts.shape[1], np.uint32)
     largest = Index(0)
     for row in range(counts.shape[0]):
         n_entries = stops[row] - starts[row]
@@ -266,12 +265,16 @@ def _add_row(
     return largest
 
 
-@kernel
 def _aligned(length: int, dtype: Any) -> Array:
     """Return room for a zero and `length` running sums, with the first sum on a cache line."""
     room = np.empty(length + 2 * _LANES, dtype)
-    skip = (-Signed(room.ctypes.data) - room.itemsize) % 64 // room.itemsize
+    skip = (-room.ctypes.data - room.itemsize) % 64 // room.itemsize
     return room[skip : skip + length + 1]
+
+
+def ends_buffer(counts: Array) -> Array:
+    """Return the room in which a kernel notes where the cells of a row end."""
+    return _aligned(counts.shape[1], np.uint32)
 
 
 def running_buffer(dtype: DType) -> Array:
@@ -292,13 +295,13 @@ def add_windows(
     level: int,
     top: int,
     left: int,
+    ends: Array,
     out: Array,
 ) -> None:
     """Add each entry to ``out[row, column, slots[channel - low]]``.
 
     Channels outside `slots` take its last item, which points at a slot that nobody reads.
     """
-    ends = _aligned(counts.shape[1], np.uint32)
     first, last, largest = Index(low), Index(len(slots) - 1), Index(0)
     for row in range(counts.shape[0]):
         cells = out[(top + row) >> level][left >> level :]

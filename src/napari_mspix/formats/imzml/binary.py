@@ -65,7 +65,7 @@ class StoredArrays:
         if self.stored is not None:
             starts = self.offsets[spectra] + skips * self.stored.itemsize
             stops = starts + counts * self.stored.itemsize
-            raw = gather(frozen(starts), frozen(stops), self._data)
+            raw = gather(starts, stops, self._data)
             return raw.view(self.stored).astype(self.dtype, copy=False)
         runs = zip(spectra.tolist(), skips.tolist(), counts.tolist(), strict=True)
         parts = [self._decode(number)[skip : skip + count] for number, skip, count in runs if count]
@@ -79,7 +79,9 @@ class StoredArrays:
         """Return how many values of each ascending array lie below `low`, and below `high`."""
         assert self.stored is not None
         places = frozen(self.offsets[spectra]), frozen(self.lengths[spectra])
-        return _search(self._data, *places, self.stored.itemsize, low, high)
+        firsts, lasts = np.empty((2, len(spectra)), np.int64)
+        _search(self._data, *places, self.stored.itemsize, low, high, firsts, lasts)
+        return firsts, lasts
 
     def _decode(self, spectrum: int) -> Array:
         record, start = self._records[spectrum], self.offsets[spectrum]
@@ -109,11 +111,18 @@ def unused_mz(place: str, data: Array) -> Array:
 
 @kernel
 def _search(
-    data: Array, offsets: Array, lengths: Array, width: int, low: float, high: float
-) -> tuple[Array, Array]:
+    data: Array,
+    offsets: Array,
+    lengths: Array,
+    width: int,
+    low: float,
+    high: float,
+    firsts: Array,
+    lasts: Array,
+) -> None:
     # The time goes in waiting for memory. But an m/z lies about as far along in each spectrum as
     # in the last few, so the search starts there, and asks for that place well beforehand.
-    firsts, lasts, share = np.empty_like(lengths), np.empty_like(lengths), 0.5
+    share = 0.5
     for spectrum in range(len(offsets)):
         later = spectrum + _AHEAD
         if later < len(offsets):
@@ -125,7 +134,6 @@ def _search(
         lasts[spectrum] = _count_near(data, offset, width, length, first, high)
         if length:
             share += (first / length - share) / 4
-    return firsts, lasts
 
 
 @inner

@@ -11,7 +11,7 @@ from napari_mspix.engine.kernels.entries import gather
 from napari_mspix.formats.mspix import offsets, points
 from napari_mspix.formats.mspix.parts import CHANNELS, INTENSITIES, MZ, Parts, Stored
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
-from napari_mspix.model.arrays import Array, frozen, smallest_unsigned
+from napari_mspix.model.arrays import Array, smallest_unsigned
 from napari_mspix.model.block import Block, block_regions
 from napari_mspix.model.errors import EntryError
 from napari_mspix.model.progress import Progress
@@ -115,7 +115,4 @@ def _read_runs(array: Stored, starts: Array, stops: Array) -> Array:
         return array.gather(starts, stops)
     if (starts[1:] == stops[:-1]).all():
         return array[starts[0] : stops[-1]]
-    # HDF5 does not align its datasets; as bytes, any run can be copied.
-    size = array.itemsize
-    runs = gather(frozen(starts * size), frozen(stops * size), frozen(array.view(np.uint8)))
-    return runs.view(array.dtype)
+    return gather(starts, stops, array)

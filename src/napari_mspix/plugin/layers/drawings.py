@@ -1,5 +1,6 @@
 """A Shapes layer, whose shapes are the parts of ROIs."""
 
+import functools
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +17,12 @@ from napari_mspix.plugin.state import rois
 from napari_mspix.work.document import Document, LayerRecord, NamedRoi, Placement, new_key
 
 _NAPARI_EDGE, _NAPARI_FACE = "#777777", (1, 1, 1, 1)
+
+
+@functools.cache
+def rehearse() -> None:
+    """napari compiles for seconds when its first empty Shapes layer is made. Any thread may."""
+    Shapes()
 
 
 def new_layer(shape: tuple[int, int], place: Placement) -> Shapes:

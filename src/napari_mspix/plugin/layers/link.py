@@ -14,7 +14,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_mspix.model.region import Region
 from napari_mspix.plugin import host
-from napari_mspix.plugin.layers import images, overlays, placing
+from napari_mspix.plugin.layers import drawings, images, overlays, placing
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.layers.scene import ImageScene
 from napari_mspix.plugin.state import ions, rois
@@ -45,6 +45,7 @@ class ViewerLink:
         self.scenes: dict[Exploration, ImageScene] = {}
         self.workspace.flushing.connect(self._flush)
         self.workspace.swap = self._swap
+        self.workspace.rehearse_drawing = drawings.rehearse
         events = viewer.layers.events
         events.inserted.connect(self._on_inserted)
         events.removed.connect(self._on_removed)

@@ -1,14 +1,15 @@
 """Work that nobody has asked for yet, so that the next question is answered at once."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from napari_mspix import analysis
 from napari_mspix.engine import cache
 from napari_mspix.engine.image import MassImage, Shown
+from napari_mspix.engine.tiling import overview_level
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.combination import first_term
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.progress import Progress, report
 from napari_mspix.model.region import Region
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.window import Window
@@ -20,11 +21,20 @@ _DECODING_COST = 5
 _UNASKED_BYTES, _UNASKED_SHARE = 10**9, 0.02
 
 
-def load_kernels(image: MassImage, progress: Progress) -> None:
+def load_kernels(
+    image: MassImage, rehearse_drawing: Callable[[], object], progress: Progress
+) -> None:
     """Compile the kernels for a file's types, in the order in which they are needed."""
-    for level in (0, 1):
-        image.read(Window(image.mz[0], image.mz[0]), level, region=Region(0, 1, 0, 1))
-    image.spectrum(Roi.ellipse((1, 1), 1))
+    window, corner = Window(image.mz[0], image.mz[0]), Region(0, 1, 0, 1)
+    steps = (
+        lambda: image.read(window, overview_level(image.shape), region=corner),
+        rehearse_drawing,
+        lambda: image.spectrum(Roi.ellipse((1, 1), 1)),
+        lambda: image.read(window, 0, region=corner),
+    )
+    for done, step in enumerate(steps):
+        report(progress, done, len(steps))
+        step()
 
 
 def gains_by_index(image: MassImage) -> bool:

@@ -106,7 +106,7 @@ class Exploration:
         """Start a job that leads to a change of the document. Closing the image cancels it."""
         self.jobs.submit(Job((self, kind), title, work, done))
 
-    def warm_up(self) -> None:
+    def warm_up(self, rehearse_drawing: Callable[[], object]) -> None:
         """Compile this file's kernels, and then build its index if that is small."""
         image = self.sources.original
 
@@ -115,7 +115,9 @@ class Exploration:
                 work = partial(ahead.try_index, image)
                 self.run("index", "Building the ion index", work, lambda _: self.refresh())
 
-        self.run("warm-up", "Getting ready", partial(ahead.load_kernels, image), index)
+        self.run(
+            "warm-up", "Getting ready", partial(ahead.load_kernels, image, rehearse_drawing), index
+        )
 
     def close(self) -> None:
         self.closed = True

@@ -1,5 +1,6 @@
 """What layers show of an image: ions, mass errors, components and segments, as pyramids."""
 
+import time
 import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,7 +11,8 @@ import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.engine import scan
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, reader_for
+from napari_mspix.engine.levels import read_levels
 from napari_mspix.engine.tiles import to_means
 from napari_mspix.formats.shared.reading import Opener
 from napari_mspix.model.arrays import Array
@@ -22,6 +24,8 @@ from napari_mspix.plugin.state.pyramid import MAX_VIEW_CELLS, Pyramid, ready_lev
 from napari_mspix.work.document import Ion, MassError
 
 _PIECE_PIXELS = 2**22
+#: When the first sketch comes, the pause after each, and the least wait left that is worth one.
+FIRST_SKETCH_SECONDS, SKETCH_PAUSE_SECONDS, SKETCH_WORTH_SECONDS = 0.03, 0.3, 0.2
 
 _gaps: "weakref.WeakKeyDictionary[MassImage, list[Array] | None]" = weakref.WeakKeyDictionary()
 
@@ -47,16 +51,42 @@ class Plane:
     n_labels: int | None = None
 
 
-def ion_plane(image: MassImage, ion: Ion, progress: Progress | None = None) -> Plane:
-    """Compute an ion image's coarse levels."""
-    levels = ready_levels(image.shape)
-    ready = image.read_levels(ion.window, levels[0], levels[-1], ion.normalize, progress=progress)
-    floats = [values.astype(np.float64, copy=False) for values in ready]
+def ion_plane(
+    image: MassImage,
+    ion: Ion,
+    progress: Progress | None = None,
+    show: Callable[[Plane], None] | None = None,
+) -> Plane:
+    """Compute an ion image's coarse levels. If that is slow, `show` gets sketches meanwhile."""
+    levels, start = ready_levels(image.shape), time.monotonic()
+    due, gaps = FIRST_SKETCH_SECONDS, _unsampled(image)
     exact = (
         image.tic if ion.window is None else partial(image.ion_image, ion.window, 0, ion.normalize)
     )
-    pyramid = Pyramid(image.shape, floats, partial(_read_ion, image, ion), _unsampled(image), exact)
-    return Plane(pyramid, ion_name(image, ion), ion)
+
+    def plane(ready: list[Array], rows_read: int | None = None) -> Plane:
+        floats = [values.astype(np.float64, copy=False) for values in ready]
+        read = partial(_read_ion, image, ion)
+        return Plane(
+            Pyramid(image.shape, floats, read, gaps, exact, rows_read), ion_name(image, ion), ion
+        )
+
+    def watch(rows: int, so_far: Callable[[], list[Array]]) -> None:
+        nonlocal due
+        spent = time.monotonic() - start
+        if (
+            show is not None
+            and spent >= due
+            and spent * (image.shape[0] / rows - 1) >= SKETCH_WORTH_SECONDS
+        ):
+            ready = [np.zeros(level_shape(image.shape, level)) for level in levels]
+            for whole, top in zip(ready, so_far(), strict=True):
+                whole[: len(top)] = top
+            show(plane(ready, rows))
+            due = time.monotonic() - start + SKETCH_PAUSE_SECONDS
+
+    reader, request = reader_for(image, [ion.window], ion.normalize, levels[0])
+    return plane(read_levels(reader, request, levels[-1], progress, watch))
 
 
 def ion_name(image: MassImage, ion: Ion) -> str:

@@ -31,6 +31,7 @@ MAX_VIEW_CELLS = 2**26
 _COARSEST_SIDE = 400
 _KEPT_TILES = 32
 _SAMPLE_SIZE = 2**16
+_HATCH_PERIOD = 24
 
 #: Computes a region of a level. It must pickle, for the sake of the levels' dask graphs.
 Read: TypeAlias = Callable[[int, Progress | None, Region], Array]
@@ -71,6 +72,8 @@ class Pyramid:
         The same levels of where nothing was sampled, if there is such a place.
     exact
         Gives level 0 in its own type, where that is not the type of the levels.
+    rows_read
+        In a sketch, `ready` is zero from this row of pixels on, and is drawn hatched there.
     """
 
     def __init__(
@@ -80,7 +83,9 @@ class Pyramid:
         read: Read,
         gaps: "Pyramid | None" = None,
         exact: Callable[[], da.Array] | None = None,
+        rows_read: int | None = None,
     ) -> None:
+        self.rows_read = rows_read
         self.shape, self.read, self.gaps, self.exact = shape, read, gaps, exact
         self.in_view: Callable[[Pyramid, int, Region], bool] = lambda *_: False
         self.request: Callable[[Pyramid, int, Region], None] | None = None
@@ -118,18 +123,20 @@ class Pyramid:
 
     def whole(self, level: int) -> Array:
         """Return all of a level, exactly."""
-        if level in self._ready:
+        if level in self._ready and self.rows_read is None:
             return self._ready[level].copy()
         return self.read(level, None, Region.whole(level_shape(self.shape, level)))
 
     def whole_drawn(self, level: int) -> Array:
         """Return all of a level, with NaN where nothing was sampled."""
-        return self._drawn(level, Region.whole(level_shape(self.shape, level)), self.whole(level))
+        return self._with_gaps(
+            level, Region.whole(level_shape(self.shape, level)), self.whole(level)
+        )
 
     def view(self, level: int, region: Region) -> Array:
         """Return a region to draw now; tiles that are not here yet are requested."""
         if level in self._ready:
-            return self._drawn(level, region, self._ready[level][region.slices])
+            return self._drawn(level, region)
         waits = self.request is None or threading.current_thread() is not threading.main_thread()
         if region.size > MAX_VIEW_CELLS and waits:
             raise too_large(level)
@@ -155,7 +162,7 @@ class Pyramid:
         for tile in missing:
             box |= tile
         values = self.read(level, progress, box)
-        sample, drawn = _sample(values), self._drawn(level, box, values)
+        sample, drawn = _sample(values), self._with_gaps(level, box, values)
         with self._lock:
             self._tiles.update(
                 {(level, t): drawn[t.within(box)].astype(self._drawn_dtype) for t in missing}
@@ -180,7 +187,26 @@ class Pyramid:
             low, high = min(low, sample[len(sample) - 1 - rank]), max(high, sample[rank])
         return float(low), float(high if high > low else low + 1)
 
-    def _drawn(self, level: int, region: Region, values: Array) -> Array:
+    def inherit(self, other: "Pyramid") -> None:
+        """Take over the tiles that a sketch of the same picture has read."""
+        with other._lock:
+            self._tiles.update(other._tiles)
+            self._samples = other._samples | self._samples
+
+    def _drawn(self, level: int, region: Region) -> Array:
+        values = self._with_gaps(level, region, self._ready[level][region.slices])
+        if (
+            self.rows_read is None
+            or (top := max(self.rows_read >> level, region.top)) >= region.bottom
+        ):
+            return values
+        # Neither NaN nor infinity can be taken for an intensity under the cursor.
+        steps = np.arange(top + region.left, region.bottom + region.right - 1)
+        hatch = np.where(steps % _HATCH_PERIOD, np.nan, np.inf)
+        rest = np.lib.stride_tricks.sliding_window_view(hatch, region.shape[1])
+        return np.concatenate([values[: top - region.top], rest], dtype=self._drawn_dtype)
+
+    def _with_gaps(self, level: int, region: Region, values: Array) -> Array:
         if self.gaps is None:
             return values
         ready = self.gaps._ready.get(level)
@@ -198,7 +224,7 @@ class Pyramid:
 
     def _tile(self, level: int, tile: Region) -> Array | None:
         if level in self._ready:
-            return self._drawn(level, tile, self._ready[level][tile.slices])
+            return self._drawn(level, tile)
         with self._lock:
             if (level, tile) in self._tiles:
                 self._tiles.move_to_end((level, tile))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from napari_mspix.model.progress import Progress
 from napari_mspix.plugin.state.jobs import Job, Jobs
 
 
@@ -19,14 +18,17 @@ class Task:
         All that the result depends on. Two tasks with equal inputs share one result.
     automatic
         Whether it is computed whenever it is missing, rather than on request.
+    sketching
+        Whether `work` takes ``show``, to which it hands unfinished results that are worth seeing.
     """
 
     inputs: tuple[object, ...]
     title: str
-    work: Callable[[Progress], Any]
+    work: Callable[..., Any]
     automatic: bool = True
     live: bool = False
     lane: str | None = None
+    sketching: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,7 @@ class Results:
         self._jobs, self._on_change = jobs, on_change
         self._tasks: Mapping[Hashable, Task] = {}
         self._results: dict[Hashable, Result] = {}
+        self._sketches: dict[Hashable, Result] = {}
         self._asked: dict[Hashable, object] = {}
         self._offered: list[Result] = []
 
@@ -51,9 +54,10 @@ class Results:
         return result.value if task and result and result.inputs == task.inputs else None
 
     def latest(self, key: Hashable) -> Result | None:
-        """Return a result that holds or, while its successor is on the way, the one before."""
-        current = self.get(key) is not None or self._jobs.is_busy((self, key))
-        return self._results.get(key) if current else None
+        """Return a result that holds or, while that is on its way, a sketch or the one before."""
+        if self.get(key) is not None:
+            return self._results[key]
+        return self._sketches.get(key, self._results.get(key)) if self.is_busy(key) else None
 
     def is_stopped(self, key: Hashable) -> bool:
         """Return whether a result that should be there was cancelled, or failed."""
@@ -81,6 +85,9 @@ class Results:
         for key in [*self._results]:
             if key not in tasks or not (tasks[key].automatic or self.get(key) is not None):
                 del self._results[key]
+        self._sketches = {
+            k: v for k, v in self._sketches.items() if k in tasks and self.get(k) is None
+        }
         for key, inputs in list(self._asked.items()):
             wanted = tasks.get(key) if self.get(key) is None else None
             if wanted is None or not (wanted.automatic or wanted.inputs == inputs):
@@ -105,9 +112,19 @@ class Results:
         task = self._tasks[key]
         self._asked[key] = task.inputs
         done = partial(self._on_done, key, task.inputs)
-        job = Job((self, key), task.title, task.work, done, self._on_change, task.live, task.lane)
+        work = task.work
+        if task.sketching and task.automatic:
+            take = partial(self._on_sketch, key, task.inputs)
+            work = partial(work, show=lambda value: self._jobs.host.post(partial(take, value)))
+        job = Job((self, key), task.title, work, done, self._on_change, task.live, task.lane)
         self._jobs.submit(job)
 
     def _on_done(self, key: Hashable, inputs: tuple[object, ...], value: object) -> None:
         self._results[key] = Result(inputs, value)
+        self._sketches.pop(key, None)
         self._on_change()
+
+    def _on_sketch(self, key: Hashable, inputs: tuple[object, ...], value: object) -> None:
+        if self._asked.get(key) == inputs and self.is_busy(key):
+            self._sketches[key] = Result(inputs, value)
+            self._on_change()

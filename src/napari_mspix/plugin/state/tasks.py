@@ -65,14 +65,25 @@ def plane_task(
         return None
     image, view = sources.original if ion == Ion() else image, in_view()
 
-    def work(progress: Progress) -> list[planes.Plane]:
-        plane = planes.ion_plane(image, ion, stage(progress, 0, 0.9))
-        if view is not None and view[1].size <= MAX_VIEW_CELLS:  # so that none of it shows blurred
-            plane.pyramid.load(*view, stage(progress, 0.9, 1))
-        return [plane]
+    def work(
+        progress: Progress, show: Callable[[object], None] | None = None
+    ) -> list[planes.Plane]:
+        last: planes.Plane | None = None
 
-    name = planes.ion_name(image, ion)
-    return Task((ion, name, image), f"Reading {name}", work, live=is_current)
+        def finished(plane: planes.Plane, progress: Progress | None = None) -> list[planes.Plane]:
+            nonlocal last
+            if last is not None:
+                plane.pyramid.inherit(last.pyramid)
+            if view is not None and view[1].size <= MAX_VIEW_CELLS:  # so that none shows blurred
+                plane.pyramid.load(*view, progress)
+            return [last := plane]
+
+        sketched = None if show is None else lambda plane: show(finished(plane))
+        whole = planes.ion_plane(image, ion, stage(progress, 0, 0.9), sketched)
+        return finished(whole, stage(progress, 0.9, 1))
+
+    name, sketching = planes.ion_name(image, ion), not document.settings.stacked
+    return Task((ion, name, image), f"Reading {name}", work, live=is_current, sketching=sketching)
 
 
 def spectrum_inputs(document: Document, image: MassImage) -> tuple[object, ...]:

@@ -123,6 +123,8 @@ class Workspace:
         Whether images were just opened beside others, so that combining them is worth offering.
     swap
         Closes some images and opens another. A viewer sets its own, which sees to their layers.
+    rehearse_drawing
+        Has a viewer compile, in a worker, what it needs to draw shapes.
     """
 
     #: Anything that a widget shows.
@@ -140,6 +142,7 @@ class Workspace:
         self.view: dict[str, Any] = {}
         self.offers_study = False
         self.swap: Callable[[Sequence[Exploration], Prepared], Exploration] = self._swap
+        self.rehearse_drawing: Callable[[], object] = lambda: None
         self._closing: list[Sources] = []
         self.jobs.changed.connect(self._close_files)
 
@@ -175,7 +178,7 @@ class Workspace:
         for result in prepared.results:
             exploration.results.offer(result.inputs, result.value)
         exploration.refresh()
-        exploration.warm_up()
+        exploration.warm_up(self.rehearse_drawing)
         return exploration
 
     def replace(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
