@@ -8,6 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+
 from benchmarks.centroids import Orbitrap
 from benchmarks.datasets import GIGA
 from benchmarks.harness import Run, seconds
@@ -43,6 +45,9 @@ def explore(paths: list[Path], pause: int = 1000) -> tuple[float, ...]:
 
     with timing_stalls() as stalls:
         viewer = new_viewer()
+        # napari's own first picture compiles its shaders, whatever the plugin.
+        until_painted(viewer, lambda: viewer.add_image(np.eye(9)))
+        viewer.layers.clear()
         first, link = picture(paths[0]), link_of(viewer)
         exploration = link.workspace.current
         stalls.clear()

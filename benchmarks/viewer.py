@@ -22,11 +22,11 @@ def run(bench: Run) -> None:
         viewer = new_viewer()
         viewer.open(path, plugin="napari-mspix")
         exploration, camera = link_of(viewer).workspace.current, viewer.scene.camera
+        settle(viewer)
+        gc.collect()  # what starting napari left behind would otherwise be swept mid-drag
+        stalls.clear()
         ions.select(exploration, chosen[0])
         settle(viewer)
-        worst_first = max(stalls)
-        stalls.clear()
-        gc.collect()  # what starting napari left behind would otherwise be swept mid-drag
 
         def drag(part: list[nm.Window]) -> None:
             for window in part:
@@ -48,4 +48,3 @@ def run(bench: Run) -> None:
     bench.row(
         "*giga* in a viewer, longest stall", seconds(worst), "", usual, "< 100 ms", worst < 0.1
     )
-    bench.row("the same, adding the first ion layer", seconds(worst_first), "", "", "", True)

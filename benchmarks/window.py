@@ -1,11 +1,13 @@
 """A real window for the suites that need one: waiting, painting, and the main thread's stalls."""
 
 import contextlib
+import threading
 import time
 from collections.abc import Callable, Iterator
 from unittest import mock
 
 import napari
+from napari.components import LayerList
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_mspix.plugin.layers.computed import ImageBinding
@@ -35,18 +37,19 @@ def until_painted(
     viewer: napari.Viewer, act: Callable[[], object], is_shown: Callable[[], object] = lambda: True
 ) -> float:
     """Return the time from an action until the canvas has painted with something in place."""
-    loop, events = QEventLoop(), viewer.window._qt_viewer.canvas._scene_canvas.events
-    times = []
+    loop, canvas = QEventLoop(), viewer.window._qt_viewer.canvas._scene_canvas
+    events, times = canvas.events, []
 
     def on_draw(_: object) -> None:
         if is_shown():
             times.append(time.perf_counter())
             loop.quit()
 
-    QTimer.singleShot(120_000, loop.quit)
+    QTimer.singleShot(30_000, loop.quit)
     start = time.perf_counter()
     act()
     events.draw.connect(on_draw, position="last")
+    canvas.update()
     loop.exec()
     events.draw.disconnect(on_draw)
     return times[0] - start
@@ -54,22 +57,26 @@ def until_painted(
 
 @contextlib.contextmanager
 def timing_stalls() -> Iterator[list[float]]:
+    """Collect the time of each call into our code, less what napari takes to insert a layer."""
     stalls: list[float] = []
+    insertions: list[float] = []
 
-    def watched(function):
+    def watched(function, times):
         def call(self, *arguments, **options):
-            start = time.perf_counter()
+            start, before = time.perf_counter(), len(insertions)
             try:
                 return function(self, *arguments, **options)
             finally:
-                stalls.append(time.perf_counter() - start)
+                if threading.current_thread() is threading.main_thread():
+                    times.append(time.perf_counter() - start - sum(insertions[before:]))
 
         call.__name__ = function.__name__
         return call
 
     with contextlib.ExitStack() as stack:
-        for owner, name in _ENTRY_POINTS:
-            stack.enter_context(mock.patch.object(owner, name, watched(getattr(owner, name))))
+        for owner, name in (*_ENTRY_POINTS, (LayerList, "insert")):
+            timed = watched(getattr(owner, name), insertions if owner is LayerList else stalls)
+            stack.enter_context(mock.patch.object(owner, name, timed))
         yield stalls
 
 

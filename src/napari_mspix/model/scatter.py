@@ -1,5 +1,7 @@
 """How far one ion's measured m/z wanders from pixel to pixel."""
 
+from functools import cache
+
 import numpy as np
 
 from napari_mspix.model.arrays import Array
@@ -52,11 +54,12 @@ def measure_scatter(ppm: Array, counts: Array, n_spectra: int) -> float | None:
         if repeats.sum() >= 0.6 * beside.sum() or np.median(beside) > 1.2 * n_spectra:
             return NO_SCATTER
     chance = 0 if step else repeats.sum()  # a few repeats are no cluster
-    while distance < _WIDEST_PPM:
-        near, far = (neighbours(reach).sum() - chance for reach in (distance, 2 * distance))
-        if near >= 2 * _LEAST_PAIRS and far < 1.45 * near:
+    first, steps = distance, 0
+    pairs = cache(lambda steps: neighbours(first * 2 ** (steps / 4)).sum() - chance)
+    while (distance := first * 2 ** (steps / 4)) < _WIDEST_PPM:
+        if pairs(steps) >= 2 * _LEAST_PAIRS and pairs(steps + 4) < 1.45 * pairs(steps):
             return max(_deviation(ppm, counts, here, *around(2.5 * distance)), NO_SCATTER)
-        distance *= 2**0.25
+        steps += 1
     return None
 
 

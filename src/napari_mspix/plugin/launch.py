@@ -1,5 +1,6 @@
 """Starting napari from the command line."""
 
+import gc
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,7 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
     # This also finds a mistyped name before the window opens.
     if {reading.identify(file)[0] for file in paths} == {table.LINE_SCANS} and len(paths) > 1:
         paths = [paths]
+    gc.freeze()  # what has been imported stays, and would make each full collection a stall
     viewer = napari.Viewer(title="napari-mspix")
     try:
         for path in paths:
