@@ -24,6 +24,7 @@ SUITES = (
     "imzml",
     "orbitrap",
     "profile",
+    "timstof",
     "writing",
     "study",
     "mzmlb",

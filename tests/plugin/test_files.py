@@ -172,3 +172,21 @@ def test_a_dense_format_shows_its_size_and_offers_the_peaks(app, tissue, tmp_pat
     assert [size.split()[1] for size in sizes] == ["GB", "MB"]
     with nm.open(tmp_path / "a.h5") as image:
         assert len(image.mz) == len(app.current.peaks)
+
+
+def test_an_instruments_regions_and_panel_come_with_its_image(app, tmp_path):
+    from tests.formats.instruments import files, test_bruker, test_elemental
+
+    app.open(test_bruker.tims_run(tmp_path / "a.d", "tdf")[0] / "analysis.tdf")
+    assert (
+        [roi.name for roi in app.document.areas]
+        == list(app.shapes.features["name"])
+        == ["R00", "R01"]
+    )
+    assert [spectrum.n_pixels for spectrum in app.spectra] == [5, 2]
+    assert not app.current.is_unsaved
+    app.open(
+        files.write_mibi(tmp_path / "a.bin", test_elemental.pulses(), 4, panel=test_elemental.PANEL)
+    )
+    app.type("CD3")
+    assert app.document.window == nm.Window(169.7, 170.3)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix.plugin import layer_rois
-from napari_mspix.plugin.layers.computed import OUTDATED
+from napari_mspix.plugin.layers.computed import unmarked
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from napari_mspix.work.document import Drawing
 from tests.plugin.players import Desk, Player
@@ -91,7 +91,7 @@ class WindowPlayer(Player):
     def shown_ion(self, record):
         binding = self.app.scene.bindings.get(record.key)
         is_on_its_way = self.space.jobs.is_busy((self.now.results, record.key))
-        if binding is None or is_on_its_way or binding.layer.name.startswith(OUTDATED):
+        if binding is None or is_on_its_way or unmarked(binding.layer.name) != binding.layer.name:
             return None
         return np.asarray(binding.layer.data[0])
 

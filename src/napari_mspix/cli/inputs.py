@@ -14,7 +14,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.study import combine
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.state import listing, tasks
-from napari_mspix.plugin.state.fresh import guessed_groups
+from napari_mspix.plugin.state.fresh import guessed_groups, with_acquired
 from napari_mspix.plugin.state.sources import Sources
 from napari_mspix.work import storage
 from napari_mspix.work.document import Document, Drawing, LayerRecord, Listed, NamedRoi
@@ -61,7 +61,7 @@ def open_input(paths: list[Path], options: dict[str, Any]) -> Iterator[Input]:
         if not (is_work := any(map(storage.is_saved_work, paths))):
             images = [opened.enter_context(flags.open_image(path, options)) for path in paths]
             image = opened.enter_context(combine(images)) if len(images) > 1 else images[0]
-            document = Document(None, groups=guessed_groups(image.sections))
+            document = with_acquired(Document(None, groups=guessed_groups(image.sections)), image)
         elif len(paths) > 1 or options:
             raise MassImageError("Saved work goes by itself, with no other input or import option.")
         else:

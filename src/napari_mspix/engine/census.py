@@ -7,7 +7,7 @@ import numpy as np
 from napari_mspix.engine import scan
 from napari_mspix.engine.entries import tidy_blocks
 from napari_mspix.engine.exact import check_unwrapped, is_wide
-from napari_mspix.engine.windows import WindowSet
+from napari_mspix.engine.windows import Span, WindowSet
 from napari_mspix.model.arrays import Array, DType, smallest_unsigned, sum_dtype
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import MassImageError
@@ -92,7 +92,7 @@ def take_census(source: Source, progress: Progress | None = None, zeros: bool = 
 
 def pixel_totals(block: Block, info: ImageInfo) -> Array:
     """Return the sum of each pixel of a block."""
-    everything, sums = WindowSet.of(info, [None]), []
+    everything, sums = WindowSet([Span(range(len(info.axis)))], len(info.axis)), []
     rough = [np.dtype(np.float64)] if is_wide(info.dtype) else []
     for dtype in (sum_dtype(block.intensities.dtype, int(block.counts.max())), *rough):
         sums.append(np.zeros(block.region.shape, dtype=dtype))

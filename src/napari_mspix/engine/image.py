@@ -22,6 +22,7 @@ from napari_mspix.engine.scan import Normalizer
 from napari_mspix.engine.tiles import Request, TileReader
 from napari_mspix.engine.views import Normalized, Relabelled
 from napari_mspix.engine.windows import Span, WindowSet, stored_spans
+from napari_mspix.model.acquired import stored_regions
 from napari_mspix.model.arguments import Length, checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
@@ -142,6 +143,11 @@ class MassImage:
     def sections(self) -> dict[str, Region]:
         """Where each section of a study lies. Any other image is its own only section."""
         return {section.name: section.region for section in self._source.info.sections}
+
+    @property
+    def regions(self) -> dict[str, Roi]:
+        """The regions that the instrument measured, by name, where the file has such."""
+        return stored_regions(self.metadata, self.shape)
 
     @property
     def closed(self) -> bool:

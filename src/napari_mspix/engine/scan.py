@@ -5,11 +5,12 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from napari_mspix.engine import dense, tiling
-from napari_mspix.engine.entries import tidy
+from napari_mspix.engine.entries import compact, select_entries, tidy
 from napari_mspix.engine.kernels import scan as kernels
 from napari_mspix.engine.kernels.entries import squares_and_maxima
 from napari_mspix.engine.windows import Span, WindowSet, span_of
 from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.axis import ion_channels
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.region import Region, level_shape
@@ -96,6 +97,10 @@ def own_norms(block: Block, info: ImageInfo) -> dict[str, Array]:
     for section in info.sections:
         if section.n_channels != len(info.axis) and (part := section.region & block.region).size:
             n_channels[part.within(block.region)] = section.n_channels
+
+    if first := ion_channels(info.axis).start:
+        block = compact(block)
+        block, n_channels = select_entries(block, block.channels >= first), n_channels - first
 
     def measure(block: Block) -> bool:
         points = block.channels if block.mz is None else block.mz

@@ -10,6 +10,7 @@ from napari_mspix.engine.entries import compact
 from napari_mspix.engine.intervals import Intervals
 from napari_mspix.engine.moves import Move, stored_bounds
 from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.axis import ion_channels
 from napari_mspix.model.block import Block
 from napari_mspix.model.region import Region
 from napari_mspix.model.source import ImageInfo, Source
@@ -28,11 +29,11 @@ class Span:
 
 
 def everything(info: ImageInfo) -> Span:
-    return Span(range(len(info.axis)))
+    return Span(ion_channels(info.axis))
 
 
 def span_of(info: ImageInfo, selection: Window | str | None) -> Span:
-    """Return what a window or a channel's name selects; None selects everything."""
+    """Return what a window or a channel's name selects; None selects every ion."""
     if selection is None:
         return everything(info)
     channels = info.axis.channels(selection)

@@ -2,6 +2,7 @@
 
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.model.acquired import MARKERS, REGIONS
 from napari_mspix.model.sections import SECTIONS
 
 _LONGEST_VALUE = 300
@@ -30,6 +31,8 @@ def describe(image: MassImage) -> dict[str, str]:
     for key, value in image.metadata.items():
         if key == SECTIONS:
             continue
+        if key in (REGIONS, MARKERS) and isinstance(value, dict):
+            key, value = key.replace("_", " "), ", ".join(value)
         is_long = isinstance(value, list | dict) and len(value) > _MOST_VALUES
         facts.setdefault(
             str(key), f"{len(value):,} values" if is_long else _shortened(_plain(value))

@@ -14,7 +14,9 @@ A reader's module has:
 ``list_images(path, *, progress, **options) -> list[str]``
     Only where a file can hold several images; `open_source` then takes ``image``.
 
-The line-scan reader's `path` may also be a tuple of runs that were opened together.
+A format whose files are runs of scans goes in `RUNS` instead, and is read by the line-scan reader,
+whose `path` may also be a tuple of runs that were opened together. Its module has
+``locate_run(path)``, which is like ``locate``, and ``open_run(path, centroids) -> Run``.
 
 A writer is ``function(source, path, *, progress, **options)``. `path` is in an empty staging
 folder, where the writer may make other files too; all are moved into place together.
@@ -31,6 +33,10 @@ from napari_mspix.model.arguments import check_keywords
 from napari_mspix.model.errors import MassImageError
 
 _USUAL_CAPITALS = {".imzml": ".imzML", ".mzmlb": ".mzMLb", ".mzml": ".mzML"}
+#: Few files with these suffixes are an image's, and napari would offer us all the others.
+_NARROWED = {".json": "*metadata.json"} | {
+    suffix: f"*_[Ff][Uu][Nn][Cc]*{suffix}" for suffix in (".dat", ".idx", ".inf")
+}
 
 
 @dataclass(frozen=True)
@@ -71,8 +77,21 @@ class Reader:
     @property
     def patterns(self) -> tuple[str, ...]:
         """The filename patterns that ``napari.yaml`` lists for it."""
-        # Of all JSON files, only a loose mspix's metadata is an image's.
-        return tuple("*metadata.json" if s == ".json" else _pattern(s) for s in self.suffixes)
+        return tuple(_NARROWED.get(suffix) or _pattern(suffix) for suffix in self.suffixes)
+
+    @property
+    def module(self) -> ModuleType:
+        return importlib.import_module(f"napari_mspix.formats.{self.module_name}")
+
+
+@dataclass(frozen=True)
+class RunFormat:
+    """`suffixes` are those of its runs, and `files` those of the files that lead to one."""
+
+    title: str
+    module_name: str
+    suffixes: tuple[str, ...]
+    files: tuple[str, ...] = ()
 
     @property
     def module(self) -> ModuleType:
@@ -142,6 +161,14 @@ _TEXT_OPTIONS = (
     Option("decimal", str, "--decimal", "The decimal mark, where it is ambiguous (CSV)."),
     Option("encoding", str, "--encoding", "The text encoding, where it is ambiguous (CSV)."),
 )
+_SPECTRA = Option(
+    "spectra",
+    str,
+    "--spectra",
+    "profile or centroid, where a run has both.",
+    "Spectra",
+    choices=("centroid", "profile"),
+)
 _LINE_OPTIONS = (
     Option(
         "scan_speed_um_s",
@@ -174,14 +201,23 @@ _LINE_OPTIONS = (
         "Fold to columns",
         "one line",
     ),
-    Option(
-        "spectra",
-        str,
-        "--spectra",
-        "profile or centroid, where a run has both (line scans).",
-        "Spectra",
-        choices=("centroid", "profile"),
-    ),
+    _SPECTRA,
+)
+_PLANE = Option(
+    "plane",
+    int,
+    "--plane",
+    "One plane, from 1, instead of their sum (NanoSIMS).",
+    "Plane",
+    "the sum of all",
+)
+
+#: Of a run and its converted copies, the first of these is read.
+RUNS = (
+    RunFormat("MassHunter", "masshunter", (".d",)),
+    RunFormat("Waters", "waters", (".raw",), (".dat", ".idx", ".inf", ".txt")),
+    RunFormat("Thermo", "thermo", (".raw",), (".raw",)),
+    RunFormat("mzMLb or mzML", "mzml", (".mzmlb", ".mzml"), (".mzmlb", ".mzml")),
 )
 
 #: Tried in this order.
@@ -191,12 +227,29 @@ READERS = (
     Reader("OpenMSI", "openmsi", (".h5", ".hdf5"), options=(_IMAGE, _TRANSPOSE)),
     Reader("MassVision HDF5", "massvision.hdf5", (".h5", ".hdf5")),
     Reader("MassVision CSV", "massvision.csv", (".csv", ".tsv", ".txt"), options=_TEXT_OPTIONS),
+    Reader(
+        "Bruker timsTOF",
+        "bruker",
+        (".tdf", ".tdf_bin", ".tsf", ".tsf_bin", ".mis"),
+        folders=True,
+        options=(_IMAGE, _SPECTRA),
+    ),
+    Reader("Waters HDI text", "waters.hdi", (".txt", ".csv", ".tsv")),
+    Reader("NanoSIMS", "nanosims", (".im",), options=(_PLANE,)),
+    Reader("imaging mass cytometry", "imc", (".mcd", ".txt", ".csv", ".tsv"), options=(_IMAGE,)),
+    Reader("MIBI", "mibi", (".bin",)),
     LINE_SCANS := Reader(
-        "MassHunter, mzMLb or mzML",
+        ", ".join(format.title for format in RUNS),
         "lines",
-        (".mzmlb", ".mzml"),
+        tuple(suffix for format in RUNS for suffix in format.files),
         folders=True,
         options=(_IMAGE, *_LINE_OPTIONS, _BIN_PPM),
+    ),
+    UNREADABLE := Reader(
+        "a vendor's file",
+        "unreadable",
+        (".ita", ".itax", ".itm", ".itmx", ".mis", ".slx", ".imdx", ".raw"),
+        folders=True,
     ),
 )
 

@@ -11,6 +11,9 @@ from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.window import Window
 
+#: The name of a first channel, at m/z 0, that counts secondary electrons.
+ELECTRONS = "SE"
+
 
 @checked
 @dataclass(frozen=True, eq=False)
@@ -112,3 +115,9 @@ def is_uneven(values: Array) -> bool:
 def ascending_order(values: Array) -> Array | None:
     """Return the stable order that sorts a file's axis, or None if it ascends already."""
     return np.argsort(values, kind="stable") if (values[1:] < values[:-1]).any() else None
+
+
+def ion_channels(axis: Axis) -> range:
+    """Return the channels that make up a pixel's TIC, RMS and maximum: all but the electrons."""
+    has_electrons = axis.names is not None and axis.names[0] == ELECTRONS and axis.values[0] == 0
+    return range(int(has_electrons and len(axis) > 1), len(axis))

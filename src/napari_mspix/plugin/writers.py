@@ -20,6 +20,7 @@ from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi
 from napari_mspix.plugin.layers import rois
+from napari_mspix.plugin.layers.computed import unmarked
 from napari_mspix.plugin.layers.images import PLACEMENT, PLANE, LayerData
 from napari_mspix.plugin.state.pyramid import Level
 
@@ -89,7 +90,8 @@ def write_ome_tiff(path: str, selected: list[LayerData]) -> list[str]:
 def _name(meta: dict[str, Any]) -> str:
     """Return a layer's name, which says how it was normalised even if the user renamed it."""
     by = describe_normalizer(getattr(meta["metadata"].get("ion"), "normalize", None))
-    return str(meta["name"] if by in meta["name"] else meta["name"] + by)
+    name = unmarked(meta["name"])
+    return name if by in name else name + by
 
 
 def _finish(path: str, write: Callable[[Progress | None], object]) -> list[str]:

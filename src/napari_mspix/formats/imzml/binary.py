@@ -3,7 +3,6 @@
 import re
 import zlib
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.formats.imzml.checks import pixel_name
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.model.arrays import Array, DType, frozen, native_dtype
-from napari_mspix.model.errors import EntryError, MassImageError
+from napari_mspix.model.errors import EntryError
 
 #: How many spectra ahead a search asks for memory.
 _AHEAD = 8
@@ -91,13 +90,6 @@ class StoredArrays:
             return encoding.decode(stored, int(self.lengths[spectrum]))
         except EntryError as error:
             raise EntryError(f"in {pixel_name(record)}, {error}") from None
-
-
-def map_file(path: Path) -> Array:
-    """Return a file's bytes. The map closes when nothing refers to it any more."""
-    if not path.stat().st_size:
-        raise MassImageError(f"{path}: it is empty.")
-    return frozen(np.memmap(path, np.uint8, "r"))
 
 
 def unused_mz(place: str, data: Array) -> Array:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.formats.imzml.binary import StoredArrays, map_file
+from napari_mspix.formats.imzml.binary import StoredArrays
 from napari_mspix.formats.imzml.catalogue import find_images
 from napari_mspix.formats.imzml.checks import checked, pixel_name
 from napari_mspix.formats.imzml.files import UUID_BYTES, binary_beside
@@ -15,6 +15,7 @@ from napari_mspix.formats.mzml.header import GEOMETRY, XmlHeader
 from napari_mspix.formats.mzml.index import ABSENT, SpectrumIndex, read_index
 from napari_mspix.formats.mzml.markup import PIECE_BYTES, file_text, number_in
 from napari_mspix.formats.mzml.patterns import ARRAYS
+from napari_mspix.formats.shared.pixels import map_file
 from napari_mspix.model.block import BLOCK_SIZE
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress, report, stage

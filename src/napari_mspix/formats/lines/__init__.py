@@ -1,4 +1,4 @@
-"""Line scans: runs of spectra, from MassHunter, mzMLb or mzML, as an image."""
+"""Line scans: runs of spectra, in any format of `table.RUNS`, as an image."""
 
 import itertools
 from dataclasses import dataclass
@@ -39,12 +39,15 @@ class Description:
         Whether scans state their pixel, so that speed, spacing, serpentine and width do not apply.
     has_both_spectra
         Whether there are both profiles and centroids to choose from.
+    stands_alone
+        Whether the first run is a whole image, and no line.
     """
 
     n_lines: int
     n_missing: int
     has_positions: bool
     has_both_spectra: bool
+    stands_alone: bool = False
 
 
 def describe(path: RunPaths) -> Description:
@@ -53,15 +56,19 @@ def describe(path: RunPaths) -> Description:
     with recorded_warnings():
         lines = finding.find_lines(path)
         first = next(filter(None, lines.rows))
-        for spectra in ("centroid", "profile") if first.is_dir() else (None,):
+        is_converted = first.suffix.lower() in (".mzml", ".mzmlb")  # a scan is one or the other
+        for spectra in (None,) if is_converted else ("centroid", "profile"):
             with naming(first):
-                scans += itertools.islice(finding.open_run(first, spectra).scans(), _FIRST_SCANS)
+                scans += itertools.islice(
+                    (run := finding.open_run(first, spectra)).scans(), _FIRST_SCANS
+                )
     kinds = {(scan.ms_level, scan.centroid) for scan in scans if scan.channels is None}
     return Description(
         n_lines=len(lines.rows),
         n_missing=lines.rows.count(None),
         has_positions=any(scan.position is not None for scan in scans),
         has_both_spectra=any(centroid and (level, False) in kinds for level, centroid in kinds),
+        stands_alone=run.stands_alone,
     )
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TypeAlias
 
-from napari_mspix.formats import masshunter, mzml
-from napari_mspix.formats.masshunter import batches, folders
+from napari_mspix.formats.masshunter import batches
+from napari_mspix.formats.shared.folders import contents, folded
 from napari_mspix.formats.shared.scans import Run
-from napari_mspix.formats.table import LINE_SCANS
+from napari_mspix.formats.table import LINE_SCANS, RUNS, RunFormat
 from napari_mspix.model.errors import MassImageError
 
 #: A run, a folder of runs, or several runs.
@@ -19,8 +19,7 @@ RunPaths: TypeAlias = Path | tuple[Path, ...]
 #: The run of each row, or None where there is none.
 Rows: TypeAlias = Sequence[Path | None]
 
-#: Of a run and its converted copies, the first of these is read.
-_SUFFIXES = (".d", *LINE_SCANS.suffixes)
+_SUFFIXES = [suffix for format in RUNS for suffix in format.suffixes]
 _NUMBER = re.compile(r"([0-9]+)")
 #: Numbers that leave more rows empty than this many for each run are dates or the like.
 _MAX_GAPS_A_RUN = 10
@@ -43,11 +42,9 @@ class FoundLines:
 
 def locate(path: Path) -> Path | None:
     """Return the run, the batch or the folder of runs that a path is."""
-    if path.name.lower() == "acqdata" and _is_run(path.parent):
-        return path.parent
-    if _is_run(path):
-        return path
-    entries = list(folders.contents(path).values())
+    if found := _locate_run(path):
+        return found[1]
+    entries = list(contents(path).values())
     runs = [entry for entry in entries if _is_candidate(entry) and _is_run(entry)]
     # A stray run or two among a user's other files do not make their folder an image.
     is_ours = 2 * len(runs) >= len(entries) or path.suffix.lower() == ".b" or _largest_series(runs)
@@ -56,9 +53,10 @@ def locate(path: Path) -> Path | None:
 
 def open_run(path: Path, spectra: str | None) -> Run:
     """Return a run of any format."""
-    if path.is_dir():
-        return masshunter.open_run(path, centroids=spectra != "profile")
-    return mzml.open_run(path)
+    if (found := _locate_run(path)) is None:
+        raise MassImageError(f"{path}: this is no longer a run that can be read.")
+    run: Run = found[0].module.open_run(path, centroids=spectra != "profile")
+    return run
 
 
 def files_of(runs: Iterable[Run | None]) -> list[Path]:
@@ -87,14 +85,14 @@ def find_lines(target: RunPaths) -> FoundLines:
 
 
 def _rows_of_folder(folder: Path, doubts: list[str]) -> Rows:
-    found = [path for path in folders.contents(folder).values() if _is_candidate(path)]
+    found = [path for path in contents(folder).values() if _is_candidate(path)]
     by_stem: dict[str, Path] = {}
     for path in sorted(filter(_is_run, found), key=lambda p: _SUFFIXES.index(p.suffix.lower())):
         by_stem.setdefault(path.stem.lower(), path)
     if not (runs := _in_natural_order(by_stem.values())):
-        raise MassImageError(f"{folder}: it holds no MassHunter, mzMLb or mzML runs.")
+        raise MassImageError(f"{folder}: it holds no {LINE_SCANS.title} runs.")
 
-    by_name = {folders.folded(run.name): run for run in runs}
+    by_name = {folded(run.name): run for run in runs}
     logged, has_log = None, False
     for order in batches.logged_orders(folder):
         has_log = has_log or bool(order)
@@ -170,7 +168,12 @@ def _is_candidate(path: Path) -> bool:
 
 
 def _is_run(path: Path) -> bool:
-    return masshunter.is_run(path) if path.is_dir() else mzml.is_run(path)
+    return (found := _locate_run(path)) is not None and found[1] == path
+
+
+def _locate_run(path: Path) -> tuple[RunFormat, Path] | None:
+    likely = (f for f in RUNS if path.is_dir() or path.suffix.lower() in f.files)
+    return next(((f, run) for f in likely if (run := f.module.locate_run(path))), None)
 
 
 def _some(names: list[str]) -> str:

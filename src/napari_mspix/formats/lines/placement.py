@@ -70,6 +70,8 @@ def _by_position(
         if getattr(options, name):
             raise MassImageError(f"{path}: its scans state their pixels, so {name} does not apply.")
     first = next(run for run in runs if run is not None)
+    if len(runs) > 1 and any(run.stands_alone for run in runs if run):
+        raise MassImageError(f"{path}: its runs are whole images; open them one at a time.")
     rows = np.searchsorted(survey.starts, survey.located, side="right") - 1
     y, x = (survey.positions + np.array([run.origin if run else (1, 1) for run in runs])[rows]).T
     grid = fit_grid(path, y, x, first.grid, trusted=True)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
 
 from napari_mspix.formats.masshunter import folders
+from napari_mspix.formats.shared.folders import find, folded
 from napari_mspix.formats.shared.tables import open_table
 from napari_mspix.model.errors import MassImageError
 
@@ -21,8 +22,8 @@ def logged_orders(batch: Path) -> Iterator[list[str | None]]:
         (("BatchLog.csv",), _from_csv_log),
         (("Method", "AcqMethod.xml"), _from_method),
     ):
-        if (path := folders.find(batch, *names)) is not None:
-            yield _in_order([(folders.folded(PureWindowsPath(n).name), ok) for n, ok in read(path)])
+        if (path := find(batch, *names)) is not None:
+            yield _in_order([(folded(PureWindowsPath(n).name), ok) for n, ok in read(path)])
 
 
 def _in_order(entries: list[tuple[str, bool]]) -> list[str | None]:

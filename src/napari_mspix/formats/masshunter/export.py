@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_mspix.formats.masshunter import folders, isotopes
 from napari_mspix.formats.masshunter.records import warn_if_interrupted
+from napari_mspix.formats.shared.folders import contents
 from napari_mspix.formats.shared.scans import Channel, Run, Scan
 from napari_mspix.formats.shared.tables import Row, is_number, open_table
 from napari_mspix.formats.shared.text import marked_encoding
@@ -41,7 +42,7 @@ def icpms_scan(time_s: float, channels: tuple[Channel, ...]) -> Scan:
 
 def find_export(run: Path) -> Path | None:
     """Return the export in a ``.d`` folder. It keeps its old name if the folder is renamed."""
-    files = folders.contents(run if run.suffix.lower() == ".d" else None)
+    files = contents(run if run.suffix.lower() == ".d" else None)
     tables = [path for name, path in files.items() if name.endswith(".csv") and path.is_file()]
     for path in sorted(tables, key=lambda path: path.stem.lower() != run.stem.lower()):
         with contextlib.suppress(OSError), path.open("rb") as file:

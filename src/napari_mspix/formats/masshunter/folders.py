@@ -1,39 +1,17 @@
-"""Finding MassHunter's files in any letter case, and reading its small XML documents."""
+"""Finding MassHunter's files, and reading its small XML documents."""
 
 import contextlib
 import math
-import unicodedata
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from napari_mspix.formats.mzml.markup import parse_tree
-from napari_mspix.formats.shared.staging import is_litter
+from napari_mspix.formats.shared.folders import contents, find
 from napari_mspix.formats.shared.text import decode
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_limit
 
 FORMAT = "masshunter"
-
-
-def folded(name: str) -> str:
-    """Return a name in lower case, with its accents composed, which macOS may have undone."""
-    return unicodedata.normalize("NFC", name).lower()
-
-
-def contents(folder: Path | None) -> dict[str, Path]:
-    """Return what a folder holds, by `folded` name; nothing if it cannot be listed."""
-    if folder is not None:
-        with contextlib.suppress(OSError):
-            return {folded(p.name): p for p in sorted(folder.iterdir()) if not is_litter(p.name)}
-    return {}
-
-
-def find(folder: Path, *names: str) -> Path | None:
-    """Return the path that `names` lead to, if it exists."""
-    found: Path | None = folder
-    for name in names:
-        found = contents(found).get(name.lower())
-    return found
 
 
 def require(run: Path, name: str) -> Path:

@@ -13,6 +13,7 @@ from napari_mspix.formats.masshunter.records import (
     warn_if_interrupted,
     within,
 )
+from napari_mspix.formats.shared.folders import find
 from napari_mspix.formats.shared.scans import Channel, Run, Scan
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError, naming
@@ -43,7 +44,7 @@ class IcpmsRun(Run):
     def files(self) -> list[Path]:
         names = ("MSScan.bin", "MSScan.xsd", "MSProfile.bin", isotopes.MASSES)
         others = (
-            folders.find(self.path, isotopes.TRANSITIONS),
+            find(self.path, isotopes.TRANSITIONS),
             export.find_export(self.path),
             isotopes.method_of(self.path),
         )

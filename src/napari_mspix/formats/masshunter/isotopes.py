@@ -7,6 +7,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 from napari_mspix.formats.masshunter import folders
+from napari_mspix.formats.shared.folders import contents, find
 from napari_mspix.formats.shared.scans import Channel
 from napari_mspix.model.errors import MassImageError
 
@@ -24,8 +25,8 @@ def several_tune_modes(run: Path) -> MassImageError:
 
 def method_of(run: Path) -> Path | None:
     """Return the acquisition method, which a run or its batch may hold."""
-    own = folders.find(run, "Method", "AcqMethod.xml")
-    batch = folders.contents(run.parent / "Method") or folders.contents(run.parent / "method")
+    own = find(run, "Method", "AcqMethod.xml")
+    batch = contents(run.parent / "Method") or contents(run.parent / "method")
     return own or batch.get("acqmethod.xml")
 
 
@@ -51,7 +52,7 @@ def read_channels(run: Path) -> tuple[Channel, ...] | None:
     path, masses = _masses(run)
     elements = [folders.text_of(mass, "Name") for mass in masses]
     numbers = [folders.number_of(mass, "Mass", path) for mass in masses]
-    if (table := folders.find(run, TRANSITIONS)) is None:
+    if (table := find(run, TRANSITIONS)) is None:
         # A triple quadrupole only numbers its channels here, from 1, which is no isotope.
         pairs = zip(elements, numbers, strict=True)
         return None if 1 in numbers else _distinct([_channel(*pair) for pair in pairs])

@@ -18,6 +18,7 @@ from napari_mspix.formats.masshunter.records import (
     warn_if_interrupted,
     within,
 )
+from napari_mspix.formats.shared.folders import find
 from napari_mspix.formats.shared.scans import Channel, Run, Scan, Setup
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError, naming, warn
@@ -100,7 +101,7 @@ class _RunFiles:
         # A block beats one that is unused, then one whose file is gone, then the other kind.
         merit, whole = np.zeros(blocks.shape, int), np.zeros(blocks.shape, bool)
         for identifier, layout in self._layouts.items():
-            file = folders.find(run, "AcqData", layout.file_name)
+            file = find(run, "AcqData", layout.file_name)
             uses = blocks["SpectrumFormatID"] == identifier
             merit[uses] = 1 + 2 * (file is not None) + (layout.centroid == centroids)
             whole[uses] = within(blocks[uses], file) | (blocks[uses]["PointCount"] == 0)

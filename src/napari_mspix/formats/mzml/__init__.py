@@ -5,15 +5,13 @@ from pathlib import Path
 
 from napari_mspix.formats.mzml.run import MzmlRun
 from napari_mspix.formats.shared.scans import Run
-from napari_mspix.formats.table import LINE_SCANS
 
 
-def is_run(path: Path) -> bool:
-    """Return whether a path is an mzML or mzMLb file, sound or not."""
-    likely = path.suffix.lower() in LINE_SCANS.suffixes
-    return likely and os.path.isfile(path)  # noqa: PTH113 (never raises)
+def locate_run(path: Path) -> Path | None:
+    """Return the path if it is a file, sound or not, since no other format has these suffixes."""
+    return path if os.path.isfile(path) else None  # noqa: PTH113 (never raises)
 
 
-def open_run(path: Path) -> Run:
-    """Return the run in a file, without reading it yet."""
+def open_run(path: Path, centroids: bool = True) -> Run:
+    """Return the run in a file, without reading it yet. Each scan is of one kind only."""
     return MzmlRun(path)

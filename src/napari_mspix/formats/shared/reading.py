@@ -75,6 +75,8 @@ def list_images(path: Paths, *, progress: Progress | None = None, **options: Any
     reader, found, target = _identify_all(path)
     table.check_options(found, reader.title, reader.module.open_source, options)
     lister = getattr(reader.module, "list_images", None)
+    if reader is table.UNREADABLE:
+        reader.module.open_source(found)
     if lister is None:
         return [found.name]
     wanted = {name: options[name] for name in table.option_names(lister) if name in options}
@@ -103,7 +105,7 @@ def identify(path: PathLike) -> tuple[table.Reader, Path]:
         elif not given.is_dir():
             raise MassImageError(f"{given}: this is neither a file nor a folder.")
         if (found := locate(given)) is None:
-            titles = ", ".join(reader.title for reader in table.READERS)
+            titles = ", ".join(reader.title for reader in table.READERS[:-1])
             raise MassImageError(f"{given}: this is not a mass image in a known format ({titles}).")
     return found
 

@@ -87,6 +87,8 @@ class Run(ABC):
         The file's own (y, x) for the first pixel of the `grid`.
     unused_mz
         Channels of the file's axis that no scan has.
+    stands_alone
+        Whether it is a whole image, whose pixels say nothing of where another run's lie.
     """
 
     def __init__(self, path: Path, format: str) -> None:
@@ -95,6 +97,7 @@ class Run(ABC):
         self.pixel_size_um: tuple[float, float] | None = None
         self.origin, self.unused_mz = (1, 1), np.empty(0)
         self.metadata: dict[str, Any] = {}
+        self.stands_alone = False
 
     def files(self) -> list[Path]:
         """Return every file on which the scans depend."""

@@ -16,7 +16,12 @@ from napari_mspix.work.document import (
     Placement,
 )
 
-OUTDATED = "(out of date) "
+OUTDATED, UNFINISHED = "(out of date) ", "(partly read) "
+
+
+def unmarked(name: str) -> str:
+    """Return a layer's name without what it says of the picture on the screen."""
+    return name.removeprefix(OUTDATED).removeprefix(UNFINISHED)
 
 
 class ComputedBinding(Binding):
@@ -43,7 +48,7 @@ class ComputedBinding(Binding):
         is_stopped = self.scene.exploration.results.is_stopped(
             tasks.plane_key(self.key, record.content)
         )
-        return OUTDATED * is_stopped + name
+        return (UNFINISHED if self.plane.pyramid.rows_read else OUTDATED) * is_stopped + name
 
     def read(self, document: Document) -> Document:
         self._placement = images.placement_of(self.layer)
@@ -61,7 +66,7 @@ class ComputedBinding(Binding):
 
     def restyle(self, **changes: Any) -> None:
         if "name" in changes:
-            changes["name"] = changes["name"].removeprefix(OUTDATED)
+            changes["name"] = unmarked(changes["name"])
         super().restyle(**changes)
 
 

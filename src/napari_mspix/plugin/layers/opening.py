@@ -13,7 +13,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.plugin.layers import images, placing
+from napari_mspix.plugin.layers import drawings, images, placing
 from napari_mspix.plugin.layers.images import LayerData, Viewer
 from napari_mspix.plugin.state.ions import ION_COLORS
 from napari_mspix.plugin.state.planes import ion_plane
@@ -72,6 +72,8 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
                 look = Look(color=ION_COLORS[number % len(ION_COLORS)], visible=False, opacity=0.9)
                 look = look if plane.n_labels is not None else replace(look, blending="additive")
                 found.append(images.layer_data(image, StoredResult(number), plane, look, place))
+            if image.regions:  # they come with a Shapes layer at once
+                drawings.rehearse()
             on_failure.pop_all()
         found[0][1]["metadata"][images.SOURCES] = sources
         return found

@@ -31,7 +31,7 @@ MAX_VIEW_CELLS = 2**26
 _COARSEST_SIDE = 400
 _KEPT_TILES = 32
 _SAMPLE_SIZE = 2**16
-_HATCH_PERIOD = 24
+_HATCH_LINES = 24
 
 #: Computes a region of a level. It must pickle, for the sake of the levels' dask graphs.
 Read: TypeAlias = Callable[[int, Progress | None, Region], Array]
@@ -200,9 +200,10 @@ class Pyramid:
             or (top := max(self.rows_read >> level, region.top)) >= region.bottom
         ):
             return values
-        # Neither NaN nor infinity can be taken for an intensity under the cursor.
+        # Infinities get the two end colours, and cannot be taken for intensities under the cursor.
+        period = max(max(self._ready[level].shape) // _HATCH_LINES, 8)
         steps = np.arange(top + region.left, region.bottom + region.right - 1)
-        hatch = np.where(steps % _HATCH_PERIOD, np.nan, np.inf)
+        hatch = np.where(steps % period < period // 8, np.inf, -np.inf)
         rest = np.lib.stride_tricks.sliding_window_view(hatch, region.shape[1])
         return np.concatenate([values[: top - region.top], rest], dtype=self._drawn_dtype)
 

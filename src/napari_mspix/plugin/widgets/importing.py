@@ -1,5 +1,6 @@
 """Asking which image of a file to open, and how."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from qtpy.QtCore import QTimer
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import lines, table
 from napari_mspix.formats.shared import reading
+from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.plugin.host import user_is_present, wait_for
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.layers.images import Viewer
@@ -139,7 +141,14 @@ def _open_gathered(viewer: Viewer, count: int) -> None:
         QTimer.singleShot(_GATHER_MILLISECONDS, partial(_open_gathered, viewer, len(_gathered)))
         return
     paths, _gathered[:] = list(_gathered), []
-    runs = [path for path in paths if Path(path).suffix.lower() in (".d", ".mzml", ".mzmlb")]
+    suffixes = [suffix for format in table.RUNS for suffix in format.suffixes]
+    runs = [path for path in paths if Path(path).suffix.lower() in suffixes]
+    with contextlib.suppress(MassImageError, Cancelled):  # opening them will say what is wrong
+        if (
+            len(runs) > 1
+            and wait_for("Reading", lambda _: lines.describe(Path(runs[0]))).stands_alone
+        ):
+            runs = []
     for group in ([runs] if runs else []) + [[path] for path in paths if path not in runs]:
         _ask_and_open(viewer, group, {}, always=False)
 

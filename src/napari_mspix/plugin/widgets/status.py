@@ -3,6 +3,7 @@
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QWidget
 
+from napari_mspix.plugin.host import plain
 from napari_mspix.plugin.state.jobs import Job
 from napari_mspix.plugin.state.workspace import Workspace
 from napari_mspix.plugin.widgets.parts import note, unless_deleted
@@ -20,7 +21,7 @@ class JobStatus(QWidget):
         self.title, self.bar = note(wrap=False), QProgressBar()
         self.cancel, self.resume = QPushButton("Cancel"), QPushButton("Update")
         self.resume.setToolTip("Read what was cancelled, or failed")
-        self.title.setMinimumWidth(150)
+        self.title.setMinimumWidth(170)
         self.bar.setFixedWidth(70)
         self.bar.setTextVisible(False)
         layout = QHBoxLayout(self)
@@ -46,7 +47,8 @@ class JobStatus(QWidget):
         job, current = self.job, self._space.current
         is_stopped = job is None and current is not None and bool(current.results.stopped)
         with unless_deleted():
-            self.title.setText("Some results are missing" if job is None else job.title)
+            self.title.setText("Results are missing" if job is None else job.title)
+            self.title.setToolTip(plain(self.title.text()))
             self.bar.setUpdatesEnabled(False)  # or it repaints at once, and the canvas with it
             self.bar.setValue(0 if job is None else int(100 * job.fraction))
             self.bar.setUpdatesEnabled(True)

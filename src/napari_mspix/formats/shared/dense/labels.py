@@ -1,5 +1,6 @@
 """A file's channel labels, in any order, as an axis."""
 
+import itertools
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -28,3 +29,15 @@ def named_axis(names: Sequence[str], path: Path) -> Axis:
         cause = f"its label {texts[0]!r:.40} is not a number" if texts else "a label is not finite"
         warn(path, f"{cause}, so all its labels are taken for names and not for m/z.")
     return Axis(np.arange(len(names)), "channel", tuple(names))
+
+
+def marked_axis(mz: Sequence[float], names: Sequence[str], path: Path) -> tuple[Axis, Array]:
+    """Return the axis of channels with an m/z and a name, and their order. Repeats get numbers."""
+    axis, order = numbered_axis(np.array(mz), path)
+    order = np.arange(len(axis)) if order is None else order
+    distinct: dict[str, None] = {}
+    for name in names:
+        numbered = (f"{name} ({number})" for number in itertools.count(2))
+        distinct[next(n for n in itertools.chain([name], numbered) if n not in distinct)] = None
+    labels = list(distinct)
+    return Axis(axis.values, names=tuple(labels[n] for n in order), centroid=True), order

@@ -32,6 +32,7 @@ def open_table(
     encoding: str | None = None,
     sheet: str | None = None,
     quiet: bool = False,
+    interruptible: bool = False,
 ) -> Iterator[Table]:
     """Open delimited text or an xlsx workbook, which are told apart by content.
 
@@ -46,6 +47,8 @@ def open_table(
         A workbook's sheet; by default the one that was in view when it was saved.
     quiet
         Give no warning, because the file is only being looked at.
+    interruptible
+        An instrument wrote it, so a last line that breaks off is left out, with a warning.
     """
     with naming(path), path.open("rb") as file:
         start = file.read(256)
@@ -64,7 +67,10 @@ def open_table(
             raise MassImageError(f"{path}: there is no text encoding {known!r}.") from None
         with text:
             lines = TextLines(text, path, lambda: file.tell() / max(path.stat().st_size, 1))
+            lines.drops_cut_line = interruptible
             yield DelimitedTable(lines, decimal)
+    if lines.was_cut and not quiet:
+        warn(path, "it was interrupted or cut short, and its last line was left out.")
     if lines.guessed_encoding and not quiet:
         cause = "its text is not UTF-8 and was read as Windows-1252"
         warn(path, f"{cause}; check any accented names, or give its encoding.")

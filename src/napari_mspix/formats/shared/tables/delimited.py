@@ -35,8 +35,8 @@ class TextLines(Iterator[Line]):
         self, text: TextIO, name: Path | str, fraction_read: Callable[[], float] = lambda: 1.0
     ) -> None:
         self.name, self.fraction_read = name, fraction_read
-        self.guessed_encoding = False
-        self._text, self._number = text, 0
+        self.guessed_encoding = self.drops_cut_line = self.was_cut = False
+        self._text, self._number, self._before = text, 0, ""
 
     def __next__(self) -> Line:
         try:
@@ -44,8 +44,11 @@ class TextLines(Iterator[Line]):
         except UnicodeError as error:
             encoding = self._text.encoding
             raise MassImageError(f"{self.name}: its {encoding} text is cut or damaged.") from error
-        if not line:
+        if self.drops_cut_line and line.strip() and line[-1] != "\n":
+            self.was_cut = _extent(line) < _extent(self._before)
+        if not line or self.was_cut:
             raise StopIteration
+        self._before = line
         self._number += 1
         if len(line) == MAX_LINE or "\0" in line:
             raise MassImageError(f"{self.name}, line {self._number:,}: this is not a line of text.")
@@ -53,6 +56,13 @@ class TextLines(Iterator[Line]):
             self.guessed_encoding = True
             line = line.encode(errors="surrogateescape").decode("cp1252", errors="replace")
         return self._number, line.removeprefix("\ufeff")
+
+
+def _extent(line: str) -> tuple[int, int, int]:
+    """Return how far a line of numbers goes: its cells, and the decimals of the last."""
+    cells = line.strip().split(next((mark for mark in _DELIMITERS if mark in line), " "))
+    _, mark, decimals = cells[-1].replace(",", ".").partition(".")
+    return len(list(filter(None, cells))), len(mark), len(decimals)
 
 
 class DelimitedTable(Table):

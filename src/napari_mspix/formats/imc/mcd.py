@@ -1,0 +1,96 @@
+"""An ``.mcd``. readimc reads its description; the records are mapped, where it would load them."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from napari_mspix.formats.imc.records import Marker, as_source
+from napari_mspix.formats.shared.pixels import map_file, warn_of_interruption
+from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.model.errors import EntryError, MassImageError, warn
+from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.source import Source
+
+
+@dataclass(frozen=True)
+class Acquisition:
+    title: str
+    shape: tuple[int, int]
+    pixel_size_um: tuple[float, float] | None
+    markers: list[Marker]
+    start: int
+    stop: int
+    #: How its values are stored: a kind, and their bytes.
+    storage: tuple[str, str]
+
+
+def acquisitions(path: Path) -> tuple[list[Acquisition], list[str]]:
+    """Return the acquisitions that have any pixel, and the titles of those that have none."""
+    import readimc
+
+    found = []
+    try:
+        with readimc.MCDFile(path) as file:
+            listed = [item for slide in file.slides for item in slide.acquisitions]
+        for item in listed:
+            facts, size = item.metadata, (item.pixel_size_y_um or 0, item.pixel_size_x_um or 0)
+            columns = item.channel_labels, item.channel_metals, item.channel_masses
+            found.append(
+                Acquisition(
+                    title=f"{item.id}: {item.description}" if item.description else str(item.id),
+                    shape=(item.height_px or 0, item.width_px or 0),
+                    pixel_size_um=size if all(0 < side < 1e9 for side in size) else None,
+                    markers=[Marker(*marker) for marker in zip(*columns, strict=True)],
+                    start=int(facts["DataStartOffset"]),
+                    stop=int(facts["DataEndOffset"]),
+                    storage=(facts.get("SegmentDataFormat", "Float"), facts["ValueBytes"]),
+                )
+            )
+    except PermissionError:
+        raise
+    except Exception as error:  # readimc passes on whatever its parsing meets
+        raise MassImageError(
+            f"{path}: its description cannot be read ({error}); if the run was interrupted, "
+            "open the .txt of each acquisition instead."
+        ) from error
+    used = [item for item in found if item.stop - item.start > 1 and item.markers]
+    if not used:
+        raise MassImageError(f"{path}: none of its {len(found):,} acquisitions has any pixel.")
+    return used, [item.title for item in found if item not in used]
+
+
+def open_acquisition(path: Path, image: int) -> Source:
+    fingerprint, (used, empty) = Fingerprint.of([path], "imc", image), acquisitions(path)
+    item, data = used[choose_image(path, image, len(used))], map_file(path)
+    if item.storage != ("Float", "4"):
+        raise MassImageError(
+            f"{path}: its values are {item.storage[0]} of {item.storage[1]} bytes, which cannot "
+            "be read; export the acquisition as .txt from MCD Viewer."
+        )
+    if (
+        not 0 <= item.start < item.stop <= len(data)
+        or min(item.shape) < 1
+        or max(item.shape) > 2**31
+    ):
+        raise EntryError(f"acquisition {item.title} has an impossible place or size")
+    if empty:
+        warn(
+            path,
+            f"{len(empty):,} of its acquisitions are empty, and are not listed; "
+            f"the first is {empty[0]}.",
+        )
+    width = 3 + len(item.markers)
+    # Some versions of the software give the last byte as the end.
+    n_records = (min(item.stop + 1, len(data)) - item.start) // (4 * width)
+    if not n_records:
+        warn_of_interruption(path, 0, 1)
+    records = data[item.start :][: 4 * width * n_records].view("<f4").reshape(-1, width)
+    return as_source(
+        path,
+        records,
+        item.markers,
+        item.shape,
+        format="imc",
+        fingerprint=fingerprint,
+        pixel_size_um=item.pixel_size_um,
+        metadata={"acquisition": item.title},
+    )

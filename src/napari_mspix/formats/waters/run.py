@@ -1,0 +1,212 @@
+"""A Waters run as scans: function after function, each scan with its pixel if it has one."""
+
+import itertools
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from napari_mspix.formats.shared.folders import contents
+from napari_mspix.formats.shared.pixels import warn_of_interruption
+from napari_mspix.formats.shared.scans import Channel, Run, Scan, Setup
+from napari_mspix.formats.waters import functions, hdi
+from napari_mspix.formats.waters.functions import EXPORT, SET_MASS, X, Y
+from napari_mspix.formats.waters.stage import Raster
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import EntryError, MassImageError
+from napari_mspix.model.progress import Progress, report
+
+#: MassLynx's types of function.
+_MRM, _FULL_SCANS, _PRODUCT_SCANS, _FLIGHTS = 9, (0, 13, 15, 17, 18), (6, 16), range(13, 20)
+_LIGHT = 12
+_OWN_FILE = re.compile(r"_func\d+\.(idx|dat|sts)|_functns\.inf|_header\.txt")
+
+
+@dataclass(eq=False)
+class _Function:
+    number: int
+    description: Array
+    data: Path
+    index: functions.Index
+    statistics: dict[int, Array]
+    calibration: list[float]
+    #: Each scan's (y, x) in mm, or NaN.
+    positions: Array
+
+    @property
+    def kind(self) -> int:
+        return int(self.description["code"]) & 31
+
+    @property
+    def is_lock_mass(self) -> bool:
+        return bool(self.description["code"] >> 15)
+
+
+class WatersRun(Run):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path, "waters")
+        self._files, self._functions = contents(path), list[_Function]()
+        #: For each scan: its function's place in `_functions`, and its own in the function.
+        self._places: list[tuple[int, int]] = []
+        self._named = Counter[str]()
+
+    def files(self) -> list[Path]:
+        own = [file for name, file in self._files.items() if _OWN_FILE.fullmatch(name)]
+        return own + self._exports()
+
+    def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
+        self._functions = list(self._read_functions())
+        is_flight = any(function.kind in _FLIGHTS for function in self._functions)
+        self.metadata = {"analyzer": "tof"} if is_flight else {}
+        raster, self._places, self._named = self._find_raster(), [], Counter()
+        for place, function in enumerate(self._functions):
+            report(progress, place, len(self._functions))
+            for number, scan in self._headers(function, raster):
+                self._places.append((place, number))
+                yield scan
+
+    def spectra(self, numbers: Array) -> Iterator[tuple[Array, Array]]:
+        wanted = (self._places[number] for number in numbers)
+        for place, own in itertools.groupby(wanted, lambda pair: pair[0]):
+            function = self._functions[place]
+            index = function.index
+            with function.data.open("rb") as file:
+                for _, number in own:
+                    file.seek(index.starts[number])
+                    size = int(index.counts[number]) * index.value_bytes
+                    if len(raw := file.read(size)) != size:
+                        raise MassImageError(
+                            f"{self.path}: it changed while being read; open it again."
+                        )
+                    with np.errstate(over="ignore", invalid="ignore"):
+                        masses, values = functions.unpack(raw, index.value_bytes)
+                        if function.calibration != [0, 1]:
+                            masses = np.polyval(function.calibration[::-1], np.sqrt(masses)) ** 2
+                    yield masses, values
+
+    def _read_functions(self) -> Iterator[_Function]:
+        raw = functions.read_file(self._require("_FUNCTNS.INF"))
+        if not raw or len(raw) % functions.DESCRIPTION.itemsize:
+            raise EntryError("_FUNCTNS.INF is not a whole number of functions")
+        for number, description in enumerate(np.frombuffer(raw, functions.DESCRIPTION), 1):
+            kind, stem = int(description["code"]) & 31, f"_func{number:03d}"
+            if kind == _LIGHT or (number > 1 and f"{stem}.idx" not in self._files):
+                continue  # a diode array, or a function that never ran
+            if kind not in (_MRM, *_FULL_SCANS, *_PRODUCT_SCANS):
+                raise MassImageError(
+                    f"{self.path}: function {number} is of type {kind}, "
+                    f"which cannot be read; {EXPORT}."
+                )
+            data = self._require(f"{stem.upper()}.DAT")
+            index = functions.read_index(self._require(f"{stem.upper()}.IDX"), data, kind == _MRM)
+            calibration = (
+                None
+                if kind == _MRM
+                else functions.read_calibration(self._files.get("_header.txt"), number)
+            )
+            if calibration is None and kind in _FLIGHTS:
+                raise MassImageError(
+                    f"{self.path}: _HEADER.TXT has no calibration for function {number}, "
+                    "so its m/z would be wrong."
+                )
+            if len(index.counts) or number == 1:
+                warn_of_interruption(
+                    self.path, len(index.counts), index.n_listed, f"scans of function {number}"
+                )
+            statistics = functions.read_statistics(self._files.get(f"{stem}.sts"))
+            positions = np.full((len(index.counts), 2), np.nan)
+            if X in statistics and Y in statistics:
+                stated = np.column_stack([statistics[Y], statistics[X]])[: len(positions)]
+                positions[: len(stated)] = stated
+            yield _Function(
+                number, description, data, index, statistics, calibration or [0, 1], positions
+            )
+
+    def _find_raster(self) -> Raster | None:
+        """Fit the main function's positions: its own, or else those of an export in the folder."""
+        main = next((f for f in self._functions if not f.is_lock_mass), None)
+        if main is None:
+            return None
+
+        def fitted() -> Raster | None:
+            return Raster.of(self.path, main.positions[~np.isnan(main.positions).any(axis=1)])
+
+        raster = fitted()
+        for export in () if raster else self._exports():
+            if (listed := hdi.read_positions(export)) is None:
+                continue
+            for function in self._functions:
+                function.positions[:] = np.nan
+                scans = listed[:, 3] - 1
+                own = (
+                    (listed[:, 2] == function.number)
+                    & (scans >= 0)
+                    & (scans < len(function.positions))
+                )
+                function.positions[scans[own].astype(np.int64)] = listed[own, :2]
+            if raster := fitted():
+                self.metadata = self.metadata | {"positions": f"imaging/{export.name}"}
+                break
+        self.pixel_size_um, self.stands_alone = raster and raster.pixel_size_um, raster is not None
+        return raster
+
+    def _headers(self, function: _Function, raster: Raster | None) -> Iterator[tuple[int, Scan]]:
+        mode = int(function.description["code"]) >> 5 & 31
+        common = Scan(
+            polarity=0 if mode > 15 else -1 if mode % 2 else 1,
+            ms_level=1 if function.kind in _FULL_SCANS else 2,
+            centroid=function.index.value_bytes != functions.PROFILE,
+            mode="lock mass" * function.is_lock_mass,
+            setup=Setup((f"function {function.number}",)),
+        )
+        if function.kind == _MRM:
+            common = common._replace(mode="MRM", channels=self._transitions(function))
+        masses = (
+            function.statistics.get(SET_MASS, np.empty(0))
+            if function.kind in _PRODUCT_SCANS
+            else ()
+        )
+        is_placed = ~np.isnan(function.positions).any(axis=1)
+        pixels = None if raster is None else raster.pixels(function.positions)
+        for number, time in enumerate(function.index.seconds.tolist()):
+            precursor = (
+                float(masses[number]) if number < len(masses) and 0 < masses[number] < 1e9 else None
+            )
+            position = (
+                tuple(pixels[number].tolist()) if pixels is not None and is_placed[number] else None
+            )
+            yield (
+                number,
+                common._replace(
+                    time_s=time if math.isfinite(time) else None,
+                    precursor=precursor,
+                    position=position,
+                ),
+            )
+
+    def _transitions(self, function: _Function) -> tuple[Channel, ...]:
+        counts, description = function.index.counts, function.description
+        count = int(counts.max(initial=0))
+        masses = np.array([description["precursors"], description["products"]])[:, :count]
+        if (
+            (counts != count).any()
+            or masses.shape[1] < count
+            or not ((masses > 0) & (masses < 1e9)).all()
+        ):
+            raise EntryError(
+                f"the scans of function {function.number} do not match its transitions"
+            )
+        return hdi.transitions(*masses.tolist(), self._named)
+
+    def _exports(self) -> list[Path]:
+        found = contents(self._files.get("imaging"))
+        return [file for name, file in found.items() if name.endswith(".txt") and file.is_file()]
+
+    def _require(self, name: str) -> Path:
+        if (found := self._files.get(name.lower())) is None:
+            raise MassImageError(f"{self.path}: {name} is missing; the copy may be incomplete.")
+        return found
