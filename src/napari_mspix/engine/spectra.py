@@ -95,7 +95,8 @@ class Tally:
 
     @classmethod
     def empty(cls, info: ImageInfo, maximum: bool = False) -> "Tally":
-        counted = info.own_mz or info.axis.is_centroid or is_uneven(info.axis.values)
+        is_open = info.own_mz and info.axis.centroid is None
+        counted = is_open or info.axis.is_centroid or is_uneven(info.axis.values)
         dtype = np.uint32 if info.shape[0] * info.shape[1] < 2**32 else np.uint64
         marks = np.zeros((len(info.axis) + 1, 3), dtype) if counted else None
         return cls((Maxima if maximum else Sums).empty(info), marks)
@@ -140,7 +141,7 @@ def tally(source: Source, roi: Roi | None, maximum: bool, band: Region) -> Tally
         ):
             result.add_folded(folded)
             continue
-        for block in source.blocks(region):
+        for block in source.binned(region):
             part = None if mask is None else mask[block.region.within(region)]
             result.add(block, part, source.info)
     return result

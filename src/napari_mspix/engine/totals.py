@@ -142,7 +142,7 @@ class Totals:
                 part.add_folded(folded)
             return parts
         everything = WindowSet.of(info, [None])
-        for block in source.blocks(band):
+        for block in source.blocks(band) if "rms" in planes else source.binned(band):
             if "tic" in planes:
                 scan.add_window(block, info, everything, level, whole, planes["tic"])
             for name, norms in (scan.own_norms(block, info) if "rms" in planes else {}).items():

@@ -122,6 +122,10 @@ class Source(ABC):
         """Yield `blocks` for a caller that goes by `Block.mz`, and never reads their channels."""
         return self._finite(self._points, region, channels)
 
+    def binned(self, region: Region) -> Iterator[Block]:
+        """Yield `blocks` for a caller that goes by their channels, and never reads `Block.mz`."""
+        return self._finite(self._binned, region, None)
+
     def _finite(
         self, read: Callable[..., Iterator[Block]], region: Region, channels: range | None
     ) -> Iterator[Block]:
@@ -184,6 +188,9 @@ class Source(ABC):
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]: ...
 
     def _points(self, region: Region, channels: range) -> Iterator[Block]:
+        return self._blocks(region, channels)
+
+    def _binned(self, region: Region, channels: None) -> Iterator[Block]:
         return self._blocks(region, channels)
 
     def _sampled(self, region: Region) -> Array:

@@ -3,10 +3,13 @@
 import numpy as np
 
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, inner, kernel
+from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError
 
 _INSERTION_SORT_LIMIT = 48
+#: A longer spectrum outgrows the processor's cache, and is asked for some entries ahead.
+_CACHED_CHANNELS, _AHEAD = 2**16, 24
 #: The most entries in a short pixel, and how many such pixels are sorted at once.
 SHORT_PIXEL, _STRIP = 48, 256
 
@@ -36,10 +39,12 @@ def masked_runs(
 @kernel
 def add_runs(starts: Array, stops: Array, channels: Array, intensities: Array, out: Array) -> None:
     """Add runs of entries into a spectrum."""
-    n_channels = Index(len(out))
+    n_channels, last = Index(len(out)), Index(len(channels) - 1)
     for run in range(len(starts)):
         for entry in range(Index(starts[run]), Index(stops[run])):
             channel = Index(channels[entry])
+            if n_channels > _CACHED_CHANNELS:
+                prefetch(out, Signed(channels[min(entry + Index(_AHEAD), last)]))
             if channel >= n_channels:
                 raise EntryError(BEYOND_AXIS)
             out[channel] += intensities[entry]
@@ -62,7 +67,7 @@ def count_pixels(
     pixel that was counted, so that a repeated channel counts once; the pixels' numbers go on
     from the spare last row.
     """
-    pixel = out[-1, 2]
+    pixel, last = out[-1, 2], Index(len(channels) - 1)
     for row in range(counts.shape[0]):
         stop = Index(starts[row])
         for column in range(counts.shape[1]):
@@ -72,10 +77,14 @@ def count_pixels(
                 channel = Index(channels[entry])
                 if channel >= Index(len(mz)):
                     raise EntryError(BEYOND_AXIS)
+                later = Signed(channels[min(entry + Index(_AHEAD), last)])
+                prefetch(mz, later)
+                prefetch(out, 3 * later)
                 if intensities[entry] > 0 and out[channel, 2] != pixel:
-                    out[channel, 0] += 1
-                    out[channel, 1] += abs(mz[channel] - before) <= 1e-6 * ppm * mz[channel]
-                    out[channel, 2], before = pixel, mz[channel]
+                    here = mz[channel]
+                    out[channel, 0] += Word(1)
+                    out[channel, 1] += Word(abs(here - before) <= 1e-6 * ppm * here)
+                    out[channel, 2], before = pixel, here
     out[-1, 2] = pixel
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.engine.kernels import Index, Word, kernel
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import MassImageError
 
@@ -51,6 +51,29 @@ class TimsCalibration:
         stops = frozen(np.cumsum(counts, dtype=np.int64))
         _calibrate(out, stops, frozen(factors), *self._flight, self._terms, *self._range)
         return out
+
+    def samples(self, indices: Array, counts: Array, ratios: Array, n_samples: int) -> Array:
+        """Return the sample with the nearest m/z in a frame whose factor is `ratios` times less."""
+        out, (start, step, *_) = np.empty(len(indices), np.uint32), self._flight
+        stops = frozen(np.cumsum(counts, dtype=np.int64))
+        # Flight time goes with the root of the mass, to well within a sample.
+        _stretch(
+            frozen(indices), stops, frozen(np.sqrt(ratios)), start / step, n_samples - 1.0, out
+        )
+        return out
+
+
+@kernel
+def _stretch(
+    indices: Array, stops: Array, scales: Array, origin: float, last: float, out: Array
+) -> None:
+    first = Index(0)
+    for frame in range(len(stops)):
+        scale, shift = scales[frame], origin * (scales[frame] - 1) + 0.5
+        for point in range(first, Index(stops[frame])):
+            place = indices[point] * scale + shift
+            out[point] = Word(0.0 if place < 0 else last if place > last else place)
+        first = Index(stops[frame])
 
 
 @kernel

@@ -5,7 +5,8 @@ where temperature or a second calibration moves them off those channels.
 """
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -81,11 +82,11 @@ class TimsSource(PixelSource):
         for number, calibration in self._calibrations.items():
             own = frames["calibration"] == number
             self._factors[own] = calibration.factors(frames["t1"][own], frames["t2"][own])
-        if not (np.abs(self._factors - 1) < 0.1).all():
+        if not (np.abs(self._factors - 1) < 0.001).all():
             raise EntryError("a frame's temperature is out of range")
         usual = int(numbers[counts.argmax()])
         factors = self._factors[frames["calibration"] == usual]
-        middle = (factors.min() + factors.max()) / 2
+        self._middle = middle = (factors.min() + factors.max()) / 2
         samples = np.arange(self._n_samples)
         mz = self._calibrations[usual].mz(samples, np.array([len(samples)]), np.array([middle]))
         if not (np.isfinite(mz).all() and (np.diff(mz) > 0).all()):
@@ -98,27 +99,36 @@ class TimsSource(PixelSource):
         most = max(self._read_frames(data, frame[None], self._n_samples)[0][0] for frame in chosen)
         return int(max(most, 1)) * len(self._frames)
 
-    def _decode(self, data: Array, records: Array, channels: range | None) -> Decoded:
-        counts, indices, values, mz = self._decode_points(data, records, channels)
-        return counts, indices if mz is None else nearest_channels(self.info.axis, mz), values, mz
-
     def _points(self, region: Region, channels: range) -> Iterator[Block]:
-        return self._read(region, channels, self._decode_points)
+        return self._read(region, channels, partial(self._decode, placed=False))
 
-    def _decode_points(self, data: Array, records: Array, _: range | None) -> Decoded:
-        frames = self._frames[records]
+    def _binned(self, region: Region, channels: None) -> Iterator[Block]:
+        return self._read(region, channels, partial(self._decode, with_mz=False))
+
+    def _decode(
+        self,
+        data: Array,
+        records: Array,
+        channels: range | None,
+        placed: bool = True,
+        with_mz: bool = True,
+    ) -> Decoded:
+        frames, factors = self._frames[records], self._factors[records]
         counts, indices, values = self._read_frames(data, frames, self._n_samples)
         if not self.info.own_mz:
             return counts, indices, values, None
-        mz = None
-        for number, calibration in self._calibrations.items():
-            found = calibration.mz(indices, counts, self._factors[records])
-            mz = (
-                found
-                if mz is None
-                else np.where(np.repeat(frames["calibration"] == number, counts), found, mz)
-            )
-        return counts, np.empty(len(values), np.uint32), values, mz
+        (_, first), *others = self._calibrations.items()
+        mz = first.mz(indices, counts, factors) if with_mz or others else None
+        for number, calibration in others:
+            own = np.repeat(frames["calibration"] == number, counts)
+            mz = np.where(own, calibration.mz(indices, counts, factors), cast(Array, mz))
+        if not placed:
+            numbers = np.empty(len(values), np.uint32)
+        elif others:
+            numbers = nearest_channels(self.info.axis, cast(Array, mz))
+        else:
+            numbers = first.samples(indices, counts, factors / self._middle, self._n_samples)
+        return counts, numbers, values, mz
 
 
 def _wants_profiles(run: Acquisition, spectra: str | None) -> bool:
