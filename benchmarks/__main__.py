@@ -23,6 +23,7 @@ SUITES = (
     "analysis",
     "imzml",
     "orbitrap",
+    "annotation",
     "profile",
     "timstof",
     "writing",

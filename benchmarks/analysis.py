@@ -1,5 +1,7 @@
 """Colocalisation and segmentation of *giga* against the floor, and their memory."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,11 @@ def run(bench: Run) -> None:
     for work, function, target in (
         (f"*giga* colocalising {N_PEAKS} peaks at level {LEVEL}", colocalize, 30),
         ("*giga* k-means, from peak finding to the overview", segment, 200),
+        (
+            "*giga* shrunken centroids, likewise",
+            partial(segment, method=analysis.shrunken_centroids),
+            None,
+        ),
     ):
         memory, seconds = peak_memory(function, path)
         bench.within(work, seconds, "floor", base, target)
@@ -37,13 +44,11 @@ def colocalize(path: Path) -> float:
         return timed(analysis.colocalization, image, windows[0], windows, "pearson", LEVEL)[0]
 
 
-def segment(path: Path) -> float:
+def segment(path: Path, method: Callable[..., analysis.Segments] = analysis.kmeans) -> float:
     """Return the time to fit three segments and compute their overview."""
     with nm.open(path) as image:
         image.spectrum()  # the explorer shows this before anyone can ask for segments
-        seconds, labels = timed(
-            lambda: analysis.kmeans(image, n_segments=3).labels(OVERVIEW).compute()
-        )
+        seconds, labels = timed(lambda: method(image, None, 3).labels(OVERVIEW).compute())
         _check_segments(image.shape, labels)
     return seconds
 

@@ -10,6 +10,7 @@ from pyimzml.ImzMLWriter import ImzMLWriter
 import napari_mspix as nm
 from benchmarks.datasets import stream_time
 from benchmarks.harness import Run, median_time, timed
+from napari_mspix import analysis
 from napari_mspix.engine import cache
 
 _N_PEAKS = 300
@@ -56,7 +57,26 @@ def run(bench: Run) -> None:
         many = median_time(lambda n: image.ion_images(windows[n : n + 270]).compute(), range(2, 7))
         bench.within("*profile*: 270 ion images", many, "floor", base, 2)
         normalised(bench, "*profile*", image, windows)
+        _baseline(bench, image, base)
     cache.clear()
+
+
+def _baseline(bench: Run, image: nm.MassImage, base: float) -> None:
+    """Time SNIP and the median, and check one pixel of each against numpy."""
+    middle = image.shape[0] // 2
+    pixel, window = nm.Roi.pixel(middle, middle), nm.Window(0, 1e4)
+    values = image.spectrum(pixel).intensity
+    duration, over = timed(image.read, window, 0, "median")
+    np.testing.assert_allclose(over[middle, middle], values.sum() / np.median(values))
+    bench.within("*profile*: the first ion over the median", duration, "floor", base, None)
+    (duration, flat), below = timed(analysis.remove_baseline, image), values.copy()
+    for w in range(100, 0, -1):
+        below[w:-w] = np.minimum(below[w:-w], (below[: -2 * w] + below[2 * w :]) / 2)
+    with flat:
+        np.testing.assert_allclose(flat.spectrum(pixel).intensity, values - below, rtol=1e-6)
+    bench.within(
+        "*profile*: SNIP over ± 100 channels, into the cache", duration, "floor", base, None
+    )
 
 
 def normalised(bench: Run, name: str, image: nm.MassImage, windows: list[nm.Window]) -> None:

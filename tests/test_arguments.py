@@ -13,6 +13,7 @@ import pytest
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.analysis.annotation import databases
 from napari_mspix.formats import table
 from napari_mspix.model.arguments import checked
 
@@ -87,6 +88,12 @@ def sound_arguments(name, instances):
         "parse_mass_list": {"columns": None},
         "save_image": {"path": "out.ome.tif"},
         "write": {"peaks": None},
+        "annotate": {"formulas": ["C6H12O6"]},
+        "shrunken_centroids": {"n_segments": 2},
+        "remove_baseline": {
+            "image": nm.MassImage.from_array(np.ones((2, 2, 20)), np.arange(20) / 9),
+            "half_width": 2,
+        },
         "mass_error_image": {"mz": 23.0},
         "Target.window": {"da": 0.1},
         "combine": {"sections": [image]},
@@ -119,7 +126,8 @@ def use(result):
 
 def escapes(function, sound, names):
     """Return the errors that are not ours, with each named argument unsuitable in turn."""
-    use(function(**sound))
+    with warnings.catch_warnings(action="ignore", category=nm.MassImageWarning):
+        use(function(**sound))
     found = []
     for name in names:
         for value in UNSUITABLE:
@@ -142,13 +150,14 @@ def _files(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("name", [name for name in public_calls() if name != "MassImage.close"])
-def test_an_unsuitable_argument_raises_no_other_error(name, instances):
+def test_an_unsuitable_argument_raises_no_other_error(name, instances, monkeypatch):
     owner, _, method = name.partition(".")
     function = getattr(instances[owner], method) if method else getattr(nm, name, None)
     function = function or getattr(analysis, name)
     parameters = inspect.signature(function).parameters.values()
     names = [p.name for p in parameters if p.kind is not p.VAR_KEYWORD and p.name[0] != "_"]
     known = sound_arguments(name, instances)
+    monkeypatch.setattr(databases, "lipid_database", lambda: {"CH4": ()})  # the real one is slow
     assert not escapes(function, {name: known[name] for name in names if name in known}, names)
 
 

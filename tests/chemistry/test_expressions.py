@@ -5,11 +5,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.chemistry.expressions import parse_expression
+from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.model.combination import Combination
 from tests.images import block_means, block_sums, random_cube
 from tests.points import Points
 
-KNOWN = {"P31": "P31", "PC 34:1": analysis.Target(760.585, "PC 34:1")}
+ROWS = [analysis.Target(760.585, "PC 34:1"), analysis.Target(143, "CD4"), analysis.Target(5, "23")]
+KNOWN = Vocabulary(nm.Axis([31, 141, 184], names=("P31", "DNA", "703.6→184")), ROWS, "[M-H]-")
 
 
 @pytest.mark.parametrize(
@@ -31,10 +33,15 @@ KNOWN = {"P31": "P31", "PC 34:1": analysis.Target(760.585, "PC 34:1")}
         ("760.585 + / - 0.1", [760.585], []),
         ("C6H12O6 + Na", [203.053], []),
         ("1e+2", [100], []),
+        ("CD4 / Pr141", [143], ["DNA"]),
+        ("703.6->184 + 703.6 > 184", ["703.6→184"] * 2, []),
+        ("PI 38:4", [885.55], []),
+        ("PC 16:0/18:1 [M+K]+ / PC(32:0) +Na ± 3 ppm", [798.541], [756.551]),
+        ("PC 32:0 [M+H]+ + PC 34:1", [734.569, 760.585], []),
     ],
 )
 def test_what_is_typed_is_read(text, terms, divisors):
-    found = parse_expression(text, KNOWN.get)
+    found = parse_expression(text, KNOWN)
     sides = [
         [x if isinstance(x, str) else round(x.mz, 3) for x in side]
         for side in (found.terms, found.divisors)
@@ -43,16 +50,16 @@ def test_what_is_typed_is_read(text, terms, divisors):
 
 
 def test_the_last_tolerance_serves_those_without_one():
-    found = parse_expression("23 ± 0.2 + 39 / 12 ± 5 ppm", KNOWN.get).targets
+    found = parse_expression("23 ± 0.2 + 39 / 12 ± 5 ppm", KNOWN).targets
     assert [(t.da, t.ppm) for t in found] == [(0.2, None), (None, 5), (None, 5)]
-    found = parse_expression("C6H12O6 [M+H]+ [M+Na]+ ± 3 ppm", KNOWN.get).targets
+    found = parse_expression("C6H12O6 [M+H]+ [M+Na]+ ± 3 ppm", KNOWN).targets
     assert [t.ppm for t in found] == [3, 3]
 
 
 @pytest.mark.parametrize("text", ["1 / 2 / 3", "23 + ", "23 + x", "/ 23", "23 + + 39"])
 def test_what_is_no_sum_or_ratio_is_refused(text):
     with pytest.raises(nm.MassImageError):
-        parse_expression(text, KNOWN.get)
+        parse_expression(text, KNOWN)
 
 
 def test_sums_count_a_point_once_and_ratios_ignore_the_normaliser(small_tiles):

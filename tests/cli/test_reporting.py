@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.formats.sample.study import sample_section
 from tests.cli.test_commands import run
 from tests.exports.test_reports import texts_in
 from tests.images import random_cube, write_mspix
@@ -91,3 +92,16 @@ def test_a_figure_and_a_conversion_take_several_files():
     assert {"m/z 39.00", *NAMES} <= set(texts_in("a.svg"))
     run(f"convert {FILES} -o all.mspix")
     assert "wt_1, wt_2, ko_1, ko_2" in run("info all.mspix").stdout
+
+
+def test_annotate_writes_the_hits_that_pass_or_says_why_there_are_none(tmp_path):
+    nm.write(sample_section(1), "brain.mspix", roi=nm.Roi.rectangle((20, 20), (40, 40)))
+    (tmp_path / "lipids.txt").write_text("PC 34:1\nLPC 16:0\nCAR 22:5\nPI 38:4")
+    line = "annotate brain.mspix --list lipids.txt --adduct +H --adduct [M+Na]+"
+    assert "not a molecule" in run(f"{line} -o hits.csv").stderr
+    hits = pd.read_csv("hits.csv").set_index(["names", "adduct"])
+    assert hits.loc[("PC 34:1", "[M+H]+"), "mz"] == pytest.approx(760.5851, abs=1e-4)
+    assert hits.loc[("LPC 16:0", "[M+H]+"), "rivals"].startswith("CAR 22:5 [M+Na]+")
+    assert "exists already" in run(f"{line} -o hits.csv", 1).stderr
+    empty = run("annotate wt_1.mspix --list lipids.txt")
+    assert (len(empty.stdout.splitlines()), "There are no hits" in empty.stderr) == (1, True)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.plugin.state import analyses, exports, ions, rois, tasks
+from napari_mspix.plugin.state import analyses, correcting, exports, ions, rois, tasks
 from napari_mspix.plugin.state.sources import Sources
 from napari_mspix.plugin.state.workspace import Workspace, prepare, prepare_work
 from napari_mspix.work import storage
@@ -143,7 +143,7 @@ class Player:
 
     def do_calibrate(self):
         fit = analysis.fit_mz_correction([40.0], [self.pick([39.9, 40.2])])
-        analyses.calibrate(self.now, self.pick([fit, fit, None]))
+        correcting.calibrate(self.now, self.pick([fit, fit, None]))
 
     def do_segment(self):
         self.now.set(count=int(self.random.integers(2, 4)))

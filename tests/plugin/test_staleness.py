@@ -9,7 +9,7 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_mspix import analysis
-from napari_mspix.plugin.state import analyses, rois
+from napari_mspix.plugin.state import correcting, rois
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
 
 
@@ -148,7 +148,7 @@ def test_a_window_beyond_the_axis_stays_empty_when_it_is_calibrated(app, scan, t
     app.open(scan)
     app.type("200")
     app.click(app.explorer.bar.keep)
-    analyses.calibrate(app.current, analysis.fit_mz_correction([40], [40.2]))
+    correcting.calibrate(app.current, analysis.fit_mz_correction([40], [40.2]))
     app.settle()
     assert not np.asarray(app.kept[0].data[0]).any()
     assert not layer_export(app.kept[0], tmp_path).any()
@@ -160,7 +160,7 @@ def test_calibrating_while_keep_reads_gives_one_image(app, scan, cube, hold, tmp
     app.explorer.bar.mz.value = "40 ± 0.05"
     app.explorer.bar.mz.native.returnPressed.emit()
     app.explorer.bar.keep.native.click()
-    analyses.calibrate(app.current, analysis.fit_mz_correction([40], [40.2]))
+    correcting.calibrate(app.current, analysis.fit_mz_correction([40], [40.2]))
     release.set()
     app.settle()
     assert app.kept[0].name.startswith("m/z 40.2 ")

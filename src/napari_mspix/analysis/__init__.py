@@ -11,15 +11,19 @@ from napari_mspix.analysis.accuracy.calibration import (
 from napari_mspix.analysis.accuracy.drift import correct_drift
 from napari_mspix.analysis.accuracy.mass_error import mass_error_image
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
+from napari_mspix.analysis.annotation.annotating import annotate
+from napari_mspix.analysis.baselines import remove_baseline
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
+from napari_mspix.analysis.decomposition.shrunken import shrunken_centroids
 from napari_mspix.analysis.line_profiles import line_profile
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
 from napari_mspix.analysis.peaks.detection import Peak, find_peaks, peak_selections
 from napari_mspix.analysis.peaks.matching import Match, match_peaks
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.groups import compare_groups
+from napari_mspix.analysis.statistics.isotope_peaks import find_isotopes
 from napari_mspix.analysis.statistics.likeness import colocalization
 from napari_mspix.analysis.statistics.roi_tables import roi_table
 from napari_mspix.chemistry.formulas import ion_mz, isotope_pattern
@@ -47,10 +51,12 @@ __all__ = [
     "Segments",
     "Shape",
     "Target",
+    "annotate",
     "colocalization",
     "compare_groups",
     "compare_rois",
     "correct_drift",
+    "find_isotopes",
     "find_peaks",
     "fit_alignment",
     "fit_mz_correction",
@@ -72,9 +78,11 @@ __all__ = [
     "peak_selections",
     "read_geojson",
     "read_mass_list",
+    "remove_baseline",
     "roi_table",
     "save_analysis",
     "save_work",
+    "shrunken_centroids",
     "write_geojson",
 ]
 

@@ -1,18 +1,19 @@
 """The peak table, a tile at a time: one row for each cell, one column for each window."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self, TypeAlias
 
 import numpy as np
 
+from napari_mspix.analysis import kernels
 from napari_mspix.analysis.peaks.detection import find_peaks, peak_selections
 from napari_mspix.engine import parallel
 from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region
+from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.spectrum import Spectrum
 
 Scaling: TypeAlias = Literal["sqrt", "standard"] | None
@@ -37,6 +38,8 @@ class Features:
         The level whose cells the model is fitted to.
     spread
         For ``"standard"`` scaling, what each column is divided by.
+    radius
+        How many cells to each side are a cell's neighbours.
     """
 
     image: MassImage
@@ -45,6 +48,7 @@ class Features:
     scaling: Scaling
     level: int
     spread: Array | None = None
+    radius: int = 0
 
     @classmethod
     def sample(
@@ -56,8 +60,12 @@ class Features:
         level: int | None,
         seed: int,
         progress: Progress | None,
+        radius: int = 0,
     ) -> tuple[Self, Array]:
-        """Settle what was left open, and return the features and a seeded sample of `rows`."""
+        """Settle what was left open, and return the features and a seeded sample of `rows`.
+
+        With a `radius`, each row goes on with its `neighbourhood` means.
+        """
         check_normalize(normalize)
         if scaling not in ("sqrt", "standard", None):
             raise MassImageError(f'scaling must be "sqrt", "standard" or None, not {scaling!r}.')
@@ -69,8 +77,8 @@ class Features:
         ordered = tuple(given[i] for i in np.argsort(positions(image, given), kind="stable"))
         if not ordered:
             raise MassImageError(f"{image.path}: there are no peaks to analyse; give some windows.")
-        level = _bin_level(image, ordered, total) if level is None else level
-        features = cls(image, ordered, normalize, scaling, level)
+        level = bin_level(image, ordered, total) if level is None else level
+        features = cls(image, ordered, normalize, scaling, level, radius=radius)
         rows = features._draw(seed, stage(progress, 0.2, 1))
         if scaling == "standard" and len(rows):
             spread = rows.std(axis=0)
@@ -96,6 +104,36 @@ class Features:
             valid &= np.isfinite(rows).all(axis=2)
         return rows.reshape(-1, depth) if valid.all() else rows[valid], valid
 
+    def neighbourhood(
+        self, cells: Region, transform: Callable[[Array], Array]
+    ) -> tuple[Array, Array, Array]:
+        """Return transformed `rows`, their Gaussian means over neighbours, and the valid cells.
+
+        A neighbour lies in the same section, and is joined to the cell by sampled cells.
+        """
+        reach, info = self.radius, self.image.source.info
+        wide = Region(
+            cells.top - reach, cells.bottom + reach, cells.left - reach, cells.right + reach
+        )
+        wide &= Region.whole(level_shape(info.shape, self.level))
+        rows, valid = self.rows(self.level, wide)
+        rows, inner = np.ascontiguousarray(transform(rows)), cells.within(wide)
+        numbers, sections = np.full(wide.shape, -1), np.zeros(wide.shape, np.int64)
+        numbers[valid] = np.arange(len(rows))
+        for number, section in enumerate(info.sections):
+            if (part := covering(section.region, self.level) & wide).size:
+                sections[part.within(wide)] = number
+        distances = np.arange(-reach, reach + 1) / ((2 * reach + 1) / 4)
+        weights = np.exp(-np.add.outer(distances**2, distances**2) / 2)
+        places = np.argwhere(valid[inner]) + np.array(
+            [cells.top - wide.top, cells.left - wide.left]
+        )
+        means = np.zeros((len(places), rows.shape[1]))
+        kernels.neighbour_means(
+            rows, numbers, sections, np.ascontiguousarray(places), weights, means
+        )
+        return rows[numbers[inner][valid[inner]]], means, valid[inner]
+
     def scale(self, rows: Array) -> Array:
         """Scale `rows` in place, and return them."""
         if self.scaling == "sqrt":
@@ -109,13 +147,17 @@ class Features:
 
     def _draw(self, seed: int, progress: Progress) -> Array:
         """Give every cell a random key, and keep those with the lowest."""
-        size = max(min(SAMPLE_CELLS, _SAMPLE_VALUES // len(self.windows)), 1)
+        depth = len(self.windows) * (2 if self.radius else 1)
+        size = max(min(SAMPLE_CELLS, _SAMPLE_VALUES // depth), 1)
         tiles = self.tiles(self.level)
         order = np.random.default_rng(seed).permutation(len(tiles)).tolist()
-        rows, keys, limit = np.empty((0, len(self.windows))), np.empty(0), 1.0
+        rows, keys, limit = np.empty((0, depth)), np.empty(0), 1.0
 
         def read(number: int) -> tuple[Array, Array]:
-            found = self.rows(self.level, tiles[number])[0]
+            if self.radius:
+                found = np.hstack(self.neighbourhood(tiles[number], np.asarray)[:2])
+            else:
+                found = self.rows(self.level, tiles[number])[0]
             return found, np.random.default_rng([seed, number]).random(len(found))
 
         parts = [(rows, keys)]
@@ -173,7 +215,7 @@ def is_sampled(image: MassImage, level: int, cells: Region) -> Array:
     return image.peak_table([], level, cells)[1] > 0 if level else image.source.sampled(cells)
 
 
-def _bin_level(image: MassImage, windows: Sequence[Selection], total: Spectrum) -> int:
+def bin_level(image: MassImage, windows: Sequence[Selection], total: Spectrum) -> int:
     """Return the finest level at which counting noise does not drown a cell's spectrum."""
     if (total.intensity != np.rint(total.intensity)).any():
         return 0

@@ -64,7 +64,7 @@ def save_figure(
     --------
     >>> save_figure(study, read_mass_list("lipids.csv"), "lipids.pdf", "tic")  # doctest: +SKIP
     """
-    ions = labelled(windows, image.axis)
+    ions = labelled(windows, image.source.info)
     for name, given in (("colors", colors), ("limits", limits)):
         if given is not None and len(given) != len(ions):
             raise ArgumentError(f"{name} needs one for each of {len(ions)} ions, not {len(given)}.")

@@ -110,3 +110,51 @@ def vote(labels: Array, shift: int, top: int, left: int, votes: Array) -> None:
         for column in range(labels.shape[1]):
             label = min(labels[row, column], votes.shape[2] - 1)
             votes[(top + row) >> shift, (left + column) >> shift, label] += 1
+
+
+@kernel
+def neighbour_means(
+    rows: Array, numbers: Array, sections: Array, places: Array, weights: Array, out: Array
+) -> None:
+    """Average `rows` round each place, over the cells that can be reached within `weights`.
+
+    `numbers` has each cell's row, or -1.
+    """
+    side, reach = len(weights), len(weights) // 2
+    seen, queue = np.full(side * side, -1), np.empty(side * side, np.int64)
+    for place in range(len(places)):
+        row, column, total = places[place, 0], places[place, 1], 0.0
+        queue[0], done, count = reach * side + reach, 0, 1
+        seen[queue[0]] = place
+        while done < count:
+            y, x = divmod(queue[done], side)
+            number, done = numbers[row + y - reach, column + x - reach], done + 1
+            total += weights[y, x]
+            for slot in range(Index(rows.shape[1])):
+                out[place, slot] += weights[y, x] * rows[number, slot]
+            for v, u in ((y - 1, x), (y + 1, x), (y, x - 1), (y, x + 1)):
+                r, c = row + v - reach, column + u - reach
+                if not (0 <= v < side and 0 <= u < side) or seen[v * side + u] == place:
+                    continue
+                is_inside = 0 <= r < numbers.shape[0] and 0 <= c < numbers.shape[1]
+                if is_inside and numbers[r, c] >= 0 and sections[r, c] == sections[row, column]:
+                    seen[v * side + u], queue[count], count = place, v * side + u, count + 1
+        for slot in range(Index(rows.shape[1])):
+            out[place, slot] /= total
+
+
+@kernel
+def snip(rows: Array, half_width: int) -> None:
+    """Replace each row with its SNIP baseline, from the widest window down."""
+    size = rows.shape[1]
+    for row in range(len(rows)):
+        # Each round reaches further out than the last, so the ends of both stay as they were.
+        before, after = rows[row].copy(), rows[row].copy()
+        for reach in range(min(half_width, (size - 1) // 2), 0, -1):
+            left, middle, right, out = before, before[reach:], before[2 * reach :], after[reach:]
+            for place in range(Index(size - 2 * reach)):
+                mean = (left[place] + right[place]) / 2
+                out[place] = mean if mean < middle[place] else middle[place]
+            before, after = after, before
+        for place in range(Index(size)):
+            rows[row, place] = before[place]

@@ -64,7 +64,7 @@ def line_profile(
     ):
         raise MassImageError("A line profile needs two or more (row, column) points.")
     ions, size = (
-        labelled(windows, image.axis),
+        labelled(windows, image.source.info),
         image.source.info.pixel_size_in(
             Roi.rectangle(corners.min(0), corners.max(0)).extent(image.shape)
         ),

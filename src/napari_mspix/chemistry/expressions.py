@@ -4,13 +4,14 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from napari_mspix.chemistry.targets import Target, parse_mz
+from napari_mspix.chemistry.targets import Target
+from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
 
-#: Not the slash of m/z or of +/-, and not the plus of ± or of a charge.
-_OVER = re.compile(r" / (?![-−–])|(?<=[\d)])/(?=[\d(])")
+#: Not the slash of m/z, +/- or a lipid's chains, and not the plus of ± or of a charge.
+_OVER = re.compile(r" / (?![-−–])|(?<=[\d)])/(?=[\d(])(?!\d+:\d)")
 _PLUS = re.compile(r" \+ (?![-/−–])|(?<=\d)\+(?=\d+[.,]\d|\d\d)")
 _ADDUCT = r"\[\d*M[^\]]*\]\d?[-+−–]*"
 _ADDUCTS = re.compile(rf"([^\[]+?|\[\d+[A-Z].*?) ?({_ADDUCT}(?:[ ,;+]*{_ADDUCT})+)(.*)")
@@ -35,16 +36,18 @@ class Expression:
         return Combination(terms, divisors) if len(terms) > 1 or divisors else terms[0]
 
 
-def parse_expression(text: str, known: Callable[[str], Target | str | None]) -> Expression:
-    """Read one ion, or a sum or ratio. `known` looks up the name of a channel or a listed ion.
+def parse_expression(text: str, known: Vocabulary) -> Expression:
+    """Read one ion, or a sum or ratio.
 
     A tolerance after the last ion serves all that have none.
 
     Examples
     --------
-    >>> len(parse_expression("C42H82NO8P [M+H]+ [M+Na]+ / 369.35", lambda _: None).terms)
+    >>> len(parse_expression("C42H82NO8P [M+H]+ [M+Na]+ / 369.35", Vocabulary()).terms)
     2
     """
+    if known.named(text) == text:  # a channel's name may have any spacing
+        return Expression((text,))
     text = " ".join(text.split())
     try:
         return Expression(_ions(text, known))
@@ -64,24 +67,25 @@ def parse_expression(text: str, known: Callable[[str], Target | str | None]) -> 
     return Expression(*(tuple(map(sized, parts)) for parts in sums))
 
 
-def _sum(text: str, known: Callable[[str], Target | str | None]) -> tuple[Target | str, ...]:
+def _sum(text: str, known: Vocabulary) -> tuple[Target | str, ...]:
     try:
         return _ions(text, known)
     except MassImageError:
         return tuple(ion for part in _PLUS.split(text) for ion in _ions(part.strip(), known))
 
 
-def _ions(text: str, known: Callable[[str], Target | str | None]) -> tuple[Target | str, ...]:
+def _ions(text: str, known: Vocabulary) -> tuple[Target | str, ...]:
     """Return what a text without arithmetic names: one ion, or one for each of its adducts."""
-    if isinstance(named := known(text), str):
+    if (named := known.named(text)) is not None:
         return (named,)
+    named = known.listed(text)
     try:
         if found := _ADDUCTS.fullmatch(text):
             adducts = re.findall(_ADDUCT, re.sub(r"(?<=[-+]) \+ ", " ", found[2]))
-            return tuple(parse_mz(f"{found[1]} {adduct}{found[3]}") for adduct in adducts)
+            return tuple(known.parse(f"{found[1]} {adduct}{found[3]}") for adduct in adducts)
         # As a formula, "Na+ + K+" would be sodium with an adduct.
         if not re.search(r"[-+] \+ ", text):
-            return (parse_mz(text),)
+            return (known.parse(text),)
     except MassImageError:
         if named is None:
             raise

@@ -1,5 +1,6 @@
 """The m/z and isotope pattern of an ion, from its formula and adduct."""
 
+import functools
 import re
 import unicodedata
 from collections import Counter
@@ -123,8 +124,8 @@ def as_isotope(text: str) -> str:
     return found[2] + found[1] if int(found[2]) in molmass.ELEMENTS[found[1]].isotopes else text
 
 
-def _ion(formula: str, adduct: str | None) -> tuple[str, int]:
-    """Return the formula of all of an ion's atoms, and its charge."""
+def ion_atoms(formula: str, adduct: str | None) -> tuple[dict[str, int], int]:
+    """Return how many an ion has of each element or named isotope, and its charge."""
     body, adduct = plain_ion(formula, adduct)
     terms, charge = _read_adduct(adduct)
     atoms: Counter[str] = Counter()
@@ -136,9 +137,15 @@ def _ion(formula: str, adduct: str | None) -> tuple[str, int]:
         raise MassImageError(f"{adduct} takes away more atoms than {body} can lose.")
     if atoms.total() > _MAX_ATOMS:
         raise MassImageError(f"{body} has more than {_MAX_ATOMS:,} atoms.")
-    return "".join(f"[{symbol}]{count}" for symbol, count in (+atoms).items()), charge
+    return +atoms, charge
 
 
+def _ion(formula: str, adduct: str | None) -> tuple[str, int]:
+    atoms, charge = ion_atoms(formula, adduct)
+    return "".join(f"[{symbol}]{count}" for symbol, count in atoms.items()), charge
+
+
+@functools.lru_cache(maxsize=64)
 def _atoms(formula: str) -> dict[str, int]:
     import molmass
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple, TypeAlias
 
 from napari_mspix.chemistry.expressions import parse_expression
 from napari_mspix.chemistry.targets import Target
-from napari_mspix.model.axis import Axis
+from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import ArgumentError, warn
+from napari_mspix.model.source import ImageInfo
 from napari_mspix.model.window import Window
 
 #: Windows, targets, peaks, names of channels or typed text: in a list, or in a dict by name.
@@ -30,7 +31,7 @@ class LabelledIon(NamedTuple):
         return cls(target.label, target.mz, window, bool(target.name or target.formula))
 
 
-def labelled(ions: Ions, axis: Axis) -> list[LabelledIon]:
+def labelled(ions: Ions, info: ImageInfo) -> list[LabelledIon]:
     """Return each ion's name, m/z and window. No tolerance means 10 ppm, and a warning."""
     lacking: list[Target] = []
 
@@ -39,19 +40,16 @@ def labelled(ions: Ions, axis: Axis) -> list[LabelledIon]:
             lacking.append(target)
         return target.window(ppm=_USUAL_PPM)
 
-    def channel(text: str) -> str | None:
-        return text if text in (axis.names or ()) else None
-
     def label(ion: Any) -> LabelledIon:
         if isinstance(ion, LabelledIon):
             return ion
         if isinstance(ion, str):
-            expression = parse_expression(ion, channel)
+            expression = parse_expression(ion, Vocabulary.of(info))
             if len(expression.terms) > 1 or expression.divisors:
-                is_named = any(target.formula for target in expression.targets)
+                is_named = any(target.formula or target.name for target in expression.targets)
                 return LabelledIon(ion, float("nan"), expression.selection(window_of), is_named)
             if isinstance(ion := expression.terms[0], str):
-                return LabelledIon(ion, axis.position(ion), ion)
+                return LabelledIon(ion, info.axis.position(ion), ion)
         if isinstance(ion, Target):
             return LabelledIon.of(ion, window_of(ion))
         if isinstance(ion, Combination):

@@ -5,6 +5,7 @@ import re
 from dataclasses import dataclass, replace
 
 from napari_mspix.chemistry.formulas import as_isotope, ion_mz, plain_ion
+from napari_mspix.chemistry.lipids import lipid_formula, split_lipid
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
@@ -81,10 +82,11 @@ class Target:
 
 @checked
 def parse_mz(text: str, *, adduct: str | None = None) -> Target:
-    """Read an m/z, a range or a formula, with or without a tolerance.
+    """Read an m/z, a range, a formula or a lipid's name, with or without a tolerance.
 
     A comma is a decimal comma unless a point follows, and a tolerance without a unit is in Da.
-    `adduct` is for a formula that has neither an adduct nor a charge.
+    `adduct` is for a formula that has neither an adduct nor a charge. A lipid is otherwise
+    ``[M+H]+``.
 
     Examples
     --------
@@ -92,10 +94,19 @@ def parse_mz(text: str, *, adduct: str | None = None) -> Target:
     760.585 ± 10 ppm
     >>> print(parse_mz("C42H82NO8P M+H"))
     C42H82NO8P [M+H]+ = 760.5851
+    >>> print(parse_mz("PC 34:1 [M+K]+"))
+    C42H82NO8P [M+K]+ = 798.5410
     """
+    return read_target(text, adduct, "[M+H]+")
+
+
+def read_target(text: str, adduct: str | None, lipid_adduct: str) -> Target:
+    """Do `parse_mz`, with another adduct for a lipid that has none."""
     text = " ".join(text.split())
     if not 0 < len(text) <= _MAX_LENGTH:
         raise MassImageError("Give an m/z such as 760.585 ± 10 ppm, a range, or a formula.")
+    if split_lipid(text):
+        adduct = adduct or lipid_adduct
     for pattern in _WITH_TOLERANCE:
         if found := pattern.fullmatch(text):
             return with_tolerance(_parse_ion(found[1], adduct), found[2], "da")
@@ -103,7 +114,10 @@ def parse_mz(text: str, *, adduct: str | None = None) -> Target:
 
 
 def formula_target(formula: str, adduct: str | None) -> Target:
-    """Return the target of what `ion_mz` takes."""
+    """Return the target of what `ion_mz` takes, or of a lipid's name."""
+    if lipid := lipid_formula(formula):
+        target = formula_target(lipid, adduct)
+        return replace(target, name=f"{formula} {target.adduct}")
     formula, adduct = plain_ion(formula, adduct)
     return Target(ion_mz(formula, adduct), formula=formula, adduct=adduct)
 
@@ -127,6 +141,8 @@ def _parse_ion(text: str, adduct: str | None) -> Target:
             return Target(_number(found[1]))
         span = Window(*sorted((_number(found[1]), _number(found[2]))))
         return Target(span.center, span=span)
+    if lipid := split_lipid(text):
+        return formula_target(lipid[0], lipid[1].strip(" ,;") or adduct)
     if not re.search("[A-Z]", text):
         raise MassImageError(f"{text!r} is neither an m/z, a range nor a formula such as Na+.")
     if found := _ENCLOSED.fullmatch(text):

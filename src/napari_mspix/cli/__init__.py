@@ -8,7 +8,15 @@ from typing import Annotated
 
 import typer
 
-from napari_mspix.cli import caching, converting, extracting, inspecting, reporting, viewing
+from napari_mspix.cli import (
+    annotating,
+    caching,
+    converting,
+    extracting,
+    inspecting,
+    reporting,
+    viewing,
+)
 from napari_mspix.cli.terminal import reported
 
 app = typer.Typer(
@@ -27,6 +35,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "spectrum": extracting.spectrum,
     "table": reporting.table,
     "figure": reporting.figure,
+    "annotate": annotating.annotate,
     "index": caching.index,
     "cache": caching.show_cache,
 }

@@ -9,6 +9,7 @@ from napari_mspix.cli import options as flags
 from napari_mspix.cli.inputs import open_input
 from napari_mspix.cli.selecting import listed_ions, named_ions, named_rois
 from napari_mspix.cli.terminal import progress_bar, say
+from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading, writing
 from napari_mspix.model.errors import MassImageError, naming
@@ -59,11 +60,13 @@ def convert(
         if len(paths) != 2:
             raise MassImageError("Give an input and an output, or name the output with --output.")
         *paths, output = paths
-    rois, listed = named_rois(roi, rectangle), listed_ions(peaks, list_column, list_options)
+    listed = listed_ions(peaks, list_column, list_options)
 
     def convert_one(sources: list[Path], target: Path) -> None:
         with open_input(sources, options) as given:
             image, labels = given.image, {}
+            rois = named_rois(image, roi, rectangle)
+            _note_other_images(image, options)
             windows = named_ions(image, [], listed, da, ppm) if peaks else None
             if given.is_work and writing.choose_writer(target, format).is_table:
                 labels = exports.pixel_labels(given.document, given.sources)
@@ -103,6 +106,15 @@ def convert(
     say(f"{len(paths) - failed} converted, {failed} failed.")
     if failed:
         raise typer.Exit(1)
+
+
+def _note_other_images(image: MassImage, options: dict[str, Any]) -> None:
+    opener = image.opener
+    # Counting the images of line scans would read them all again.
+    if not isinstance(opener, reading.Opener) or opener.reader is table.LINE_SCANS:
+        return
+    if "image" not in options and (count := len(reading.list_images(image.path, **options))) > 1:
+        say(f"note: {image.path} holds {count} images, and this is --image 0.", error=True)
 
 
 def _batch(sources: list[Path], folder: Path, format: str) -> list[tuple[Path, Path, bool]]:

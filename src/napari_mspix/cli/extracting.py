@@ -94,11 +94,11 @@ def spectrum(
     options: dict[str, Any],
 ) -> None:
     """Write the spectrum of the whole image, or of each ROI, as CSV."""
-    rois: dict[str, Roi | None] = {**named_rois(roi, rectangle)} or {"intensity": None}
     spectra = {}
     with flags.open_image(file, options) as image, flags.cluster(scheduler) as client:
         if output is not None:  # the image is closed by the time that this is written
             staging.check_not_source(output)
+        rois: dict[str, Roi | None] = {**named_rois(image, roi, rectangle)} or {"intensity": None}
         executor = client and client.get_executor(pure=False)
         by = normalizer(image, normalize, da, ppm)
         for name, region in rois.items():

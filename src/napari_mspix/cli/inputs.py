@@ -17,8 +17,10 @@ from napari_mspix.plugin.state import listing, tasks
 from napari_mspix.plugin.state.fresh import guessed_groups, with_acquired
 from napari_mspix.plugin.state.sources import Sources
 from napari_mspix.work import storage
-from napari_mspix.work.document import Document, Drawing, LayerRecord, Listed, NamedRoi
+from napari_mspix.work.corrections import NONE
+from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi
 from napari_mspix.work.records import SavedWork
+from napari_mspix.work.settings import Listed
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +31,7 @@ class Input:
 
     @property
     def image(self) -> MassImage:
-        return self.sources.image(self.document.calibration, self.document.drift)
+        return self.sources.image(self.document.corrections)
 
     def with_shapes(self, shapes: dict[str, list[analysis.Shape]]) -> "Input":
         """Return it with these ROIs in place of its own, if there are any."""
@@ -44,12 +46,17 @@ class Input:
         document, image, settings = self.document, self.image, self.document.settings
         if (which := which or listing.source_of(document)) == "kept":
             return listing.kept_ions(document, image)
-        peaks = []
+        hits, peaks = listing.hit_targets(document.annotated, settings.fdr), []
+        if which == "hits":
+            return listing.list_ions(hits, 0, image, ())
         if which == "peaks" or not all(row.has_tolerance for row in document.mass_list):
             with progress_bar("Finding peaks") as progress:
                 found = analysis.find_peaks(image.spectrum(progress=progress), snr=settings.snr)
-            peaks = tasks.common_peaks(found, settings.min_percent)
-        matches = analysis.match_peaks(document.mass_list, peaks, ppm=settings.match_ppm)
+                isotopes = analysis.find_isotopes(image, found) if settings.without_isotopes else {}
+            peaks = tasks.common_peaks(
+                [p for p in found if p not in isotopes], settings.min_percent
+            )
+        matches = listing.matches(document.mass_list, hits, peaks, settings.match_ppm)
         if which == "peaks":
             return listing.peak_ions(image, peaks, matches)
         return listing.list_ions(document.mass_list, settings.match_ppm, image, matches)
@@ -70,4 +77,8 @@ def open_input(paths: list[Path], options: dict[str, Any]) -> Iterator[Input]:
             assert document.source is not None
             with progress_bar(f"Opening {paths[0].name}") as progress:
                 image = opened.enter_context(SavedWork(document.source).open(progress=progress))
-        yield Input(document, Sources(image, owned=False), is_work)
+        sources = opened.enter_context(contextlib.closing(Sources(image, owned=False)))
+        if document.corrections != NONE:
+            with progress_bar("Correcting") as progress:
+                sources.image(document.corrections, progress)
+        yield Input(document, sources, is_work)

@@ -9,6 +9,7 @@ from napari_mspix.cli.options import File, open_image, opens_images
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports.description import describe
 from napari_mspix.formats.shared import reading, validating
+from napari_mspix.model.axis import ion_channels
 from napari_mspix.model.errors import MassImageError
 
 
@@ -28,7 +29,8 @@ def info(
             with progress_bar("Adding up") as progress:
                 spectrum = image.spectrum(progress=progress)
             facts["sampled pixels"] = f"{spectrum.n_pixels:,}"
-            facts["total intensity"] = f"{sum(spectrum.intensity.tolist()):,}"
+            ions = spectrum.intensity[ion_channels(image.axis).start :]
+            facts["total intensity"] = f"{sum(ions.tolist()):,}"
     names = reading.list_images(file, **{k: v for k, v in options.items() if k != "image"})
     if len(names) > 1:
         facts |= {f"--image {number}": name for number, name in enumerate(names)}

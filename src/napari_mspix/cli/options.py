@@ -20,7 +20,7 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing o
 Da = Annotated[float | None, typer.Option(help="The window's half-width, in Da.")]
 Ppm = Annotated[float | None, typer.Option(help="The window's half-width, in ppm.")]
 Normalizer = Annotated[
-    str | None, typer.Option(help="Divide each pixel by tic, rms, max, or the ion at this m/z.")
+    str | None, typer.Option(help="Divide each pixel by tic, rms, max, median, or this ion.")
 ]
 ListColumn = Annotated[
     list[str] | None,
@@ -34,7 +34,8 @@ Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Compute on a dask.distributed cluster.")
 ]
 RoiFile = Annotated[
-    Path | None, typer.Option("--roi", help="ROIs, as GeoJSON or saved work (.mspix.json).")
+    Path | None,
+    typer.Option("--roi", help="GeoJSON, saved work (.mspix.json), or a region such as R01."),
 ]
 Rectangle = Annotated[
     tuple[float, float, float, float] | None,

@@ -115,7 +115,7 @@ def figure(
     listed = selecting.listed_ions(mass_list, list_column, list_options)
     with open_input(files, options) as opened:
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
-        if not (ions or given.is_work):
+        if not (ions or given.is_work or (ions := given.listed_ions("list"))):
             raise MassImageError("Give --mz or --list.")
         changes = {
             "figure_ions": ions and "list",
@@ -126,8 +126,8 @@ def figure(
             "dpi": dpi,
         }
         document = given.document.with_settings(**{k: v for k, v in changes.items() if v})
-        if not ions and document.settings.figure_ions == "list":
-            ions = given.listed_ions("list")
+        if not ions and document.settings.figure_ions in ("list", "hits"):
+            ions = given.listed_ions(listing.of_figure(document))
         window, name = document.window, document.target.label if document.target else None
         current = None if window is None else listing.named(given.image, window, name)
         drawn = DocumentFigure(document, given.sources, current, ions, color_table, {})
@@ -146,7 +146,7 @@ def _chosen(
     rectangle: tuple[float, float, float, float] | None,
 ) -> tuple[Input, list[LabelledIon]]:
     """Return the input with the ROIs and the normalisation of the flags, and their ions."""
-    given = given.with_shapes(selecting.named_shapes(roi, rectangle))
+    given = given.with_shapes(selecting.named_shapes(given.image, roi, rectangle))
     if normalize is not None:
         by = selecting.normalizer(given.image, normalize, *widths)
         given = replace(given, document=replace(given.document, normalize=by))

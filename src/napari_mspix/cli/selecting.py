@@ -6,12 +6,16 @@ from typing import Any
 from napari_mspix import analysis
 from napari_mspix.chemistry.expressions import parse_expression
 from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.window import Window
 from napari_mspix.work import storage
+
+_COLOR = "#ff9f1c"
 
 
 def listed_ions(
@@ -46,8 +50,7 @@ def named_ions(
 
     def ion(given: str | analysis.Target) -> LabelledIon:
         if isinstance(given, str):
-            names = image.axis.names or ()
-            expression = parse_expression(given, lambda text: text if text in names else None)
+            expression = parse_expression(given, Vocabulary.of(image.source.info))
             if isinstance(window := expression.selection(window_of), Combination):
                 return LabelledIon(given, float("nan"), window, False)
             if isinstance(given := expression.terms[0], str):
@@ -60,7 +63,7 @@ def named_ions(
 def normalizer(
     image: MassImage, text: str | None, da: float | None, ppm: float | None
 ) -> Normalize:
-    if text is None or text in ("tic", "rms", "max"):
+    if text is None or text in ("tic", "rms", "max", "median"):
         return text
     if text == "none":
         return None
@@ -70,11 +73,13 @@ def normalizer(
 
 
 def named_shapes(
-    file: Path | None, rectangle: tuple[float, float, float, float] | None
+    image: MassImage, file: Path | None, rectangle: tuple[float, float, float, float] | None
 ) -> dict[str, list[analysis.Shape]]:
     """Return the parts of each ROI of ``--roi`` and ``--rectangle``."""
     found: dict[str, list[analysis.Shape]] = {}
-    if file is not None:
+    if file is not None and str(file) in image.regions and not file.exists():
+        found[str(file)] = outline_shapes(image.regions[str(file)], image.shape, str(file), _COLOR)
+    elif file is not None:
         is_work = storage.is_saved_work(file)
         for shape in storage.load_work(file).shapes if is_work else analysis.read_geojson(file):
             found.setdefault(shape.name, []).append(shape)
@@ -83,12 +88,12 @@ def named_shapes(
     if rectangle is not None:
         top, left, bottom, right = rectangle
         corners = (top, left), (top, right), (bottom, right), (bottom, left)
-        found["rectangle"] = [analysis.Shape("rectangle", "#ff9f1c", "rectangle", corners)]
+        found["rectangle"] = [analysis.Shape("rectangle", _COLOR, "rectangle", corners)]
     return found
 
 
 def named_rois(
-    file: Path | None, rectangle: tuple[float, float, float, float] | None
+    image: MassImage, file: Path | None, rectangle: tuple[float, float, float, float] | None
 ) -> dict[str, Roi]:
-    shapes = named_shapes(file, rectangle).values()
+    shapes = named_shapes(image, file, rectangle).values()
     return analysis.named_rois(shape for parts in shapes for shape in parts)

@@ -17,7 +17,7 @@ from napari_mspix.engine import levels, parallel, remote, spectra, tiling
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.engine.memory import array_source
 from napari_mspix.engine.moves import Move, Stretch
-from napari_mspix.engine.requests import make_request
+from napari_mspix.engine.requests import make_request, warn_of_normalizer
 from napari_mspix.engine.scan import Normalizer
 from napari_mspix.engine.tiles import Request, TileReader
 from napari_mspix.engine.views import Normalized, Relabelled
@@ -27,7 +27,7 @@ from napari_mspix.model.arguments import Length, checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.combination import Combination
-from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region, level_shape
@@ -38,7 +38,7 @@ from napari_mspix.model.window import Window
 
 #: A window, or the name of one channel.
 Selection: TypeAlias = Window | str
-#: ``"tic"``, ``"rms"``, ``"max"``, or a reference ion.
+#: ``"tic"``, ``"rms"``, ``"max"``, ``"median"``, or a reference ion.
 Normalize: TypeAlias = Selection | None
 #: What an ion image can show.
 Shown: TypeAlias = Selection | Combination
@@ -62,7 +62,7 @@ class MassImage:
 
     _opened: TileReader | None = None
     _view: Source | None = None
-    _is_warned = False
+    _warned: frozenset[Normalize] = frozenset()
 
     def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
         self._opened = TileReader.of(source)
@@ -177,8 +177,9 @@ class MassImage:
         level
             Each level halves the resolution. Counts stay integers only at level 0.
         normalize
-            Divide by each pixel's ``"tic"``, its ``"rms"`` or ``"max"`` over all channels, or
-            its sum in a reference window. A zero normaliser gives zero.
+            Divide by each pixel's ``"tic"``, its ``"rms"``, ``"max"`` or ``"median"`` over all
+            channels, or its sum in a reference window. A zero normaliser gives zero. The median
+            of centroids is that of the positive ones.
         """
         return self._lazy(self._request([window], level, normalize), flat=True)
 
@@ -361,18 +362,10 @@ class MassImage:
     ) -> Request:
         self._reader.source.check()
         shown, stored = self._source.info, self._reader.source.info
-        if normalize == "rms" and len({section.n_channels for section in shown.sections}) > 1:
-            self._warn_of_rms()
+        if normalize in ("rms", "median") and normalize not in self._warned:
+            self._warned |= {normalize}
+            warn_of_normalizer(self._source, str(normalize))
         return make_request(windows, level, normalize, shown, self._moves, stored)
-
-    def _warn_of_rms(self) -> None:
-        if not self._is_warned:
-            self._is_warned = True
-            warn(
-                self.path,
-                "RMS divides by each section's own number of channels. These differ, so it does "
-                "not put them on one scale; TIC does.",
-            )
 
     def _lazy(self, request: Request, flat: bool) -> da.Array:
         shape, tile = level_shape(self.shape, request.level), self._reader.tile_shape(request)

@@ -7,8 +7,9 @@ from napari_mspix.engine.scan import normalizer_of
 from napari_mspix.engine.tiles import Request
 from napari_mspix.engine.windows import Span, disjoint, span_of, stored_spans
 from napari_mspix.model.combination import Combination
+from napari_mspix.model.errors import warn
 from napari_mspix.model.limits import MAX_LEVEL, check_range
-from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.source import ImageInfo, Source
 from napari_mspix.model.window import Window
 
 
@@ -42,3 +43,17 @@ def make_request(
     else:
         spans = stored_spans(spans, moves, stored)
     return Request(tuple(spans), check_range("level", level, MAX_LEVEL), normalizer, recipes)
+
+
+def warn_of_normalizer(source: Source, name: str) -> None:
+    """Say if the RMS or the median will not do what it is asked for."""
+    info = source.info
+    is_profile = name == "median" and info.is_profile
+    if is_profile and 2 * info.n_entries < source.count_sampled() * len(info.axis):
+        warn(info.path, "most of its values are 0, and a pixel whose median is 0 shows as empty.")
+    if name == "rms" and len({section.n_channels for section in info.sections}) > 1:
+        warn(
+            info.path,
+            "RMS divides by each section's own number of channels. These differ, so it does "
+            "not put them on one scale; TIC does.",
+        )

@@ -5,10 +5,11 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from napari_mspix.engine import dense, tiling
-from napari_mspix.engine.entries import compact, select_entries, tidy
+from napari_mspix.engine.entries import compact, pixel_lengths, select_entries, tidy
 from napari_mspix.engine.kernels import scan as kernels
-from napari_mspix.engine.kernels.entries import squares_and_maxima
+from napari_mspix.engine.kernels.entries import pixel_medians, squares_and_maxima
 from napari_mspix.engine.windows import Span, WindowSet, span_of
+from napari_mspix.model.acquired import stored_markers
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.axis import ion_channels
 from napari_mspix.model.block import Block
@@ -17,7 +18,9 @@ from napari_mspix.model.region import Region, level_shape
 from napari_mspix.model.source import ImageInfo, Source
 from napari_mspix.model.window import Window
 
-Normalizer: TypeAlias = Literal["rms", "max"] | Span
+Normalizer: TypeAlias = Literal["rms", "max", "median"] | Span
+#: The normalisers that are worked out from a pixel's whole spectrum.
+OWN_NORMS = ("rms", "max", "median")
 
 
 def normalizer_of(info: ImageInfo, normalize: Window | str | None) -> Normalizer | None:
@@ -28,10 +31,13 @@ def normalizer_of(info: ImageInfo, normalize: Window | str | None) -> Normalizer
         return "rms" if normalize == "rms" else "max"
     if normalize == "tic":
         return span_of(info, None)
-    if isinstance(normalize, Window) or normalize in (info.axis.names or ()):
+    names = *(info.axis.names or ()), *stored_markers(info.metadata)
+    if isinstance(normalize, Window) or normalize in names:
         return span_of(info, normalize)
+    if normalize == "median":
+        return "median"
     raise MassImageError(
-        f'normalize must be "tic", "rms", "max", a Window or None, not {normalize!r}.'
+        f'normalize must be "tic", "rms", "max", "median", a Window or None, not {normalize!r}.'
     )
 
 
@@ -71,7 +77,7 @@ def add_windows(source: Source, windows: WindowSet, level: int, pixels: Region, 
 
 def add_norms(source: Source, kind: Normalizer, level: int, pixels: Region, out: Array) -> None:
     """Add each pixel's normaliser."""
-    rows = source.rows(pixels) if isinstance(kind, str) else None
+    rows = source.rows(pixels) if kind in ("rms", "max") else None
     if rows is not None and (folded := dense.fold(rows, len(source.info.axis))) is not None:
         add_pixels(dense.as_plane(rows, folded.figures[str(kind)]), pixels, level, pixels, out)
         return
@@ -80,12 +86,26 @@ def add_norms(source: Source, kind: Normalizer, level: int, pixels: Region, out:
 
 
 def pixel_norms(block: Block, info: ImageInfo, kind: Normalizer) -> Array:
-    """Return each pixel's sum in a span, or its ``"rms"`` or ``"max"`` over the whole axis."""
+    """Return each pixel's sum in a span, or one of `OWN_NORMS`."""
     if isinstance(kind, Span):
         norms, windows = np.zeros(block.region.shape), WindowSet([kind], len(info.axis))
         add_window(windows.label(block), info, windows, 0, block.region, norms)
         return norms
-    return own_norms(block, info)[kind]
+    return medians(block, info) if kind == "median" else own_norms(block, info)[kind]
+
+
+def medians(block: Block, info: ImageInfo) -> Array:
+    """Return the median of all channels of a profile, or of a pixel's positive centroids."""
+    sizes, block = np.zeros(block.region.shape, np.int64), tidy(block, info)
+    for section in info.sections:
+        if section.is_profile and (part := section.region & block.region).size:
+            sizes[part.within(block.region)] = section.n_channels
+    if first := ion_channels(info.axis).start:
+        block = select_entries(block, block.channels >= first)
+    found = np.zeros(block.region.size)
+    values = block.intensities.astype(np.float64)
+    pixel_medians(pixel_lengths(block), sizes.ravel(), values, found)
+    return found.reshape(block.region.shape)
 
 
 def own_norms(block: Block, info: ImageInfo) -> dict[str, Array]:

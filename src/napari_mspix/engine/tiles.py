@@ -105,7 +105,7 @@ class TileReader:
 
     def tile_shape(self, request: Request) -> tuple[int, int]:
         """Return the cells of one task, which covers more where it will not have to scan."""
-        scans = request.normalizer in ("rms", "max") and not self.needs_totals(request)
+        scans = request.normalizer in scan.OWN_NORMS and not self.needs_totals(request)
         indexed = self.index and request.level > 0 and not scans
         kept = request.normalizer is None and self.needs_totals(request)
         effort = tiling.SHORTCUT_EFFORT if indexed or kept else 1
@@ -193,7 +193,7 @@ class TileReader:
 
     def bands(self, extent: Region) -> list[Region]:
         """Cut an ROI's extent into tasks for `tally`."""
-        if (tiles := self.index and self.index.tiles) is None:
+        if (found := self.index) is None or (tiles := found.tiles) is None:
             return tiling.bands(self.source.info, extent)
         return list(extent.tiles(1 << tiles.level, self.source.info.shape[1]))
 

@@ -1,4 +1,4 @@
-"""Each pixel's TIC, RMS and maximum, and the whole image's spectra: computed once, and cached.
+"""Each pixel's TIC and normalisers, and the whole image's spectra: computed once, and cached.
 
 Totals that a file stores are never used for display: real writers leave them out or let them
 wrap, and reading them is not much quicker than adding up the entries.
@@ -22,7 +22,7 @@ from napari_mspix.model.spectrum import Presence, Spectrum
 
 #: Levels with at most this many cells are kept. A view of a finer one scans its few pixels.
 KEPT_CELLS = 2**23
-_PLANES = ("tic", "rms", "max")
+_PLANES = ("tic", *scan.OWN_NORMS)
 
 
 class Totals:
@@ -36,9 +36,10 @@ class Totals:
         #: What is computed together, since one more pass would cost more than it does.
         self._passes = [{"tic"}, {"spectrum"}, {"rms", "max"}]
         if source.is_dense and Tally.empty(info).marks is None:
-            self._passes = [{*_PLANES, "spectrum", "maxima"}]
+            self._passes = [{"tic", "rms", "max", "spectrum", "maxima"}]
         elif info.compressed or info.n_entries < tiling.TASK_ENTRIES:
             self._passes[:2] = [{"tic", "spectrum"}]
+        self._passes.append({"median"})
         self._finest = int(is_wide(info.dtype))  # level 0 would need an overflow check
         while Region.whole(level_shape(info.shape, self._finest)).size > KEPT_CELLS:
             self._finest += 1
@@ -46,7 +47,7 @@ class Totals:
     def finest(self, name: str) -> int:
         """Return the finest level of a plane that is kept."""
         # These are so much slower to scan than the TIC that all their pixels are worth more room.
-        is_slow = name in ("rms", "max") and not self.has_maxima
+        is_slow = name == "median" or (name in ("rms", "max") and not self.has_maxima)
         is_small = Region.whole(self._source.info.shape).size <= 4 * KEPT_CELLS
         return 0 if is_slow and is_small else self._finest
 
@@ -55,7 +56,7 @@ class Totals:
         return "maxima" in self._passes[0]
 
     def level(self, level: int, progress: Progress | None = None, name: str = "tic") -> Array:
-        """Return each cell's sum of its pixels' TIC, RMS or maximum, at `finest` or above."""
+        """Return each cell's sum of its pixels' TIC or normaliser, at `finest` or above."""
         if (known := self._levels.get((name, level))) is not None:  # not to wait for another's pass
             return known
         with self._turn(progress):
@@ -132,6 +133,12 @@ class Totals:
             {n: Tally.empty(info, n == "maxima") for n in spectra},
             Region.whole(info.shape),
         )
+        if "median" in planes:
+            for block in source.blocks(band):
+                scan.add_pixels(
+                    scan.medians(block, info), block.region, level, whole, planes["median"]
+                )
+            return parts
         rows = source.rows(band) if self.has_maxima or not spectra else None
         if rows is not None and (folded := dense.fold(rows, len(info.axis))) is not None:
             for name, cells in planes.items():

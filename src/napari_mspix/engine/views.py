@@ -76,7 +76,7 @@ class Normalized(View):
 
     def rows(self, region: Region) -> DenseRows | None:
         by, norms = self._normalizer, np.zeros((*region.shape, 1))
-        if (rows := self.base.rows(region)) is None:
+        if by == "median" or (rows := self.base.rows(region)) is None:
             return None
         if isinstance(by, Span):
             if not dense.add_runs(self.base, [by.channels], 0, region, norms):

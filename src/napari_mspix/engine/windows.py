@@ -9,6 +9,7 @@ import numpy as np
 from napari_mspix.engine.entries import compact
 from napari_mspix.engine.intervals import Intervals
 from napari_mspix.engine.moves import Move, stored_bounds
+from napari_mspix.model.acquired import stored_markers
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.axis import ion_channels
 from napari_mspix.model.block import Block
@@ -33,9 +34,12 @@ def everything(info: ImageInfo) -> Span:
 
 
 def span_of(info: ImageInfo, selection: Window | str | None) -> Span:
-    """Return what a window or a channel's name selects; None selects every ion."""
+    """Return what a window, or a channel's or marker's name, selects; None selects every ion."""
     if selection is None:
         return everything(info)
+    is_other_name = isinstance(selection, str) and selection not in (info.axis.names or ())
+    if is_other_name and (marker := stored_markers(info.metadata).get(str(selection))):
+        selection = marker[1]
     channels = info.axis.channels(selection)
     if info.own_mz and isinstance(selection, Window):
         return span_between(info, selection.low, selection.high)

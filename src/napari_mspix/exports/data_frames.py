@@ -44,8 +44,7 @@ def save_table(
     target = as_path(path)
     if not isinstance(table, pd.DataFrame):
         raise ArgumentError(f"table must be a data frame, not a {type(table).__name__}.")
-    if target.suffix.lower() not in (".csv", ".xlsx"):
-        raise MassImageError(f"{target}: a table's name must end in .csv or .xlsx.")
+    check_table_path(target, overwrite=True)
     header, *_ = rows = table_rows(table, wide)
     if target.suffix.lower() == ".csv":
         return spreadsheets.save_rows(header, rows[1:], target, overwrite=overwrite)
@@ -54,6 +53,14 @@ def save_table(
     with staged(target, overwrite) as partial:
         partial.write_bytes(_workbook(rows))
     return target
+
+
+def check_table_path(path: Path, overwrite: bool) -> None:
+    """Refuse a name now, rather than after the work of making the table."""
+    if path.suffix.lower() not in (".csv", ".xlsx"):
+        raise MassImageError(f"{path}: a table's name must end in .csv or .xlsx.")
+    if path.exists() and not overwrite:
+        raise MassImageError(f"{path}: it exists already; give --overwrite to replace it.")
 
 
 def table_rows(table: DataFrame, wide: bool) -> list[list[Any]]:

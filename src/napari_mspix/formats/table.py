@@ -121,6 +121,11 @@ class Writer:
     options: tuple[Option, ...] = ()
     is_table: bool = False
 
+    @property
+    def keeps_names(self) -> bool:
+        """Whether channels that have an m/z keep their names too."""
+        return self.name.startswith(("mspix", "openmsi")) or self.is_table
+
     def is_dense(self, options: Mapping[str, Any]) -> bool:
         if isinstance(self.dense, bool):
             return self.dense

@@ -8,13 +8,17 @@ import numpy as np
 
 from napari_mspix.model import raster
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.region import Region
 from napari_mspix.model.roi import Roi
+from napari_mspix.model.window import Window
 
 #: The key of ``{name: [[row, first column, column after the last], ...]}``.
 REGIONS = "acquired_regions"
 #: The key of ``{name: [m/z, lowest m/z, highest m/z]}``.
 MARKERS = "markers"
+#: A file's metadata may hold anything under these keys.
+_UNSOUND = AttributeError, TypeError, ValueError, OverflowError
 
 
 def as_runs(rows: Array, columns: Array) -> list[list[int]]:
@@ -29,17 +33,27 @@ def as_runs(rows: Array, columns: Array) -> list[list[int]]:
     return runs
 
 
+def stored_markers(metadata: dict[str, Any]) -> dict[str, tuple[float, Window]]:
+    """Return each marker's m/z and window."""
+    with contextlib.suppress(*_UNSOUND, MassImageError):
+        listed = metadata.get(MARKERS, {}).items()
+        return {str(name): (float(mz), Window(low, high)) for name, (mz, low, high) in listed}
+    return {}
+
+
 def stored_regions(metadata: dict[str, Any], shape: tuple[int, int]) -> dict[str, Roi]:
+    return {name: _Runs(runs) for name, runs in stored_runs(metadata, shape).items()}
+
+
+def stored_runs(metadata: dict[str, Any], shape: tuple[int, int]) -> dict[str, Array]:
     """Return the regions of which an image, which may have been cropped, has any part."""
-    found: dict[str, Roi] = {}
-    with contextlib.suppress(
-        AttributeError, TypeError, ValueError, OverflowError
-    ):  # it may be anything
+    found: dict[str, Array] = {}
+    with contextlib.suppress(*_UNSOUND):
         top, left = map(int, metadata.get("crop_origin_pixels", (0, 0)))
         for name, runs in metadata.get(REGIONS, {}).items():
             roi = _Runs(np.array(runs, np.int64).reshape(-1, 3) - (top, left, left))
-            if len(roi.within(Region.whole(shape))):
-                found[str(name)] = roi
+            if len(inside := roi.within(Region.whole(shape))):
+                found[str(name)] = inside
     return found
 
 

@@ -72,7 +72,9 @@ class Axis:
         gaps = np.diff(self.values)
         if len(gaps) < 16 or self.names is not None:
             return True
-        return is_uneven(self.values) or bool(np.median(gaps) > 0.5)  # a profile is fine and even
+        # A profile is even, and either fine or, as of a linear analyser, smoothly widening.
+        is_widening = gaps[-1] > 1.2 * gaps[0] and (np.abs(np.diff(gaps)) < gaps[1:] / 20).all()
+        return is_uneven(self.values) or bool(np.median(gaps) > 0.5 and not is_widening)
 
     def channels(self, selection: "Window | str") -> range:
         """Return the channels in a window, or the one channel with a given name."""

@@ -86,7 +86,7 @@ def cover(region: Region, runs: Array, edges: Array) -> tuple[Array, Array]:
     run, strip = np.nonzero((starts <= edges[:-1]) & (stops >= edges[1:]))
     filled = np.zeros((region.shape[0], len(edges) - 1), bool)
     filled[runs[run, 0], strip] = True
-    return touched.any(axis=0), filled.all(axis=0)
+    return np.asarray(touched.any(axis=0)), np.asarray(filled.all(axis=0))
 
 
 def _runs(region: Region, rows: Array, lefts: Array, rights: Array) -> Array:

@@ -71,7 +71,11 @@ class ImageInfo:
     def sections(self) -> tuple[Section, ...]:
         """A study's sections. Any other image is its own only section."""
         whole = Section(
-            self.path.stem, Region.whole(self.shape), self.pixel_size_um, len(self.axis)
+            self.path.stem,
+            Region.whole(self.shape),
+            self.pixel_size_um,
+            len(self.axis),
+            self.is_profile,
         )
         return from_metadata(self.metadata, self.shape, len(self.axis)) or (whole,)
 
@@ -79,6 +83,11 @@ class ImageInfo:
         """Return the image's pixel size or, where sections differ, that of those in a region."""
         sizes = {s.pixel_size_um for s in self.sections if (s.region & region).size}
         return self.pixel_size_um or (sizes.pop() if len(sizes) == 1 else None)
+
+    @property
+    def is_profile(self) -> bool:
+        """Whether a channel without an entry is a measured zero."""
+        return not (self.own_mz or self.axis.is_centroid)
 
     @property
     def is_study(self) -> bool:

@@ -14,6 +14,9 @@ from typing import Any, Literal, Self, TypeAlias
 
 from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.analysis.annotation.hits import Annotation
+from napari_mspix.analysis.baselines import Baseline
+from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.engine.image import Normalize, Selection, Shown
@@ -23,14 +26,13 @@ from napari_mspix.model.combination import is_ratio
 from napari_mspix.model.shapes import Shape
 from napari_mspix.model.window import Window
 from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.work.corrections import Corrected, Drift
 from napari_mspix.work.records import SavedSource
+from napari_mspix.work.settings import Settings
 
-#: The references and the ppm of a drift correction.
-Drift: TypeAlias = tuple[tuple[float, ...], float]
 Blending: TypeAlias = Literal[
     "opaque", "translucent", "translucent_no_depth", "additive", "minimum", "multiplicative"
 ]
-Listed: TypeAlias = Literal["list", "kept", "peaks"]
 IDENTITY: Rows = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 
@@ -203,10 +205,10 @@ def as_part(shape: Shape) -> Shape:
 
 
 @dataclass(frozen=True)
-class FitRecord:
+class FitRecord(Corrected):
     """A fitted model, with the axis that it was fitted on. See `analysis.pca` for its options."""
 
-    method: Literal["pca", "nmf", "kmeans"]
+    method: Method
     windows: tuple[Selection, ...]
     normalize: Literal["tic"] | None
     scaling: Literal["sqrt", "standard"] | None
@@ -217,6 +219,24 @@ class FitRecord:
     calibration: Calibration | None = None
     drift: Drift | None = None
     key: str = field(default_factory=new_key)
+    baseline: Baseline | None = None
+    radius: int = 0
+    shrinkage: float = 0.0
+
+    @property
+    def has_segments(self) -> bool:
+        return self.method in ("kmeans", "ssc")
+
+
+@dataclass(frozen=True)
+class AnnotationRecord(Corrected):
+    """Hits, with what they were found on. They hold only while the image is corrected so."""
+
+    found: Annotation
+    database: str
+    baseline: Baseline | None = None
+    calibration: Calibration | None = None
+    drift: Drift | None = None
 
 
 @dataclass(frozen=True)
@@ -239,60 +259,7 @@ class Placement:
 
 
 @dataclass(frozen=True)
-class Settings:
-    """What the controls say. `half_width` and `unit` are the tolerance for a typed m/z."""
-
-    half_width: float = 0.1
-    unit: Literal["Da", "ppm"] = "Da"
-    statistic: Literal["mean", "sum", "max"] = "mean"
-    log: bool = False
-    percentile: float = 99.5
-    # Peaks
-    snr: float = 5.0
-    min_percent: float = 0.0
-    match_ppm: float = 20.0
-    peak_filter: str = ""
-    # Calibration: each known peak's position on the file's own axis, true m/z and name
-    known_peaks: tuple[tuple[float, float, str], ...] = ()
-    references: str = ""
-    drift_ppm: float = 10.0
-    # The keys of the ROIs to compare
-    first: str | None = None
-    second: str | None = None
-    # Colocalisation
-    ranked_ion: Selection | None = None
-    metric: Literal["pearson", "cosine"] = "pearson"
-    level: int = 0
-    n_ranked: int = 100
-    # Components and segments
-    method: Literal["kmeans", "nmf", "pca"] = "kmeans"
-    count: int = 4
-    n_peaks: int = 100
-    scaling: Literal["sqrt", "standard"] | None = "sqrt"
-    by_tic: bool = False
-    seed: int = 0
-    # The table and the gallery. With nothing `listed`, it is the first of these that there is.
-    listed: Listed | None = None
-    table_roi: str | None = None
-    swapped: bool = False
-    # The line profile
-    line: str | None = None
-    line_width: int = 1
-    # A study as a stack. A spacing of 0 is not known.
-    stacked: bool = False
-    spacing_um: float = 0.0
-    # The figure
-    figure_ions: Literal["kept", "current", "list"] = "kept"
-    figure_layout: Literal["grid", "viridis", "overlay"] = "grid"
-    figure_rois: bool = True
-    figure_spectrum: bool = False
-    background: Literal["white", "black"] = "white"
-    width_mm: float = 180.0
-    dpi: int = 300
-
-
-@dataclass(frozen=True)
-class Document:
+class Document(Corrected):
     """One image as the user has it.
 
     Attributes
@@ -329,7 +296,15 @@ class Document:
     list_layout: ListLayout | None = None
     fits: tuple[FitRecord, ...] = ()
     groups: dict[str, str] = field(default_factory=dict)
-    settings: Settings = Settings()
+    settings: Settings = field(default_factory=Settings)
+    baseline: Baseline | None = None
+    annotation: AnnotationRecord | None = None
+
+    @property
+    def annotated(self) -> Annotation | None:
+        """The annotation, unless the image has been corrected otherwise since."""
+        record = self.annotation
+        return record.found if record and record.corrections == self.corrections else None
 
     def layer(self, key: str) -> LayerRecord:
         return next(record for record in self.layers if record.key == key)
@@ -387,9 +362,10 @@ class Document:
             for record in self.layers
             if not isinstance(record.content, passing) and record.content not in (Ion(), Drawing())
         }
-        axis = self.calibration, self.settings.known_peaks, self.drift
+        axis = self.corrections, self.settings.known_peaks
+        names = self.mass_list, self.annotation
         study = self.source and self.source.sections, self.groups
-        return layers, self.rois, self.placement, axis, self.alignment, self.mass_list, study
+        return layers, self.rois, self.placement, axis, self.alignment, names, study
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,7 @@ def as_saved_work(document: Document) -> SavedWork:
         document.calibration,
         document.alignment,
         drift=document.drift,
+        baseline=document.baseline,
         groups=dict(document.groups),
     )
 
@@ -90,6 +91,7 @@ def updated(document: Document, work: SavedWork) -> Document:
         normalize=work.normalize,
         calibration=work.calibration,
         drift=work.drift,
+        baseline=work.baseline,
         groups=dict(work.groups),
         alignment=work.alignment,
     )

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from napari_mspix.analysis.accuracy.calibration import Calibration
-from napari_mspix.analysis.accuracy.drift import correct_drift
 from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.analysis.baselines import Baseline
 from napari_mspix.engine.image import MassImage, Normalize, Shown, reader_for
 from napari_mspix.engine.views import View
 from napari_mspix.formats.sample import sample_image
@@ -19,16 +19,18 @@ from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.shapes import Shape
+from napari_mspix.work.corrections import NONE, Corrected, Corrections, Drift
 
 
 @dataclass(frozen=True)
-class SavedSection:
-    """A section of a study, with its own calibration and drift correction."""
+class SavedSection(Corrected):
+    """A section of a study, with its own corrections."""
 
     name: str
     source: "SavedSource"
     calibration: Calibration | None = None
-    drift: tuple[tuple[float, ...], float] | None = None
+    drift: Drift | None = None
+    baseline: Baseline | None = None
 
 
 @dataclass(frozen=True)
@@ -99,6 +101,8 @@ class SavedWork:
         The `references` and `ppm` of `correct_drift`, which comes after the calibration.
     groups
         The group of each section of a study, for `compare_groups`.
+    baseline
+        The `method`, `half_width` and `smoothing` of `remove_baseline`, which comes first.
     """
 
     source: SavedSource
@@ -108,8 +112,9 @@ class SavedWork:
     shapes: tuple[Shape, ...] = ()
     calibration: Calibration | None = None
     alignment: Alignment | None = None
-    drift: tuple[tuple[float, ...], float] | None = field(default=None, kw_only=True)
+    drift: Drift | None = field(default=None, kw_only=True)
     groups: dict[str, str] = field(default_factory=dict, kw_only=True)
+    baseline: Baseline | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for name, kind in (("ions", KeptIon), ("shapes", Shape)):
@@ -126,12 +131,15 @@ class SavedWork:
             ("alignment", Alignment | None),
             ("drift", tuple | None),
             ("groups", dict),
+            ("baseline", tuple | None),
         ):
             if not isinstance(given := getattr(self, name), kinds):
                 raise MassImageError(f"{given!r:.60} cannot be the {name} of saved work.")
+        if self.baseline is not None:
+            object.__setattr__(self, "baseline", Baseline(*self.baseline[:3]))
 
     def open(self, *, progress: Progress | None = None) -> MassImage:
-        """Open the source, and apply the calibration and the drift correction, if any."""
+        """Open the source, and apply the baseline, the calibration and the drift, if any."""
         paths, number, options = self.source.paths, self.source.image, self.source.options
         if self.source.sections:
             image = _open_study(self.source.sections, progress)
@@ -140,14 +148,23 @@ class SavedWork:
         else:
             image = sample_section(number) if 0 < number <= len(SECTIONS) else sample_image()
         try:
-            shown = image if self.calibration is None else self.calibration.apply(image)
-            if self.drift is not None:
-                shown = correct_drift(shown, *self.drift, progress=progress)
-                shown.source.on_close.append(image.close)
-            return shown
+            return _corrected(
+                image, Corrections(self.baseline, self.calibration, self.drift), progress
+            )
         except BaseException:
             image.close()
             raise
+
+
+def _corrected(image: MassImage, corrections: Corrections, progress: Progress | None) -> MassImage:
+    """Return the image with corrections. Closing that closes all that it reads from."""
+    if corrections == NONE:
+        return image
+    before = _corrected(image, corrections.before_last, progress)
+    shown = corrections.make_last(before, progress)
+    if reader_for(shown)[0] is not reader_for(before)[0]:
+        shown.source.on_close.append(before.close)
+    return shown
 
 
 def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -> MassImage:
@@ -164,7 +181,7 @@ def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -
     with contextlib.ExitStack() as opened:
         images = {}
         for done, section in enumerate(sections):
-            work = SavedWork(section.source, calibration=section.calibration, drift=section.drift)
+            work = SavedWork(section.source, **section.corrections._asdict())
             part = stage(progress, done / len(sections), (done + 1) / len(sections))
             images[section.name] = opened.enter_context(work.open(progress=part))
         study = combine(images)

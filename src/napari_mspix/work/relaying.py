@@ -10,6 +10,7 @@ from napari_mspix.model.affine import Rows, as_rows
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.region import Region
 from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.work.corrections import NONE
 from napari_mspix.work.document import (
     IDENTITY,
     Content,
@@ -53,10 +54,11 @@ class Move:
 def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -> Document:
     """Return one document of several, with the settings of the first.
 
-    The calibration of an image that becomes a section goes with that section.
+    The corrections of an image that becomes a section go with that section. Hits were scored on
+    other pixels, and are dropped.
     """
     first, *others = (_moved(move, shape) for move in moves)
-    document = replace(first, source=source, pixel=None, placement=None)
+    document = replace(first, source=source, pixel=None, placement=None, annotation=None)
     for other in others:
         document = _joined(document, other)
     if not any(isinstance(record.content, Ion) for record in document.layers):
@@ -71,10 +73,9 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
 def _moved(move: Move, shape: tuple[int, int]) -> Document:
     document = move.document
     if not (document.source and document.source.sections):
-        axis = document.calibration, document.drift
-        fits = [fit for fit in document.fits if (fit.calibration, fit.drift) == axis]
-        fits = [replace(fit, calibration=None, drift=None) for fit in fits]
-        document = replace(document, fits=tuple(fits), calibration=None, drift=None)
+        fits = [fit for fit in document.fits if fit.corrections == document.corrections]
+        fits = [replace(fit, **NONE._asdict()) for fit in fits]
+        document = replace(document, fits=tuple(fits), **NONE._asdict())
         document = document.with_settings(known_peaks=())
     contents = {r.key: _content(r.content, move, document, shape) for r in document.layers}
     document = document.without_layers({key for key, content in contents.items() if not content})

@@ -46,7 +46,8 @@ def save_work(work: SavedWork, path: PathLike, *, overwrite: bool = False) -> Pa
             documents[number] = migration.updated(documents[number], work)
             return write_work(Work(tuple(documents), number), target, overwrite=True)
     shown = work.selection, *(ion.selection for ion in work.ions)
-    if work.source.sections or work.groups or any(isinstance(x, Combination) for x in shown):
+    is_newer = work.source.sections or work.groups or work.baseline
+    if is_newer or any(isinstance(x, Combination) for x in shown):
         return write_work(Work((migration.as_document(work),)), target, overwrite)
     return _write(version1.to_record(work, target.parent), target, overwrite)
 

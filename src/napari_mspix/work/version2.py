@@ -101,6 +101,9 @@ def _check(document: Document) -> None:
         kinds = Drawing if roi.label is None else Fitted | Painting | StoredResult
         if not isinstance(contents.get(roi.layer), kinds) or bool(roi.parts) != (roi.label is None):
             raise MassImageError(f"The ROI {roi.name!r} does not fit its layer.")
+    hits = document.annotation.found.hits if document.annotation else ()
+    if not all(hit.peaks and min(hit.peaks[0][:2]) > 0 for hit in hits):
+        raise MassImageError("A hit has no peaks.")
     for look in (record.look for record in document.layers):
         ordered = look.limits is None or -np.inf < look.limits[0] < look.limits[1] < np.inf
         if not (ordered and 0 <= look.opacity <= 1 and 0 < look.gamma < np.inf):

@@ -7,8 +7,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
+from napari_mspix import analysis
 from napari_mspix.engine.entries import tidy_blocks
 from napari_mspix.formats.bruker.calibration import TimsCalibration
+from tests.cli import test_commands
 from tests.damage import assert_survives_damage
 from tests.formats.instruments import files
 from tests.formats.instruments.files import (
@@ -83,6 +85,15 @@ def test_regions_are_named_rois_that_follow_a_crop(tmp_path):
             "R01": [[0, 5], [0, 6]],
         }
         assert image.spectrum(image.regions["R01"]).n_pixels == 2
+        study = nm.combine([image, image])
+        table = analysis.roi_table(study, study.regions, [nm.Window(0, 1e9)])
+        assert table["n_pixels"].tolist() == [5, 2, 5, 2]
+        assert (
+            test_commands.run(f"spectrum {image.path} --roi R01")
+            .stdout.partition("\n")[0]
+            .count("R01")
+            == 1
+        )
         nm.write(image, tmp_path / "b.mspix", roi=nm.Roi.rectangle((0, 4), (1, 5)))
     with nm.open(tmp_path / "b.mspix") as image:
         assert pixels(image) == {"R01": [[0, 1]]}
@@ -136,6 +147,15 @@ def test_a_run_that_was_cut_keeps_its_whole_pixels(tmp_path, kind):
     with pytest.warns(nm.MassImageWarning, match="6 of its 7 frames"), nm.open(run) as image:
         assert image.read().sum() == sum(values.sum() for _, values in points[:6])
         assert not image.sampled()[1, 0]
+
+
+def test_a_parent_folder_or_half_a_copy_says_what_is_wrong(tmp_path):
+    run = tims_run(tmp_path / "a.d", "tdf")[0]
+    with pytest.raises(nm.MassImageError, match="open one in it, such as a.d"):
+        nm.open(tmp_path)
+    (run / "analysis.tdf").unlink()
+    with pytest.raises(nm.MassImageError, match="analysis.tdf is missing"):
+        nm.open(run)
 
 
 def test_a_recalibration_is_warned_of(tmp_path):

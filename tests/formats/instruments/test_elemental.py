@@ -1,12 +1,16 @@
 """NanoSIMS, imaging mass cytometry and MIBI; and the files that are only recognised."""
 
+import io
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
+from napari_mspix import analysis
+from tests.cli.test_commands import run
 from tests.damage import assert_survives_damage
 from tests.formats.instruments import files
 from tests.formats.instruments.files import check_figures, check_plane, expected_in
@@ -214,3 +218,26 @@ def test_the_public_mibi_file_gives_its_figures(shared_data):
         for item in figures["ion_images"]:
             bins = image.axis.channels(nm.Window(*item["mz"]))
             assert [bins[0], bins[-1]] == item["time_bins"]
+
+
+def test_a_markers_name_is_no_formula_alone_or_in_a_study(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    panel = {"conjugates": [{"mass": 50, "target": "CD4"}]}
+    for name in "ab":
+        files.write_mibi(
+            tmp_path / f"{name}.bin", pulses(), 4, panel=panel, massStart=-50, massStop=90
+        )
+    with nm.open("a.bin") as image:
+        total = image.read(nm.Window(0, 140)).sum()
+        assert 0 < total == image.read("CD4").sum()
+        assert analysis.roi_table(image, None, ["CD4"])["sum"].tolist() == [total]
+    for line, count in (("table a.bin --mz CD4", 1), ("table a.bin b.bin", 2)):
+        table = pd.read_csv(io.StringIO(run(line).stdout))
+        assert table[["name", "sum"]].to_numpy().tolist() == [["CD4", total]] * count
+
+
+def test_a_format_without_names_warns_that_electrons_will_count(tmp_path):
+    with nm.open(files.write_nanosims(tmp_path / "a.im", stack(), MASSES)) as image:
+        assert f"{image.read().sum():,}" in run(f"info {image.path} --totals").stdout
+        with pytest.warns(nm.MassImageWarning, match="the electrons, at m/z 0, will count"):
+            nm.write(image, tmp_path / "a.imzML")

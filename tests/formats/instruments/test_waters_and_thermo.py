@@ -99,8 +99,24 @@ def test_runs_without_positions_are_lines_and_whole_images_are_not(tmp_path):
 def test_a_run_that_was_cut_keeps_its_whole_pixels(tmp_path, name):
     file = write_waters(tmp_path / "a.raw", [tof()]) / name
     file.write_bytes(file.read_bytes()[:-3])
-    with pytest.warns(nm.MassImageWarning, match="11 of its 12 scans"), nm.open(file) as image:
+    with pytest.warns(nm.MassImageWarning, match="11 of its (12 )?scans"), nm.open(file) as image:
         assert image.read().sum() == CUBE.sum() - CUBE[2, 3].sum()
+
+
+def test_half_a_copy_is_warned_of_and_shows_no_lost_pixel_as_zero(tmp_path):
+    run = write_waters(tmp_path / "a.raw", [mrm(), mrm()])
+    second = next(run.glob("_FUNC002.[dD]*"))
+    second.write_bytes(second.read_bytes()[:-13])
+    with pytest.warns(nm.MassImageWarning, match="10 of its 12 scans"), nm.open(run) as image:
+        assert image.spectrum().n_pixels == 10
+        with pytest.warns(nm.MassImageWarning, match="at one m/z, such as .*184.2.*will add up"):
+            nm.write(image, tmp_path / "a.imzML")
+    for file in run.glob("_FUNC002.*"):
+        file.unlink()
+    with pytest.warns(nm.MassImageWarning, match="function 2 never ran, or"), nm.open(run):
+        next(run.glob("*.[sS][tT][sS]")).unlink()
+    with pytest.warns(nm.MassImageWarning) as warned, nm.open(run):
+        assert "STS, which has the stage's positions, is missing" in str(warned[-1].message)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.plugin.state import analyses, ions, measuring, rois, studies
+from napari_mspix.plugin.state import analyses, correcting, ions, measuring, rois, studies
 from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.document import LayerRecord, Painting
 from tests.images import random_cube, write_mspix
@@ -87,11 +87,11 @@ def test_painted_labels_and_segments_follow_too(desk):
 
 def test_each_section_keeps_its_calibration_and_can_get_another(desk, tmp_path):
     fit = analysis.fit_mz_correction([40.0], [40.4])
-    analyses.calibrate(desk.space.explorations[1], fit)
+    correcting.calibrate(desk.space.explorations[1], fit)
     study, moved = combined(desk), nm.Window(20.15, 20.25)
     assert [s.calibration for s in study.document.source.sections] == [None, fit, None, None]
     assert study.image.read(moved).sum() == CUBES["wt 2"][..., 1].sum()
-    analyses.calibrate(desk.open(tmp_path / "ko 1.mspix"), fit)
+    correcting.calibrate(desk.open(tmp_path / "ko 1.mspix"), fit)
     study = combined(desk)
     assert list(study.image.sections) == list(SHAPES)
     assert study.image.read(moved).sum() == sum(
@@ -157,7 +157,7 @@ def test_a_sum_follows_a_new_width_and_a_calibration(desk):
     image, cube = desk.space.current, CUBES["ko 2"].astype(int)
     ions.select_typed(image, "20 + 60")
     ions.set_half_width(image, 10)
-    analyses.calibrate(image, analysis.fit_mz_correction([40.0], [44.0]))
+    correcting.calibrate(image, analysis.fit_mz_correction([40.0], [44.0]))
     assert_array_equal(
         image.image.read(image.document.window), cube[..., [0, 1, 2, 4, 5, 6]].sum(axis=2)
     )

@@ -1,11 +1,11 @@
-"""What the results of PCA, NMF and k-means have in common."""
+"""What the results of PCA, NMF and segmenting have in common."""
 
 import time
 import uuid
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Any, Literal, Self
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.region import level_shape
 from napari_mspix.model.spectrum import Spectrum
 
+Method: TypeAlias = Literal["pca", "nmf", "kmeans", "ssc"]
+
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -29,7 +31,7 @@ class Fit:
         When it was fitted, how long that took, and to how many cells.
     """
 
-    method: Literal["pca", "nmf", "kmeans"]
+    method: Method
     features: Features = field(repr=False)
     seed: int
     run_info: dict[str, Any] = field(repr=False)

@@ -1,9 +1,9 @@
-"""Regions of like spectra, by k-means."""
+"""Regions of like spectra, and finding them by k-means."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import dask.array as da
 import numpy as np
@@ -22,6 +22,7 @@ from napari_mspix.engine.image import MassImage, Selection
 from napari_mspix.engine.lazy import lazy_array
 from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.region import Region
@@ -34,13 +35,29 @@ _MAX_SEGMENTS = 255
 _STARTS = 5
 
 
+@dataclass(frozen=True, eq=False)
+class Shrunken:
+    """What shrunken centroids add to their centres: each one's share, and its t for each ion."""
+
+    shrinkage: float
+    shares: Array
+    statistics: Array
+    names: tuple[str, ...] = ()
+
+
+def ranked_markers(statistics: Array) -> list[tuple[int, int, float]]:
+    """Return the segment and the ion of each t that is not 0, and that; the highest first."""
+    found = [(k, n, float(statistics[k, n])) for k, n in np.argwhere(statistics).tolist()]
+    return sorted(found, key=lambda marker: (marker[0], -marker[2]))
+
+
 @checked
 @dataclass(frozen=True, eq=False)
 class Segments(Fit):
-    """The result of `kmeans`. Labels run from 1, largest segment first; 0 is unsampled.
+    """The result of `kmeans` or `shrunken_centroids`. Labels run from 1, largest first.
 
-    Only the cells of `bin_level` are classified. A finer level repeats their labels and a
-    coarser one shows the commonest, so zooming never reveals a different segmentation.
+    0 is unsampled. Only the cells of `bin_level` are classified. A finer level repeats their
+    labels and a coarser one shows the commonest, so zooming never reveals a different segmentation.
 
     Attributes
     ----------
@@ -53,6 +70,31 @@ class Segments(Fit):
     centers: Array
     means: Array
     _kept: Array | None = field(default=None, repr=False)
+    _shrunken: Shrunken | None = field(default=None, repr=False, kw_only=True)
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The options that, with `windows`, give this result again."""
+        usual = super().parameters
+        if self._shrunken is None:
+            return usual
+        own = {"radius": self.features.radius, "shrinkage": self._shrunken.shrinkage}
+        return {name: usual[name] for name in ("normalize", "seed")} | own
+
+    @property
+    def markers(self) -> DataFrame:
+        """The ions that set each segment apart: ``segment``, ``name``, ``mz`` and ``t``.
+
+        ``t`` is the shrunken statistic, highest first, and negative where a segment has less of the
+        ion than the whole image. k-means has no markers.
+        """
+        import pandas as pd  # it is slow to import
+
+        shrunken, mz, rows = self._shrunken, self.features.mz, []
+        if shrunken is not None:
+            names = shrunken.names or list(map(str, self.windows))
+            rows = [(k + 1, names[n], mz[n], t) for k, n, t in ranked_markers(shrunken.statistics)]
+        return pd.DataFrame(rows, columns=["segment", "name", "mz", "t"])
 
     @property
     def n_segments(self) -> int:
@@ -105,9 +147,17 @@ class Segments(Fit):
         return labels
 
     def _classify(self, region: Region) -> Array:
-        rows, valid = self.features.rows(self.bin_level, region)
+        def to_centers(rows: Array) -> Array:
+            return closeness(self.features.scale(rows), self.centers)
+
+        if self._shrunken is None:
+            rows, valid = self.features.rows(self.bin_level, region)
+            scores = to_centers(rows)
+        else:  # it is linear, so a few scores can be averaged in place of many ions
+            _, scores, valid = self.features.neighbourhood(region, to_centers)
+            scores += np.log(self._shrunken.shares)
         labels = np.zeros(region.shape, dtype=np.uint8)
-        labels[valid] = 1 + _nearest(self.features.scale(rows), self.centers)
+        labels[valid] = 1 + scores.argmax(axis=1)
         return labels
 
     def _labelled(self, progress: Progress | None) -> "Segments":
@@ -137,19 +187,11 @@ def kmeans(
     >>> segments = kmeans(image, n_segments=5)  # doctest: +SKIP
     >>> image.spectrum(segments.roi(1), "mean")  # doctest: +SKIP
     """
-    from sklearn.cluster import KMeans
-
     clock, step = Stopwatch(), stage(progress, 0, 0.3)
     features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
-    scaled, random = features.scale(rows.copy()), np.random.RandomState(seed)
-    distinct = len(np.unique((scaled * random.random(scaled.shape[1])).sum(axis=1)))
-    check_count(features, scaled, "segments", n_segments, min(distinct, _MAX_SEGMENTS))
-    fits = []
-    for done in range(_STARTS):  # one start at a time, so that the work can be cancelled
-        with one_thread():
-            fits.append(KMeans(n_segments, n_init=1, random_state=random).fit(scaled))
-        report(stage(progress, 0.3, 0.5), done + 1, _STARTS)
-    best = min(fits, key=lambda fit: fit.inertia_)
+    best = cluster(
+        features, features.scale(rows.copy()), n_segments, seed, stage(progress, 0.3, 0.5)
+    )
     sizes = np.bincount(best.labels_, minlength=n_segments)
     order = np.argsort(-sizes, kind="stable")
     means = np.array([rows[best.labels_ == k].sum(axis=0) / max(sizes[k], 1) for k in order])
@@ -160,15 +202,33 @@ def kmeans(
     return segments
 
 
+def cluster(features: Features, rows: Array, count: int, seed: int, progress: Progress) -> Any:
+    """Return the best of a few fits of scikit-learn's k-means."""
+    from sklearn.cluster import KMeans
+
+    random, fits = np.random.RandomState(seed), []
+    distinct = len(np.unique((rows * random.random(rows.shape[1])).sum(axis=1)))
+    check_count(features, rows, "segments", count, min(distinct, _MAX_SEGMENTS))
+    for done in range(_STARTS):  # one start at a time, so that the work can be cancelled
+        with one_thread():
+            fits.append(KMeans(count, n_init=1, random_state=random).fit(rows))
+        report(progress, done + 1, _STARTS)
+    return min(fits, key=lambda fit: fit.inertia_)
+
+
+def shrunken_of(segments: Segments) -> Shrunken | None:
+    return segments._shrunken
+
+
 def with_labels(segments: Segments, progress: Progress | None) -> Segments:
     """Label all cells now and keep the labels, unless there are too many."""
     is_small = np.prod(segments._shape(segments.bin_level)) <= KEPT_CELLS
     return segments._labelled(progress) if is_small else segments
 
 
-def _nearest(rows: Array, centers: Array) -> Array:
+def closeness(rows: Array, centers: Array) -> Array:
+    """Return minus half the squared distance to each centre, but for a constant in each row."""
     # Measuring from the centres' middle keeps precision where intensities are large.
     middle = centers.mean(axis=0)
     offsets = centers - middle
-    closeness = project(rows, offsets) - (offsets * (middle + offsets / 2)).sum(axis=1)
-    return np.asarray(closeness.argmax(axis=1))
+    return np.asarray(project(rows, offsets) - (offsets * (middle + offsets / 2)).sum(axis=1))

@@ -13,6 +13,7 @@ from napari_mspix.analysis.mass_lists.headings import (
     read_heading,
 )
 from napari_mspix.chemistry.formulas import ion_mz, neutral_mass
+from napari_mspix.chemistry.lipids import split_lipid
 from napari_mspix.chemistry.targets import Target, parse_mz
 from napari_mspix.formats.shared.tables import Row, Table, is_number
 from napari_mspix.model.errors import MassImageError
@@ -184,7 +185,8 @@ def _lists_an_ion(row: Row) -> bool:
     """Return whether a row has a formula and no plain heading, so that its adduct is a cell."""
     headings = (read_heading(cell) for cell in row.cells if not is_adduct(cell))
     is_plain = any(heading.role and heading.rank < VAGUE for heading in headings)
-    return not is_plain and any(_try(cell) for cell in row.cells if not is_adduct(cell))
+    cells = (cell for cell in row.cells if not is_adduct(cell))
+    return not is_plain and any(_try(cell) or split_lipid(cell) for cell in cells)
 
 
 def _is_ion_of_formula(table: Table, row: Row, number: int, columns: ListColumns) -> bool:
@@ -210,7 +212,8 @@ def _guess(cell: str) -> str:
 
 
 def _try(text: str) -> Target | None:
+    """Return a cell's ion. Beside an m/z or a formula, a lipid's name is only a name."""
     try:
-        return parse_mz(text)
+        return None if split_lipid(text) else parse_mz(text)
     except MassImageError:
         return None

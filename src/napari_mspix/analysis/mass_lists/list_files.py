@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_mspix.analysis.mass_lists import columns as finding
 from napari_mspix.analysis.mass_lists.columns import ListColumns, Told
-from napari_mspix.analysis.mass_lists.headings import VAGUE
+from napari_mspix.analysis.mass_lists.headings import VAGUE, read_heading
 from napari_mspix.analysis.mass_lists.list_rows import ListRow
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.formats.mzml.markup import parse_tree
@@ -181,7 +181,9 @@ def _read(table: Table, adduct: str | None, told: Told) -> list[Target]:
     for row in (row for row in table.rows() if finding.is_data(row, header)):
         reader = _row_reader(table, row, header, named, adduct, told)
         if not (found := reader.targets()):
-            skipped.append(row.line)
+            # Over a list of lipids' names, this may be the headings, which tell of no m/z.
+            is_title = header is None and row == table.head[0] and read_heading(row.cells[0]).role
+            skipped += [] if is_title else [row.line]
             continue
         if named is not None and (rival := reader.rival(found[0])) is not None:
             titles = named.titles[named.used("mz")[0]], named.titles[rival]

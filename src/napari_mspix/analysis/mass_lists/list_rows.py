@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from napari_mspix.analysis.mass_lists.columns import MAX_MZ, SAME_MASS, ListColumns, cell_text
 from napari_mspix.analysis.mass_lists.headings import OFTEN_NEUTRAL, split_adduct
 from napari_mspix.chemistry.formulas import adduct_mz, neutral_mass
+from napari_mspix.chemistry.lipids import split_lipid
 from napari_mspix.chemistry.targets import Target, formula_target, parse_mz, with_tolerance
 from napari_mspix.formats.shared.tables import Row, Table, is_number
 from napari_mspix.model.errors import MassImageError
@@ -115,8 +116,18 @@ class ListRow:
             if is_often_neutral:
                 self.doubt = 'its masses were taken for m/z; if neutral, head them "neutral mass"'
             return self._given(mass, "")
-        span = self._span()
-        return None if span is None else Target(span.center)
+        if (span := self._span()) is not None:
+            return Target(span.center)
+        return self._lipid(adduct)
+
+    def _lipid(self, adduct: str) -> Target | None:
+        """Return the ion that a shorthand name stands for, in a list that has nothing better."""
+        name = self._text("name")
+        if self.columns.all("mz", "mass", "neutral", "formula") or not split_lipid(name):
+            return None
+        if not (adduct or self.default or re.search(r"[-+−–][A-Z]", name)):
+            self.doubt = "lipids without an adduct were taken as [M+H]+"
+        return parse_mz(name, adduct=adduct or self.default)
 
     def _of_formula(self, adduct: str) -> Target:
         formula = self._text("formula")

@@ -52,7 +52,7 @@ def roi_table(
     """
     import pandas as pd  # it is slow to import
 
-    ions, sections = labelled(windows, image.axis), image.source.info.sections
+    ions, sections = labelled(windows, image.source.info), image.source.info.sections
     named: Mapping[str, Roi | None] = {WHOLE: None} if rois is None else rois
     counts, summary = _measure(
         image, list(named.values()), [i.window for i in ions], normalize, progress

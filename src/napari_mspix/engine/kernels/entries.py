@@ -276,3 +276,41 @@ def squares_and_maxima(
         if stop != Index(stops[row]):
             raise EntryError(MISCOUNTED)
     return True
+
+
+@kernel
+def pixel_medians(lengths: Array, sizes: Array, values: Array, out: Array) -> None:
+    """Find the median of each pixel's `values`, none of them 0, which are reordered.
+
+    Zeros make a pixel's up to its size. With a size of 0, only its positive values count.
+    """
+    stop = 0
+    for pixel in range(len(lengths)):
+        own, stop, n_negative = values[stop : stop + lengths[pixel]], stop + lengths[pixel], 0
+        for value in own:
+            n_negative += value < 0
+        skipped = 0 if sizes[pixel] else n_negative
+        size = max(sizes[pixel], len(own))
+        for rank in ((skipped + size - 1) // 2, (skipped + size) // 2):
+            if size > skipped and not n_negative <= rank < n_negative + size - len(own):
+                out[pixel] += (
+                    _select(own, rank if rank < n_negative else rank - size + len(own)) / 2
+                )
+
+
+@inner
+def _select(values: Array, rank: int) -> float:
+    """Return the value with some rank, by Hoare's partitioning."""
+    low, high = 0, len(values) - 1
+    while low < high:
+        pivot, left, right = values[rank], low, high
+        while left <= right:
+            while values[left] < pivot:
+                left += 1
+            while values[right] > pivot:
+                right -= 1
+            if left <= right:
+                values[left], values[right] = values[right], values[left]
+                left, right = left + 1, right - 1
+        low, high = left if right < rank else low, right if rank < left else high
+    return float(values[rank])

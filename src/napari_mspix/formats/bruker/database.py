@@ -73,12 +73,14 @@ class Acquisition:
 def database_in(folder: Path) -> Path | None:
     files = contents(folder)
     found = [files[name] for name in ("analysis.tdf", "analysis.tsf") if name in files]
-    return next(
-        (file for file in found if f"{file.name.lower()}_bin" in files), next(iter(found), None)
-    )
+    whole = [file for file in found if f"{file.name.lower()}_bin" in files]
+    lost = [folder / name for name in ("analysis.tdf", "analysis.tsf") if f"{name}_bin" in files]
+    return next(iter(whole + found + lost), None)
 
 
 def read_acquisition(path: Path, database: Path) -> Acquisition:
+    if not database.exists():
+        raise MassImageError(f"{path}: {database.name} is missing; the copy may be incomplete.")
     if (binary := contents(path).get(f"{database.name.lower()}_bin")) is None:
         raise MassImageError(f"{path}: {database.name}_bin is missing; the copy may be incomplete.")
     has_mobility = database.suffix.lower() == ".tdf"

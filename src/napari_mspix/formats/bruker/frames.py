@@ -34,9 +34,9 @@ def read_scans(data: Array, frames: Array, n_samples: int) -> tuple[Array, Array
     sizes = np.where(counts > 0, 4 * (frames["n_scans"] + 2 * counts), 0)
     indices, values = np.empty((2, counts.sum()), np.uint32)
     planes = frozen(_expand(data, frames, sizes, "all"))
-    facts = (frozen(frames[name]) for name in ("n_scans", "n_points", "accumulation"))
+    scans, points, times = (frozen(frames[n]) for n in ("n_scans", "n_points", "accumulation"))
     words = np.empty(sizes.max(initial=0) // 4, np.uint32)
-    _unpack_scans(planes, *facts, n_samples, words, indices, values)
+    _unpack_scans(planes, scans, points, times, n_samples, words, indices, values)
     return counts, indices, values
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 from xml.etree.ElementTree import Element
@@ -31,6 +32,7 @@ GEOMETRY = {
     "IMS:1000053": "absolute position offset x",
     "IMS:1000054": "absolute position offset y",
 }
+_ANALYZERS = {"MS:1000484": "orbitrap", "MS:1000079": "fticr", "MS:1000084": "tof"}
 _MICROMETRES = {
     **dict.fromkeys(("UO:0000008", "meter", "m"), 1e6),
     **dict.fromkeys(("UO:0000015", "centimeter", "cm"), 1e4),
@@ -94,6 +96,12 @@ def read_header(root: Element, groups: Groups) -> XmlHeader:
     named = (p.name for p in models if p.accession not in ("", ANY_MODEL) and not p.value)
     if model := next(named, ""):
         metadata.setdefault("instrument", model)
+    parts = section(root, "analyzer", groups)
+    if kinds := [_ANALYZERS[p.accession] for p in parts if p.accession in _ANALYZERS]:
+        metadata.setdefault("analyzer", kinds[-1])
+    everywhere = *models, *parts, *(param for group in groups.values() for param in group)
+    if power := stated_resolving_power(everywhere):
+        metadata.setdefault("resolving_power", power)
     for run in root.iter("run"):
         if "startTimeStamp" in run.attrib:
             metadata.setdefault("start_time", run.get("startTimeStamp"))
@@ -108,6 +116,12 @@ def read_header(root: Element, groups: Groups) -> XmlHeader:
         },
         unused=ours.get(UNUSED, ""),
     )
+
+
+def stated_resolving_power(stated: Iterable[Param]) -> float | None:
+    """Return a mass resolving power or resolution. Some files give a peak's width in its place."""
+    powers = (_positive(p) for p in stated if p.accession in ("MS:1000800", "MS:1000011"))
+    return next((power for power in powers if power and power > 100), None)
 
 
 def read_analysers(root: Element, groups: Groups) -> dict[str, tuple[str, ...]]:

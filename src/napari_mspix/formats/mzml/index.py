@@ -21,6 +21,7 @@ from napari_mspix.formats.mzml.header import (
     read_groups,
     read_header,
     section,
+    stated_resolving_power,
 )
 from napari_mspix.formats.mzml.markup import (
     PIECE_BYTES,
@@ -115,6 +116,7 @@ class _Indexer:
         self._analysers = read_analysers(self._root, self._groups)
         self._conflicts: dict[str, None] = {}
         self._has_mobility = False
+        self._resolving_power: float | None = None
         defaults = {name: default for name, (_, default) in _FIELDS.items()}
         content = {term.accession for term in section(self._root, "fileContent", self._groups)}
         for name, table in (("polarity", POLARITIES), ("centroid", CENTROID)):
@@ -129,6 +131,8 @@ class _Indexer:
         if not parts:
             raise MassImageError(f"{self._path}: it holds no spectra.")
         header = read_header(self._root, self._groups)
+        if self._resolving_power:
+            header.metadata.setdefault("resolving_power", self._resolving_power)
         if self._has_mobility:
             header.metadata[MOBILITY] = "Intensities are summed over ion mobility."
         warnings = [] if self._decode.suits(self._text) else [_MISDECLARED]
@@ -172,6 +176,9 @@ class _Indexer:
         xml = found[0]
         check_limit(self._path, "elements in one spectrum", xml.count(b"<"), _MAX_SPECTRUM_TAGS)
         pattern = Learner(xml, self._groups, self._decode, self._path).learn(where)
+        if not count:
+            scans = section(parse_tree(self._decode(xml), self._path, where), "scan", self._groups)
+            self._resolving_power = stated_resolving_power(scans)
         self._has_mobility |= pattern.has_mobility
         self._conflicts |= dict.fromkeys(pattern.conflicts)
         return pattern

@@ -92,15 +92,13 @@ def check_spread(path: Path, shape: tuple[int, int], n_records: int) -> None:
     check_limit(path, "pixels", shape[0] * shape[1], room)
 
 
-def warn_of_interruption(path: Path, kept: int, planned: int, what: str = "pixels") -> None:
+def warn_of_interruption(path: Path, kept: int, planned: float, what: str = "pixels") -> None:
     if not kept:
         raise MassImageError(f"{path}: it was cut short, and none of its {what} is whole.")
     if kept < planned:
-        warn(
-            path,
-            f"it was interrupted or cut short; {kept:,} of its {planned:,} {what} "
-            "are whole, and were kept.",
-        )
+        total = f"{planned:,} " * (planned < np.inf)
+        whole = f"{kept:,} of its {total}{what} are whole, and were kept"
+        warn(path, f"it was interrupted or cut short; {whole}.")
 
 
 def map_file(path: Path) -> Array:

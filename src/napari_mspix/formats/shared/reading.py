@@ -1,5 +1,6 @@
 """Opening a file of any format."""
 
+import itertools
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any, TypeAlias, cast
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
+from napari_mspix.formats.shared.folders import contents
 from napari_mspix.model import long_paths
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError, naming
@@ -17,6 +19,9 @@ from napari_mspix.model.source import Source
 PathLike: TypeAlias = str | os.PathLike[str]
 #: One file or folder, or several runs that are the lines of one image.
 Paths: TypeAlias = PathLike | Sequence[PathLike]
+
+#: How many of a folder's files are looked at, for an error that names one.
+_MOST_SOUGHT = 50
 
 
 @checked
@@ -105,6 +110,11 @@ def identify(path: PathLike) -> tuple[table.Reader, Path]:
         elif not given.is_dir():
             raise MassImageError(f"{given}: this is neither a file nor a folder.")
         if (found := locate(given)) is None:
+            inside = itertools.islice(contents(given).values(), _MOST_SOUGHT)
+            if first := next((path for path in inside if locate(path)), None):
+                raise MassImageError(
+                    f"{given}: this folder is no image; open one in it, such as {first.name}."
+                )
             titles = ", ".join(reader.title for reader in table.READERS[:-1])
             raise MassImageError(f"{given}: this is not a mass image in a known format ({titles}).")
     return found

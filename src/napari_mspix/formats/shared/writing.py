@@ -4,6 +4,8 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_mspix.chemistry.labels import Ions, distinct_names, labelled
 from napari_mspix.engine import regrouping, views
 from napari_mspix.engine.image import MassImage, Selection
@@ -11,11 +13,12 @@ from napari_mspix.formats import table
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.arguments import checked
+from napari_mspix.model.axis import ion_channels
 from napari_mspix.model.combination import Combination
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import Source
+from napari_mspix.model.source import ImageInfo, Source
 
 
 @checked
@@ -63,6 +66,8 @@ def write(
     table.check_options(target, writer.title, writer.function, options)
     source = view_of(image, roi, window, peaks, bin_da)
     has_one_axis = writer.is_dense(options) or writer.is_table
+    if not writer.keeps_names:
+        _warn_of_names(source.info, writer)
     with (
         regrouping.on_shared_axis(source, target)
         if has_one_axis
@@ -91,7 +96,7 @@ def view_of(
     if window is not None:
         source = views.InWindow(source, window)
     if peaks is not None:
-        ions = labelled(peaks, source.info.axis)
+        ions = labelled(peaks, source.info)
         windows = [ion.window for ion in ions if not isinstance(ion.window, Combination)]
         if len(windows) < len(ions):
             raise MassImageError("A sum or a ratio has no m/z, and cannot be written as a peak.")
@@ -102,6 +107,22 @@ def view_of(
     if bin_da is not None:
         source = regrouping.EvenBins(source, bin_da)
     return source
+
+
+def _warn_of_names(info: ImageInfo, writer: table.Writer) -> None:
+    """Say where values will read differently once the channels have lost their names."""
+    names, lost = info.axis.names or (), f"{writer.title} has no names for channels, so"
+    if ion_channels(info.axis).start:
+        warn(
+            info.path,
+            f"{lost} the electrons, at m/z 0, will count in the TIC; mspix keeps them apart.",
+        )
+    if names and len(shared := np.flatnonzero(np.diff(info.axis.values) == 0)):
+        pair = " and ".join(names[shared[0] : shared[0] + 2])
+        warn(
+            info.path,
+            f"{lost} those at one m/z, such as {pair}, will add up; mspix keeps them apart.",
+        )
 
 
 def choose_writer(path: Path, format: str | None) -> table.Writer:

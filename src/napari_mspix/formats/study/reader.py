@@ -124,7 +124,7 @@ class StudyReader(TileReader):
         for member, windows in zip(self._members, self._translated(request.windows), strict=True):
             if windows is None:
                 return tiling.tile_shape(self.source.info, request.level, len(request.windows))
-            by = request.normalizer if request.normalizer in ("rms", "max") else None
+            by = request.normalizer if isinstance(request.normalizer, str) else None
             height, width = member.reader.tile_shape(Request(windows.spans, level, by))
             whole = member.cells(level).shape
             rows = min(rows, height) if height < whole[0] else rows

@@ -19,6 +19,7 @@ from napari_mspix.formats.study.layout import lay_out
 from napari_mspix.formats.study.reader import Member, StudyReader
 from napari_mspix.model import block as blocks
 from napari_mspix.model import sections
+from napari_mspix.model.acquired import MARKERS, REGIONS, stored_markers, stored_runs
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import MassImageError, naming
@@ -27,7 +28,10 @@ from napari_mspix.model.region import Region
 from napari_mspix.model.source import BINNING, ImageInfo, Source
 
 #: What a study's metadata has of its sections', where they all say the same.
-_COMMON = ("polarity", "ms_level", "precursor", "instrument", "intensity_unit", "synthetic")
+_COMMON = (
+    *("polarity", "ms_level", "precursor", "instrument", "intensity_unit", "synthetic"),
+    *("analyzer", "resolving_power"),
+)
 
 
 class StudySource(Source):
@@ -50,10 +54,11 @@ class StudySource(Source):
             for (name, image), region in zip(images.items(), self.layout.regions, strict=True)
         ]
         placed = [
-            sections.Section(m.name, m.region, m.image.pixel_size_um, len(m.image.axis))
-            for m in self.members
+            sections.Section(m.name, m.region, info.pixel_size_um, len(info.axis), info.is_profile)
+            for m, info in zip(self.members, each, strict=True)
         ]
         metadata = _common_metadata(each) | sections.to_metadata(placed, len(shared.axis))
+        metadata |= _acquired(self.members)
         counts = [info.max_count or 0 for info in each]
         super().__init__(
             ImageInfo(
@@ -183,6 +188,22 @@ def _common_metadata(infos: list[ImageInfo]) -> dict[str, Any]:
         for key in _COMMON
         if key in first and all(info.metadata.get(key) == first[key] for info in infos)
     }
+
+
+def _acquired(members: list[Member]) -> dict[str, Any]:
+    """Return the sections' markers, and their regions, of which those of one name are joined."""
+    regions: dict[str, list[list[int]]] = {}
+    markers: dict[str, list[float]] = {}
+    for member in members:
+        image, corner = member.image, (member.region.top, member.region.left, member.region.left)
+        for name, runs in stored_runs(image.metadata, image.shape).items():
+            regions.setdefault(name, []).extend((runs + corner).tolist())
+        for name, (mz, window) in stored_markers(image.metadata).items():
+            marker = [mz, window.low, window.high]
+            # A name that stands for another mass elsewhere must not take that section's ion.
+            name += f" ({mz:g})" * (markers.get(name, marker)[0] != mz)
+            markers.setdefault(name, marker)
+    return {key: value for key, value in ((REGIONS, regions), (MARKERS, markers)) if value}
 
 
 def _fingerprint(images: dict[str, MassImage]) -> Fingerprint | None:

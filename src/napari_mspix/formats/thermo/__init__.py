@@ -91,7 +91,8 @@ class _ThermoRun(Run):
                 or type(error).__name__ == "PanicException"
             ):
                 raise MassImageError(
-                    f"{self.path}: openreadout cannot read it ({error}); {_CONVERT}."
+                    f"{self.path}: openreadout says: {str(error).rstrip('.')}. Copy it again or, "
+                    f"if it is whole, {_CONVERT}."
                 ) from error
             raise
 

@@ -41,13 +41,13 @@ TRANSITION, PROFILE, CENTROID = 4, 8, 12
 
 @dataclass(frozen=True, eq=False)
 class Index:
-    """The scans of a function that are whole. `n_listed` counts those that are not, too."""
+    """The scans of a function that are whole. `n_listed` counts all, or is infinite."""
 
     starts: Array
     counts: Array
     seconds: Array
     value_bytes: int
-    n_listed: int
+    n_listed: float
 
 
 def read_index(path: Path, data: Path, is_mrm: bool) -> Index:
@@ -77,7 +77,7 @@ def read_index(path: Path, data: Path, is_mrm: bool) -> Index:
         counts[:n_whole],
         seconds,
         value_bytes,
-        len(records) + bool(is_cut),
+        np.inf if is_cut else len(records),
     )
 
 

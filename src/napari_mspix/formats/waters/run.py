@@ -5,7 +5,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +17,7 @@ from napari_mspix.formats.waters import functions, hdi
 from napari_mspix.formats.waters.functions import EXPORT, SET_MASS, X, Y
 from napari_mspix.formats.waters.stage import Raster
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import EntryError, MassImageError
+from napari_mspix.model.errors import EntryError, MassImageError, warn
 from napari_mspix.model.progress import Progress, report
 
 #: MassLynx's types of function.
@@ -59,7 +59,7 @@ class WatersRun(Run):
         return own + self._exports()
 
     def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
-        self._functions = list(self._read_functions())
+        self._functions = _whole_pixels(list(self._read_functions()))
         is_flight = any(function.kind in _FLIGHTS for function in self._functions)
         self.metadata = {"analyzer": "tof"} if is_flight else {}
         raster, self._places, self._named = self._find_raster(), [], Counter()
@@ -94,8 +94,11 @@ class WatersRun(Run):
             raise EntryError("_FUNCTNS.INF is not a whole number of functions")
         for number, description in enumerate(np.frombuffer(raw, functions.DESCRIPTION), 1):
             kind, stem = int(description["code"]) & 31, f"_func{number:03d}"
-            if kind == _LIGHT or (number > 1 and f"{stem}.idx" not in self._files):
-                continue  # a diode array, or a function that never ran
+            if kind == _LIGHT:  # a diode array
+                continue
+            if number > 1 and not {f"{stem}.idx", f"{stem}.dat"} & set(self._files):
+                warn(self.path, f"function {number} never ran, or its files were not copied.")
+                continue
             if kind not in (_MRM, *_FULL_SCANS, *_PRODUCT_SCANS):
                 raise MassImageError(
                     f"{self.path}: function {number} is of type {kind}, "
@@ -151,7 +154,14 @@ class WatersRun(Run):
             if raster := fitted():
                 self.metadata = self.metadata | {"positions": f"imaging/{export.name}"}
                 break
-        self.pixel_size_um, self.stands_alone = raster and raster.pixel_size_um, raster is not None
+        if raster is None and f"_func{main.number:03d}.sts" not in self._files:
+            warn(
+                self.path,
+                f"_FUNC{main.number:03d}.STS, which has the stage's positions, is missing, so the "
+                "run is taken for one line.",
+            )
+        self.pixel_size_um = None if raster is None else raster.pixel_size_um
+        self.stands_alone = raster is not None
         return raster
 
     def _headers(self, function: _Function, raster: Raster | None) -> Iterator[tuple[int, Scan]]:
@@ -170,7 +180,7 @@ class WatersRun(Run):
             if function.kind in _PRODUCT_SCANS
             else ()
         )
-        is_placed = ~np.isnan(function.positions).any(axis=1)
+        is_placed = np.asarray(~np.isnan(function.positions).any(axis=1))
         pixels = None if raster is None else raster.pixels(function.positions)
         for number, time in enumerate(function.index.seconds.tolist()):
             precursor = (
@@ -200,7 +210,7 @@ class WatersRun(Run):
             raise EntryError(
                 f"the scans of function {function.number} do not match its transitions"
             )
-        return hdi.transitions(*masses.tolist(), self._named)
+        return hdi.transitions(masses[0].tolist(), masses[1].tolist(), self._named)
 
     def _exports(self) -> list[Path]:
         found = contents(self._files.get("imaging"))
@@ -210,3 +220,14 @@ class WatersRun(Run):
         if (found := self._files.get(name.lower())) is None:
             raise MassImageError(f"{self.path}: {name} is missing; the copy may be incomplete.")
         return found
+
+
+def _whole_pixels(found: list[_Function]) -> list[_Function]:
+    """End all MRM functions with the first that was cut, or its lost pixels would read as zeros."""
+    together = [function for function in found if function.kind == _MRM]
+    cut = [len(f.index.counts) for f in together if 0 < len(f.index.counts) < f.index.n_listed]
+    for function in together if cut else ():
+        index, kept = function.index, slice(min(cut))
+        arrays = {name: getattr(index, name)[kept] for name in ("starts", "counts", "seconds")}
+        function.index, function.positions = replace(index, **arrays), function.positions[kept]
+    return found

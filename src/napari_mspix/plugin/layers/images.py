@@ -21,7 +21,8 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.region import Region
 from napari_mspix.plugin.state.planes import Plane
 from napari_mspix.plugin.state.pyramid import Level, drawing, pyramid_of
-from napari_mspix.work.document import Computed, Look, Placement, Settings
+from napari_mspix.work.document import Computed, Look, Placement
+from napari_mspix.work.settings import Settings
 
 #: The viewer, or its model alone, or the proxy that napari gives to widgets.
 Viewer: TypeAlias = Any

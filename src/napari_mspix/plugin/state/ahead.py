@@ -32,7 +32,7 @@ def load_kernels(
 ) -> None:
     """Compile the kernels for a file's types, in the order in which they are needed."""
     window, corner = Window(image.mz[0], image.mz[0]), Region(0, 1, 0, 1)
-    steps = (
+    steps: tuple[Callable[[], object], ...] = (
         lambda: image.read(window, overview_level(image.shape), region=corner),
         rehearse_drawing,
         lambda: image.spectrum(Roi.ellipse((1, 1), 1)),

@@ -1,21 +1,18 @@
-"""Calibrating, correcting drift, fitting, comparing and ranking."""
+"""Showing the mass error, fitting, comparing and ranking."""
 
 import re
-from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from napari_mspix import analysis
-from napari_mspix.analysis.peaks.detection import strongest
-from napari_mspix.engine.moves import Stretch
-from napari_mspix.model.combination import Combination
+from napari_mspix.analysis.decomposition.segments import ranked_markers
+from napari_mspix.engine.image import Selection
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.window import Window
 from napari_mspix.plugin.state import planes, rois, tasks
+from napari_mspix.plugin.state.correcting import references
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.ions import ION_COLORS
 from napari_mspix.work.document import (
@@ -23,99 +20,12 @@ from napari_mspix.work.document import (
     Document,
     FitRecord,
     Fitted,
-    Ion,
     LayerRecord,
     Look,
     MassError,
 )
 
-METHODS = {"kmeans": "k-means", "nmf": "NMF", "pca": "PCA"}
-#: A comma between digits is a decimal comma, unless there are decimal points too.
-_SEPARATOR = re.compile(r"\s*;\s*|,\s+|(?<=\d)\s+(?=\d+[.,]\d)|(?<=\d),(?=\d+\.\d)")
-
-
-def add_known_peak(exploration: Exploration, text: str) -> None:
-    """Say which ion the chosen peak is."""
-    document, sources = exploration.document, exploration.sources
-    if not isinstance(window := document.window, Window):
-        raise MassImageError("Click a peak in the explorer first.")
-    target, inside = analysis.parse_mz(text), [p for p in exploration.peaks if p.mz in window]
-    found = strongest(inside)[0].mz if inside else window.center
-    back = Stretch(sources.image(document.calibration).mz, sources.original.mz)
-    known = float(back(np.array([found]))[0]), target.mz, text.strip()
-    exploration.set(known_peaks=tuple(sorted([*document.settings.known_peaks, known])))
-
-
-def remove_known_peaks(exploration: Exploration, rows: Collection[int]) -> None:
-    known = exploration.document.settings.known_peaks
-    exploration.set(known_peaks=tuple(peak for row, peak in enumerate(known) if row not in rows))
-
-
-def fit_known_peaks(exploration: Exploration) -> analysis.Calibration:
-    if not (known := exploration.document.settings.known_peaks):
-        raise MassImageError("Add a known peak first.")
-    is_time = exploration.sources.original.axis.kind == "time"
-    positions, mz, names = zip(*known, strict=True)
-    return (analysis.fit_tof_calibration if is_time else analysis.fit_mz_correction)(
-        positions, mz, names
-    )
-
-
-def calibrate(exploration: Exploration, calibration: analysis.Calibration | None) -> None:
-    """Put the image on a new axis, or back on its own. Every window keeps its channels.
-
-    A drift correction was fitted on the old axis, and is dropped.
-    """
-    document, sources = exploration.document, exploration.sources
-    move = Stretch(sources.image(document.calibration).mz, sources.image(calibration).mz)
-
-    def moved(window: Any) -> Any:
-        if isinstance(window, Combination):
-            return replace(window.with_windows(moved), text="")
-        if not isinstance(window, Window):
-            return window
-        low, high, at = move(np.array([window.low, window.high, window.position])).tolist()
-        ppm = window.ppm and 1e6 * (high - low) / (high + low)
-        return Window(low, high, centroid=window.centroid and at, ppm=ppm)
-
-    for record in document.layers:
-        if isinstance(ion := record.content, Ion):
-            document = document.with_layer(
-                replace(record, content=Ion(moved(ion.window), moved(ion.normalize)))
-            )
-    document = document.with_settings(ranked_ion=None)
-    window, normalize = moved(document.window), moved(document.normalize)
-    exploration.jobs.cancel(exploration, "drift")
-    exploration.change(
-        replace(
-            document,
-            calibration=calibration,
-            drift=None,
-            window=window,
-            normalize=normalize,
-            target=None,
-        )
-    )
-
-
-def references(document: Document) -> tuple[float, ...]:
-    texts = list(filter(None, _SEPARATOR.split(document.settings.references.strip())))
-    if not texts:
-        raise MassImageError("Type the true m/z or the formula of a reference ion first.")
-    return tuple(analysis.parse_mz(text).mz for text in texts)
-
-
-def correct_drift(exploration: Exploration) -> None:
-    """Correct each pixel by the references. Windows stay at their m/z."""
-    document = exploration.document
-    drift = references(document), document.settings.drift_ppm
-    work = partial(exploration.sources.image, document.calibration, drift)
-    exploration.run("drift", "Correcting the drift", work, lambda _: exploration.edit(drift=drift))
-
-
-def undo_drift(exploration: Exploration) -> None:
-    exploration.jobs.cancel(exploration, "drift")
-    exploration.edit(drift=None)
+METHODS = {"kmeans": "k-means", "ssc": "shrunken centroids", "nmf": "NMF", "pca": "PCA"}
 
 
 def show_error(exploration: Exploration) -> None:
@@ -142,14 +52,17 @@ def fit(exploration: Exploration) -> None:
         exploration.sources,
         exploration.document.settings,
     )
+    options: dict[str, Any] = {"scaling": settings.scaling}
+    if is_shrunken := settings.method == "ssc":
+        options = {"radius": settings.radius, "shrinkage": settings.shrinkage}
     function = partial(
-        getattr(analysis, settings.method),
+        analysis.shrunken_centroids if is_shrunken else getattr(analysis, settings.method),
         exploration.image,
         exploration.peak_windows(settings.n_peaks),
         settings.count,
         normalize="tic" if settings.by_tic else None,
-        scaling=settings.scaling,
         seed=settings.seed,
+        **options,
     )
 
     def work(progress: Progress) -> tuple[Any, list[planes.Plane]]:
@@ -158,13 +71,27 @@ def fit(exploration: Exploration) -> None:
 
     def show(answer: tuple[Any, list[planes.Plane]]) -> None:
         record = sources.record(answer[0], document)
-        after = _with_fit(exploration.document, record, settings.count)
+        after = _with_fit(
+            exploration.document, record, getattr(answer[0], "n_segments", settings.count)
+        )
         task = tasks.plane_task(after, sources, Fitted(record.key))
         assert task is not None
         exploration.results.offer(task.inputs, answer[1])
         exploration.change(after)
 
     exploration.run("fit", f"Running {METHODS[settings.method]}", work, show)
+
+
+def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
+    """Return the segment, window and t of each marker of the newest fit, if it has any."""
+    document = exploration.document
+    for fit in document.fits[-1:]:
+        if "statistics" in fit.arrays and fit.corrections == document.corrections:
+            layers = {r.key for r in document.layers if r.content == Fitted(fit.key)}
+            names = {roi.label: roi.name for roi in document.rois if roi.layer in layers}
+            found = ranked_markers(fit.arrays["statistics"].values[:, : len(fit.windows)])
+            return [(names[k + 1], fit.windows[n], t) for k, n, t in found if k + 1 in names]
+    return []
 
 
 def compare(exploration: Exploration) -> None:
@@ -208,7 +135,7 @@ def _with_fit(document: Document, fit: FitRecord, count: int) -> Document:
         ):
             document = document.without_layers({record.key for record in layers})
     document = replace(document, fits=(*document.fits, fit))
-    if fit.method != "kmeans":
+    if not fit.has_segments:
         # Additive components would be lost in the other images.
         document = _uncovered(document)
         for number in range(count):

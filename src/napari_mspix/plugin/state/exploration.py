@@ -1,6 +1,6 @@
 """One open image: its document, and the results that hold for it."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -9,6 +9,7 @@ from psygnal import Signal
 
 from napari_mspix import analysis
 from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.engine.image import MassImage, Selection, Shown
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.combination import Combination
@@ -20,15 +21,8 @@ from napari_mspix.plugin.state.jobs import Job, Jobs
 from napari_mspix.plugin.state.planes import Plane
 from napari_mspix.plugin.state.results import Results, Task
 from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.work.document import (
-    CurrentIon,
-    Document,
-    Ion,
-    LayerRecord,
-    Listed,
-    NamedRoi,
-    Placement,
-)
+from napari_mspix.work.document import CurrentIon, Document, Ion, LayerRecord, NamedRoi, Placement
+from napari_mspix.work.settings import Listed
 
 Value = TypeVar("Value")
 
@@ -65,7 +59,7 @@ class Exploration:
 
     def change(self, document: Document) -> None:
         if document is not self.document:
-            self.sources.image(document.calibration, document.drift)  # this may refuse it
+            self.sources.image(document.corrections)  # this may refuse it
             self.document = self._placed(document)
             self.refresh()
 
@@ -79,13 +73,13 @@ class Exploration:
         """Have the results follow the document, and then whatever shows them."""
         if self.closed:
             return
-        found = self.results.get(tasks.PEAKS)
+        found = self.usable_peaks
         planned = tasks.plan(self.document, self.sources, found, self.in_view)
         planned |= measuring.plan(self.document, self.sources, self.listed_ions(), self.current_ion)
         self.results.plan(planned | self._next_step())
         if (current := self.document.first(CurrentIon)) and self.results.get(current.key):
             self.results.want(tasks.NEXT)  # only now, so that it does not delay the current ion
-        if self.results.get(tasks.PEAKS) is not found:
+        if self.usable_peaks is not found:
             self.refresh()  # what is computed from the peaks must not take the old ones
         else:
             self.changed.emit()
@@ -127,11 +121,15 @@ class Exploration:
     @property
     def image(self) -> MassImage:
         """The image with the document's calibration and drift correction."""
-        return self.sources.image(self.document.calibration, self.document.drift)
+        return self.sources.image(self.document.corrections)
 
     @property
     def is_unsaved(self) -> bool:
         return self.document.made() != self.saved.made()
+
+    @property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary.of(self.image.source.info, (*self.document.mass_list, *self.hit_targets))
 
     def plane(self, record: LayerRecord) -> Plane | None:
         """Return the newest pixels of a layer, which may be outdated while others are read."""
@@ -147,31 +145,45 @@ class Exploration:
         return self.results.get(tasks.PEAKS) or _NO_PEAKS
 
     @property
+    def usable_peaks(self) -> list[analysis.Peak] | None:
+        """The peaks, without any isotopes that are to be left out; None until they are known."""
+        found: list[analysis.Peak] | None = self.results.get(tasks.PEAKS)
+        if found is None or not self.document.settings.without_isotopes:
+            return found
+        isotopes = self.results.get(tasks.ISOTOPES)
+        return None if isotopes is None else self._derive("usable", _without, found, isotopes)
+
+    @property
     def peaks(self) -> list[analysis.Peak]:
-        """The peaks that enough pixels have; none while they are being found."""
-        return self._derive(
-            "peaks", tasks.common_peaks, self.found_peaks, self.document.settings.min_percent
-        )
+        """The usable peaks that enough pixels have; none while they are being found."""
+        inputs = self.usable_peaks or _NO_PEAKS, self.document.settings.min_percent
+        return self._derive("peaks", tasks.common_peaks, *inputs)
+
+    @property
+    def hit_targets(self) -> list[analysis.Target]:
+        inputs = self.document.annotated, self.document.settings.fdr
+        return self._derive("hits", listing.hit_targets, *inputs)
 
     @property
     def matches(self) -> list[analysis.Match]:
-        document = self.document
-        return self._derive(
-            "matches", _match, document.mass_list, self.peaks, document.settings.match_ppm
-        )
+        """The peaks that the mass list names, and those of the others that a hit names."""
+        rows, ppm = self.document.mass_list, self.document.settings.match_ppm
+        return self._derive("matches", listing.matches, rows, self.hit_targets, self.peaks, ppm)
 
     def peak_windows(self, count: int | None = None) -> list[Selection]:
         return tasks.peak_windows(self.image, self.peaks, 0, count)
 
     def listed_ions(self, which: Listed | None = None) -> list[LabelledIon]:
-        """Return the mass list, the kept ions or the peaks; by default as the document says."""
+        """Return the mass list, the kept ions, the hits or the peaks; by default as chosen."""
         document, image = self.document, self.image
         if (which := which or listing.source_of(document)) == "kept":
             return listing.kept_ions(document, image)
+        if which == "hits":
+            return self._derive("hit ions", listing.list_ions, self.hit_targets, 0, image, ())
         if which == "peaks":
             return self._derive("peak ions", listing.peak_ions, image, self.peaks, self.matches)
         rows = document.mass_list
-        if self.results.get(tasks.PEAKS) is None and not all(row.has_tolerance for row in rows):
+        if self.usable_peaks is None and not all(row.has_tolerance for row in rows):
             return []  # their windows are those of peaks that are still being found
         inputs = rows, document.settings.match_ppm, image, self.matches
         return self._derive("list ions", listing.list_ions, *inputs)
@@ -196,7 +208,7 @@ class Exploration:
         reach = 1e-6 * self.document.settings.match_ppm * abs(window.position)
         near = [
             t
-            for t in self.document.mass_list
+            for t in (*self.document.mass_list, *self.hit_targets)
             if t.mz in window and abs(t.mz - window.position) <= reach
         ]
         return min(near, key=lambda t: abs(t.mz - window.position)).name or None if near else None
@@ -230,10 +242,8 @@ class Exploration:
 _NO_PEAKS: list[analysis.Peak] = []
 
 
-def _match(
-    mass_list: tuple[analysis.Target, ...], peaks: list[analysis.Peak], ppm: float
-) -> list[analysis.Match]:
-    return analysis.match_peaks(mass_list, peaks, ppm=ppm) if mass_list else []
+def _without(peaks: list[analysis.Peak], others: Container[analysis.Peak]) -> list[analysis.Peak]:
+    return [peak for peak in peaks if peak not in others]
 
 
 def _by_window(matches: list[analysis.Match]) -> dict[Window, analysis.Match]:

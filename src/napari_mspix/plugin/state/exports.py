@@ -20,8 +20,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.roi import Roi
 from napari_mspix.model.spectrum import Spectrum
-from napari_mspix.plugin.state import measuring, tasks
-from napari_mspix.plugin.state.analyses import METHODS
+from napari_mspix.plugin.state import analyses, listing, measuring, tasks
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.figures import DocumentFigure
 from napari_mspix.plugin.state.sources import Sources
@@ -61,7 +60,8 @@ def loadings(name: str, spectrum: Spectrum) -> Write:
 
 
 def peak_rows(exploration: Exploration) -> list[tuple[Any, ...]]:
-    """Return each peak's m/z, strength, signal to noise, names, error in ppm, and share."""
+    """Return each peak's m/z, strength, signal to noise, names, error in ppm, share and series."""
+    isotopes = exploration.results.get(tasks.ISOTOPES) or {}
     matches: dict[analysis.Peak, list[analysis.Match]] = {}
     for match in sorted(exploration.matches, key=lambda match: abs(match.error_ppm)):
         matches.setdefault(match.peak, []).append(match)
@@ -69,9 +69,9 @@ def peak_rows(exploration: Exploration) -> list[tuple[Any, ...]]:
     for peak in exploration.peaks:
         found, snr = matches.get(peak, []), peak.snr if peak.snr < math.inf else None
         names = "; ".join(match.target.label for match in found)
-        rows.append(
-            (peak.mz, peak.strength, snr, names, found[0].error_ppm if found else None, peak.share)
-        )
+        error, first = found[0].error_ppm if found else None, isotopes.get(peak)
+        series = "" if first is None else f"M+{peak.mz - first.mz:.0f} of {first.mz:.4f}"
+        rows.append((peak.mz, peak.strength, snr, names, error, peak.share, series))
     return rows
 
 
@@ -90,7 +90,32 @@ def peak_table(exploration: Exploration) -> Write:
         )
         for row, peak in zip(peak_rows(exploration), exploration.peaks, strict=True)
     ]
-    return _table([*header, "strength", "share of pixels"], rows)
+    peaks, known = exploration.peaks, exploration.results.get(tasks.ISOTOPES)
+    planned = tasks.plan(exploration.document, exploration.sources, None, lambda: None)
+
+    def write(path: Path, progress: Progress) -> None:
+        isotopes = planned[tasks.ISOTOPES].work(progress) if known is None else known
+        firsts = (isotopes[peak].mz if peak in isotopes else None for peak in peaks)
+        whole = [(*row, first) for row, first in zip(rows, firsts, strict=True)]
+        _table([*header, "strength", "share of pixels", "isotope of"], whole)(path, progress)
+
+    return write
+
+
+def hits(exploration: Exploration) -> Write:
+    """The hits that pass the chosen FDR, with their rivals."""
+    if (found := exploration.document.annotated) is None:
+        raise MassImageError("There are no hits yet; press Run.")
+    passing = found.passing(exploration.document.settings.fdr)
+    return lambda path, _: data_frames.save_table(found.table(passing, True), path, overwrite=True)
+
+
+def markers(exploration: Exploration) -> Write:
+    if not (found := analyses.markers(exploration)):
+        raise MassImageError("There are no markers; run shrunken centroids first.")
+    axis = exploration.image.axis
+    rows = [(name, axis.position(w), exploration.name_of(w) or "", t) for name, w, t in found]
+    return _table(["segment", axis.label, "name", "t"], rows)
 
 
 def peak_images(exploration: Exploration) -> Write:
@@ -172,7 +197,7 @@ def figure(exploration: Exploration, colors: Callable[[str], Any]) -> DocumentFi
     document, results = exploration.document, exploration.results
     found = {r.key: results.get(r.key) for r in document.layers}
     planes = {key: value[0] for key, value in found.items() if value}
-    ions = exploration.current_ion, exploration.listed_ions("list")
+    ions = exploration.current_ion, exploration.listed_ions(listing.of_figure(document))
     return DocumentFigure(document, exploration.sources, *ions, colors, planes)
 
 
@@ -201,8 +226,10 @@ def fits(exploration: Exploration) -> Write:
     """The components and segments that were fitted on the present axis, as an OpenMSI file."""
     document, named = exploration.document, dict[str, Any]()
     for fit in document.fits:
-        if (fit.calibration, fit.drift) == (document.calibration, document.drift):
-            named[distinct_name(METHODS[fit.method], named)] = exploration.sources.model(fit)
+        if fit.corrections == document.corrections:
+            named[distinct_name(analyses.METHODS[fit.method], named)] = exploration.sources.model(
+                fit
+            )
     if not named:
         raise MassImageError("Nothing has been fitted on the present axis; press Run first.")
     return _writing(partial(analysis.save_analysis, named))

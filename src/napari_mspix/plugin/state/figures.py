@@ -22,6 +22,11 @@ from napari_mspix.plugin.state.sources import Sources
 from napari_mspix.work.document import CurrentIon, Document, Ion, LayerRecord, Look
 from napari_mspix.work.migration import CURRENT_LOOK
 
+_LACKING = {
+    "list": "There is no mass list yet; see Peaks and mass lists.",
+    "hits": "There are no hits yet; see Annotate.",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class DocumentFigure:
@@ -30,7 +35,7 @@ class DocumentFigure:
     Attributes
     ----------
     current, rows
-        The current ion, and those of the mass list.
+        The current ion, and those of the mass list or the hits.
     colors
         Gives what matplotlib needs for a `Look.color`.
     planes
@@ -62,7 +67,7 @@ class DocumentFigure:
 
     def _parts(self) -> tuple[Any, list[FigureIon], list[tuple[str, str, Roi]], Spectrum | None]:
         document, settings = self.document, self.document.settings
-        image = self.sources.image(document.calibration, document.drift)
+        image = self.sources.image(document.corrections)
         ions, shown = self._ions(), document.areas if settings.figure_rois else []
         visible = (roi for roi in shown if document.layer(roi.layer).look.visible)
         rois = [(roi.name, roi.color, self.sources.roi(document, roi)) for roi in visible]
@@ -73,9 +78,9 @@ class DocumentFigure:
         document, which = self.document, self.document.settings.figure_ions
         live = document.first(CurrentIon) or LayerRecord(CurrentIon(), CURRENT_LOOK)
         chosen: list[tuple[LabelledIon | None, Normalize, LayerRecord]]
-        if which == "list":
+        if which in _LACKING:
             if not self.rows:
-                raise MassImageError("There is no mass list yet; see Peaks and mass lists.")
+                raise MassImageError(_LACKING[which])
             plain = LayerRecord(CurrentIon(), Look(color=live.look.color, gamma=live.look.gamma))
             chosen = [(ion, document.normalize, plain) for ion in self.rows]
         elif which == "kept" and document.kept:
@@ -99,6 +104,6 @@ class DocumentFigure:
         if limits is None and record.key in self.planes and level in ready_levels(shape):
             limits = self.planes[record.key].pyramid.limits(level, settings.percentile)
         color = "viridis" if settings.figure_layout == "viridis" else look.color
-        if self.style.overlay and settings.figure_ions == "list":
+        if self.style.overlay and settings.figure_ions in _LACKING:
             color = ION_COLORS[number % len(ION_COLORS)]
         return FigureIon(ion, by, self.colors(color), limits, look.gamma, settings.percentile)

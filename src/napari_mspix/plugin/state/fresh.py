@@ -9,25 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_mspix.chemistry.targets import Target
+from napari_mspix.chemistry.vocabulary import marker_targets
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.sample.study import sample_ions
-from napari_mspix.model.acquired import MARKERS
 from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.shapes import ROI_COLORS
-from napari_mspix.model.window import Window
 from napari_mspix.plugin.state.pyramid import ready_levels
 from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.work.document import (
-    Document,
-    Drawing,
-    LayerRecord,
-    NamedRoi,
-    SectionNames,
-    Settings,
-)
+from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi, SectionNames
+from napari_mspix.work.settings import Settings
 
 
 def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
@@ -40,8 +32,9 @@ def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
         document = document.with_settings(half_width=20.0, unit="ppm")
     elif _is_high_resolution(image.axis):  # 0.1 Da would take in many ions
         document = document.with_settings(half_width=10.0, unit="ppm")
+    document = with_acquired(document, image)
     if not image.source.info.is_study:
-        return with_acquired(document, image)
+        return document
     document = replace(document, groups=guessed_groups(image.sections))
     each = [section.source for section in (source.sections if source else ())]
     if each and all(not own.paths and own.image for own in each):
@@ -60,12 +53,7 @@ def with_acquired(document: Document, image: MassImage) -> Document:
             rois.append(NamedRoi.of(outline_shapes(roi, image.shape, name, color), layer.key))
     if rois:
         document = replace(document.with_layer(layer), rois=tuple(rois))
-    markers = []
-    with contextlib.suppress(
-        AttributeError, TypeError, ValueError, MassImageError
-    ):  # metadata may be anything
-        for name, (mz, low, high) in image.metadata.get(MARKERS, {}).items():
-            markers.append(Target(float(mz), str(name), span=Window(low, high)))
+    markers = marker_targets(image.source.info)
     return replace(document, mass_list=tuple(markers)) if markers else document
 
 

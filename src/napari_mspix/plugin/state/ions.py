@@ -67,13 +67,8 @@ def select_typed(exploration: Exploration, text: str) -> None:
 
 
 def _parsed(exploration: Exploration, text: str) -> Expression:
-    axis, rows = exploration.image.axis, exploration.document.mass_list
-
-    def known(name: str) -> analysis.Target | str | None:
-        listed = (target for target in rows if target.name.casefold() == name.casefold())
-        return name if name in (axis.names or ()) else next(listed, None)
-
-    expression = Expression((text,)) if known(text) == text else parse_expression(text, known)
+    axis, known = exploration.image.axis, exploration.vocabulary
+    expression = parse_expression(text, known)
     if axis.kind != "mz" and any(target.formula for target in expression.targets):
         raise MassImageError("A formula needs an m/z axis; calibrate in the Analysis dock.")
     return expression

@@ -3,25 +3,52 @@
 from collections.abc import Sequence
 
 from napari_mspix import analysis
+from napari_mspix.analysis.annotation.hits import Annotation
 from napari_mspix.analysis.peaks.detection import strongest
 from napari_mspix.analysis.statistics.roi_tables import WHOLE
 from napari_mspix.chemistry.labels import LabelledIon, labelled
 from napari_mspix.engine.image import MassImage, Shown
 from napari_mspix.model.roi import Roi
 from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.work.document import Document, Ion, Listed, NamedRoi, distinct_name
+from napari_mspix.work.document import Document, Ion, NamedRoi, distinct_name
+from napari_mspix.work.settings import Listed
 
 MAX_PEAKS = 1000
 
 
 def source_of(document: Document) -> Listed:
     """Return which ions are listed: those chosen, or else the first kind that there is."""
-    usual: Listed = "list" if document.mass_list else "kept" if document.kept else "peaks"
-    return document.settings.listed or usual
+    found, settings = document.annotated, document.settings
+    hits = found is not None and found.hits[:1] and found.hits[0].fdr <= settings.fdr
+    held: dict[Listed, object] = {"list": document.mass_list, "kept": document.kept, "hits": hits}
+    usual: Listed = next((which for which, some in held.items() if some), "peaks")
+    return settings.listed or usual
+
+
+def of_figure(document: Document) -> Listed:
+    """Return which ions a figure has, unless it is of layers."""
+    return "hits" if document.settings.figure_ions == "hits" else "list"
+
+
+def hit_targets(found: Annotation | None, fdr: float) -> list[analysis.Target]:
+    """Return the best hit of each peak that has any."""
+    return [] if found is None else [found.target(hit) for hit in found.leading(fdr)]
+
+
+def matches(
+    rows: Sequence[analysis.Target],
+    hits: Sequence[analysis.Target],
+    peaks: Sequence[analysis.Peak],
+    ppm: float,
+) -> list[analysis.Match]:
+    """Match a mass list with the peaks, and then hits with those that are left."""
+    listed = analysis.match_peaks(rows, peaks, ppm=ppm) if rows else []
+    named, others = {m.peak for m in listed}, analysis.match_peaks(hits, peaks) if hits else []
+    return listed + [match for match in others if match.peak not in named]
 
 
 def named(image: MassImage, window: Shown, name: str | None) -> LabelledIon:
-    (ion,) = labelled([window] if name is None else {name: window}, image.axis)
+    (ion,) = labelled([window] if name is None else {name: window}, image.source.info)
     return ion
 
 

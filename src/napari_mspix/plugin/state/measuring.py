@@ -30,7 +30,7 @@ class Measured:
 def plan(
     document: Document, sources: Sources, listed: list[LabelledIon], current: LabelledIon | None
 ) -> dict[Hashable, Task]:
-    image, by = sources.image(document.calibration, document.drift), document.normalize
+    image, by = sources.image(document.corrections), document.normalize
     named = listing.roi_names(document).items()
     rois = tuple((name, roi and tasks.geometry(document, roi)) for name, roi in named)
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.analysis.cells import Features
-from napari_mspix.analysis.decomposition.segments import with_labels
+from napari_mspix.analysis.decomposition.segments import Shrunken, shrunken_of, with_labels
+from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views import View
 from napari_mspix.model.errors import MassImageError
@@ -14,10 +15,10 @@ from napari_mspix.model.progress import Progress
 from napari_mspix.model.roi import Roi
 from napari_mspix.plugin.state.planes import Plane, stored_planes
 from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.work.corrections import NONE, Corrections
 from napari_mspix.work.document import (
     IDENTITY,
     Document,
-    Drift,
     FitRecord,
     Fitted,
     NamedRoi,
@@ -29,7 +30,7 @@ from napari_mspix.work.records import SavedSource
 Model: TypeAlias = analysis.Components | analysis.Segments
 
 _ARRAYS = {"kmeans": ("centers", "means"), "pca": ("weights", "center", "explained")}
-_ARRAYS["nmf"] = _ARRAYS["pca"]
+_ARRAYS |= {"nmf": _ARRAYS["pca"], "ssc": (*_ARRAYS["kmeans"], "shares", "statistics")}
 
 
 class Sources:
@@ -43,7 +44,7 @@ class Sources:
 
     def __init__(self, original: MassImage, owned: bool) -> None:
         self.original, self.owned = original, owned
-        self._images: dict[object, MassImage] = {(None, None): original}
+        self._images: dict[Corrections, MassImage] = {NONE: original}
         self._models: dict[str, Model] = {}
         self._stored: list[Plane] | None = None
 
@@ -57,45 +58,42 @@ class Sources:
     def holds(self, image: MassImage) -> bool:
         return any(image is known for known in list(self._images.values()))
 
-    def image(
-        self,
-        calibration: analysis.Calibration | None,
-        drift: Drift | None = None,
-        progress: Progress | None = None,
-    ) -> MassImage:
-        """Return the image on some axis. The first time, a drift correction reads all of it."""
-        if (calibration, drift) not in self._images:
-            if drift is not None:
-                made = analysis.correct_drift(self.image(calibration), *drift, progress=progress)
-            else:
-                assert calibration is not None
-                made = calibration.apply(self.original)
-            self._images.setdefault((calibration, drift), made)
-        return self._images[calibration, drift]
+    def image(self, corrections: Corrections, progress: Progress | None = None) -> MassImage:
+        """Return the image with some corrections. The first time, those may read all of it."""
+        if corrections not in self._images:
+            before = self.image(corrections.before_last, progress)
+            self._images.setdefault(corrections, corrections.make_last(before, progress))
+        return self._images[corrections]
 
     def record(self, model: Model, document: Document) -> FitRecord:
         """Return a model that was fitted to a document's image, as a value."""
-        features = model.features
-        arrays = {name: FrozenArray(getattr(model, name)) for name in _ARRAYS[model.method]}
-        if features.spread is not None:
-            arrays["spread"] = FrozenArray(features.spread)
+        features, own = model.features, document.corrections._asdict()
+        arrays = {name: getattr(model, name, None) for name in _ARRAYS[model.method]}
+        if isinstance(model, analysis.Segments) and (shrunken := shrunken_of(model)):
+            arrays |= {"shares": shrunken.shares, "statistics": shrunken.statistics}
+            own |= {"radius": features.radius, "shrinkage": shrunken.shrinkage}
+        arrays["spread"] = features.spread
+        kept = {name: FrozenArray(values) for name, values in arrays.items() if values is not None}
         options = features.windows, features.normalize, features.scaling, features.level, model.seed
-        axis = document.calibration, document.drift
-        fit = FitRecord(model.method, *options, model.run_info, arrays, *axis)
+        fit = FitRecord(model.method, *options, model.run_info, kept, **own)
         self._models[fit.key] = model
         return fit
 
     def model(self, fit: FitRecord, progress: Progress | None = None) -> Model:
         """Return a fit's model. The first time, segments are labelled again from their centres."""
         if fit.key not in self._models:
-            image = self.image(fit.calibration, fit.drift, progress)
+            image = self.image(fit.corrections, progress)
             arrays: dict[str, Any] = {name: array.values for name, array in fit.arrays.items()}
             spread, names = arrays.pop("spread", None), _ARRAYS[fit.method]
-            if set(arrays) != set(names) or arrays[names[0]].shape[1:] != (len(fit.windows),):
+            is_sound = set(arrays) == set(names) and 0 <= fit.radius <= MAX_RADIUS
+            if not is_sound or arrays[names[0]].shape[1:] != (len(fit.windows),):
                 raise MassImageError("The saved work is damaged: a fit does not match its windows.")
-            features = Features(image, fit.windows, fit.normalize, fit.scaling, fit.level, spread)
-            facts = fit.method, features, fit.seed, fit.run_info
-            if fit.method == "kmeans":
+            options = fit.windows, fit.normalize, fit.scaling, fit.level, spread, fit.radius
+            facts = fit.method, Features(image, *options), fit.seed, fit.run_info
+            if fit.method == "ssc":
+                own = arrays.pop("shares"), arrays.pop("statistics")
+                arrays["_shrunken"] = Shrunken(fit.shrinkage, *own)
+            if fit.has_segments:
                 self._models[fit.key] = with_labels(analysis.Segments(*facts, **arrays), progress)
             else:
                 self._models[fit.key] = analysis.Components(*facts, **arrays)
@@ -129,5 +127,7 @@ class Sources:
         return segments.roi(roi.label)
 
     def close(self) -> None:
-        if self.owned:
-            self.original.close()
+        for corrections, image in list(self._images.items()):
+            # A calibration alone shares the original's files.
+            if self.owned or corrections.baseline or corrections.drift:
+                image.close()

@@ -37,7 +37,7 @@ def entries_of(exploration: Exploration) -> list[Entry]:
         raise MassImageError(
             f"{image.path}: this file is a whole study; combine its sections' own files instead."
         )
-    saved = SavedSection(image.path.stem, document.source, document.calibration, document.drift)
+    saved = SavedSection(image.path.stem, document.source, **document.corrections._asdict())
     return [Entry(saved, (exploration, image.path.stem))]
 
 

@@ -1,13 +1,16 @@
 """Which results a document calls for, and on what each depends."""
 
 from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.analysis.baselines import Baseline
 from napari_mspix.analysis.peaks.detection import strongest
 from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.tiling import overview_level
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.region import Region
@@ -17,6 +20,7 @@ from napari_mspix.plugin.state import planes
 from napari_mspix.plugin.state.pyramid import MAX_VIEW_CELLS
 from napari_mspix.plugin.state.results import Task
 from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.work.corrections import Corrections
 from napari_mspix.work.document import (
     Content,
     CurrentIon,
@@ -30,7 +34,7 @@ from napari_mspix.work.document import (
 
 #: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
 OVERALL, PIXEL, PEAKS, COMPARISON, RANKING = "overall", "pixel", "peaks", "comparison", "ranking"
-NEXT = "next ion"
+NEXT, ISOTOPES, PREVIEW = "next ion", "isotopes", "baseline preview"
 MAX_COMPARED = 1000
 #: The level and the cells of it that are on the screen.
 InView = Callable[[], tuple[int, Region] | None]
@@ -45,7 +49,7 @@ def plane_task(
     document: Document, sources: Sources, content: Content, in_view: InView = lambda: None
 ) -> Task | None:
     """Return the task whose result is a list of `Plane`, if this content is computed."""
-    image = sources.image(document.calibration, document.drift)
+    image = sources.image(document.corrections)
     if isinstance(content, StoredResult):
         return Task(("stored",), "Reading the stored analyses", lambda _: sources.stored())
     if isinstance(content, MassError):
@@ -63,7 +67,9 @@ def plane_task(
     ion = Ion(document.window, document.normalize) if is_current else content
     if not isinstance(ion, Ion):
         return None
-    image, view = sources.original if ion == Ion() else image, in_view()
+    if ion == Ion():  # it is the same on any axis
+        image = sources.image(Corrections(document.baseline))
+    view = in_view()
 
     def work(
         progress: Progress, show: Callable[[object], None] | None = None
@@ -93,7 +99,7 @@ def spectrum_inputs(document: Document, image: MassImage) -> tuple[object, ...]:
 
 def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]:
     """Return the tasks of the spectra: the whole image's, each ROI's and the clicked pixel's."""
-    image, normalize = sources.image(document.calibration, document.drift), document.normalize
+    image, normalize = sources.image(document.corrections), document.normalize
     statistic = document.settings.statistic
 
     def task(pixels: object, roi: Callable[[], Roi | None], title: str, lane: str | None) -> Task:
@@ -115,19 +121,33 @@ def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]
 def plan(
     document: Document, sources: Sources, found: list[analysis.Peak] | None, in_view: InView
 ) -> dict[Hashable, Task]:
-    """Return every task. `found` are the peaks, if they are known for this document."""
+    """Return every task. `found` are the `usable_peaks`, if they are known for this document."""
     tasks: dict[Hashable, Task] = {}
     for record in document.layers:
         if (task := plane_task(document, sources, record.content, in_view)) is not None:
             tasks[plane_key(record.key, record.content)] = task
     tasks |= spectrum_tasks(document, sources)
-    image, settings = sources.image(document.calibration, document.drift), document.settings
+    image, settings = sources.image(document.corrections), document.settings
 
     def find(progress: Progress) -> list[analysis.Peak]:
         return analysis.find_peaks(image.spectrum(progress=progress), snr=settings.snr)
 
     tasks[PEAKS] = Task((PEAKS, image, settings.snr), "Finding peaks", find)
-    peaks = tasks[PEAKS].inputs, settings.min_percent
+
+    def mark(progress: Progress) -> dict[analysis.Peak, analysis.Peak]:
+        first = find(stage(progress, 0, 0.2))
+        return analysis.find_isotopes(image, first, progress=stage(progress, 0.2, 1))
+
+    inputs: tuple[object, ...] = ISOTOPES, tasks[PEAKS].inputs
+    tasks[ISOTOPES] = Task(inputs, "Finding isotopes", mark, automatic=settings.without_isotopes)
+    if settings.previews_baseline:
+        tried = (
+            sources.image(Corrections(calibration=document.calibration)),
+            tried_baseline(document),
+            document.pixel,
+        )
+        tasks[PREVIEW] = Task((PREVIEW, *tried), "Trying the baseline", partial(_preview, *tried))
+    peaks = tasks[PEAKS].inputs, settings.min_percent, settings.without_isotopes
     windows = partial(peak_windows, image, found or [], settings.min_percent)
 
     if (pair := compared(document)) is not None:
@@ -147,6 +167,29 @@ def plan(
         options = settings.ranked_ion, settings.metric, settings.level, settings.n_ranked
         tasks[RANKING] = Task((RANKING, peaks, options), "Ranking peaks", rank, automatic=False)
     return tasks
+
+
+def tried_baseline(document: Document) -> Baseline:
+    settings = document.settings
+    # A cubic through three points smooths nothing.
+    smoothing = settings.smoothing * (settings.smoothing > 1)
+    return Baseline(settings.baseline_method, settings.baseline_width, smoothing)
+
+
+def _preview(
+    image: MassImage, baseline: Baseline, pixel: tuple[int, int] | None, progress: Progress
+) -> tuple[tuple[int, int], Spectrum, Spectrum]:
+    """Return a pixel, by default that with the median TIC, with its profile and its baseline."""
+    baseline.check(image.source.info)
+    if pixel is None:
+        level = overview_level(image.shape)
+        tic = image.read(level=level, progress=progress)
+        cells = np.argwhere(tic != 0) if tic.any() else np.zeros((1, 2), int)
+        row, column = (cells[np.argsort(tic[*cells.T])[len(cells) // 2]] << level).tolist()
+        pixel = row, column
+    spectrum = image.spectrum(Roi.pixel(*pixel))
+    smooth, below = (rows[0] for rows in baseline.split(spectrum.intensity[None]))
+    return pixel, replace(spectrum, intensity=smooth), replace(spectrum, intensity=below)
 
 
 def common_peaks(found: Sequence[analysis.Peak], percent: float) -> list[analysis.Peak]:
@@ -186,7 +229,7 @@ def _compare(
     progress: Progress,
 ) -> tuple[analysis.Comparison, list[Spectrum]]:
     """Return the table, and the two mean spectra."""
-    image, by = sources.image(document.calibration, document.drift), document.normalize
+    image, by = sources.image(document.corrections), document.normalize
     first, second = (sources.roi(document, roi) for roi in pair)
     table = analysis.compare_rois(
         image, first, second, windows(MAX_COMPARED), normalize=by, progress=stage(progress, 0, 0.8)

@@ -21,8 +21,9 @@ from napari_mspix.plugin.state.planes import Plane
 from napari_mspix.plugin.state.results import Result
 from napari_mspix.plugin.state.sources import Sources
 from napari_mspix.work import recovery, storage
-from napari_mspix.work.document import Document, Picture, Settings, Work
+from napari_mspix.work.document import Document, Picture, Work
 from napari_mspix.work.records import SavedWork
+from napari_mspix.work.settings import Settings
 
 _RECOVERY_SECONDS = 1.0
 
@@ -40,7 +41,7 @@ class Prepared:
 
 
 def prepare(sources: Sources, document: Document, progress: Progress) -> Prepared:
-    sources.image(document.calibration, document.drift, stage(progress, 0, 0.3))
+    sources.image(document.corrections, stage(progress, 0, 0.3))
     planned = [tasks.plane_task(document, sources, record.content) for record in document.layers]
     results: list[Result] = []
     for done, task in enumerate(planned):

@@ -12,13 +12,18 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports
+from napari_mspix.plugin.state import exports, listing
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.figures import DocumentFigure
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 
-_IONS = {"kept": "The kept ions", "current": "The current ion", "list": "The mass list"}
+_IONS = {
+    "kept": "The kept ions",
+    "current": "The current ion",
+    "list": "The mass list",
+    "hits": "The hits",
+}
 _LAYOUTS = {
     "grid": "A grid, in the layers' colours",
     "viridis": "A grid, all in viridis",
@@ -74,7 +79,9 @@ class FigurePane(Pane):
         self.fill(parts.row(side, self.preview))
 
     def watched(self, exploration: Exploration) -> object:
-        return exploration.document, exploration.listed_ions("list")
+        return exploration.document, exploration.listed_ions(
+            listing.of_figure(exploration.document)
+        )
 
     def refresh(self, exploration: Exploration) -> None:
         figure, ratio = figure_of(exploration), self.devicePixelRatioF()

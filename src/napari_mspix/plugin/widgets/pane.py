@@ -1,7 +1,7 @@
 """A widget that shows the current image's document, and holds none of it."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from magicgui import widgets
@@ -81,7 +81,7 @@ class Pane(QWidget):
         button.changed.connect(self.action(function))
         return button
 
-    def menu_button(self, text: str, entries: dict[str, Callable[..., object]]) -> Any:
+    def menu_button(self, text: str, entries: Mapping[str, Callable[..., object]]) -> Any:
         button, menu = widgets.PushButton(text=text), QMenu(self)
         for title, function in entries.items():
             menu.addAction(title, self.action(function))

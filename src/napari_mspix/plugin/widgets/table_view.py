@@ -122,6 +122,11 @@ class TableView(QTableView):
             self.deleting.emit()
         return True
 
+    def resizeEvent(self, event: Any) -> None:
+        super().resizeEvent(event)
+        if self.currentIndex().isValid() and event.size().height() < event.oldSize().height():
+            self.scrollTo(self.currentIndex())
+
     def _on_current(self, index: QModelIndex) -> None:
         if index.isValid():
             self.chosen.emit(self._model.order[index.row()])

@@ -15,7 +15,7 @@ from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.workspace import Workspace
 from napari_mspix.plugin.widgets.plot import Trace
 
-_PIXEL_COLOR, _PATTERN_COLOR = "#8bc34a", "#ff5277"
+_PIXEL_COLOR, PATTERN_COLOR = "#8bc34a", "#ff5277"
 
 
 def measured(exploration: Exploration) -> list[Trace]:
@@ -31,6 +31,17 @@ def measured(exploration: Exploration) -> list[Trace]:
             is_outdated = results.get(key) is None
             found.append(Trace(name, result.value, colors.get(key), is_outdated=is_outdated))
     return found
+
+
+def baseline_preview(exploration: Exploration) -> list[Trace]:
+    """Return a pixel's profile and the baseline that is being tried, while there is a preview."""
+    if (found := exploration.results.get(tasks.PREVIEW)) is None:
+        return []
+    pixel, profile, baseline = found
+    return [
+        Trace("Pixel {}, {}".format(*pixel), profile, _PIXEL_COLOR, sticks=False),
+        Trace("its baseline", baseline, PATTERN_COLOR, sticks=False),
+    ]
 
 
 def isotope_pattern(exploration: Exploration) -> list[Trace]:
@@ -51,7 +62,7 @@ def isotope_pattern(exploration: Exploration) -> list[Trace]:
     here = pattern.intensity[np.abs(pattern.mz - target.mz).argmin()]
     scale = height / here if height > 0 else np.nanmax(overall.intensity) / 10
     scaled = Spectrum(pattern.mz, pattern.intensity * scale)
-    return [Trace(target.label, scaled, _PATTERN_COLOR, sticks=True)]
+    return [Trace(target.label, scaled, PATTERN_COLOR, sticks=True)]
 
 
 def describe_peak(space: Workspace, mz: float) -> str:
@@ -65,7 +76,8 @@ def describe_peak(space: Workspace, mz: float) -> str:
     if (peak := _peak_at(peaks, mz)) is not None:
         for match in exploration.matches:
             if match.peak is peak:
-                return f"{match.target.label} ({match.error_ppm:+z.1f} ppm)"
+                error = f" ({match.error_ppm:+z.1f} ppm)" * (match.target.span is None)
+                return match.target.label + error
         mz = peak.mz
         if peak.window.half_width < 2e-5 * mz < 0.2:
             return f"{mz:.4f}".rstrip("0").rstrip(".")

@@ -24,6 +24,8 @@ _HEAD_CHARACTERS = 2**16
 _JUDGED_CHARACTERS = 400
 #: In order of preference.
 _DELIMITERS = "\t;,|"
+#: In a name such as SM 34:1;O2, the semicolon separates nothing.
+_LIPID_OXYGEN = re.compile(r"(\d:\d\d?);O")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t ]*\n?', re.IGNORECASE)
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
@@ -178,7 +180,7 @@ def _find_delimiter(lines: list[Line], name: Path | str, commas_are_decimal: boo
 
 def _merit(text: str, delimiter: str) -> int:
     """Score a way to split a line: a little for splitting it at all, and more for numbers."""
-    if delimiter not in text:
+    if delimiter not in _LIPID_OXYGEN.sub(r"\1", text):
         return 0
     split = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
     cells = [cell.strip() for cell in split if cell.strip()]

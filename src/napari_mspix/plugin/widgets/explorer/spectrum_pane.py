@@ -92,8 +92,8 @@ class SpectrumPane(Pane):
             self.space.tell("info", f"Saved {self.plot.save(path, overwrite=True)}")
 
     def _plotted(self, exploration: Exploration) -> object:
-        document, loading = exploration.document, self._loading(exploration)
-        shown = [loading] if loading else traces.measured(exploration)
+        document = exploration.document
+        shown = self._instead(exploration) or traces.measured(exploration)
         pattern = document.target and document.target.formula and (document.target, document.window)
         labels = exploration.found_peaks, exploration.peaks, exploration.matches
         axes = (
@@ -111,8 +111,8 @@ class SpectrumPane(Pane):
             if zoom is not None and zoom[0] == axis.kind:
                 self.plot.box.setXRange(*zoom[1:], padding=0)
         self.plot.set_log(document.settings.log)
-        if loading := self._loading(exploration):
-            self.plot.set_traces([loading], "loading")
+        if shown := self._instead(exploration):
+            self.plot.set_traces(shown, "loading" if len(shown) == 1 else "intensity")
             return
         drawn = [
             replace(trace, spectrum=for_drawing(trace.spectrum, exploration.found_peaks))
@@ -120,6 +120,11 @@ class SpectrumPane(Pane):
         ]
         quantity = traces.describe_quantity(document.settings.statistic, document.normalize)
         self.plot.set_traces([*drawn, *traces.isotope_pattern(exploration)], quantity)
+
+    def _instead(self, exploration: Exploration) -> list[Trace]:
+        """Return what takes the place of the spectra: a preview, or a component's loadings."""
+        loading = self._loading(exploration)
+        return traces.baseline_preview(exploration) or ([loading] if loading else [])
 
     def _loading(self, exploration: Exploration) -> Trace | None:
         """Return the spectrum of the component whose layer is selected, if one is."""
@@ -156,6 +161,5 @@ class SpectrumPane(Pane):
 
     def _on_hovered(self, position: float) -> None:
         if (current := self.space.current) is not None and self.plot.traces:
-            loading = self._loading(current)
-            shown = [loading] if loading else traces.measured(current)
+            shown = self._instead(current) or traces.measured(current)
             self.readout.setText(traces.describe_position(current, shown, position))

@@ -16,7 +16,13 @@ from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.parts import STRETCH, choice, number, row, set_choices
 from napari_mspix.work.document import CurrentIon
 
-_NORMALIZERS: dict[str, Normalize] = {"none": None, "TIC": "tic", "RMS": "rms", "maximum": "max"}
+_NORMALIZERS: dict[str, Normalize] = {
+    "none": None,
+    "TIC": "tic",
+    "RMS": "rms",
+    "maximum": "max",
+    "median": "median",
+}
 _THIS_WINDOW = "this window"
 
 
@@ -27,8 +33,8 @@ class WindowBar(Pane):
         self.channel = choice(tooltip="A channel, by name", letters=7)
         self._caption = QLabel("m/z")
         self.mz = widgets.LineEdit(
-            tooltip="An m/z, a range or a formula, then Enter:\n"
-            "760.585 ± 10 ppm    22.5-23.5    Na+    C42H82NO8P [M+H]+\n"
+            tooltip="An m/z, a range, a formula or a lipid, then Enter:\n"
+            "760.585 ± 10 ppm    22.5-23.5    Na+    C42H82NO8P [M+H]+    PC 34:1 [M+K]+\n"
             "760.585 + 782.567    184.07 / 369.35    C42H82NO8P [M+H]+ [M+Na]+"
         )
         self.mz.native.setPlaceholderText("value or formula")

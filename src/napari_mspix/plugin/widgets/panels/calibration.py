@@ -4,7 +4,7 @@ from magicgui import widgets
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses
+from napari_mspix.plugin.state import correcting
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
@@ -24,7 +24,7 @@ class CalibrationPanel(Pane):
         )
         self.remove = self.button("Remove", "Remove the selected peaks", self._remove)
         self.reset = self.button(
-            "Undo all", "Go back to the file's own axis", lambda e: analyses.calibrate(e, None)
+            "Undo all", "Go back to the file's own axis", lambda e: correcting.calibrate(e, None)
         )
         self.apply = self.button("Apply", "Saving the image keeps the new axis", self._apply)
         self.drift = DriftPane(link)
@@ -42,7 +42,7 @@ class CalibrationPanel(Pane):
     def refresh(self, exploration: Exploration) -> None:
         known = exploration.document.settings.known_peaks
         try:
-            residuals = analyses.fit_known_peaks(exploration).residuals_ppm.round(3).tolist()
+            residuals = correcting.fit_known_peaks(exploration).residuals_ppm.round(3).tolist()
         except MassImageError:  # too few peaks so far
             residuals = [None] * len(known)
         pairs = zip(known, residuals, strict=True)
@@ -50,14 +50,14 @@ class CalibrationPanel(Pane):
         self.reset.enabled = exploration.document.calibration is not None
 
     def _add(self, exploration: Exploration) -> None:
-        analyses.add_known_peak(exploration, self.known.value)
+        correcting.add_known_peak(exploration, self.known.value)
         self.known.value = ""
 
     def _remove(self, exploration: Exploration) -> None:
-        analyses.remove_known_peaks(
+        correcting.remove_known_peaks(
             exploration, self.table.selected() or [len(self.table.rows) - 1]
         )
 
     @staticmethod
     def _apply(exploration: Exploration) -> None:
-        analyses.calibrate(exploration, analyses.fit_known_peaks(exploration))
+        correcting.calibrate(exploration, correcting.fit_known_peaks(exploration))

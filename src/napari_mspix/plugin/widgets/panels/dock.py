@@ -9,6 +9,8 @@ from napari_mspix.plugin.layers.images import Viewer, unwrapped
 from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.alignment import AlignmentPanel
+from napari_mspix.plugin.widgets.panels.annotation import AnnotationPanel
+from napari_mspix.plugin.widgets.panels.baseline import BaselinePanel
 from napari_mspix.plugin.widgets.panels.calibration import CalibrationPanel
 from napari_mspix.plugin.widgets.panels.colocalization import ColocalizationPanel
 from napari_mspix.plugin.widgets.panels.comparison import ComparisonPanel
@@ -33,13 +35,16 @@ class Analysis(QWidget):
         self.segments, self.alignment = SegmentsPanel(link), AlignmentPanel(link)
         self.gallery, self.sections = GalleryPanel(link), SectionsPanel(link)
         self.table, self.profile = TablePanel(link), ProfilePanel(link)
+        self.annotation, self.baseline = AnnotationPanel(link), BaselinePanel(link)
         titles = {
             self.peaks: "Peaks and mass lists",
+            self.annotation: "Annotate",
             self.gallery: "Gallery",
             self.sections: "Sections and groups",
             self.table: "ROI table and group tests",
             self.profile: "Line profile",
             self.calibration: "Calibration",
+            self.baseline: "Baseline",
             self.comparison: "Compare two ROIs",
             self.colocalization: "Colocalisation",
             self.segments: "Components and segments",

@@ -6,7 +6,7 @@ from magicgui import widgets
 
 from napari_mspix.analysis.accuracy.drift import REPORT, describe_misplaced, got_worse
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses
+from napari_mspix.plugin.state import analyses, correcting
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
@@ -27,9 +27,9 @@ class DriftPane(Pane):
         self.error = self.button(
             "Show error", "Of the first reference, in each pixel", analyses.show_error
         )
-        self.undo = self.button("Undo", "Go back to the m/z as measured", analyses.undo_drift)
+        self.undo = self.button("Undo", "Go back to the m/z as measured", correcting.undo_drift)
         self.correct = self.button(
-            "Correct", "Saving the image keeps the result", analyses.correct_drift
+            "Correct", "Saving the image keeps the result", correcting.correct_drift
         )
         self.summary = parts.note()
         self.fill(

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 from qtpy.QtCore import QAbstractListModel, QModelIndex, QSize, Qt, QTimer
-from qtpy.QtGui import QImage, QPixmap
+from qtpy.QtGui import QPixmap
 from qtpy.QtWidgets import QListView
 
 from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.state import gallery, ions
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.listing_pane import ListingPane
+from napari_mspix.plugin.widgets.thumbnails import as_pixmap
 
 _WIDTH = 136
 _ROOT = QModelIndex()
@@ -86,19 +86,7 @@ class GalleryPanel(ListingPane):
             blank = QPixmap(size)
             blank.fill(Qt.GlobalColor.transparent)
             return blank
-        colors = images.color_table("viridis")
-        pixels = np.rint(255 * np.vstack([colors, np.zeros(4)])).astype(np.uint8)[shades]
-        data, (rows, columns) = pixels.tobytes(), shades.shape
-        picture = QImage(data, columns, rows, QImage.Format.Format_RGBA8888).copy()
-        tall, wide = np.multiply(current.image.shape, current.image.pixel_size_um or 1)
-        size = QSize(min(max(round(size.height() * wide / tall), 8), size.width()), size.height())
-        modes = Qt.TransformationMode
-        mode = (
-            modes.FastTransformation
-            if size.width() > shades.shape[1]
-            else modes.SmoothTransformation
-        )
-        return QPixmap.fromImage(picture.scaled(size, Qt.AspectRatioMode.IgnoreAspectRatio, mode))
+        return as_pixmap(shades, current.image, size)
 
     def _read_visible(self) -> None:
         if (current := self.space.current) is None or not self.isVisible():

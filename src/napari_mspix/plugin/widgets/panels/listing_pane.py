@@ -8,10 +8,11 @@ from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 
-_CHOICES = {"list": "Mass list", "kept": "Kept ions", "peaks": "Peaks"}
+_CHOICES = {"list": "Mass list", "kept": "Kept ions", "hits": "Hits", "peaks": "Peaks"}
 _LACKING = {
     "list": "Open a mass list, under Peaks and mass lists.",
     "kept": "Keep some ions in the explorer.",
+    "hits": "There are no hits; see Annotate.",
     "peaks": "There are no peaks yet.",
 }
 

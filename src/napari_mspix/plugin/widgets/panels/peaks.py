@@ -56,20 +56,29 @@ class PeaksPanel(Pane):
         )
         self.table.remember_sorting(self.space.view, "peaks")
         self.table.chosen.connect(self.passing(lambda e, n: ions.select_at(e, e.peaks[n].window)))
+        self.without_isotopes = widgets.CheckBox(
+            text="No isotopes", tooltip="Leave ¹³C peaks out of this table and of the analyses"
+        )
+        self.bound(self.without_isotopes, "without_isotopes")
         self.summary, self.columns = parts.note(), parts.note()
         self.columns.setToolTip("What the list's columns were taken for; see Mass list > Columns")
         self.fill(
             parts.row("S/N", (self.snr, 1), "Pixels", (self.share, 1)),
             parts.row(menu, "±", (self.ppm, 1)),
             self.columns,
-            self.filter,
+            parts.row((self.filter, 1), self.without_isotopes),
             (self.table, 1),
             parts.row((self.summary, 1), save),
         )
 
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self.space.post(self.follow)
+
     def watched(self, exploration: Exploration) -> object:
-        document, is_known = exploration.document, exploration.results.get(tasks.PEAKS) is not None
-        found = exploration.peaks, exploration.matches, is_known
+        document, is_known = exploration.document, exploration.usable_peaks is not None
+        isotopes = exploration.results.get(tasks.ISOTOPES), self.isVisible()
+        found = exploration.peaks, exploration.matches, is_known, isotopes
         chosen = document.settings.peak_filter, document.settings.match_ppm
         return found, document.mass_list, document.list_layout, chosen, exploration.image
 
@@ -79,17 +88,24 @@ class PeaksPanel(Pane):
         self.columns.setText(f"Read: {layout}")
         self.columns.setHidden(layout is None)
         self.table.set_title(0, exploration.image.axis.label)
-        self.table.set_rows(exports.peak_rows(exploration))
+        if self.isVisible() and exploration.peaks:  # it takes a pass over the file
+            exploration.results.want(tasks.ISOTOPES)
+        rows = exports.peak_rows(exploration)
+        self.table.set_rows([(*row[:3], row[3] or row[6], *row[4:6]) for row in rows])
         self.table.set_filter(_row_filter(settings.peak_filter, settings.match_ppm))
         has_shares = any(peak.share is not None for peak in exploration.found_peaks[:1])
         self.share.enabled = has_shares
         # The dock is narrow, so columns that would be empty, or say the same, give way.
-        self.table.show_columns([*([0, 3, 4, 1] if listed else [0, 1, 2]), *[5] * has_shares])
+        plain = [0, 3, 1, 2] if any(row[6] for row in rows) else [0, 1, 2]
+        columns = [0, 3, 4, 1] if listed or exploration.matches else plain
+        self.table.show_columns([*columns, *[5] * has_shares])
         shown, total = len(self.table.rows), len(exploration.peaks)
         summary = f"{total:,} peaks" if shown == total else f"{shown:,} of {total:,} peaks"
         if listed:
-            summary += f"; {len(exploration.matches):,} of {len(listed):,} rows match"
-        is_known = exploration.results.get(tasks.PEAKS) is not None
+            hits = set(exploration.hit_targets)
+            count = sum(match.target not in hits for match in exploration.matches)
+            summary += f"; {count:,} of {len(listed):,} rows match"
+        is_known = exploration.usable_peaks is not None
         self.summary.setText(summary if is_known else "The peaks are not found yet.")
 
     def paste(self, exploration: Exploration) -> None:

@@ -1,0 +1,1 @@
+"""Which formulas an image's ions have, with a false discovery rate."""

@@ -1,0 +1,81 @@
+"""What the controls of both docks say, which is part of the document."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, TypeAlias
+
+from napari_mspix.analysis.baselines import BaselineMethod
+from napari_mspix.analysis.decomposition.fitting import Method
+from napari_mspix.chemistry.isotopes import Analyzer
+from napari_mspix.engine.image import Selection
+
+Listed: TypeAlias = Literal["list", "kept", "hits", "peaks"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`half_width` and `unit` are the tolerance for a typed m/z."""
+
+    half_width: float = 0.1
+    unit: Literal["Da", "ppm"] = "Da"
+    statistic: Literal["mean", "sum", "max"] = "mean"
+    log: bool = False
+    percentile: float = 99.5
+    # Peaks
+    snr: float = 5.0
+    min_percent: float = 0.0
+    match_ppm: float = 20.0
+    peak_filter: str = ""
+    without_isotopes: bool = False
+    # Calibration: each known peak's position on the file's own axis, true m/z and name
+    known_peaks: tuple[tuple[float, float, str], ...] = ()
+    references: str = ""
+    drift_ppm: float = 10.0
+    # The keys of the ROIs to compare
+    first: str | None = None
+    second: str | None = None
+    # Colocalisation
+    ranked_ion: Selection | None = None
+    metric: Literal["pearson", "cosine"] = "pearson"
+    level: int = 0
+    n_ranked: int = 100
+    # Components and segments
+    method: Method = "kmeans"
+    count: int = 4
+    n_peaks: int = 100
+    scaling: Literal["sqrt", "standard"] | None = "sqrt"
+    by_tic: bool = False
+    seed: int = 0
+    radius: int = 1
+    shrinkage: float = 3.0
+    # Annotation. What is empty or 0 goes by the file.
+    database: Literal["lipids", "list", "file"] = "lipids"
+    database_file: Path | None = None
+    adducts: str = ""
+    annotation_ppm: float = 3.0
+    analyzer: Analyzer | None = None
+    resolving_power: int = 0
+    fdr: float = 0.1
+    # The baseline that is tried out
+    baseline_method: BaselineMethod = "snip"
+    baseline_width: int = 100
+    smoothing: int = 0
+    previews_baseline: bool = False
+    # The table and the gallery. With nothing `listed`, it is the first of these that there is.
+    listed: Listed | None = None
+    table_roi: str | None = None
+    swapped: bool = False
+    # The line profile
+    line: str | None = None
+    line_width: int = 1
+    # A study as a stack. A spacing of 0 is not known.
+    stacked: bool = False
+    spacing_um: float = 0.0
+    # The figure
+    figure_ions: Literal["kept", "current", "list", "hits"] = "kept"
+    figure_layout: Literal["grid", "viridis", "overlay"] = "grid"
+    figure_rois: bool = True
+    figure_spectrum: bool = False
+    background: Literal["white", "black"] = "white"
+    width_mm: float = 180.0
+    dpi: int = 300
