@@ -8,6 +8,8 @@ import tifffile
 from PIL import Image
 
 import napari_mspix as nm
+from napari_mspix.chemistry.lipids import lipid_database
+from napari_mspix.formats.sample.study import sample_section
 from tests.conftest import ROOT
 
 
@@ -56,6 +58,16 @@ def test_the_second_tutorials_code_runs(tmp_path, monkeypatch):
     ]
     assert names["tests"]["log2_fold_change"][0] == pytest.approx(1.58, abs=0.3)
     assert {path.name for path in tmp_path.iterdir()} == {"cortex.xlsx", "tests.csv", "lipids.pdf"}
+
+
+def test_the_annotation_pages_code_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    few = {f: n for f, n in lipid_database().items() if f.startswith(("C40", "C42", "C44"))}
+    monkeypatch.setattr("napari_mspix.analysis.annotation.databases.lipid_database", lambda: few)
+    monkeypatch.setattr(nm, "sample_study", lambda: sample_section(1))
+    exec(code_of("docs/annotation.md"), {})
+    assert "SHexCer 36:0;O3 [M+H]+" in capsys.readouterr().out
+    assert {path.name for path in tmp_path.iterdir()} == {"hits.csv", "lipids.pdf"}
 
 
 def test_the_docstrings_examples_run():

@@ -121,7 +121,7 @@ def test_noise_gives_next_to_none_and_no_hits_give_a_reason(tmp_path, few_exact,
         table = analysis.annotate(image, formulas)
         assert len(table.query("fdr <= 0.1")) < 0.02 * 3 * len(formulas) < len(table)
         with pytest.warns(nm.MassImageWarning, match="no ion passes an FDR of 10%"):
-            analysis.annotate(image, table["formula"][-9:], "+K", seed=1)
+            analysis.annotate(image, table.query("adduct == '[M+K]+'")["formula"][-9:], "+K")
     with pytest.warns(nm.MassImageWarning, match="no ion to look for lies between m/z 25"):
         empty = analysis.annotate(section, ["C2H6O", "NaCl"], ["+H", "[M+H-H2O]+", "[M+2H]2+"])
     assert (len(empty), list(empty.columns)) == (0, COLUMNS)

@@ -3,7 +3,6 @@
 import threading
 from collections.abc import Iterator
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
@@ -41,12 +40,12 @@ def score_ions(source: Source, peaks: Array, ppm: float, progress: Progress | No
     passes, n_sampled = _batches(live, costs, PASS_ENTRIES), source.count_sampled()
 
     def score_pass(ions: Array, progress: Progress) -> None:
-        starts, *entries = windows.collect(runs[ions], counts, stage(progress, 0, 0.6))
+        starts, pixels, values = windows.collect(runs[ions], counts, stage(progress, 0, 0.6))
 
         def score(batch: Array) -> None:
             found = np.zeros((len(batch), out.shape[1]))
-            task: Any = starts[runs[batch]], heights[batch], *entries, n_sampled, room.width
-            kernels.score(*(*task, room.planes, room.levels, room.lists, found))
+            task = starts[runs[batch]], heights[batch], pixels, values, n_sampled, room.width
+            kernels.score(*task, room.planes, room.levels, room.lists, found)
             out[batch] = found
 
         parallel.run(score, _batches(ions, costs, _TASK_ENTRIES), stage(progress, 0.6, 1))
