@@ -11,6 +11,7 @@ from benchmarks.annotation import plain_scores
 from napari_mspix import analysis
 from napari_mspix.analysis.annotation import scoring
 from napari_mspix.analysis.annotation.databases import as_database
+from napari_mspix.analysis.annotation.hits import Annotation, Hit
 from napari_mspix.chemistry.lipids import lipid_database
 from napari_mspix.formats.sample.study import IONS, sample_section
 
@@ -86,6 +87,27 @@ def test_the_samples_lipids_are_found_with_their_rivals(section):
     assert not table.attrs["notes"]
 
 
+def test_a_hit_names_no_peak_that_a_better_one_claims_even_if_that_does_not_pass():
+    def hit(name, mz, msm, fdr, second=40):
+        return Hit(name, "", (), ((mz, 100, 100), (mz + 1, 40, second)), 1, 1, 1, msm, fdr)
+
+    hits = (
+        *(hit("rivalled", 500, 0.7, 0.05), hit("better", 500.001, 0.9, 0.2)),
+        *(
+            hit("a", 600, 0.9, 0.05),
+            hit("isotope", 601, 0.8, 0.05),
+            hit("flank", 600.002, 0.1, 0.1),
+        ),
+        *(
+            hit("b", 700, 0.9, 0.05, 400),
+            hit("too tall", 701, 0.8, 0.05),
+            hit("beside", 700.003, 0.8, 0.1),
+        ),
+    )
+    leading = Annotation(hits, 3, "tof", 1e5, (), 8).leading(0.1)
+    assert [hit.formula for hit in leading] == ["a", "b", "beside", "too tall"]
+
+
 def test_a_mass_error_is_warned_of_with_references_that_mend_it(section):
     moved = section.with_mz(section.mz * (1 + 7e-6))
     with pytest.warns(nm.MassImageWarning) as warned:
@@ -118,7 +140,8 @@ def test_noise_gives_next_to_none_and_no_hits_give_a_reason(tmp_path, few_exact,
     spectra = {p: (random.uniform(700, 760, 2000), random.random(2000)) for p in np.ndindex(9, 9)}
     formulas = [f"C{c}H{h}NO{o}P" for c in (39, 40) for h in range(60, 84, 2) for o in (7, 8, 9)]
     with write_points(tmp_path / "a.imzML", spectra, polarity="positive") as image:
-        table = analysis.annotate(image, formulas)
+        with pytest.warns(nm.MassImageWarning, match="as noise can give"):
+            table = analysis.annotate(image, formulas)
         assert len(table.query("fdr <= 0.1")) < 0.02 * 3 * len(formulas) < len(table)
         with pytest.warns(nm.MassImageWarning, match="no ion passes an FDR of 10%"):
             analysis.annotate(image, table.query("adduct == '[M+K]+'")["formula"][-9:], "+K")
@@ -145,6 +168,7 @@ def test_what_the_file_states_goes_before_the_defaults_and_after_what_is_given(t
     with nm.open(path) as stated:
         assert used() == ("fticr", 240_000, ["[M-H]-", "[M+Cl]-"])
         assert used(analyzer="orbitrap", resolving_power=140_000)[:2] == ("orbitrap", 140_000)
+        assert used(adducts=["-CH3", "+OAc"])[2] == ["[M-CH3]-", "[M+OAc]-"]
         with pytest.raises(nm.MassImageError, match="all of one polarity"):
             used(adducts=["+H", "-H"])
 

@@ -78,6 +78,25 @@ def test_what_has_no_baseline_is_refused(mz, options, cause):
         analysis.remove_baseline(nm.MassImage.from_array(CUBE, mz), **options)
 
 
+@pytest.mark.parametrize("smoothing", [0, 2, 4, 10])
+def test_smoothed_noise_is_no_peak(smoothing):
+    mz, centers = np.linspace(45, 110, 6000) ** 2, np.array([3000, 4964, 8565, 11000])
+    peaks = np.exp(-0.5 * ((mz[:, None] / centers - 1) * 1200) ** 2) @ [300, 50, 200, 90]
+    cube = np.random.default_rng(0).poisson(400 * np.exp(-mz / 2500) + 30 + peaks, (9, 9, 6000))
+    flat = analysis.remove_baseline(
+        nm.MassImage.from_array(cube, mz), "snip", 40, smoothing=smoothing
+    )
+    assert_allclose([peak.mz for peak in analysis.find_peaks(flat.spectrum())], centers, rtol=2e-4)
+
+
+def test_a_study_warns_of_a_baseline_that_only_some_have_and_none_is_removed_twice():
+    image = nm.MassImage.from_array(CUBE, MZ)
+    with pytest.warns(nm.MassImageWarning, match="differ in baseline .*removed by snip, 4"):
+        study = nm.combine([analysis.remove_baseline(image, half_width=4), image])
+    with pytest.raises(nm.MassImageError, match="a section's baseline was removed already"):
+        analysis.remove_baseline(study, half_width=4)
+
+
 def test_saved_work_has_the_baseline_before_the_calibration(tmp_path):
     source = analysis.SavedSource(
         (nm.write(nm.MassImage.from_array(CUBE, MZ), tmp_path / "a.mspix"),)

@@ -1,5 +1,6 @@
 import csv
 import gzip
+import re
 
 import pytest
 
@@ -12,9 +13,12 @@ from napari_mspix.chemistry.lipids import lipid_database, lipid_formula
 @pytest.mark.parametrize(
     ("names", "formula"),
     [
-        (["PC 34:1", "pc34:1", "PC(16:0/18:1(9Z))", "PC 16:0_18:1", "PE 37:1"], "C42H82NO8P"),
+        (
+            ["PC 34:1", "pc34:1", "PC(16:0/18:1(9Z))", "PC 16:0_18:1", "PE 37:1", "POPC"],
+            "C42H82NO8P",
+        ),
         (["LPC 16:0", "LysoPC(16:0)", "PC 16:0/0:0"], "C24H50NO7P"),
-        (["PE P-18:0/20:4", "PE O-38:5"], "C43H78NO7P"),
+        (["PE P-18:0/20:4", "PE O-38:5", "PE 38:4p", "PE 38:5e"], "C43H78NO7P"),
         (["SM 34:1", "SM d18:1/16:0", "SM 34:1;O2", "SM 34:1;2", "SM 18:1;O2/16:0"], "C39H79N2O6P"),
         (["HexCer 42:1;O3", "GalCer d18:1/24:0;O", "HexCer t42:1"], "C48H93NO9"),
         (["DG 34:1", "DG 16:0/18:1/0:0"], "C37H70O5"),
@@ -30,10 +34,22 @@ def test_a_shorthand_name_gives_its_formula(names, formula):
 
 
 @pytest.mark.parametrize(
-    "text", ["PC 4:9", "SM O-34:1", "PC d34:1", "LPC 16:0/18:1", "PC 34:1(2OH)", "PC 34:1 big"]
+    "text",
+    [
+        "PC 4:9",
+        "SM O-34:1",
+        "PC d34:1",
+        "LPC 16:0/18:1",
+        "PC 34:1(2OH)",
+        "PC 34:1 big",
+        "FA 20:4(OH)",
+        "SM 16:0",
+        "PIP 38:4",
+        "PC 16:0-18:1",
+    ],
 )
 def test_a_name_that_cannot_be_followed_is_refused(text):
-    with pytest.raises(nm.MassImageError):
+    with pytest.raises(nm.MassImageError, match=f"^{re.escape(repr(text))} (is no|may name)"):
         analysis.parse_mz(text)
 
 
@@ -53,6 +69,7 @@ def test_a_mass_list_may_be_names_alone_but_an_mz_goes_first():
     assert [round(target.mz, 3) for target in found] == [782.567, 772.525]
     (found,) = analysis.parse_mass_list("PC 34:1\t[M+H]+\t798.5")
     assert (found.name, found.mz) == ("PC 34:1", 798.5)
+    assert analysis.parse_mass_list("name,polarity\nPI 38:4,negative")[0].adduct == "[M-H]-"
     with pytest.warns(nm.MassImageWarning, match=r"taken as \[M\+H\]\+"):
         assert analysis.parse_mass_list("SM 34:1;O2\nCer 34:1;O3")[1].label == "Cer 34:1;O3 [M+H]+"
 

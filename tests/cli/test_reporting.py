@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.formats.sample.study import sample_section
+from tests.analysis.test_annotation import LIPIDS
 from tests.cli.test_commands import run
 from tests.exports.test_reports import texts_in
 from tests.images import random_cube, write_mspix
@@ -105,3 +106,19 @@ def test_annotate_writes_the_hits_that_pass_or_says_why_there_are_none(tmp_path)
     assert "exists already" in run(f"{line} -o hits.csv", 1).stderr
     empty = run("annotate wt_1.mspix --list lipids.txt")
     assert (len(empty.stdout.splitlines()), "There are no hits" in empty.stderr) == (1, True)
+
+
+def test_a_listed_lipid_follows_the_images_polarity_and_drift_can_be_corrected(tmp_path):
+    image = nm.MassImage.from_array(
+        [[[1, 2]]], [885.55, 887.564], metadata={"polarity": "negative"}
+    )
+    nm.write(image, "negative.mspix")
+    (tmp_path / "a.txt").write_text("PI 38:4")
+    assert "PI 38:4 [M-H]-" in run("table negative.mspix --list a.txt --ppm 5").stdout
+    section = sample_section(1)
+    nm.write(
+        section.with_mz(section.mz * 1.000007), "b.mspix", roi=nm.Roi.rectangle((20, 20), (40, 40))
+    )
+    (tmp_path / "a.txt").write_text("\n".join(LIPIDS))
+    assert "give --correct-drift" in run("annotate b.mspix --list a.txt").stderr
+    assert "PC 34:1" in run("annotate b.mspix --list a.txt --correct-drift").stdout

@@ -23,12 +23,10 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.region import Region
 from napari_mspix.model.rules import Must
-from napari_mspix.model.source import ImageInfo, Source
+from napari_mspix.model.source import BASELINE, ImageInfo, Source
 
 BaselineMethod: TypeAlias = Literal["snip", "tophat"]
 
-#: The key of what was done, in a corrected image's metadata.
-REPORT = "baseline_removed"
 _NAME, _FILE = "baseline", "rows.npy"
 #: The most that an image without a file may take in memory.
 _MAX_HELD_BYTES = 2**31
@@ -60,8 +58,14 @@ class Baseline(NamedTuple):
         axis = info.axis  # on an even one, this may well be a profile, whatever its file says
         if axis.is_centroid and (axis.names or is_uneven(axis.values)):
             raise MassImageError(f"{info.path}: its spectra are centroids, and have no baseline.")
+        apart = "open each section by itself, remove it there, and combine them again"
+        if BASELINE in info.metadata:
+            whose = f"a section's baseline was removed already; {apart}"
+            raise MassImageError(
+                f"{info.path}: {whose if info.is_study else 'its baseline was removed already'}."
+            )
         if info.own_mz:
-            way = "remove it from each section first" if info.is_study else "open it with bin_ppm"
+            way = apart if info.is_study else "open it with bin_ppm"
             raise MassImageError(f"{info.path}: a baseline needs one axis for all pixels; {way}.")
         if self.half_width < 1 or self.smoothing == 1 or self.smoothing < 0:
             raise MassImageError("half_width must be 1 or more, and smoothing 0, or 2 or more.")
@@ -111,7 +115,7 @@ class _Removal:
     baseline: Baseline
 
     def __call__(self, progress: Progress | None = None) -> Source:
-        base, key = self.image.source, derived_name(self.image, REPORT, tuple(self.baseline))
+        base, key = self.image.source, derived_name(self.image, BASELINE, tuple(self.baseline))
         self.baseline.check(info := base.info)
         shape = base.count_sampled(), len(info.axis)
         dtype = np.result_type(info.dtype, np.float32)
@@ -133,7 +137,7 @@ class _Removal:
         else:
             parts = [part.astype(dtype) for part in self._corrected(progress)]
             rows = np.concatenate([np.empty((0, shape[1]), dtype), *parts])
-        metadata = info.metadata | {REPORT: self.baseline._asdict()}
+        metadata = info.metadata | {BASELINE: self.baseline._asdict()}
         facts = {"dtype": dtype, "n_entries": rows.size, "max_count": shape[1], "compressed": False}
         facts |= {"axis": replace(info.axis, centroid=False), "metadata": metadata}
         return _Corrected(base, rows, fingerprint=fingerprint, **facts)

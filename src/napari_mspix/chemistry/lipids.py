@@ -55,13 +55,17 @@ _SPELLINGS = {
     **{"glccer": "HexCer", "galcer": "HexCer", "sulfohexcer": "SHexCer"},
 }
 _CHAIN = (
-    r"([OP]-|[mdt])?(\d{1,3}):(\d{1,2})(?:\((?:\d{1,2}[EZ]?,?)+\))?"
+    r"([OP]-|[mdt])?(\d{1,3}):(\d{1,2})([ep](?![a-z]))?(?:\((?:n-\d|(?:\d{1,2}[EZ]?,?)+)\))?"
     r"(?:;(O[1-9]?(?!\w)|O[1-9]?(?=_)|[1-9]O?))?"
 )
 _CHAINS = f"{_CHAIN}(?:[/_]{_CHAIN})*"
 _NAME = re.compile(
-    rf"(?P<kind>(?i:{'|'.join(_SPELLINGS)})) ?(?:\((?P<inner>{_CHAINS})\)|(?P<bare>{_CHAINS}))"
+    rf"(?P<kind>(?i:{'|'.join(_SPELLINGS)}))\s?(?:\((?P<inner>{_CHAINS})\)|(?P<bare>{_CHAINS}))"
 )
+#: As in POPC, which would otherwise be read as four elements.
+_ACRONYMS = {"DM": "28:0", "DP": "32:0", "DS": "36:0", "DO": "36:2", "PO": "34:1", "SO": "36:1"}
+_ACRONYM = re.compile(rf"({'|'.join(_ACRONYMS)})({'|'.join(_PHOSPHOLIPIDS)})(?![\w(])")
+_LONGEST_ACYL = 26
 #: The carbons, and the most double bonds, of the database's lipids with so many chains.
 _SIZES = {1: (range(12, 27), 6), 2: (range(26, 45), 12), 3: (range(40, 63), 12)}
 _SIZES[4] = range(64, 81), 16
@@ -71,8 +75,23 @@ _WITH_ETHERS = ("PC", "PE", "PS", "PI", "PG", "PA", "LPC", "LPE", "DG")
 
 def split_lipid(text: str) -> tuple[str, str] | None:
     """Return the shorthand name that a text begins with, and the rest."""
-    found = _NAME.match(text)
+    found = _NAME.match(text) or _ACRONYM.match(text)
     return None if found is None else (found[0], text[found.end() :])
+
+
+def lipid_and_adduct(text: str) -> tuple[str, str] | None:
+    """Do what `split_lipid` does, but refuse what only looks like a lipid's name."""
+    found = split_lipid(text)
+    if found and re.fullmatch(
+        r"|[ ,;]*(?:[\[(]? ?\d?M|[-+−–] ?\d?[A-Z]|(?:H|Na|K|NH4)\b).*", found[1]
+    ):
+        return found[0], found[1].strip(" ,;")
+    if found or re.match(r"[A-Za-z][\w-]*\s?\(?\D{0,2}\d+:\d", text):
+        raise MassImageError(
+            f"{text!r} is no lipid's name that can be read; write one like PC 34:1, PE O-38:5 or "
+            "Cer 42:1;O3, or give its formula."
+        )
+    return None
 
 
 def lipid_formula(name: str) -> str | None:
@@ -83,6 +102,8 @@ def lipid_formula(name: str) -> str | None:
     >>> [lipid_formula(name) for name in ("PC 34:1", "SM(d18:1/16:0)", "C6H12O6")]
     ['C42H82NO8P', 'C39H79N2O6P', None]
     """
+    if short := _ACRONYM.fullmatch(name.strip()):
+        return lipid_formula(f"{short[2]} {_ACRONYMS[short[1]]}")
     if (found := _NAME.fullmatch(name.strip())) is None:
         return None
     kind = _CLASSES[_SPELLINGS[found["kind"].casefold()]]
@@ -91,7 +112,9 @@ def lipid_formula(name: str) -> str | None:
     carbons = bonds = oxygens = 0
     reduced = min(len(listed) - len(chains), kind.chains - len(chains))  # as in PC 16:0/0:0
     is_sound = 0 < len(chains) <= kind.chains
-    for number, (prefix, length, unsaturation, added) in enumerate(chains):
+    for number, (prefix, length, unsaturation, suffix, added) in enumerate(chains):
+        is_sound &= not (prefix and suffix)
+        prefix = {"e": "O-", "p": "P-"}.get(suffix, prefix)
         is_ether, is_base = prefix.endswith("-"), kind.is_sphingoid and not number
         stated = int(added.strip("O") or 1) if added else 0
         if is_base:
@@ -100,6 +123,13 @@ def lipid_formula(name: str) -> str | None:
         bonds += int(unsaturation) + (prefix == "P-")
         is_sound &= 2 * int(unsaturation) < int(length)
         is_sound &= not prefix or (not kind.is_sphingoid if is_ether else is_base)
+    if (
+        kind.is_sphingoid
+        and carbons <= _LONGEST_ACYL
+        and listed[1:] == []
+        and not (prefix or added)
+    ):
+        raise MassImageError(f"{name!r} may name only the acyl chain; write both, as d18:1/16:0.")
     if not is_sound:
         raise MassImageError(f"{name!r} is no possible lipid; check its chains.")
     counts = {

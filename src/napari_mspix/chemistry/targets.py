@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, replace
 
 from napari_mspix.chemistry.formulas import as_isotope, ion_mz, plain_ion
-from napari_mspix.chemistry.lipids import lipid_formula, split_lipid
+from napari_mspix.chemistry.lipids import lipid_and_adduct, lipid_formula, split_lipid
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
@@ -141,8 +141,8 @@ def _parse_ion(text: str, adduct: str | None) -> Target:
             return Target(_number(found[1]))
         span = Window(*sorted((_number(found[1]), _number(found[2]))))
         return Target(span.center, span=span)
-    if lipid := split_lipid(text):
-        return formula_target(lipid[0], lipid[1].strip(" ,;") or adduct)
+    if lipid := lipid_and_adduct(text):
+        return formula_target(lipid[0], lipid[1] or adduct)
     if not re.search("[A-Z]", text):
         raise MassImageError(f"{text!r} is neither an m/z, a range nor a formula such as Na+.")
     if found := _ENCLOSED.fullmatch(text):

@@ -21,8 +21,7 @@ class Vocabulary:
 
     @classmethod
     def of(cls, info: ImageInfo, rows: Sequence[Target] = ()) -> "Vocabulary":
-        adduct = "[M-H]-" if info.metadata.get("polarity") == "negative" else "[M+H]+"
-        return cls(info.axis, [*rows, *marker_targets(info)], adduct)
+        return cls(info.axis, [*rows, *marker_targets(info)], lipid_adduct(info))
 
     def named(self, text: str) -> Target | str | None:
         """Return what has exactly this name. It goes before any formula, as the marker CD4 must."""
@@ -50,6 +49,11 @@ class Vocabulary:
             is_whole = not (self.axis.values % 1).any() and self.axis.kind == "mz"
             return names[places[0]] if is_whole and len(places) == 1 else None
         return None
+
+
+def lipid_adduct(info: ImageInfo) -> str:
+    """Return the adduct of a lipid that is named without one."""
+    return "[M-H]-" if info.metadata.get("polarity") == "negative" else "[M+H]+"
 
 
 def marker_targets(info: ImageInfo) -> list[Target]:

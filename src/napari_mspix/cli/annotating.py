@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from napari_mspix import analysis
 from napari_mspix.analysis.annotation.annotating import find_hits, resolution_of
 from napari_mspix.analysis.annotation.hits import CAVEAT, USUAL_FDR
 from napari_mspix.chemistry.isotopes import Analyzer
@@ -38,6 +39,9 @@ def annotate(
         Analyzer | None, typer.Option(help="By default the file's, or orbitrap.")
     ] = None,
     fdr: Annotated[float, typer.Option(min=0, max=1, help="The highest FDR to list.")] = USUAL_FDR,
+    correct_drift: Annotated[
+        bool, typer.Option("--correct-drift", help="If the mass error is too large, correct it.")
+    ] = False,
     seed: Annotated[int, typer.Option(min=0, help="For drawing the decoys.")] = 0,
     overwrite: flags.Overwrite = False,
     *,
@@ -50,14 +54,14 @@ def annotate(
         image, adducts = given.image, split_adducts(" ".join(adduct or ()))
         resolution = resolution_of(image, analyzer, resolving_power)
         found = find_hits(image, formulas, adducts, ppm, resolution, seed, progress)
+        if correct_drift and found.references:
+            say(f"Correcting the drift by m/z {', '.join(map(str, found.references))}.", error=True)
+            with analysis.correct_drift(image, found.references, found.reach_ppm) as mended:
+                found = find_hits(mended, formulas, adducts, ppm, resolution, seed, progress)
     for note in found.notes:
         say(f"warning: {note}", error=True)
-    if found.references:
-        listed = "; ".join(map(str, found.references))
-        say(
-            f"References for a drift correction, within {found.reach_ppm:g} ppm: {listed}",
-            error=True,
-        )
+    if found.references and not correct_drift:
+        say("To correct the drift first, give --correct-drift.", error=True)
     table = found.table(found.passing(fdr), with_rivals=True)
     say(f"{found.summary(fdr)} {CAVEAT}", error=True)
     if output is None:

@@ -60,12 +60,12 @@ def convert(
         if len(paths) != 2:
             raise MassImageError("Give an input and an output, or name the output with --output.")
         *paths, output = paths
-    listed = listed_ions(peaks, list_column, list_options)
 
     def convert_one(sources: list[Path], target: Path) -> None:
         with open_input(sources, options) as given:
             image, labels = given.image, {}
             rois = named_rois(image, roi, rectangle)
+            listed = listed_ions(image, peaks, list_column, list_options)
             _note_other_images(image, options)
             windows = named_ions(image, [], listed, da, ppm) if peaks else None
             if given.is_work and writing.choose_writer(target, format).is_table:

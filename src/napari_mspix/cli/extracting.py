@@ -43,8 +43,8 @@ def ion_image(
     """Write ion images, with their exact values and pixel size."""
     if tic == bool(mz or mass_list) or (tic and normalize):
         raise MassImageError("Give --mz or --list, or else --tic by itself.")
-    listed = listed_ions(mass_list, list_column, list_options)
     with flags.open_image(file, options) as image, flags.cluster(scheduler):
+        listed = listed_ions(image, mass_list, list_column, list_options)
         ions, label = named_ions(image, mz or [], listed, da, ppm), image.axis.label
         named = [(i.name if i.is_named else f"{label} {i.window}", i.window) for i in ions]
         for name, window in named:

@@ -57,8 +57,8 @@ def table(
     list_options: dict[str, Any],
 ) -> None:
     """Write each ion's figures by section and ROI. With no ions named, they are the peaks."""
-    listed = selecting.listed_ions(mass_list, list_column, list_options)
     with open_input(files, options) as opened:
+        listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
         document, image, ions = given.document, given.image, ions or given.listed_ions()
         if not ions:
@@ -112,8 +112,8 @@ def figure(
     """Draw ion images for a journal. Saved work gives its own ions, scales and colours."""
     from napari_mspix.plugin.layers.images import color_table  # napari is slow to import
 
-    listed = selecting.listed_ions(mass_list, list_column, list_options)
     with open_input(files, options) as opened:
+        listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
         if not (ions or given.is_work or (ions := given.listed_ions("list"))):
             raise MassImageError("Give --mz or --list.")

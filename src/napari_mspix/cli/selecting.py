@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 from napari_mspix import analysis
+from napari_mspix.analysis.mass_lists.list_files import ListOrigin, read_origin
 from napari_mspix.chemistry.expressions import parse_expression
 from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.chemistry.vocabulary import Vocabulary
+from napari_mspix.chemistry.vocabulary import Vocabulary, lipid_adduct
 from napari_mspix.engine.image import MassImage, Normalize
 from napari_mspix.exports.outlines import outline_shapes
+from napari_mspix.formats.shared.reading import as_path
 from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.roi import Roi
@@ -19,7 +21,7 @@ _COLOR = "#ff9f1c"
 
 
 def listed_ions(
-    path: Path | None, columns: list[str] | None, options: dict[str, Any]
+    image: MassImage, path: Path | None, columns: list[str] | None, options: dict[str, Any]
 ) -> list[analysis.Target]:
     """Return the ions of a mass list, read as the ``--list-`` flags say."""
     told: dict[str | int, str | None] = {}
@@ -28,8 +30,10 @@ def listed_ions(
         if not equals:
             raise MassImageError(f"--list-column takes HEADING=MEANING, not {text!r}.")
         told[heading] = meaning or None
-    given = {name.removeprefix("list_"): value for name, value in options.items()}
-    return analysis.read_mass_list(path, columns=told, **given) if path else []
+    if path is None:
+        return []
+    origin = ListOrigin(as_path(path), "", options.get("list_sheet"), options.get("list_encoding"))
+    return read_origin(origin, lipid_adduct(image.source.info), options.get("list_adduct"), told)
 
 
 def named_ions(

@@ -298,6 +298,7 @@ class MassImage:
         if statistic == "mean":
             values = values / max(n_pixels, 1)
         extras: Any = {"normalize": normalize, "presence": presence}
+        extras["_smoothing"] = self._source.info.smoothing
         return Spectrum(self.mz, values, n_pixels, statistic, self.axis, **extras)
 
     def build_index(self, *, progress: Progress | None = None) -> None:

@@ -22,6 +22,8 @@ from napari_mspix.model.sections import SECTIONS, Section, from_metadata
 
 #: The key in the metadata of a sentence that describes the bins, if the channels are bins.
 BINNING = "binning"
+#: The key of how the baseline was removed, if it was.
+BASELINE = "baseline_removed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,14 @@ class ImageInfo:
     def is_profile(self) -> bool:
         """Whether a channel without an entry is a measured zero."""
         return not (self.own_mz or self.axis.is_centroid)
+
+    @property
+    def smoothing(self) -> int:
+        """The half-width, in channels, of the filter that its profiles have been through."""
+        match self.metadata.get(BASELINE):
+            case {"smoothing": int(half_width)} if 1 < half_width < len(self.axis):
+                return half_width
+        return 0
 
     @property
     def is_study(self) -> bool:

@@ -52,3 +52,4 @@ class Spectrum:
     axis: Axis | None = None
     normalize: Window | str | None = field(default=None, kw_only=True)
     presence: Presence | None = field(default=None, kw_only=True, repr=False)
+    _smoothing: int = field(default=0, kw_only=True, repr=False)

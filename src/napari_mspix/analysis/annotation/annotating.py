@@ -31,6 +31,7 @@ from napari_mspix.model.progress import Progress, report, stage
 ADDUCTS = {"positive": ("[M+H]+", "[M+Na]+", "[M+K]+"), "negative": ("[M-H]-", "[M+Cl]-")}
 USUAL = Resolution("orbitrap", 140_000)
 N_DECOYS = 20
+_WEAK = 0.3
 #: In a database up to this size, ions that score 0 are ranked too.
 _SMALL_DATABASE = 1000
 #: A molecule with atoms to lose, by which to read an adduct.
@@ -153,7 +154,7 @@ def find_hits(
     hits.sort(key=lambda hit: (hit.fdr, -hit.msm))
     ions = peaks[:, : len(charges), 0, 0].ravel()
     doubts = doubts_about(image, np.append(ions[ions > 0], 1e9), ppm, stage(progress, 0.95, 1))
-    notes += doubts.notes + _why_none(image, hits, ions, ppm)
+    notes += doubts.notes + _why_few(image, hits, ions, ppm)
     settings = float(ppm), resolution.analyzer, resolution.power, tuple(charges), len(database)
     report(progress, 1)
     return Annotation(tuple(hits), *settings, tuple(notes), doubts.references, doubts.reach_ppm)
@@ -165,13 +166,23 @@ def _adducts(image: MassImage, given: Sequence[str] | None) -> tuple[dict[str, i
     if given is None and polarity not in ADDUCTS:
         notes.append("It does not state its polarity, so positive adducts were taken.")
     texts = ADDUCTS.get(polarity, ADDUCTS["positive"]) if given is None else given
-    charges = {plain_ion("C", a)[1]: ion_atoms(_ANY_MOLECULE, a)[1] for a in texts if a.strip()}
+    written = [_with_charge(text, polarity) for text in texts if text.strip()]
+    charges = {adduct: ion_atoms(_ANY_MOLECULE, adduct)[1] for adduct in written}
     signs = {"positive" if charge > 0 else "negative" for charge in charges.values()}
     if len(signs) != 1:
         raise MassImageError("Give one or more adducts, all of one polarity, such as [M+H]+.")
     if polarity in ADDUCTS and polarity not in signs:
         notes.append(f"Its ions are {polarity}, but the adducts are not.")
     return charges, notes
+
+
+def _with_charge(adduct: str, polarity: str) -> str:
+    """Return an adduct in full. One such as -CH3, which implies no charge, gets the image's."""
+    with contextlib.suppress(MassImageError):
+        return plain_ion("C", adduct)[1]
+    with contextlib.suppress(MassImageError, KeyError):
+        return plain_ion("C", adduct + ADDUCTS[polarity][0][-1])[1]
+    return plain_ion("C", adduct)[1]
 
 
 def _patterns(
@@ -208,10 +219,10 @@ def _decoy_scores(msm: Array, charges: dict[str, int]) -> list[Array]:
     return [msm[:, first : first + N_DECOYS].ravel() for first in firsts]
 
 
-def _why_none(image: MassImage, hits: list[Hit], ions: Array, ppm: float) -> list[str]:
+def _why_few(image: MassImage, hits: list[Hit], ions: Array, ppm: float) -> list[str]:
     low, high = image.mz[[0, -1]]
-    if hits and hits[0].fdr <= USUAL_FDR:
-        return []
+    if best := max((hit.msm for hit in hits if hit.fdr <= USUAL_FDR), default=0):
+        return [f"The best hit has an MSM of only {best:.2f}, as noise can give."] * (best < _WEAK)
     if hits:
         return [f"No ion passes an FDR of {USUAL_FDR:.0%}: decoys score as well as the formulas."]
     if not ((ions >= low) & (ions <= high)).any():

@@ -84,17 +84,23 @@ class Annotation:
         )
 
     def leading(self, fdr: float) -> list[Hit]:
-        """Return the hits that pass, ascending, less those on a peak of one with a higher MSM."""
-        claimed: list[float] = []
+        """Return the hits that pass, ascending, less those on a peak of a better one.
+
+        That need not pass itself, since each adduct is ranked apart.
+        """
+        claims: list[tuple[float, float]] = []
         found = []
-        for hit in sorted(self.passing(fdr), key=lambda hit: -hit.msm):
+        for hit in sorted(self.passing(max(fdr, WORST_FDR)), key=lambda hit: -hit.msm):
             reach = 1e-6 * self.ppm * hit.mz
-            if bisect.bisect(claimed, hit.mz - reach) == bisect.bisect(claimed, hit.mz + reach):
-                found.append(hit)
+            start, stop = (bisect.bisect(claims, (hit.mz + k * reach,)) for k in (-2, 2))
+            # Where windows only overlap, a far lower score shows that it is the other's flank.
+            near = claims[start:stop]
+            if not any(abs(mz - hit.mz) <= reach or msm > _EXCESS * hit.msm for mz, msm in near):
+                found += [hit] * (hit.fdr <= fdr)
                 for mz, height, measured in hit.peaks:
                     # A heavier peak is its own only as far as its pattern accounts for it.
-                    if measured <= _EXCESS * height * hit.peaks[0][2] / hit.peaks[0][1]:
-                        bisect.insort(claimed, mz)
+                    if measured * hit.peaks[0][1] <= _EXCESS * height * hit.peaks[0][2]:
+                        bisect.insort(claims, (mz, hit.msm))
         return sorted(found, key=lambda hit: hit.mz)
 
     def target(self, hit: Hit) -> Target:

@@ -99,7 +99,22 @@ def find_header(table: Table, told: Told) -> Row | None:
         return max(found, key=lambda pair: pair[0], default=(0, None))[1]
 
     rows = [r for r in table.head if not any(map(is_number, r.cells)) and not _lists_an_ion(r)]
+    if rows and _heads_lipids(rows[0], table):
+        return rows[0]
     return best(rows, {}) or best([row for row in rows if not any(map(_try, row.cells))], told)
+
+
+def _heads_lipids(row: Row, table: Table) -> bool:
+    """Return whether a row is the headings of a list that has only lipids' names to go by."""
+    roles = [read_heading(cell).role for cell in row.cells]
+    if "name" not in roles or _ION_ROLES & set(roles):
+        return False
+    below = [other for other in table.head if other.line > row.line]
+    has_ions = any(_try(cell) for other in below for cell in other.cells if not is_adduct(cell))
+    is_sized = "tolerance" in roles
+    return any(split_lipid(r.cell(roles.index("name"))) for r in below) and (
+        is_sized or not has_ions
+    )
 
 
 def is_data(row: Row, header: Row | None) -> bool:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_mspix.analysis.mass_lists import columns as finding
 from napari_mspix.analysis.mass_lists.columns import ListColumns, Told
-from napari_mspix.analysis.mass_lists.headings import VAGUE, read_heading
+from napari_mspix.analysis.mass_lists.headings import VAGUE
 from napari_mspix.analysis.mass_lists.list_rows import ListRow
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.formats.mzml.markup import parse_tree
@@ -87,8 +87,7 @@ def read_mass_list(
     --------
     >>> read_mass_list("hits.csv", columns={"Found": "m/z", "Span": "± Da"})  # doctest: +SKIP
     """
-    with _opened(ListOrigin(as_path(path), "", sheet, encoding), columns or {}) as (table, _):
-        return _read(table, adduct, columns or {})
+    return read_origin(ListOrigin(as_path(path), "", sheet, encoding), adduct=adduct, told=columns)
 
 
 @checked
@@ -102,12 +101,18 @@ def parse_mass_list(
     >>> [str(target) for target in parse_mass_list("sodium\\t22,99\\npotassium\\t38,96")]
     ['22.99', '38.96']
     """
-    return _read(pasted_table(text), adduct, columns or {})
+    return read_origin(ListOrigin(text=text), adduct=adduct, told=columns)
 
 
-def read_origin(origin: ListOrigin) -> list[Target]:
-    with _opened(origin, dict(origin.told)) as (table, _):
-        return _read(table, None, dict(origin.told))
+def read_origin(
+    origin: ListOrigin,
+    lipid_adduct: str = "[M+H]+",
+    adduct: str | None = None,
+    told: Told | None = None,
+) -> list[Target]:
+    told = told or dict(origin.told)
+    with _opened(origin, told) as (table, _):
+        return _read(table, adduct, told, lipid_adduct)
 
 
 def describe_origin(origin: ListOrigin) -> ListLayout:
@@ -170,7 +175,7 @@ def _results_table(path: Path, encoding: str | None) -> Table:
     return Table(path, tidy_rows(enumerate([list(_RESULT_FIELDS), *rows], start=1)))
 
 
-def _read(table: Table, adduct: str | None, told: Told) -> list[Target]:
+def _read(table: Table, adduct: str | None, told: Told, lipid_adduct: str) -> list[Target]:
     header = finding.find_header(table, told)
     if header is None and (title := next((k for k in told if isinstance(k, str)), None)):
         raise MassImageError(f"{table.name}: it has no column {title!r}, or none of m/z values.")
@@ -179,11 +184,9 @@ def _read(table: Table, adduct: str | None, told: Told) -> list[Target]:
     targets: list[Target] = []
     skipped, guessed = [], 0
     for row in (row for row in table.rows() if finding.is_data(row, header)):
-        reader = _row_reader(table, row, header, named, adduct, told)
+        reader = _row_reader(table, row, header, named, (adduct, lipid_adduct), told)
         if not (found := reader.targets()):
-            # Over a list of lipids' names, this may be the headings, which tell of no m/z.
-            is_title = header is None and row == table.head[0] and read_heading(row.cells[0]).role
-            skipped += [] if is_title else [row.line]
+            skipped.append(row.line)
             continue
         if named is not None and (rival := reader.rival(found[0])) is not None:
             titles = named.titles[named.used("mz")[0]], named.titles[rival]
@@ -213,19 +216,19 @@ def _row_reader(
     row: Row,
     header: Row | None,
     named: ListColumns | None,
-    adduct: str | None,
+    adducts: tuple[str | None, str],
     told: Told,
 ) -> ListRow:
     if header is not None and named is not None:
         if len(row.cells) > header.width:
             cause = "it has more cells than the header; put quotes round any text with commas"
             raise table.error(row.line, cause)
-        return ListRow(table, row, named, adduct)
+        return ListRow(table, row, named, *adducts)
     columns = finding.guessed_columns(row := finding.rejoined(row), told)
     if len(numbers := columns.all("mz")) > 1 and numbers[0] not in told:
         cause = "it has several numbers; add a row of headings, such as name, m/z and tolerance"
         raise table.error(row.line, cause)
-    return ListRow(table, row, columns, adduct)
+    return ListRow(table, row, columns, *adducts)
 
 
 def _doubts(table: Table, header: Row, columns: ListColumns) -> dict[int, str]:

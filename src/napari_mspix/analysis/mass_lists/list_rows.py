@@ -8,7 +8,13 @@ from napari_mspix.analysis.mass_lists.columns import MAX_MZ, SAME_MASS, ListColu
 from napari_mspix.analysis.mass_lists.headings import OFTEN_NEUTRAL, split_adduct
 from napari_mspix.chemistry.formulas import adduct_mz, neutral_mass
 from napari_mspix.chemistry.lipids import split_lipid
-from napari_mspix.chemistry.targets import Target, formula_target, parse_mz, with_tolerance
+from napari_mspix.chemistry.targets import (
+    Target,
+    formula_target,
+    parse_mz,
+    read_target,
+    with_tolerance,
+)
 from napari_mspix.formats.shared.tables import Row, Table, is_number
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.window import Window
@@ -35,6 +41,7 @@ class ListRow:
     row: Row
     columns: ListColumns
     default: str | None
+    lipid_adduct: str
     guessed_ppm: bool = False
     doubt: str = ""
 
@@ -82,7 +89,9 @@ class ListRow:
 
     def _given(self, text: str, adduct: str) -> Target:
         if not is_number(text):
-            return self._checked(parse_mz(text, adduct=adduct or self.default), text, adduct)
+            return self._checked(
+                read_target(text, adduct or self.default, self.lipid_adduct), text, adduct
+            )
         given = Target(self._number(text))
         with suppress(MassImageError):  # beside an m/z, a formula is only a note
             known = self._of_formula(adduct)
@@ -125,15 +134,20 @@ class ListRow:
         name = self._text("name")
         if self.columns.all("mz", "mass", "neutral", "formula") or not split_lipid(name):
             return None
-        if not (adduct or self.default or re.search(r"[-+−–][A-Z]", name)):
-            self.doubt = "lipids without an adduct were taken as [M+H]+"
-        return parse_mz(name, adduct=adduct or self.default)
+        stated = self._text("charge")
+        usual = {"n": "[M-H]-", "-": "[M-H]-", "p": "[M+H]+", "+": "[M+H]+"}.get(stated[:1].lower())
+        if not (adduct or self.default or usual or re.search(r"[-+−–][A-Z]", name)):
+            self.doubt = f"lipids without an adduct were taken as {self.lipid_adduct}"
+        target = read_target(name, adduct or self.default, usual or self.lipid_adduct)
+        self._check_unread()
+        _check_charge(target, stated)
+        return target
 
     def _of_formula(self, adduct: str) -> Target:
         formula = self._text("formula")
         if adduct and not split_adduct(formula)[1]:
             return formula_target(formula, adduct)
-        return parse_mz(formula, adduct=self.default)
+        return read_target(formula, self.default, self.lipid_adduct)
 
     def _checked(self, target: Target, text: str, adduct: str) -> Target:
         """Refuse a formula's ion if it is a guess that some column could settle."""

@@ -113,7 +113,7 @@ def find_peaks(
         count = 1 / n_pixels if spectrum.statistic == "mean" else 1.0
         ion = one_ion(intensity, count) or least_point(intensity, presence)
         if (even := interleaved.resample(mz, intensity, presence, n_pixels)) is None:
-            found = profiles.pick_profile(mz, intensity, snr, ion)
+            found = profiles.pick_profile(mz, intensity, snr, ion, spectrum._smoothing)
         else:
             found = interleaved.on_channels(profiles.pick_profile(*even, snr, ion), even[0], mz)
         presence = None

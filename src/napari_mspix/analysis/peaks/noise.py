@@ -9,8 +9,15 @@ from napari_mspix.model.spectrum import Presence
 QUARTILE = 0.6745
 
 
-def local_noise(intensity: Array, lag: int, stretch: int) -> Array:
-    """Return the noise's local standard deviation, from differences that cancel any slope."""
+def local_noise(intensity: Array, lag: int, stretch: int, smoothing: int = 0) -> Array:
+    """Return the noise's local standard deviation, from differences that cancel any slope.
+
+    After a cubic filter of half-width `smoothing`, it is that from before. Neighbours are then so
+    alike that their differences would show next to none.
+    """
+    if m := smoothing:
+        kept = 3 * (3 * m * m + 3 * m - 1) / ((4 * m * m - 1) * (2 * m + 3))
+        return np.asarray(local_noise(intensity, max(lag, m), stretch) / kept**0.5)
     padded = np.pad(intensity, lag, mode="reflect")
     bends = np.abs(padded[: -2 * lag] - 2 * intensity + padded[2 * lag :])
     return np.asarray(local_quantile(bends, 0.5, stretch) / (QUARTILE * 6**0.5))

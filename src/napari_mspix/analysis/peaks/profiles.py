@@ -49,10 +49,10 @@ class _Smoothed(NamedTuple):
         return np.asarray(np.maximum(self.scatter[channels], counting))
 
 
-def pick_profile(mz: Array, intensity: Array, snr: float, ion: float) -> Picked:
+def pick_profile(mz: Array, intensity: Array, snr: float, ion: float, smoothing: int = 0) -> Picked:
     """Find the peaks of a profile, to which the least that is detected adds `ion`, or zero."""
-    widths = peak_widths(mz, intensity, ion)
-    seen = _blended(intensity, widths, ion)
+    widths = peak_widths(mz, intensity, ion, smoothing)
+    seen = _blended(intensity, widths, ion, smoothing)
     smooth, baseline = seen.smooth, seen.baseline
 
     tops = signal.find_peaks(smooth, height=baseline + snr * seen.noise(slice(None), baseline))[0]
@@ -78,7 +78,7 @@ def _stretch(width: float) -> int:
     return max(int(_STRETCH_WIDTHS * width), _MIN_STRETCH)
 
 
-def _blended(intensity: Array, widths: Array, ion: float) -> _Smoothed:
+def _blended(intensity: Array, widths: Array, ion: float, smoothing: int) -> _Smoothed:
     """Smooth each part of a profile for its own width."""
     rungs = np.log(widths / widths.min()) / np.log(_RUNG)
     total = np.zeros((len(_Smoothed._fields), len(intensity)))
@@ -87,7 +87,9 @@ def _blended(intensity: Array, widths: Array, ion: float) -> _Smoothed:
         if len(used := np.flatnonzero(weights)):
             width = widths.min() * _RUNG**rung
             part = slice(max(used[0] - _stretch(width), 0), used[-1] + _stretch(width))
-            for out, values in zip(total, _smoothed(intensity[part], width, ion), strict=True):
+            for out, values in zip(
+                total, _smoothed(intensity[part], width, ion, smoothing), strict=True
+            ):
                 out[part] += weights[part] * values
     seen = _Smoothed(*total)
     # The slight tilt breaks ties: two equal tops of one peak would both count as its highest.
@@ -96,7 +98,7 @@ def _blended(intensity: Array, widths: Array, ion: float) -> _Smoothed:
     return seen
 
 
-def _smoothed(intensity: Array, width: float, ion: float) -> _Smoothed:
+def _smoothed(intensity: Array, width: float, ion: float, smoothing: int) -> _Smoothed:
     kernel = signal.windows.gaussian(2 * int(width) + 1, width / 4)
     kernel /= kernel.sum()
     lag, damping = max(round(width / 3), 1), float(kernel @ kernel)  # what is left of a variance
@@ -106,7 +108,7 @@ def _smoothed(intensity: Array, width: float, ion: float) -> _Smoothed:
     bulge = (2 * smooth - wide[: -2 * lag] - wide[2 * lag :]) / -np.expm1(-(lag**2) / 2 / variance)
 
     stretch, ion = _stretch(width), ion * damping
-    scatter = local_noise(intensity, max(int(width / 8), 1), stretch)
+    scatter = local_noise(intensity, max(int(width / 8), 1), stretch, smoothing)
     # Where peaks crowd, the median is no baseline; the lower quartile plus its shortfall is.
     quartile = local_quantile(smooth, 0.25, stretch)
     spread = np.sqrt(np.maximum(scatter**2 * damping, ion * (quartile + ion)))

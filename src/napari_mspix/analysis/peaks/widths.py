@@ -16,12 +16,12 @@ _PARTS, _TALLEST = 24, 5
 _MAX_EXTRAPOLATION = 4
 
 
-def peak_widths(mz: Array, intensity: Array, ion: float) -> Array:
+def peak_widths(mz: Array, intensity: Array, ion: float, smoothing: int) -> Array:
     """Return the typical width at half height, in channels, at each channel.
 
     `ion` is what one ion adds to a spectrum of counts, or zero.
     """
-    places, widths = _measure(intensity, ion)
+    places, widths = _measure(intensity, ion, smoothing)
     # Weak peaks may be spikes of noise, so each part of the axis goes by its tallest.
     parts = places * _PARTS // len(mz)
     order = np.lexsort((-intensity[places], parts))
@@ -39,10 +39,10 @@ def peak_widths(mz: Array, intensity: Array, ion: float) -> Array:
     return np.asarray(np.clip(np.exp(fitted), 1, max(len(mz) / 4, 1)))
 
 
-def _measure(intensity: Array, ion: float) -> tuple[Array, Array]:
+def _measure(intensity: Array, ion: float, smoothing: int) -> tuple[Array, Array]:
     """Return the channel and the width of each clear peak, looking at ever coarser scales."""
     places, widths, scale, values = np.empty(0, np.int64), np.empty(0), 1, intensity
-    variance = local_noise(values, 1, 256) ** 2
+    variance = local_noise(values, 1, 256, smoothing) ** 2
     while len(values) >= 16:
         # A coarse scale has too few points to show where the noise is greater.
         noise = np.maximum(local_noise(values, 1, 256), np.sqrt(variance) + 1e-6 * values.max())

@@ -24,6 +24,8 @@ _SMALLEST_TYPE = 5
 _POINT_MM = 25.4 / 72
 _SPECTRUM_COLUMNS = 3000
 _MARK_COLOR = "#e8590c"
+#: The room that a digit of a colour bar needs, with its share of the gaps.
+_LETTER_MM = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,7 +113,9 @@ def color_bar(page: Page, plane: FigurePlane, left: float, top: float, width: fl
         beyond, "both"
     )
     bar = page.figure.colorbar(_scale(plane), axes, orientation="horizontal", extend=ends)
-    bar.locator, bar.formatter = MaxNLocator(4, steps=[1, 2, 5, 10]), FuncFormatter(_number)
+    longest = max(len(_number(float(f"{end:.1g}"), 0)) for end in (low, high))
+    count = min(max(int(width / (_LETTER_MM * (longest + 1))), 1), 4)
+    bar.locator, bar.formatter = MaxNLocator(count, steps=[1, 2, 5, 10]), FuncFormatter(_number)
     bar.outline.set_linewidth(0.4)
     axes.tick_params(labelsize=6, length=1.5, width=0.4, pad=1)
     page.text(left + width / 2, top + 6.8, plane.quantity, 6, width, ha="center")

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.errors import warn
+from napari_mspix.model.source import BASELINE
 
 #: Sections whose ranges have less than this share in common were measured differently.
 _SAME_RANGE = 0.8
@@ -29,10 +30,17 @@ def warn_of_differences(study: StudySource) -> None:
         sides = image.pixel_size_um
         return "unknown" if sides is None else f"{sides[0]:.7g} × {sides[1]:.7g} µm"
 
+    def baseline(image: MassImage) -> str:
+        how = image.metadata.get(BASELINE)
+        return (
+            f"removed by {', '.join(map(str, how.values()))}" if isinstance(how, dict) else "kept"
+        )
+
     differ("polarity", stated("polarity"), "one m/z is not one ion")
     differ("MS level", stated("ms_level"), "one m/z is not one ion")
     differ("precursor", stated("precursor"), "one m/z is not one ion")
     differ("unit", stated("intensity_unit"), "their intensities are on no one scale")
+    differ("baseline", baseline, "their intensities are on no one scale")
     if study.info.pixel_size_um is None:
         differ("pixel size", size, "no one scale bar is shown; areas go by each section's own")
     ends = [image.mz[[0, -1]] for image in images.values()]

@@ -25,7 +25,7 @@ from napari_mspix.model.block import Block
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.region import Region
-from napari_mspix.model.source import BINNING, ImageInfo, Source
+from napari_mspix.model.source import BASELINE, BINNING, ImageInfo, Source
 
 #: What a study's metadata has of its sections', where they all say the same.
 _COMMON = (
@@ -59,6 +59,8 @@ class StudySource(Source):
         ]
         metadata = _common_metadata(each) | sections.to_metadata(placed, len(shared.axis))
         metadata |= _acquired(self.members)
+        if removed := [info for info in each if BASELINE in info.metadata]:
+            metadata[BASELINE] = max(removed, key=lambda info: info.smoothing).metadata[BASELINE]
         counts = [info.max_count or 0 for info in each]
         super().__init__(
             ImageInfo(

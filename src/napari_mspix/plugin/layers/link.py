@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
+from napari.utils.transforms import Affine
 from qtpy.QtWidgets import QApplication
 
 from napari_mspix.model.region import Region
@@ -45,6 +46,8 @@ class ViewerLink:
         self.scenes: dict[Exploration, ImageScene] = {}
         self.workspace.flushing.connect(self._flush)
         self.workspace.swap = self._swap
+        # pint loads its units on first use, and fails if a worker does so at the same moment.
+        Affine(ndim=2, units=("pixel", "pixel"))
         self.workspace.rehearse_drawing = drawings.rehearse
         events = viewer.layers.events
         events.inserted.connect(self._on_inserted)

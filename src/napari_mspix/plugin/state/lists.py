@@ -9,6 +9,7 @@ from napari_mspix.analysis.mass_lists.list_files import (
     read_origin,
 )
 from napari_mspix.chemistry.targets import Target
+from napari_mspix.chemistry.vocabulary import lipid_adduct
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.progress import Progress
 from napari_mspix.plugin.state.exploration import Exploration
@@ -25,7 +26,9 @@ def load(
         with recorded_warnings():  # reading gives them
             layout = describe_origin(origin)
         try:
-            return layout, read_origin(origin)
+            return layout, read_origin(
+                origin, lipid_adduct(exploration.sources.original.source.info)
+            )
         except MassImageError as error:
             return layout, error
 

@@ -171,9 +171,7 @@ def plan(
 
 def tried_baseline(document: Document) -> Baseline:
     settings = document.settings
-    # A cubic through three points smooths nothing.
-    smoothing = settings.smoothing * (settings.smoothing > 1)
-    return Baseline(settings.baseline_method, settings.baseline_width, smoothing)
+    return Baseline(settings.baseline_method, settings.baseline_width, settings.smoothing)
 
 
 def _preview(

@@ -2,6 +2,7 @@
 
 from magicgui import widgets
 
+from napari_mspix.model.source import BASELINE
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.state import correcting
 from napari_mspix.plugin.state.exploration import Exploration
@@ -56,7 +57,10 @@ class BaselinePanel(Pane):
     def refresh(self, exploration: Exploration) -> None:
         self.preview.value = exploration.document.settings.previews_baseline
         self.undo.enabled = (baseline := exploration.document.baseline) is not None
-        self.summary.setText(_HINT)
+        is_gone = BASELINE in exploration.sources.original.metadata
+        self.summary.setText(
+            "It was removed already, from a section or file." if is_gone else _HINT
+        )
         if baseline is not None:
             smoothed = f", after smoothing over ± {baseline.smoothing}" * bool(baseline.smoothing)
             how = f"{_METHODS[baseline.method]} over ± {baseline.half_width} channels"

@@ -6,7 +6,7 @@ from magicgui import widgets
 
 from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses, exports, ions
+from napari_mspix.plugin.state import analyses, exports, ions, listing
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
@@ -22,7 +22,10 @@ class SegmentsPanel(Pane):
         self.count = parts.number(4, 1, 50, 1, "How many segments or components")
         self.n_peaks = parts.number(100, 2, 10_000, 1, "How many of the strongest peaks to use")
         self.scaling = parts.choice(list(_SCALINGS), "The square root evens out counting noise")
-        self.by_tic = widgets.CheckBox(text="Normalise to the TIC")
+        self.by_tic = widgets.CheckBox(
+            text="Normalise to the TIC",
+            tooltip="Without it, sections that differ in sensitivity get segments of their own",
+        )
         self.seed = parts.number(0, 0, 10**6, 1, "The same seed gives the same result")
         self.radius = parts.number(1, 0, MAX_RADIUS, 1, "How many pixels to each side count too")
         self.shrinkage = parts.number(3.0, 0, 1e4, 1.0, "More leaves fewer markers and segments")
@@ -39,9 +42,7 @@ class SegmentsPanel(Pane):
         self.markers = TableView(
             Column("Marker"), Column("t", "+.1f"), Column("Segment"), sortable=True
         )
-        self.markers.chosen.connect(
-            self.passing(lambda e, n: ions.select(e, analyses.markers(e)[n][1]))
-        )
+        self.markers.chosen.connect(self.passing(self._select))
         self.summary = parts.note()
         controls = {"Method": self.method, "Number": self.count, "Peaks": self.n_peaks}
         controls |= {"Scaling": self.scaling, "Radius": self.radius, "Shrinkage": self.shrinkage}
@@ -79,6 +80,13 @@ class SegmentsPanel(Pane):
             hint = " Select a component's layer to see its loadings." * (not fit.has_segments)
             hint += " A marker's t is above 0 where its segment has more of it." * bool(found)
             self.summary.setText(f"Fitted on {where}.{hint}")
+
+    @staticmethod
+    def _select(exploration: Exploration, row: int) -> None:
+        window = analyses.markers(exploration)[row][1]
+        ions.select_listed(
+            exploration, listing.named(exploration.image, window, exploration.name_of(window))
+        )
 
     def save_markers(self, exploration: Exploration) -> None:
         self.save(exploration, " markers.csv", "CSV (*.csv)", exports.markers(exploration))
