@@ -9,6 +9,7 @@ from napari_mspix.engine import parallel
 from napari_mspix.engine.exact import check_unwrapped, is_wide
 from napari_mspix.engine.intervals import nearest_channels
 from napari_mspix.engine.kernels import entries as kernels
+from napari_mspix.model import block as blocks
 from napari_mspix.model.arrays import Array, DType, frozen, sum_dtype
 from napari_mspix.model.block import Block
 from napari_mspix.model.errors import naming
@@ -83,7 +84,11 @@ def tidy_blocks(
     def prepare(block: Block) -> tuple[Block, Array]:
         return tidy(block, source.info, zeros), source.sampled(block.region)
 
-    for block, sampled in parallel.imap(prepare, source.blocks(Region(0, rows, 0, columns))):
+    # Tidying widens the entries, and several blocks wait for the caller at a time.
+    halves = (
+        half for block in source.blocks(Region(0, rows, 0, columns)) for half in _halves(block)
+    )
+    for block, sampled in parallel.imap(prepare, halves):
         yield block, sampled
         report(progress, (block.region.bottom - 1) * columns + block.region.right, rows * columns)
 
@@ -118,6 +123,16 @@ def to_dense(block: Block, n_channels: int, dtype: DType) -> Array:
     pixels = np.repeat(np.arange(block.region.size), pixel_lengths(block))
     cube[pixels, block.channels] = block.intensities
     return cube.reshape(*block.region.shape, n_channels)
+
+
+def _halves(block: Block) -> Iterator[Block]:
+    """Yield a block's upper and lower rows, without copying; or all of it, if it is small."""
+    region, rows = block.region, block.region.shape[0]
+    height = -(-rows // 2) if 2 * block.n_entries > blocks.BLOCK_SIZE else rows
+    for start in range(0, rows, height):
+        own = slice(start, min(start + height, rows))
+        part = replace(region, top=region.top + own.start, bottom=region.top + own.stop)
+        yield Block(part, block.counts[own], block.starts[own], block.stops[own], *block.entries)
 
 
 def _gather(block: Block, starts: Array, stops: Array) -> list[Array]:
