@@ -1,6 +1,8 @@
 """The unasked index, the peak that is prepared while stepping, and sketches of a slow scan."""
 
+import threading
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -100,3 +102,16 @@ def test_a_slow_scan_shows_true_rows_first_and_hatches_the_rest(
         assert_allclose(pyramid.levels()[level].compute(), expected)  # only the screen is hatched
     assert np.isinf(sketches[0][0].view(0, Region(0, 37, 0, 30))).any()
     assert exploration.plane(record).pyramid.rows_read is None
+
+
+def test_only_the_compiling_thread_gives_way_and_only_for_a_while(monkeypatch):
+    slept, listener = [], ahead._GivingWay()
+    monkeypatch.setattr(ahead, "time", SimpleNamespace(monotonic=lambda: 5.0, sleep=slept.append))
+    monkeypatch.setattr(ahead._GivingWay, "until", 0.0)
+    listener.on_start(None)
+    ahead.give_way(2)
+    other = threading.Thread(target=listener.on_start, args=[None])
+    other.start()
+    other.join()
+    listener.on_end(None)
+    assert slept == [2]

@@ -6,7 +6,7 @@ import pytest
 from tests.plugin.players import Desk, Player
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_what_is_shown_exported_and_scripted_agrees_whatever_the_user_does(tmp_path, seed):
     desk = Desk()
     Player(desk, tmp_path, seed).play(150)

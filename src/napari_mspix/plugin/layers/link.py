@@ -18,7 +18,7 @@ from napari_mspix.plugin import host
 from napari_mspix.plugin.layers import drawings, images, overlays, placing
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.layers.scene import ImageScene
-from napari_mspix.plugin.state import ions, rois
+from napari_mspix.plugin.state import ahead, ions, rois
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.state.jobs import Job
 from napari_mspix.plugin.state.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
@@ -98,6 +98,7 @@ class ViewerLink:
 
     def draw(self, exploration: Exploration, kind: str) -> None:
         """Give the user napari's tool for a kind of shape, such as ``"ellipse"``."""
+        ahead.give_way(1)
         scene = self.scenes[exploration]
         scene.flush()
         exploration.set(stacked=False)

@@ -4,7 +4,10 @@ import contextlib
 import gc
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
+
+from numba.core import event
 
 from napari_mspix import analysis
 from napari_mspix.engine import cache
@@ -27,6 +30,28 @@ _SWITCH_SECONDS = 0.0002
 _compiling = threading.Lock()
 
 
+class _GivingWay(event.Listener):
+    """Pauses the thread that made it, between two of the compiler's passes."""
+
+    until = 0.0
+
+    def __init__(self) -> None:
+        self._thread = threading.current_thread()
+
+    def on_start(self, _: object) -> None:
+        if (
+            left := self.until - time.monotonic()
+        ) > 0 and threading.current_thread() is self._thread:
+            time.sleep(left)
+
+    on_end = on_start
+
+
+def give_way(seconds: float) -> None:
+    """Have `load_kernels` wait. Building a layer's controls takes thrice as long beside it."""
+    _GivingWay.until = time.monotonic() + seconds
+
+
 def load_kernels(
     image: MassImage, rehearse_drawing: Callable[[], object], progress: Progress
 ) -> None:
@@ -46,9 +71,10 @@ def load_kernels(
     try:
         sys.setswitchinterval(min(interval, _SWITCH_SECONDS))
         gc.set_threshold(*thresholds[:2], 2**30)
-        for done, step in enumerate(steps):
-            report(progress, done, len(steps))
-            step()
+        with event.install_listener("numba:run_pass", _GivingWay()):
+            for done, step in enumerate(steps):
+                report(progress, done, len(steps))
+                step()
     finally:
         sys.setswitchinterval(interval)
         gc.set_threshold(*thresholds)
