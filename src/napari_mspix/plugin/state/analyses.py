@@ -31,7 +31,7 @@ METHODS = {"kmeans": "k-means", "ssc": "shrunken centroids", "nmf": "NMF", "pca"
 def show_error(exploration: Exploration) -> None:
     """Show how far each pixel lies from the first reference, in the one layer for that."""
     document = exploration.document
-    content = MassError(references(document)[0], document.settings.drift_ppm)
+    content = MassError(references(exploration)[0], document.settings.drift_ppm)
     task = tasks.plane_task(document, exploration.sources, content)
     assert task is not None
 

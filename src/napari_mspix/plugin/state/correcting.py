@@ -18,15 +18,16 @@ from napari_mspix.model.window import Window
 from napari_mspix.plugin.state import tasks
 from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.work.corrections import Corrections
-from napari_mspix.work.document import (
-    Document,
-    Ion,
-)
+from napari_mspix.work.document import Ion
 
 Then: TypeAlias = Callable[[Exploration], None] | None
 
-#: A comma between digits is a decimal comma, unless there are decimal points too.
-_SEPARATOR = re.compile(r"\s*;\s*|,\s+|(?<=\d)\s+(?=\d+[.,]\d)|(?<=\d),(?=\d+\.\d)")
+#: A comma between digits is a decimal comma, unless there are decimal points too. The first
+#: choice is no separator, but a chain's oxygens, as in SM 34:1;O2.
+_SEPARATOR = re.compile(
+    r"(?P<oxygens>:\d+;(?=O|[1-9](?![\d.]|,\d)))"
+    r"|\s*;\s*|,\s+|(?<=\d)\s+(?=\d+[.,]\d)|(?<=\d),(?=\d+\.\d)"
+)
 
 
 def add_known_peak(exploration: Exploration, text: str) -> None:
@@ -34,7 +35,8 @@ def add_known_peak(exploration: Exploration, text: str) -> None:
     document, sources = exploration.document, exploration.sources
     if not isinstance(window := document.window, Window):
         raise MassImageError("Click a peak in the explorer first.")
-    target, inside = analysis.parse_mz(text), [p for p in exploration.peaks if p.mz in window]
+    target = exploration.vocabulary.parse(text)
+    inside = [peak for peak in exploration.peaks if peak.mz in window]
     found = strongest(inside)[0].mz if inside else window.center
     back = Stretch(_axis(exploration, document.calibration), sources.original.mz)
     known = float(back(np.array([found]))[0]), target.mz, text.strip()
@@ -97,17 +99,17 @@ def _axis(exploration: Exploration, calibration: analysis.Calibration | None) ->
     return exploration.sources.image(Corrections(calibration=calibration)).mz
 
 
-def references(document: Document) -> tuple[float, ...]:
-    texts = list(filter(None, _SEPARATOR.split(document.settings.references.strip())))
-    if not texts:
+def references(exploration: Exploration) -> tuple[float, ...]:
+    typed = exploration.document.settings.references.strip()
+    lines = _SEPARATOR.sub(lambda found: found["oxygens"] or "\0", typed)
+    if not (texts := list(filter(None, lines.split("\0")))):
         raise MassImageError("Type the true m/z or the formula of a reference ion first.")
-    return tuple(analysis.parse_mz(text).mz for text in texts)
+    return tuple(exploration.vocabulary.parse(text).mz for text in texts)
 
 
 def correct_drift(exploration: Exploration, then: Then = None) -> None:
     """Correct each pixel by the references. Windows stay at their m/z."""
-    document = exploration.document
-    drift = references(document), document.settings.drift_ppm
+    drift = references(exploration), exploration.document.settings.drift_ppm
     _correct(exploration, "drift", "Correcting the drift", then, drift=drift)
 
 

@@ -7,8 +7,8 @@ from typing import Any
 from magicgui import widgets
 from qtpy.QtWidgets import QApplication
 
-from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
+from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.host import cause_first
 from napari_mspix.plugin.layers.link import ViewerLink
@@ -92,7 +92,8 @@ class PeaksPanel(Pane):
             exploration.results.want(tasks.ISOTOPES)
         rows = exports.peak_rows(exploration)
         self.table.set_rows([(*row[:3], row[3] or row[6], *row[4:6]) for row in rows])
-        self.table.set_filter(_row_filter(settings.peak_filter, settings.match_ppm))
+        known = exploration.vocabulary
+        self.table.set_filter(_row_filter(settings.peak_filter, settings.match_ppm, known))
         has_shares = any(peak.share is not None for peak in exploration.found_peaks[:1])
         self.share.enabled = has_shares
         # The dock is narrow, so columns that would be empty, or say the same, give way.
@@ -148,11 +149,11 @@ class PeaksPanel(Pane):
         self.save(exploration, " ions.ome.tif", "OME-TIFF (*.ome.tif)", write)
 
 
-def _row_filter(text: str, ppm: float) -> Callable[[Sequence[Any]], bool]:
+def _row_filter(text: str, ppm: float, known: Vocabulary) -> Callable[[Sequence[Any]], bool]:
     """Return what keeps the rows whose name has a text, or whose m/z begins with it or is near."""
     text, window = text.strip(), None
     with contextlib.suppress(MassImageError):
-        window = analysis.parse_mz(text).window(ppm=ppm)
+        window = known.parse(text).window(ppm=ppm)
     start = text.replace(",", ".")
     return lambda row: (
         text.casefold() in row[3].casefold()
