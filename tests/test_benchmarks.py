@@ -15,6 +15,8 @@ def test_a_suite_runs_at_toy_size(suite, tmp_path, capsys, monkeypatch, request)
         request.getfixturevalue("npe2pm").register("napari-mspix")
         make = request.getfixturevalue("make_napari_viewer")
         monkeypatch.setattr("napari.Viewer", lambda: make(show=True))
+    if suite == "clicks":
+        monkeypatch.setattr(module, "_CLICKS", 2)
     if suite == "first":
         monkeypatch.setattr(module, "_when_new", lambda _, function, paths: function(paths, 0))
     if hasattr(module, "peak_memory") and suite != "giga":  # one new process is enough to try
