@@ -1,7 +1,6 @@
 """`MassImage`, the library's main object."""
 
 import hashlib
-import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -13,15 +12,14 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine import levels, parallel, remote, spectra, tiling
-from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.engine import chunked, levels, parallel, remote, spectra, tiling
 from napari_mspix.engine.memory import array_source
 from napari_mspix.engine.moves import Move, Stretch
 from napari_mspix.engine.requests import make_request, warn_of_normalizer
 from napari_mspix.engine.scan import Normalizer
 from napari_mspix.engine.tiles import Request, TileReader
 from napari_mspix.engine.views import Normalized, Relabelled
-from napari_mspix.engine.windows import Span, WindowSet, stored_spans
+from napari_mspix.engine.windows import Span, stored_spans
 from napari_mspix.model.acquired import stored_regions
 from napari_mspix.model.arguments import Length, checked_as
 from napari_mspix.model.arrays import Array
@@ -60,18 +58,14 @@ class MassImage:
     [[2, 4]]
     """
 
-    _opened: TileReader | None = None
     _view: Source | None = None
     _warned: frozenset[Normalize] = frozenset()
 
     def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
-        self._opened = TileReader.of(source)
-        self._opener = opener
+        self._handle = remote.Handle(source, opener)
         #: These replace the source's axis and move its entries' own m/z, after `with_mz`.
         self._axis: Axis | None = None
         self._moves: tuple[Move, ...] = ()
-        fingerprint = source.info.fingerprint
-        self._key = uuid.uuid4().hex if fingerprint is None else fingerprint.moment
 
     @classmethod
     def from_array(
@@ -109,7 +103,7 @@ class MassImage:
     @property
     def opener(self) -> Callable[[], Source] | None:
         """What opens this image's source again; None for an image in memory."""
-        return self._opener
+        return self._handle.opener
 
     @property
     def format(self) -> str:
@@ -165,7 +159,7 @@ class MassImage:
 
     def tic(self, level: int = 0) -> da.Array:
         """Return the total-ion image: the sum of all of each pixel's intensities."""
-        return self._lazy(self._request([None], level, None), flat=True)
+        return chunked.ion_images(self._handle, self._request([None], level, None), flat=True)
 
     def ion_image(self, window: Shown, level: int = 0, normalize: Normalize = None) -> da.Array:
         """Return the sum of each pixel's intensities in a window, as (rows, columns).
@@ -181,26 +175,25 @@ class MassImage:
             channels, or its sum in a reference window. A zero normaliser gives zero. The median
             of centroids is that of the positive ones.
         """
-        return self._lazy(self._request([window], level, normalize), flat=True)
+        return chunked.ion_images(
+            self._handle, self._request([window], level, normalize), flat=True
+        )
 
     def ion_images(
         self, windows: Sequence[Shown], level: int = 0, normalize: Normalize = None
     ) -> da.Array:
         """Return many ion images as (windows, rows, columns), from one pass over the data."""
-        return self._lazy(self._request(windows, level, normalize), flat=False)
+        return chunked.ion_images(
+            self._handle, self._request(windows, level, normalize), flat=False
+        )
 
     def sampled(self) -> da.Array:
         """Return whether each pixel was measured."""
-        chunk = tiling.tile_shape(self._source.info, 0, effort=tiling.SHORTCUT_EFFORT)
-        return lazy_array(self._sampled, self.shape, chunk, np.dtype(bool), self._name(chunk))
+        return chunked.sampled(self._handle)
 
     def cube(self) -> da.Array:
         """Return every channel's image, as (channels, rows, columns). Channels may be bins."""
-        tile = tiling.tile_shape(self._source.info, 0)
-        cells = min(tile[0], self.shape[0]) * tile[1]
-        chunk = (max(4 * tiling.TILE_CELLS // cells, 1), *tile)
-        shape, dtype = (len(self.axis), *self.shape), self._reader.dtype(Request(()))
-        return lazy_array(self._planes, shape, chunk, dtype, self._name("cube", chunk))
+        return chunked.cube(self._handle)
 
     def read(
         self,
@@ -221,7 +214,7 @@ class MassImage:
         out = np.zeros(cells.shape, dtype=self._reader.dtype(request))
 
         def fill(tile: Region) -> None:
-            self._fill(request, tile, out[tile.within(cells)])
+            chunked.fill_tile(self._handle, request, tile, out[tile.within(cells)])
 
         list(levels.filled_tiles(self._reader, request, cells, fill, progress))
         return out
@@ -336,20 +329,13 @@ class MassImage:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in ("_opener", "_key", "_axis", "_moves")}
-        return state if self._opener is not None else {**state, "_in_memory": self._reader.source}
+        return {name: getattr(self, name) for name in ("_handle", "_axis", "_moves")}
 
-    # These are no cached_property, whose lock in Python 3.11 all images would share.
     @property
     def _reader(self) -> TileReader:
-        """After unpickling, open the image when it is first used, which a scheduler never does."""
-        if self._opened is None:
-            if self._opener is None:
-                self._opened = TileReader.of(vars(self)["_in_memory"])
-            else:
-                self._opened = remote.reopen(self._opener, self._key)
-        return self._opened
+        return self._handle.reader
 
+    # This is no cached_property, whose lock in Python 3.11 all images would share.
     @property
     def _source(self) -> Source:
         if self._axis is None:
@@ -367,39 +353,6 @@ class MassImage:
             self._warned |= {normalize}
             warn_of_normalizer(self._source, str(normalize))
         return make_request(windows, level, normalize, shown, self._moves, stored)
-
-    def _lazy(self, request: Request, flat: bool) -> da.Array:
-        shape, tile = level_shape(self.shape, request.level), self._reader.tile_shape(request)
-        dtype, name = self._reader.dtype(request), self._name(request, tile, flat)
-        if flat:
-            read, fill = partial(self._tile, request), partial(self._fill, request)
-            return lazy_array(read, shape, tile, dtype, name, fill)
-        depth = request.depth
-        read = partial(self._stack, request)
-        filling = partial(self._fill_stack, request) if depth else None
-        return lazy_array(read, (depth, *shape), (max(depth, 1), *tile), dtype, name, filling)
-
-    def _name(self, *content: object) -> str:
-        return "mass-image-" + hashlib.sha256(repr((self._key, content)).encode()).hexdigest()[:32]
-
-    def _tile(self, request: Request, cells: Region) -> Array:
-        return self._stack(request, range(1), cells)[0, :, :]
-
-    def _fill(self, request: Request, cells: Region, out: Array) -> None:
-        self._reader.read_into(request, cells, out[..., None])
-
-    def _fill_stack(self, request: Request, cells: Region, out: Array) -> None:
-        self._reader.read_into(request, cells, out.transpose(1, 2, 0))
-
-    def _stack(self, request: Request, _planes: range, cells: Region) -> Array:
-        return self._reader.read(request, cells).transpose(2, 0, 1)
-
-    def _planes(self, channels: range, cells: Region) -> Array:
-        windows = WindowSet([Span(range(c, c + 1)) for c in channels], len(self.axis))
-        return self._reader.sums(windows, 0, cells).transpose(2, 0, 1)
-
-    def _sampled(self, region: Region) -> Array:
-        return self._source.sampled(region)
 
     def _normalized(self, normalizer: Normalizer | None) -> Source:
         source = self._reader.source
@@ -421,7 +374,7 @@ def recalibrated(image: MassImage, mz: ArrayLike, move: Move | None = None) -> M
     before = image.mz if image.axis.uncalibrated is None else image.axis.uncalibrated
     axis = replace(image.axis, values=values, kind="mz", uncalibrated=before)
     other = object.__new__(MassImage)
-    vars(other).update(image.__getstate__(), _opened=image._reader, _axis=axis)
+    vars(other).update(image.__getstate__(), _axis=axis)
     if image.source.info.own_mz:
         other._moves = (*image._moves, move or Stretch(image.mz, axis.values))
     return other
@@ -444,4 +397,4 @@ def as_stored(image: MassImage, spans: Sequence[Span]) -> tuple[Span, ...]:
 
 def derived_name(image: MassImage, *content: object) -> str:
     """Return a name for something computed from an image, on the axis that it has now."""
-    return image._name(hashlib.sha256(image.mz.data).hexdigest(), *content)
+    return image._handle.name(hashlib.sha256(image.mz.data).hexdigest(), *content)

@@ -1,8 +1,11 @@
 """Opening an image again in another process, once for all of that process's tasks."""
 
+import hashlib
 import threading
+import uuid
 from collections import OrderedDict
 from collections.abc import Callable
+from typing import Any
 
 from napari_mspix.engine.tiles import TileReader
 from napari_mspix.model import open_sources
@@ -14,7 +17,38 @@ _lock = threading.RLock()  # an image that is derived from another opens that to
 _recent: OrderedDict[str, TileReader] = OrderedDict()
 
 
-def reopen(opener: Callable[[], Source], key: str) -> TileReader:
+class Handle:
+    """An image's reader, in a form that pickles: as its opener, or else with its data."""
+
+    _opened: TileReader | None = None
+
+    def __init__(self, source: Source, opener: Callable[[], Source] | None) -> None:
+        self._opened = TileReader.of(source)
+        self.opener = opener
+        fingerprint = source.info.fingerprint
+        self._key = uuid.uuid4().hex if fingerprint is None else fingerprint.moment
+
+    # This is no cached_property, whose lock in Python 3.11 all images would share.
+    @property
+    def reader(self) -> TileReader:
+        """After unpickling, open the image when it is first used, which a scheduler never does."""
+        if self._opened is None:
+            if self.opener is None:
+                self._opened = TileReader.of(vars(self)["_in_memory"])
+            else:
+                self._opened = _reopen(self.opener, self._key)
+        return self._opened
+
+    def name(self, *content: object) -> str:
+        """Return a name for something computed from the image, the same in every process."""
+        return "mass-image-" + hashlib.sha256(repr((self._key, content)).encode()).hexdigest()[:32]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"opener": self.opener, "_key": self._key}
+        return state if self.opener is not None else {**state, "_in_memory": self.reader.source}
+
+
+def _reopen(opener: Callable[[], Source], key: str) -> TileReader:
     """Return a reader of ``opener()``, provided that `key` begins with its fingerprint's."""
     with _lock:
         if key not in _recent or _recent[key].source.closed:
