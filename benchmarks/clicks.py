@@ -12,10 +12,10 @@ from benchmarks.datasets import GIGA, SIMS, windows
 from benchmarks.harness import Run, seconds
 from benchmarks.window import new_viewer, until_painted, wait
 from napari_mspix.engine import cache
-from napari_mspix.engine.tiling import overview_level
+from napari_mspix.engine.threads.tiling import overview_level
 from napari_mspix.plugin import settle
 from napari_mspix.plugin.layers.link import link_of
-from napari_mspix.plugin.state import ions
+from napari_mspix.session import ions
 
 _CLICKS = 8
 

@@ -38,7 +38,7 @@ def explore(paths: list[Path], pause: int = 1000) -> tuple[float, ...]:
     from benchmarks.window import new_viewer, timing_stalls, until_painted, wait
     from napari_mspix.plugin import settle
     from napari_mspix.plugin.layers.link import link_of
-    from napari_mspix.plugin.state import ions
+    from napari_mspix.session import ions
 
     def picture(path: Path) -> float:
         return until_painted(viewer, lambda: viewer.open(path, plugin="napari-mspix"))

@@ -10,7 +10,7 @@ from benchmarks.harness import Run, seconds
 from benchmarks.window import new_viewer, timing_stalls, wait
 from napari_mspix.plugin import settle
 from napari_mspix.plugin.layers.link import link_of
-from napari_mspix.plugin.state import ions
+from napari_mspix.session import ions
 
 
 def run(bench: Run) -> None:

@@ -11,10 +11,10 @@ from napari.components import LayerList
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_mspix.plugin.layers.computed import ImageBinding
-from napari_mspix.plugin.state import ions
-from napari_mspix.plugin.state.jobs import Jobs
-from napari_mspix.plugin.state.pyramid import Pyramid
-from napari_mspix.plugin.state.results import Results
+from napari_mspix.session import ions
+from napari_mspix.session.jobs import Jobs
+from napari_mspix.session.pyramid import Pyramid
+from napari_mspix.session.results import Results
 
 #: Every way into our code on the main thread. Their times include what they ask of napari.
 _ENTRY_POINTS = (

@@ -57,7 +57,7 @@ def main(command: str = "", *arguments: str) -> int:
     if command in ("test", "test-next"):
         install("dev")
         if IS_NEXT:
-            arguments = ("tests/plugin", "--ignore=tests/plugin/state", *arguments)
+            arguments = ("tests/plugin", *arguments)
         return call(
             *screen(virtual=True),
             BIN / "pytest",

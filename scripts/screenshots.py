@@ -7,9 +7,9 @@ import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.plugin import settle, show_explorer
-from napari_mspix.plugin.state import ions, rois
 from napari_mspix.plugin.widgets.figure import figure_of
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from napari_mspix.session import ions, rois
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 

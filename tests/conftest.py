@@ -90,12 +90,12 @@ def open_files(folder):
 def small_tiles(monkeypatch):
     """Shrink every block, tile and task, so that a small image crosses all their edges."""
     for name, size in {
-        "model.block.BLOCK_SIZE": 97,
-        "model.roi.BLOCK_SIZE": 61,
-        "engine.tiling.TILE_CELLS": 64,
-        "engine.tiling.TILE_WIDTH": 8,
-        "engine.tiling.TASK_ENTRIES": 400,
-        "engine.totals.KEPT_CELLS": 50,
+        "model.data.block.BLOCK_SIZE": 97,
+        "model.geometry.roi.BAND_PIXELS": 61,
+        "engine.threads.tiling.TILE_CELLS": 64,
+        "engine.threads.tiling.TILE_WIDTH": 8,
+        "engine.threads.tiling.TASK_ENTRIES": 400,
+        "engine.stored.totals.KEPT_CELLS": 50,
         "formats.mspix.offsets.SEGMENT": 7,
     }.items():
         monkeypatch.setattr(f"napari_mspix.{name}", size)

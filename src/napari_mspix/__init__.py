@@ -13,12 +13,12 @@ from napari_mspix.formats.shared.reading import list_images, open
 from napari_mspix.formats.shared.validating import validate
 from napari_mspix.formats.shared.writing import write
 from napari_mspix.formats.study import combine
-from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import Cancelled, MassImageError, MassImageWarning
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.spectrum import Spectrum
-from napari_mspix.model.window import Window
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.mz.window import Window
 
 __version__ = version("napari-mspix")
 

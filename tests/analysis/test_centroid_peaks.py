@@ -10,7 +10,7 @@ from pyimzml.ImzMLParser import ImzMLParser
 import napari_mspix as nm
 from benchmarks.centroids import Orbitrap, nearest_ppm
 from napari_mspix.analysis import find_peaks
-from napari_mspix.analysis.peaks.drawing import for_drawing
+from napari_mspix.peaks.drawing import for_drawing
 from tests.points import Points
 
 

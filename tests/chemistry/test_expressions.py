@@ -6,7 +6,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.chemistry.expressions import parse_expression
 from napari_mspix.chemistry.vocabulary import Vocabulary
-from napari_mspix.model.combination import Combination
+from napari_mspix.model.mz.combination import Combination
 from tests.images import block_means, block_sums, random_cube
 from tests.points import Points
 

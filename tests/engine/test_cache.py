@@ -9,7 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.engine import cache, index, scan
+from napari_mspix.engine import cache
+from napari_mspix.engine.stored import index
+from napari_mspix.engine.sums import scan
 from tests.images import dense, mspix_parts, random_cube, save_packed, write_mspix
 
 CUBE, MZ = random_cube(0, (50, 60, 40))

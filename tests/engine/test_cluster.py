@@ -21,7 +21,7 @@ def die_once(tile, flag, block_id=None):
 
 def test_worker_processes_give_the_same_values_even_if_one_dies(tmp_path, monkeypatch, few_exact):
     points = Points.random()
-    monkeypatch.setattr("napari_mspix.engine.tiling.TILE_CELLS", 500)
+    monkeypatch.setattr("napari_mspix.engine.threads.tiling.TILE_CELLS", 500)
     cube, mz = random_cube(0, (60, 50, 12))
     path, expected = write_mspix(tmp_path / "a.mspix", cube, mz), cube[..., 3]
     settings = {
@@ -57,8 +57,8 @@ def test_worker_processes_give_the_same_values_even_if_one_dies(tmp_path, monkey
             return result.stdout
 
         # From here on, reading anything in this process would fail.
-        monkeypatch.delattr("napari_mspix.engine.scan.add_windows")
-        monkeypatch.delattr("napari_mspix.engine.spectra.tally")
+        monkeypatch.delattr("napari_mspix.engine.sums.scan.add_windows")
+        monkeypatch.delattr("napari_mspix.engine.sums.spectra.tally")
         run("ion-image", path, "--mz", mz[3], "--da", 0, "-o", tmp_path / "a.tif")
         assert_array_equal(tifffile.imread(tmp_path / "a.tif"), expected)
         rows = run("spectrum", path).splitlines()[1:]

@@ -64,7 +64,7 @@ def test_images_agree_with_dense_numpy(tmp_path, small_tiles, monkeypatch, seed,
         if indexed:
             image.build_index()
             monkeypatch.setattr("napari_mspix.engine.tiles._INDEXED_COST", 0)
-            monkeypatch.delattr("napari_mspix.engine.scan.add_windows")
+            monkeypatch.delattr("napari_mspix.engine.sums.scan.add_windows")
         assert_array_equal(image.mz, mz)
         assert_array_equal(image.sampled(), sampled)
         assert_same(dense(image), cube, counts)

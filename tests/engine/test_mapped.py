@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from napari_mspix.engine import cache, mapped
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.engine import cache
+from napari_mspix.engine.cache import mapped
+from napari_mspix.model.data.fingerprint import Fingerprint
 
 ARRAYS = {"a": np.arange(7, dtype="u1"), "none": np.empty(0), "text": np.array("é"), "b": np.eye(3)}
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.engine import remote
-from napari_mspix.engine.moves import stored_bounds
+from napari_mspix.engine.entries.moves import stored_bounds
 from tests.images import block_means, block_sums
 from tests.points import Points
 
@@ -64,11 +64,11 @@ def test_windows_equal_a_sum_of_the_points(
     with nm.open(points.write(tmp_path / "a.imzML", "profile" in options, shuffled)) as image:
         assert "own m/z" in image.metadata["binning"]
         check(image, points, windows)
-        monkeypatch.setattr("napari_mspix.engine.index._MAX_RUNS", 20)
+        monkeypatch.setattr("napari_mspix.engine.stored.index._MAX_RUNS", 20)
         image.build_index()
         assert_allclose(image.cube().sum(axis=(1, 2)).compute(), image.spectrum().intensity)
         monkeypatch.setattr("napari_mspix.engine.tiles._INDEXED_COST", 0)
-        monkeypatch.delattr("napari_mspix.engine.scan.add_windows")
+        monkeypatch.delattr("napari_mspix.engine.sums.scan.add_windows")
         check(image, points, windows)
 
 

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.engine import paging, running, scan, tile_spectra
+from napari_mspix.engine.stored import paging, running, tile_spectra
+from napari_mspix.engine.sums import scan
 from napari_mspix.model.arrays import frozen
 from tests.formats.mzml.documents import spectra_of, write_imzml
 from tests.images import block_means, block_sums, random_cube, write_mspix
@@ -107,8 +108,8 @@ def test_normalisers_are_worked_out_once_even_across_openings(tmp_path, monkeypa
 @pytest.fixture
 def overview(monkeypatch, small_tiles):
     """Give a small image an overview level, and so running sums."""
-    monkeypatch.setattr("napari_mspix.engine.tiling.OVERVIEW_CELLS", 100)
-    monkeypatch.setattr("napari_mspix.engine.index._MIN_BAND_ENTRIES", 1)
+    monkeypatch.setattr("napari_mspix.engine.threads.tiling.OVERVIEW_CELLS", 100)
+    monkeypatch.setattr("napari_mspix.engine.stored.index._MIN_BAND_ENTRIES", 1)
 
 
 @pytest.mark.parametrize(("seed", "dtype"), [(0, "u1"), (1, "i2"), (2, "u4")])
@@ -153,7 +154,7 @@ def tiled(monkeypatch, small_tiles):
     """Give a small image spectra of tiles of 4 × 4 pixels, and strips as narrow."""
     monkeypatch.setattr(tile_spectra, "_FINEST_LEVEL", 2)
     monkeypatch.setattr(tile_spectra, "_ENTRIES_PER_CHANNEL", 1)
-    monkeypatch.setattr("napari_mspix.engine.spectra.STRIP", 3)
+    monkeypatch.setattr("napari_mspix.engine.sums.spectra.STRIP", 3)
 
 
 def random_rois(random, shape):

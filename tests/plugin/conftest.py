@@ -7,8 +7,8 @@ from qtpy.QtWidgets import QApplication
 
 from napari_mspix.plugin import add_mass_image, show_explorer
 from napari_mspix.plugin.layers.link import link_of
-from napari_mspix.plugin.state import rois
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.session import rois
 from tests.images import random_cube, write_mspix
 
 

@@ -6,10 +6,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix.formats.sample.study import sample_section
-from napari_mspix.plugin.state import tasks
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.figure import figure_of
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from napari_mspix.session import tasks
 from tests.analysis.test_annotation import LIPIDS
 from tests.analysis.test_baselines import CUBE, MZ, snip
 

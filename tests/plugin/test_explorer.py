@@ -11,9 +11,9 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QDockWidget
 
 import napari_mspix as nm
-from napari_mspix.model.axis import Axis
-from napari_mspix.plugin.state import ions, planes, rois
+from napari_mspix.model.mz.axis import Axis
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
+from napari_mspix.session import ions, planes, rois
 from tests.conftest import open_files
 from tests.images import dense, write_mspix
 

@@ -12,8 +12,8 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.formats import table
 from napari_mspix.plugin import host, reader
-from napari_mspix.plugin.state import rois
 from napari_mspix.plugin.widgets import exporting, importing, parts
+from napari_mspix.session import rois
 from tests.images import dense
 
 

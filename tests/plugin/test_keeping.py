@@ -14,8 +14,8 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import launch
 from napari_mspix.plugin.host import show_dock
-from napari_mspix.plugin.state import exports, rois
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from napari_mspix.session import exports, rois
 from tests.images import dense
 from tests.released import record
 
@@ -25,7 +25,7 @@ from pathlib import Path
 from qtpy.QtCore import QTimer
 from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.host import show_dock
-from napari_mspix.plugin.state import exports, ions
+from napari_mspix.session import exports, ions
 
 viewer = napari.Viewer()
 viewer.open(sys.argv[1], plugin="napari-mspix")

@@ -6,14 +6,14 @@ import threading
 import psutil
 
 import napari_mspix as nm
-from napari_mspix.plugin.state.pyramid import Pyramid
+from napari_mspix.session.pyramid import Pyramid
 
 CLOSE_WHILE_BUSY = """
 import sys, threading, napari
 from qtpy.QtCore import QTimer
-from napari_mspix.engine import index
+from napari_mspix.engine.stored import index
 from napari_mspix.plugin.layers.link import link_of
-from napari_mspix.plugin.state.analyses import build_index
+from napari_mspix.session.analyses import build_index
 
 started = threading.Event()
 def endless(source, folder, progress):

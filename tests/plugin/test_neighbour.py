@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import add_mass_image
-from napari_mspix.plugin.state import analyses, pyramid
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from napari_mspix.session import analyses, pyramid
 from tests.images import write_mspix
 
 

@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_mspix as nm
 from napari_mspix.plugin import add_ion_layer
 from napari_mspix.plugin.layers import images
-from napari_mspix.plugin.state import pyramid
+from napari_mspix.session import pyramid
 from tests.images import block_means, write_mspix
 
 
 @pytest.fixture
 def sparse(tmp_path, monkeypatch):
     """A file with an ion in one pixel of a hundred and a hot spot, too large to be all ready."""
-    monkeypatch.setattr("napari_mspix.engine.tiling.OVERVIEW_CELLS", 400 * 400)
+    monkeypatch.setattr("napari_mspix.engine.threads.tiling.OVERVIEW_CELLS", 400 * 400)
     cube = (np.random.default_rng(0).random((1500, 1500, 2)) < 0.01).astype("u2")
     cube[3, 3] = 60_000
     return write_mspix(tmp_path / "large.mspix", cube, [23, 39]), cube

@@ -8,7 +8,7 @@ from qtpy.QtCore import Qt
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import add_mass_image, layer_rois, shapes_spectra
-from napari_mspix.plugin.state import rois
+from napari_mspix.session import rois
 
 WHOLE = nm.Region(0, 40, 0, 60)
 

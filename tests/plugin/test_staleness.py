@@ -9,8 +9,8 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_mspix import analysis
-from napari_mspix.plugin.state import correcting, rois
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from napari_mspix.session import correcting, rois
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import host
 from napari_mspix.plugin.layers import opening
-from napari_mspix.plugin.state import gallery, rois, studies
 from napari_mspix.plugin.widgets import figure, importing, parts
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from napari_mspix.session import gallery, rois, studies
 from tests.exports.test_reports import texts_in
 from tests.formats.mzml.documents import at, write_imzml
 from tests.images import write_mspix

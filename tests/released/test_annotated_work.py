@@ -2,7 +2,7 @@ import shutil
 
 import pytest
 
-from napari_mspix.plugin.state import analyses
+from napari_mspix.session import analyses
 from tests.plugin.players import Desk
 from tests.released import record
 

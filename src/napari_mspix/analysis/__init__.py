@@ -13,14 +13,13 @@ from napari_mspix.analysis.accuracy.mass_error import mass_error_image
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
 from napari_mspix.analysis.annotation.annotating import annotate
 from napari_mspix.analysis.baselines import remove_baseline
+from napari_mspix.analysis.cells import peak_selections
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
 from napari_mspix.analysis.decomposition.shrunken import shrunken_centroids
 from napari_mspix.analysis.line_profiles import line_profile
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
-from napari_mspix.analysis.peaks.detection import Peak, find_peaks, peak_selections
-from napari_mspix.analysis.peaks.matching import Match, match_peaks
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.groups import compare_groups
 from napari_mspix.analysis.statistics.isotope_peaks import find_isotopes
@@ -29,7 +28,9 @@ from napari_mspix.analysis.statistics.roi_tables import roi_table
 from napari_mspix.chemistry.formulas import ion_mz, isotope_pattern
 from napari_mspix.chemistry.targets import Target, parse_mz
 from napari_mspix.exports.geojson import read_geojson, write_geojson
-from napari_mspix.model.shapes import Shape, named_rois
+from napari_mspix.model.geometry.shapes import Shape, named_rois
+from napari_mspix.peaks.detection import Peak, find_peaks
+from napari_mspix.peaks.matching import Match, match_peaks
 
 #: Saved work is built on the analyses, so its names are fetched from there on first use.
 _SAVED_WORK = {

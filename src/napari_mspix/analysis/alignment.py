@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared.reading import PathLike, as_path
-from napari_mspix.model.affine import Rows, as_affine, as_rows, transform
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.geometry.affine import Rows, as_affine, as_rows, transform
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".jp2")
 #: Landmarks this much narrower than they are long say nothing reliable about the other axis.

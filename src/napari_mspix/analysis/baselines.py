@@ -9,21 +9,22 @@ from typing import Annotated, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.engine import cache, parallel
+from napari_mspix.engine import cache
 from napari_mspix.engine.entries import tidy_channels, to_dense
 from napari_mspix.engine.image import MassImage, derived_name
+from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.views import View
 from napari_mspix.formats.shared.pixels import PixelList, block_of, pieces
-from napari_mspix.model import block as blocks
 from napari_mspix.model.arguments import Count, checked
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.axis import is_uneven
-from napari_mspix.model.block import Block, DenseRows
+from napari_mspix.model.data import block as blocks
+from napari_mspix.model.data.block import Block, DenseRows
+from napari_mspix.model.data.source import BASELINE, ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.mz.axis import is_uneven
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
 from napari_mspix.model.rules import Must
-from napari_mspix.model.source import BASELINE, ImageInfo, Source
 
 BaselineMethod: TypeAlias = Literal["snip", "tophat"]
 

@@ -7,14 +7,15 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.analysis.peaks.detection import find_peaks, peak_selections
-from napari_mspix.engine import parallel
 from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.threads import parallel
+from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region, level_shape
-from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.peaks.detection import Peak, find_peaks
 
 Scaling: TypeAlias = Literal["sqrt", "standard"] | None
 
@@ -230,3 +231,19 @@ def _lowest(parts: list[tuple[Array, Array]], size: int) -> tuple[Array, Array]:
     rows, keys = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     kept = np.argsort(keys, kind="stable")[:size]
     return rows[kept], keys[kept]
+
+
+@checked
+def peak_selections(image: MassImage, peaks: Iterable[Peak]) -> list[Selection]:
+    """Return the peaks' windows or, if the image's channels have names, the names of those in them.
+
+    Transitions and isotopes can share an m/z, and a window would add them up.
+
+    Examples
+    --------
+    >>> pca(image, peak_selections(image, find_peaks(image.spectrum())))  # doctest: +SKIP
+    """
+    names = image.axis.names
+    if names is None or len(set(names)) < len(names):
+        return [peak.window for peak in peaks]
+    return [names[channel] for peak in peaks for channel in image.axis.channels(peak.window)]

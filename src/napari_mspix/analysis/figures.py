@@ -4,8 +4,6 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
-from napari_mspix.analysis.peaks.detection import find_peaks
-from napari_mspix.analysis.peaks.drawing import for_drawing
 from napari_mspix.chemistry.labels import Ions, labelled
 from napari_mspix.engine.image import MassImage, Normalize
 from napari_mspix.exports.figures import write_figure
@@ -13,11 +11,13 @@ from napari_mspix.exports.figures.content import FigureIon, FigureStyle
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import ArgumentError
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.shapes import ROI_COLORS
+from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.roi import Roi
 from napari_mspix.model.rules import Must
-from napari_mspix.model.shapes import ROI_COLORS
-from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.peaks.detection import find_peaks
+from napari_mspix.peaks.drawing import for_drawing
 
 #: Told apart by most colour-blind people, as far as additive colours can be.
 _OVERLAY_COLORS = ("#ff00ff", "#00ff00", "#0080ff", "#ffcc00", "#00ffff", "#ff0000")

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, kernel
+from napari_mspix.compiler import Index, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError
 

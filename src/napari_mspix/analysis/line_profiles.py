@@ -6,17 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.chemistry.labels import Ions, distinct_names, labelled
-from napari_mspix.engine import parallel
 from napari_mspix.engine.image import MassImage, Normalize, reader_for
+from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.limits import check_limit
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
 from napari_mspix.model.rules import Must
 
 _MAX_SAMPLES = 2**24

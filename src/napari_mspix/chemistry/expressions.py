@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.chemistry.vocabulary import Vocabulary
-from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.window import Window
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.window import Window
 
 #: Not the slash of m/z, +/- or a lipid's chains, and not the plus of ± or of a charge.
 _OVER = re.compile(r" / (?![-−–])|(?<=[\d)])/(?=[\d(])(?!\d+:\d)")

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.mz.spectrum import Spectrum
 
 _MAX_ATOMS = 20_000
 _MAX_LENGTH = 500

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from napari_mspix.engine.kernels import inner, kernel
+from napari_mspix.compiler import inner, kernel
 from napari_mspix.model.arrays import Array
 
 Analyzer: TypeAlias = Literal["orbitrap", "fticr", "tof"]

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, TypeAlias
 from napari_mspix.chemistry.expressions import parse_expression
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.chemistry.vocabulary import Vocabulary
-from napari_mspix.model.combination import Combination
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import ArgumentError, warn
-from napari_mspix.model.source import ImageInfo
-from napari_mspix.model.window import Window
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.window import Window
 
 #: Windows, targets, peaks, names of channels or typed text: in a list, or in a dict by name.
 Ions: TypeAlias = Mapping[str, Any] | Sequence[Any]

@@ -8,7 +8,7 @@ from napari_mspix.chemistry.formulas import as_isotope, ion_mz, plain_ion
 from napari_mspix.chemistry.lipids import lipid_and_adduct, lipid_formula, split_lipid
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.window import Window
+from napari_mspix.model.mz.window import Window
 
 _MAX_LENGTH = 500
 _NUMBER = r"(?:\d{1,3}(?:,\d{3})+\.\d+|\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d{1,3})?"

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from napari_mspix.chemistry.formulas import as_isotope
 from napari_mspix.chemistry.targets import Target, read_target
-from napari_mspix.model.acquired import stored_markers
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.data.acquired import stored_markers
+from napari_mspix.model.data.source import ImageInfo
+from napari_mspix.model.mz.axis import Axis
 
 
 @dataclass(frozen=True, eq=False)

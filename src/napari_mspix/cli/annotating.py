@@ -15,7 +15,7 @@ from napari_mspix.cli.inputs import open_input
 from napari_mspix.cli.reporting import Inputs
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports import data_frames, spreadsheets
-from napari_mspix.plugin.state.annotating import split_adducts
+from napari_mspix.session.annotating import split_adducts
 
 
 @flags.opens_images

@@ -13,9 +13,9 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading, writing
 from napari_mspix.model.errors import MassImageError, naming
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.window import Window
-from napari_mspix.plugin.state import exports
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.window import Window
+from napari_mspix.session import exports
 
 _FORMATS = ", ".join(writer.name for writer in table.WRITERS)
 

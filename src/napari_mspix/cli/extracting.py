@@ -9,13 +9,13 @@ import typer
 from napari_mspix.cli import options as flags
 from napari_mspix.cli.selecting import listed_ions, named_ions, named_rois, normalizer
 from napari_mspix.cli.terminal import progress_bar, say
-from napari_mspix.engine.windows import span_of
+from napari_mspix.engine.entries.windows import span_of
 from napari_mspix.exports import pictures, spreadsheets
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.formats.shared import staging
-from napari_mspix.model.combination import first_term
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.roi import Roi
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.combination import first_term
 
 
 @flags.opens_images

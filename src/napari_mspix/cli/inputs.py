@@ -13,9 +13,9 @@ from napari_mspix.cli.terminal import progress_bar
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.study import combine
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.plugin.state import listing, tasks
-from napari_mspix.plugin.state.fresh import guessed_groups, with_acquired
-from napari_mspix.plugin.state.sources import Sources
+from napari_mspix.session import listing, tasks
+from napari_mspix.session.fresh import guessed_groups, with_acquired
+from napari_mspix.session.sources import Sources
 from napari_mspix.work import storage
 from napari_mspix.work.corrections import NONE
 from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi

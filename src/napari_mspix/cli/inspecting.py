@@ -9,8 +9,8 @@ from napari_mspix.cli.options import File, open_image, opens_images
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports.description import describe
 from napari_mspix.formats.shared import reading, validating
-from napari_mspix.model.axis import ion_channels
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.axis import ion_channels
 
 
 @opens_images

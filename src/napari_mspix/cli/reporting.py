@@ -15,8 +15,8 @@ from napari_mspix.cli.inputs import Input, open_input
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.plugin.state import listing, measuring
-from napari_mspix.plugin.state.figures import DocumentFigure
+from napari_mspix.session import listing, measuring
+from napari_mspix.session.figures import DocumentFigure
 
 Inputs = Annotated[
     list[Path], typer.Argument(help="A mass image, several as a study, or saved work.")

@@ -11,10 +11,10 @@ from napari_mspix.chemistry.vocabulary import Vocabulary, lipid_adduct
 from napari_mspix.engine.image import MassImage, Normalize
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.shared.reading import as_path
-from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.window import Window
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.window import Window
 from napari_mspix.work import storage
 
 _COLOR = "#ff9f1c"

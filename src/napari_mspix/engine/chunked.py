@@ -5,13 +5,13 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from napari_mspix.engine import tiling
-from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.engine.entries.windows import Span, WindowSet
 from napari_mspix.engine.remote import Handle
+from napari_mspix.engine.threads import tiling
+from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.engine.tiles import Request
-from napari_mspix.engine.windows import Span, WindowSet
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.region import Region, level_shape
+from napari_mspix.model.geometry.region import Region, level_shape
 
 
 def ion_images(handle: Handle, request: Request, flat: bool) -> da.Array:

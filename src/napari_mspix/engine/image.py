@@ -12,27 +12,28 @@ import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine import chunked, levels, parallel, remote, spectra, tiling
-from napari_mspix.engine.memory import array_source
-from napari_mspix.engine.moves import Move, Stretch
-from napari_mspix.engine.requests import make_request, warn_of_normalizer
-from napari_mspix.engine.scan import Normalizer
-from napari_mspix.engine.tiles import Request, TileReader
+from napari_mspix.engine import chunked, levels, remote
+from napari_mspix.engine.entries.moves import Move, Stretch
+from napari_mspix.engine.entries.windows import Span, stored_spans
+from napari_mspix.engine.sums import spectra
+from napari_mspix.engine.sums.scan import Normalizer
+from napari_mspix.engine.threads import parallel, tiling
+from napari_mspix.engine.tiles import Request, TileReader, make_request, warn_of_normalizer
 from napari_mspix.engine.views import Normalized, Relabelled
-from napari_mspix.engine.windows import Span, stored_spans
-from napari_mspix.model.acquired import stored_regions
+from napari_mspix.engine.views.cubes import array_source
 from napari_mspix.model.arguments import Length, checked_as
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.combination import Combination
+from napari_mspix.model.data.acquired import stored_regions
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.limits import MAX_LEVEL, check_range
+from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.spectrum import Spectrum, Statistic
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region, level_shape
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import Source
-from napari_mspix.model.spectrum import Spectrum, Statistic
-from napari_mspix.model.window import Window
 
 #: A window, or the name of one channel.
 Selection: TypeAlias = Window | str

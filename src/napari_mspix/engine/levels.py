@@ -6,11 +6,12 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from napari_mspix.engine import parallel, scan
+from napari_mspix.engine.sums import scan
+from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.tiles import Request, TileReader, divide, to_means
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region, level_shape
 
 #: Is told how many rows of pixels have been read, and given a way to their levels so far.
 Watcher: TypeAlias = Callable[[int, Callable[[], list[Array]]], None]

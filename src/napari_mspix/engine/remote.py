@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any
 
 from napari_mspix.engine.tiles import TileReader
-from napari_mspix.model import open_sources
+from napari_mspix.model.data import open_sources
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError, recorded_warnings
-from napari_mspix.model.source import Source
 
 _KEPT_OPEN = 4
 _lock = threading.RLock()  # an image that is derived from another opens that too

@@ -2,24 +2,40 @@
 
 import contextlib
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from napari_mspix.engine import cache, dense, index, scan, spectra, tiling
-from napari_mspix.engine.exact import check_unwrapped, is_wide
+from napari_mspix.engine import cache
+from napari_mspix.engine.entries.moves import Move
+from napari_mspix.engine.entries.overflow import check_unwrapped, is_wide
+from napari_mspix.engine.entries.windows import (
+    Span,
+    WindowSet,
+    disjoint,
+    everything,
+    span_of,
+    stored_spans,
+)
 from napari_mspix.engine.kernels.index import DamagedIndex
-from napari_mspix.engine.totals import Totals
-from napari_mspix.engine.windows import Span, WindowSet, everything
+from napari_mspix.engine.stored import index
+from napari_mspix.engine.stored.totals import Totals
+from napari_mspix.engine.sums import dense, scan, spectra
+from napari_mspix.engine.sums.scan import normalizer_of
+from napari_mspix.engine.threads import tiling
 from napari_mspix.model.arrays import Array, DType, sum_dtype
-from napari_mspix.model.block import BLOCK_SIZE
+from napari_mspix.model.data.block import BLOCK_SIZE
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import warn
+from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.limits import MAX_LEVEL, check_range
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region, level_shape
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import Source
-from napari_mspix.model.spectrum import Spectrum
 
 # What an entry costs when it is read from the index or decoded, against 1 when it is scanned.
 _INDEXED_COST = 3
@@ -346,3 +362,49 @@ def to_means(sums: Array, level: int, cells: Region, shape: tuple[int, int]) -> 
         sums[:-1] /= side * widths
         sums[-1:] /= min(shape[0] - side * (cells.bottom - 1), side) * widths
     return sums
+
+
+def make_request(
+    windows: Sequence[Window | str | Combination | None],
+    level: int,
+    normalize: Window | str | None,
+    shown: ImageInfo,
+    moves: Sequence[Move],
+    stored: ImageInfo,
+) -> Request:
+    """Windows are on the `shown` axis, to which `moves` take the entries that are `stored`."""
+    normalizer = normalizer_of(shown, normalize)
+    spans: list[Span] = []
+
+    def added(terms: Sequence[Window | str | None]) -> range:
+        start = len(spans)
+        spans.extend(disjoint([span_of(shown, term) for term in terms]))
+        return range(start, len(spans))
+
+    recipes: tuple[tuple[range, range], ...] = ()
+    if any(isinstance(window, Combination) for window in windows):
+        parts = (
+            (w.terms, w.divisors) if isinstance(w, Combination) else ([w], ()) for w in windows
+        )
+        recipes = tuple((added(terms), added(divisors)) for terms, divisors in parts)
+    else:
+        spans += [span_of(shown, w) for w in windows if not isinstance(w, Combination)]
+    if isinstance(normalizer, Span):
+        *spans, normalizer = stored_spans([*spans, normalizer], moves, stored)
+    else:
+        spans = stored_spans(spans, moves, stored)
+    return Request(tuple(spans), check_range("level", level, MAX_LEVEL), normalizer, recipes)
+
+
+def warn_of_normalizer(source: Source, name: str) -> None:
+    """Say if the RMS or the median will not do what it is asked for."""
+    info = source.info
+    is_profile = name == "median" and info.is_profile
+    if is_profile and 2 * info.n_entries < source.count_sampled() * len(info.axis):
+        warn(info.path, "most of its values are 0, and a pixel whose median is 0 shows as empty.")
+    if name == "rms" and len({section.n_channels for section in info.sections}) > 1:
+        warn(
+            info.path,
+            "RMS divides by each section's own number of channels. These differ, so it does "
+            "not put them on one scale; TIC does.",
+        )

@@ -2,8 +2,8 @@
 
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage, Normalize
-from napari_mspix.model.acquired import MARKERS, REGIONS
-from napari_mspix.model.sections import SECTIONS
+from napari_mspix.model.data.acquired import MARKERS, REGIONS
+from napari_mspix.model.data.sections import SECTIONS
 
 _LONGEST_VALUE = 300
 _MOST_VALUES = 12

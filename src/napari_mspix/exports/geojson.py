@@ -15,11 +15,11 @@ from numpy.typing import ArrayLike
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import decode, parse_json, to_json
-from napari_mspix.model.affine import Rows, as_affine, as_rows
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError, naming, warn
+from napari_mspix.model.geometry.affine import Rows, as_affine, as_rows
+from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.limits import check_limit
-from napari_mspix.model.shapes import Shape
 
 _MAX_BYTES = 2**28
 _DEFAULT_COLOR = "#ff0000"

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from napari_mspix.model.affine import Rows, as_rows
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.shapes import Shape
+from napari_mspix.model.geometry.affine import Rows, as_rows
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.shapes import Shape
 
 #: Tracing holds the ROI's whole bounding box in memory.
 _MAX_PIXELS = 2**26

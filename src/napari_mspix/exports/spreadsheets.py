@@ -16,7 +16,7 @@ from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import spreadsheet_text
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.mz.spectrum import Spectrum
 
 _CSV_ROWS = 2**16
 

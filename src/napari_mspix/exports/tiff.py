@@ -11,13 +11,13 @@ import dask.array as da
 import numpy as np
 import tifffile
 
-from napari_mspix.engine.census import ValueRange
+from napari_mspix.engine.sums.census import ValueRange
 from napari_mspix.exports.strips import TILE, by_plane, strips
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import Array, DType, native_dtype
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import level_shape
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.region import level_shape
 
 #: An OME-TIFF with a longer side than the first has levels down to a side of the second.
 _LARGE_SIDE, _COARSEST_SIDE = 4096, 1024

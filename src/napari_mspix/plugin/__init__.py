@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-#: Where each name is. They are fetched on first use, so that `state` loads without napari.
+#: Where each name is. They are fetched on first use, so that napari loads only what it asks for.
 _HOMES = {
     "Viewer": "layers.images",
     "add_ion_layer": "scripting",

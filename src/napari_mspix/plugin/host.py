@@ -13,7 +13,7 @@ from qtpy.QtWidgets import QApplication, QMainWindow, QProgressDialog, QWidget
 
 from napari_mspix.model.errors import MassImageError, repeat_warning
 from napari_mspix.model.progress import Progress
-from napari_mspix.plugin.state.jobs import PATIENCE_SECONDS, Host, Job
+from napari_mspix.session.jobs import PATIENCE_SECONDS, Host, Job
 
 Result = TypeVar("Result")
 Signal: Any = _Signal  # PyQt's stubs demand an argument that is optional

@@ -8,9 +8,9 @@ from napari_mspix.engine.image import MassImage, Normalize, Selection
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.images import Viewer
-from napari_mspix.plugin.state.ions import ION_COLORS
-from napari_mspix.plugin.state.planes import Plane, ion_name, ion_plane
-from napari_mspix.plugin.state.pyramid import Pyramid
+from napari_mspix.session.ions import ION_COLORS
+from napari_mspix.session.planes import Plane, ion_name, ion_plane
+from napari_mspix.session.pyramid import Pyramid
 from napari_mspix.work.document import Ion, Look, Placement
 
 

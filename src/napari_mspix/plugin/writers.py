@@ -17,12 +17,12 @@ from napari_mspix.exports import pictures
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.formats.shared import writing
 from napari_mspix.model.errors import Cancelled, MassImageError
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.roi import Roi
 from napari_mspix.plugin.layers import rois
 from napari_mspix.plugin.layers.computed import unmarked
 from napari_mspix.plugin.layers.images import PLACEMENT, PLANE, LayerData
-from napari_mspix.plugin.state.pyramid import Level
+from napari_mspix.session.pyramid import Level
 
 
 def write_image(format: str, path: str, selected: list[LayerData]) -> list[str]:

@@ -21,10 +21,10 @@ from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.engine.image import Normalize, Selection, Shown
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.model.affine import Rows
-from napari_mspix.model.combination import is_ratio
-from napari_mspix.model.shapes import Shape
-from napari_mspix.model.window import Window
+from napari_mspix.model.geometry.affine import Rows
+from napari_mspix.model.geometry.shapes import Shape
+from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.window import Window
 from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.corrections import Corrected, Drift
 from napari_mspix.work.records import SavedSource

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from napari_mspix.analysis.accuracy.calibration import Calibration
-from napari_mspix.model.shapes import consecutive_parts
+from napari_mspix.model.geometry.shapes import consecutive_parts
 from napari_mspix.work.document import (
     CurrentIon,
     Document,

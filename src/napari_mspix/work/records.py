@@ -17,8 +17,8 @@ from napari_mspix.formats.shared import reading
 from napari_mspix.formats.study import combine
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.shapes import Shape
 from napari_mspix.work.corrections import NONE, Corrected, Corrections, Drift
 
 

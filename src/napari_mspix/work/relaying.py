@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_mspix.model.affine import Rows, as_rows
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.region import Region
+from napari_mspix.model.geometry.affine import Rows, as_rows
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.corrections import NONE
 from napari_mspix.work.document import (

@@ -8,9 +8,9 @@ from typing import Any
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import marked_encoding, read_json, to_json
-from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.limits import check_limit, check_range
+from napari_mspix.model.mz.combination import Combination
 from napari_mspix.work import migration, version1, version2
 from napari_mspix.work.document import Work
 from napari_mspix.work.records import SavedWork

@@ -11,8 +11,8 @@ from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.formats.table import LINE_SCANS
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.shapes import Shape
-from napari_mspix.model.window import Window
+from napari_mspix.model.geometry.shapes import Shape
+from napari_mspix.model.mz.window import Window
 from napari_mspix.work.places import find_place, to_place
 from napari_mspix.work.records import KeptIon, SavedSource, SavedWork
 

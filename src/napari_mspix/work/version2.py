@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.model.affine import as_affine
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.shapes import check_color
+from napari_mspix.model.geometry.affine import as_affine
+from napari_mspix.model.geometry.shapes import check_color
 from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.document import (
     Computed,

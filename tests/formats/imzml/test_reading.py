@@ -10,7 +10,7 @@ import pytest
 import napari_mspix as nm
 from napari_mspix.formats.imzml import catalogue, channels
 from napari_mspix.formats.imzml.checks import _unwrapped
-from napari_mspix.model.region import Region
+from napari_mspix.model.geometry.region import Region
 from tests.damage import assert_survives_damage
 from tests.formats.mzml.documents import (
     NEGATIVE,

@@ -9,8 +9,8 @@ import pytest
 import napari_mspix as nm
 from napari_mspix.engine import cache
 from napari_mspix.formats.mspix.converted import open_converted
+from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.errors import Cancelled, recorded_warnings, warn
-from napari_mspix.model.fingerprint import Fingerprint
 from tests.formats.masshunter.runs import full_scan, write_run
 
 CUBE = np.arange(1, 25).reshape(2, 3, 4)

@@ -30,7 +30,7 @@ def test_every_public_dialect_gives_the_expected_image_scanned_and_indexed(
             assert_array_equal(dense(image), cube)
             scanned = image.ion_image(nm.Window(mz[2], mz[7]), level=1).compute()
             image.build_index()
-            patch.delattr("napari_mspix.engine.scan.add_windows")
+            patch.delattr("napari_mspix.engine.sums.scan.add_windows")
             assert_array_equal(dense(image), cube)
             assert_array_equal(image.ion_image(nm.Window(mz[2], mz[7]), level=1), scanned)
 

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import napari_mspix as nm
-from napari_mspix.formats.dense import DENSE_FORMATS, dense_size
 from napari_mspix.formats.massvision import cells
 from napari_mspix.formats.shared.dense import cubes, writing
+from napari_mspix.formats.shared.dense.sizing import DENSE_FORMATS, dense_size
 from napari_mspix.formats.shared.hdf5 import arrays, filters
 from tests.formats.openmsi.files import CUBE, MZ, build
 from tests.images import dense, mspix_parts, random_cube, save_loose

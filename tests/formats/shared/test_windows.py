@@ -15,7 +15,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.engine import cache, locks
+from napari_mspix.engine import cache
+from napari_mspix.engine.cache import locks
 from napari_mspix.formats.shared import staging
 from napari_mspix.model import long_paths
 from tests.formats.mzml.documents import write_mzml

@@ -9,22 +9,23 @@ import numpy as np
 
 from napari_mspix.analysis.accuracy.drift_model import DriftModel, fit_agreeing
 from napari_mspix.analysis.accuracy.mass_error import apex_errors, search_windows
-from napari_mspix.analysis.peaks.detection import find_peaks, strongest
-from napari_mspix.engine import cache, parallel, tiling
+from napari_mspix.engine import cache
 from napari_mspix.engine.entries import compact, pixel_lengths, point_mz
+from napari_mspix.engine.entries.intervals import nearest_channels
+from napari_mspix.engine.entries.windows import span_between
 from napari_mspix.engine.image import MassImage, derived_name
-from napari_mspix.engine.intervals import nearest_channels
+from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.views import View, channel_lists
-from napari_mspix.engine.windows import span_between
 from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis
 from napari_mspix.model.arguments import checked_as
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import is_uneven
-from napari_mspix.model.block import BLOCK_SIZE, Block
+from napari_mspix.model.data.block import BLOCK_SIZE, Block
+from napari_mspix.model.data.source import BINNING, ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.mz.axis import is_uneven
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import BINNING, ImageInfo, Source
+from napari_mspix.peaks.detection import find_peaks, strongest
 
 #: The key of the report in a corrected image's metadata.
 REPORT = "drift_correction"

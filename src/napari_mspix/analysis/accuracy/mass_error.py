@@ -8,19 +8,19 @@ from numbers import Real
 import dask.array as da
 import numpy as np
 
-from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.entries import compact, per_pixel, pixel_lengths, point_mz, select_entries
+from napari_mspix.engine.entries.windows import WindowSet
 from napari_mspix.engine.image import MassImage, derived_name
-from napari_mspix.engine.lazy import lazy_array
-from napari_mspix.engine.windows import WindowSet
+from napari_mspix.engine.threads import parallel, tiling
+from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block
+from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.source import BINNING, ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, naming, warn
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import BINNING, ImageInfo, Source
-from napari_mspix.model.window import Window
 
 
 @checked

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mspix.analysis.peaks.detection import Peak, find_peaks, has_centroids, strongest
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.source import BINNING
+from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import BINNING
-from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.peaks.detection import Peak, find_peaks, has_centroids, strongest
 
 #: Below this, a lipid's neighbours of the same whole mass merge with it.
 _LEAST_POWER = 15_000

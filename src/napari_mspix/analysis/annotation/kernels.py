@@ -5,7 +5,7 @@ Pixels are numbered on a grid with a margin of one all round.
 
 import numpy as np
 
-from napari_mspix.engine.kernels import inner, kernel
+from napari_mspix.compiler import inner, kernel
 from napari_mspix.model.arrays import Array
 
 N_LEVELS = 30

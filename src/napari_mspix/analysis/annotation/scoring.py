@@ -7,16 +7,16 @@ from itertools import pairwise
 import numpy as np
 
 from napari_mspix.analysis.annotation import kernels
-from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.entries import compact, pixel_lengths, point_mz
-from napari_mspix.engine.intervals import Intervals
-from napari_mspix.engine.windows import span_between
+from napari_mspix.engine.entries.intervals import Intervals
+from napari_mspix.engine.entries.windows import span_between
+from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block
+from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import Source
 
 #: Each thread has room for about 30 bytes a pixel.
 MAX_PIXELS = 2**24

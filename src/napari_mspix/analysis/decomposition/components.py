@@ -17,15 +17,15 @@ from napari_mspix.analysis.decomposition.fitting import (
     one_thread,
     project,
 )
-from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.image import MassImage, Selection
-from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.engine.threads import parallel, tiling
+from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.model.arguments import Count, Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.spectrum import Spectrum
 
 _NMF_ROUNDS, _NMF_STEPS = 40, 10
 

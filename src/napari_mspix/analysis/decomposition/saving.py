@@ -9,8 +9,8 @@ from napari_mspix.analysis.decomposition.segments import Segments
 from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.window import Window
 
 
 @checked

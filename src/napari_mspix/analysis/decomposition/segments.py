@@ -17,17 +17,17 @@ from napari_mspix.analysis.decomposition.fitting import (
     one_thread,
     project,
 )
-from napari_mspix.engine import parallel, tiling
 from napari_mspix.engine.image import MassImage, Selection
-from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.engine.threads import parallel, tiling
+from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.spectrum import Spectrum
 
 #: Up to this many cells are labelled at once and kept, at a byte each; more, when asked for.
 KEPT_CELLS = 2**27

@@ -19,8 +19,8 @@ from napari_mspix.chemistry.labels import Ions, labelled
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.rules import Must
 

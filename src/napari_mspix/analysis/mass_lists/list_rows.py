@@ -17,7 +17,7 @@ from napari_mspix.chemistry.targets import (
 )
 from napari_mspix.formats.shared.tables import Row, Table, is_number
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.window import Window
+from napari_mspix.model.mz.window import Window
 
 #: An average mass exceeds the monoisotopic by less than this share, beside any rounding.
 _AVERAGE_EXCESS = 1.5e-3

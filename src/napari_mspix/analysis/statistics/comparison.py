@@ -8,19 +8,19 @@ import numpy as np
 
 from napari_mspix.analysis import kernels
 from napari_mspix.analysis.cells import checked_windows, positions
-from napari_mspix.engine import parallel, tiling
+from napari_mspix.engine.entries.windows import WindowSet
 from napari_mspix.engine.image import MassImage, Normalize, Selection
-from napari_mspix.engine.scan import Normalizer, normalizer_of, pixel_norms
-from napari_mspix.engine.windows import WindowSet
+from napari_mspix.engine.sums.scan import Normalizer, normalizer_of, pixel_norms
+from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.spreadsheets import save_rows
 from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arguments import Count, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
 
 #: By default, the most values (pixels times windows) that are kept of one ROI.
 MAX_VALUES = 2**24

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_mspix.analysis.cells import bin_level, small_tiles
-from napari_mspix.analysis.peaks.detection import Peak
-from napari_mspix.engine import parallel
 from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.threads import parallel
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region
+from napari_mspix.peaks.detection import Peak
 
 _CARBON_13 = 1.003355
 #: The spacing may be off by this, or in a profile by a share of the peak's window.

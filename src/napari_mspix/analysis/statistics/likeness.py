@@ -7,14 +7,14 @@ import numpy as np
 
 from napari_mspix.analysis import kernels
 from napari_mspix.analysis.cells import checked_windows, small_tiles
-from napari_mspix.engine import parallel
+from napari_mspix.engine.entries.windows import span_of
 from napari_mspix.engine.image import MassImage, Selection
-from napari_mspix.engine.windows import span_of
+from napari_mspix.engine.threads import parallel
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
 
 
 @checked

@@ -6,16 +6,16 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.chemistry.labels import Ions, labelled
-from napari_mspix.engine import parallel
+from napari_mspix.compiler import kernel
 from napari_mspix.engine.image import MassImage, Normalize, reader_for
-from napari_mspix.engine.kernels import kernel
+from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.data_frames import DataFrame
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
 
 WHOLE = "whole section"
 #: The rows of a summary of some pixels, which has a column for each ion.

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from napari_mspix.engine.kernels import Index, intrinsic, reordering
+from napari_mspix.compiler import Index, intrinsic, reordering
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, inner, kernel
+from napari_mspix.compiler import Index, Signed, Word, inner, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED, Index, Signed, Word, inner, kernel
+from napari_mspix.compiler import Index, Signed, Word, inner, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError
 

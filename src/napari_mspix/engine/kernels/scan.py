@@ -14,15 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from napari_mspix.engine.kernels import (
-    BEYOND_AXIS,
-    MISCOUNTED,
-    Index,
-    Signed,
-    inner,
-    intrinsic,
-    kernel,
-)
+from napari_mspix.compiler import Index, Signed, inner, intrinsic, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import EntryError
 

@@ -7,9 +7,9 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle, read_content
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.spectrum import Spectrum
 
 SUFFIXES = (".pdf", ".svg", ".png")
 

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.engine import parallel, scan
 from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.engine.sums import scan
+from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.combination import is_ratio
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import ArgumentError, MassImageError
+from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region, level_shape
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import ImageInfo
-from napari_mspix.model.spectrum import Spectrum
-from napari_mspix.model.window import Window
 
 MAX_IONS = 60
 #: Up to the first, an image is drawn pixel for pixel. All ions together stay below the second.

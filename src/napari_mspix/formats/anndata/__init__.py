@@ -10,19 +10,19 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_mspix.engine.census import take_census
 from napari_mspix.engine.entries import pixel_lengths, tidy_blocks
+from napari_mspix.engine.sums.census import take_census
 from napari_mspix.engine.views import View
 from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import ArgumentError, MassImageError
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import ImageInfo, Source
 
 #: About what a pixel's name takes, which HDF5 cannot compress.
 _NAME_BYTES = 48

@@ -7,10 +7,10 @@ from napari_mspix.formats.bruker.database import Acquisition, database_in, read_
 from napari_mspix.formats.bruker.source import TimsSource
 from napari_mspix.formats.shared.folders import contents
 from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import warn
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import Source
 
 __all__ = ["list_images", "locate", "open_source"]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, Word, kernel
+from napari_mspix.compiler import Index, Word, kernel
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import MassImageError
 

@@ -9,7 +9,7 @@ from typing import Any
 import imagecodecs as _imagecodecs
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, Word, inner, kernel
+from napari_mspix.compiler import Index, Word, inner, kernel
 from napari_mspix.engine.kernels.entries import gather
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError

@@ -10,7 +10,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from napari_mspix.engine.intervals import nearest_channels
+from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.formats.bruker import frames as decoding
 from napari_mspix.formats.bruker.calibration import TimsCalibration
 from napari_mspix.formats.bruker.database import Acquisition
@@ -18,13 +18,13 @@ from napari_mspix.formats.bruker.layout import is_placed, lay_out
 from napari_mspix.formats.shared.pixels import Decoded, PixelSource, map_file, warn_of_interruption
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.block import Block
+from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import BINNING, ImageInfo
 from napari_mspix.model.errors import EntryError, MassImageError, warn
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_CHANNELS, MAX_DECOMPRESSED_BYTES, check_limit
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import BINNING, ImageInfo
+from napari_mspix.model.mz.axis import Axis
 
 #: Frames share the axis's m/z if temperature moves none of them further from it than this.
 STEADY_PPM = 0.05

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from napari_mspix.formats.imc import mcd, text
 from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import Source
 
 
 def locate(path: Path) -> Path | None:

@@ -6,9 +6,9 @@ from pathlib import Path
 from napari_mspix.formats.imc.records import Marker, as_source
 from napari_mspix.formats.shared.pixels import map_file, warn_of_interruption
 from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import EntryError, MassImageError, warn
-from napari_mspix.model.fingerprint import Fingerprint
-from napari_mspix.model.source import Source
 
 
 @dataclass(frozen=True)

@@ -15,9 +15,9 @@ from napari_mspix.formats.shared.pixels import (
     warn_of_interruption,
 )
 from napari_mspix.model.arrays import Array, native_dtype
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import EntryError
 from napari_mspix.model.limits import MAX_SIDE
-from napari_mspix.model.source import ImageInfo, Source
 
 
 class Marker(NamedTuple):

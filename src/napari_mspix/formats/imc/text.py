@@ -9,10 +9,10 @@ from napari_mspix.formats.imc.records import Marker, as_source
 from napari_mspix.formats.mspix.converted import open_converted
 from napari_mspix.formats.shared.tables import Row, Table, open_table
 from napari_mspix.formats.shared.tables.spooling import spool_rows
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import Source
 
 _COLUMNS = ["start_push", "end_push", "pushes_duration", "x", "y", "z"]
 #: A label may have brackets of its own, so the last pair counts.

@@ -8,10 +8,10 @@ from napari_mspix.formats.imzml.files import binary_beside, partner
 from napari_mspix.formats.imzml.source import ImzmlSource
 from napari_mspix.formats.shared.reading import choose_image
 from napari_mspix.formats.shared.spectra import check_bin_ppm
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import warn
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.source import Source
 
 __all__ = ["findings", "list_images", "locate", "open_source"]
 

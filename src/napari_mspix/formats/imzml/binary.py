@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, inner, kernel
+from napari_mspix.compiler import Index, inner, kernel
 from napari_mspix.engine.kernels.entries import gather
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.formats.imzml.checks import pixel_name

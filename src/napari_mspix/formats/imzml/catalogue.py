@@ -16,7 +16,7 @@ from napari_mspix.formats.mzml.markup import file_text
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.formats.shared.setups import varieties
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress
 
 

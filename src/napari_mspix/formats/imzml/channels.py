@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine import parallel
 from napari_mspix.engine.cache import Entry
+from napari_mspix.engine.threads import parallel
 from napari_mspix.formats.imzml.binary import StoredArrays
 from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis, axis_of
-from napari_mspix.model import block
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
+from napari_mspix.model.data import block
 from napari_mspix.model.errors import EntryError
+from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress
 
 

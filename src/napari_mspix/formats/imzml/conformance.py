@@ -16,7 +16,7 @@ from napari_mspix.formats.mzml.index import ABSENT, SpectrumIndex, read_index
 from napari_mspix.formats.mzml.markup import PIECE_BYTES, file_text, number_in
 from napari_mspix.formats.mzml.patterns import ARRAYS
 from napari_mspix.formats.shared.pixels import map_file
-from napari_mspix.model.block import BLOCK_SIZE
+from napari_mspix.model.data.block import BLOCK_SIZE
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress, report, stage
 

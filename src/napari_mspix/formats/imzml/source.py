@@ -13,12 +13,12 @@ from napari_mspix.formats.mzml.index import MOBILITY, SpectrumIndex, said_of_all
 from napari_mspix.formats.shared.pixels import PixelList, block_of, map_file, pieces
 from napari_mspix.formats.shared.spectra import fit_grid
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block, DenseRows
+from napari_mspix.model.data.block import Block, DenseRows
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 #: Points come in blocks this many times smaller than others, to stay in the processor's cache.
 _CACHED_SHARE = 4

@@ -16,9 +16,9 @@ from napari_mspix.formats.mzml.header import UNUSED
 from napari_mspix.formats.mzml.pixels import MZ_DTYPE, PLAN_SHARE, Plan, pixels, plan_spectra
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.source import ImageInfo, Source
 
 _MODES = {"continuous": "IMS:1000030", "processed": "IMS:1000031"}
 _PLACE = (

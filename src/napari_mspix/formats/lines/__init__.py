@@ -15,10 +15,10 @@ from napari_mspix.formats.mspix.converted import open_converted
 from napari_mspix.formats.shared.reading import choose_image
 from napari_mspix.formats.shared.scans import Scan
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import naming, recorded_warnings
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import Source
 
 __all__ = ["Description", "describe", "list_images", "locate", "open_source", "renumbered"]
 

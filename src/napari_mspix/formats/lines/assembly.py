@@ -18,10 +18,10 @@ from napari_mspix.formats.shared.reading import choose_image
 from napari_mspix.formats.shared.scans import POLARITY_NAMES, Run
 from napari_mspix.formats.shared.spectra import AxisBuilder
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, naming, warn
+from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.source import ImageInfo, Source
 
 Spectra: TypeAlias = Iterator[tuple[Array, Array]]
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from napari_mspix.engine.kernels.entries import gather
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.block import Block, block_regions
+from napari_mspix.model.data.block import Block, block_regions
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress, report
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 #: Short scans are handled together, up to about this many points.
 _BATCH_POINTS = 2**18

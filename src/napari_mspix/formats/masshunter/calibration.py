@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.engine.kernels import kernel
+from napari_mspix.compiler import kernel
 from napari_mspix.formats.masshunter import folders
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError

@@ -11,7 +11,7 @@ from pathlib import Path
 import imagecodecs
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.compiler import Index, kernel
 from napari_mspix.formats.masshunter.records import Records
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError

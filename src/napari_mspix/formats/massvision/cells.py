@@ -7,10 +7,10 @@ import numpy as np
 
 from napari_mspix.formats.shared.dense.writing import read_tile
 from napari_mspix.model.arrays import DType
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.region import Region
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import Source
+from napari_mspix.model.data.source import Source
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.axis import Axis
 
 TILE_VALUES = 2**19
 

@@ -14,13 +14,13 @@ from napari_mspix.formats.shared.dense.labels import named_axis, numbered_axis
 from napari_mspix.formats.shared.dense.sizing import plan
 from napari_mspix.formats.shared.tables import Row, Table, is_number, open_table
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, warn
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_limit
+from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 #: A size or a position: ``3``, ``3.0``, ``M=3``, or ``3.000e+00`` as numpy saves it.
 _WHOLE = re.compile(r"(?:.*=)?\s*\+?(\d{1,15}(?:[.,]\d*)?(?:[eE]\+?\d\d?)?)")

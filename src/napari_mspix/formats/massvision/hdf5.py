@@ -7,20 +7,20 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from napari_mspix.engine.memory import DenseSource
+from napari_mspix.engine.views.cubes import DenseSource
 from napari_mspix.formats.shared.dense.cubes import Cube, open_array
 from napari_mspix.formats.shared.dense.labels import named_axis, numbered_axis
 from napari_mspix.formats.shared.dense.sizing import plan
 from napari_mspix.formats.shared.dense.writing import write_cube
 from napari_mspix.formats.shared.hdf5.files import create_file, damage_in, open_file, top_names
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_METADATA_BYTES, check_limit, check_range, check_size
+from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 
 def locate(path: Path) -> Path | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.engine.image import MassImage, Selection
-from napari_mspix.engine.regrouping import on_shared_axis
+from napari_mspix.engine.views.regrouping import on_shared_axis
 from napari_mspix.formats.massvision.cells import mz_labels, spectrum_lines, tiles
 from napari_mspix.formats.shared.dense.sizing import ADVICE, text_size
 from napari_mspix.formats.shared.reading import PathLike, as_path
@@ -16,10 +16,10 @@ from napari_mspix.formats.shared.staging import check_space, staged
 from napari_mspix.formats.shared.text import spreadsheet_text
 from napari_mspix.formats.shared.writing import view_of
 from napari_mspix.model.arrays import sum_dtype
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress, report
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import Source
 
 
 def write_rois(

@@ -9,9 +9,9 @@ import numpy as np
 
 from napari_mspix.engine.kernels.entries import gather
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.block import Block, block_regions
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
+from napari_mspix.model.data.block import Block, block_regions
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.geometry.region import Region
 
 
 class PixelSpool(Source):

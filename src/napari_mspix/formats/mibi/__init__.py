@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.compiler import Index, kernel
 from napari_mspix.formats.shared.folders import starts_with
 from napari_mspix.formats.shared.pixels import (
     Decoded,
@@ -16,14 +16,14 @@ from napari_mspix.formats.shared.pixels import (
     warn_of_interruption,
 )
 from napari_mspix.formats.shared.text import finite_number, parse_json, read_json
-from napari_mspix.model.acquired import MARKERS
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.axis import Axis
+from napari_mspix.model.data.acquired import MARKERS
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import EntryError, MassImageError, warn
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.limits import check_size
+from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import ImageInfo, Source
 
 #: A signature, the width, the height, triggers a pixel, frames, a constant, and the JSON's size.
 _HEAD = struct.Struct("<6s6H")

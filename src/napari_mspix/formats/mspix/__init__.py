@@ -6,8 +6,8 @@ from napari_mspix.formats.mspix.parts import loose_files, open_parts
 from napari_mspix.formats.mspix.source import MspixSource
 from napari_mspix.formats.mspix.validation import findings, warn_about_totals
 from napari_mspix.formats.shared.hdf5.files import top_names
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import Source
 
 __all__ = ["findings", "locate", "open_source"]
 

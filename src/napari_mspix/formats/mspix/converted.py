@@ -16,10 +16,10 @@ from napari_mspix.engine import cache
 from napari_mspix.formats.mspix.parts import Parts, open_parts
 from napari_mspix.formats.mspix.source import MspixSource
 from napari_mspix.formats.mspix.writer import write_loose
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError, naming, recorded_warnings, repeat_warning
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.source import Source
 
 #: Given an empty folder for scratch files, reads the originals and returns a source. That is
 #: read twice from start to end, and then closed.

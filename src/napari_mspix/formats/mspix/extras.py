@@ -15,9 +15,9 @@ import numpy as np
 from napari_mspix.formats.mspix.parts import ARRAYS, METADATA_DATASETS, loose_files
 from napari_mspix.formats.shared.hdf5.files import create_file, damage_in, open_file, top_names
 from napari_mspix.formats.shared.staging import check_space, is_litter
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import MAX_NESTING, check_limit
-from napari_mspix.model.source import ImageInfo
 
 FILES = "extra_files"
 DATASETS = "extra_datasets.h5"

@@ -10,10 +10,10 @@ import numpy as np
 from napari_mspix.engine.views import channel_lists
 from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis, ascending_order
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import check_size
-from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.mz.axis import Axis, ascending_order
 
 VERSION = "1.0.5"
 #: The array of each entry's own m/z, and the key that says that there is one.

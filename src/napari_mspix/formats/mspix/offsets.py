@@ -8,14 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_mspix.engine import cache, parallel
-from napari_mspix.engine.kernels import Index, Signed, Word, kernel
+from napari_mspix.compiler import Index, Signed, Word, kernel
+from napari_mspix.engine import cache
+from napari_mspix.engine.threads import parallel
 from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, Parts
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_PIXEL_ENTRIES, check_limit
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
 
 SEGMENT = 2048
 _BAND_PIXELS = 2**24

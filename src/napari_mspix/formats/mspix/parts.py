@@ -14,8 +14,8 @@ from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.formats.shared.hdf5.files import damage_in, open_file, read_bytes
 from napari_mspix.formats.shared.text import parse_json, read_json
 from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.fingerprint import Fingerprint
 
 COUNTS, CHANNELS, INTENSITIES, TOTALS, MZ = ARRAYS = (
     "pixel_channels",

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from napari_mspix.compiler import Index, kernel
 from napari_mspix.engine.entries import compact, select_entries
-from napari_mspix.engine.kernels import BEYOND_AXIS, Index, kernel
+from napari_mspix.engine.kernels import BEYOND_AXIS
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block
+from napari_mspix.model.data.block import Block
 from napari_mspix.model.errors import EntryError
 
 _MISPLACED = "a value in entry_mz is not finite, or does not lie at its entry's index"

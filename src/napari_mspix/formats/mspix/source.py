@@ -12,11 +12,11 @@ from napari_mspix.formats.mspix import offsets, points
 from napari_mspix.formats.mspix.parts import CHANNELS, INTENSITIES, MZ, Parts, Stored
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.model.arrays import Array, smallest_unsigned
-from napari_mspix.model.block import Block, block_regions
+from napari_mspix.model.data.block import Block, block_regions
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import EntryError
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 
 class MspixSource(Source):

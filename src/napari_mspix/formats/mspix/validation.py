@@ -13,10 +13,10 @@ from napari_mspix.formats.mspix.parts import ARRAYS, MZ, TOTALS, Parts, loose_fi
 from napari_mspix.formats.mspix.source import MspixSource
 from napari_mspix.formats.shared.text import marked_encoding
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block
+from napari_mspix.model.data.block import Block
 from napari_mspix.model.errors import EntryError, MassImageError, naming, recorded_warnings, warn
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress, report
-from napari_mspix.model.region import Region
 
 #: An image with no more entries than this is checked in full whenever it is opened.
 _SAMPLE_ENTRIES = 2**17

@@ -7,10 +7,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from napari_mspix.engine import tiling
-from napari_mspix.engine.census import Census, pixel_totals, take_census
 from napari_mspix.engine.entries import tidy_blocks
-from napari_mspix.engine.spectra import Sums
+from napari_mspix.engine.sums.census import Census, pixel_totals, take_census
+from napari_mspix.engine.sums.spectra import Sums
+from napari_mspix.engine.threads import tiling
 from napari_mspix.formats.mspix import extras, metadata
 from napari_mspix.formats.mspix.parts import CHANNELS, COUNTS, INTENSITIES, MZ, TOTALS
 from napari_mspix.formats.shared.hdf5.appending import Appender
@@ -18,10 +18,10 @@ from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.formats.shared.text import to_json
 from napari_mspix.model.arrays import Array, DType, smallest_unsigned
+from napari_mspix.model.data.source import Source
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import Source
 
 _CENSUS_SHARE = 0.3
 

@@ -5,7 +5,7 @@ import struct
 
 import numpy as np
 
-from napari_mspix.engine.kernels import kernel
+from napari_mspix.compiler import kernel
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError
 

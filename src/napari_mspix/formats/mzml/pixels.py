@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mspix.engine.census import take_census
 from napari_mspix.engine.entries import per_pixel, point_mz, tidy_blocks
+from napari_mspix.engine.sums.census import take_census
 from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import ImageInfo, Source
 
 #: The share of a writer's progress that goes to `plan_spectra`.
 PLAN_SHARE = 0.2

@@ -6,7 +6,7 @@ exactly the rounding that the decoder will meet.
 
 import numpy as np
 
-from napari_mspix.engine.kernels import kernel
+from napari_mspix.compiler import kernel
 from napari_mspix.model.arrays import Array
 
 

@@ -17,10 +17,10 @@ from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import DType
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_choice, check_range
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.model.source import Source
 
 _UNUSED_DATASET = "napari_mspix_unused_mz"
 _LEAST_CHUNK = 4096

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.engine.memory import DenseSource
+from napari_mspix.engine.views.cubes import DenseSource
 from napari_mspix.formats.shared.dense.labels import marked_axis
 from napari_mspix.formats.shared.pixels import map_file, warn_of_interruption
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import ELECTRONS
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import EntryError, MassImageError
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_size
+from napari_mspix.model.mz.axis import ELECTRONS
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 #: The version, the type of file, the header's size, and whether there is data.
 _START = "3i4xi"

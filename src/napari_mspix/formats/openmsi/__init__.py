@@ -12,11 +12,11 @@ from napari_mspix.formats.openmsi.values import member
 from napari_mspix.formats.shared.dense.labels import numbered_axis
 from napari_mspix.formats.shared.hdf5.files import damage_in, open_file
 from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.limits import check_size
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import ImageInfo, Source
 
 
 def locate(path: Path) -> Path | None:

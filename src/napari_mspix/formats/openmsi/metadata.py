@@ -18,9 +18,9 @@ from napari_mspix.formats.openmsi.values import (
     write_text,
 )
 from napari_mspix.formats.shared.text import finite_number, to_json
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.sections import SECTIONS
-from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.data.sections import SECTIONS
+from napari_mspix.model.data.source import ImageInfo
+from napari_mspix.model.mz.axis import Axis
 
 #: The mask of measured pixels, written only if some were not.
 SAMPLED = "napari_mspix_sampled"

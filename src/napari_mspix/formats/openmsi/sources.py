@@ -10,18 +10,18 @@ import numpy as np
 
 from napari_mspix.engine.kernels import BEYOND_AXIS
 from napari_mspix.engine.kernels.entries import gather
-from napari_mspix.engine.memory import DenseSource
+from napari_mspix.engine.views.cubes import DenseSource
 from napari_mspix.formats.openmsi.metadata import SAMPLED
 from napari_mspix.formats.openmsi.tree import StoredImage
 from napari_mspix.formats.openmsi.values import member
 from napari_mspix.formats.shared.dense.cubes import Cube, open_array, read_cheapest
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.block import BLOCK_SIZE, Block, block_regions
+from napari_mspix.model.data.block import BLOCK_SIZE, Block, block_regions
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import EntryError, MassImageError
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_PIXEL_ENTRIES
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 
 class Datasets:

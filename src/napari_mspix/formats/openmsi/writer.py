@@ -11,11 +11,11 @@ from napari_mspix.formats.shared.dense.sizing import plan
 from napari_mspix.formats.shared.dense.writing import write_cube
 from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
-from napari_mspix.model.block import BLOCK_SIZE
+from napari_mspix.model.data.block import BLOCK_SIZE
+from napari_mspix.model.data.source import Source
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_range
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import Source
 
 COMPRESSION_LEVEL = 2
 

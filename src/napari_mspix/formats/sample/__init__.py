@@ -8,8 +8,8 @@ import numpy as np
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.sample.held import HeldEntries
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.data.source import ImageInfo
+from napari_mspix.model.mz.axis import Axis
 
 SHAPE = (320, 448)
 REGIONS = ("slide", "grey matter", "white matter", "cell layer", "vessel")

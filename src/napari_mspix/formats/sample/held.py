@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.block import Block, block_regions
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
+from napari_mspix.model.data.block import Block, block_regions
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.geometry.region import Region
 
 
 class HeldEntries(Source):

@@ -12,8 +12,8 @@ from napari_mspix.formats.sample.held import HeldEntries
 from napari_mspix.formats.shared.spectra.bins import CentroidBins
 from napari_mspix.formats.study import combine
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo
+from napari_mspix.model.data.source import ImageInfo
+from napari_mspix.model.geometry.region import Region
 
 SECTIONS = tuple(f"{group} {number}" for group in ("control", "treated") for number in (1, 2, 3))
 #: Each ion's formula; its mean intensity in cortex, white matter, deep grey matter and ventricles;

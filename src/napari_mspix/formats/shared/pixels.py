@@ -8,11 +8,11 @@ from typing import TypeAlias
 import numpy as np
 
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.block import Block, block_regions
+from napari_mspix.model.data.block import Block, block_regions
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_PIXEL_ENTRIES, check_limit, check_size
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import ImageInfo, Source
 
 #: Some records' numbers of entries, and then their channels, intensities and any own m/z.
 Decoded: TypeAlias = tuple[Array, Array, Array, Array | None]

@@ -12,9 +12,9 @@ from napari_mspix.formats import table
 from napari_mspix.formats.shared.folders import contents
 from napari_mspix.model import long_paths
 from napari_mspix.model.arguments import checked
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import Source
 
 PathLike: TypeAlias = str | os.PathLike[str]
 #: One file or folder, or several runs that are the lines of one image.

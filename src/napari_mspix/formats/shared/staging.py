@@ -15,10 +15,11 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from napari_mspix.engine.cache import describe_size
-from napari_mspix.engine.locks import FolderLock, is_abandoned
-from napari_mspix.model import long_paths, open_sources
+from napari_mspix.engine.cache.locks import FolderLock, is_abandoned
+from napari_mspix.model import long_paths
+from napari_mspix.model.data import open_sources
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError, naming
-from napari_mspix.model.source import ImageInfo
 
 _PREFIX, _SUFFIX = ".napari-mspix-", ".partial"
 #: What systems leave in folders, and no format means.

@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.chemistry.labels import Ions, distinct_names, labelled
-from napari_mspix.engine import regrouping, views
+from napari_mspix.engine import views
 from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.views import regrouping
 from napari_mspix.formats import table
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.arguments import checked
-from napari_mspix.model.axis import ion_channels
-from napari_mspix.model.combination import Combination
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.axis import ion_channels
+from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import ImageInfo, Source
 
 
 @checked

@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_mspix.engine.intervals import nearest_channels
+from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.formats.shared.spectra import builder
 from napari_mspix.formats.shared.spectra.bins import CentroidBins, width_of
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
+from napari_mspix.model.data.source import BINNING, ImageInfo
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.source import BINNING, ImageInfo
+from napari_mspix.model.mz.axis import Axis
 
 _DRAWN = "Spectra are drawn on one axis for all sections; ion images use each point's own m/z."
 #: The width of bins where no section has any, because each alone has few enough points.

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.study.source import StudySource
+from napari_mspix.model.data.source import BASELINE
 from napari_mspix.model.errors import warn
-from napari_mspix.model.source import BASELINE
 
 #: Sections whose ranges have less than this share in common were measured differently.
 _SAME_RANGE = 0.8

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from napari_mspix.model.region import Region
+from napari_mspix.model.geometry.region import Region
 
 #: The shape, width over height, that suits a screen and a page.
 _ASPECT = 1.7

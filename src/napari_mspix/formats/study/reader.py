@@ -7,18 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine import parallel, scan, spectra, tiling
+from napari_mspix.engine.entries.windows import Span, WindowSet, everything, span_of
 from napari_mspix.engine.image import MassImage, as_stored, reader_for
+from napari_mspix.engine.sums import scan, spectra
+from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.tiles import Request, TileReader
-from napari_mspix.engine.windows import Span, WindowSet, everything, span_of
 from napari_mspix.formats.study.axes import StudyAxis
 from napari_mspix.formats.study.layout import Layout
 from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.data.source import Source
+from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.mz.spectrum import Presence, Spectrum
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.model.region import Region, level_shape
-from napari_mspix.model.source import Source
-from napari_mspix.model.spectrum import Presence, Spectrum
-from napari_mspix.model.window import Window
 
 
 @dataclass(frozen=True, eq=False)

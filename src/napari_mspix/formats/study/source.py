@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine.entries import compact, point_mz
+from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.engine.image import MassImage, derived_name
-from napari_mspix.engine.intervals import nearest_channels
 from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.views import View
 from napari_mspix.formats.study.axes import StudyAxis, study_axis
 from napari_mspix.formats.study.layout import lay_out
 from napari_mspix.formats.study.reader import Member, StudyReader
-from napari_mspix.model import block as blocks
-from napari_mspix.model import sections
-from napari_mspix.model.acquired import MARKERS, REGIONS, stored_markers, stored_runs
 from napari_mspix.model.arrays import Array, DType
-from napari_mspix.model.block import Block
+from napari_mspix.model.data import block as blocks
+from napari_mspix.model.data import sections
+from napari_mspix.model.data.acquired import MARKERS, REGIONS, stored_markers, stored_runs
+from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import BASELINE, BINNING, ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, naming
-from napari_mspix.model.fingerprint import Fingerprint
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import BASELINE, BINNING, ImageInfo, Source
+from napari_mspix.model.geometry.region import Region
 
 #: What a study's metadata has of its sections', where they all say the same.
 _COMMON = (

@@ -3,9 +3,9 @@
 from pathlib import Path
 
 from napari_mspix.formats.shared.folders import contents, starts_with
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import Source
 
 _FLEX = "in flexImaging, choose File > Export > imzML, or export imzML from SCiLS Lab"
 _IONTOF = "IONTOF data", "export imzML from SurfaceLab"

@@ -18,10 +18,10 @@ from napari_mspix.formats.shared.tables import Row, Table, open_table
 from napari_mspix.formats.shared.tables.spooling import spool_rows
 from napari_mspix.formats.waters.stage import Raster
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.source import ImageInfo, Source
 
 #: A pixel's row starts with a running number, x and y. It may end with a function and a scan.
 _LEADING, _TRAILING = 3, 2

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 
 from napari.layers import Layer
 
-from napari_mspix.plugin.state.exploration import Exploration
+from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import Document, LayerRecord
 
 

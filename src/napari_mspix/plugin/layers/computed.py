@@ -6,15 +6,9 @@ from typing import Any
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.rois import LABEL_NAMES
-from napari_mspix.plugin.state import rois, tasks
-from napari_mspix.plugin.state.planes import Plane
-from napari_mspix.work.document import (
-    CurrentIon,
-    Document,
-    Fitted,
-    LayerRecord,
-    Placement,
-)
+from napari_mspix.session import rois, tasks
+from napari_mspix.session.planes import Plane
+from napari_mspix.work.document import CurrentIon, Document, Fitted, LayerRecord, Placement
 
 OUTDATED, UNFINISHED = "(out of date) ", "(partly read) "
 

@@ -8,12 +8,12 @@ import numpy as np
 from napari.layers import Shapes
 from napari.utils.colormaps.standardize_color import transform_color
 
-from napari_mspix.model.shapes import Shape
+from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.frames import transform_between
 from napari_mspix.plugin.layers.rois import NAME, PART, feature, part_keys, read_part
-from napari_mspix.plugin.state import rois
+from napari_mspix.session import rois
 from napari_mspix.work.document import Document, LayerRecord, NamedRoi, Placement, new_key
 
 _NAPARI_EDGE, _NAPARI_FACE = "#777777", (1, 1, 1, 1)

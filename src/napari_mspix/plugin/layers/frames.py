@@ -3,8 +3,8 @@
 import numpy as np
 from napari.layers import Layer
 
-from napari_mspix.model.affine import Rows
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.geometry.affine import Rows
 
 
 def transform_between(source: Layer, target: Layer) -> Array:

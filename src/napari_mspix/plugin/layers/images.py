@@ -18,9 +18,9 @@ from napari.utils.colormaps.standardize_color import rgb_to_hex, transform_color
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.region import Region
-from napari_mspix.plugin.state.planes import Plane
-from napari_mspix.plugin.state.pyramid import Level, drawing, pyramid_of
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.session.planes import Plane
+from napari_mspix.session.pyramid import Level, drawing, pyramid_of
 from napari_mspix.work.document import Computed, Look, Placement
 from napari_mspix.work.settings import Settings
 

@@ -13,17 +13,17 @@ from napari.layers import Labels, Layer, Shapes
 from napari.utils.transforms import Affine
 from qtpy.QtWidgets import QApplication
 
-from napari_mspix.model.region import Region
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin import host
 from napari_mspix.plugin.layers import drawings, images, overlays, placing
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.layers.scene import ImageScene
-from napari_mspix.plugin.state import ahead, ions, rois
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.jobs import Job
-from napari_mspix.plugin.state.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
-from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.plugin.state.workspace import Prepared, Workspace
+from napari_mspix.session import ahead, ions, rois
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.jobs import Job
+from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
+from napari_mspix.session.sources import Sources
+from napari_mspix.session.workspace import Prepared, Workspace
 from napari_mspix.work.document import Fitted, Ion
 
 _links: "weakref.WeakKeyDictionary[Any, ViewerLink]" = weakref.WeakKeyDictionary()

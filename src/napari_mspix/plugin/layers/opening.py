@@ -15,10 +15,10 @@ from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.plugin.layers import drawings, images, placing
 from napari_mspix.plugin.layers.images import LayerData, Viewer
-from napari_mspix.plugin.state.ions import ION_COLORS
-from napari_mspix.plugin.state.planes import ion_plane
-from napari_mspix.plugin.state.sources import Sources
-from napari_mspix.plugin.state.workspace import prepare_work
+from napari_mspix.session.ions import ION_COLORS
+from napari_mspix.session.planes import ion_plane
+from napari_mspix.session.sources import Sources
+from napari_mspix.session.workspace import prepare_work
 from napari_mspix.work import storage
 from napari_mspix.work.document import Ion, Look, Placement, StoredResult
 from napari_mspix.work.records import SavedSection, SavedSource, SavedWork

@@ -7,8 +7,8 @@ import numpy as np
 from napari.layers import Image
 
 from napari_mspix import analysis
-from napari_mspix.model.affine import transform
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.affine import transform
 from napari_mspix.plugin.layers import images, overlays
 from napari_mspix.plugin.layers.frames import as_matrix
 from napari_mspix.plugin.layers.scene import ImageScene

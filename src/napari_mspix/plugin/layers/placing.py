@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.model.affine import transform
+from napari_mspix.model.geometry.affine import transform
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.images import Viewer
-from napari_mspix.plugin.state.workspace import Prepared
+from napari_mspix.session.workspace import Prepared
 from napari_mspix.work.document import Placement
 
 

@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 from napari.layers import Labels, Layer, Shapes
 
-from napari_mspix.model.affine import transform
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.shapes import FEWEST_VERTICES, Shape, from_outline
-from napari_mspix.model.spectrum import Spectrum, Statistic
+from napari_mspix.model.geometry.affine import transform
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.shapes import FEWEST_VERTICES, Shape, from_outline
+from napari_mspix.model.mz.spectrum import Spectrum, Statistic
 from napari_mspix.plugin.layers.frames import transform_between
 from napari_mspix.plugin.layers.images import image_of
 from napari_mspix.work.document import distinct_name

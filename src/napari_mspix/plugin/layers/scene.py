@@ -9,15 +9,15 @@ from typing import Any
 from napari.layers import Labels, Layer, Shapes
 
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.region import Region
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin.layers import drawings, images, overlays, section_names
 from napari_mspix.plugin.layers.binding import Binding
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
 from napari_mspix.plugin.layers.rois import labels_in
 from napari_mspix.plugin.layers.stack import Stack
-from napari_mspix.plugin.state import rois, tasks
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.pyramid import pyramid_of
+from napari_mspix.session import rois, tasks
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.pyramid import pyramid_of
 from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.document import (
     Computed,

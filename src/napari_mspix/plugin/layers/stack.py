@@ -8,11 +8,11 @@ import numpy as np
 from napari.layers import Image, Layer
 
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.region import level_shape
+from napari_mspix.model.geometry.region import level_shape
 from napari_mspix.plugin.layers import images, section_names
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.planes import Plane
-from napari_mspix.plugin.state.pyramid import ready_levels
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.planes import Plane
+from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.work.document import Document, LayerRecord
 
 _COVERING = ("translucent", "translucent_no_depth", "opaque")

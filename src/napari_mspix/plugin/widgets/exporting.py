@@ -5,14 +5,14 @@ from typing import Any
 from napari_mspix import analysis
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats.dense import dense_size
+from napari_mspix.formats.shared.dense.sizing import dense_size
 from napari_mspix.formats.table import Writer
-from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.roi import Roi
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.combination import Combination
 from napari_mspix.plugin.host import user_is_present
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.session.exploration import Exploration
 
 _WORTH_ASKING_BYTES = 10**8
 _BINS = "Bins"

@@ -12,11 +12,11 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports, listing
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.figures import DocumentFigure
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.session import exports, listing
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.figures import DocumentFigure
 
 _IONS = {
     "kept": "The kept ions",

@@ -9,9 +9,9 @@ from qtpy.QtWidgets import QBoxLayout, QMenu, QWidget
 
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.exports import Write
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.exports import Write
 
 
 class Pane(QWidget):

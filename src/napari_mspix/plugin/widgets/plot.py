@@ -12,8 +12,8 @@ from qtpy.QtCore import Qt
 
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.spectrum import Spectrum
+from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.plugin.widgets import theme
 from napari_mspix.plugin.widgets.envelope import apex, envelope, tallest
 

@@ -4,9 +4,9 @@ from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QHBoxLayout, QProgressBar, QPushButton, QWidget
 
 from napari_mspix.plugin.host import plain
-from napari_mspix.plugin.state.jobs import Job
-from napari_mspix.plugin.state.workspace import Workspace
 from napari_mspix.plugin.widgets.parts import note, unless_deleted
+from napari_mspix.session.jobs import Job
+from napari_mspix.session.workspace import Workspace
 
 #: Quicker work is not shown, so that the bar does not blink during a drag.
 _NOTICEABLE_SECONDS = 0.25

@@ -5,15 +5,15 @@ import bisect
 import numpy as np
 
 from napari_mspix import analysis
-from napari_mspix.analysis.peaks.drawing import for_drawing
 from napari_mspix.engine.image import Normalize
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.model.spectrum import Spectrum
-from napari_mspix.model.window import Window
-from napari_mspix.plugin.state import exports, tasks
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.workspace import Workspace
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.mz.window import Window
+from napari_mspix.peaks.drawing import for_drawing
 from napari_mspix.plugin.widgets.plot import Trace
+from napari_mspix.session import exports, tasks
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.workspace import Workspace
 
 _PIXEL_COLOR, PATTERN_COLOR = "#8bc34a", "#ff5277"
 

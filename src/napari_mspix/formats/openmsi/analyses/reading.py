@@ -10,7 +10,7 @@ import dask.array as da
 import h5py
 import numpy as np
 
-from napari_mspix.engine.lazy import lazy_array
+from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.formats.openmsi.analyses.results import GENERIC, METHOD, Clusters, Components
 from napari_mspix.formats.openmsi.tree import StoredImage, numbered, open_images
 from napari_mspix.formats.openmsi.values import member, read_text, read_values
@@ -18,10 +18,10 @@ from napari_mspix.formats.shared.dense.cubes import open_array
 from napari_mspix.formats.shared.hdf5.files import damage_in, open_file
 from napari_mspix.formats.shared.reading import PathLike, as_path, choose_image
 from napari_mspix.model.arrays import Array, DType, native_dtype
+from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.errors import MassImageError, naming, warn
-from napari_mspix.model.fingerprint import Fingerprint
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, MAX_NESTING, check_limit
-from napari_mspix.model.region import Region
 
 _TILE_SIDE = 1024
 _CHANNEL_SLICE = re.compile(r"\[[^,]*,[^,]*,\s*(\d{0,9}):(\d{0,9})(?::([1-9]\d{0,8})?)?\s*\]")

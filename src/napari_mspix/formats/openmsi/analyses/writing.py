@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from napari_mspix.engine.image import MassImage, Selection
-from napari_mspix.engine.regrouping import on_shared_axis
+from napari_mspix.engine.views.regrouping import on_shared_axis
 from napari_mspix.formats.openmsi.analyses.results import GENERIC, METHOD, Clusters, Components
 from napari_mspix.formats.openmsi.values import new_group, write_text, write_values
 from napari_mspix.formats.openmsi.writer import COMPRESSION_LEVEL, write_image

@@ -16,12 +16,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from napari_mspix.engine import cache, parallel
+from napari_mspix.engine import cache
+from napari_mspix.engine.threads import parallel
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_limit
-from napari_mspix.model.region import Region
 
 #: Decoded chunks take at most this much memory; more go to a temporary file.
 MEMORY_BYTES = 2**28

@@ -8,8 +8,8 @@ import numpy as np
 
 from napari_mspix.formats.shared.tables import is_number
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis, ascending_order
 from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.mz.axis import Axis, ascending_order
 
 
 def numbered_axis(values: Array, path: Path) -> tuple[Axis, Array | None]:

@@ -4,16 +4,16 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_mspix.engine.census import Census, take_census
 from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.sums.census import Census, take_census
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.formats.shared.writing import view_of
 from napari_mspix.formats.table import WRITERS
 from napari_mspix.model.arrays import DType
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress
-from napari_mspix.model.roi import Roi
-from napari_mspix.model.source import ImageInfo, Source
 
 DENSE_FORMATS = tuple(writer.name for writer in WRITERS if writer.dense is True)
 ADVICE = (

@@ -3,14 +3,14 @@
 import h5py
 import numpy as np
 
-from napari_mspix.engine import parallel
 from napari_mspix.engine.entries import tidy_channels, to_dense
+from napari_mspix.engine.threads import parallel
 from napari_mspix.formats.shared.hdf5 import filters
 from napari_mspix.formats.shared.hdf5.appending import CHUNK_VALUES
 from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.data.source import Source
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress, report
-from napari_mspix.model.region import Region
-from napari_mspix.model.source import Source
 
 #: A tile holds at most this many values, unless one pixel has more.
 TILE_VALUES = 2**22

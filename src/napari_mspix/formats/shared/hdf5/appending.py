@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_mspix.engine import parallel
+from napari_mspix.engine.threads import parallel
 from napari_mspix.formats.shared.hdf5 import filters
 from napari_mspix.model.arrays import Array
 

@@ -10,7 +10,7 @@ import h5py
 import imagecodecs as _imagecodecs
 import numpy as np
 
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.compiler import Index, kernel
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError, MassImageError
 

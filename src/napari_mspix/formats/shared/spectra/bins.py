@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.engine.intervals import as_floats
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.compiler import Index, kernel
+from napari_mspix.engine.entries.intervals import as_floats
 from napari_mspix.formats.shared.spectra.shared import SharedAxis
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
 from napari_mspix.model.limits import MAX_CHANNELS, check_limit
-from napari_mspix.model.scatter import as_ppm, measure_scatter
+from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.scatter import as_ppm, measure_scatter
 
 #: The widths, in ppm, that centroids' bins may have. Each is twice the last, so that bins nest.
 _WIDTHS = (0.125, 0.25, 0.5, 1.0, 2.0, 4.0)

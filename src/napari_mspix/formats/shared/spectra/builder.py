@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.engine.intervals import as_floats
-from napari_mspix.engine.kernels import Index, kernel
+from napari_mspix.compiler import Index, kernel
+from napari_mspix.engine.entries.intervals import as_floats
 from napari_mspix.formats.shared.spectra import bins
 from napari_mspix.formats.shared.spectra.shared import SharedAxis
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.axis import Axis
 
 #: With more distinct m/z values than this, the axis is binned.
 MAX_EXACT = 10**6

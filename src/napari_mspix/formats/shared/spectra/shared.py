@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.intervals import Intervals, midpoints
+from napari_mspix.engine.entries.intervals import Intervals
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.axis import Axis
-from napari_mspix.model.source import BINNING
+from napari_mspix.model.data.source import BINNING
+from napari_mspix.model.mz.axis import Axis, midpoints
 
 #: The values of `Axis.centroid`, which the cache holds by number.
 _CENTROID = (None, False, True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_mspix.engine.kernels import Signed, kernel
+from napari_mspix.compiler import Signed, kernel
 from napari_mspix.model.arrays import Array
 
 #: These, and whole numbers below `_EXACT`, are exact as floats, so a quotient is rounded once.

@@ -5,10 +5,10 @@ from qtpy.QtWidgets import QPlainTextEdit
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.exports.description import describe
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import ahead, analyses, studies
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import importing, parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.session import ahead, analyses, studies
+from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.storage import WORK_SUFFIX
 
 

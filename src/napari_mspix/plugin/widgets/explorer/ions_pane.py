@@ -2,11 +2,11 @@
 
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import ions, planes
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.parts import note, row
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import ions, planes
+from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import Ion
 
 _COLOR, _NAME, _WINDOW = range(3)

@@ -7,10 +7,10 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QBoxLayout, QLabel, QPushButton, QWidget
 
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.plugin.state import studies
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.workspace import Workspace
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.session import studies
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.workspace import Workspace
 
 _COLORS = {"info": "#35c48d", "warning": "#e3b617", "error": "#f2594b", "offer": "#5aa9ff"}
 

@@ -7,7 +7,7 @@ import pyqtgraph as pg
 from qtpy.QtCore import Qt
 
 from napari_mspix.formats.shared.reading import PathLike
-from napari_mspix.model.window import Window
+from napari_mspix.model.mz.window import Window
 from napari_mspix.plugin.host import Signal
 from napari_mspix.plugin.widgets import theme
 from napari_mspix.plugin.widgets.plot import SpectrumPlot

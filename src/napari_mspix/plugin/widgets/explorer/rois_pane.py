@@ -7,13 +7,13 @@ from napari_mspix import analysis
 from napari_mspix.formats import table as formats
 from napari_mspix.formats.shared import writing
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.roi import Roi
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports, rois
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import exporting, parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import exports, rois
+from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import NamedRoi
 
 _GEOJSON = "GeoJSON (*.geojson *.json)"

@@ -5,12 +5,10 @@ from functools import partial
 
 from magicgui import widgets
 
-from napari_mspix.analysis.peaks.drawing import for_drawing
-from napari_mspix.model.combination import Combination, first_term
-from napari_mspix.model.window import Window
+from napari_mspix.model.mz.combination import Combination, first_term
+from napari_mspix.model.mz.window import Window
+from napari_mspix.peaks.drawing import for_drawing
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports, ions
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts, traces
 from napari_mspix.plugin.widgets.explorer.file_pane import IndexOffer
 from napari_mspix.plugin.widgets.explorer.picker import WindowPicker
@@ -19,6 +17,8 @@ from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import Trace
 from napari_mspix.plugin.widgets.status import JobStatus
 from napari_mspix.plugin.widgets.theme import Palette
+from napari_mspix.session import exports, ions
+from napari_mspix.session.exploration import Exploration
 
 _HINT = "Click a peak, or Shift-drag a window. Scroll to zoom."
 

@@ -6,14 +6,14 @@ from magicgui import widgets
 from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout, QLabel
 
 from napari_mspix.engine.image import Normalize
-from napari_mspix.model.combination import Combination
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.window import Window
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.window import Window
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import ions
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.parts import STRETCH, choice, number, row, set_choices
+from napari_mspix.session import ions
+from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import CurrentIon
 
 _NORMALIZERS: dict[str, Normalize] = {

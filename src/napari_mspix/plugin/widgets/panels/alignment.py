@@ -6,9 +6,9 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers import optical
 from napari_mspix.plugin.layers.images import image_of
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.session.exploration import Exploration
 
 _STEPS = (
     "1. Choose a picture: a layer, or one stored in the mspix folder.\n"

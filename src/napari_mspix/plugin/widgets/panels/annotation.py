@@ -5,12 +5,12 @@ from magicgui import widgets
 from napari_mspix.analysis.annotation.annotating import ADDUCTS, resolution_of
 from napari_mspix.analysis.annotation.hits import ANALYZERS, CAVEAT, Hit
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import annotating, exports
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.hit_view import HitView
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import annotating, exports
+from napari_mspix.session.exploration import Exploration
 
 _DATABASES = {"lipids": "Lipids, by rule", "list": "The mass list", "file": "A file…"}
 _LEVELS = (0.05, 0.1, 0.2, 0.5)

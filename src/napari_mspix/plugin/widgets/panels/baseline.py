@@ -2,12 +2,12 @@
 
 from magicgui import widgets
 
-from napari_mspix.model.source import BASELINE
+from napari_mspix.model.data.source import BASELINE
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import correcting
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.session import correcting
+from napari_mspix.session.exploration import Exploration
 
 _METHODS = {"snip": "SNIP", "tophat": "top-hat"}
 _HINT = (

@@ -4,12 +4,12 @@ from magicgui import widgets
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import correcting
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.drift import DriftPane
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import correcting
+from napari_mspix.session.exploration import Exploration
 
 
 class CalibrationPanel(Pane):

@@ -1,11 +1,11 @@
 """Which peaks lie where the current ion does."""
 
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses, ions, tasks
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import analyses, ions, tasks
+from napari_mspix.session.exploration import Exploration
 
 
 class ColocalizationPanel(Pane):

@@ -9,15 +9,15 @@ import pyqtgraph as pg
 from qtpy.QtWidgets import QTabWidget
 
 from napari_mspix import analysis
-from napari_mspix.analysis.peaks.drawing import for_drawing
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.peaks.drawing import for_drawing
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses, exports, ions, tasks
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts, theme, traces
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import analyses, exports, ions, tasks
+from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import NamedRoi
 
 _NAME, _AUC = 1, 5

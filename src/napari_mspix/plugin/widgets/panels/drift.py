@@ -6,10 +6,10 @@ from magicgui import widgets
 
 from napari_mspix.analysis.accuracy.drift import REPORT, describe_misplaced, got_worse
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses, correcting
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.session import analyses, correcting
+from napari_mspix.session.exploration import Exploration
 
 _HINT = "Each pixel is corrected by the references that it has. Three or more are best."
 

@@ -10,11 +10,11 @@ from qtpy.QtWidgets import QListView
 
 from napari_mspix.chemistry.labels import LabelledIon
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import gallery, ions
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.listing_pane import ListingPane
 from napari_mspix.plugin.widgets.thumbnails import as_pixmap
+from napari_mspix.session import gallery, ions
+from napari_mspix.session.exploration import Exploration
 
 _WIDTH = 136
 _ROOT = QModelIndex()

@@ -7,7 +7,7 @@ import numpy as np
 import pyqtgraph as pg
 
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.shapes import ROI_COLORS
+from napari_mspix.model.geometry.shapes import ROI_COLORS
 from napari_mspix.plugin.host import Signal, plain
 
 _GREY = "#8a949e"

@@ -12,12 +12,12 @@ from qtpy.QtWidgets import QToolButton
 from napari_mspix.analysis.annotation.hits import Annotation, Hit, listed
 from napari_mspix.chemistry.isotopes import N_PEAKS
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import annotating, gallery
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts, theme
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.thumbnails import as_pixmap
 from napari_mspix.plugin.widgets.traces import PATTERN_COLOR
+from napari_mspix.session import annotating, gallery
+from napari_mspix.session.exploration import Exploration
 
 _PICTURE = QSize(66, 44)
 _NAMED = 2

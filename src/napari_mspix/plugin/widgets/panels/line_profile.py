@@ -8,10 +8,10 @@ import pyqtgraph as pg
 from napari_mspix.plugin.host import plain
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports, listing, measuring
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts, theme
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.session import exports, listing, measuring
+from napari_mspix.session.exploration import Exploration
 
 
 class ProfilePanel(Pane):

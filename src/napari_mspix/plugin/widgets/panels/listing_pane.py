@@ -3,10 +3,10 @@
 from typing import Any
 
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import listing
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.session import listing
+from napari_mspix.session.exploration import Exploration
 
 _CHOICES = {"list": "Mass list", "kept": "Kept ions", "hits": "Hits", "peaks": "Peaks"}
 _LACKING = {

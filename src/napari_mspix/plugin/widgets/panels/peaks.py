@@ -12,12 +12,12 @@ from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.host import cause_first
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports, ions, lists, tasks
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.list_columns import ColumnsDialog
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import exports, ions, lists, tasks
+from napari_mspix.session.exploration import Exploration
 
 
 class PeaksPanel(Pane):

@@ -6,16 +6,16 @@ from typing import Any, Literal
 import numpy as np
 from qtpy.QtWidgets import QTabWidget
 
-from napari_mspix.model.combination import is_ratio
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import exports, ions, listing, measuring
-from napari_mspix.plugin.state.exploration import Exploration
-from napari_mspix.plugin.state.measuring import DOTS, TABLE, Measured
 from napari_mspix.plugin.widgets import parts, theme
 from napari_mspix.plugin.widgets.panels.group_plots import SIGNIFICANT, DotPlot, VolcanoPlot
 from napari_mspix.plugin.widgets.panels.listing_pane import ListingPane
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import exports, ions, listing, measuring
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.measuring import DOTS, TABLE, Measured
 
 _TABLES = "CSV (*.csv);;Excel (*.xlsx)"
 

@@ -7,11 +7,11 @@ from magicgui import widgets
 from napari_mspix.formats import table as formats
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import studies
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import studies
+from napari_mspix.session.exploration import Exploration
 
 _PATTERNS = dict.fromkeys(pattern for reader in formats.READERS for pattern in reader.patterns)
 _SELECTED = "selected section"

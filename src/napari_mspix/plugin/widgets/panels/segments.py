@@ -6,11 +6,11 @@ from magicgui import widgets
 
 from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.state import analyses, exports, ions, listing
-from napari_mspix.plugin.state.exploration import Exploration
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.table_view import Column, TableView
+from napari_mspix.session import analyses, exports, ions, listing
+from napari_mspix.session.exploration import Exploration
 
 _SCALINGS = {"square root": "sqrt", "none": None, "unit variance": "standard"}
 

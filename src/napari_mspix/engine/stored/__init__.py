@@ -1,0 +1,1 @@
+"""What is worked out once and kept in the cache: totals, and the ion index."""

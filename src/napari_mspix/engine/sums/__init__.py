@@ -1,0 +1,1 @@
+"""Adding up entries straight from a source: into cells, spectra and counts."""

@@ -1,0 +1,1 @@
+"""Cutting an image into tasks, and running them on threads or with dask."""

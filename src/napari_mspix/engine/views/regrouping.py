@@ -1,0 +1,161 @@
+"""Sources that add another's entries up in new channels: peaks, bins, or its own axis."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_mspix.engine.entries import compact, point_mz, tidy_channels
+from napari_mspix.engine.entries.windows import WindowSet
+from napari_mspix.engine.views import View, channel_lists
+from napari_mspix.model.arrays import Array, ranks_in_runs, sum_dtype
+from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.source import BINNING, Source
+from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.limits import MAX_CHANNELS
+from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.window import Window
+
+
+class _Regrouped(View):
+    """A view on an axis of its own, whose channels hold sums of the base's entries."""
+
+    def __init__(self, base: Source, axis: Axis, note: str) -> None:
+        info = base.info
+        outdated = [*channel_lists(info.metadata, len(info.axis)), *[BINNING] * info.own_mz]
+        metadata = {key: value for key, value in info.metadata.items() if key not in outdated}
+        super().__init__(
+            base,
+            axis=axis,
+            dtype=sum_dtype(info.dtype),
+            max_count=None,
+            n_entries=min(info.n_entries, info.shape[0] * info.shape[1] * len(axis)),
+            metadata={**metadata, "regrouped": note},
+            own_mz=False,
+        )
+
+
+class PeakSums(_Regrouped):
+    """One channel for each window, at the window's `position`. Windows may overlap.
+
+    Attributes
+    ----------
+    given_order
+        The place of each channel's window among those that were given.
+    """
+
+    def __init__(
+        self, base: Source, windows: Sequence[Window | str], names: Sequence[str] | None = None
+    ) -> None:
+        info = base.info
+        if not len(windows):
+            raise MassImageError(f"{info.path}: there are no peak windows to integrate.")
+        self.given_order = sorted(range(len(windows)), key=lambda n: info.axis.position(windows[n]))
+        ordered = [windows[number] for number in self.given_order]
+        self._windows = WindowSet.of(info, ordered)
+        # For each label, the windows that it is in, as a compressed table.
+        starts, lengths = np.array([(run.start, len(run)) for run in self._windows.windows]).T
+        members = np.repeat(starts, lengths) + ranks_in_runs(lengths)
+        order = np.argsort(members, kind="stable")
+        self._groups = np.repeat(np.arange(len(ordered), dtype=np.uint32), lengths)[order]
+        self._fan_out = np.bincount(members, minlength=self._windows.n_labels)
+        self._first = np.cumsum(self._fan_out) - self._fan_out
+        if names is None and all(isinstance(window, str) for window in windows):
+            names = list(map(str, windows))
+        centers = np.array([info.axis.position(window) for window in ordered])
+        labels = None if names is None else tuple(names[number] for number in self.given_order)
+        axis = Axis(centers, info.axis.kind, labels, None, True)
+        super().__init__(base, axis, f"sums in {len(windows)} peak windows")
+
+    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        for whole in self.base.blocks(region):
+            if whole.mz is None:
+                block = tidy_channels(whole, self.base.info)
+            else:
+                block = self._windows.label(whole)
+            copies = self._fan_out[block.channels]
+            ends = np.concatenate([[0], np.cumsum(copies)])[np.cumsum(block.counts, dtype=np.int64)]
+            yield Block.from_entries(
+                block.region,
+                np.diff(ends, prepend=0).astype(np.uint32),
+                self._groups[
+                    np.repeat(self._first[block.channels], copies) + ranks_in_runs(copies)
+                ],
+                np.repeat(block.intensities, copies).astype(self.info.dtype, copy=False),
+            )
+
+
+class EvenBins(_Regrouped):
+    """Bins of `width` (Da on an m/z axis), centred on its multiples."""
+
+    def __init__(self, base: Source, width: float) -> None:
+        axis, self._width = base.info.axis, width
+        if not width > 0 or (axis.values[-1] - axis.values[0]) / width > MAX_CHANNELS:
+            raise MassImageError(f"{base.info.path}: {width!r} is not a usable bin width.")
+        if base.info.own_mz:  # a point may be in any bin, and just beyond the ends of the axis
+            first, last = self._numbers(_reach(axis))
+            self._bins = np.arange(first, last + 1)
+        else:
+            self._bins, self._table = np.unique(self._numbers(axis.values), return_inverse=True)
+        binned = Axis(self._bins * width, axis.kind, centroid=axis.centroid)
+        super().__init__(base, binned, f"sums in bins {width:g} wide")
+
+    def _numbers(self, mz: Array) -> Array:
+        return np.asarray(np.floor(mz / self._width + 0.5))
+
+    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        for whole in self.base.blocks(region):
+            if whole.mz is None:
+                block = tidy_channels(whole, self.base.info)
+                bins = self._table[block.channels]
+            else:
+                block = compact(whole)
+                bins = self._numbers(point_mz(block, self.base.info)) - self._bins[0]
+                bins = np.clip(bins, 0, len(self._bins) - 1)
+            values = block.intensities.astype(self.info.dtype, copy=False)
+            yield replace(block, channels=bins.astype(np.uint32), intensities=values, mz=None)
+
+
+class _OnAxis(View):
+    """The entries without their own m/z. It notes how far that moves those that are read."""
+
+    def __init__(self, base: Source) -> None:
+        sentence = "Intensities are summed in the bins of this axis."
+        super().__init__(base, own_mz=False, metadata=base.info.metadata | {BINNING: sentence})
+        self.shifts_ppm = [0.0]
+
+    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        for block in map(compact, self.base.blocks(region, channels)):
+            before, block = point_mz(block, self.base.info), replace(block, mz=None)
+            counted = (block.intensities != 0) & (before > 0)
+            ratios = point_mz(block, self.info)[counted] / before[counted]
+            self.shifts_ppm.append(1e6 * float(np.abs(ratios - 1).max(initial=0)))
+            yield block
+
+
+@contextmanager
+def on_shared_axis(source: Source, name: Path | str) -> Iterator[Source]:
+    """Yield a source for a format with one axis; afterwards, warn of what that did to its m/z."""
+    if not source.info.own_mz:
+        yield source
+        return
+    view = _OnAxis(source)
+    yield view
+    if shift := max(view.shifts_ppm):
+        warn(
+            name,
+            f"this format has one axis for all pixels, so points were moved to its bins, by up "
+            f"to {shift:.3g} ppm. mspix, processed imzML and mzMLb keep each point's own m/z.",
+        )
+
+
+def _reach(axis: Axis) -> Array:
+    """Return the least and the greatest m/z that the first and the last bin can hold."""
+    ends, values = axis.values[[0, -1]], axis.values
+    margins = np.abs(ends) * 1e-5
+    if not axis.is_centroid and len(values) > 1:
+        margins = np.array([values[1] - values[0], values[-1] - values[-2]])
+    return np.asarray(ends + margins * (-1, 1))

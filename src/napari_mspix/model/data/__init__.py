@@ -1,0 +1,1 @@
+"""What a format provides: sources, their blocks, and what is known about them."""

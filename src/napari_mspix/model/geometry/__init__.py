@@ -1,0 +1,1 @@
+"""Across the image: regions, ROIs and shapes."""

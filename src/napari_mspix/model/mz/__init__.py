@@ -1,0 +1,1 @@
+"""Along the axis: channels, windows and spectra."""

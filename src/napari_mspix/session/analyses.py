@@ -1,0 +1,152 @@
+"""Showing the mass error, fitting, comparing and ranking."""
+
+import re
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from napari_mspix import analysis
+from napari_mspix.analysis.decomposition.segments import ranked_markers
+from napari_mspix.engine.image import Selection
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.window import Window
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.session import planes, rois, tasks
+from napari_mspix.session.correcting import references
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.ions import ION_COLORS
+from napari_mspix.work.document import (
+    Computed,
+    Document,
+    FitRecord,
+    Fitted,
+    LayerRecord,
+    Look,
+    MassError,
+)
+
+METHODS = {"kmeans": "k-means", "ssc": "shrunken centroids", "nmf": "NMF", "pca": "PCA"}
+
+
+def show_error(exploration: Exploration) -> None:
+    """Show how far each pixel lies from the first reference, in the one layer for that."""
+    document = exploration.document
+    content = MassError(references(exploration)[0], document.settings.drift_ppm)
+    task = tasks.plane_task(document, exploration.sources, content)
+    assert task is not None
+
+    def show(found: list[planes.Plane]) -> None:
+        now = exploration.document
+        record = now.first(MassError) or LayerRecord(content, Look(color="coolwarm"))
+        look = replace(record.look, visible=True, limits=(-content.ppm, content.ppm), fixed=True)
+        exploration.results.offer(task.inputs, found)
+        exploration.change(_uncovered(now).with_layer(replace(record, content=content, look=look)))
+
+    exploration.run("error", task.title, task.work, show)
+
+
+def fit(exploration: Exploration) -> None:
+    """Find components or segments. They replace that method's last, unless any was renamed."""
+    document, sources, settings = (
+        exploration.document,
+        exploration.sources,
+        exploration.document.settings,
+    )
+    options: dict[str, Any] = {"scaling": settings.scaling}
+    if is_shrunken := settings.method == "ssc":
+        options = {"radius": settings.radius, "shrinkage": settings.shrinkage}
+    function = partial(
+        analysis.shrunken_centroids if is_shrunken else getattr(analysis, settings.method),
+        exploration.image,
+        exploration.peak_windows(settings.n_peaks),
+        settings.count,
+        normalize="tic" if settings.by_tic else None,
+        seed=settings.seed,
+        **options,
+    )
+
+    def work(progress: Progress) -> tuple[Any, list[planes.Plane]]:
+        model = function(progress=stage(progress, 0, 0.7))
+        return model, planes.fitted_planes(model, stage(progress, 0.7, 1))
+
+    def show(answer: tuple[Any, list[planes.Plane]]) -> None:
+        record = sources.record(answer[0], document)
+        after = _with_fit(
+            exploration.document, record, getattr(answer[0], "n_segments", settings.count)
+        )
+        task = tasks.plane_task(after, sources, Fitted(record.key))
+        assert task is not None
+        exploration.results.offer(task.inputs, answer[1])
+        exploration.change(after)
+
+    exploration.run("fit", f"Running {METHODS[settings.method]}", work, show)
+
+
+def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
+    """Return the segment, window and t of each marker of the newest fit, if it has any."""
+    document = exploration.document
+    for fit in document.fits[-1:]:
+        if "statistics" in fit.arrays and fit.corrections == document.corrections:
+            layers = {r.key for r in document.layers if r.content == Fitted(fit.key)}
+            names = {roi.label: roi.name for roi in document.rois if roi.layer in layers}
+            found = ranked_markers(fit.arrays["statistics"].values[:, : len(fit.windows)])
+            return [(names[k + 1], fit.windows[n], t) for k, n, t in found if k + 1 in names]
+    return []
+
+
+def compare(exploration: Exploration) -> None:
+    pair = tasks.compared(exploration.document)
+    if pair is None or pair[0] is pair[1]:
+        raise MassImageError("Draw two ROIs, and choose a different one on each side.")
+    exploration.peak_windows(1)
+    exploration.set(first=pair[0].key, second=pair[1].key)
+    exploration.results.request(tasks.COMPARISON)
+
+
+def rank(exploration: Exploration) -> None:
+    if not isinstance(window := exploration.document.window, Window | str):
+        raise MassImageError("Choose a single ion in the explorer first.")
+    exploration.peak_windows(1)
+    exploration.set(ranked_ion=window)
+    exploration.results.request(tasks.RANKING)
+
+
+def build_index(exploration: Exploration) -> None:
+    image = exploration.image
+    work = lambda progress: image.build_index(progress=progress)  # noqa: E731
+    exploration.run("index", "Building the ion index", work, lambda _: exploration.refresh())
+
+
+def _uncovered(document: Document) -> Document:
+    for record in document.layers:
+        if isinstance(record.content, Computed):
+            document = document.with_look(record.key, visible=False)
+    return document
+
+
+def _with_fit(document: Document, fit: FitRecord, count: int) -> Document:
+    for old in (old for old in document.fits if old.method == fit.method):
+        layers = [
+            r for r in document.layers if isinstance(r.content, Fitted) and r.content.fit == old.key
+        ]
+        names = [roi.name for record in layers for roi in rois.of_layer(document, record.key)]
+        if not any(r.look.name for r in layers) and all(
+            re.fullmatch(r"Segment \d+", n) for n in names
+        ):
+            document = document.without_layers({record.key for record in layers})
+    document = replace(document, fits=(*document.fits, fit))
+    if not fit.has_segments:
+        # Additive components would be lost in the other images.
+        document = _uncovered(document)
+        for number in range(count):
+            look = Look(color=ION_COLORS[number % len(ION_COLORS)], blending="additive")
+            document = document.with_layer(LayerRecord(Fitted(fit.key, number), look))
+        return document
+    for record in document.layers:
+        if isinstance(record.content, Fitted) and record.content.number is None:
+            document = document.with_look(record.key, visible=False)
+    record, used = LayerRecord(Fitted(fit.key), Look(opacity=0.9)), [r.color for r in document.rois]
+    colors: dict[int, str] = {}
+    for label in range(1, count + 1):
+        colors[label] = rois.next_color([*used, *colors.values()])
+    return rois.with_labels(document.with_layer(record), record.key, colors, "Segment")

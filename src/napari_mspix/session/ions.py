@@ -1,0 +1,226 @@
+"""Choosing, keeping and editing ions."""
+
+import re
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from napari_mspix import analysis
+from napari_mspix.chemistry.expressions import Expression, parse_expression
+from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.engine.image import Normalize, Shown
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.combination import Combination, first_term
+from napari_mspix.model.mz.window import Window
+from napari_mspix.peaks.detection import strongest
+from napari_mspix.session import ahead, tasks
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.work.document import (
+    Computed,
+    CurrentIon,
+    Document,
+    Ion,
+    LayerRecord,
+    Look,
+    MassError,
+    Picture,
+)
+from napari_mspix.work.migration import CURRENT_LOOK
+
+ION_COLORS = ("red", "green", "blue", "yellow", "magenta", "cyan", "orange")
+
+
+def select(
+    exploration: Exploration,
+    window: Shown,
+    target: analysis.Target | None = None,
+    show: bool = True,
+) -> None:
+    """Choose a window. Its layer comes to the top, unless `show` is off."""
+    exploration.change(_chosen(exploration.document, window, target, show))
+
+
+def select_listed(exploration: Exploration, ion: LabelledIon) -> None:
+    """Choose an ion of a table or the gallery, under its name there."""
+    is_named = ion.is_named and isinstance(ion.window, Window)
+    select(exploration, ion.window, analysis.Target(ion.mz, ion.name) if is_named else None)
+
+
+def select_typed(exploration: Exploration, text: str) -> None:
+    """Choose a named channel, a row of the mass list, a typed ion, or a sum or ratio of those."""
+    document, expression = exploration.document, _parsed(exploration, text)
+    if len(expression.terms) > 1 or expression.divisors or isinstance(expression.terms[0], str):
+        sized = [target for target in expression.targets if target.has_tolerance]
+        document = _with_tolerance(document, sized[-1]) if sized else document
+        window = expression.selection(partial(_window_of, document))
+        if isinstance(window, Combination):
+            window = replace(window, text=" ".join(text.split()))
+        exploration.change(_chosen(document, window, None, True))
+        return
+    target = expression.terms[0]
+    rows = (row for row in document.mass_list if row.formula and row.mz == target.mz)
+    if not target.name and len(names := {row.name for row in rows}) == 1:
+        target = replace(target, name=names.pop())
+    document = _with_tolerance(document, target)
+    exploration.change(_chosen(document, _window_of(document, target), target, True))
+
+
+def _parsed(exploration: Exploration, text: str) -> Expression:
+    axis, known = exploration.image.axis, exploration.vocabulary
+    expression = parse_expression(text, known)
+    if axis.kind != "mz" and any(target.formula for target in expression.targets):
+        raise MassImageError("A formula needs an m/z axis; calibrate in the Analysis dock.")
+    return expression
+
+
+def _window_of(document: Document, target: analysis.Target) -> Window:
+    return target.window() if target.has_tolerance else _around(document, target.mz)
+
+
+def _with_tolerance(document: Document, target: analysis.Target) -> Document:
+    if target.ppm is not None:
+        document = document.with_settings(half_width=target.ppm, unit="ppm")
+    elif target.da is not None:
+        document = document.with_settings(half_width=target.da, unit="Da")
+    return document
+
+
+def set_half_width(exploration: Exploration, half_width: float) -> None:
+    document = exploration.document.with_settings(half_width=half_width)
+    if isinstance(window := document.window, Window):
+        document = _chosen(document, _around(document, window.position), document.target, True)
+    elif isinstance(window, Combination):
+        resized = window.with_windows(lambda term: _around(document, term.position))
+        # What was typed may state the old width.
+        text = "" if re.search(r"±|\+/?-|ppm", window.text) else window.text
+        document = _chosen(document, replace(resized, text=text), None, True)
+    exploration.change(document)
+
+
+def set_unit(exploration: Exploration, unit: str) -> None:
+    """Give the half-width in another unit, without changing the window."""
+    document = exploration.document.with_settings(unit=unit)
+    default = 10.0 if unit == "ppm" else 0.1
+    exploration.change(document.with_settings(half_width=shown_half_width(document, default)))
+
+
+def shown_half_width(document: Document, otherwise: float) -> float:
+    """Return the window's half-width in the document's unit."""
+    if not isinstance(window := document.window and first_term(document.window), Window):
+        return otherwise
+    per_unit = abs(window.center) / 1e6 if document.settings.unit == "ppm" else 1.0
+    return min(float(f"{window.half_width / (per_unit or 1.0):.6g}"), 1e9)
+
+
+def select_between(exploration: Exploration, low: float, high: float) -> None:
+    """Choose the strongest peak between two positions or, failing that, the nearest channel."""
+    near = [p for p in exploration.peaks if p.window.low <= high and p.window.high >= low]
+    if near:
+        select_at(exploration, strongest(near)[0].window)
+        return
+    window, mz = exploration.document.window, exploration.image.mz
+    half_width = window.half_width if isinstance(window, Window) else high - low
+    select_at(exploration, Window.around(mz[np.abs(mz - (low + high) / 2).argmin()], da=half_width))
+
+
+def select_at(exploration: Exploration, window: Window) -> None:
+    """Choose a peak's window or, of named channels, which must not add up, its strongest."""
+    axis, overall = exploration.image.axis, exploration.results.get(tasks.OVERALL)
+    if not (axis.names and (channels := axis.channels(window))):
+        select(exploration, window)
+        return
+    heights = np.zeros(len(axis)) if overall is None else overall.intensity
+    select(exploration, axis.names[max(channels, key=lambda channel: heights[channel])])
+
+
+def step(exploration: Exploration, direction: int) -> None:
+    """Choose the next peak, or named channel, to the right (1) or left (-1)."""
+    window = exploration.document.window
+    window = ahead.neighbour(exploration.image.axis, exploration.peaks, window, direction)
+    if window is not None:
+        exploration.last_step = window, direction
+        select(exploration, window)
+
+
+def set_normalize(exploration: Exploration, normalize: Normalize) -> None:
+    document = replace(exploration.document, normalize=normalize)
+    if document.window is not None:
+        document = _chosen(document, document.window, document.target, True)
+    exploration.change(document)
+
+
+def keep(exploration: Exploration) -> None:
+    """Keep the current ion as a layer of its own, and uncover the kept ions."""
+    document = exploration.document
+    if (window := document.window) is None:
+        raise MassImageError("Choose an m/z first: type one, or click a peak.")
+    used, kept = [record.look.color for record in document.kept], document.kept
+    look = Look(exploration.name_of(window), min(ION_COLORS, key=used.count), blending="additive")
+    if (current := document.first(CurrentIon)) is not None and current.look.fixed:
+        look = replace(look, limits=current.look.limits, fixed=True)
+    for record in document.layers:
+        if isinstance(record.content, Computed) and record not in kept:
+            document = document.with_look(record.key, visible=False)
+    exploration.change(document.with_layer(LayerRecord(Ion(window, document.normalize), look)))
+
+
+def edit_kept(exploration: Exploration, key: str, text: str) -> None:
+    """Give a kept ion another window. A bare m/z gets the half-width that it had."""
+    record = exploration.document.layer(key)
+    assert isinstance(record.content, Ion)
+    before = record.content.window and first_term(record.content.window)
+
+    def window_of(target: analysis.Target) -> Window:
+        if isinstance(before, Window) and before.ppm is not None:
+            return target.window(ppm=before.ppm)
+        return target.window(da=before.half_width if isinstance(before, Window) else 0.1)
+
+    window = _parsed(exploration, text).selection(window_of)
+    edited = replace(record, content=replace(record.content, window=window))
+    exploration.change(exploration.document.with_layer(edited))
+
+
+def remove_kept(exploration: Exploration, keys: set[str]) -> None:
+    """Remove kept ions, and leave something of the image to see."""
+    document = exploration.document.without_layers(keys)
+    left = [record for record in document.layers if isinstance(record.content, Computed)]
+    if not left:
+        document = document.with_layer(LayerRecord(Ion()))
+    elif not any(record.look.visible for record in left):
+        document = document.with_look(left[0].key, visible=True)
+    exploration.change(document)
+
+
+def show_pixel(exploration: Exploration, row: int, column: int) -> None:
+    """Plot one pixel's spectrum; a pixel outside the image takes it away again."""
+    rows, columns = exploration.image.shape
+    exploration.edit(pixel=(row, column) if 0 <= row < rows and 0 <= column < columns else None)
+
+
+def _around(document: Document, mz: float) -> Window:
+    settings = document.settings
+    return Window.around(mz, **{settings.unit.lower(): settings.half_width})
+
+
+def _chosen(
+    document: Document, window: Shown, target: analysis.Target | None, show: bool
+) -> Document:
+    document = replace(document, window=window, target=target)
+    if not show:
+        return document
+    if (current := document.first(CurrentIon)) is None:
+        over_picture = document.alignment is not None and document.first(Picture) is not None
+        look = replace(CURRENT_LOOK, blending="additive") if over_picture else CURRENT_LOOK
+        document = document.with_layer(current := LayerRecord(CurrentIon(), look))
+    if (errors := document.first(MassError)) is not None:  # or its colour bar would stay
+        document = document.with_look(errors.key, visible=False)
+    layers = list(document.with_look(current.key, visible=True).layers)
+    # It goes over the image's other layers, which would cover or tint it.
+    covers = [
+        n
+        for n, item in enumerate(layers)
+        if isinstance(item.content, Computed) and item.look.visible
+    ]
+    layers.insert(covers[-1], layers.pop([item.key for item in layers].index(current.key)))
+    return replace(document, layers=tuple(layers))

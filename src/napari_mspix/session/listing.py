@@ -1,0 +1,104 @@
+"""The ions and ROIs of a document that go into a table, a gallery or a line profile."""
+
+from collections.abc import Sequence
+
+from napari_mspix import analysis
+from napari_mspix.analysis.annotation.hits import Annotation
+from napari_mspix.analysis.statistics.roi_tables import WHOLE
+from napari_mspix.chemistry.labels import LabelledIon, labelled
+from napari_mspix.engine.image import MassImage, Shown
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.peaks.detection import strongest
+from napari_mspix.session.sources import Sources
+from napari_mspix.work.document import Document, Ion, NamedRoi, distinct_name
+from napari_mspix.work.settings import Listed
+
+MAX_PEAKS = 1000
+
+
+def source_of(document: Document) -> Listed:
+    """Return which ions are listed: those chosen, or else the first kind that there is."""
+    found, settings = document.annotated, document.settings
+    hits = found is not None and found.hits[:1] and found.hits[0].fdr <= settings.fdr
+    held: dict[Listed, object] = {"list": document.mass_list, "kept": document.kept, "hits": hits}
+    usual: Listed = next((which for which, some in held.items() if some), "peaks")
+    return settings.listed or usual
+
+
+def of_figure(document: Document) -> Listed:
+    """Return which ions a figure has, unless it is of layers."""
+    return "hits" if document.settings.figure_ions == "hits" else "list"
+
+
+def hit_targets(found: Annotation | None, fdr: float) -> list[analysis.Target]:
+    """Return the best hit of each peak that has any."""
+    return [] if found is None else [found.target(hit) for hit in found.leading(fdr)]
+
+
+def matches(
+    rows: Sequence[analysis.Target],
+    hits: Sequence[analysis.Target],
+    peaks: Sequence[analysis.Peak],
+    ppm: float,
+) -> list[analysis.Match]:
+    """Match a mass list with the peaks, and then hits with those that are left."""
+    listed = analysis.match_peaks(rows, peaks, ppm=ppm) if rows else []
+    named, others = {m.peak for m in listed}, analysis.match_peaks(hits, peaks) if hits else []
+    return listed + [match for match in others if match.peak not in named]
+
+
+def named(image: MassImage, window: Shown, name: str | None) -> LabelledIon:
+    (ion,) = labelled([window] if name is None else {name: window}, image.source.info)
+    return ion
+
+
+def kept_ions(document: Document, image: MassImage) -> list[LabelledIon]:
+    ions = ((record.content, record.look.name) for record in document.kept)
+    return [
+        named(image, ion.window, name) for ion, name in ions if isinstance(ion, Ion) and ion.window
+    ]
+
+
+def list_ions(
+    rows: Sequence[analysis.Target], ppm: float, image: MassImage, matches: Sequence[analysis.Match]
+) -> list[LabelledIon]:
+    """Give each row its own tolerance, or else its peak's window, or else the list's ±."""
+    peaks, ions = {match.target: match.peak for match in matches}, []
+    for target in rows:
+        window: Shown = target.window(ppm=ppm)
+        if target.name in (image.axis.names or ()):
+            window = target.name
+        elif not target.has_tolerance and target in peaks:
+            window = peaks[target].window
+        ions.append(LabelledIon.of(target, window))
+    return ions
+
+
+def peak_ions(
+    image: MassImage, peaks: Sequence[analysis.Peak], matches: Sequence[analysis.Match]
+) -> list[LabelledIon]:
+    """Return the strongest peaks, ascending, each named by its nearest row of the mass list."""
+    chosen = sorted(strongest(peaks, MAX_PEAKS), key=lambda peak: peak.mz)
+    names = {m.peak: m.target.name for m in sorted(matches, key=lambda m: -abs(m.error_ppm))}
+    windows = ((p, w) for p in chosen for w in analysis.peak_selections(image, [p]))
+    return [named(image, w, names.get(p) or None if w == p.window else None) for p, w in windows]
+
+
+def roi_names(document: Document) -> dict[str, NamedRoi | None]:
+    """Return the ROIs of a table by name. The first is each whole section."""
+    names: dict[str, NamedRoi | None] = {WHOLE: None}
+    for roi in document.areas:
+        names[distinct_name(roi.name, names)] = roi
+    return names
+
+
+def table_rois(document: Document, sources: Sources) -> dict[str, Roi]:
+    whole = Roi.rectangle((0, 0), sources.original.shape)
+    found = roi_names(document).items()
+    return {name: whole if roi is None else sources.roi(document, roi) for name, roi in found}
+
+
+def chosen_line(document: Document) -> NamedRoi | None:
+    """Return the line to draw a profile along: the chosen one, or else the newest."""
+    chosen = (roi for roi in document.lines if roi.key == document.settings.line)
+    return next(chosen, document.lines[-1] if document.lines else None)

@@ -1,0 +1,48 @@
+"""Loading a mass list, and reading it again with other columns."""
+
+from collections.abc import Callable
+
+from napari_mspix.analysis.mass_lists.list_files import (
+    ListLayout,
+    ListOrigin,
+    describe_origin,
+    read_origin,
+)
+from napari_mspix.chemistry.targets import Target
+from napari_mspix.chemistry.vocabulary import lipid_adduct
+from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.progress import Progress
+from napari_mspix.session.exploration import Exploration
+
+
+def load(
+    exploration: Exploration,
+    origin: ListOrigin,
+    on_refusal: Callable[[ListLayout, MassImageError], None],
+) -> None:
+    """Read a list. If it has columns but is refused, the old one stays and `on_refusal` is told."""
+
+    def work(_: Progress) -> tuple[ListLayout, list[Target] | MassImageError]:
+        with recorded_warnings():  # reading gives them
+            layout = describe_origin(origin)
+        try:
+            return layout, read_origin(
+                origin, lipid_adduct(exploration.sources.original.source.info)
+            )
+        except MassImageError as error:
+            return layout, error
+
+    def done(answer: tuple[ListLayout, list[Target] | MassImageError]) -> None:
+        layout, found = answer
+        if isinstance(found, MassImageError):
+            on_refusal(layout, found)
+        else:
+            exploration.edit(mass_list=tuple(found), list_origin=origin, list_layout=layout)
+
+    name = "the pasted cells" if origin.path is None else origin.path.name
+    exploration.run("list", f"Reading {name}", work, done)
+
+
+def clear(exploration: Exploration) -> None:
+    exploration.jobs.cancel(exploration, "list")
+    exploration.edit(mass_list=(), list_origin=None, list_layout=None)

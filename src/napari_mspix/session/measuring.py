@@ -1,0 +1,118 @@
+"""The tasks of the ROI table, of the current ion's dots and of the line profile."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+from napari_mspix import analysis
+from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.data_frames import DataFrame
+from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.session import listing, tasks
+from napari_mspix.session.results import Task
+from napari_mspix.session.sources import Sources
+from napari_mspix.work.document import Document, Ion
+
+TABLE, DOTS, PROFILE = "table", "dots", "profile"
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """A table, and the ions of its rows or columns."""
+
+    table: DataFrame
+    ions: Sequence[LabelledIon]
+
+
+def plan(
+    document: Document, sources: Sources, listed: list[LabelledIon], current: LabelledIon | None
+) -> dict[Hashable, Task]:
+    image, by = sources.image(document.corrections), document.normalize
+    named = listing.roi_names(document).items()
+    rois = tuple((name, roi and tasks.geometry(document, roi)) for name, roi in named)
+
+    def table(key: str, ions: list[LabelledIon]) -> Task:
+        def work(progress: Progress) -> Measured:
+            from scipy import stats  # noqa: F401 (groups are compared on the main thread)
+
+            pixels = listing.table_rois(document, sources)
+            return Measured(analysis.roi_table(image, pixels, ions, by, progress=progress), ions)
+
+        what = tuple((ion.name, ion.window) for ion in ions)
+        return Task((TABLE, image, by, rois, what), f"Reading the {key}", work, automatic=False)
+
+    found: dict[Hashable, Task] = {TABLE: table(TABLE, listed)} if listed else {}
+    if current is not None:
+        found[DOTS] = table(DOTS, [current])
+    if (line := listing.chosen_line(document)) is not None:
+        curves, width = profile_ions(document, image, current), document.settings.line_width
+
+        def follow(progress: Progress) -> Measured:
+            return _profile(image, curves, line.parts[0].vertices, width, progress)
+
+        shown = tuple((ion.name, ion.window, normalize) for ion, normalize in curves)
+        if curves:
+            inputs = PROFILE, image, line.parts[0], width, shown
+            found[PROFILE] = Task(inputs, "Reading the line profile", follow, live=True)
+    return found
+
+
+def profile_ions(
+    document: Document, image: MassImage, current: LabelledIon | None
+) -> list[tuple[LabelledIon, Normalize]]:
+    """Return the kept ions, and then the current one if it is another, each as it is normalised."""
+    kept = [record.content for record in document.kept if isinstance(record.content, Ion)]
+    found = list(zip(listing.kept_ions(document, image), (i.normalize for i in kept), strict=True))
+    if current is not None and Ion(current.window, document.normalize) not in kept:
+        found.append((current, document.normalize))
+    return found
+
+
+def _profile(
+    image: MassImage,
+    curves: list[tuple[LabelledIon, Normalize]],
+    vertices: Sequence[Sequence[float]],
+    width: int,
+    progress: Progress,
+) -> Measured:
+    table: DataFrame | None = None
+    for done, (ion, by) in enumerate(curves):
+        part = stage(progress, done / len(curves), (done + 1) / len(curves))
+        found = analysis.line_profile(image, [ion], vertices, width, by, progress=part)
+        table = found[["distance"]] if table is None else table
+        name = ion.name + describe_normalizer(None if is_ratio(ion.window) else by)
+        table.insert(done + 1, name, found.iloc[:, 1], allow_duplicates=True)
+        table.attrs = {"unit": found.attrs["unit"]}
+    return Measured(table, [ion for ion, _ in curves])
+
+
+def ordered_groups(document: Document, image: MassImage) -> dict[str, str]:
+    """Return each section's group, beginning with the group that the other is compared with."""
+    groups = [(name, document.groups[name]) for name in image.sections if name in document.groups]
+    if document.settings.swapped and groups:
+        first = groups[0][1]
+        groups.sort(key=lambda pair: pair[1] == first)
+    return dict(groups)
+
+
+def compared(measured: Measured, groups: dict[str, str], roi: str | None) -> Measured:
+    """Compare the groups in one ROI, or in all. The table's notes have its warnings."""
+    if not groups:
+        raise MassImageError("Give the sections their groups first, under Sections and groups.")
+    table = measured.table
+    with recorded_warnings():
+        rows = table if roi is None else table[table["roi"] == roi]
+        return Measured(analysis.compare_groups(rows, groups), measured.ions)
+
+
+def to_save(measured: Measured, groups: dict[str, str], is_compared: bool) -> DataFrame:
+    """Return the table, or its comparison, with all that a reader of the file needs to know."""
+    table = (compared(measured, groups, None) if is_compared else measured).table.copy()
+    windows = [str(ion.window) for ion in measured.ions]
+    table["window"] = windows * (len(table) // len(windows))
+    if not is_compared and groups:
+        table.insert(1, "group", [groups.get(name, "") for name in table["section"]])
+    return table

@@ -1,0 +1,205 @@
+"""What layers show of an image: ions, mass errors, components and segments, as pyramids."""
+
+import time
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_mspix import analysis
+from napari_mspix.engine.image import MassImage, reader_for
+from napari_mspix.engine.levels import read_levels
+from napari_mspix.engine.sums import scan
+from napari_mspix.engine.tiles import to_means
+from napari_mspix.formats.shared.reading import Opener
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.progress import Progress, report
+from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, ready_levels
+from napari_mspix.work.document import Ion, MassError
+
+_PIECE_PIXELS = 2**22
+#: When the first sketch comes, the pause after each, and the least wait left that is worth one.
+FIRST_SKETCH_SECONDS, SKETCH_PAUSE_SECONDS, SKETCH_WORTH_SECONDS = 0.03, 0.3, 0.2
+
+_gaps: "weakref.WeakKeyDictionary[MassImage, list[Array] | None]" = weakref.WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Plane:
+    """The pixels of one layer.
+
+    Attributes
+    ----------
+    name
+        What the layer is called unless the user renames it.
+    ion, spectrum
+        The ion that it shows, or a component's loadings.
+    n_labels
+        For labels: how many there are, or 0 if that is not known.
+    """
+
+    pyramid: Pyramid
+    name: str
+    ion: Ion | None = None
+    spectrum: Spectrum | None = None
+    n_labels: int | None = None
+
+
+def ion_plane(
+    image: MassImage,
+    ion: Ion,
+    progress: Progress | None = None,
+    show: Callable[[Plane], None] | None = None,
+) -> Plane:
+    """Compute an ion image's coarse levels. If that is slow, `show` gets sketches meanwhile."""
+    levels, start = ready_levels(image.shape), time.monotonic()
+    due, gaps = FIRST_SKETCH_SECONDS, _unsampled(image)
+    exact = (
+        image.tic if ion.window is None else partial(image.ion_image, ion.window, 0, ion.normalize)
+    )
+
+    def plane(ready: list[Array], rows_read: int | None = None) -> Plane:
+        floats = [values.astype(np.float64, copy=False) for values in ready]
+        read = partial(_read_ion, image, ion)
+        return Plane(
+            Pyramid(image.shape, floats, read, gaps, exact, rows_read), ion_name(image, ion), ion
+        )
+
+    def watch(rows: int, so_far: Callable[[], list[Array]]) -> None:
+        nonlocal due
+        spent = time.monotonic() - start
+        if (
+            show is not None
+            and spent >= due
+            and spent * (image.shape[0] / rows - 1) >= SKETCH_WORTH_SECONDS
+        ):
+            ready = [np.zeros(level_shape(image.shape, level)) for level in levels]
+            for whole, top in zip(ready, so_far(), strict=True):
+                whole[: len(top)] = top
+            show(plane(ready, rows))
+            due = time.monotonic() - start + SKETCH_PAUSE_SECONDS
+
+    reader, request = reader_for(image, [ion.window], ion.normalize, levels[0])
+    return plane(read_levels(reader, request, levels[-1], progress, watch))
+
+
+def ion_name(image: MassImage, ion: Ion) -> str:
+    return f"{image.path.stem} TIC" if ion.window is None else ion.label(image.axis.kind)
+
+
+def error_plane(image: MassImage, error: MassError, progress: Progress) -> Plane:
+    if Region.whole(image.shape).size > MAX_VIEW_CELLS:
+        raise MassImageError(f"{image.path}: it has too many pixels to show the error of each.")
+    values = analysis.mass_error_image(image, error.mz, error.ppm).compute()
+    if np.isnan(values).all():
+        raise MassImageError(
+            f"No pixel has a point within {error.ppm:g} ppm of m/z {error.mz:.8g}."
+        )
+    # A mean would be NaN wherever one pixel is, so coarser levels show every so many pixels.
+    return Plane(_array_pyramid(values, labels=True), f"Error of m/z {error.mz:.8g}, ppm")
+
+
+def fitted_planes(
+    result: analysis.Components | analysis.Segments, progress: Progress
+) -> list[Plane]:
+    """Compute the overview of each component, or of the segments."""
+    image = result.features.image
+    levels = ready_levels(image.shape)
+    if isinstance(result, analysis.Segments):
+        ready = []
+        for level in levels:
+            report(progress, level - levels[0], len(levels))
+            ready.append(result.labels(level).compute())
+        pyramid = Pyramid(image.shape, ready, partial(_read_lazy, result.labels))
+        return [Plane(pyramid, "Segments", n_labels=result.n_segments)]
+    found, gaps = [], _unsampled(image)
+    for number, scores in enumerate(result.read(levels[0], progress=progress)):
+        ready = [_shrunk(scores, level - levels[0], labels=False) for level in levels]
+        pyramid = Pyramid(
+            image.shape, ready, partial(_read_lazy, partial(result.image, number)), gaps
+        )
+        name = f"{result.method.upper()} {number + 1} ({result.explained[number]:.0%})"
+        found.append(Plane(pyramid, name, spectrum=result.loadings[number]))
+    return found
+
+
+def stored_planes(image: MassImage) -> list[Plane]:
+    """Return the analyses that an OpenMSI file holds for an image."""
+    opener = image.opener
+    if image.format != "openmsi" or not isinstance(opener, Opener):
+        return []
+    from napari_mspix.formats.openmsi import analyses
+
+    found, transpose = [], bool(opener.options.get("transpose"))
+    for stored in analyses.read_analyses(opener.path, image=opener.image, transpose=transpose):
+        if isinstance(stored, analyses.Clusters):
+            found.append(Plane(_array_pyramid(stored.labels, labels=True), stored.name, n_labels=0))
+            continue
+        for number, weights in enumerate(stored.spectra):
+            pyramid, spectrum = _array_pyramid(stored.images[number], labels=False), None
+            pyramid.gaps = _unsampled(image)
+            if stored.mz is not None:
+                order = np.argsort(stored.mz, kind="stable")
+                spectrum = Spectrum(stored.mz[order], weights[order])
+            found.append(Plane(pyramid, f"{stored.name} {number + 1}", spectrum=spectrum))
+    return found
+
+
+def _unsampled(image: MassImage) -> Pyramid | None:
+    """Return the cells that have no sampled pixel, or None if there are none."""
+    read = partial(_read_gaps, image)
+    if image not in _gaps:
+        ready = None
+        if image.source.count_sampled() < Region.whole(image.shape).size:
+            levels = ready_levels(image.shape)
+            sampled = ~read(levels[0], None, Region.whole(level_shape(image.shape, levels[0])))
+            ready = [scan.coarsen(sampled, level - levels[0]) == 0 for level in levels]
+        _gaps[image] = ready
+    return None if (ready := _gaps[image]) is None else Pyramid(image.shape, ready, read)
+
+
+def _read_gaps(image: MassImage, level: int, progress: Progress | None, cells: Region) -> Array:
+    return np.asarray(image.peak_table([], level, cells)[1] == 0)
+
+
+def _read_ion(
+    image: MassImage, ion: Ion, level: int, progress: Progress | None, cells: Region
+) -> Array:
+    # napari takes a layer's type from level 0, and would round the other levels' limits.
+    values = image.read(ion.window, level, ion.normalize, region=cells, progress=progress)
+    return values.astype(np.float64, copy=False)
+
+
+def _read_lazy(
+    at_level: Callable[[int], Any], level: int, progress: Progress | None, cells: Region
+) -> Array:
+    return np.asarray(at_level(level)[cells.slices])
+
+
+def _array_pyramid(array: Any, labels: bool) -> Pyramid:
+    levels, read = ready_levels(array.shape), partial(_read_array, array, labels)
+    finest = read(levels[0], None, Region.whole(level_shape(array.shape, levels[0])))
+    return Pyramid(array.shape, [_shrunk(finest, k - levels[0], labels) for k in levels], read)
+
+
+def _read_array(
+    array: Any, labels: bool, level: int, progress: Progress | None, cells: Region
+) -> Array:
+    rows = max(_PIECE_PIXELS // (cells.shape[1] << 2 * level), 1)
+    strips = (part.pixels(level, array.shape) for part in cells.tiles(rows, cells.right))
+    return np.concatenate([_shrunk(np.asarray(array[s.slices]), level, labels) for s in strips])
+
+
+def _shrunk(values: Array, levels: int, labels: bool) -> Array:
+    """Return block means, or for labels, which have no mean, each block's first."""
+    if labels:
+        return values[:: 2**levels, :: 2**levels]
+    sums = scan.coarsen(values, levels)
+    means = to_means(sums, levels, Region.whole(sums.shape), (values.shape[0], values.shape[1]))
+    return means.astype(np.promote_types(values.dtype, np.float32))

@@ -1,0 +1,153 @@
+"""Combining images into a study, and changing its sections and their groups."""
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from napari_mspix.formats.study import names_for
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.fresh import guessed_groups
+from napari_mspix.session.pyramid import ready_levels
+from napari_mspix.session.sources import Sources
+from napari_mspix.session.workspace import Prepared, Workspace, prepare
+from napari_mspix.work.document import Document, distinct_name
+from napari_mspix.work.records import SavedSection, SavedSource, SavedWork
+from napari_mspix.work.relaying import Move, relaid
+
+
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """A section of the next study. `origin` is the open image that has it, and its name there."""
+
+    saved: SavedSection
+    origin: tuple[Exploration, str] | None = None
+
+
+def entries_of(exploration: Exploration) -> list[Entry]:
+    """Return a study's sections, or else the image itself with its calibration."""
+    document, image = exploration.document, exploration.image
+    if document.source is None:
+        raise MassImageError(f"{image.path}: it is only in memory; write it out, and open that.")
+    if document.source.sections:
+        return [Entry(saved, (exploration, saved.name)) for saved in document.source.sections]
+    if image.source.info.is_study:
+        raise MassImageError(
+            f"{image.path}: this file is a whole study; combine its sections' own files instead."
+        )
+    saved = SavedSection(image.path.stem, document.source, **document.corrections._asdict())
+    return [Entry(saved, (exploration, image.path.stem))]
+
+
+def combine(space: Workspace, explorations: Sequence[Exploration]) -> None:
+    """Put one study in the place of some open images. One that is a section already replaces it."""
+    ordered = sorted(explorations, key=lambda item: not item.image.source.info.is_study)
+    if len(ordered) < 2:
+        raise MassImageError("Open two or more images first, or add files.")
+    for other in ordered[1:]:
+        if other.image.source.info.is_study and other.image is not other.sources.original:
+            raise MassImageError(f"{other.image.path}: undo the second study's calibration first.")
+    entries = entries_of(ordered[0])
+    known = [entry.saved.source for entry in entries if ordered[0].image.source.info.is_study]
+    for entry in (entry for other in ordered[1:] for entry in entries_of(other)):
+        if entry.saved.source in known:
+            place = known.index(entry.saved.source)
+            name, known[place] = entries[place].saved.name, SavedSource(image=-1)
+            saved = replace(entry.saved, name=name)
+            entries[place] = Entry(saved, entries[place].origin)
+        else:
+            entries.append(entry)
+    if not known:
+        names = names_for([item.image.path for item in ordered])
+        entries = [
+            replace(e, saved=replace(e.saved, name=n)) for e, n in zip(entries, names, strict=True)
+        ]
+    rebuild(space, ordered, entries)
+
+
+def add_files(space: Workspace, exploration: Exploration, paths: Sequence[Path]) -> None:
+    added = (
+        SavedSection(name, SavedSource((path,)))
+        for name, path in zip(names_for(paths), paths, strict=True)
+    )
+    rebuild(space, [exploration], [*entries_of(exploration), *map(Entry, added)])
+
+
+def remove(space: Workspace, exploration: Exploration, rows: Sequence[int]) -> None:
+    if not rows:
+        raise MassImageError("Select the sections to remove in the table first.")
+    if not (left := [e for row, e in enumerate(entries_of(exploration)) if row not in rows]):
+        raise MassImageError("A study needs one or more sections.")
+    rebuild(space, [exploration], left)
+
+
+def move(space: Workspace, exploration: Exploration, row: int, step: int) -> None:
+    entries = entries_of(exploration)
+    if 0 <= row + step < len(entries):
+        entries.insert(row + step, entries.pop(row))
+        rebuild(space, [exploration], entries)
+
+
+def rename(space: Workspace, exploration: Exploration, row: int, name: str) -> None:
+    entries = entries_of(exploration)
+    if name.strip():
+        entries[row] = replace(entries[row], saved=replace(entries[row].saved, name=name.strip()))
+        rebuild(space, [exploration], entries)
+
+
+def set_group(exploration: Exploration, sections: Sequence[str], group: str) -> None:
+    groups = exploration.document.groups | dict.fromkeys(sections, group.strip())
+    exploration.edit(groups={name: group for name, group in groups.items() if group})
+
+
+def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence[Entry]) -> None:
+    """Open a study of these sections, with all that was made of them, in place of some images."""
+    if any(item.jobs.is_busy((item, "study")) for item in replaced):
+        raise MassImageError("The sections are still being changed; try again when they are shown.")
+    space.flushing.emit()
+    names: list[str] = []
+    for entry in entries:
+        names.append(distinct_name(entry.saved.name, names))
+    pairs = list(zip(names, entries, strict=True))
+    source = SavedSource(sections=tuple(replace(e.saved, name=name) for name, e in pairs))
+
+    def carried(sources: Sources, documents: list[Document]) -> Document:
+        study, moves, groups = sources.original, [], dict[str, str]()
+        for item, document in zip(replaced, documents, strict=True):
+            goes = {e.origin[1]: name for name, e in pairs if e.origin and e.origin[0] is item}
+            if not goes:  # it gave a section its calibration
+                (old,) = item.sources.original.sections
+                goes = {old: next(name for name, e in pairs if e.saved.source == document.source)}
+            regions = item.sources.original.sections.items()
+            moves.append(
+                Move(document, [(r, study.sections.get(goes.get(n, ""))) for n, r in regions])
+            )
+            groups |= {goes[name]: group for name, group in document.groups.items() if name in goes}
+        document = replace(
+            relaid(moves, source, study.shape), groups=groups or guessed_groups(names)
+        )
+        return document.with_settings(level=ready_levels(study.shape)[0])
+
+    documents = [item.document for item in replaced]
+
+    def work(progress: Progress) -> Prepared:
+        with contextlib.ExitStack() as on_failure:
+            study = on_failure.enter_context(
+                SavedWork(source).open(progress=stage(progress, 0, 0.5))
+            )
+            sources = Sources(study, owned=True)
+            prepared = prepare(sources, carried(sources, documents), stage(progress, 0.5, 1))
+            on_failure.pop_all()
+        return prepared
+
+    def done(prepared: Prepared) -> None:
+        if any(item.closed for item in replaced):
+            prepared.sources.close()
+            return
+        space.flushing.emit()  # the user may have gone on working meanwhile
+        document = carried(prepared.sources, [item.document for item in replaced])
+        space.replace(replaced, replace(prepared, document=document))
+
+    replaced[0].run("study", "Combining the sections", work, done)

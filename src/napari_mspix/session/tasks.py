@@ -1,0 +1,236 @@
+"""Which results a document calls for, and on what each depends."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from napari_mspix import analysis
+from napari_mspix.analysis.baselines import Baseline
+from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.threads.tiling import overview_level
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.peaks.detection import strongest
+from napari_mspix.session import planes
+from napari_mspix.session.pyramid import MAX_VIEW_CELLS
+from napari_mspix.session.results import Task
+from napari_mspix.session.sources import Sources
+from napari_mspix.work.corrections import Corrections
+from napari_mspix.work.document import (
+    Content,
+    CurrentIon,
+    Document,
+    Fitted,
+    Ion,
+    MassError,
+    NamedRoi,
+    StoredResult,
+)
+
+#: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
+OVERALL, PIXEL, PEAKS, COMPARISON, RANKING = "overall", "pixel", "peaks", "comparison", "ranking"
+NEXT, ISOTOPES, PREVIEW = "next ion", "isotopes", "baseline preview"
+MAX_COMPARED = 1000
+#: The level and the cells of it that are on the screen.
+InView = Callable[[], tuple[int, Region] | None]
+
+
+def plane_key(key: str, content: Content) -> Hashable:
+    """Return where the pixels of a layer are found. One fit's layers are computed together."""
+    return content.fit if isinstance(content, Fitted) else key
+
+
+def plane_task(
+    document: Document, sources: Sources, content: Content, in_view: InView = lambda: None
+) -> Task | None:
+    """Return the task whose result is a list of `Plane`, if this content is computed."""
+    image = sources.image(document.corrections)
+    if isinstance(content, StoredResult):
+        return Task(("stored",), "Reading the stored analyses", lambda _: sources.stored())
+    if isinstance(content, MassError):
+        read = lambda progress: [planes.error_plane(image, content, progress)]  # noqa: E731
+        return Task((content, image), "Reading the mass error", read)
+    if isinstance(content, Fitted):
+        fit = next(fit for fit in document.fits if fit.key == content.fit)
+
+        def project(progress: Progress) -> list[planes.Plane]:
+            model = sources.model(fit, stage(progress, 0, 0.5))
+            return planes.fitted_planes(model, stage(progress, 0.5, 1))
+
+        return Task(("fit", fit.key), "Applying the fit", project)
+    is_current = isinstance(content, CurrentIon) and document.window is not None
+    ion = Ion(document.window, document.normalize) if is_current else content
+    if not isinstance(ion, Ion):
+        return None
+    if ion == Ion():  # it is the same on any axis
+        image = sources.image(Corrections(document.baseline))
+    view = in_view()
+
+    def work(
+        progress: Progress, show: Callable[[object], None] | None = None
+    ) -> list[planes.Plane]:
+        last: planes.Plane | None = None
+
+        def finished(plane: planes.Plane, progress: Progress | None = None) -> list[planes.Plane]:
+            nonlocal last
+            if last is not None:
+                plane.pyramid.inherit(last.pyramid)
+            if view is not None and view[1].size <= MAX_VIEW_CELLS:  # so that none shows blurred
+                plane.pyramid.load(*view, progress)
+            return [last := plane]
+
+        sketched = None if show is None else lambda plane: show(finished(plane))
+        whole = planes.ion_plane(image, ion, stage(progress, 0, 0.9), sketched)
+        return finished(whole, stage(progress, 0.9, 1))
+
+    name, sketching = planes.ion_name(image, ion), not document.settings.stacked
+    return Task((ion, name, image), f"Reading {name}", work, live=is_current, sketching=sketching)
+
+
+def spectrum_inputs(document: Document, image: MassImage) -> tuple[object, ...]:
+    """Return the inputs that all spectra share. Each has its pixels as one more."""
+    return "spectrum", image, document.settings.statistic, document.normalize
+
+
+def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]:
+    """Return the tasks of the spectra: the whole image's, each ROI's and the clicked pixel's."""
+    image, normalize = sources.image(document.corrections), document.normalize
+    statistic = document.settings.statistic
+
+    def task(pixels: object, roi: Callable[[], Roi | None], title: str, lane: str | None) -> Task:
+        def work(progress: Progress) -> Spectrum:
+            return image.spectrum(roi(), statistic, normalize, progress=progress)
+
+        inputs = *spectrum_inputs(document, image), pixels
+        return Task(inputs, title, work, live=lane is not None, lane=lane)
+
+    tasks: dict[Hashable, Task] = {OVERALL: task(None, lambda: None, "Reading the spectrum", None)}
+    for roi in document.areas:
+        pixels = partial(sources.roi, document, roi)
+        tasks[roi.key] = task(geometry(document, roi), pixels, "Reading ROI spectra", "rois")
+    if (pixel := document.pixel) is not None:
+        tasks[PIXEL] = task(pixel, partial(Roi.pixel, *pixel), "Reading a pixel", None)
+    return tasks
+
+
+def plan(
+    document: Document, sources: Sources, found: list[analysis.Peak] | None, in_view: InView
+) -> dict[Hashable, Task]:
+    """Return every task. `found` are the `usable_peaks`, if they are known for this document."""
+    tasks: dict[Hashable, Task] = {}
+    for record in document.layers:
+        if (task := plane_task(document, sources, record.content, in_view)) is not None:
+            tasks[plane_key(record.key, record.content)] = task
+    tasks |= spectrum_tasks(document, sources)
+    image, settings = sources.image(document.corrections), document.settings
+
+    def find(progress: Progress) -> list[analysis.Peak]:
+        return analysis.find_peaks(image.spectrum(progress=progress), snr=settings.snr)
+
+    tasks[PEAKS] = Task((PEAKS, image, settings.snr), "Finding peaks", find)
+
+    def mark(progress: Progress) -> dict[analysis.Peak, analysis.Peak]:
+        first = find(stage(progress, 0, 0.2))
+        return analysis.find_isotopes(image, first, progress=stage(progress, 0.2, 1))
+
+    inputs: tuple[object, ...] = ISOTOPES, tasks[PEAKS].inputs
+    tasks[ISOTOPES] = Task(inputs, "Finding isotopes", mark, automatic=settings.without_isotopes)
+    if settings.previews_baseline:
+        tried = (
+            sources.image(Corrections(calibration=document.calibration)),
+            tried_baseline(document),
+            document.pixel,
+        )
+        tasks[PREVIEW] = Task((PREVIEW, *tried), "Trying the baseline", partial(_preview, *tried))
+    peaks = tasks[PEAKS].inputs, settings.min_percent, settings.without_isotopes
+    windows = partial(peak_windows, image, found or [], settings.min_percent)
+
+    if (pair := compared(document)) is not None:
+        inputs = COMPARISON, peaks, *(geometry(document, roi) for roi in pair), document.normalize
+        compare = partial(_compare, document, sources, pair, windows)
+        tasks[COMPARISON] = Task(inputs, "Comparing ROIs", compare, automatic=False)
+
+    def rank(progress: Progress) -> list[tuple[Selection, float]]:
+        assert settings.ranked_ion is not None
+        candidates, options = windows(settings.n_ranked), (settings.metric, settings.level)
+        scores = analysis.colocalization(
+            image, settings.ranked_ion, candidates, *options, progress=progress
+        )
+        return [(candidates[k], float(scores[k])) for k in np.argsort(-scores, kind="stable")]
+
+    if settings.ranked_ion is not None:
+        options = settings.ranked_ion, settings.metric, settings.level, settings.n_ranked
+        tasks[RANKING] = Task((RANKING, peaks, options), "Ranking peaks", rank, automatic=False)
+    return tasks
+
+
+def tried_baseline(document: Document) -> Baseline:
+    settings = document.settings
+    return Baseline(settings.baseline_method, settings.baseline_width, settings.smoothing)
+
+
+def _preview(
+    image: MassImage, baseline: Baseline, pixel: tuple[int, int] | None, progress: Progress
+) -> tuple[tuple[int, int], Spectrum, Spectrum]:
+    """Return a pixel, by default that with the median TIC, with its profile and its baseline."""
+    baseline.check(image.source.info)
+    if pixel is None:
+        level = overview_level(image.shape)
+        tic = image.read(level=level, progress=progress)
+        cells = np.argwhere(tic != 0) if tic.any() else np.zeros((1, 2), int)
+        row, column = (cells[np.argsort(tic[*cells.T])[len(cells) // 2]] << level).tolist()
+        pixel = row, column
+    spectrum = image.spectrum(Roi.pixel(*pixel))
+    smooth, below = (rows[0] for rows in baseline.split(spectrum.intensity[None]))
+    return pixel, replace(spectrum, intensity=smooth), replace(spectrum, intensity=below)
+
+
+def common_peaks(found: Sequence[analysis.Peak], percent: float) -> list[analysis.Peak]:
+    """Return the peaks that enough of the pixels have."""
+    return [peak for peak in found if peak.share is None or peak.share >= percent / 100]
+
+
+def peak_windows(
+    image: MassImage, found: Sequence[analysis.Peak], percent: float, count: int | None = None
+) -> list[Selection]:
+    """Return the windows of the strongest of the common peaks, in ascending order."""
+    if not (peaks := strongest(common_peaks(found, percent), count)):
+        raise MassImageError("There are no peaks yet; see Peaks and mass lists.")
+    return analysis.peak_selections(image, sorted(peaks, key=lambda peak: peak.mz))
+
+
+def compared(document: Document) -> tuple[NamedRoi, NamedRoi] | None:
+    """Return the two ROIs to compare: those chosen or, failing that, the first others."""
+    areas, chosen = document.areas, (document.settings.first, document.settings.second)
+    if len(areas) < 2:
+        return None
+    first, second = (next((roi for roi in areas if roi.key == key), None) for key in chosen)
+    first = first or next(roi for roi in areas if roi is not second)
+    return first, second or next(roi for roi in areas if roi is not first)
+
+
+def geometry(document: Document, roi: NamedRoi) -> object:
+    """Return what decides an ROI's pixels, which its name and colour do not."""
+    return roi.parts or (document.layer(roi.layer).content, roi.label)
+
+
+def _compare(
+    document: Document,
+    sources: Sources,
+    pair: tuple[NamedRoi, NamedRoi],
+    windows: Callable[[int], list[Selection]],
+    progress: Progress,
+) -> tuple[analysis.Comparison, list[Spectrum]]:
+    """Return the table, and the two mean spectra."""
+    image, by = sources.image(document.corrections), document.normalize
+    first, second = (sources.roi(document, roi) for roi in pair)
+    table = analysis.compare_rois(
+        image, first, second, windows(MAX_COMPARED), normalize=by, progress=stage(progress, 0, 0.8)
+    )
+    last = stage(progress, 0.8, 1)
+    return table, [image.spectrum(roi, "mean", by, progress=last) for roi in (first, second)]
