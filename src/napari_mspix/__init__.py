@@ -19,6 +19,7 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
+from napari_mspix.processing.replaying import replay
 
 __version__ = version("napari-mspix")
 
@@ -35,6 +36,7 @@ __all__ = [
     "combine",
     "list_images",
     "open",
+    "replay",
     "sample_image",
     "sample_study",
     "save_figure",

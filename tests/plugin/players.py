@@ -12,7 +12,7 @@ from napari_mspix.session import analyses, correcting, exports, ions, rois, task
 from napari_mspix.session.sources import Sources
 from napari_mspix.session.workspace import Workspace, prepare, prepare_work
 from napari_mspix.work import storage
-from napari_mspix.work.document import CurrentIon, Ion, LayerRecord
+from napari_mspix.work.document import CurrentIon, IonImage, LayerRecord
 from tests.images import write_mspix
 
 MZ = np.arange(10.0, 90, 10)
@@ -47,7 +47,7 @@ class Desk:
 
     def open(self, path):
         sources = Sources(nm.open(path), owned=True)
-        document = self.space.new_document(sources).with_layer(LayerRecord(Ion()))
+        document = self.space.new_document(sources).with_layer(LayerRecord(IonImage()))
         return self.space.open(prepare(sources, document, silent))
 
     def restore(self, path):

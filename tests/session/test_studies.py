@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.session import analyses, correcting, ions, measuring, rois, studies
-from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.document import LayerRecord, Painting
 from tests.images import random_cube, write_mspix
 from tests.plugin.players import MZ, Desk

@@ -3,22 +3,15 @@
 import importlib
 from typing import Any
 
-from napari_mspix.analysis.accuracy.calibration import (
-    Calibration,
-    fit_mz_correction,
-    fit_tof_calibration,
-)
-from napari_mspix.analysis.accuracy.drift import correct_drift
-from napari_mspix.analysis.accuracy.mass_error import mass_error_image
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
 from napari_mspix.analysis.annotation.annotating import annotate
-from napari_mspix.analysis.baselines import remove_baseline
 from napari_mspix.analysis.cells import peak_selections
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
 from napari_mspix.analysis.decomposition.shrunken import shrunken_centroids
 from napari_mspix.analysis.line_profiles import line_profile
+from napari_mspix.analysis.mass_error import mass_error_image
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.groups import compare_groups
@@ -31,6 +24,13 @@ from napari_mspix.exports.geojson import read_geojson, write_geojson
 from napari_mspix.model.geometry.shapes import Shape, named_rois
 from napari_mspix.peaks.detection import Peak, find_peaks
 from napari_mspix.peaks.matching import Match, match_peaks
+from napari_mspix.processing.baseline import remove_baseline
+from napari_mspix.processing.calibration import (
+    Calibration,
+    fit_mz_correction,
+    fit_tof_calibration,
+)
+from napari_mspix.processing.drift import correct_drift
 
 #: Saved work is built on the analyses, so its names are fetched from there on first use.
 _SAVED_WORK = {

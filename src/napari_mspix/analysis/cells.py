@@ -7,12 +7,13 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.peaks.detection import Peak, find_peaks

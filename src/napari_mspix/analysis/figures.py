@@ -4,15 +4,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Literal
 
-from napari_mspix.chemistry.labels import Ions, labelled
-from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures import write_figure
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle
 from napari_mspix.formats.shared.reading import PathLike, as_path
+from napari_mspix.ions import Ions, resolve
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import ArgumentError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import ROI_COLORS
+from napari_mspix.model.mz.ion import Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.rules import Must
@@ -64,7 +65,7 @@ def save_figure(
     --------
     >>> save_figure(study, read_mass_list("lipids.csv"), "lipids.pdf", "tic")  # doctest: +SKIP
     """
-    ions = labelled(windows, image.source.info)
+    ions = resolve(image, windows)
     for name, given in (("colors", colors), ("limits", limits)):
         if given is not None and len(given) != len(ions):
             raise ArgumentError(f"{name} needs one for each of {len(ions)} ions, not {len(given)}.")

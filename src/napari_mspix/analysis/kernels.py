@@ -142,20 +142,3 @@ def neighbour_means(
                     seen[v * side + u], queue[count], count = place, v * side + u, count + 1
         for slot in range(Index(rows.shape[1])):
             out[place, slot] /= total
-
-
-@kernel
-def snip(rows: Array, half_width: int) -> None:
-    """Replace each row with its SNIP baseline, from the widest window down."""
-    size = rows.shape[1]
-    for row in range(len(rows)):
-        # Each round reaches further out than the last, so the ends of both stay as they were.
-        before, after = rows[row].copy(), rows[row].copy()
-        for reach in range(min(half_width, (size - 1) // 2), 0, -1):
-            left, middle, right, out = before, before[reach:], before[2 * reach :], after[reach:]
-            for place in range(Index(size - 2 * reach)):
-                mean = (left[place] + right[place]) / 2
-                out[place] = mean if mean < middle[place] else middle[place]
-            before, after = after, before
-        for place in range(Index(size)):
-            rows[row, place] = before[place]

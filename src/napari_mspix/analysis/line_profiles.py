@@ -5,10 +5,10 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.chemistry.labels import Ions, distinct_names, labelled
-from napari_mspix.engine.image import MassImage, Normalize, reader_for
+from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.ions import Ions, resolve
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
@@ -16,6 +16,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.limits import check_limit
+from napari_mspix.model.mz.ion import Normalize, distinct_names
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.rules import Must
 
@@ -64,7 +65,7 @@ def line_profile(
     ):
         raise MassImageError("A line profile needs two or more (row, column) points.")
     ions, size = (
-        labelled(windows, image.source.info),
+        resolve(image, windows),
         image.source.info.pixel_size_in(
             Roi.rectangle(corners.min(0), corners.max(0)).extent(image.shape)
         ),

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 from napari_mspix.chemistry.formulas import as_isotope
 from napari_mspix.chemistry.targets import Target, read_target
-from napari_mspix.model.data.acquired import stored_markers
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.mz.axis import Axis
 
@@ -53,10 +52,10 @@ class Vocabulary:
 
 def lipid_adduct(info: ImageInfo) -> str:
     """Return the adduct of a lipid that is named without one."""
-    return "[M-H]-" if info.metadata.get("polarity") == "negative" else "[M+H]+"
+    return "[M-H]-" if info.facts.polarity == "negative" else "[M+H]+"
 
 
 def marker_targets(info: ImageInfo) -> list[Target]:
     """Return the panel that the instrument was set to measure."""
-    markers = stored_markers(info.metadata).items()
+    markers = info.facts.markers.items()
     return [Target(mz, name, span=window) for name, (mz, window) in markers]

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from napari_mspix import analysis
-from napari_mspix.chemistry.labels import LabelledIon
 from napari_mspix.cli import options as flags
 from napari_mspix.cli.terminal import progress_bar
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.study import combine
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.ion import Ion
 from napari_mspix.session import listing, tasks
 from napari_mspix.session.fresh import guessed_groups, with_acquired
 from napari_mspix.session.sources import Sources
@@ -41,7 +41,7 @@ class Input:
         rois = tuple(NamedRoi.of(parts, drawing.key) for parts in shapes.values())
         return replace(self, document=replace(self.document.with_layer(drawing), rois=rois))
 
-    def listed_ions(self, which: Listed | None = None) -> list[LabelledIon]:
+    def listed_ions(self, which: Listed | None = None) -> list[Ion]:
         """Return the ions that the window's table would have."""
         document, image, settings = self.document, self.image, self.document.settings
         if (which := which or listing.source_of(document)) == "kept":

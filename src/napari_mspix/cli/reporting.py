@@ -8,13 +8,13 @@ from typing import Annotated, Any, Literal
 import typer
 
 from napari_mspix import analysis
-from napari_mspix.chemistry.labels import LabelledIon
 from napari_mspix.cli import options as flags
 from napari_mspix.cli import selecting
 from napari_mspix.cli.inputs import Input, open_input
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.ion import Ion
 from napari_mspix.session import listing, measuring
 from napari_mspix.session.figures import DocumentFigure
 
@@ -144,7 +144,7 @@ def _chosen(
     normalize: str | None,
     roi: Path | None,
     rectangle: tuple[float, float, float, float] | None,
-) -> tuple[Input, list[LabelledIon]]:
+) -> tuple[Input, list[Ion]]:
     """Return the input with the ROIs and the normalisation of the flags, and their ions."""
     given = given.with_shapes(selecting.named_shapes(given.image, roi, rectangle))
     if normalize is not None:

@@ -5,16 +5,14 @@ from typing import Any
 
 from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListOrigin, read_origin
-from napari_mspix.chemistry.expressions import parse_expression
-from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.chemistry.vocabulary import Vocabulary, lipid_adduct
-from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.chemistry.vocabulary import lipid_adduct
+from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.shared.reading import as_path
+from napari_mspix.ions import resolve, resolve_normalizer
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import Combination
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.work import storage
 
 _COLOR = "#ff9f1c"
@@ -42,38 +40,18 @@ def named_ions(
     listed: list[analysis.Target],
     da: float | None,
     ppm: float | None,
-) -> list[LabelledIon]:
+) -> list[Ion]:
     """Return the ion of each ``--mz``, and of each row of a mass list."""
     if da is not None and ppm is not None:
         raise MassImageError("Give either --da or --ppm, not both.")
 
-    def window_of(target: analysis.Target) -> Window:
-        if da is None and ppm is None and not target.has_tolerance:
-            raise MassImageError(f"{target} needs a half-width: add --da or --ppm.")
-        return target.window(da=da, ppm=ppm)
-
-    def ion(given: str | analysis.Target) -> LabelledIon:
-        if isinstance(given, str):
-            expression = parse_expression(given, Vocabulary.of(image.source.info))
-            if isinstance(window := expression.selection(window_of), Combination):
-                return LabelledIon(given, float("nan"), window, False)
-            if isinstance(given := expression.terms[0], str):
-                return LabelledIon(given, image.axis.position(given), given)
-        return LabelledIon.of(given, window_of(given))
-
-    return [*map(ion, texts), *map(ion, listed)]
+    return resolve(image, [*texts, *listed], ppm=ppm, da=da)
 
 
 def normalizer(
     image: MassImage, text: str | None, da: float | None, ppm: float | None
 ) -> Normalize:
-    if text is None or text in ("tic", "rms", "max", "median"):
-        return text
-    if text == "none":
-        return None
-    if isinstance(window := named_ions(image, [text], [], da, ppm)[0].window, Combination):
-        raise MassImageError("--normalize takes one ion; to divide by a sum, type a ratio as --mz.")
-    return window
+    return resolve_normalizer(image, None if text == "none" else text, ppm=ppm, da=da)
 
 
 def named_shapes(

@@ -1,51 +1,46 @@
 """`MassImage`, the library's main object."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal, Self, TypeAlias, get_args
+from typing import Any, Literal, Self, get_args
 
 import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine import chunked, levels, remote
+from napari_mspix.engine import cache, chunked, levels, remote
 from napari_mspix.engine.entries.moves import Move, Stretch
 from napari_mspix.engine.entries.windows import Span, stored_spans
 from napari_mspix.engine.sums import spectra
 from napari_mspix.engine.sums.scan import Normalizer
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.tiles import Request, TileReader, make_request, warn_of_normalizer
-from napari_mspix.engine.views import Normalized, Relabelled
+from napari_mspix.engine.views import Normalized, Relabelled, WithMz
 from napari_mspix.engine.views.cubes import array_source
+from napari_mspix.ions import IonLike, Ions, resolve_normalizer, windows_of
 from napari_mspix.model.arguments import Length, checked_as
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.acquired import stored_regions
-from napari_mspix.model.data.source import Source
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.data.step import Recipe, Step
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.runs import RunsRoi
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.mz.axis import Axis
-from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import Normalize, Selection
 from napari_mspix.model.mz.spectrum import Spectrum, Statistic
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 
-#: A window, or the name of one channel.
-Selection: TypeAlias = Window | str
-#: ``"tic"``, ``"rms"``, ``"max"``, ``"median"``, or a reference ion.
-Normalize: TypeAlias = Selection | None
-#: What an ion image can show.
-Shown: TypeAlias = Selection | Combination
 
-
-@checked_as(
-    cube=ArrayLike, pixel_size_um=tuple[Length, Length] | None, windows=Sequence[Shown | None]
-)
+@checked_as(cube=ArrayLike, pixel_size_um=tuple[Length, Length] | None, names=Sequence[str] | None)
 class MassImage:
     """A mass spectrometry image of any size. Get one from `napari_mspix.open`.
 
@@ -67,6 +62,10 @@ class MassImage:
         #: These replace the source's axis and move its entries' own m/z, after `with_mz`.
         self._axis: Axis | None = None
         self._moves: tuple[Move, ...] = ()
+        #: The steps that did that.
+        self._relabels: Recipe = ()
+        #: The image and the step that it was derived by.
+        self._derivation: _Derivation | None = None
 
     @classmethod
     def from_array(
@@ -78,6 +77,7 @@ class MassImage:
         sampled: ArrayLike | None = None,
         metadata: dict[str, Any] | None = None,
         channel_axis: Literal[0, -1] = -1,
+        names: Sequence[str] | None = None,
     ) -> Self:
         """Wrap a numpy, dask or similar array of (rows, columns, channels), without copying it.
 
@@ -89,8 +89,10 @@ class MassImage:
             Which pixels were measured; by default all.
         channel_axis
             0 for an array of (channels, rows, columns), as `cube` returns.
+        names
+            Each channel's name, such as an element or a marker.
         """
-        return cls(array_source(cube, mz, pixel_size_um, sampled, metadata, channel_axis))
+        return cls(array_source(cube, mz, pixel_size_um, sampled, metadata, channel_axis, names))
 
     @property
     def source(self) -> Source:
@@ -142,7 +144,16 @@ class MassImage:
     @property
     def regions(self) -> dict[str, Roi]:
         """The regions that the instrument measured, by name, where the file has such."""
-        return stored_regions(self.metadata, self.shape)
+        return {name: RunsRoi(runs) for name, runs in self._source.info.facts.regions.items()}
+
+    @property
+    def recipe(self) -> Recipe:
+        """The steps that were done since the instrument, in order. Each prints as a sentence.
+
+        `napari_mspix.replay` does them to other data. A study has those of its sections only if
+        they all have the same.
+        """
+        return self._source.info.facts.recipe
 
     @property
     def closed(self) -> bool:
@@ -162,18 +173,21 @@ class MassImage:
         """Return the total-ion image: the sum of all of each pixel's intensities."""
         return chunked.ion_images(self._handle, self._request([None], level, None), flat=True)
 
-    def ion_image(self, window: Shown, level: int = 0, normalize: Normalize = None) -> da.Array:
+    def ion_image(
+        self, window: IonLike, level: int = 0, normalize: IonLike | None = None
+    ) -> da.Array:
         """Return the sum of each pixel's intensities in a window, as (rows, columns).
 
         Parameters
         ----------
         window
-            A `Window`, or the name of one channel.
+            A `Window`, a `Peak`, a `Target`, or text: an m/z, a formula, a lipid, a channel, a
+            marker, a sum or a ratio. Without a tolerance, it gets the window of its peak.
         level
             Each level halves the resolution. Counts stay integers only at level 0.
         normalize
             Divide by each pixel's ``"tic"``, its ``"rms"``, ``"max"`` or ``"median"`` over all
-            channels, or its sum in a reference window. A zero normaliser gives zero. The median
+            channels, or its sum in a reference ion. A zero normaliser gives zero. The median
             of centroids is that of the positive ones.
         """
         return chunked.ion_images(
@@ -181,7 +195,7 @@ class MassImage:
         )
 
     def ion_images(
-        self, windows: Sequence[Shown], level: int = 0, normalize: Normalize = None
+        self, windows: Ions, level: int = 0, normalize: IonLike | None = None
     ) -> da.Array:
         """Return many ion images as (windows, rows, columns), from one pass over the data."""
         return chunked.ion_images(
@@ -198,9 +212,9 @@ class MassImage:
 
     def read(
         self,
-        window: Shown | None = None,
+        window: IonLike | None = None,
         level: int = 0,
-        normalize: Normalize = None,
+        normalize: IonLike | None = None,
         *,
         region: Region | None = None,
         progress: Progress | None = None,
@@ -222,10 +236,10 @@ class MassImage:
 
     def read_levels(
         self,
-        window: Shown | None,
+        window: IonLike | None,
         finest: int,
         coarsest: int,
-        normalize: Normalize = None,
+        normalize: IonLike | None = None,
         *,
         progress: Progress | None = None,
     ) -> list[Array]:
@@ -263,7 +277,7 @@ class MassImage:
         self,
         roi: Roi | None = None,
         statistic: Statistic = "sum",
-        normalize: Normalize = None,
+        normalize: IonLike | None = None,
         *,
         progress: Progress | None = None,
         executor: Executor | None = None,
@@ -274,6 +288,7 @@ class MassImage:
         An ROI without sampled pixels gives zeros. To use a cluster, pass
         ``executor=client.get_executor()``.
         """
+        normalize = resolve_normalizer(self, normalize)
         normalizer = self._request([], 0, normalize).normalizer
         if statistic not in get_args(Statistic):
             raise MassImageError(f'statistic must be "sum", "mean" or "max", not {statistic!r}.')
@@ -309,7 +324,9 @@ class MassImage:
         The two share their files, totals and index, so closing either closes both. Entries with
         their own m/z move with the channels on either side of them.
         """
-        return recalibrated(self, mz)
+        values = np.array(mz, dtype=np.float64)
+        _check_length(self, values)
+        return derive(self, WithMz(FrozenArray(values)))
 
     def close(self) -> None:
         """Release the image's files. Its lazy arrays cannot be computed afterwards."""
@@ -330,7 +347,8 @@ class MassImage:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("_handle", "_axis", "_moves")}
+        names = "_handle", "_axis", "_moves", "_relabels", "_derivation"
+        return {name: getattr(self, name) for name in names}
 
     @property
     def _reader(self) -> TileReader:
@@ -342,13 +360,20 @@ class MassImage:
         if self._axis is None:
             return self._reader.source
         if self._view is None:
-            self._view = Relabelled(self._reader.source, self._axis, self._moves)
+            view = Relabelled(stored := self._reader.source, self._axis, self._moves)
+            name = self._handle.name(hashlib.sha256(self._axis.values.data).hexdigest())
+            self._view = _stamped(view, stored.info, self._relabels, name)
         return self._view
 
-    def _request(
-        self, windows: Sequence[Shown | None], level: int, normalize: Normalize
-    ) -> Request:
+    def _request(self, ions: Ions, level: int, normalize: IonLike | None) -> Request:
+        """None among the ions is the total-ion image."""
         self._reader.source.check()
+        windows: list[Any] = [ions] if isinstance(ions, Mapping | str) else list(ions)
+        if not all(item is None or type(item) is Window for item in windows):
+            parts = ([None] if item is None else windows_of(self, [item]) for item in windows)
+            has_tic = any(item is None for item in windows)
+            windows = [w for part in parts for w in part] if has_tic else windows_of(self, windows)
+        normalize = resolve_normalizer(self, normalize)
         shown, stored = self._source.info, self._reader.source.info
         if normalize in ("rms", "median") and normalize not in self._warned:
             self._warned |= {normalize}
@@ -367,24 +392,83 @@ class MassImage:
         return spectra.tally(self._normalized(normalizer), roi, maximum, band)
 
 
-def recalibrated(image: MassImage, mz: ArrayLike, move: Move | None = None) -> MassImage:
-    """Do `MassImage.with_mz`. If a function gave `mz`, it can `move` the entries' own m/z too."""
-    values = np.array(mz, dtype=np.float64)
-    if values.shape != image.mz.shape:
-        raise MassImageError(f"{image.path}: its axis needs {len(image.mz):,} values.")
+def derive(image: MassImage, step: Step, progress: Progress | None = None) -> MassImage:
+    """Return the image after a step, which joins its recipe. This is the only way to such an image.
+
+    It has a cache key of its own, and reads from `image`, which must stay open. What else it holds
+    is let go on closing, or once nothing refers to it. After a step that `relabels`, the two share
+    their files, totals and index.
+    """
+    derivation = _Derivation(image, step)
+    if not step.relabels:
+        derived = MassImage(derivation(progress), None if image.opener is None else derivation)
+        derived._derivation = derivation
+        return derived
+    values, move = step.apply(image, progress)
+    _check_length(image, values)
     before = image.mz if image.axis.uncalibrated is None else image.axis.uncalibrated
     axis = replace(image.axis, values=values, kind="mz", uncalibrated=before)
-    other = object.__new__(MassImage)
-    vars(other).update(image.__getstate__(), _axis=axis)
+    derived = object.__new__(MassImage)
+    vars(derived).update(image.__getstate__(), _axis=axis, _derivation=derivation)
+    derived._relabels = (*image._relabels, step)
     if image.source.info.own_mz:
-        other._moves = (*image._moves, move or Stretch(image.mz, axis.values))
-    return other
+        derived._moves = (*image._moves, move or Stretch(image.mz, axis.values))
+    return derived
+
+
+def origin_of(image: MassImage) -> tuple[MassImage, Recipe]:
+    """Return the image as it was opened or made, and the steps that were done to that."""
+    if (derivation := image._derivation) is None:
+        return image, ()
+    first, steps = origin_of(derivation.image)
+    return first, (*steps, derivation.step)
+
+
+def cache_for(image: MassImage, step: Step) -> cache.Entry | None:
+    """Return where a step may keep what it works out; None for an image in memory."""
+    fingerprint = _renamed(image.source.info.fingerprint, _name_after(image, step))
+    return None if fingerprint is None else cache.Entry(fingerprint, image.path)
+
+
+@dataclass(frozen=True, eq=False)
+class _Derivation:
+    """Makes the source of a derived image, here or on a worker."""
+
+    image: MassImage
+    step: Step
+
+    def __call__(self, progress: Progress | None = None) -> Source:
+        image, step = self.image, self.step
+        image.source.check()
+        view = step.apply(image, progress)
+        return _stamped(view, image.source.info, (step,), _name_after(image, step))
+
+
+def _stamped(view: Source, before: ImageInfo, steps: Recipe, name: str) -> Source:
+    """Give a new view its recipe and its place in the cache."""
+    info = view.info.with_facts(recipe=(*before.facts.recipe, *steps))
+    view.info = replace(info, fingerprint=_renamed(before.fingerprint, name))
+    return view
+
+
+def _name_after(image: MassImage, step: Step) -> str:
+    record = step.to_record()
+    return derived_name(image, record.get("step"), record.get("with"))
+
+
+def _renamed(fingerprint: Fingerprint | None, name: str) -> Fingerprint | None:
+    return fingerprint and replace(fingerprint, key=name[-32:])
+
+
+def _check_length(image: MassImage, values: Array) -> None:
+    if values.shape != image.mz.shape:
+        raise MassImageError(f"{image.path}: its axis needs {len(image.mz):,} values.")
 
 
 def reader_for(
     image: MassImage,
-    windows: Sequence[Shown | None] = (),
-    normalize: Normalize = None,
+    windows: Sequence[IonLike | None] = (),
+    normalize: IonLike | None = None,
     level: int = 0,
 ) -> tuple[TileReader, Request]:
     """Return what reads an image's stored entries, and what to ask it for."""

@@ -8,13 +8,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
-from napari_mspix.chemistry.labels import LabelledIon, distinct_names
 from napari_mspix.exports import spreadsheets
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError, MassImageError
+from napari_mspix.model.mz.ion import Ion, distinct_names
 
 _SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 _INTENSITIES = ("mean", "sd", "sum", "max")
@@ -90,7 +90,7 @@ def _wide(table: DataFrame, by: str) -> tuple[list[str], Iterator[Any]]:
     if {"section", "roi", "name", "mz", "mean"} - set(table.columns):
         raise ArgumentError("Only a table from roi_table can be made wide.")
     keys = [key for key in ("section", "group", "roi", "n_pixels", "area_um2") if key in table]
-    columns: dict[tuple[str, str, int], LabelledIon] = {}
+    columns: dict[tuple[str, str, int], Ion] = {}
     rows: dict[tuple[Any, ...], dict[object, float]] = {}
     seen = Counter[object]()
     for *key, name, mz, mean in zip(
@@ -99,7 +99,7 @@ def _wide(table: DataFrame, by: str) -> tuple[list[str], Iterator[Any]]:
         place = tuple(None if _is_missing(cell) else cell for cell in key)
         seen[place, name, str(mz)] += 1
         column = name, str(mz), seen[place, name, str(mz)]
-        columns.setdefault(column, LabelledIon(str(name), mz, ""))
+        columns.setdefault(column, Ion(str(name), mz, ""))
         rows.setdefault(place, {})[column] = mean
     header = [*keys, *(name + by for name in distinct_names(list(columns.values()), keys))]
     return header, ((*key, *map(row.get, columns)) for key, row in rows.items())

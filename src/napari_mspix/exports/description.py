@@ -1,9 +1,8 @@
 """An image's facts in words, for the command line and the explorer."""
 
 from napari_mspix.engine.cache import describe_size
-from napari_mspix.engine.image import MassImage, Normalize
-from napari_mspix.model.data.acquired import MARKERS, REGIONS
-from napari_mspix.model.data.sections import SECTIONS
+from napari_mspix.engine.image import MassImage
+from napari_mspix.model.mz.ion import Normalize
 
 _LONGEST_VALUE = 300
 _MOST_VALUES = 12
@@ -28,11 +27,13 @@ def describe(image: MassImage) -> dict[str, str]:
         facts["ion index"] = f"{state} about {describe_size(image.index_size)}"
     if info.is_study:
         facts["sections"] = _shortened(", ".join(image.sections))
-    for key, value in image.metadata.items():
-        if key == SECTIONS:
-            continue
-        if key in (REGIONS, MARKERS) and isinstance(value, dict):
-            key, value = key.replace("_", " "), ", ".join(value)
+    for key, names in (("acquired regions", info.facts.regions), ("markers", info.facts.markers)):
+        if names:
+            facts[key] = _shortened(", ".join(names))
+    for number, step in enumerate(image.recipe, start=1):
+        facts[f"step {number}"] = _shortened(str(step))
+    told = dict.fromkeys(("sections", "regions", "markers", "recipe", "baseline", "channel_lists"))
+    for key, value in info.with_facts(**told).metadata.items():
         is_long = isinstance(value, list | dict) and len(value) > _MOST_VALUES
         facts.setdefault(
             str(key), f"{len(value):,} values" if is_long else _shortened(_plain(value))

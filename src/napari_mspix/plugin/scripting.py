@@ -4,14 +4,15 @@ from typing import Any
 
 from napari.layers import Image, Layer
 
-from napari_mspix.engine.image import MassImage, Normalize, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.ion import Normalize, Selection
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.planes import Plane, ion_name, ion_plane
 from napari_mspix.session.pyramid import Pyramid
-from napari_mspix.work.document import Ion, Look, Placement
+from napari_mspix.work.document import IonImage, Look, Placement
 
 
 def add_mass_image(viewer: Viewer, image: MassImage) -> Image:
@@ -22,7 +23,7 @@ def add_mass_image(viewer: Viewer, image: MassImage) -> Image:
     >>> add_mass_image(viewer, nm.open("lines", scan_speed_um_s=40))  # doctest: +SKIP
     """
     _layers_of(viewer, image)
-    return _add(viewer, image, ion_plane(image, Ion()), Look())
+    return _add(viewer, image, ion_plane(image, IonImage()), Look())
 
 
 def add_ion_layer(
@@ -51,7 +52,7 @@ def add_ion_layer(
     >>> add_ion_layer(viewer, image, nm.Window.around(22.99, da=0.1), name="Na")  # doctest: +SKIP
     """
     used = [layer.colormap.name for layer in _layers_of(viewer, image) if isinstance(layer, Image)]
-    ion = Ion(window, normalize)
+    ion = IonImage(window, normalize)
     plane = ion_plane(image, ion) if pyramid is None else Plane(pyramid, ion_name(image, ion), ion)
     look = Look(
         name, min(ION_COLORS, key=used.count) if color is None else color, blending="additive"
@@ -88,7 +89,7 @@ def _add(viewer: Viewer, image: MassImage, plane: Plane, look: Look) -> Image:
     if image.pixel_size_um is not None and not siblings:
         viewer.canvas.overlays.scale_bar.visible = True
     layer: Any = images.create_layer(
-        images.layer_data(image, plane.ion or Ion(), plane, look, place)
+        images.layer_data(image, plane.ion or IonImage(), plane, look, place)
     )
     active, mode = layers.selection.active, getattr(layers.selection.active, "mode", None)
     layers.insert(layers.index(siblings[-1]) + 1 if siblings else len(layers), layer)

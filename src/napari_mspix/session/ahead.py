@@ -11,12 +11,13 @@ from numba.core import event
 
 from napari_mspix import analysis
 from napari_mspix.engine import cache
-from napari_mspix.engine.image import MassImage, Shown
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads.tiling import overview_level
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.mz.combination import first_term
+from napari_mspix.model.mz.ion import Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, report
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from napari_mspix import analysis
 from napari_mspix.analysis.decomposition.segments import ranked_markers
-from napari_mspix.engine.image import Selection
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import planes, rois, tasks

@@ -11,6 +11,7 @@ import numpy as np
 from napari_mspix import analysis
 from napari_mspix.engine.entries.moves import Stretch
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.facts import Baseline
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.window import Window
@@ -18,7 +19,7 @@ from napari_mspix.peaks.detection import strongest
 from napari_mspix.session import tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.corrections import Corrections
-from napari_mspix.work.document import Ion
+from napari_mspix.work.document import IonImage
 
 Then: TypeAlias = Callable[[Exploration], None] | None
 
@@ -76,9 +77,9 @@ def calibrate(exploration: Exploration, calibration: analysis.Calibration | None
         return Window(low, high, centroid=window.centroid and at, ppm=ppm)
 
     for record in document.layers:
-        if isinstance(ion := record.content, Ion):
+        if isinstance(ion := record.content, IonImage):
             document = document.with_layer(
-                replace(record, content=Ion(moved(ion.window), moved(ion.normalize)))
+                replace(record, content=IonImage(moved(ion.window), moved(ion.normalize)))
             )
     document = document.with_settings(ranked_ion=None)
     window, normalize = moved(document.window), moved(document.normalize)
@@ -140,7 +141,7 @@ def preview_baseline(exploration: Exploration, is_on: bool) -> None:
 def remove_baseline(exploration: Exploration) -> None:
     baseline = tasks.tried_baseline(exploration.document)
     baseline.check(exploration.sources.original.source.info)
-    _correct(exploration, "baseline", "Removing the baseline", baseline=baseline)
+    _correct(exploration, "baseline", "Removing the baseline", baseline=Baseline(**vars(baseline)))
 
 
 def undo_baseline(exploration: Exploration) -> None:

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 from psygnal import Signal
 
 from napari_mspix import analysis
-from napari_mspix.chemistry.labels import LabelledIon
 from napari_mspix.chemistry.vocabulary import Vocabulary
-from napari_mspix.engine.image import MassImage, Selection, Shown
+from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import Ion, Selection, Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 from napari_mspix.session import ahead, listing, measuring, tasks
@@ -21,7 +21,14 @@ from napari_mspix.session.jobs import Job, Jobs
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Results, Task
 from napari_mspix.session.sources import Sources
-from napari_mspix.work.document import CurrentIon, Document, Ion, LayerRecord, NamedRoi, Placement
+from napari_mspix.work.document import (
+    CurrentIon,
+    Document,
+    IonImage,
+    LayerRecord,
+    NamedRoi,
+    Placement,
+)
 from napari_mspix.work.settings import Listed
 
 Value = TypeVar("Value")
@@ -173,7 +180,7 @@ class Exploration:
     def peak_windows(self, count: int | None = None) -> list[Selection]:
         return tasks.peak_windows(self.image, self.peaks, 0, count)
 
-    def listed_ions(self, which: Listed | None = None) -> list[LabelledIon]:
+    def listed_ions(self, which: Listed | None = None) -> list[Ion]:
         """Return the mass list, the kept ions, the hits or the peaks; by default as chosen."""
         document, image = self.document, self.image
         if (which := which or listing.source_of(document)) == "kept":
@@ -189,7 +196,7 @@ class Exploration:
         return self._derive("list ions", listing.list_ions, *inputs)
 
     @property
-    def current_ion(self) -> LabelledIon | None:
+    def current_ion(self) -> Ion | None:
         window = self.document.window
         return None if window is None else listing.named(self.image, window, self.name_of(window))
 
@@ -221,7 +228,7 @@ class Exploration:
         if (after := ahead.neighbour(self.image.axis, self.peaks, window, direction)) is None:
             return {}
         task = tasks.plane_task(
-            document, self.sources, Ion(after, document.normalize), self.in_view
+            document, self.sources, IonImage(after, document.normalize), self.in_view
         )
         assert task is not None
         return {tasks.NEXT: replace(task, title="Preparing the next peak", automatic=False)}

@@ -24,7 +24,7 @@ from napari_mspix.session import analyses, listing, measuring, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.sources import Sources
-from napari_mspix.work.document import Document, Fitted, Ion, NamedRoi, distinct_name
+from napari_mspix.work.document import Document, Fitted, IonImage, NamedRoi, distinct_name
 
 Write: TypeAlias = Callable[[Path, Progress], object]
 
@@ -125,7 +125,7 @@ def peak_images(exploration: Exploration) -> Write:
         exploration.document.normalize,
     )
     names = [
-        (exploration.name_of(window) or Ion(window).label(image.axis.kind))
+        (exploration.name_of(window) or IonImage(window).label(image.axis.kind))
         + describe_normalizer(by)
         for window in windows
     ]

@@ -6,12 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from napari_mspix.analysis.figures import mean_to_draw
-from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.engine.image import Normalize
 from napari_mspix.exports.figures import write_figure
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle, read_content
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
 from napari_mspix.session import listing
@@ -19,7 +18,7 @@ from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.session.sources import Sources
-from napari_mspix.work.document import CurrentIon, Document, Ion, LayerRecord, Look
+from napari_mspix.work.document import CurrentIon, Document, IonImage, LayerRecord, Look
 from napari_mspix.work.migration import CURRENT_LOOK
 
 _LACKING = {
@@ -44,8 +43,8 @@ class DocumentFigure:
 
     document: Document
     sources: Sources
-    current: LabelledIon | None
-    rows: list[LabelledIon]
+    current: Ion | None
+    rows: list[Ion]
     colors: Callable[[str], Any]
     planes: dict[str, Plane]
 
@@ -77,7 +76,7 @@ class DocumentFigure:
     def _ions(self) -> list[FigureIon]:
         document, which = self.document, self.document.settings.figure_ions
         live = document.first(CurrentIon) or LayerRecord(CurrentIon(), CURRENT_LOOK)
-        chosen: list[tuple[LabelledIon | None, Normalize, LayerRecord]]
+        chosen: list[tuple[Ion | None, Normalize, LayerRecord]]
         if which in _LACKING:
             if not self.rows:
                 raise MassImageError(_LACKING[which])
@@ -93,11 +92,13 @@ class DocumentFigure:
         elif self.current is not None:
             chosen = [(self.current, document.normalize, live)]
         else:
-            chosen = [(None, None, next((r for r in document.layers if r.content == Ion()), live))]
+            chosen = [
+                (None, None, next((r for r in document.layers if r.content == IonImage()), live))
+            ]
         return [self._dressed(*item, n, len(chosen)) for n, item in enumerate(chosen)]
 
     def _dressed(
-        self, ion: LabelledIon | None, by: Normalize, record: LayerRecord, number: int, count: int
+        self, ion: Ion | None, by: Normalize, record: LayerRecord, number: int, count: int
     ) -> FigureIon:
         look, settings, shape = record.look, self.document.settings, self.sources.original.shape
         limits, level = look.limits if look.fixed else None, self.style.level(shape, count)

@@ -28,7 +28,7 @@ def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     document = Document(source).with_settings(level=ready_levels(image.shape)[0])
     if in_use is not None:
         document = document.with_settings(half_width=in_use.half_width, unit=in_use.unit)
-    elif image.metadata.get("analyzer") == "tof" and _step_ppm(image.axis) < 10:
+    elif image.source.info.facts.analyzer == "tof" and _step_ppm(image.axis) < 10:
         document = document.with_settings(half_width=20.0, unit="ppm")
     elif _is_high_resolution(image.axis):  # 0.1 Da would take in many ions
         document = document.with_settings(half_width=10.0, unit="ppm")

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mspix.engine.image import Shown, reader_for
+from napari_mspix.engine.image import reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.mz.ion import Shown
 from napari_mspix.model.progress import Progress
 from napari_mspix.session.exploration import Exploration
 

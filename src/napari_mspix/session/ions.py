@@ -8,10 +8,9 @@ import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.chemistry.expressions import Expression, parse_expression
-from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.engine.image import Normalize, Shown
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.combination import Combination, first_term
+from napari_mspix.model.mz.ion import Ion, Normalize, Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.detection import strongest
 from napari_mspix.session import ahead, tasks
@@ -20,7 +19,7 @@ from napari_mspix.work.document import (
     Computed,
     CurrentIon,
     Document,
-    Ion,
+    IonImage,
     LayerRecord,
     Look,
     MassError,
@@ -41,7 +40,7 @@ def select(
     exploration.change(_chosen(exploration.document, window, target, show))
 
 
-def select_listed(exploration: Exploration, ion: LabelledIon) -> None:
+def select_listed(exploration: Exploration, ion: Ion) -> None:
     """Choose an ion of a table or the gallery, under its name there."""
     is_named = ion.is_named and isinstance(ion.window, Window)
     select(exploration, ion.window, analysis.Target(ion.mz, ion.name) if is_named else None)
@@ -162,13 +161,13 @@ def keep(exploration: Exploration) -> None:
     for record in document.layers:
         if isinstance(record.content, Computed) and record not in kept:
             document = document.with_look(record.key, visible=False)
-    exploration.change(document.with_layer(LayerRecord(Ion(window, document.normalize), look)))
+    exploration.change(document.with_layer(LayerRecord(IonImage(window, document.normalize), look)))
 
 
 def edit_kept(exploration: Exploration, key: str, text: str) -> None:
     """Give a kept ion another window. A bare m/z gets the half-width that it had."""
     record = exploration.document.layer(key)
-    assert isinstance(record.content, Ion)
+    assert isinstance(record.content, IonImage)
     before = record.content.window and first_term(record.content.window)
 
     def window_of(target: analysis.Target) -> Window:
@@ -186,7 +185,7 @@ def remove_kept(exploration: Exploration, keys: set[str]) -> None:
     document = exploration.document.without_layers(keys)
     left = [record for record in document.layers if isinstance(record.content, Computed)]
     if not left:
-        document = document.with_layer(LayerRecord(Ion()))
+        document = document.with_layer(LayerRecord(IonImage()))
     elif not any(record.look.visible for record in left):
         document = document.with_look(left[0].key, visible=True)
     exploration.change(document)

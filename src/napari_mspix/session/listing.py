@@ -5,12 +5,13 @@ from collections.abc import Sequence
 from napari_mspix import analysis
 from napari_mspix.analysis.annotation.hits import Annotation
 from napari_mspix.analysis.statistics.roi_tables import WHOLE
-from napari_mspix.chemistry.labels import LabelledIon, labelled
-from napari_mspix.engine.image import MassImage, Shown
+from napari_mspix.engine.image import MassImage
+from napari_mspix.ions import resolve
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.peaks.detection import strongest
 from napari_mspix.session.sources import Sources
-from napari_mspix.work.document import Document, Ion, NamedRoi, distinct_name
+from napari_mspix.work.document import Document, IonImage, NamedRoi, distinct_name
 from napari_mspix.work.settings import Listed
 
 MAX_PEAKS = 1000
@@ -47,21 +48,23 @@ def matches(
     return listed + [match for match in others if match.peak not in named]
 
 
-def named(image: MassImage, window: Shown, name: str | None) -> LabelledIon:
-    (ion,) = labelled([window] if name is None else {name: window}, image.source.info)
+def named(image: MassImage, window: Shown, name: str | None) -> Ion:
+    (ion,) = resolve(image, [window] if name is None else {name: window})
     return ion
 
 
-def kept_ions(document: Document, image: MassImage) -> list[LabelledIon]:
+def kept_ions(document: Document, image: MassImage) -> list[Ion]:
     ions = ((record.content, record.look.name) for record in document.kept)
     return [
-        named(image, ion.window, name) for ion, name in ions if isinstance(ion, Ion) and ion.window
+        named(image, ion.window, name)
+        for ion, name in ions
+        if isinstance(ion, IonImage) and ion.window
     ]
 
 
 def list_ions(
     rows: Sequence[analysis.Target], ppm: float, image: MassImage, matches: Sequence[analysis.Match]
-) -> list[LabelledIon]:
+) -> list[Ion]:
     """Give each row its own tolerance, or else its peak's window, or else the list's ±."""
     peaks, ions = {match.target: match.peak for match in matches}, []
     for target in rows:
@@ -70,13 +73,13 @@ def list_ions(
             window = target.name
         elif not target.has_tolerance and target in peaks:
             window = peaks[target].window
-        ions.append(LabelledIon.of(target, window))
+        ions.append(Ion(target.label, target.mz, window, bool(target.name or target.formula)))
     return ions
 
 
 def peak_ions(
     image: MassImage, peaks: Sequence[analysis.Peak], matches: Sequence[analysis.Match]
-) -> list[LabelledIon]:
+) -> list[Ion]:
     """Return the strongest peaks, ascending, each named by its nearest row of the mass list."""
     chosen = sorted(strongest(peaks, MAX_PEAKS), key=lambda peak: peak.mz)
     names = {m.peak: m.target.name for m in sorted(matches, key=lambda m: -abs(m.error_ppm))}

@@ -4,17 +4,17 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 from napari_mspix import analysis
-from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import listing, tasks
 from napari_mspix.session.results import Task
 from napari_mspix.session.sources import Sources
-from napari_mspix.work.document import Document, Ion
+from napari_mspix.work.document import Document, IonImage
 
 TABLE, DOTS, PROFILE = "table", "dots", "profile"
 
@@ -24,17 +24,17 @@ class Measured:
     """A table, and the ions of its rows or columns."""
 
     table: DataFrame
-    ions: Sequence[LabelledIon]
+    ions: Sequence[Ion]
 
 
 def plan(
-    document: Document, sources: Sources, listed: list[LabelledIon], current: LabelledIon | None
+    document: Document, sources: Sources, listed: list[Ion], current: Ion | None
 ) -> dict[Hashable, Task]:
     image, by = sources.image(document.corrections), document.normalize
     named = listing.roi_names(document).items()
     rois = tuple((name, roi and tasks.geometry(document, roi)) for name, roi in named)
 
-    def table(key: str, ions: list[LabelledIon]) -> Task:
+    def table(key: str, ions: list[Ion]) -> Task:
         def work(progress: Progress) -> Measured:
             from scipy import stats  # noqa: F401 (groups are compared on the main thread)
 
@@ -61,19 +61,19 @@ def plan(
 
 
 def profile_ions(
-    document: Document, image: MassImage, current: LabelledIon | None
-) -> list[tuple[LabelledIon, Normalize]]:
+    document: Document, image: MassImage, current: Ion | None
+) -> list[tuple[Ion, Normalize]]:
     """Return the kept ions, and then the current one if it is another, each as it is normalised."""
-    kept = [record.content for record in document.kept if isinstance(record.content, Ion)]
+    kept = [record.content for record in document.kept if isinstance(record.content, IonImage)]
     found = list(zip(listing.kept_ions(document, image), (i.normalize for i in kept), strict=True))
-    if current is not None and Ion(current.window, document.normalize) not in kept:
+    if current is not None and IonImage(current.window, document.normalize) not in kept:
         found.append((current, document.normalize))
     return found
 
 
 def _profile(
     image: MassImage,
-    curves: list[tuple[LabelledIon, Normalize]],
+    curves: list[tuple[Ion, Normalize]],
     vertices: Sequence[Sequence[float]],
     width: int,
     progress: Progress,

@@ -21,7 +21,7 @@ from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, ready_levels
-from napari_mspix.work.document import Ion, MassError
+from napari_mspix.work.document import IonImage, MassError
 
 _PIECE_PIXELS = 2**22
 #: When the first sketch comes, the pause after each, and the least wait left that is worth one.
@@ -46,14 +46,14 @@ class Plane:
 
     pyramid: Pyramid
     name: str
-    ion: Ion | None = None
+    ion: IonImage | None = None
     spectrum: Spectrum | None = None
     n_labels: int | None = None
 
 
 def ion_plane(
     image: MassImage,
-    ion: Ion,
+    ion: IonImage,
     progress: Progress | None = None,
     show: Callable[[Plane], None] | None = None,
 ) -> Plane:
@@ -89,7 +89,7 @@ def ion_plane(
     return plane(read_levels(reader, request, levels[-1], progress, watch))
 
 
-def ion_name(image: MassImage, ion: Ion) -> str:
+def ion_name(image: MassImage, ion: IonImage) -> str:
     return f"{image.path.stem} TIC" if ion.window is None else ion.label(image.axis.kind)
 
 
@@ -169,7 +169,7 @@ def _read_gaps(image: MassImage, level: int, progress: Progress | None, cells: R
 
 
 def _read_ion(
-    image: MassImage, ion: Ion, level: int, progress: Progress | None, cells: Region
+    image: MassImage, ion: IonImage, level: int, progress: Progress | None, cells: Region
 ) -> Array:
     # napari takes a layer's type from level 0, and would round the other levels' limits.
     values = image.read(ion.window, level, ion.normalize, region=cells, progress=progress)

@@ -11,10 +11,10 @@ from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views import View
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress
 from napari_mspix.session.planes import Plane, stored_planes
-from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.corrections import NONE, Corrections
 from napari_mspix.work.document import (
     IDENTITY,

@@ -7,15 +7,16 @@ from functools import partial
 import numpy as np
 
 from napari_mspix import analysis
-from napari_mspix.analysis.baselines import Baseline
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads.tiling import overview_level
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.peaks.detection import strongest
+from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.session import planes
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS
 from napari_mspix.session.results import Task
@@ -26,7 +27,7 @@ from napari_mspix.work.document import (
     CurrentIon,
     Document,
     Fitted,
-    Ion,
+    IonImage,
     MassError,
     NamedRoi,
     StoredResult,
@@ -64,10 +65,10 @@ def plane_task(
 
         return Task(("fit", fit.key), "Applying the fit", project)
     is_current = isinstance(content, CurrentIon) and document.window is not None
-    ion = Ion(document.window, document.normalize) if is_current else content
-    if not isinstance(ion, Ion):
+    ion = IonImage(document.window, document.normalize) if is_current else content
+    if not isinstance(ion, IonImage):
         return None
-    if ion == Ion():  # it is the same on any axis
+    if ion == IonImage():  # it is the same on any axis
         image = sources.image(Corrections(document.baseline))
     view = in_view()
 
@@ -169,13 +170,13 @@ def plan(
     return tasks
 
 
-def tried_baseline(document: Document) -> Baseline:
+def tried_baseline(document: Document) -> RemoveBaseline:
     settings = document.settings
-    return Baseline(settings.baseline_method, settings.baseline_width, settings.smoothing)
+    return RemoveBaseline(settings.baseline_method, settings.baseline_width, settings.smoothing)
 
 
 def _preview(
-    image: MassImage, baseline: Baseline, pixel: tuple[int, int] | None, progress: Progress
+    image: MassImage, baseline: RemoveBaseline, pixel: tuple[int, int] | None, progress: Progress
 ) -> tuple[tuple[int, int], Spectrum, Spectrum]:
     """Return a pixel, by default that with the median TIC, with its profile and its baseline."""
     baseline.check(image.source.info)

@@ -2,11 +2,12 @@
 
 from typing import NamedTuple, TypeAlias
 
-from napari_mspix.analysis.accuracy.calibration import Calibration
-from napari_mspix.analysis.accuracy.drift import correct_drift
-from napari_mspix.analysis.baselines import Baseline, remove_baseline
 from napari_mspix.engine.image import MassImage
+from napari_mspix.model.data.facts import Baseline
 from napari_mspix.model.progress import Progress
+from napari_mspix.processing.baseline import remove_baseline
+from napari_mspix.processing.calibration import Calibration
+from napari_mspix.processing.drift import correct_drift
 
 #: The references and the ppm of a drift correction.
 Drift: TypeAlias = tuple[tuple[float, ...], float]

@@ -12,20 +12,20 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
-from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.analysis.annotation.hits import Annotation
-from napari_mspix.analysis.baselines import Baseline
 from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
-from napari_mspix.engine.image import Normalize, Selection, Shown
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.data.facts import Baseline
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.ion import Normalize, Selection, Shown
 from napari_mspix.model.mz.window import Window
-from napari_mspix.work.arrays import FrozenArray
+from napari_mspix.processing.calibration import Calibration
 from napari_mspix.work.corrections import Corrected, Drift
 from napari_mspix.work.records import SavedSource
 from napari_mspix.work.settings import Settings
@@ -51,7 +51,7 @@ def distinct_name(name: str, taken: Collection[str]) -> str:
 
 
 @dataclass(frozen=True)
-class Ion:
+class IonImage:
     """An ion image or, with no window, the total-ion image."""
 
     window: Shown | None = None
@@ -138,7 +138,7 @@ class SectionNames:
 
 
 #: What is computed from the image, and lies exactly on it.
-Computed: TypeAlias = Ion | CurrentIon | Fitted | StoredResult | MassError
+Computed: TypeAlias = IonImage | CurrentIon | Fitted | StoredResult | MassError
 Content: TypeAlias = Computed | Drawing | Painting | Picture | Landmarks | SectionNames
 
 
@@ -316,7 +316,7 @@ class Document(Corrected):
     @property
     def kept(self) -> list[LayerRecord]:
         """The layers of the ions that were kept."""
-        ions = (record for record in self.layers if isinstance(record.content, Ion))
+        ions = (record for record in self.layers if isinstance(record.content, IonImage))
         return [record for record in ions if getattr(record.content, "window", None) is not None]
 
     @property
@@ -360,7 +360,8 @@ class Document(Corrected):
         layers = {
             record.key: (record.content, replace(record.look, visible=True))
             for record in self.layers
-            if not isinstance(record.content, passing) and record.content not in (Ion(), Drawing())
+            if not isinstance(record.content, passing)
+            and record.content not in (IonImage(), Drawing())
         }
         axis = self.corrections, self.settings.known_peaks
         names = self.mass_list, self.annotation

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 
-from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.model.geometry.shapes import consecutive_parts
+from napari_mspix.processing.calibration import Calibration
 from napari_mspix.work.document import (
     CurrentIon,
     Document,
     Drawing,
-    Ion,
+    IonImage,
     LayerRecord,
     Look,
     NamedRoi,
@@ -25,7 +25,7 @@ PICTURE_OPACITY = 0.45
 def as_document(work: SavedWork) -> Document:
     """Return the document that older saved work stands for."""
     bare = not any(ion.visible for ion in work.ions)  # or these two would cover the kept ions
-    layers = [LayerRecord(Ion(), Look(visible=bare))]
+    layers = [LayerRecord(IonImage(), Look(visible=bare))]
     if work.selection is not None:
         layers.append(LayerRecord(CurrentIon(), replace(CURRENT_LOOK, visible=bare)))
     if (alignment := work.alignment) is not None and alignment.path is not None:
@@ -49,7 +49,7 @@ def as_saved_work(document: Document) -> SavedWork:
             look.visible,
         )
         for ion, look in ((record.content, record.look) for record in document.layers)
-        if isinstance(ion, Ion) and ion.window is not None
+        if isinstance(ion, IonImage) and ion.window is not None
     ]
     return SavedWork(
         document.source,
@@ -74,7 +74,9 @@ def updated(document: Document, work: SavedWork) -> Document:
             look = Look(
                 ion.name, ion.color, ion.visible, blending="additive", limits=ion.contrast_limits
             )
-            document = document.with_layer(LayerRecord(Ion(ion.selection, ion.normalize), look))
+            document = document.with_layer(
+                LayerRecord(IonImage(ion.selection, ion.normalize), look)
+            )
     if work.shapes != before.shapes:
         drawing = document.first(Drawing) or LayerRecord(Drawing())
         drawn = [NamedRoi.of(parts, drawing.key) for parts in consecutive_parts(work.shapes)]

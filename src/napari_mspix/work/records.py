@@ -6,19 +6,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Self
 
-from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.alignment import Alignment
-from napari_mspix.analysis.baselines import Baseline
-from napari_mspix.engine.image import MassImage, Normalize, Shown, reader_for
+from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.views import View
 from napari_mspix.formats.sample import sample_image
 from napari_mspix.formats.sample.study import SECTIONS, sample_section
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.study import combine
 from napari_mspix.formats.study.source import StudySource
+from napari_mspix.model.data.facts import Baseline
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.shapes import Shape
+from napari_mspix.model.mz.ion import Normalize, Shown
 from napari_mspix.model.progress import Progress, stage
+from napari_mspix.processing.calibration import Calibration
 from napari_mspix.work.corrections import NONE, Corrected, Corrections, Drift
 
 

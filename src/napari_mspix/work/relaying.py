@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows, as_rows
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.corrections import NONE
 from napari_mspix.work.document import (
     IDENTITY,
@@ -18,7 +18,7 @@ from napari_mspix.work.document import (
     Document,
     Drawing,
     Fitted,
-    Ion,
+    IonImage,
     Landmarks,
     LayerRecord,
     MassError,
@@ -61,8 +61,8 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
     document = replace(first, source=source, pixel=None, placement=None, annotation=None)
     for other in others:
         document = _joined(document, other)
-    if not any(isinstance(record.content, Ion) for record in document.layers):
-        document = replace(document, layers=(LayerRecord(Ion()), *document.layers))
+    if not any(isinstance(record.content, IonImage) for record in document.layers):
+        document = replace(document, layers=(LayerRecord(IonImage()), *document.layers))
     return (
         document
         if document.first(SectionNames)
@@ -128,7 +128,7 @@ def _joined(document: Document, other: Document) -> Document:
     """Add another document's layers and ROIs. Shapes of one name become parts of one ROI."""
     homes = {}
     for record in other.layers:
-        is_single = isinstance(record.content, Ion | CurrentIon | Drawing | SectionNames)
+        is_single = isinstance(record.content, IonImage | CurrentIon | Drawing | SectionNames)
         same = (own for own in document.layers if is_single and own.content == record.content)
         homes[record.key] = (own := next(same, record)).key
         document = document.with_layer(own)

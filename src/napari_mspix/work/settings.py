@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from napari_mspix.analysis.baselines import BaselineMethod
 from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.chemistry.isotopes import Analyzer
-from napari_mspix.engine.image import Selection
+from napari_mspix.model.data.facts import BaselineMethod
+from napari_mspix.model.mz.ion import Selection
 
 Listed: TypeAlias = Literal["list", "kept", "hits", "peaks"]
 

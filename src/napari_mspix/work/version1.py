@@ -5,7 +5,6 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from napari_mspix.analysis.accuracy.calibration import Calibration
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.text import finite_number
@@ -13,6 +12,7 @@ from napari_mspix.formats.table import LINE_SCANS
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.window import Window
+from napari_mspix.processing.calibration import Calibration
 from napari_mspix.work.places import find_place, to_place
 from napari_mspix.work.records import KeptIon, SavedSource, SavedWork
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import as_affine
 from napari_mspix.model.geometry.shapes import check_color
-from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.document import (
     Computed,
     Document,

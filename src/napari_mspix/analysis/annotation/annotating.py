@@ -21,7 +21,6 @@ from napari_mspix.chemistry.isotopes import (
 )
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared.reading import PathLike
-from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arguments import Length, Seed, checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
@@ -112,9 +111,9 @@ def resolution_of(image: MassImage, analyzer: Analyzer | None, power: float | No
     """Return what was given, or else what the file states, or else the usual."""
     if analyzer is not None and analyzer not in WIDENING:
         raise MassImageError(f'analyzer must be "orbitrap", "fticr" or "tof", not {analyzer!r}.')
-    stated = str(image.metadata.get("analyzer"))
+    stated = str(image.source.info.facts.analyzer)
     analyzer = analyzer or (cast(Analyzer, stated) if stated in WIDENING else USUAL.analyzer)
-    if not power and (power := max(finite_number(image.metadata.get("resolving_power")) or 0, 0)):
+    if not power and (power := image.source.info.facts.resolving_power or 0):
         power *= 2 if analyzer == "fticr" else 1  # their makers state it at m/z 400
     return Resolution(analyzer, float(power or USUAL.power))
 
@@ -162,7 +161,7 @@ def find_hits(
 
 def _adducts(image: MassImage, given: Sequence[str] | None) -> tuple[dict[str, int], list[str]]:
     """Return each adduct's charge, and any doubt about them."""
-    polarity, notes = str(image.metadata.get("polarity")), []
+    polarity, notes = str(image.source.info.facts.polarity), []
     if given is None and polarity not in ADDUCTS:
         notes.append("It does not state its polarity, so positive adducts were taken.")
     texts = ADDUCTS.get(polarity, ADDUCTS["positive"]) if given is None else given

@@ -6,7 +6,6 @@ import numpy as np
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.source import BINNING
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
 from napari_mspix.peaks.detection import Peak, find_peaks, has_centroids, strongest
@@ -36,7 +35,7 @@ def doubts_about(image: MassImage, ions: Array, ppm: float, progress: Progress) 
     if not (peaks := strongest(find_peaks(total), _MATCHED_PEAKS)):
         return Doubts(notes)
     judged, is_centroid = peaks[:_JUDGED_PEAKS], has_centroids(total)
-    if not is_centroid or BINNING in image.metadata:
+    if not is_centroid or image.source.info.facts.binning:
         notes += _coarseness(image, total, judged, ppm, is_centroid)
     shift, matched = _common_error(peaks, np.sort(ions), ppm)
     causes = []

@@ -10,12 +10,12 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 
 from napari_mspix.analysis.cells import Features
-from napari_mspix.engine.image import Selection
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import level_shape
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 
 Method: TypeAlias = Literal["pca", "nmf", "kmeans", "ssc"]

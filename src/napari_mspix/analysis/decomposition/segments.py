@@ -17,7 +17,7 @@ from napari_mspix.analysis.decomposition.fitting import (
     one_thread,
     project,
 )
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.model.arguments import Seed, checked
@@ -26,6 +26,7 @@ from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 

@@ -15,8 +15,8 @@ from napari_mspix.analysis.decomposition.segments import (
     cluster,
     with_labels,
 )
-from napari_mspix.chemistry.labels import Ions, labelled
 from napari_mspix.engine.image import MassImage
+from napari_mspix.ions import Ions, resolve
 from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
@@ -60,7 +60,7 @@ def shrunken_centroids(
     >>> segments = shrunken_centroids(image, None, 10, radius=2, shrinkage=9)  # doctest: +SKIP
     >>> segments.markers.query("segment == 1").head()  # doctest: +SKIP
     """
-    clock, ions = Stopwatch(), [] if windows is None else labelled(windows, image.source.info)
+    clock, ions = Stopwatch(), [] if windows is None else resolve(image, windows)
     names = {i.window: i.name * i.is_named for i in ions if not isinstance(i.window, Combination)}
     if any(isinstance(ion.window, Combination) for ion in ions):
         raise MassImageError("This takes single ions, and no sum or ratio of them.")

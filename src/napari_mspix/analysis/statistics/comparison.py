@@ -9,7 +9,7 @@ import numpy as np
 from napari_mspix.analysis import kernels
 from napari_mspix.analysis.cells import checked_windows, positions
 from napari_mspix.engine.entries.windows import WindowSet
-from napari_mspix.engine.image import MassImage, Normalize, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.sums.scan import Normalizer, normalizer_of, pixel_norms
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.exports.description import describe_normalizer
@@ -20,6 +20,7 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Normalize, Selection
 from napari_mspix.model.progress import Progress, report, stage
 
 #: By default, the most values (pixels times windows) that are kept of one ROI.

@@ -8,12 +8,13 @@ import numpy as np
 from napari_mspix.analysis import kernels
 from napari_mspix.analysis.cells import checked_windows, small_tiles
 from napari_mspix.engine.entries.windows import span_of
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.progress import Progress
 
 

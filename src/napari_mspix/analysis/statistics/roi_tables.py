@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.chemistry.labels import Ions, labelled
 from napari_mspix.compiler import kernel
-from napari_mspix.engine.image import MassImage, Normalize, reader_for
+from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.ions import Ions, resolve
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Normalize
 from napari_mspix.model.progress import Progress
 
 WHOLE = "whole section"
@@ -52,7 +53,7 @@ def roi_table(
     """
     import pandas as pd  # it is slow to import
 
-    ions, sections = labelled(windows, image.source.info), image.source.info.sections
+    ions, sections = resolve(image, windows), image.source.info.sections
     named: Mapping[str, Roi | None] = {WHOLE: None} if rois is None else rois
     counts, summary = _measure(
         image, list(named.values()), [i.window for i in ions], normalize, progress

@@ -10,7 +10,6 @@ from napari_mspix.engine.entries import compact
 from napari_mspix.engine.entries.intervals import Intervals
 from napari_mspix.engine.entries.moves import Move, stored_bounds
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.data.acquired import stored_markers
 from napari_mspix.model.data.block import Block
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.geometry.region import Region
@@ -34,12 +33,9 @@ def everything(info: ImageInfo) -> Span:
 
 
 def span_of(info: ImageInfo, selection: Window | str | None) -> Span:
-    """Return what a window, or a channel's or marker's name, selects; None selects every ion."""
+    """Return what a window, or a channel's name, selects; None selects every ion."""
     if selection is None:
         return everything(info)
-    is_other_name = isinstance(selection, str) and selection not in (info.axis.names or ())
-    if is_other_name and (marker := stored_markers(info.metadata).get(str(selection))):
-        selection = marker[1]
     channels = info.axis.channels(selection)
     if info.own_mz and isinstance(selection, Window):
         return span_between(info, selection.low, selection.high)

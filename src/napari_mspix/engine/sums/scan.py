@@ -11,10 +11,9 @@ from napari_mspix.engine.kernels.entries import pixel_medians, squares_and_maxim
 from napari_mspix.engine.sums import dense
 from napari_mspix.engine.threads import tiling
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.data.acquired import stored_markers
 from napari_mspix.model.data.block import Block
 from napari_mspix.model.data.source import ImageInfo, Source
-from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.errors import naming
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.mz.axis import ion_channels
 from napari_mspix.model.mz.window import Window
@@ -32,14 +31,8 @@ def normalizer_of(info: ImageInfo, normalize: Window | str | None) -> Normalizer
         return "rms" if normalize == "rms" else "max"
     if normalize == "tic":
         return span_of(info, None)
-    names = *(info.axis.names or ()), *stored_markers(info.metadata)
-    if isinstance(normalize, Window) or normalize in names:
-        return span_of(info, normalize)
-    if normalize == "median":
-        return "median"
-    raise MassImageError(
-        f'normalize must be "tic", "rms", "max", "median", a Window or None, not {normalize!r}.'
-    )
+    is_median = normalize == "median" and normalize not in (info.axis.names or ())
+    return "median" if is_median else span_of(info, normalize)
 
 
 def add_window(

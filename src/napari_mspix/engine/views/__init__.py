@@ -1,8 +1,8 @@
-"""Sources that show another source cropped, normalised or on a new axis."""
+"""Sources that show another source in another way: here normalised, or on a new axis."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,32 +10,32 @@ from napari_mspix.engine.entries import (
     compact,
     pixel_lengths,
     point_mz,
-    select_entries,
-    select_pixels,
 )
 from napari_mspix.engine.entries.moves import Move, moved
-from napari_mspix.engine.entries.windows import Span, span_of
-from napari_mspix.engine.kernels.entries import check_channels
+from napari_mspix.engine.entries.windows import Span
 from napari_mspix.engine.sums import dense
 from napari_mspix.engine.sums.scan import Normalizer, pixel_norms
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.block import Block, DenseRows
-from napari_mspix.model.data.source import Source
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.data.step import DataStep
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.axis import Axis
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.progress import Progress
 
 
 class View(Source):
-    """A source that passes another's blocks through. Closing it leaves the other open."""
+    """A source that passes another's blocks through. Closing it leaves the other open.
+
+    It has no place in the cache until `derive` gives it one of its own.
+    """
 
     is_finite = True
     reads_files = False
 
-    def __init__(self, base: Source, **changes: Any) -> None:
-        super().__init__(replace(base.info, **changes))
+    def __init__(self, base: Source, info: ImageInfo | None = None, **changes: Any) -> None:
+        super().__init__(replace(info or base.info, fingerprint=None, **changes))
         self.base = base
         #: Where its first pixel lies in the source under all views.
         self.offset: tuple[int, int] = base.offset if isinstance(base, View) else (0, 0)
@@ -50,6 +50,32 @@ class View(Source):
         self.base.check()
         if self.closed:
             super().check()
+
+
+class NewAxis(NamedTuple):
+    """Each channel's new m/z. If a function gave those, it can `move` the entries' own m/z too."""
+
+    mz: Array
+    move: Move | None = None
+
+
+@dataclass(frozen=True)
+class WithMz(DataStep):
+    """The step of `MassImage.with_mz`."""
+
+    name, title, relabels = "with_mz", "new m/z values", True
+
+    mz: FrozenArray
+
+    def apply(self, image: Any, progress: Progress | None) -> NewAxis:
+        return NewAxis(self.mz.values)
+
+    def __str__(self) -> str:
+        values = self.mz.values.ravel()
+        return (
+            f"The {len(values):,} channels were given new m/z values, from {values[0]:.7g} to "
+            f"{values[-1]:.7g}."
+        )
 
 
 class Relabelled(View):
@@ -71,7 +97,7 @@ class Normalized(View):
     """Each pixel over its normaliser, or zero where that is zero."""
 
     def __init__(self, base: Source, normalizer: Normalizer) -> None:
-        super().__init__(base, dtype=np.dtype(np.float64), fingerprint=None)
+        super().__init__(base, dtype=np.dtype(np.float64))
         self._normalizer, self.is_dense = normalizer, base.is_dense
 
     def rows(self, region: Region) -> DenseRows | None:
@@ -93,71 +119,3 @@ class Normalized(View):
             norms = pixel_norms(block, self.base.info, self._normalizer).ravel()
             divisors = np.repeat(np.where(norms == 0, np.inf, norms), pixel_lengths(block))
             yield replace(block, intensities=np.divide(block.intensities, divisors, out=divisors))
-
-
-class InRoi(View):
-    """The bounding box of an ROI, in which the pixels outside the ROI are unsampled."""
-
-    def __init__(self, base: Source, roi: Roi) -> None:
-        self._roi, self._box = roi, roi.bounds(base.info.shape)
-        if not self._box.size:
-            raise MassImageError(f"{base.info.path}: the ROI holds none of the image's pixels.")
-        share = self._box.size / Region.whole(base.info.shape).size
-        super().__init__(
-            base,
-            shape=self._box.shape,
-            n_entries=int(base.info.n_entries * share) + 1,
-            metadata={**base.info.metadata, "crop_origin_pixels": self._origin(base)},
-        )
-        self.offset = self.offset[0] + self._box.top, self.offset[1] + self._box.left
-
-    def _origin(self, base: Source) -> list[int]:
-        earlier = base.info.metadata.get("crop_origin_pixels")
-        match earlier:
-            case [int(top), int(left)]:
-                return [top + self._box.top, left + self._box.left]
-        return [self._box.top, self._box.left]
-
-    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
-        top, left = self._box.top, self._box.left
-        for block in self.base.blocks(region.shifted(top, left), channels):
-            mask = self._roi.mask(block.region)
-            inside = block if mask.all() else select_pixels(block, mask)
-            yield replace(inside, region=block.region.shifted(-top, -left))
-
-    def _sampled(self, region: Region) -> Array:
-        region = region.shifted(self._box.top, self._box.left)
-        return np.asarray(self.base.sampled(region) & self._roi.mask(region))
-
-
-class InWindow(View):
-    """Only the entries in a window."""
-
-    def __init__(self, base: Source, window: Window | str) -> None:
-        self._span = span_of(base.info, window)
-        if not (channels := self._span.channels):
-            raise MassImageError(f"{base.info.path}: it has no channel in the window {window}.")
-        metadata = dict(base.info.metadata)
-        for key in channel_lists(metadata, len(base.info.axis)):
-            metadata[key] = metadata[key][channels.start : channels.stop]
-        super().__init__(base, axis=base.info.axis.take(channels), metadata=metadata)
-
-    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
-        wanted = self._span.channels
-        for block in map(compact, self.base.blocks(region, wanted)):
-            check_channels(block.channels, len(self.base.info.axis))
-            numbers = block.channels.astype(np.uint32)
-            inside = (numbers >= wanted.start) & (numbers < wanted.stop)
-            if self._span.bounds is not None:
-                mz, (low, high) = point_mz(block, self.base.info), self._span.bounds
-                inside &= (mz >= low) & (mz <= high)
-            yield select_entries(replace(block, channels=numbers - np.uint32(wanted.start)), inside)
-
-
-def channel_lists(metadata: dict[str, Any], n_channels: int) -> list[str]:
-    """Return the keys whose value is a list with one item for each channel."""
-    return [
-        key
-        for key, value in metadata.items()
-        if isinstance(value, list) and len(value) == n_channels and key != "crop_origin_pixels"
-    ]

@@ -1,6 +1,6 @@
 """A source over a dense array."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,7 @@ def array_source(
     sampled: ArrayLike | None,
     metadata: dict[str, Any] | None,
     channel_axis: int,
+    names: Sequence[str] | None,
 ) -> Source:
     """Check the arguments of `MassImage.from_array`, and return its source."""
     cube = cube if hasattr(cube, "shape") else np.asarray(cube)
@@ -75,12 +76,18 @@ def array_source(
             f"An array of {rows} × {columns} pixels and {depth} channels needs as many m/z "
             "values, and a mask of that shape."
         )
+    if names is not None and (isinstance(names, str) or not len(names) == len(set(names)) == depth):
+        raise MassImageError(f"An array of {depth} channels needs as many names, all different.")
     order = ascending_order(values)
+    places = range(depth) if order is None else order.tolist()
+    ordered = None if names is None else tuple(map(str, np.array(names, object)[places]))
     info = ImageInfo(
         path=Path("array"),
         format="array",
         shape=(rows, columns),
-        axis=Axis(values if order is None else values[order], "channel" if mz is None else "mz"),
+        axis=Axis(
+            values if order is None else values[order], "channel" if mz is None else "mz", ordered
+        ),
         dtype=native_dtype(cube.dtype),
         n_entries=rows * columns * depth,
         pixel_size_um=pixel_size_um,

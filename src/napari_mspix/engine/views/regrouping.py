@@ -2,22 +2,56 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from napari_mspix.engine.entries import compact, point_mz, tidy_channels
 from napari_mspix.engine.entries.windows import WindowSet
-from napari_mspix.engine.views import View, channel_lists
+from napari_mspix.engine.views import View
 from napari_mspix.model.arrays import Array, ranks_in_runs, sum_dtype
 from napari_mspix.model.data.block import Block
-from napari_mspix.model.data.source import BINNING, Source
+from napari_mspix.model.data.source import Source
+from napari_mspix.model.data.step import DataStep
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_CHANNELS
 from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.window import Window
+from napari_mspix.model.progress import Progress
+
+
+@dataclass(frozen=True)
+class SumPeaks(DataStep):
+    name, title = "sum_peaks", "peak sums"
+
+    windows: tuple[Selection, ...]
+    names: tuple[str, ...] | None = None
+
+    def apply(self, image: Any, progress: Progress | None) -> Source:
+        if self.names is not None and len(self.names) != len(self.windows):
+            raise MassImageError(f"{image.path}: each peak window needs one name.")
+        return PeakSums(image.source, self.windows, self.names)
+
+    def __str__(self) -> str:
+        count = len(self.windows)
+        return f"Each spectrum was reduced to its sum in {count:,} peak window{'s' * (count != 1)}."
+
+
+@dataclass(frozen=True)
+class BinChannels(DataStep):
+    name, title = "bin_channels", "bins"
+
+    width: float
+
+    def apply(self, image: Any, progress: Progress | None) -> Source:
+        return EvenBins(image.source, self.width)
+
+    def __str__(self) -> str:
+        return f"Channels were added up in bins {self.width:g} wide."
 
 
 class _Regrouped(View):
@@ -25,15 +59,14 @@ class _Regrouped(View):
 
     def __init__(self, base: Source, axis: Axis, note: str) -> None:
         info = base.info
-        outdated = [*channel_lists(info.metadata, len(info.axis)), *[BINNING] * info.own_mz]
-        metadata = {key: value for key, value in info.metadata.items() if key not in outdated}
+        regrouped = info.with_axis(axis).with_facts(**({"binning": None} if info.own_mz else {}))
         super().__init__(
             base,
-            axis=axis,
+            regrouped,
             dtype=sum_dtype(info.dtype),
             max_count=None,
             n_entries=min(info.n_entries, info.shape[0] * info.shape[1] * len(axis)),
-            metadata={**metadata, "regrouped": note},
+            metadata=regrouped.metadata | {"regrouped": note},
             own_mz=False,
         )
 
@@ -124,7 +157,7 @@ class _OnAxis(View):
 
     def __init__(self, base: Source) -> None:
         sentence = "Intensities are summed in the bins of this axis."
-        super().__init__(base, own_mz=False, metadata=base.info.metadata | {BINNING: sentence})
+        super().__init__(base, base.info.with_facts(binning=sentence), own_mz=False)
         self.shifts_ppm = [0.0]
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.chemistry.labels import LabelledIon
-from napari_mspix.engine.image import MassImage, Normalize
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.sums import scan
 from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
@@ -17,6 +16,7 @@ from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
@@ -51,7 +51,7 @@ class FigureStyle:
 class FigureIon:
     """`color` is a colormap's name, a colour, or rows of RGBA. With no window, it is the TIC."""
 
-    ion: LabelledIon | None
+    ion: Ion | None
     normalize: Normalize = None
     color: Any = "viridis"
     limits: tuple[float, float] | None = None
@@ -116,7 +116,7 @@ def read_content(
     return FigureContent(image.source.info, level, planes, outlines, spectrum)
 
 
-def _words(ion: LabelledIon | None, image: MassImage) -> tuple[str, str]:
+def _words(ion: Ion | None, image: MassImage) -> tuple[str, str]:
     """Return an ion's name, and its m/z and width unless those are its name."""
     if ion is None:
         return "Total ion current", ""

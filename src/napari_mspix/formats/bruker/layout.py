@@ -8,7 +8,8 @@ from napari_mspix.formats.bruker.database import Acquisition
 from napari_mspix.formats.shared.pixels import PixelList, check_spread
 from napari_mspix.formats.shared.spectra import fit_grid
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.acquired import REGIONS, as_runs
+from napari_mspix.model.data.facts import REGIONS
+from napari_mspix.model.geometry.runs import as_runs
 
 
 def lay_out(

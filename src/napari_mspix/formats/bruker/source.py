@@ -19,8 +19,9 @@ from napari_mspix.formats.shared.pixels import Decoded, PixelSource, map_file, w
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.facts import BINNING
 from napari_mspix.model.data.fingerprint import Fingerprint
-from napari_mspix.model.data.source import BINNING, ImageInfo
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import EntryError, MassImageError, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_CHANNELS, MAX_DECOMPRESSED_BYTES, check_limit

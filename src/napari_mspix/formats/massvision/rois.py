@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views.regrouping import on_shared_axis
 from napari_mspix.formats.massvision.cells import mz_labels, spectrum_lines, tiles
 from napari_mspix.formats.shared.dense.sizing import ADVICE, text_size
@@ -19,6 +19,7 @@ from napari_mspix.model.arrays import sum_dtype
 from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.progress import Progress, report
 
 

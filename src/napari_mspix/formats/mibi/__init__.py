@@ -17,7 +17,7 @@ from napari_mspix.formats.shared.pixels import (
 )
 from napari_mspix.formats.shared.text import finite_number, parse_json, read_json
 from napari_mspix.model.arrays import Array, frozen
-from napari_mspix.model.data.acquired import MARKERS
+from napari_mspix.model.data.facts import MARKERS
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import EntryError, MassImageError, warn

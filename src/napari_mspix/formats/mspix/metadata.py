@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.views import channel_lists
 from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.source import ImageInfo
@@ -66,8 +65,9 @@ def parse_header(metadata: dict[str, Any], path: Path) -> MspixHeader:
     order = ascending_order(values)
     if order is not None:
         values, stored, metadata = values[order], stored[order], dict(metadata)
-        for key in channel_lists(metadata, len(order)):
-            metadata[key] = [metadata[key][channel] for channel in order.tolist()]
+        for key, items in metadata.items():
+            if isinstance(items, list) and len(items) == len(order):
+                metadata[key] = [items[channel] for channel in order.tolist()]
     names = metadata.get("channel_names")
     named = isinstance(names, list) and len(names) == len(values)
     axis = Axis(

@@ -19,7 +19,8 @@ from napari_mspix.formats.mzml.header import (
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import DType
-from napari_mspix.model.data.source import BINNING, ImageInfo
+from napari_mspix.model.data.facts import BINNING
+from napari_mspix.model.data.source import ImageInfo
 
 ENDING = b"</spectrumList>\n</run>\n</mzML>\n"
 #: About the size of one spectrum's XML.

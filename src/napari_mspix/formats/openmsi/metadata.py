@@ -18,7 +18,7 @@ from napari_mspix.formats.openmsi.values import (
     write_text,
 )
 from napari_mspix.formats.shared.text import finite_number, to_json
-from napari_mspix.model.data.sections import SECTIONS
+from napari_mspix.model.data.facts import write_facts
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.mz.axis import Axis
 
@@ -49,7 +49,7 @@ def describe(info: ImageInfo, stored: StoredImage, in_order: bool, transpose: bo
             if values and values != {"name": metadata.get(key)}:
                 metadata[key] = _as_dict(metadata.get(key)) | values
     if transpose:
-        metadata.pop(SECTIONS, None)
+        metadata = write_facts(metadata, (0, 0), 0, sections=None)
     return replace(
         info,
         axis=_described_axis(info.axis, ours) if in_order else info.axis,

@@ -1,24 +1,28 @@
 """Writing an image in any format."""
 
+import functools
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_mspix.chemistry.labels import Ions, distinct_names, labelled
-from napari_mspix.engine import views
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage, derive
 from napari_mspix.engine.views import regrouping
+from napari_mspix.engine.views.cropping import Crop, KeepWindow
+from napari_mspix.engine.views.regrouping import BinChannels, SumPeaks
 from napari_mspix.formats import table
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
+from napari_mspix.ions import IonLike, Ions, resolve, single
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.data.step import Step
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.axis import ion_channels
 from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import distinct_names
 from napari_mspix.model.progress import Progress
 
 
@@ -28,7 +32,7 @@ def write(
     path: PathLike,
     format: str | None = None,
     roi: Roi | None = None,
-    window: Selection | None = None,
+    window: IonLike | None = None,
     overwrite: bool = False,
     *,
     peaks: Ions | None = None,
@@ -83,7 +87,7 @@ def write(
 def view_of(
     image: MassImage,
     roi: Roi | None = None,
-    window: Selection | None = None,
+    window: IonLike | None = None,
     peaks: Ions | None = None,
     bin_da: float | None = None,
 ) -> Source:
@@ -91,23 +95,19 @@ def view_of(
     if peaks is not None and bin_da is not None:
         raise MassImageError("Give either peaks or bin_da, not both.")
 
-    source = image.source
-    if roi is not None:
-        source = views.InRoi(source, roi)
+    steps: list[Step] = [] if roi is None else [Crop.of(roi, image.source.info)]
     if window is not None:
-        source = views.InWindow(source, window)
+        steps.append(KeepWindow(single(resolve(image, [window])[0], "the window to keep")))
     if peaks is not None:
-        ions = labelled(peaks, source.info)
+        ions = resolve(image, peaks)
         windows = [ion.window for ion in ions if not isinstance(ion.window, Combination)]
         if len(windows) < len(ions):
             raise MassImageError("A sum or a ratio has no m/z, and cannot be written as a peak.")
-        names = (
-            distinct_names(ions) if any(i.is_named and i.name != i.window for i in ions) else None
-        )
-        source = regrouping.PeakSums(source, windows, names)
+        has_names = any(ion.is_named and ion.name != ion.window for ion in ions)
+        steps.append(SumPeaks(tuple(windows), tuple(distinct_names(ions)) if has_names else None))
     if bin_da is not None:
-        source = regrouping.EvenBins(source, bin_da)
-    return source
+        steps.append(BinChannels(float(bin_da)))
+    return functools.reduce(derive, steps, image).source
 
 
 def _warn_of_names(info: ImageInfo, writer: table.Writer) -> None:

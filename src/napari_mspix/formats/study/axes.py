@@ -9,7 +9,7 @@ from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.formats.shared.spectra import builder
 from napari_mspix.formats.shared.spectra.bins import CentroidBins, width_of
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.source import BINNING, ImageInfo
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.axis import Axis
 
@@ -49,7 +49,7 @@ def study_axis(infos: Mapping[str, ImageInfo]) -> StudyAxis:
     axes, binned = [i.axis for i in infos.values()], [i for i in infos.values() if i.own_mz]
     if all(_same(axis, axes[0]) for axis in axes):
         axis = replace(axes[0], uncalibrated=None) if len(axes) > 1 else axes[0]
-        return StudyAxis(axis, str(binned[0].metadata.get(BINNING, _DRAWN)) if binned else None)
+        return StudyAxis(axis, (binned[0].facts.binning or _DRAWN) if binned else None)
     if all(axis.names is not None for axis in axes):
         return StudyAxis(_by_name(axes))
     if profiles := [axis for axis in axes if not axis.is_centroid]:

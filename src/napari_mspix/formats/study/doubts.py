@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.study.source import StudySource
-from napari_mspix.model.data.source import BASELINE
 from napari_mspix.model.errors import warn
 
 #: Sections whose ranges have less than this share in common were measured differently.
@@ -24,17 +23,15 @@ def warn_of_differences(study: StudySource) -> None:
             warn(study.info.path, f"its sections differ in {what} ({listed}), so {result}.")
 
     def stated(key: str) -> Callable[[MassImage], object]:
-        return lambda image: str(image.metadata.get(key) or "").lower() or None
+        return lambda image: str(getattr(image.source.info.facts, key) or "").lower() or None
 
     def size(image: MassImage) -> str:
         sides = image.pixel_size_um
         return "unknown" if sides is None else f"{sides[0]:.7g} × {sides[1]:.7g} µm"
 
     def baseline(image: MassImage) -> str:
-        how = image.metadata.get(BASELINE)
-        return (
-            f"removed by {', '.join(map(str, how.values()))}" if isinstance(how, dict) else "kept"
-        )
+        how = image.source.info.facts.baseline
+        return "kept" if how is None else f"removed by {', '.join(map(str, how))}"
 
     differ("polarity", stated("polarity"), "one m/z is not one ion")
     differ("MS level", stated("ms_level"), "one m/z is not one ion")

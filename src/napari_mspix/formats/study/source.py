@@ -19,19 +19,16 @@ from napari_mspix.formats.study.layout import lay_out
 from napari_mspix.formats.study.reader import Member, StudyReader
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.data import block as blocks
-from napari_mspix.model.data import sections
-from napari_mspix.model.data.acquired import MARKERS, REGIONS, stored_markers, stored_runs
 from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.facts import STATED, Section
 from napari_mspix.model.data.fingerprint import Fingerprint
-from napari_mspix.model.data.source import BASELINE, BINNING, ImageInfo, Source
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.mz.window import Window
 
 #: What a study's metadata has of its sections', where they all say the same.
-_COMMON = (
-    *("polarity", "ms_level", "precursor", "instrument", "intensity_unit", "synthetic"),
-    *("analyzer", "resolving_power"),
-)
+_COMMON = (*STATED, "synthetic")
 
 
 class StudySource(Source):
@@ -53,31 +50,22 @@ class StudySource(Source):
             Member(name, image, region, _OnStudyAxis(image.source, shared, dtype), shared)
             for (name, image), region in zip(images.items(), self.layout.regions, strict=True)
         ]
-        placed = [
-            sections.Section(m.name, m.region, info.pixel_size_um, len(info.axis), info.is_profile)
-            for m, info in zip(self.members, each, strict=True)
-        ]
-        metadata = _common_metadata(each) | sections.to_metadata(placed, len(shared.axis))
-        metadata |= _acquired(self.members)
-        if removed := [info for info in each if BASELINE in info.metadata]:
-            metadata[BASELINE] = max(removed, key=lambda info: info.smoothing).metadata[BASELINE]
         counts = [info.max_count or 0 for info in each]
-        super().__init__(
-            ImageInfo(
-                path=each[0].path.with_name("study") if each[0].path.name else Path("study"),
-                format="study",
-                shape=self.layout.shape,
-                axis=shared.axis,
-                dtype=dtype,
-                n_entries=sum(info.n_entries for info in each),
-                fingerprint=_fingerprint(images),
-                pixel_size_um=size,
-                metadata=metadata | ({BINNING: shared.binning} if shared.binning else {}),
-                max_count=max(counts) if all(counts) else None,
-                compressed=any(info.compressed for info in each),
-                own_mz=shared.binning is not None,
-            )
+        info = ImageInfo(
+            path=each[0].path.with_name("study") if each[0].path.name else Path("study"),
+            format="study",
+            shape=self.layout.shape,
+            axis=shared.axis,
+            dtype=dtype,
+            n_entries=sum(info.n_entries for info in each),
+            fingerprint=_fingerprint(images),
+            pixel_size_um=size,
+            metadata=_common_metadata(each),
+            max_count=max(counts) if all(counts) else None,
+            compressed=any(info.compressed for info in each),
+            own_mz=shared.binning is not None,
         )
+        super().__init__(info.with_facts(binning=shared.binning, **_joined_facts(self.members)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StudySource, ({member.name: member.image for member in self.members},)
@@ -153,7 +141,7 @@ class _OnStudyAxis(View):
 
     def __init__(self, base: Source, shared: StudyAxis, dtype: DType) -> None:
         own_mz = shared.binning is not None
-        super().__init__(base, axis=shared.axis, dtype=dtype, own_mz=own_mz, fingerprint=None)
+        super().__init__(base, axis=shared.axis, dtype=dtype, own_mz=own_mz)
         self._table = None if own_mz else shared.channels_of(base.info.axis)
         self._is_same = self._table is not None and np.array_equal(
             self._table, np.arange(len(shared.axis))
@@ -192,20 +180,31 @@ def _common_metadata(infos: list[ImageInfo]) -> dict[str, Any]:
     }
 
 
-def _acquired(members: list[Member]) -> dict[str, Any]:
-    """Return the sections' markers, and their regions, of which those of one name are joined."""
-    regions: dict[str, list[list[int]]] = {}
-    markers: dict[str, list[float]] = {}
-    for member in members:
-        image, corner = member.image, (member.region.top, member.region.left, member.region.left)
-        for name, runs in stored_runs(image.metadata, image.shape).items():
-            regions.setdefault(name, []).extend((runs + corner).tolist())
-        for name, (mz, window) in stored_markers(image.metadata).items():
-            marker = [mz, window.low, window.high]
+def _joined_facts(members: list[Member]) -> dict[str, Any]:
+    """Return what a study has of its sections' facts. Regions of one name are joined."""
+    infos = [member.image.source.info for member in members]
+    recipes = [info.facts.recipe for info in infos]
+    are_alike = all(recipe == recipes[0] for recipe in recipes)
+    sections, regions, markers = [], dict[str, Array](), dict[str, tuple[float, Window]]()
+    for member, info in zip(members, infos, strict=True):
+        facts, region = info.facts, member.region
+        own = info.pixel_size_um, len(info.axis), info.is_profile
+        sections.append(Section(member.name, region, *own, () if are_alike else facts.recipe))
+        for name, runs in facts.regions.items():
+            moved = runs + np.array([region.top, region.left, region.left])
+            regions[name] = np.concatenate([regions.get(name, moved[:0]), moved])
+        for name, marker in facts.markers.items():
             # A name that stands for another mass elsewhere must not take that section's ion.
-            name += f" ({mz:g})" * (markers.get(name, marker)[0] != mz)
+            name += f" ({marker[0]:g})" * (markers.get(name, marker)[0] != marker[0])
             markers.setdefault(name, marker)
-    return {key: value for key, value in ((REGIONS, regions), (MARKERS, markers)) if value}
+    smoothest = max(infos, key=lambda info: (info.facts.baseline is not None, info.smoothing))
+    return {
+        "sections": tuple(sections),
+        "regions": regions or None,
+        "markers": markers or None,
+        "baseline": smoothest.facts.baseline,
+        "recipe": recipes[0] if are_alike else (),
+    }
 
 
 def _fingerprint(images: dict[str, MassImage]) -> Fingerprint | None:

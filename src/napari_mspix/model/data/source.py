@@ -1,11 +1,12 @@
 """What a format provides. Everything above this knows blocks and no format."""
 
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -18,17 +19,19 @@ from napari_mspix.model.data.block import (
     count_nonfinite,
     zero_nonfinite,
 )
+from napari_mspix.model.data.facts import (
+    CHANNEL_LISTS,
+    Facts,
+    Section,
+    read_facts,
+    stored_values,
+    write_facts,
+)
 from napari_mspix.model.data.fingerprint import Fingerprint
-from napari_mspix.model.data.sections import SECTIONS, Section, from_metadata
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_size
 from napari_mspix.model.mz.axis import Axis
-
-#: The key in the metadata of a sentence that describes the bins, if the channels are bins.
-BINNING = "binning"
-#: The key of how the baseline was removed, if it was.
-BASELINE = "baseline_removed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +51,7 @@ class ImageInfo:
     fingerprint
         The files behind the image. None for one in memory, of which nothing is cached.
     metadata
-        Anything that JSON can hold. A list with one item for each channel follows the axis.
+        Anything that JSON can hold. What changes behaviour is read through `facts` alone.
     max_count
         The most entries in any pixel, if known. It lets ion images use a narrower type.
     compressed
@@ -74,6 +77,31 @@ class ImageInfo:
     def __post_init__(self) -> None:
         check_size(self.path, self.shape, len(self.axis))
 
+    @property
+    def facts(self) -> Facts:
+        # A script may set a key, such as the polarity, after the image was opened.
+        stored, (seen, facts) = stored_values(self.metadata), vars(self).get("_facts", ((), None))
+        if facts is None or not all(map(operator.is_, stored, seen)):
+            facts = read_facts(self.metadata, self.shape, len(self.axis))
+            vars(self)["_facts"] = stored, facts
+        return cast(Facts, facts)
+
+    def with_facts(self, **facts: Any) -> "ImageInfo":
+        """Return this with other facts. None removes one."""
+        metadata = write_facts(self.metadata, self.shape, len(self.axis), **facts)
+        return replace(self, metadata=metadata)
+
+    def with_axis(self, axis: Axis, channels: range | None = None) -> "ImageInfo":
+        """Return this on another axis. Per-channel lists keep the items of `channels`, or go."""
+        metadata = dict(self.metadata)
+        for key in (*CHANNEL_LISTS, *(self.facts.channel_lists or ())):
+            if isinstance(items := metadata.get(key), list) and len(items) == len(self.axis):
+                if channels is None:
+                    del metadata[key]
+                else:
+                    metadata[key] = items[channels.start : channels.stop]
+        return replace(self, axis=axis, metadata=metadata)
+
     @cached_property
     def sections(self) -> tuple[Section, ...]:
         """A study's sections. Any other image is its own only section."""
@@ -84,7 +112,7 @@ class ImageInfo:
             len(self.axis),
             self.is_profile,
         )
-        return from_metadata(self.metadata, self.shape, len(self.axis)) or (whole,)
+        return self.facts.sections or (whole,)
 
     def pixel_size_in(self, region: Region) -> tuple[float, float] | None:
         """Return the image's pixel size or, where sections differ, that of those in a region."""
@@ -99,14 +127,12 @@ class ImageInfo:
     @property
     def smoothing(self) -> int:
         """The half-width, in channels, of the filter that its profiles have been through."""
-        match self.metadata.get(BASELINE):
-            case {"smoothing": int(half_width)} if 1 < half_width < len(self.axis):
-                return half_width
-        return 0
+        half_width = self.facts.baseline.smoothing if self.facts.baseline else 0
+        return half_width if 1 < half_width < len(self.axis) else 0
 
     @property
     def is_study(self) -> bool:
-        return SECTIONS in self.metadata
+        return bool(self.facts.sections)
 
 
 class Source(ABC):

@@ -24,7 +24,7 @@ from napari_mspix.session.jobs import Job
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
 from napari_mspix.session.sources import Sources
 from napari_mspix.session.workspace import Prepared, Workspace
-from napari_mspix.work.document import Fitted, Ion
+from napari_mspix.work.document import Fitted, IonImage
 
 _links: "weakref.WeakKeyDictionary[Any, ViewerLink]" = weakref.WeakKeyDictionary()
 
@@ -187,7 +187,7 @@ class ViewerLink:
         scene = next((s for s in self.scenes.values() if s.exploration.sources.holds(image)), None)
         sources = layer.metadata.pop(images.SOURCES, None)
         if scene is None:
-            if image.closed or not isinstance(content, Ion):
+            if image.closed or not isinstance(content, IonImage):
                 return
             sources = sources or Sources(image, owned=False)
             document = replace(

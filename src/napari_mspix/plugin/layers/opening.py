@@ -20,7 +20,7 @@ from napari_mspix.session.planes import ion_plane
 from napari_mspix.session.sources import Sources
 from napari_mspix.session.workspace import prepare_work
 from napari_mspix.work import storage
-from napari_mspix.work.document import Ion, Look, Placement, StoredResult
+from napari_mspix.work.document import IonImage, Look, Placement, StoredResult
 from napari_mspix.work.records import SavedSection, SavedSource, SavedWork
 
 # Qt is imported only where there is a window, since a viewer's model alone can open files too.
@@ -66,8 +66,8 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
         with contextlib.ExitStack() as on_failure:
             image = on_failure.enter_context(opener(stage(progress, 0, 0.5)))
             sources, place = Sources(image, owned=True), Placement.of(image.pixel_size_um)
-            tic = ion_plane(image, Ion(), stage(progress, 0.5, 1))
-            found = [images.layer_data(image, Ion(), tic, Look(), place)]
+            tic = ion_plane(image, IonImage(), stage(progress, 0.5, 1))
+            found = [images.layer_data(image, IonImage(), tic, Look(), place)]
             for number, plane in enumerate(sources.stored()):
                 look = Look(color=ION_COLORS[number % len(ION_COLORS)], visible=False, opacity=0.9)
                 look = look if plane.n_labels is not None else replace(look, blending="additive")

@@ -9,13 +9,13 @@ from napari.layers import Labels, Layer, Points
 from napari.plugins.io import read_data_with_plugins
 
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import as_rows, transform
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.computed import show_label_names
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
 from napari_mspix.session import rois
-from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.document import (
     Document,
     Landmarks,

@@ -9,6 +9,7 @@ from typing import Any
 from napari.layers import Labels, Layer, Shapes
 
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin.layers import drawings, images, overlays, section_names
 from napari_mspix.plugin.layers.binding import Binding
@@ -18,7 +19,6 @@ from napari_mspix.plugin.layers.stack import Stack
 from napari_mspix.session import rois, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.pyramid import pyramid_of
-from napari_mspix.work.arrays import FrozenArray
 from napari_mspix.work.document import (
     Computed,
     Content,

@@ -5,8 +5,8 @@ import bisect
 import numpy as np
 
 from napari_mspix import analysis
-from napari_mspix.engine.image import Normalize
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.mz.ion import Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.drawing import for_drawing

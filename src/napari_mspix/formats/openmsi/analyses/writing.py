@@ -13,7 +13,7 @@ import dask.array as da
 import h5py
 import numpy as np
 
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views.regrouping import on_shared_axis
 from napari_mspix.formats.openmsi.analyses.results import GENERIC, METHOD, Clusters, Components
 from napari_mspix.formats.openmsi.values import new_group, write_text, write_values
@@ -23,6 +23,7 @@ from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import check_space, staged
 from napari_mspix.formats.shared.writing import view_of
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.progress import Progress, report, stage
 
 #: Values computed at once, unless one of the array's own chunks has more.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
-from napari_mspix.engine.image import MassImage, Selection
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.sums.census import Census, take_census
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.formats.shared.writing import view_of
@@ -13,6 +13,7 @@ from napari_mspix.model.arrays import DType
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.progress import Progress
 
 DENSE_FORMATS = tuple(writer.name for writer in WRITERS if writer.dense is True)

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mspix.engine.entries.intervals import Intervals
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.source import BINNING
+from napari_mspix.model.data.facts import BINNING
 from napari_mspix.model.mz.axis import Axis, midpoints
 
 #: The values of `Axis.centroid`, which the cache holds by number.

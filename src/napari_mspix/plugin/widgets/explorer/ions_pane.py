@@ -7,7 +7,7 @@ from napari_mspix.plugin.widgets.parts import note, row
 from napari_mspix.plugin.widgets.table_view import Column, TableView
 from napari_mspix.session import ions, planes
 from napari_mspix.session.exploration import Exploration
-from napari_mspix.work.document import Ion
+from napari_mspix.work.document import IonImage
 
 _COLOR, _NAME, _WINDOW = range(3)
 
@@ -33,7 +33,7 @@ class IonsPane(Pane):
     def refresh(self, exploration: Exploration) -> None:
         rows = []
         for record in exploration.document.kept:
-            assert isinstance(record.content, Ion)
+            assert isinstance(record.content, IonImage)
             color = images.color_table(record.look.color)[-1]
             name = record.look.name or planes.ion_name(exploration.image, record.content)
             rows.append((images.hex_color(color), name, str(record.content.window)))
@@ -44,7 +44,7 @@ class IonsPane(Pane):
     @staticmethod
     def _choose(exploration: Exploration, position: int) -> None:
         ion = exploration.document.kept[position].content
-        if isinstance(ion, Ion) and ion.window is not None:
+        if isinstance(ion, IonImage) and ion.window is not None:
             ions.select(exploration, ion.window, show=False)
 
     @staticmethod

@@ -137,7 +137,7 @@ class SpectrumPane(Pane):
     def _summary(exploration: Exploration) -> str:
         image, window = exploration.image, exploration.document.window
         if window is None:
-            return str(image.metadata.get("binning", _HINT))
+            return image.source.info.facts.binning or _HINT
         title = str(window)
         if isinstance(window, Window) and window.centroid is not None:
             title = f"{window.low:.8g} to {window.high:.8g}"

@@ -5,9 +5,9 @@ from typing import Any
 from magicgui import widgets
 from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout, QLabel
 
-from napari_mspix.engine.image import Normalize
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import Normalize
 from napari_mspix.model.mz.window import Window
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets.pane import Pane

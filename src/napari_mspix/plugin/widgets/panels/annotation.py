@@ -78,7 +78,7 @@ class AnnotationPanel(Pane):
         settings, image = exploration.document.settings, exploration.image
         usual, dialog = resolution_of(image, None, None), parts.Form("Annotation", "Run")
         adducts = widgets.LineEdit(value=settings.adducts, tooltip="Such as +H, +NH4 or [M-H]-")
-        by_polarity = ADDUCTS.get(str(image.metadata.get("polarity")), ADDUCTS["positive"])
+        by_polarity = ADDUCTS.get(str(image.source.info.facts.polarity), ADDUCTS["positive"])
         adducts.native.setPlaceholderText(" ".join(by_polarity))
         ppm = parts.number(min(max(settings.annotation_ppm, 0.1), 500), 0.1, 500, 0.5)
         kinds = [None, *ANALYZERS]

@@ -2,7 +2,6 @@
 
 from magicgui import widgets
 
-from napari_mspix.model.data.source import BASELINE
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
@@ -57,7 +56,7 @@ class BaselinePanel(Pane):
     def refresh(self, exploration: Exploration) -> None:
         self.preview.value = exploration.document.settings.previews_baseline
         self.undo.enabled = (baseline := exploration.document.baseline) is not None
-        is_gone = BASELINE in exploration.sources.original.metadata
+        is_gone = exploration.sources.original.source.info.facts.baseline is not None
         self.summary.setText(
             "It was removed already, from a section or file." if is_gone else _HINT
         )

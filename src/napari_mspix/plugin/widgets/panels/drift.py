@@ -1,13 +1,14 @@
 """Showing and correcting the error in m/z of each pixel."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from magicgui import widgets
 
-from napari_mspix.analysis.accuracy.drift import REPORT, describe_misplaced, got_worse
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.processing.drift import describe_misplaced, got_worse
 from napari_mspix.session import analyses, correcting
 from napari_mspix.session.exploration import Exploration
 
@@ -45,11 +46,11 @@ class DriftPane(Pane):
 
     def refresh(self, exploration: Exploration) -> None:
         self.undo.enabled = is_corrected = exploration.document.drift is not None
-        report = exploration.image.metadata.get(REPORT)
+        report = exploration.image.source.info.facts.drift_report
         self.summary.setText(describe_report(report) if is_corrected and report else _HINT)
 
 
-def describe_report(report: dict[str, Any]) -> str:
+def describe_report(report: Mapping[str, Any]) -> str:
     """Put what `correct_drift` found into words."""
     text = "There are no other ions to check it on."
     if report["other_ions"]:

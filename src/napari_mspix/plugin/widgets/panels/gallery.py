@@ -8,7 +8,7 @@ from qtpy.QtCore import QAbstractListModel, QModelIndex, QSize, Qt, QTimer
 from qtpy.QtGui import QPixmap
 from qtpy.QtWidgets import QListView
 
-from napari_mspix.chemistry.labels import LabelledIon
+from napari_mspix.model.mz.ion import Ion
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.listing_pane import ListingPane
@@ -78,7 +78,7 @@ class GalleryPanel(ListingPane):
         viewport: Any = self.list.viewport()
         viewport.update()
 
-    def _picture(self, ion: LabelledIon) -> QPixmap:
+    def _picture(self, ion: Ion) -> QPixmap:
         current, size = self.space.current, self.list.iconSize()
         if current is None or (shades := gallery.thumbnail(current, ion.window)) is None:
             if not self._timer.isActive():
@@ -111,12 +111,12 @@ class GalleryPanel(ListingPane):
 
 
 class _Model(QAbstractListModel):
-    def __init__(self, picture: Callable[[LabelledIon], QPixmap]) -> None:
+    def __init__(self, picture: Callable[[Ion], QPixmap]) -> None:
         super().__init__()
-        self.ions: list[LabelledIon] = []
+        self.ions: list[Ion] = []
         self._picture = picture
 
-    def set_ions(self, listed: list[LabelledIon]) -> None:
+    def set_ions(self, listed: list[Ion]) -> None:
         self.beginResetModel()
         self.ions = listed
         self.endResetModel()

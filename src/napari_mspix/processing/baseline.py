@@ -4,14 +4,14 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Literal, NamedTuple, TypeAlias
+from typing import Annotated
 
 import numpy as np
 
-from napari_mspix.analysis import kernels
+from napari_mspix.compiler import Index, kernel
 from napari_mspix.engine import cache
 from napari_mspix.engine.entries import tidy_channels, to_dense
-from napari_mspix.engine.image import MassImage, derived_name
+from napari_mspix.engine.image import MassImage, cache_for, derive
 from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.views import View
 from napari_mspix.formats.shared.pixels import PixelList, block_of, pieces
@@ -19,14 +19,14 @@ from napari_mspix.model.arguments import Count, checked
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.data import block as blocks
 from napari_mspix.model.data.block import Block, DenseRows
-from napari_mspix.model.data.source import BASELINE, ImageInfo, Source
+from napari_mspix.model.data.facts import Baseline, BaselineMethod
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.data.step import Step
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.axis import is_uneven
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.rules import Must
-
-BaselineMethod: TypeAlias = Literal["snip", "tophat"]
 
 _NAME, _FILE = "baseline", "rows.npy"
 #: The most that an image without a file may take in memory.
@@ -34,12 +34,84 @@ _MAX_HELD_BYTES = 2**31
 _ORDER = 3
 
 
-class Baseline(NamedTuple):
-    """The arguments of `remove_baseline`."""
+METHOD_NAMES = {"snip": "SNIP", "tophat": "top-hat"}
+_SNIP = (
+    "Ryan CG, Clayton E, Griffin WL, Sie SH, Cousens DR (1988). SNIP, a statistics-sensitive "
+    "background treatment for the quantitative analysis of PIXE spectra in geoscience "
+    "applications. Nuclear Instruments and Methods in Physics Research B 34, 396–402."
+)
+_SAVITZKY_GOLAY = (
+    "Savitzky A, Golay MJE (1964). Smoothing and differentiation of data by simplified least "
+    "squares procedures. Analytical Chemistry 36, 1627–1639."
+)
+_MALDIQUANT = (
+    "Gibb S, Strimmer K (2012). MALDIquant: a versatile R package for the analysis of mass "
+    "spectrometry data. Bioinformatics 28, 2270–2271."
+)
+
+
+@dataclass(frozen=True)
+class RemoveBaseline(Step):
+    name, title, rank = "remove_baseline", "baseline removal", 10
 
     method: BaselineMethod = "snip"
     half_width: int = 100
     smoothing: int = 0
+
+    def __str__(self) -> str:
+        removed = f"removed by {METHOD_NAMES[self.method]} over ± {self.half_width} channels"
+        if not self.smoothing:
+            return f"The baseline of each spectrum was {removed}."
+        return (
+            f"Each spectrum was smoothed by a cubic Savitzky–Golay filter over ± {self.smoothing} "
+            f"channels, and its baseline was {removed}."
+        )
+
+    @property
+    def citations(self) -> tuple[str, ...]:
+        smoothing = [_SAVITZKY_GOLAY] * bool(self.smoothing)
+        return *smoothing, *[_SNIP] * (self.method == "snip"), _MALDIQUANT
+
+    def apply(self, image: MassImage, progress: Progress | None) -> Source:
+        base = image.source
+        self.check(info := base.info)
+        shape = base.count_sampled(), len(info.axis)
+        dtype = np.result_type(info.dtype, np.float32)
+        size = shape[0] * shape[1] * dtype.itemsize
+        if (entry := cache_for(image, self)) is not None:
+            with entry.locked(_NAME, progress):
+                if (rows := _mapped(entry.find(_NAME), shape)) is None:
+                    with entry.building(_NAME, size) as folder, (folder / _FILE).open("wb") as file:
+                        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
+                        np.lib.format.write_array_header_1_0(file, header)
+                        file.writelines(
+                            p.astype(dtype).data for p in self._corrected(base, progress)
+                        )
+                    rows = _mapped(entry.find(_NAME), shape)
+            if rows is None:
+                raise cache.CacheError(f"{info.path}: its baseline vanished from the cache.")
+        elif size > _MAX_HELD_BYTES:
+            raise MassImageError(f"{info.path}: it is too large for memory; write it out first.")
+        else:
+            parts = [part.astype(dtype) for part in self._corrected(base, progress)]
+            rows = np.concatenate([np.empty((0, shape[1]), dtype), *parts])
+        return _Corrected(base, rows, info.with_facts(baseline=Baseline(**vars(self))))
+
+    def _corrected(self, base: Source, progress: Progress | None) -> Iterator[Array]:
+        """Yield the sampled pixels' rows, in reading order."""
+        depth = len(base.info.axis)
+
+        def correct(part: Region) -> Array:
+            if not (sampled := base.sampled(part)).any():
+                return np.empty((0, depth))
+            cube = np.zeros((*part.shape, depth))
+            for block in (tidy_channels(block, base.info) for block in base.blocks(part)):
+                cube[block.region.within(part)] = to_dense(block, depth, cube.dtype)
+            return np.asarray(np.subtract(*self.split(cube[sampled])))
+
+        whole = Region.whole(base.info.shape)
+        parts = list(blocks.block_regions(whole, whole.right * depth, depth))
+        return parallel.imap(correct, parts, progress)
 
     def split(self, spectra: Array) -> tuple[Array, Array]:
         """Return rows of profiles as they are after smoothing, and their baselines."""
@@ -50,7 +122,7 @@ class Baseline(NamedTuple):
             spectra = np.maximum(signal.savgol_filter(spectra, 2 * self.smoothing + 1, _ORDER), 0)
         if self.method == "tophat":
             return spectra, ndimage.grey_opening(spectra, (1, 2 * self.half_width + 1))
-        kernels.snip(below := spectra.copy(), self.half_width)
+        _snip(below := spectra.copy(), self.half_width)
         return spectra, below
 
     def check(self, info: ImageInfo) -> None:
@@ -60,7 +132,7 @@ class Baseline(NamedTuple):
         if axis.is_centroid and (axis.names or is_uneven(axis.values)):
             raise MassImageError(f"{info.path}: its spectra are centroids, and have no baseline.")
         apart = "open each section by itself, remove it there, and combine them again"
-        if BASELINE in info.metadata:
+        if info.facts.baseline is not None:
             whose = f"a section's baseline was removed already; {apart}"
             raise MassImageError(
                 f"{info.path}: {whose if info.is_study else 'its baseline was removed already'}."
@@ -104,60 +176,7 @@ def remove_baseline(
     --------
     >>> flat = remove_baseline(image, "snip", half_width=100, smoothing=10)  # doctest: +SKIP
     """
-    removal = _Removal(image, Baseline(method, int(half_width), int(smoothing)))
-    return MassImage(removal(progress), None if image.opener is None else removal)
-
-
-@dataclass(frozen=True, eq=False)
-class _Removal:
-    """Opens the corrected source, here or on a worker, from the cache if that has it."""
-
-    image: MassImage
-    baseline: Baseline
-
-    def __call__(self, progress: Progress | None = None) -> Source:
-        base, key = self.image.source, derived_name(self.image, BASELINE, tuple(self.baseline))
-        self.baseline.check(info := base.info)
-        shape = base.count_sampled(), len(info.axis)
-        dtype = np.result_type(info.dtype, np.float32)
-        size = shape[0] * shape[1] * dtype.itemsize
-        fingerprint = info.fingerprint and replace(info.fingerprint, key=key[-32:])
-        if fingerprint is not None:
-            entry = cache.Entry(fingerprint, info.path)
-            with entry.locked(_NAME, progress):
-                if (rows := _mapped(entry.find(_NAME), shape)) is None:
-                    with entry.building(_NAME, size) as folder, (folder / _FILE).open("wb") as file:
-                        header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
-                        np.lib.format.write_array_header_1_0(file, header)
-                        file.writelines(p.astype(dtype).data for p in self._corrected(progress))
-                    rows = _mapped(entry.find(_NAME), shape)
-            if rows is None:
-                raise cache.CacheError(f"{info.path}: its baseline vanished from the cache.")
-        elif size > _MAX_HELD_BYTES:
-            raise MassImageError(f"{info.path}: it is too large for memory; write it out first.")
-        else:
-            parts = [part.astype(dtype) for part in self._corrected(progress)]
-            rows = np.concatenate([np.empty((0, shape[1]), dtype), *parts])
-        metadata = info.metadata | {BASELINE: self.baseline._asdict()}
-        facts = {"dtype": dtype, "n_entries": rows.size, "max_count": shape[1], "compressed": False}
-        facts |= {"axis": replace(info.axis, centroid=False), "metadata": metadata}
-        return _Corrected(base, rows, fingerprint=fingerprint, **facts)
-
-    def _corrected(self, progress: Progress | None) -> Iterator[Array]:
-        """Yield the sampled pixels' rows, in reading order."""
-        base, depth = self.image.source, len(self.image.axis)
-
-        def correct(part: Region) -> Array:
-            if not (sampled := base.sampled(part)).any():
-                return np.empty((0, depth))
-            cube = np.zeros((*part.shape, depth))
-            for block in (tidy_channels(block, base.info) for block in base.blocks(part)):
-                cube[block.region.within(part)] = to_dense(block, depth, cube.dtype)
-            return np.asarray(np.subtract(*self.baseline.split(cube[sampled])))
-
-        whole = Region.whole(base.info.shape)
-        parts = list(blocks.block_regions(whole, whole.right * depth, depth))
-        return parallel.imap(correct, parts, progress)
+    return derive(image, RemoveBaseline(method, int(half_width), int(smoothing)), progress)
 
 
 class _Corrected(View):
@@ -165,8 +184,10 @@ class _Corrected(View):
 
     is_dense = True
 
-    def __init__(self, base: Source, rows: Array, **changes: object) -> None:
-        super().__init__(base, **changes)
+    def __init__(self, base: Source, rows: Array, info: ImageInfo) -> None:
+        axis, depth = replace(info.axis, centroid=False), len(info.axis)
+        sizes = {"dtype": rows.dtype, "n_entries": rows.size, "max_count": depth}
+        super().__init__(base, info, axis=axis, compressed=False, **sizes)
         whole, places = Region.whole(base.info.shape), []
         for band in whole.tiles(max(blocks.BLOCK_SIZE // whole.right, 1), whole.right):
             places.append(np.argwhere(base.sampled(band)) + np.array([band.top, 0]))
@@ -202,3 +223,20 @@ def _mapped(folder: Path | None, shape: tuple[int, int]) -> Array | None:
         if folder is not None and (rows := np.load(folder / _FILE, "r")).shape == shape:
             return np.asarray(rows)
     return None
+
+
+@kernel
+def _snip(rows: Array, half_width: int) -> None:
+    """Replace each row with its SNIP baseline, from the widest window down."""
+    size = rows.shape[1]
+    for row in range(len(rows)):
+        # Each round reaches further out than the last, so the ends of both stay as they were.
+        before, after = rows[row].copy(), rows[row].copy()
+        for reach in range(min(half_width, (size - 1) // 2), 0, -1):
+            left, middle, right, out = before, before[reach:], before[2 * reach :], after[reach:]
+            for place in range(Index(size - 2 * reach)):
+                mean = (left[place] + right[place]) / 2
+                out[place] = mean if mean < middle[place] else middle[place]
+            before, after = after, before
+        for place in range(Index(size)):
+            rows[row, place] = before[place]

@@ -2,44 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 
-import dask.array as da
 import numpy as np
 
 from napari_mspix.engine.entries import compact, per_pixel, pixel_lengths, point_mz, select_entries
 from napari_mspix.engine.entries.windows import WindowSet
-from napari_mspix.engine.image import MassImage, derived_name
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel, tiling
-from napari_mspix.engine.threads.lazy import lazy_array
-from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.block import Block
-from napari_mspix.model.data.source import BINNING, ImageInfo, Source
+from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
-
-
-@checked
-def mass_error_image(image: MassImage, mz: float, ppm: float = 10) -> da.Array:
-    """Return how far each pixel's points lie from a true m/z, in ppm, as a lazy array.
-
-    It is their intensity-weighted mean error within `ppm` of `mz`, and NaN where there is no
-    signal. A positive error is an m/z that was measured too high.
-
-    Examples
-    --------
-    >>> image = MassImage.from_array([[[1, 3], [0, 0]]], mz=[500.0, 500.002])
-    >>> mass_error_image(image, 500.0).compute().round(3).tolist()
-    [[3.0, nan]]
-    """
-    (window,) = search_windows(image, [mz], ppm)
-    chunk, name = tiling.tile_shape(image.source.info, 0), derived_name(image, "error", mz, ppm)
-    read = partial(_mean_errors, image, window, float(mz))
-    return lazy_array(read, image.shape, chunk, np.dtype(np.float64), name)
 
 
 def search_windows(image: MassImage, values: Sequence[float], ppm: float) -> list[Window]:
@@ -53,7 +30,7 @@ def search_windows(image: MassImage, values: Sequence[float], ppm: float) -> lis
             raise MassImageError(
                 f"{name} must be a number from above 0 to a million, not {value!r}."
             )
-    if BINNING in image.metadata and not image.source.info.own_mz:
+    if image.source.info.facts.binning and not image.source.info.own_mz:
         warn(
             image.path, "its points were put in bins, so errors in m/z are only those of the bins."
         )
@@ -92,7 +69,7 @@ def apex_errors(source: Source, true: Array, ppm: float, progress: Progress | No
     return errors
 
 
-def _mean_errors(image: MassImage, window: Window, true: float, region: Region) -> Array:
+def mean_errors(image: MassImage, window: Window, true: float, region: Region) -> Array:
     source, out = image.source, np.empty(region.shape)
     windows = WindowSet.of(source.info, [window])
     run = windows.covered

@@ -26,10 +26,13 @@ class FrozenArray:
     def __hash__(self) -> int:
         return self._checksum
 
+    def __repr__(self) -> str:
+        return f"<{self.values.size:,} values>"
+
     def to_json(self) -> dict[str, Any]:
         values = self.values.astype(self.values.dtype.newbyteorder("<"), copy=False)
         text = base64.b64encode(zlib.compress(values.data, 1)).decode()
-        return {"type": values.dtype.str, "shape": values.shape, "zlib": text}
+        return {"type": values.dtype.str, "shape": list(values.shape), "zlib": text}
 
     @classmethod
     def from_json(cls, record: Any) -> "FrozenArray":

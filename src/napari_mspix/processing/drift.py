@@ -1,34 +1,34 @@
 """Correcting each pixel's m/z by ions of known mass."""
 
 import json
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from napari_mspix.analysis.accuracy.drift_model import DriftModel, fit_agreeing
-from napari_mspix.analysis.accuracy.mass_error import apex_errors, search_windows
-from napari_mspix.engine import cache
+from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.engine.entries import compact, pixel_lengths, point_mz
 from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.engine.entries.windows import span_between
-from napari_mspix.engine.image import MassImage, derived_name
+from napari_mspix.engine.image import MassImage, cache_for, derive
 from napari_mspix.engine.threads import parallel, tiling
-from napari_mspix.engine.views import View, channel_lists
+from napari_mspix.engine.views import View
 from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis
+from napari_mspix.ions import IonLike, true_mz, usual_peaks
 from napari_mspix.model.arguments import checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.block import BLOCK_SIZE, Block
-from napari_mspix.model.data.source import BINNING, ImageInfo, Source
-from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.data.step import Step
+from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.axis import is_uneven
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.peaks.detection import find_peaks, strongest
+from napari_mspix.peaks.detection import strongest
+from napari_mspix.processing.drift_model import DriftModel, fit_agreeing
+from napari_mspix.processing.mass_errors import apex_errors, search_windows
 
-#: The key of the report in a corrected image's metadata.
-REPORT = "drift_correction"
 #: The most errors, pixels times ions, that are held at once.
 _MAX_ERRORS = 2**26
 _CHECK_IONS = 12
@@ -37,10 +37,10 @@ _LEAST_CHECKED_PIXELS = 3
 _WORSE = 1.02
 
 
-@checked_as(references=Iterable[float] | float)
+@checked_as(references=Any)
 def correct_drift(
     image: MassImage,
-    references: Iterable[float],
+    references: Iterable[float | IonLike],
     ppm: float = 10,
     *,
     progress: Progress | None = None,
@@ -54,7 +54,7 @@ def correct_drift(
     Parameters
     ----------
     references
-        The true m/z of ions that most pixels have. Three or more, far apart, are best.
+        Ions that most pixels have, as formulas or true m/z. Three or more, far apart, are best.
     ppm
         How far from its true m/z a reference is looked for.
 
@@ -62,41 +62,52 @@ def correct_drift(
     --------
     >>> corrected = correct_drift(image, [273.0394, 734.5694, 798.5410])  # doctest: +SKIP
     """
-    given = list(references) if isinstance(references, Iterable) else [references]
-    if isinstance(references, str) or not search_windows(image, given, ppm):
-        raise MassImageError("Give the true m/z of one or more references, as a list.")
-    correction = _Correction(image, tuple(sorted(set(map(float, given)))), float(ppm))
-    source = correction(progress)
-    _warn_about(image, source.info.metadata[REPORT])
-    return MassImage(source, None if image.opener is None else correction)
+    is_list = np.iterable(references) and not isinstance(references, str)
+    known = Vocabulary.of(image.source.info)
+    given = [true_mz(ion, known) for ion in (references if is_list else [references])]
+    with recorded_warnings():  # the step gives them
+        search_windows(image, given, ppm)
+    return derive(image, CorrectDrift(tuple(given), float(ppm)), progress)
 
 
-@dataclass(frozen=True, eq=False)
-class _Correction:
-    """Opens the corrected source, here or on a worker, from the cache if that has the fit."""
+@dataclass(frozen=True)
+class CorrectDrift(Step):
+    name, title, rank = "correct_drift", "drift correction", 30
 
-    image: MassImage
-    references: tuple[float, ...]
-    ppm: float
+    references: tuple[float, ...] = ()
+    ppm: float = 10.0
 
-    def __call__(self, progress: Progress | None = None) -> Source:
-        base, key = self.image.source, derived_name(self.image, REPORT, self.references, self.ppm)
-        fingerprint = base.info.fingerprint and replace(base.info.fingerprint, key=key[-32:])
-        entry = cache.Entry(fingerprint, base.info.path)
-        if not (stored := entry.load("drift")):
-            model, report = self._fit(stage(progress, 0, 0.6))
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "references", tuple(sorted(set(map(float, self.references)))))
+
+    def __str__(self) -> str:
+        return (
+            f"The m/z of each pixel was corrected for drift by its reference ions (m/z "
+            f"{_listed(self.references)}), which were looked for within ± {self.ppm:g} ppm."
+        )
+
+    def apply(self, image: MassImage, progress: Progress | None) -> Source:
+        if not search_windows(image, self.references, self.ppm):
+            raise MassImageError("Give the true m/z of one or more references, as a list.")
+        base, entry = image.source, cache_for(image, self)
+        if not (stored := entry and entry.load("drift")):
+            model, report = self._fit(image, stage(progress, 0, 0.6))
             shared = _axis_after(base, model, stage(progress, 0.6, 1))
             stored = vars(model) | shared.to_arrays() | {"report": np.array(json.dumps(report))}
-            entry.store("drift", **stored)
+            if entry is not None:
+                entry.store("drift", **stored)
         model = DriftModel(*(stored[name] for name in DriftModel.__dataclass_fields__))
         shared, report = SharedAxis.from_arrays(stored), json.loads(stored["report"].item())
-        outdated = [BINNING, *channel_lists(base.info.metadata, len(base.info.axis))]
-        metadata = {key: value for key, value in base.info.metadata.items() if key not in outdated}
-        metadata |= shared.metadata | {REPORT: report}
-        return _Corrected(base, model, axis=shared.axis, metadata=metadata, fingerprint=fingerprint)
+        _warn_about(image, report)
+        info = base.info.with_axis(shared.axis)
+        return _Corrected(base, model, info.with_facts(binning=shared.binning, drift_report=report))
 
-    def _fit(self, progress: Progress) -> tuple[DriftModel, dict[str, Any]]:
-        image, references = self.image, np.array(self.references)
+    def objection(self, result: MassImage) -> str | None:
+        report = result.source.info.facts.drift_report
+        return _worsening(report) if report and got_worse(report) else None
+
+    def _fit(self, image: MassImage, progress: Progress) -> tuple[DriftModel, dict[str, Any]]:
+        references = np.array(self.references)
         if image.axis.names is not None:
             raise MassImageError(f"{image.path}: its channels are named, and have no m/z to drift.")
         if image.shape[0] * image.shape[1] * (len(references) + _CHECK_IONS) > _MAX_ERRORS:
@@ -104,7 +115,7 @@ class _Correction:
                 f"{image.path}: it has too many pixels to correct each by {len(references)} "
                 "references; use fewer, crop it, or calibrate the whole axis instead."
             )
-        others = self._other_ions(stage(progress, 0, 0.4))
+        others = self._other_ions(image, stage(progress, 0, 0.4))
         ions = np.append(references, others)
         errors = apex_errors(image.source, ions, self.ppm, stage(progress, 0.4, 1))
         own, errors = errors[: len(references)], errors[len(references) :]
@@ -136,9 +147,9 @@ class _Correction:
             "spread_after_ppm": after,
         }
 
-    def _other_ions(self, progress: Progress) -> Array:
+    def _other_ions(self, image: MassImage, progress: Progress) -> Array:
         """Return strong ions to check on, which have neither a reference nor a rival in reach."""
-        peaks = find_peaks(self.image.spectrum(progress=progress))
+        peaks = usual_peaks(image, progress)
         mz, strengths = np.array([(peak.mz, peak.strength) for peak in peaks]).reshape(-1, 2).T
         chosen: list[float] = []
         for peak in strongest(peaks, 20 * _CHECK_IONS):
@@ -154,8 +165,8 @@ class _Correction:
 class _Corrected(View):
     """Another source's entries, each at its corrected m/z, on an axis of their own."""
 
-    def __init__(self, base: Source, model: DriftModel, **changes: Any) -> None:
-        super().__init__(base, own_mz=True, **changes)
+    def __init__(self, base: Source, model: DriftModel, info: ImageInfo) -> None:
+        super().__init__(base, info, own_mz=True)
         self._model, self._largest = model, 1e-6 * model.largest_ppm + 1e-12
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
@@ -198,7 +209,7 @@ def _axis_after(base: Source, model: DriftModel, progress: Progress) -> SharedAx
     return builder.finish(info.axis.is_centroid)
 
 
-def _warn_about(image: MassImage, report: dict[str, Any]) -> None:
+def _warn_about(image: MassImage, report: Mapping[str, Any]) -> None:
     if absent := report["references_not_found"]:
         warn(image.path, f"no pixel has the reference at m/z {_listed(absent)}.")
     if misplaced := describe_misplaced(report):
@@ -210,21 +221,23 @@ def _warn_about(image: MassImage, report: dict[str, Any]) -> None:
             f"{report['ppm']:g} ppm, and were kept as measured.",
         )
     if got_worse(report):
-        warn(
-            image.path,
-            f"the correction made it worse: the spread of other ions rose from "
-            f"{report['spread_before_ppm']:.2f} to {report['spread_after_ppm']:.2f} ppm. "
-            "Use more references, or leave the image as it is.",
-        )
+        warn(image.path, f"{_worsening(report)} Use more references, or leave the image as it is.")
 
 
-def describe_misplaced(report: dict[str, Any]) -> str:
+def _worsening(report: Mapping[str, Any]) -> str:
+    return (
+        f"the correction made it worse: the spread of other ions rose from "
+        f"{report['spread_before_ppm']:.2f} to {report['spread_after_ppm']:.2f} ppm."
+    )
+
+
+def describe_misplaced(report: Mapping[str, Any]) -> str:
     """Say which references disagree with the others, if any do."""
     parts = [f"m/z {mz:.8g} is {off:+.1f} ppm" for mz, off in report["references_misplaced"]]
     return f"{' and '.join(parts)} from where the other references put it; check it." * bool(parts)
 
 
-def got_worse(report: dict[str, Any]) -> bool:
+def got_worse(report: Mapping[str, Any]) -> bool:
     """Return whether the ions outside a correction's fit agree less well after it."""
     before, after = report["spread_before_ppm"], report["spread_after_ppm"]
     return before is not None and after > _WORSE * before + 0.005

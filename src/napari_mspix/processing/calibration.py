@@ -1,5 +1,6 @@
 """From flight time to m/z, or from a wrong m/z to the right one, by known peaks."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -7,10 +8,18 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_mspix.engine.image import MassImage, recalibrated
+from napari_mspix.engine.image import MassImage, derive
+from napari_mspix.engine.views import NewAxis
+from napari_mspix.ions import IonLike, true_mz, usual_peaks
 from napari_mspix.model.arguments import checked_as
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.step import Step
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.progress import Progress
+from napari_mspix.peaks.matching import nearest_first
+
+#: On other data, a known peak is looked for this far off, and counts as misplaced beyond the first.
+_LEAST_MISFIT_PPM, _FURTHEST_PPM = 3.0, 100.0
 
 
 @checked_as(positions=ArrayLike, mz=ArrayLike, names=Iterable[Any])
@@ -42,7 +51,7 @@ class Calibration:
         positions, mz = _vector(self.positions), _vector(self.mz)
         object.__setattr__(self, "positions", tuple(positions.tolist()))
         object.__setattr__(self, "mz", tuple(mz.tolist()))
-        object.__setattr__(self, "names", tuple(self.names))
+        object.__setattr__(self, "names", tuple(map(str, self.names)))
         if len(positions) != len(mz) or len(self.names) not in (0, len(mz)):
             raise MassImageError("A calibration needs one m/z, and one name if any, for each peak.")
         if (mz <= 0).any() or (self.kind == "mz" and (positions <= 0).any()):
@@ -92,38 +101,94 @@ class Calibration:
 
         A ``"tof"`` calibration starts from the flight times, even if the image has m/z too.
         """
-        axis, old = image.axis, image.mz
-        if axis.kind == "channel" or (axis.kind == "time" and self.kind == "mz"):
-            raise MassImageError(f"{image.path}: its {axis.label} axis cannot take this fit.")
-        if self.kind == "tof" and axis.kind == "mz" and axis.uncalibrated is not None:
-            old = axis.uncalibrated
-        if max(self.positions) < old.min() or min(self.positions) > old.max():
-            raise MassImageError(
-                f"{image.path}: none of the calibration's peaks lies on its axis, which runs "
-                f"from {old.min():g} to {old.max():g}; check their unit."
-            )
-        return recalibrated(image, self(old), self if old is image.mz else None)
+        return derive(image, Calibrate(self))
 
     def _times(self, positions: ArrayLike) -> Array:
         values = np.asarray(positions, dtype=np.float64)
         return values if self.kind == "tof" else np.sqrt(np.maximum(values, 0))
 
 
-@checked_as(names=Iterable[Any])
-def fit_tof_calibration(times: ArrayLike, mz: ArrayLike, names: Sequence[str] = ()) -> Calibration:
+@dataclass(frozen=True)
+class Calibrate(Step):
+    name, title, rank, relabels = "calibrate", "calibration", 20, True
+
+    calibration: Calibration
+
+    def apply(self, image: MassImage, progress: Progress | None) -> NewAxis:
+        fit, axis, old = self.calibration, image.axis, image.mz
+        if axis.kind == "channel" or (axis.kind == "time" and fit.kind == "mz"):
+            raise MassImageError(f"{image.path}: its {axis.label} axis cannot take this fit.")
+        if fit.kind == "tof" and axis.kind == "mz" and axis.uncalibrated is not None:
+            old = axis.uncalibrated
+        if max(fit.positions) < old.min() or min(fit.positions) > old.max():
+            raise MassImageError(
+                f"{image.path}: none of the calibration's peaks lies on its axis, which runs "
+                f"from {old.min():g} to {old.max():g}; check their unit."
+            )
+        return NewAxis(fit(old), fit if old is image.mz else None)
+
+    def __str__(self) -> str:
+        fit = self.calibration
+        names = [f"{name} at " * bool(name) for name in fit.names or [""] * len(fit.mz)]
+        peaks = "; ".join(
+            f"{name}m/z {mz:.8g}, found at {position:.8g}"
+            for name, mz, position in zip(names, fit.mz, fit.positions, strict=True)
+        )
+        if len(fit.mz) == 1:
+            return f"The m/z axis was rescaled by one known peak ({peaks})."
+        against = "flight time" if fit.kind == "tof" else "the root of the measured m/z"
+        # Two peaks always fit exactly, so their residuals would prove nothing.
+        worst = f"; the largest residual was {np.abs(fit.residuals_ppm).max():.1f} ppm"
+        return (
+            f"The m/z axis was calibrated by a straight line of √(m/z) against {against}, through "
+            f"{len(fit.mz)} known peaks ({peaks}){worst * (len(fit.mz) > 2)}."
+        )
+
+    def code(self, image: str) -> str:
+        fit = self.calibration
+        function = "fit_tof_calibration" if fit.kind == "tof" else "fit_mz_correction"
+        given = ", ".join(repr(list(part)) for part in (fit.positions, fit.mz, fit.names) if part)
+        return f"analysis.{function}({given}).apply({image})"
+
+    def misfit(self, result: MassImage, progress: Progress | None) -> str | None:
+        peaks, fit = usual_peaks(result, progress), self.calibration
+        centers = np.array([peak.mz for peak in peaks])
+        for mz, residual in zip(fit.mz, fit.residuals_ppm, strict=True):
+            for peak in nearest_first(peaks, centers, mz)[:1]:
+                error, width = 1e6 * (peak.mz / mz - 1), 1e6 * peak.window.half_width / mz
+                if (
+                    max(_LEAST_MISFIT_PPM, width / 4)
+                    < abs(error - residual)
+                    < _FURTHEST_PPM + width
+                ):
+                    return (
+                        f"the calibration was fitted to other data, and here leaves the peak "
+                        f"nearest to m/z {mz:.8g} {error:+.0f} ppm off; calibrate this image anew."
+                    )
+        return None
+
+
+@checked_as(names=Iterable[Any], mz=Any)
+def fit_tof_calibration(
+    times: ArrayLike, mz: ArrayLike | Sequence[IonLike], names: Sequence[str] = ()
+) -> Calibration:
     """Fit √(m/z) as a straight line in flight time, in any unit, to two or more known peaks.
+
+    `mz` has their true m/z, as numbers or as ions such as ``"Na+"``.
 
     Examples
     --------
-    >>> calibration = fit_tof_calibration([17.92, 21.80], [22.989, 38.963])
+    >>> calibration = fit_tof_calibration([17.92, 21.80], ["Na+", "K+"])
     >>> print(round(calibration(27.99), 1))
     73.1
     """
-    return Calibration("tof", tuple(_vector(times)), tuple(_vector(mz)), tuple(names))
+    return _fit("tof", times, mz, names)
 
 
-@checked_as(names=Iterable[Any])
-def fit_mz_correction(observed: ArrayLike, mz: ArrayLike, names: Sequence[str] = ()) -> Calibration:
+@checked_as(names=Iterable[Any], mz=Any)
+def fit_mz_correction(
+    observed: ArrayLike, mz: ArrayLike | Sequence[IonLike], names: Sequence[str] = ()
+) -> Calibration:
     """Fit a correction that takes one or more `observed` m/z values to their true `mz`.
 
     Examples
@@ -131,7 +196,18 @@ def fit_mz_correction(observed: ArrayLike, mz: ArrayLike, names: Sequence[str] =
     >>> print(round(fit_mz_correction([100.01], [100.0])(200.02), 6))
     200.0
     """
-    return Calibration("mz", tuple(_vector(observed)), tuple(_vector(mz)), tuple(names))
+    return _fit("mz", observed, mz, names)
+
+
+def _fit(
+    kind: Literal["tof", "mz"], positions: Any, ions: Any, names: Iterable[str]
+) -> Calibration:
+    given = list(ions) if np.iterable(ions) and not isinstance(ions, str) else [ions]
+    names = tuple(names)
+    if not names and all(isinstance(ion, str) and re.search("[A-Z]", ion) for ion in given):
+        names = tuple(given)
+    mz = _vector([true_mz(ion) for ion in given])
+    return Calibration(kind, tuple(_vector(positions)), tuple(mz), names)
 
 
 def _vector(values: Any) -> Array:

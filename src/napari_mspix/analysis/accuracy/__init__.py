@@ -1,1 +1,0 @@
-"""Mass accuracy: measuring the error in m/z, and correcting it."""

@@ -1,0 +1,218 @@
+"""From any way of giving an ion to an `Ion`, with one rule for a missing tolerance."""
+
+import math
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Annotated, Any, Protocol, TypeAlias
+
+import numpy as np
+
+from napari_mspix.chemistry.expressions import Expression, parse_expression
+from napari_mspix.chemistry.targets import Target
+from napari_mspix.chemistry.vocabulary import Vocabulary
+from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.errors import ArgumentError, MassImageError, warn
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import PIXEL_NORMALIZERS, Ion, Normalize, Selection, Shown
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.mz.window import Window
+from napari_mspix.model.progress import Progress
+from napari_mspix.model.rules import Must
+from napari_mspix.peaks.detection import Peak, find_peaks
+from napari_mspix.peaks.matching import lies_at, nearest_first
+
+#: Text may be an m/z, a range, a formula, a lipid, a channel, a marker, a sum or a ratio.
+IonLike: TypeAlias = Annotated[
+    Window | str | Target | Peak | Combination | Ion,
+    Must("a Window, a Target, a Peak or text", lambda _: True),
+]
+#: Ions in a list, or in a dict by name. A list may also hold such dicts.
+Ions: TypeAlias = Mapping[str, Any] | Sequence[Any]
+#: How far from its m/z an ion's peak is looked for, and the half-width of a centroid without one.
+USUAL_PPM = 10.0
+
+
+class Spectral(Protocol):
+    """What is needed here of a `MassImage`."""
+
+    @property
+    def source(self) -> Source: ...
+
+    def spectrum(self, *, progress: Progress | None = None) -> Spectrum: ...
+
+
+_peaks: "weakref.WeakKeyDictionary[Spectral, list[Peak]]" = weakref.WeakKeyDictionary()
+
+
+def usual_peaks(image: Spectral, progress: Progress | None = None) -> list[Peak]:
+    """Return the peaks of the whole image, as `find_peaks` gives them by default."""
+    if image not in _peaks:
+        _peaks[image] = find_peaks(image.spectrum(progress=progress))
+    return _peaks[image]
+
+
+def resolve(
+    image: Spectral,
+    ions: Ions,
+    *,
+    ppm: float | None = None,
+    da: float | None = None,
+    reach_ppm: float = USUAL_PPM,
+    known: Vocabulary | None = None,
+) -> list[Ion]:
+    """Return the name, the m/z and the window of each ion.
+
+    An ion without a tolerance gets `ppm` or `da`. With neither, it gets the window of the image's
+    peak at its m/z, which the first time takes a pass over the data.
+
+    Parameters
+    ----------
+    reach_ppm
+        How far off that peak may lie, if its window does not hold the m/z.
+    known
+        The names that text may use; by default the image's own.
+    """
+    if ppm is not None and da is not None:
+        raise MassImageError("Give the half-width either in ppm or in Da, not both.")
+    info, rule = image.source.info, _Tolerances(image, ppm, da, reach_ppm)
+
+    def typed(text: str) -> Ion:
+        expression = read_expression(text, info, known)
+        if len(expression.terms) > 1 or expression.divisors:
+            is_named = any(target.formula or target.name for target in expression.targets)
+            window = expression.selection(rule.window)
+            return Ion(text, math.nan, window, is_named)
+        if isinstance(term := expression.terms[0], str):
+            return Ion(term, info.axis.position(term), term)
+        ion = one(term)
+        if info.axis.names and not (term.has_tolerance or info.axis.channels(rule.window(term))):
+            info.axis.channels(text)  # it says which names there are
+        return ion
+
+    def one(ion: Any) -> Ion:
+        if isinstance(ion, Ion):
+            return ion
+        if isinstance(ion, str):
+            return typed(ion)
+        if isinstance(ion, Target):
+            # Transitions share an m/z, so only its name can tell a row's channel.
+            window = ion.name if ion.name in (info.axis.names or ()) else rule.window(ion)
+            return Ion(ion.label, ion.mz, window, bool(ion.name or ion.formula))
+        if isinstance(ion, Combination):
+            return Ion(ion.text or str(ion), math.nan, ion, bool(ion.text))
+        if not isinstance(span := getattr(ion, "window", ion), Window):  # a peak has one
+            raise ArgumentError(
+                f"windows must be Windows, Targets, Peaks or text, but holds {ion!r:.40}; "
+                "try Window.around(23, da=0.1)."
+            )
+        name = str(span) if span.centroid is None else f"{span.centroid:.7g}"
+        return Ion(name, span.position, span, is_named=False)
+
+    def each(given: Any) -> Iterator[Ion]:
+        if isinstance(given, Mapping):
+            return (one(ion)._replace(name=str(n), is_named=True) for n, ion in given.items())
+        return iter([one(given)])
+
+    items = [ions] if isinstance(ions, Mapping | str) else ions
+    found = [ion for item in items for ion in each(item)]
+    rule.warn_of_doubts()
+    return found
+
+
+def windows_of(image: Spectral, ions: Iterable[Any]) -> list[Shown]:
+    """Return what to sum for each ion."""
+    return [ion.window for ion in resolve(image, ions if isinstance(ions, Mapping) else list(ions))]
+
+
+def single(ion: Ion, role: str) -> Selection:
+    """Return the window of an ion that must not be a sum or a ratio, to serve as `role`."""
+    if isinstance(ion.window, Combination):
+        raise MassImageError(f"{ion.name!r} is a sum or a ratio, but {role} is one ion.")
+    return ion.window
+
+
+def resolve_normalizer(
+    image: Spectral, given: IonLike | None, *, ppm: float | None = None, da: float | None = None
+) -> Normalize:
+    """Return what a ``normalize`` argument stands for."""
+    if given is None or isinstance(given, Window) or given in PIXEL_NORMALIZERS:
+        return given
+    try:
+        (ion,) = resolve(image, [given], ppm=ppm, da=da)
+    except MassImageError as error:
+        raise MassImageError(
+            f'normalize must be "tic", "rms", "max", "median", an ion or None, not {given!r:.40}. '
+            f"{error}"
+        ) from None
+    return single(ion, "what to normalise by")
+
+
+def true_mz(ion: Any, known: Vocabulary | None = None) -> Any:
+    """Return the m/z of a reference, which needs no window. What is no ion is left as it is."""
+    if isinstance(ion, str):
+        expression = parse_expression(ion, known or Vocabulary())
+        if len(expression.terms) > 1 or expression.divisors:
+            raise MassImageError(f"{ion!r} is a sum or a ratio, but a reference is one ion.")
+        if isinstance(ion := expression.terms[0], str) and known and known.axis:
+            return known.axis.position(ion)
+    if isinstance(ion, Window):
+        return ion.position
+    return ion.mz if isinstance(ion, Target | Peak | Ion) else ion
+
+
+def read_expression(text: str, info: ImageInfo, known: Vocabulary | None = None) -> Expression:
+    """Read what was typed for an image."""
+    try:
+        expression = parse_expression(text, known or Vocabulary.of(info))
+    except MassImageError as error:
+        if not (names := [*(info.axis.names or ()), *info.facts.markers]):
+            raise
+        raise MassImageError(
+            f"No channel is named {text!r}, and {error} The names are: {', '.join(names[:20])}."
+        ) from None
+    if info.axis.kind != "mz" and any(target.formula for target in expression.targets):
+        if info.axis.names:
+            info.axis.channels(text)
+        raise MassImageError(f"{text!r} is a formula, which needs an m/z axis; calibrate first.")
+    return expression
+
+
+class _Tolerances:
+    """Gives targets their windows, and remembers those of which it was not sure."""
+
+    def __init__(self, image: Spectral, ppm: float | None, da: float | None, reach: float) -> None:
+        self._image, self._ppm, self._da, self._reach = image, ppm, da, reach
+        self._centers: Any = None
+        self._peakless: dict[Target, Window] = {}
+        self._rivalled: dict[Target, Window] = {}
+
+    def window(self, target: Target) -> Window:
+        if target.has_tolerance or (self._ppm, self._da) != (None, None):
+            return target.window(ppm=self._ppm, da=self._da)
+        peaks = usual_peaks(self._image)
+        if self._centers is None:
+            self._centers = np.array([peak.mz for peak in peaks])
+        near = nearest_first(peaks, self._centers, target.mz)
+        if own := [peak for peak in near if lies_at(peak, target.mz, self._reach)]:
+            if len(own) > 1:
+                self._rivalled[target] = own[0].window
+            return own[0].window
+        window = target.window(ppm=self._reach)
+        # A few ppm may hold no channel of a profile, where the ion would have a peak's width.
+        if near and near[0].mz > 0 and not self._image.source.info.axis.is_centroid:
+            window = target.window(da=near[0].window.half_width * abs(target.mz) / near[0].mz)
+        self._peakless[target] = window
+        return window
+
+    def warn_of_doubts(self) -> None:
+        for found, doubt in (
+            (self._peakless, "no peak lies there"),
+            (self._rivalled, f"two peaks lie within {self._reach:g} ppm"),
+        ):
+            for target, window in list(found.items())[:1]:
+                others = f" and {len(found) - 1:,} more" * (len(found) > 1)
+                warn(
+                    target.label + others,
+                    f"there is no tolerance and {doubt}, so {window} was taken"
+                    f"{' for the first' * bool(others)}; give a tolerance to choose yourself.",
+                )

@@ -1,0 +1,44 @@
+"""An ion as every table, figure and panel has it."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple, TypeAlias
+
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.window import Window
+
+#: A window, or the name of one channel.
+Selection: TypeAlias = Window | str
+#: ``"tic"``, ``"rms"``, ``"max"``, ``"median"``, or a reference ion.
+Normalize: TypeAlias = Selection | None
+#: What an ion image can show.
+Shown: TypeAlias = Selection | Combination
+
+#: The normalisers that are a figure of the whole pixel.
+PIXEL_NORMALIZERS = ("tic", "rms", "max", "median")
+
+
+class Ion(NamedTuple):
+    """A name, an m/z and what to sum. `ions.resolve` makes one of any spelling.
+
+    `mz` is NaN for a sum or a ratio. Without `is_named`, the name only restates the window.
+    """
+
+    name: str
+    mz: float
+    window: Shown
+    is_named: bool = True
+
+
+def distinct_names(ions: Sequence[Ion], taken: Sequence[str] = ()) -> list[str]:
+    """Return the ions' names, for headings. One that repeats gets its m/z, or else a number."""
+    names, used, counts = [], set(taken), Counter(ion.name for ion in ions)
+    for ion in ions:
+        has_mz = counts[ion.name] > 1 and ion.is_named and ion.mz == ion.mz
+        name = stem = f"{ion.name} {ion.mz:.4f}" if has_mz else ion.name
+        number = 1
+        while name in used:
+            name = f"{stem} ({(number := number + 1)})"
+        used.add(name)
+        names.append(name)
+    return names
