@@ -54,10 +54,9 @@ def test_the_table_is_that_of_dense_numpy(study, parts, small_tiles, by):
                     if n
                     else [np.nan, np.nan, 0, np.nan, np.nan]
                 )
-                expected.append(
-                    [name, roi, str(window), window.center, n, n * np.prod(size), *figures]
-                )
-    columns = "section roi name mz n_pixels area_um2 mean sd sum max detected"
+                keys = name, roi, str(window), window.center, n, n * np.prod(size)
+                expected.append([*keys, *figures, str(window), window.low, window.high])
+    columns = "section roi name mz n_pixels area_um2 mean sd sum max detected window low high"
     pd.testing.assert_frame_equal(
         table, pd.DataFrame(expected, columns=columns.split()), check_dtype=False, rtol=1e-12
     )
@@ -80,8 +79,8 @@ def test_ions_come_as_targets_peaks_text_or_a_dict(study):
     assert_array_equal(table["mz"], [10, 30, 20.1, np.nan])
     assert table["sum"][3] == table["sum"][0] + table["sum"][1]
     assert analysis.roi_table(study, None, {"mine": peak})["name"][0] == "mine"
-    with pytest.warns(nm.MassImageWarning, match="10 and 1 more: .* ± 10 ppm"):
-        analysis.roi_table(study, None, ["10", "20"])
+    with pytest.warns(nm.MassImageWarning, match="11 and 1 more: .* ± 10 ppm"):
+        analysis.roi_table(study, None, ["11", "21"])
 
 
 def table_of(means, roi="cortex"):

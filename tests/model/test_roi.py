@@ -1,3 +1,4 @@
+import pickle
 from fractions import Fraction
 
 import dask.array as da
@@ -6,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from napari_mspix import MassImageError, Region, Roi
+from napari_mspix.model.geometry.roi import strips
 
 SHAPE = (23, 31)
 WHOLE = Region.whole(SHAPE)
@@ -85,3 +87,26 @@ def test_a_tile_of_a_gigapixel_roi_costs_only_that_tile():
 def test_nonsense_is_refused(make):
     with pytest.raises(MassImageError, match="needs"):
         make()
+
+
+@pytest.mark.parametrize("signs", ["|", "-", "&", "|-|&", "r", "u"])
+def test_a_loop_may_combine_any_number_of_rois(signs):
+    random, whole = np.random.default_rng(0), Region(0, 60, 0, 64)
+    roi = Roi.rectangle((5, 5), (50, 40))
+    expected = roi.mask(whole)
+    for sign in (signs * 1200)[:1200]:
+        center, radius = random.uniform(0, 60, 2), random.uniform(0, 1.2)
+        part = Roi.ellipse((30, 30), 25 + radius) if sign == "&" else Roi.ellipse(center, radius)
+        own = part.mask(whole)
+        if sign in "&-":
+            roi = roi & part if sign == "&" else roi - part
+            expected = expected & (own if sign == "&" else ~own)
+        else:
+            roi = {"|": roi | part, "r": part | roi, "u": Roi.union([part, roi])}[sign]
+            expected = expected | own
+    roi = pickle.loads(pickle.dumps(roi))
+    assert (roi.mask(whole) == expected).all()
+    assert expected[roi.extent(whole.shape).slices].sum() == expected.sum() > 0
+    parts = list(strips(roi, band := Region(28, 30, 0, 64), 2))
+    assert sum(expected[part.slices].sum() for part, _ in parts) == expected[band.slices].sum()
+    assert all(expected[part.slices].all() for part, is_filled in parts if is_filled)

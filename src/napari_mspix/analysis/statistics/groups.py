@@ -21,7 +21,8 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
 
     The columns are ``roi``, ``name``, ``mz``, ``log2_fold_change`` (the second group over the
     first), ``p`` and ``q``. The test is limma's, on the log₂ of each section's mean. Its prior and
-    the Benjamini-Hochberg ``q`` go by the ions of one ROI.
+    the Benjamini-Hochberg ``q`` go by the ions of one ROI. The table's ``window``, ``low`` and
+    ``high`` follow, and are empty for an ion whose sections differ in them.
 
     A mean of zero or less counts as half of that ion's smallest mean above zero, but an ion that
     a whole group lacks has an infinite fold change. An ion that no section has is not tested, and
@@ -53,7 +54,8 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
     # Two windows may have the same name and m/z.
     repeat = rows.groupby(["section", *_KEYS], dropna=False, sort=False).cumcount()
     ions = rows.groupby([*_KEYS, repeat], dropna=False, sort=False).ngroup().to_numpy()
-    result = rows.iloc[np.unique(ions, return_index=True)[1]][_KEYS].reset_index(drop=True)
+    firsts = rows.iloc[np.unique(ions, return_index=True)[1]].reset_index(drop=True)
+    result, used = firsts[_KEYS], [name for name in ("window", "low", "high") if name in rows]
     means = np.full((len(result), len(given)), np.nan)
     means[ions, pd.Index(list(given)).get_indexer(rows["section"])] = rows["mean"].to_numpy(float)
     is_second = np.array([group == names[1] for group in given.values()])
@@ -85,6 +87,9 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
     if partial:
         notes.append(f"sections without a pixel in {_listed(partial)} were left out there.")
     result = result.assign(log2_fold_change=figures[0], p=figures[1], q=figures[2])
+    if used:  # tables of separate files may have been joined
+        agree = (rows[used].groupby(ions).nunique(dropna=False) == 1).all(axis=1)
+        result[used] = firsts[used].where(agree)
     result.attrs = {**table.attrs, "groups": tuple(map(str, names)), "notes": notes}
     for note in notes:
         warn(f"{names[1]} against {names[0]}", note)

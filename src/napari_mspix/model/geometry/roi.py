@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
 from operator import or_
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ _NOWHERE = Region(0, 0, 0, 0)
 
 @checked_as(shape=ImageShape)
 class Roi(ABC):
-    """A set of pixels. Make one with the constructors below, and join two with ``|``.
+    """A set of pixels. Make one with a constructor, and combine two with ``|``, ``&`` or ``-``.
 
     Points are (row, column), and integers are pixel centres, as in napari. A pixel belongs to
     an ROI when its centre is inside or on the edge. Parts outside the image are ignored.
@@ -98,13 +98,16 @@ class Roi(ABC):
     @staticmethod
     def union(rois: Iterable["Roi"]) -> "Roi":
         """Return the pixels that are in any of `rois`."""
-        return UnionRoi(tuple(rois))
+        return _joined("|", list(rois))
 
     def __or__(self, other: "Roi") -> "Roi":
-        return UnionRoi((self, other))
+        return _joined("|", [self, other])
+
+    def __and__(self, other: "Roi") -> "Roi":
+        return _joined("&", [self, other])
 
     def __sub__(self, other: "Roi") -> "Roi":
-        return DifferenceRoi(self, other)
+        return CombinedRoi((*_steps(self), ("-", other)))
 
     @abstractmethod
     def extent(self, shape: tuple[int, int]) -> Region:
@@ -207,46 +210,56 @@ class LabelRoi(Roi):
         return Region.whole(shape)
 
     def mask(self, region: Region) -> Array:
-        if self.transform is None:
-            values = np.asarray(self.labels[region.slices])
-        else:
-            values = raster.resample(self.labels, self.transform, region)
+        values = self.values(region)
         return np.asarray(values != 0 if self.label is None else values == self.label)
 
-
-@checked_as(shape=ImageShape)
-@dataclass(frozen=True, eq=False)
-class UnionRoi(Roi):
-    parts: tuple[Roi, ...]
-
-    def extent(self, shape: tuple[int, int]) -> Region:
-        return reduce(or_, (part.extent(shape) for part in self.parts), _NOWHERE)
-
-    def mask(self, region: Region) -> Array:
-        return reduce(or_, (p.mask(region) for p in self.parts), np.zeros(region.shape, bool))
-
-    def _cover(self, region: Region, edges: Array) -> tuple[Array, Array]:
-        covers = (np.array(part._cover(region, edges)) for part in self.parts)
-        touched, filled = reduce(or_, covers, np.zeros((2, len(edges) - 1), bool))
-        return touched, filled
+    def values(self, region: Region) -> Array:
+        """Return the label of each of the image's pixels in `region`."""
+        if self.transform is None:
+            return np.asarray(self.labels[region.slices])
+        return raster.resample(self.labels, self.transform, region)
 
 
 @checked_as(shape=ImageShape)
 @dataclass(frozen=True, eq=False)
-class DifferenceRoi(Roi):
-    outer: Roi
-    hole: Roi
+class CombinedRoi(Roi):
+    """No pixels, and then each step in turn. It is flat, so that a loop may add any number."""
+
+    #: Pairs of a sign, which is |, & or -, and an ROI.
+    steps: tuple[Any, ...]
 
     def extent(self, shape: tuple[int, int]) -> Region:
-        self.hole.extent(shape)  # refuses a mask of the wrong shape
-        return self.outer.extent(shape)
+        found = _NOWHERE
+        for sign, part in self.steps:
+            own = part.extent(shape)  # refuses a mask of the wrong shape, even in a hole
+            found = found if sign == "-" else found | own if sign == "|" else found & own
+        return found
 
     def mask(self, region: Region) -> Array:
-        return np.asarray(self.outer.mask(region) & ~self.hole.mask(region))
+        found = np.zeros(region.shape, bool)
+        for sign, part in self.steps:
+            own = part.mask(region)
+            found = found | own if sign == "|" else found & (~own if sign == "-" else own)
+        return found
 
     def _cover(self, region: Region, edges: Array) -> tuple[Array, Array]:
-        (touched, filled), hole = self.outer._cover(region, edges), self.hole._cover(region, edges)
-        return touched & ~hole[1], filled & ~hole[0]
+        found = np.zeros((2, len(edges) - 1), bool)
+        for sign, part in self.steps:
+            own = np.array(part._cover(region, edges))
+            # What a hole fills is not touched, and what it touches is not filled.
+            found = found | own if sign == "|" else found & (~own[::-1] if sign == "-" else own)
+        return found[0], found[1]
+
+
+def _steps(roi: Roi) -> tuple[tuple[str, Roi], ...]:
+    return roi.steps if isinstance(roi, CombinedRoi) else (("|", roi),)
+
+
+def _joined(sign: Literal["|", "&"], rois: list[Roi]) -> Roi:
+    """Order does not matter to these, so the longest goes on and only shorter ones are nested."""
+    rois = sorted(rois, key=lambda roi: -len(_steps(roi)))
+    start = _steps(rois[0]) if rois else ()
+    return CombinedRoi((*start, *((sign, roi) for roi in rois[1:])))
 
 
 def _points(points: Any) -> Array:

@@ -1,8 +1,9 @@
 """An ion as every table, figure and panel has it."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.window import Window
@@ -28,6 +29,14 @@ class Ion(NamedTuple):
     mz: float
     window: Shown
     is_named: bool = True
+
+
+def window_columns(ions: Sequence[Ion]) -> dict[str, list[Any]]:
+    """Return how results record what was summed. A channel, a sum or a ratio has no ends."""
+    return {
+        "window": [str(ion.window) for ion in ions],
+        **{end: [getattr(ion.window, end, math.nan) for ion in ions] for end in ("low", "high")},
+    }
 
 
 def distinct_names(ions: Sequence[Ion], taken: Sequence[str] = ()) -> list[str]:
