@@ -2,7 +2,7 @@
 
 import math
 import weakref
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -108,20 +108,36 @@ def resolve(
         name = str(span) if span.centroid is None else f"{span.centroid:.7g}"
         return Ion(name, span.position, span, is_named=False)
 
-    def each(given: Any) -> Iterator[Ion]:
-        if isinstance(given, Mapping):
-            return (one(ion)._replace(name=str(n), is_named=True) for n, ion in given.items())
-        return iter([one(given)])
-
-    items = [ions] if isinstance(ions, Mapping | str) else ions
-    found = [ion for item in items for ion in each(item)]
+    found = [
+        one(ion) if name is None else one(ion)._replace(name=name, is_named=True)
+        for name, ion in _named(ions)
+    ]
     rule.warn_of_doubts()
     return found
 
 
-def windows_of(image: Spectral, ions: Iterable[Any]) -> list[Shown]:
-    """Return what to sum for each ion."""
-    return [ion.window for ion in resolve(image, ions if isinstance(ions, Mapping) else list(ions))]
+def windows_of(image: Spectral, ions: Ions, *, keep_none: bool = False) -> list[Shown]:
+    """Return what to sum for each ion. It is quick for what is resolved already."""
+    names = set(image.source.info.axis.names or ())
+
+    def is_ready(ion: Any) -> bool:
+        if isinstance(ion, str):
+            return ion in names
+        return isinstance(ion, Window | Combination) or (keep_none and ion is None)
+
+    given = [ion for _, ion in _named(ions)]
+    if not (rest := [ion for ion in given if not is_ready(ion)]):
+        return given
+    found = iter(resolve(image, rest))
+    return [ion if is_ready(ion) else next(found).window for ion in given]
+
+
+def _named(ions: Ions) -> Iterator[tuple[str | None, Any]]:
+    for item in [ions] if isinstance(ions, Mapping | str) else ions:
+        if type(item) is not Window and isinstance(item, Mapping):  # the second test is slow
+            yield from ((str(name), ion) for name, ion in item.items())
+        else:
+            yield None, item
 
 
 def single(ion: Ion, role: str) -> Selection:
@@ -137,7 +153,13 @@ def resolve_normalizer(
     """Return what a ``normalize`` argument stands for."""
     if given is None or isinstance(given, Window) or given in PIXEL_NORMALIZERS:
         return given
+    names = image.source.info.axis.names or ()
+    if isinstance(given, str) and given in names:
+        return given
     try:
+        # Otherwise "TIC" would be a formula, of tritium, iodine and carbon.
+        if isinstance(given, str) and given.strip().lower() in PIXEL_NORMALIZERS:
+            raise MassImageError("Write it in lower case.")
         (ion,) = resolve(image, [given], ppm=ppm, da=da)
     except MassImageError as error:
         raise MassImageError(
@@ -149,12 +171,14 @@ def resolve_normalizer(
 
 def true_mz(ion: Any, known: Vocabulary | None = None) -> Any:
     """Return the m/z of a reference, which needs no window. What is no ion is left as it is."""
+    given = ion
     if isinstance(ion, str):
-        expression = parse_expression(ion, known or Vocabulary())
-        if len(expression.terms) > 1 or expression.divisors:
-            raise MassImageError(f"{ion!r} is a sum or a ratio, but a reference is one ion.")
-        if isinstance(ion := expression.terms[0], str) and known and known.axis:
+        ion = parse_expression(ion, known or Vocabulary()).selection(lambda t: Window(t.mz, t.mz))
+        if isinstance(ion, str) and known and known.axis:
             return known.axis.position(ion)
+    if isinstance(ion.window if isinstance(ion, Ion) else ion, Combination):
+        name = given.name if isinstance(given, Ion) else str(given)
+        raise MassImageError(f"{name!r} is a sum or a ratio, which has no m/z; give one ion.")
     if isinstance(ion, Window):
         return ion.position
     return ion.mz if isinstance(ion, Target | Peak | Ion) else ion

@@ -7,13 +7,16 @@ from typing import Literal, Self, TypeAlias
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, reader_for
+from napari_mspix.engine.sums.scan import OWN_NORMS
 from napari_mspix.engine.threads import parallel
+from napari_mspix.ions import IonLike, Ions, resolve_normalizer, windows_of
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
-from napari_mspix.model.mz.ion import Selection
+from napari_mspix.model.mz.combination import first_term, is_ratio, parts_of
+from napari_mspix.model.mz.ion import Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.peaks.detection import Peak, find_peaks
@@ -45,8 +48,8 @@ class Features:
     """
 
     image: MassImage
-    windows: tuple[Selection, ...]
-    normalize: Literal["tic"] | None
+    windows: tuple[Shown, ...]
+    normalize: Normalize
     scaling: Scaling
     level: int
     spread: Array | None = None
@@ -56,8 +59,8 @@ class Features:
     def sample(
         cls,
         image: MassImage,
-        windows: Sequence[Selection] | None,
-        normalize: Literal["tic"] | None,
+        windows: Ions | None,
+        normalize: IonLike | None,
         scaling: Scaling,
         level: int | None,
         seed: int,
@@ -68,19 +71,19 @@ class Features:
 
         With a `radius`, each row goes on with its `neighbourhood` means.
         """
-        check_normalize(normalize)
+        by = resolve_normalizer(image, normalize)
         if scaling not in ("sqrt", "standard", None):
             raise MassImageError(f'scaling must be "sqrt", "standard" or None, not {scaling!r}.')
         if windows is None or level is None:
             total = image.spectrum(progress=stage(progress, 0, 0.2))
         if windows is None:
             windows = peak_selections(image, find_peaks(total, max_peaks=DEFAULT_PEAKS))
-        given = checked_windows(image, windows)
+        given = windows_of(image, windows)
         ordered = tuple(given[i] for i in np.argsort(positions(image, given), kind="stable"))
         if not ordered:
             raise MassImageError(f"{image.path}: there are no peaks to analyse; give some windows.")
         level = bin_level(image, ordered, total) if level is None else level
-        features = cls(image, ordered, normalize, scaling, level, radius=radius)
+        features = cls(image, ordered, by, scaling, level, radius=radius)
         rows = features._draw(seed, stage(progress, 0.2, 1))
         if scaling == "standard" and len(rows):
             spread = rows.std(axis=0)
@@ -93,15 +96,21 @@ class Features:
 
     def rows(self, level: int, cells: Region) -> tuple[Array, Array]:
         """Return each cell's mean sampled pixel, normalised, and which cells have one."""
-        depth = len(self.windows)
-        sums, sampled = self.image.peak_table(
-            [*self.windows, None] if self.normalize else self.windows, level, cells
-        )
-        divisors = (sums[..., depth] if self.normalize else sampled).astype(np.float64)
+        depth, by = len(self.windows), self.normalize
+        is_column = by is not None and by not in OWN_NORMS
+        extra = [None if by == "tic" else by] * is_column
+        sums, sampled = self.image.peak_table([*self.windows, *extra], level, cells)
+        if by in OWN_NORMS:
+            reader, request = reader_for(self.image, (), by, level)
+            divisors = reader.norms(request, cells).astype(np.float64)
+        else:
+            divisors = (sums[..., depth] if is_column else sampled).astype(np.float64)
         divisors[divisors == 0] = np.inf
         valid = sampled > 0
         with np.errstate(invalid="ignore"):
             rows = sums[..., :depth] / divisors[..., None]
+        if by is not None and (ratios := [n for n, w in enumerate(self.windows) if is_ratio(w)]):
+            rows[..., ratios] = sums[..., ratios] / np.maximum(sampled, 1)[..., None]
         if self.image.source.info.dtype.kind == "f":
             valid &= np.isfinite(rows).all(axis=2)
         return rows.reshape(-1, depth) if valid.all() else rows[valid], valid
@@ -176,22 +185,9 @@ class Features:
         return _lowest(parts, size)[0]
 
 
-def checked_windows(image: MassImage, windows: Iterable[Selection]) -> tuple[Selection, ...]:
-    """Return windows or channel names as a tuple, refusing anything else."""
-    given = tuple(windows)
-    for window in given:
-        image.axis.channels(window)
-    return given
-
-
-def check_normalize(normalize: object) -> None:
-    if normalize not in ("tic", None):
-        raise MassImageError(f'normalize must be "tic" or None here, not {normalize!r}.')
-
-
-def positions(image: MassImage, windows: Sequence[Selection]) -> Array:
-    """Return the m/z that stands for each window or named channel."""
-    return np.array([image.axis.position(window) for window in windows])
+def positions(image: MassImage, windows: Sequence[Shown]) -> Array:
+    """Return the m/z that stands for each ion; for a sum or a ratio, that of its first term."""
+    return np.array([image.axis.position(first_term(window)) for window in windows])
 
 
 def small_tiles(image: MassImage, level: int, n_windows: int) -> list[Region]:
@@ -217,11 +213,12 @@ def is_sampled(image: MassImage, level: int, cells: Region) -> Array:
     return image.peak_table([], level, cells)[1] > 0 if level else image.source.sampled(cells)
 
 
-def bin_level(image: MassImage, windows: Sequence[Selection], total: Spectrum) -> int:
+def bin_level(image: MassImage, windows: Sequence[Shown], total: Spectrum) -> int:
     """Return the finest level at which counting noise does not drown a cell's spectrum."""
     if (total.intensity != np.rint(total.intensity)).any():
         return 0
-    ions = sum(np.abs(total.intensity[image.axis.channels(w)]).sum(dtype=float) for w in windows)
+    parts = (image.axis.channels(part) for window in windows for part in parts_of(window))
+    ions = sum(np.abs(total.intensity[channels]).sum(dtype=float) for channels in parts)
     level, cells = 0, total.n_pixels
     while ions < IONS_PER_CELL * cells and cells >= 4 * _MIN_CELLS:
         level, cells = level + 1, cells // 4

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.ions import Ions, resolve
+from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
@@ -16,7 +16,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.limits import check_limit
-from napari_mspix.model.mz.ion import Normalize, distinct_names
+from napari_mspix.model.mz.ion import distinct_names, window_columns
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.rules import Must
 
@@ -31,7 +31,7 @@ def line_profile(
     windows: Ions,
     vertices: ArrayLike,
     width: Annotated[int, Must("a whole number, 1 or more", lambda n: n >= 1)] = 1,
-    normalize: Normalize = None,
+    normalize: IonLike | None = None,
     *,
     progress: Progress | None = None,
 ) -> DataFrame:
@@ -40,6 +40,7 @@ def line_profile(
     There is a row for each pixel along the longer direction of each stretch. Values are those of
     the nearest pixels, never interpolated. Pixels that were not sampled are left out; where all
     are, the value is NaN. ``attrs["unit"]`` is µm, or pixels if their size is not known.
+    ``attrs`` also has each ion's ``window``, ``low`` and ``high``, as in `roi_table`.
 
     Parameters
     ----------
@@ -64,18 +65,15 @@ def line_profile(
         or not np.isfinite(corners).all()
     ):
         raise MassImageError("A line profile needs two or more (row, column) points.")
-    ions, size = (
-        resolve(image, windows),
-        image.source.info.pixel_size_in(
-            Roi.rectangle(corners.min(0), corners.max(0)).extent(image.shape)
-        ),
-    )
+    extent = Roi.rectangle(corners.min(0), corners.max(0)).extent(image.shape)
+    ions, size = resolve(image, windows), image.source.info.pixel_size_in(extent)
     steps = np.ceil(np.abs(np.diff(corners, axis=0)).max(axis=1) - 1e-9)
     check_limit(image.path, "points in a line profile", int(steps.sum()) * width, _MAX_SAMPLES)
     points, across, distance = _walk(corners, steps.astype(int), np.array(size or (1.0, 1.0)))
     offsets = np.arange(width) - (width - 1) / 2
     pixels = np.floor(points[:, None] + offsets[:, None] * across[:, None] + 0.5).astype(np.int64)
 
+    normalize = resolve_normalizer(image, normalize)
     reader, request = reader_for(image, [ion.window for ion in ions], normalize)
     inside = ((pixels >= 0) & (pixels < image.shape)).all(axis=2)
     places, pixels = np.nonzero(inside)[0], pixels[inside]
@@ -98,6 +96,7 @@ def line_profile(
     table.attrs = {
         "unit": "µm" if size else "pixels",
         "quantity": f"intensity{describe_normalizer(normalize)}",
+        **window_columns(ions),
     }
     return table
 

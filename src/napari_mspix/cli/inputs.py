@@ -15,7 +15,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.session import listing, tasks
 from napari_mspix.session.fresh import guessed_groups, with_acquired
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work import storage
 from napari_mspix.work.corrections import NONE
 from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi

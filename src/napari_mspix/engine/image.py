@@ -1,7 +1,7 @@
 """`MassImage`, the library's main object."""
 
 import hashlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,7 +18,7 @@ from napari_mspix.engine.entries.windows import Span, stored_spans
 from napari_mspix.engine.sums import spectra
 from napari_mspix.engine.sums.scan import Normalizer
 from napari_mspix.engine.threads import parallel, tiling
-from napari_mspix.engine.tiles import Request, TileReader, make_request, warn_of_normalizer
+from napari_mspix.engine.tiles import Request, TileReader, divide, make_request, warn_of_normalizer
 from napari_mspix.engine.views import Normalized, Relabelled, WithMz
 from napari_mspix.engine.views.cubes import array_source
 from napari_mspix.ions import IonLike, Ions, resolve_normalizer, windows_of
@@ -34,9 +34,8 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.runs import RunsRoi
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.mz.axis import Axis
-from napari_mspix.model.mz.ion import Normalize, Selection
+from napari_mspix.model.mz.ion import Normalize
 from napari_mspix.model.mz.spectrum import Spectrum, Statistic
-from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 
 
@@ -50,7 +49,7 @@ class MassImage:
     Examples
     --------
     >>> image = MassImage.from_array([[[1, 2], [3, 4]]], mz=[23.0, 39.0])
-    >>> image.ion_image(Window.around(39, da=0.5)).compute().tolist()
+    >>> image.ion_image("39 ± 0.5").compute().tolist()
     [[2, 4]]
     """
 
@@ -254,24 +253,29 @@ class MassImage:
         cells = Region.whole(level_shape(self.shape, check_range("level", level, MAX_LEVEL)))
         return list(cells.tiles(*tiling.tile_shape(self._source.info, level, max(n_windows, 1))))
 
-    def peak_table(
-        self, windows: Sequence[Selection | None], level: int, region: Region
-    ) -> tuple[Array, Array]:
+    def peak_table(self, windows: Ions, level: int, region: Region) -> tuple[Array, Array]:
         """Compute, on this thread, what analyses start from, for one region of a level.
 
         Returns
         -------
         sums
             Each cell's sum in each window, as (rows, columns, windows). None stands for the TIC.
+            A ratio is that of the cell's sums, times `sampled`: in every case, ``sums / sampled``
+            is the value of the cell's mean pixel.
         sampled
             The number of sampled pixels in each cell, as (rows, columns).
         """
-        if (request := self._request(windows, level, None)).recipes:
-            raise MassImageError("This takes single ions, and no sum or ratio of them.")
+        reader, request = self._reader, self._request(windows, level, None)
         cells = region & Region.whole(level_shape(self.shape, request.level))
-        spans = self._reader.windows(request.windows)
-        sums = self._reader.sums(spans, request.level, cells, narrow=True)
-        return sums, self._reader.count_sampled(request.level, cells)
+        sampled = reader.count_sampled(request.level, cells)
+        if not request.recipes:
+            spans = reader.windows(request.windows)
+            return reader.sums(spans, request.level, cells, narrow=True), sampled
+        sums, norms = reader.fractions(request, cells)
+        if norms is not None:
+            are_ratios = [bool(divisors) for _, divisors in request.recipes]
+            sums = np.where(are_ratios, divide(sums, norms) * sampled[..., None], sums)
+        return sums, sampled
 
     def spectrum(
         self,
@@ -368,11 +372,7 @@ class MassImage:
     def _request(self, ions: Ions, level: int, normalize: IonLike | None) -> Request:
         """None among the ions is the total-ion image."""
         self._reader.source.check()
-        windows: list[Any] = [ions] if isinstance(ions, Mapping | str) else list(ions)
-        if not all(item is None or type(item) is Window for item in windows):
-            parts = ([None] if item is None else windows_of(self, [item]) for item in windows)
-            has_tic = any(item is None for item in windows)
-            windows = [w for part in parts for w in part] if has_tic else windows_of(self, windows)
+        windows = windows_of(self, ions, keep_none=True)
         normalize = resolve_normalizer(self, normalize)
         shown, stored = self._source.info, self._reader.source.info
         if normalize in ("rms", "median") and normalize not in self._warned:
@@ -422,6 +422,11 @@ def origin_of(image: MassImage) -> tuple[MassImage, Recipe]:
         return image, ()
     first, steps = origin_of(derivation.image)
     return first, (*steps, derivation.step)
+
+
+def lineage(image: MassImage) -> list[MassImage]:
+    """Return an image and all that it was derived from."""
+    return [image] if image._derivation is None else [image, *lineage(image._derivation.image)]
 
 
 def cache_for(image: MassImage, step: Step) -> cache.Entry | None:

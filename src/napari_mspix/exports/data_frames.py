@@ -3,6 +3,7 @@
 import io
 import math
 import re
+import tempfile
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -51,7 +52,18 @@ def save_table(
     if len(rows) > _SHEET_ROWS or len(header) > _SHEET_COLUMNS:
         raise MassImageError(f"{target}: the table is too large for a sheet; save it as CSV.")
     with staged(target, overwrite) as partial:
-        partial.write_bytes(_workbook(rows))
+        try:
+            content = _workbook(rows)
+        except Exception as error:
+            # openpyxl writes each sheet to a temporary file, through lxml if that is installed.
+            if not isinstance(error, OSError) and not type(error).__module__.startswith("lxml"):
+                raise
+            cause = getattr(error, "strerror", None) or error
+            raise MassImageError(
+                f"{target}: a sheet could not be written in the temporary folder "
+                f"{tempfile.gettempdir()} ({cause}); make room on its disk, or save as CSV."
+            ) from error
+        partial.write_bytes(content)
     return target
 
 

@@ -27,10 +27,24 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, Literal, TypeAlias
 
 from napari_mspix.model.arguments import check_keywords
 from napari_mspix.model.errors import MassImageError
+
+#: What a format may drop: the names of all channels, or of those with an m/z; that an axis is not
+#: m/z; the flight times behind an m/z axis; which pixels were unsampled; the pixel size and
+#: metadata of an image without a recipe or sections; an mspix's extra files.
+Loss: TypeAlias = Literal[
+    "names",
+    "mz names",
+    "time axis",
+    "channel axis",
+    "times",
+    "unsampled",
+    "bare metadata",
+    "extras",
+]
 
 _USUAL_CAPITALS = {".imzml": ".imzML", ".mzmlb": ".mzMLb", ".mzml": ".mzML"}
 #: Few files with these suffixes are an image's, and napari would offer us all the others.
@@ -105,11 +119,13 @@ class Writer:
     Attributes
     ----------
     companions
-        The suffixes of other files that are written beside the main one.
+        The suffixes of other files that may be written beside the main one.
     dense
         Whether it stores every channel of every pixel, or the option and value that make it.
     is_table
         Whether it is a table of pixels for other programs, which is not read back.
+    drops
+        What it does not keep, which `napari_mspix.write` warns of.
     """
 
     name: str
@@ -120,11 +136,7 @@ class Writer:
     dense: bool | tuple[str, str] = False
     options: tuple[Option, ...] = ()
     is_table: bool = False
-
-    @property
-    def keeps_names(self) -> bool:
-        """Whether channels that have an m/z keep their names too."""
-        return self.name.startswith(("mspix", "openmsi")) or self.is_table
+    drops: tuple[Loss, ...] = ()
 
     def is_dense(self, options: Mapping[str, Any]) -> bool:
         if isinstance(self.dense, bool):
@@ -303,6 +315,9 @@ _MZMLB_OPTIONS = (
     Option("version", str, "--mzmlb-version", "1.0 or 0.6 (mzmlb).", choices=("1.0", "0.6")),
 )
 
+_MZML_DROPS: tuple[Loss, ...] = ("names", "time axis", "channel axis", "times", "extras")
+_MASSVISION_DROPS: tuple[Loss, ...] = ("time axis", "times", "unsampled", "extras")
+
 #: The first with a suffix is the default for it.
 WRITERS = (
     Writer("mspix", "packed mspix", (".mspix",), "mspix.writer:write_packed", options=(_GZIP,)),
@@ -321,9 +336,16 @@ WRITERS = (
         companions=(".ibd",),
         dense=("mode", "continuous"),
         options=(_MODE,),
+        drops=_MZML_DROPS,
     ),
     Writer(
-        "openmsi", "OpenMSI", (".h5", ".hdf5"), "openmsi.writer:write", dense=True, options=(_GZIP,)
+        "openmsi",
+        "OpenMSI",
+        (".h5", ".hdf5"),
+        "openmsi.writer:write",
+        dense=True,
+        options=(_GZIP,),
+        drops=("extras",),
     ),
     Writer(
         "massvision-h5",
@@ -332,9 +354,25 @@ WRITERS = (
         "massvision.hdf5:write",
         dense=True,
         options=(_GZIP,),
+        drops=("mz names", *_MASSVISION_DROPS),
     ),
-    Writer("massvision-csv", "MassVision CSV", (".csv",), "massvision.csv:write", dense=True),
-    Writer("mzmlb", "mzMLb", (".mzmlb",), "mzml.writer:write", options=(_GZIP, *_MZMLB_OPTIONS)),
+    Writer(
+        "massvision-csv",
+        "MassVision CSV",
+        (".csv",),
+        "massvision.csv:write",
+        companions=(".facts.json",),
+        dense=True,
+        drops=("names", "bare metadata", *_MASSVISION_DROPS),
+    ),
+    Writer(
+        "mzmlb",
+        "mzMLb",
+        (".mzmlb",),
+        "mzml.writer:write",
+        options=(_GZIP, *_MZMLB_OPTIONS),
+        drops=_MZML_DROPS,
+    ),
     Writer(
         "anndata",
         "AnnData",
@@ -342,6 +380,7 @@ WRITERS = (
         "anndata:write",
         options=(_GZIP, Option("rois", dict, "", ""), Option("segments", dict, "", "")),
         is_table=True,
+        drops=("times", "extras"),
     ),
 )
 

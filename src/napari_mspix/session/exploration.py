@@ -20,7 +20,7 @@ from napari_mspix.session import ahead, listing, measuring, tasks
 from napari_mspix.session.jobs import Job, Jobs
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Results, Task
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import (
     CurrentIon,
     Document,

@@ -23,7 +23,7 @@ from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session import analyses, listing, measuring, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, Fitted, IonImage, NamedRoi, distinct_name
 
 Write: TypeAlias = Callable[[Path, Progress], object]

@@ -17,7 +17,7 @@ from napari_mspix.session import listing
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.pyramid import ready_levels
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import CurrentIon, Document, IonImage, LayerRecord, Look
 from napari_mspix.work.migration import CURRENT_LOOK
 

@@ -17,7 +17,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.shapes import ROI_COLORS
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.session.pyramid import ready_levels
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi, SectionNames
 from napari_mspix.work.settings import Settings
 

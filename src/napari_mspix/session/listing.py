@@ -10,7 +10,7 @@ from napari_mspix.ions import resolve
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.peaks.detection import strongest
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, IonImage, NamedRoi, distinct_name
 from napari_mspix.work.settings import Listed
 

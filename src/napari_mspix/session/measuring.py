@@ -13,7 +13,7 @@ from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import listing, tasks
 from napari_mspix.session.results import Task
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, IonImage
 
 TABLE, DOTS, PROFILE = "table", "dots", "profile"

@@ -129,25 +129,19 @@ def fitted_planes(
     return found
 
 
-def stored_planes(image: MassImage) -> list[Plane]:
+def stored_planes(sources: Sources) -> list[Plane]:
     """Return the analyses that an OpenMSI file holds for an image."""
-    opener = image.opener
-    if image.format != "openmsi" or not isinstance(opener, Opener):
-        return []
-    from napari_mspix.formats.openmsi import analyses
-
-    found, transpose = [], bool(opener.options.get("transpose"))
-    for stored in analyses.read_analyses(opener.path, image=opener.image, transpose=transpose):
-        if isinstance(stored, analyses.Clusters):
+    found = []
+    for stored, number in sources.stored():
+        if number is None:
             found.append(Plane(_array_pyramid(stored.labels, labels=True), stored.name, n_labels=0))
             continue
-        for number, weights in enumerate(stored.spectra):
-            pyramid, spectrum = _array_pyramid(stored.images[number], labels=False), None
-            pyramid.gaps = _unsampled(image)
-            if stored.mz is not None:
-                order = np.argsort(stored.mz, kind="stable")
-                spectrum = Spectrum(stored.mz[order], weights[order])
-            found.append(Plane(pyramid, f"{stored.name} {number + 1}", spectrum=spectrum))
+        pyramid, spectrum = _array_pyramid(stored.images[number], labels=False), None
+        pyramid.gaps = _unsampled(sources.original)
+        if stored.mz is not None:
+            order = np.argsort(stored.mz, kind="stable")
+            spectrum = Spectrum(stored.mz[order], stored.spectra[number][order])
+        found.append(Plane(pyramid, f"{stored.name} {number + 1}", spectrum=spectrum))
     return found
 
 

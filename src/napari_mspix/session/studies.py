@@ -11,7 +11,7 @@ from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.fresh import guessed_groups
 from napari_mspix.session.pyramid import ready_levels
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.session.workspace import Prepared, Workspace, prepare
 from napari_mspix.work.document import Document, distinct_name
 from napari_mspix.work.records import SavedSection, SavedSource, SavedWork

@@ -20,7 +20,7 @@ from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.session import planes
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS
 from napari_mspix.session.results import Task
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work.corrections import Corrections
 from napari_mspix.work.document import (
     Content,

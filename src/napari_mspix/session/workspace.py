@@ -19,7 +19,7 @@ from napari_mspix.session.fresh import fresh_document
 from napari_mspix.session.jobs import Host, Job, Jobs
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Result
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.work import recovery, storage
 from napari_mspix.work.document import Document, Picture, Work
 from napari_mspix.work.records import SavedWork

@@ -7,7 +7,7 @@ the calibrated axis, and points are (row, column) in the image's own pixels.
 import itertools
 import re
 import uuid
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
@@ -18,15 +18,14 @@ from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.model.data.facts import Baseline
+from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.combination import is_ratio
-from napari_mspix.model.mz.ion import Normalize, Selection, Shown
+from napari_mspix.model.mz.ion import Normalize, Shown
 from napari_mspix.model.mz.window import Window
-from napari_mspix.processing.calibration import Calibration
-from napari_mspix.work.corrections import Corrected, Drift
+from napari_mspix.work.recipes import WithRecipe
 from napari_mspix.work.records import SavedSource
 from napari_mspix.work.settings import Settings
 
@@ -205,21 +204,19 @@ def as_part(shape: Shape) -> Shape:
 
 
 @dataclass(frozen=True)
-class FitRecord(Corrected):
-    """A fitted model, with the axis that it was fitted on. See `analysis.pca` for its options."""
+class FitRecord(WithRecipe):
+    """A fitted model, with the steps that it came after. See `analysis.pca` for its options."""
 
     method: Method
-    windows: tuple[Selection, ...]
+    windows: tuple[Shown, ...]
     normalize: Literal["tic"] | None
     scaling: Literal["sqrt", "standard"] | None
     level: int
     seed: int
     run_info: dict[str, Any]
     arrays: dict[str, FrozenArray]
-    calibration: Calibration | None = None
-    drift: Drift | None = None
+    recipe: Recipe = ()
     key: str = field(default_factory=new_key)
-    baseline: Baseline | None = None
     radius: int = 0
     shrinkage: float = 0.0
 
@@ -229,14 +226,12 @@ class FitRecord(Corrected):
 
 
 @dataclass(frozen=True)
-class AnnotationRecord(Corrected):
-    """Hits, with what they were found on. They hold only while the image is corrected so."""
+class AnnotationRecord(WithRecipe):
+    """Hits, with what they were found on. They hold only while the recipe is the same."""
 
     found: Annotation
     database: str
-    baseline: Baseline | None = None
-    calibration: Calibration | None = None
-    drift: Drift | None = None
+    recipe: Recipe = ()
 
 
 @dataclass(frozen=True)
@@ -259,7 +254,7 @@ class Placement:
 
 
 @dataclass(frozen=True)
-class Document(Corrected):
+class Document(WithRecipe):
     """One image as the user has it.
 
     Attributes
@@ -272,12 +267,16 @@ class Document(Corrected):
         None until the image has been shown; its pixel size then decides.
     window, target
         The chosen ion, and what was typed for it, if anything.
+    recipe
+        What is done to the source, as it opens.
     pixel
         The one whose spectrum is plotted.
     list_origin, list_layout
         Where the mass list came from, and which of its columns was taken for what.
     groups
         The group of each section that has one.
+    reference_group
+        The one that the other is compared with; by default that of the first section.
     """
 
     source: SavedSource | None
@@ -288,23 +287,27 @@ class Document(Corrected):
     target: Target | None = None
     normalize: Normalize = None
     pixel: tuple[int, int] | None = None
-    calibration: Calibration | None = None
-    drift: Drift | None = None
+    recipe: Recipe = ()
     alignment: Alignment | None = None
     mass_list: tuple[Target, ...] = ()
     list_origin: ListOrigin | None = None
     list_layout: ListLayout | None = None
     fits: tuple[FitRecord, ...] = ()
     groups: dict[str, str] = field(default_factory=dict)
+    reference_group: str | None = None
     settings: Settings = field(default_factory=Settings)
-    baseline: Baseline | None = None
     annotation: AnnotationRecord | None = None
 
     @property
     def annotated(self) -> Annotation | None:
-        """The annotation, unless the image has been corrected otherwise since."""
+        """The annotation, unless the image has had other steps since."""
         record = self.annotation
-        return record.found if record and record.corrections == self.corrections else None
+        return record.found if record and record.recipe == self.recipe else None
+
+    def ordered_groups(self, sections: Iterable[str]) -> dict[str, str]:
+        """Return the sections' groups for `compare_groups`, which takes the first as reference."""
+        pairs = [(name, self.groups[name]) for name in sections if name in self.groups]
+        return dict(sorted(pairs, key=lambda pair: pair[1] != self.reference_group))
 
     def layer(self, key: str) -> LayerRecord:
         return next(record for record in self.layers if record.key == key)
@@ -363,9 +366,9 @@ class Document(Corrected):
             if not isinstance(record.content, passing)
             and record.content not in (IonImage(), Drawing())
         }
-        axis = self.corrections, self.settings.known_peaks
+        axis = self.recipe, self.settings.known_peaks
         names = self.mass_list, self.annotation
-        study = self.source and self.source.sections, self.groups
+        study = self.source and self.source.sections, self.groups, self.reference_group
         return layers, self.rois, self.placement, axis, self.alignment, names, study
 
 

@@ -1,8 +1,16 @@
-"""Between a `SavedWork`, which is all that version 1 held, and a whole `Document`."""
+"""Between a whole `Document` and a `SavedWork`, which scripts see and version 1 held."""
 
 from dataclasses import replace
+from functools import partial
 
-from napari_mspix.model.geometry.shapes import consecutive_parts
+import numpy as np
+
+from napari_mspix.engine.image import MassImage
+from napari_mspix.exports.outlines import outline_shapes
+from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
+from napari_mspix.model.geometry.affine import transform
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.shapes import Shape, consecutive_parts
 from napari_mspix.processing.calibration import Calibration
 from napari_mspix.work.document import (
     CurrentIon,
@@ -12,10 +20,12 @@ from napari_mspix.work.document import (
     LayerRecord,
     Look,
     NamedRoi,
+    Painting,
     Picture,
     SectionNames,
 )
 from napari_mspix.work.records import KeptIon, SavedWork
+from napari_mspix.work.sources import Sources, painted_roi
 
 #: How the current ion, and a picture that lies under the ions, are drawn at first.
 CURRENT_LOOK = Look(color="viridis")
@@ -39,6 +49,7 @@ def as_document(work: SavedWork) -> Document:
 def as_saved_work(document: Document) -> SavedWork:
     """Return the part of a document that scripts know."""
     assert document.source is not None
+    sections = [section.name for section in document.source.sections]
     ions = [
         KeptIon(
             look.name or ion.label(),
@@ -56,45 +67,73 @@ def as_saved_work(document: Document) -> SavedWork:
         document.window,
         document.normalize,
         tuple(ions),
-        tuple(shape for roi in document.rois for shape in roi.shapes),
-        document.calibration,
-        document.alignment,
-        drift=document.drift,
-        baseline=document.baseline,
-        groups=dict(document.groups),
+        tuple(shape for roi in document.rois for shape in roi.shapes or _outlines(document, roi)),
+        alignment=document.alignment,
+        groups=document.ordered_groups(sections or document.groups),
+        recipe=document.recipe,
+        _rois=partial(_all_rois, document),
     )
+
+
+def _outlines(document: Document, roi: NamedRoi) -> list[Shape]:
+    """Return the shapes that cover a painted ROI. Segments have none without their image."""
+    if not isinstance(painting := document.layer(roi.layer).content, Painting):
+        return []
+    rows, columns = painting.labels.values.shape
+    corners = transform(
+        np.array(painting.matrix), [(0, 0), (rows, 0), (0, columns), (rows, columns)]
+    )
+    height, width = np.ceil(corners.max(axis=0)).astype(int).clip(1).tolist()
+    assert roi.label is not None
+    try:
+        pixels = painted_roi(painting, roi.label, (height, width))
+        return outline_shapes(pixels, (height, width), roi.name, roi.color)
+    except MassImageError as error:
+        warn("The saved work's shapes lack a painted ROI, which rois() has", str(error))
+        return []
+
+
+def _all_rois(document: Document, work: SavedWork, image: MassImage) -> dict[str, Roi]:
+    document, sources = updated(document, work), Sources(image, owned=False)
+    return {roi.name: sources.roi(document, roi) for roi in document.areas}
 
 
 def updated(document: Document, work: SavedWork) -> Document:
     """Return a document with what a `SavedWork` says, and all else as it was."""
-    before = as_saved_work(document)
+    with recorded_warnings():  # loading gave them
+        before = as_saved_work(document)
     if work.ions != before.ions:
         document = document.without_layers({record.key for record in document.kept})
         for ion in work.ions:
-            look = Look(
-                ion.name, ion.color, ion.visible, blending="additive", limits=ion.contrast_limits
-            )
+            low, high = ion.contrast_limits or (0, 0)
+            limits = (low, high) if -np.inf < low < high < np.inf else None
+            look = Look(ion.name, ion.color, ion.visible, blending="additive", limits=limits)
             document = document.with_layer(
                 LayerRecord(IonImage(ion.selection, ion.normalize), look)
             )
     if work.shapes != before.shapes:
         drawing = document.first(Drawing) or LayerRecord(Drawing())
-        drawn = [NamedRoi.of(parts, drawing.key) for parts in consecutive_parts(work.shapes)]
         labelled = [roi for roi in document.rois if roi.label is not None]
+        painted = {shape for roi in labelled for shape in _outlines(document, roi)}
+        own = (shape for shape in work.shapes if shape not in painted)
+        drawn = [NamedRoi.of(parts, drawing.key) for parts in consecutive_parts(own)]
         document = replace(document.with_layer(drawing), rois=(*drawn, *labelled))
     if work.calibration != before.calibration:
         known = () if work.calibration is None else known_peaks(work.calibration)
         document = document.with_settings(known_peaks=known)
+    if list(work.groups.items()) != list(before.groups.items()):
+        first = next(
+            (str(group) for group in work.groups.values() if group not in (None, "")), None
+        )
+        document = replace(document, reference_group=first)
     return replace(
         document,
         source=work.source,
         window=work.selection,
         target=document.target if work.selection == before.selection else None,
         normalize=work.normalize,
-        calibration=work.calibration,
-        drift=work.drift,
-        baseline=work.baseline,
-        groups=dict(work.groups),
+        recipe=work.recipe,
+        groups={name: str(group) for name, group in work.groups.items() if group not in (None, "")},
         alignment=work.alignment,
     )
 

@@ -1,37 +1,51 @@
 """The part of saved work that scripts read and write."""
 
 import contextlib
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+import functools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 from napari_mspix.analysis.alignment import Alignment
-from napari_mspix.engine.image import MassImage, reader_for
-from napari_mspix.engine.views import View
+from napari_mspix.engine.image import MassImage, origin_of
 from napari_mspix.formats.sample import sample_image
 from napari_mspix.formats.sample.study import SECTIONS, sample_section
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.study import combine
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.facts import Baseline
-from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.geometry.shapes import Shape
+from napari_mspix.model.data.step import Recipe, Step
+from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.shapes import Shape, named_rois
 from napari_mspix.model.mz.ion import Normalize, Shown
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.processing.calibration import Calibration
-from napari_mspix.work.corrections import NONE, Corrected, Corrections, Drift
+from napari_mspix.processing.replaying import after_steps, closing_too
+from napari_mspix.work.recipes import (
+    Corrections,
+    Drift,
+    WithRecipe,
+    corrections_in,
+    with_corrections,
+    with_step,
+)
+from napari_mspix.work.signatures import Signature
+
+#: A field that scripts do not set and files do not hold.
+_HIDDEN: dict[str, Any] = {"repr": False, "compare": False, "metadata": {"exclude": True}}
 
 
 @dataclass(frozen=True)
-class SavedSection(Corrected):
-    """A section of a study, with its own corrections."""
+class SavedSection(WithRecipe):
+    """A section of a study, with its own steps, and where it lay when the work was saved."""
 
     name: str
     source: "SavedSource"
-    calibration: Calibration | None = None
-    drift: Drift | None = None
-    baseline: Baseline | None = None
+    recipe: Recipe = ()
+    region: Region | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -42,6 +56,9 @@ class SavedSource:
     image: int = 0
     options: dict[str, Any] = field(default_factory=dict)
     sections: tuple[SavedSection, ...] = field(default=(), kw_only=True)
+    signature: Signature | None = field(default=None, kw_only=True, repr=False, compare=False)
+    #: What was done to the image after opening it, which `SavedWork` takes over.
+    _steps: Recipe = field(default=(), kw_only=True, **_HIDDEN)
 
     def __post_init__(self) -> None:
         paths = self.paths if isinstance(self.paths, list | tuple) else [self.paths]
@@ -50,22 +67,40 @@ class SavedSource:
             raise MassImageError("Its options include one that no format has.")
 
     @classmethod
-    def of(cls, image: MassImage) -> Self:
-        """Return how an image was opened."""
+    def of(cls, image: MassImage) -> "SavedSource":
+        """Return how an image was opened. Work that is made of this also has its later steps."""
         if not isinstance(image, MassImage):
             raise MassImageError(f"Expected a MassImage, not a {type(image).__name__}.")
-        if isinstance(opener := image.opener, reading.Opener):
-            paths = opener.target if isinstance(opener.target, tuple) else (opener.target,)
-            return cls(paths, opener.image, dict(opener.options))
-        if isinstance(study := reader_for(image)[0].source, StudySource):
-            if any(isinstance(member.image.source, View) for member in study.members):
-                raise MassImageError(
-                    f"{image.path}: a script changed a section; write it out first."
-                )
-            return cls(sections=tuple(SavedSection(m.name, cls.of(m.image)) for m in study.members))
-        if image.format != "sample":
-            raise MassImageError(f"{image.path}: the image is only in memory; write it out first.")
-        return cls(image=image.metadata.get("sample_section", 0))
+        opened, steps = origin_of(image)
+        source = source_of(opened)
+        return replace(source if opened.closed else signed(source, opened), _steps=steps)
+
+
+def source_of(opened: MassImage) -> SavedSource:
+    """Return how to open an image again, to which no step has been done."""
+    if isinstance(opener := opened.opener, reading.Opener):
+        paths = opener.target if isinstance(opener.target, tuple) else (opener.target,)
+        return SavedSource(paths, opener.image, dict(opener.options))
+    if isinstance(study := opened.source, StudySource):
+        origins = ((member.name, *origin_of(member.image)) for member in study.members)
+        sections = (SavedSection(name, source_of(first), steps) for name, first, steps in origins)
+        return SavedSource(sections=tuple(sections))
+    if opened.format != "sample":
+        raise MassImageError(f"{opened.path}: the image is only in memory; write it out first.")
+    return SavedSource(image=opened.metadata.get("sample_section", 0))
+
+
+def signed(source: SavedSource, opened: MassImage) -> SavedSource:
+    """Return an image's source with what will tell that it is still the same. It reads a little."""
+    if isinstance(study := opened.source, StudySource):
+        sections = (
+            replace(own, source=signed(own.source, origin_of(m.image)[0]), region=m.region)
+            for own, m in zip(source.sections, study.members, strict=True)
+        )
+        return replace(source, sections=tuple(sections))
+    with contextlib.suppress(MassImageError):  # work on a file that has gone is still worth saving
+        return replace(source, signature=Signature.of(opened.source)) if source.paths else source
+    return source
 
 
 @dataclass(frozen=True)
@@ -104,6 +139,8 @@ class SavedWork:
         The group of each section of a study, for `compare_groups`.
     baseline
         The `method`, `half_width` and `smoothing` of `remove_baseline`, which comes first.
+    recipe
+        All the steps that `open` does. Those three are among them, and setting one changes this.
     """
 
     source: SavedSource
@@ -116,9 +153,16 @@ class SavedWork:
     drift: Drift | None = field(default=None, kw_only=True)
     groups: dict[str, str] = field(default_factory=dict, kw_only=True)
     baseline: Baseline | None = field(default=None, kw_only=True)
+    recipe: Recipe = field(default=(), kw_only=True)
+    #: The three as the recipe last gave them, to tell which of the two `replace` has changed.
+    _corrections: Corrections = field(default=(None, None, None), kw_only=True, **_HIDDEN)
+    #: Gives the ROIs of work from the window, which are not all shapes.
+    _rois: Callable[["SavedWork", MassImage], dict[str, Roi]] | None = field(
+        default=None, kw_only=True, **_HIDDEN
+    )
 
     def __post_init__(self) -> None:
-        for name, kind in (("ions", KeptIon), ("shapes", Shape)):
+        for name, kind in (("ions", KeptIon), ("shapes", Shape), ("recipe", Step)):
             given = getattr(self, name)
             items = tuple(given) if isinstance(given, Iterable) else (None,)
             if not all(isinstance(item, kind) for item in items):
@@ -136,36 +180,54 @@ class SavedWork:
         ):
             if not isinstance(given := getattr(self, name), kinds):
                 raise MassImageError(f"{given!r:.60} cannot be the {name} of saved work.")
-        if self.baseline is not None:
-            object.__setattr__(self, "baseline", Baseline(*self.baseline[:3]))
+        recipe = (
+            functools.reduce(with_step, self.recipe, steps)
+            if (steps := self.source._steps)
+            else self.recipe
+        )
+        try:
+            baseline = None if self.baseline is None else Baseline(*self.baseline[:3])
+            given = baseline, self.calibration, self.drift
+            recipe = with_corrections(recipe, given, self._corrections)
+        except (TypeError, ValueError):
+            raise MassImageError(f"{self.drift!r:.60} cannot be the drift of saved work.") from None
+        found = corrections_in(recipe)
+        vars(self).update(zip(("baseline", "calibration", "drift"), found, strict=True))
+        vars(self).update(recipe=recipe, _corrections=found, source=replace(self.source, _steps=()))
 
     def open(self, *, progress: Progress | None = None) -> MassImage:
-        """Open the source, and apply the baseline, the calibration and the drift, if any."""
-        paths, number, options = self.source.paths, self.source.image, self.source.options
-        if self.source.sections:
-            image = _open_study(self.source.sections, progress)
-        elif paths:
-            image = reading.open(paths, image=number, progress=progress, **options)
+        """Open the source and do the recipe. It warns if a file now holds another image."""
+        return open_with(self.source, self.recipe, progress)
+
+    def rois(self, image: MassImage) -> dict[str, Roi]:
+        """Return all ROIs by name, segments included, for the image that `open` gave."""
+        return named_rois(self.shapes) if self._rois is None else self._rois(self, image)
+
+
+def open_with(source: SavedSource, recipe: Recipe, progress: Progress | None) -> MassImage:
+    """Open a source and do some steps. Closing the result closes all that it reads from."""
+    first, number = stage(progress, 0, 0.3 if recipe else 1), source.image
+    with contextlib.ExitStack() as on_failure:
+        if source.sections:
+            image = _open_study(source.sections, first)
+        elif source.paths:
+            image = reading.open(source.paths, image=number, progress=first, **source.options)
         else:
             image = sample_section(number) if 0 < number <= len(SECTIONS) else sample_image()
-        try:
-            return _corrected(
-                image, Corrections(self.baseline, self.calibration, self.drift), progress
+        on_failure.enter_context(image)
+        if source.signature and (difference := source.signature.difference(image.source)):
+            warn(
+                image.path,
+                f"this is not the image that the work was saved with: {difference}. Check its "
+                "ROIs and steps, or put the right file back.",
             )
-        except BaseException:
-            image.close()
-            raise
-
-
-def _corrected(image: MassImage, corrections: Corrections, progress: Progress | None) -> MassImage:
-    """Return the image with corrections. Closing that closes all that it reads from."""
-    if corrections == NONE:
-        return image
-    before = _corrected(image, corrections.before_last, progress)
-    shown = corrections.make_last(before, progress)
-    if reader_for(shown)[0] is not reader_for(before)[0]:
-        shown.source.on_close.append(before.close)
-    return shown
+        result = (
+            closing_too(after_steps(image, recipe, stage(progress, 0.3, 1)), image)
+            if recipe
+            else image
+        )
+        on_failure.pop_all()
+    return result
 
 
 def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -> MassImage:
@@ -175,16 +237,17 @@ def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -
         (path, name), others = missing[0], "".join(f", as is {path}" for path, _ in missing[1:5])
         raise MassImageError(
             f"{path}: the file of the section {name!r} is missing{others}. Put it back, or beside "
-            "the saved work."
+            "the saved work. The window also offers to find it, or to go on without it."
         )
     if len({section.name for section in sections}) < len(sections):
         raise MassImageError("Each section of a study needs a name of its own.")
     with contextlib.ExitStack() as opened:
         images = {}
         for done, section in enumerate(sections):
-            work = SavedWork(section.source, **section.corrections._asdict())
             part = stage(progress, done / len(sections), (done + 1) / len(sections))
-            images[section.name] = opened.enter_context(work.open(progress=part))
+            images[section.name] = opened.enter_context(
+                open_with(section.source, section.recipe, part)
+            )
         study = combine(images)
         study.source.on_close.append(opened.pop_all().close)
     return study

@@ -10,7 +10,6 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows, as_rows
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.work.corrections import NONE
 from napari_mspix.work.document import (
     IDENTITY,
     Content,
@@ -54,7 +53,7 @@ class Move:
 def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -> Document:
     """Return one document of several, with the settings of the first.
 
-    The corrections of an image that becomes a section go with that section. Hits were scored on
+    The steps of an image that becomes a section go with that section. Hits were scored on
     other pixels, and are dropped.
     """
     first, *others = (_moved(move, shape) for move in moves)
@@ -73,9 +72,8 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
 def _moved(move: Move, shape: tuple[int, int]) -> Document:
     document = move.document
     if not (document.source and document.source.sections):
-        fits = [fit for fit in document.fits if fit.corrections == document.corrections]
-        fits = [replace(fit, **NONE._asdict()) for fit in fits]
-        document = replace(document, fits=tuple(fits), **NONE._asdict())
+        fits = [replace(fit, recipe=()) for fit in document.fits if fit.recipe == document.recipe]
+        document = replace(document, fits=tuple(fits), recipe=())
         document = document.with_settings(known_peaks=())
     contents = {r.key: _content(r.content, move, document, shape) for r in document.layers}
     document = document.without_layers({key for key, content in contents.items() if not content})

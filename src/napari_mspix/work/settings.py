@@ -6,6 +6,7 @@ from typing import Literal, TypeAlias
 
 from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.chemistry.isotopes import Analyzer
+from napari_mspix.ions import USUAL_PPM
 from napari_mspix.model.data.facts import BaselineMethod
 from napari_mspix.model.mz.ion import Selection
 
@@ -24,7 +25,7 @@ class Settings:
     # Peaks
     snr: float = 5.0
     min_percent: float = 0.0
-    match_ppm: float = 20.0
+    match_ppm: float = USUAL_PPM
     peak_filter: str = ""
     without_isotopes: bool = False
     # Calibration: each known peak's position on the file's own axis, true m/z and name
@@ -64,7 +65,6 @@ class Settings:
     # The table and the gallery. With nothing `listed`, it is the first of these that there is.
     listed: Listed | None = None
     table_roi: str | None = None
-    swapped: bool = False
     # The line profile
     line: str | None = None
     line_width: int = 1

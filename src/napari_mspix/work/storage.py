@@ -3,21 +3,19 @@
 import contextlib
 import re
 from pathlib import Path
-from typing import Any
 
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import marked_encoding, read_json, to_json
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.limits import check_limit, check_range
-from napari_mspix.model.mz.combination import Combination
-from napari_mspix.work import migration, version1, version2
+from napari_mspix.work import migration, version1, version2, version3
 from napari_mspix.work.document import Work
 from napari_mspix.work.records import SavedWork
 from napari_mspix.work.version1 import MARKER
 
 WORK_SUFFIX = ".mspix.json"
-_NEWEST = 2
+_NEWEST = 3
 _MAX_BYTES = 2**28
 _SNIFFED_BYTES = 2**20
 
@@ -45,11 +43,7 @@ def save_work(work: SavedWork, path: PathLike, *, overwrite: bool = False) -> Pa
             number = held.current if held.current in same else same[0]
             documents[number] = migration.updated(documents[number], work)
             return write_work(Work(tuple(documents), number), target, overwrite=True)
-    shown = work.selection, *(ion.selection for ion in work.ions)
-    is_newer = work.source.sections or work.groups or work.baseline
-    if is_newer or any(isinstance(x, Combination) for x in shown):
-        return write_work(Work((migration.as_document(work),)), target, overwrite)
-    return _write(version1.to_record(work, target.parent), target, overwrite)
+    return write_work(Work((migration.as_document(work),)), target, overwrite)
 
 
 def load_work(path: PathLike, *, image: int | None = None) -> SavedWork:
@@ -69,9 +63,16 @@ def load_work(path: PathLike, *, image: int | None = None) -> SavedWork:
     return migration.as_saved_work(work.documents[number])
 
 
-def write_work(work: Work, path: Path, overwrite: bool) -> Path:
-    """Write whole documents."""
-    return _write(version2.to_record(work, path.parent), path, overwrite)
+def write_work(work: Work, path: Path, overwrite: bool, home: Path | None = None) -> Path:
+    """Write whole documents. `home` is the folder that the file will be moved to, if any."""
+    if path.is_file() and overwrite and not is_saved_work(path):
+        raise MassImageError(f"{path}: this file is not saved work, so it is not replaced.")
+    record = version3.to_record(work, home or path.parent)
+    lines = ",\n".join(f'  "{key}": {to_json(value)}' for key, value in record.items())
+    with staged(path, overwrite) as partial:
+        partial.write_text(f"{{\n{lines}\n}}\n", encoding="ascii")
+        _read(partial)  # what would not load again must not replace what does
+    return path
 
 
 def read_work(path: Path) -> Work:
@@ -93,16 +94,6 @@ def is_saved_work(path: PathLike) -> bool:
     return text.lstrip().startswith("{") and re.search(rf'"{MARKER}"\s*:', text) is not None
 
 
-def _write(record: dict[str, Any], target: Path, overwrite: bool) -> Path:
-    if target.is_file() and overwrite and not is_saved_work(target):
-        raise MassImageError(f"{target}: this file is not saved work, so it is not replaced.")
-    lines = ",\n".join(f'  "{key}": {to_json(value)}' for key, value in record.items())
-    with staged(target, overwrite) as partial:
-        partial.write_text(f"{{\n{lines}\n}}\n", encoding="ascii")
-        _read(partial)  # what would not load again must not replace what does
-    return target
-
-
 def _read(file: Path) -> SavedWork | Work:
     with naming(file):
         check_limit(file, "bytes", file.stat().st_size, _MAX_BYTES)
@@ -116,9 +107,11 @@ def _read(file: Path) -> SavedWork | Work:
     if (major := int(version[1])) > _NEWEST:
         raise too_new
     try:
-        if major == _NEWEST:
-            return version2.from_record(record, file.parent)
-        return version1.from_record(record, file.parent)
+        if major < 2:
+            return version1.from_record(record, file.parent)
+        return version3.from_record(
+            version2.migrated(record) if major == 2 else record, file.parent
+        )
     except MassImageError as error:
         if major == _NEWEST and version[0].strip(".0") != str(_NEWEST):
             raise too_new from None

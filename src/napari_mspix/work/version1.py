@@ -1,7 +1,7 @@
-"""Saved work of version 1: one image, as a `SavedWork`."""
+"""Reading saved work of version 1: one image, as a `SavedWork`."""
 
 import contextlib
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.calibration import Calibration
-from napari_mspix.work.places import find_place, to_place
+from napari_mspix.work.places import find_place
 from napari_mspix.work.records import KeptIon, SavedSource, SavedWork
 
 MARKER = "napari_mspix_work"
@@ -25,35 +25,6 @@ _KINDS = {
     list: "a list",
     dict: "an object",
 }
-
-
-def to_record(work: SavedWork, folder: Path) -> dict[str, Any]:
-    """Return the JSON object for a file in `folder`."""
-    source = work.source
-    alignment = None if work.alignment is None else asdict(work.alignment)
-    if alignment is not None and alignment["path"] is not None:
-        alignment["path"] = to_place(alignment["path"], folder)
-    return {
-        MARKER: "1.1",
-        "source": {
-            "paths": [to_place(file, folder) for file in source.paths],
-            "image": source.image,
-            "options": source.options,
-        },
-        "selection": _plain(work.selection),
-        "normalize": _plain(work.normalize),
-        "ions": [{key: _plain(value) for key, value in vars(ion).items()} for ion in work.ions],
-        "shapes": [vars(shape) for shape in work.shapes],
-        "calibration": None if work.calibration is None else vars(work.calibration),
-        "drift": work.drift and dict(zip(("references", "ppm"), work.drift, strict=True)),
-        "alignment": alignment,
-    }
-
-
-def _plain(value: object) -> object:
-    if not isinstance(value, Window):
-        return value
-    return [min(max(end, -1e299), 1e299) for end in (value.low, value.high)]  # JSON has no infinity
 
 
 def from_record(document: dict[str, Any], folder: Path) -> SavedWork:

@@ -1,116 +1,45 @@
-"""Saved work of version 2: the documents of several images, field for field."""
+"""Reading saved work of version 2, by rewriting its record as version 3 has it."""
 
-import dataclasses
-import functools
-import math
-from pathlib import Path
+import contextlib
 from typing import Any
 
-import numpy as np
-
-from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.frozen_array import FrozenArray
-from napari_mspix.model.geometry.affine import as_affine
-from napari_mspix.model.geometry.shapes import check_color
-from napari_mspix.work.document import (
-    Computed,
-    Document,
-    Drawing,
-    Fitted,
-    Painting,
-    Picture,
-    StoredResult,
-    Work,
+#: A step's key in version 2, its name now, and the names of what was a list of arguments.
+_STEPS = (
+    ("baseline", "remove_baseline", ("method", "half_width", "smoothing")),
+    ("calibration", "calibrate", ()),
+    ("drift", "correct_drift", ("references", "ppm")),
 )
-from napari_mspix.work.places import find_place, to_place
-from napari_mspix.work.version1 import MARKER
 
 
-def to_record(work: Work, folder: Path) -> dict[str, Any]:
-    """Return the JSON object for a file in `folder`."""
-
-    def plain(value: Any) -> Any:
-        if dataclasses.is_dataclass(value):
-            return {
-                item.name: plain(getattr(value, item.name)) for item in dataclasses.fields(value)
-            }
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, tuple | list):
-            return list(map(plain, value))
-        if isinstance(value, float) and math.isinf(value):  # JSON has no infinity
-            return str(float(value))
-        if isinstance(value, Path):
-            return to_place(value, folder)
-        return value.to_json() if isinstance(value, FrozenArray) else value
-
-    return {MARKER: "2.0", **plain(work)}
+def migrated(record: dict[str, Any]) -> dict[str, Any]:
+    """Return the record, changed in place. What is damaged is left for the reader to name."""
+    for document in _objects(record.get("documents")):
+        sections = _sections(document.get("source"))
+        holders = *_objects(document.get("fits")), *_objects([document.get("annotation")])
+        for holder in (document, *sections, *holders):
+            holder["recipe"] = [
+                {"step": name, "with": _arguments(key, value, names)}
+                for key, name, names in _STEPS
+                if (value := holder.pop(key, None)) is not None
+            ]
+        with contextlib.suppress(AttributeError, LookupError, TypeError):
+            groups = document["groups"]
+            order = [section["name"] for section in sections] or groups
+            names = list(dict.fromkeys(groups[name] for name in order if name in groups))
+            document["reference_group"] = names[bool(document["settings"].get("swapped"))]
+    return record
 
 
-def from_record(record: dict[str, Any], folder: Path) -> Work:
-    import pydantic  # it is slow to import
-
-    def with_paths(value: Any) -> Any:
-        if isinstance(value, dict):
-            if set(value) == {"relative", "absolute"}:
-                return find_place(value, folder)
-            return {key: with_paths(item) for key, item in value.items()}
-        return list(map(with_paths, value)) if isinstance(value, list) else value
-
-    try:
-        work: Work = _adapter().validate_python(with_paths(record))
-    except pydantic.ValidationError as error:
-        first = error.errors()[0]
-        raise MassImageError(f"At {'.'.join(map(str, first['loc']))}: {first['msg']}.") from None
-    if not 0 <= work.current < len(work.documents):
-        raise MassImageError('"current" is not one of its documents.')
-    for document in work.documents:
-        _check(document)
-    return work
+def _arguments(key: str, value: Any, names: tuple[str, ...]) -> Any:
+    if not names:
+        return {key: value}
+    return dict(zip(names, value, strict=False)) if isinstance(value, list) else value
 
 
-@functools.cache
-def _adapter() -> Any:
-    import pydantic
-
-    return pydantic.TypeAdapter(Work)
+def _sections(source: Any) -> list[dict[str, Any]]:
+    own = _objects(source.get("sections")) if isinstance(source, dict) else []
+    return [*own, *(inner for section in own for inner in _sections(section.get("source")))]
 
 
-def _check(document: Document) -> None:
-    """Refuse what types alone let through: references to nothing, and impossible values."""
-    contents = {record.key: record.content for record in document.layers}
-    fits = {fit.key: fit for fit in document.fits}
-    if document.source is None or not any(isinstance(c, Computed) for c in contents.values()):
-        raise MassImageError("A document has no source, or no layer of it.")
-    if len(contents) < len(document.layers) or len({r.key for r in document.rois}) < len(
-        document.rois
-    ):
-        raise MassImageError("Two layers, or two ROIs, have the same key.")
-    for content in contents.values():
-        if isinstance(content, Fitted) and content.fit not in fits:
-            raise MassImageError(f"There is no fit {content.fit!r}.")
-        if isinstance(content, Painting | Picture):
-            as_affine(content.matrix)
-        if isinstance(content, Painting) and (
-            content.labels.values.ndim,
-            content.labels.values.dtype.kind,
-        ) not in ((2, "u"), (2, "i")):
-            raise MassImageError("Painted labels must be whole numbers in two dimensions.")
-    for roi in document.rois:
-        check_color(roi.color)
-        kinds = Drawing if roi.label is None else Fitted | Painting | StoredResult
-        if not isinstance(contents.get(roi.layer), kinds) or bool(roi.parts) != (roi.label is None):
-            raise MassImageError(f"The ROI {roi.name!r} does not fit its layer.")
-    hits = document.annotation.found.hits if document.annotation else ()
-    if not all(hit.peaks and min(hit.peaks[0][:2]) > 0 for hit in hits):
-        raise MassImageError("A hit has no peaks.")
-    for look in (record.look for record in document.layers):
-        ordered = look.limits is None or -np.inf < look.limits[0] < look.limits[1] < np.inf
-        if not (ordered and 0 <= look.opacity <= 1 and 0 < look.gamma < np.inf):
-            raise MassImageError("A layer has impossible limits, opacity or gamma.")
-    if (place := document.placement) is not None:
-        as_affine(place.affine)
-        if [len(row) for row in place.rotate] != [2, 2]:
-            raise MassImageError('"rotate" must be a 2 × 2 matrix.')
-        linear = np.multiply(place.rotate, place.scale)
-        as_affine(np.vstack([np.column_stack([linear, place.translate]), [0, 0, 1]]))
+def _objects(items: Any) -> list[dict[str, Any]]:
+    return [item for item in items if isinstance(item, dict)] if isinstance(items, list) else []

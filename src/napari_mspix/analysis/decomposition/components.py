@@ -1,9 +1,8 @@
 """Principal components and non-negative factors of the peak table."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -20,11 +19,11 @@ from napari_mspix.analysis.decomposition.fitting import (
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.threads.lazy import lazy_array
+from napari_mspix.ions import IonLike, Ions
 from napari_mspix.model.arguments import Count, Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 
@@ -120,10 +119,10 @@ class Components(Fit):
 @checked
 def pca(
     image: MassImage,
-    windows: Sequence[Selection] | None = None,
+    windows: Ions | None = None,
     n_components: int = 3,
     *,
-    normalize: Literal["tic"] | None = None,
+    normalize: IonLike | None = None,
     scaling: Scaling = None,
     bin_level: int | None = None,
     seed: Count = 0,
@@ -134,9 +133,9 @@ def pca(
     Parameters
     ----------
     windows
-        The peaks to use; by default the 100 strongest.
+        The ions to use, as for `roi_table`; by default the 100 strongest peaks.
     normalize
-        ``"tic"`` divides each cell by its total.
+        What to divide each cell by, as for `MassImage.ion_image`.
     scaling
         ``"sqrt"`` evens out counting noise; ``"standard"`` gives each peak the same variance.
     bin_level
@@ -162,10 +161,10 @@ def pca(
 @checked
 def nmf(
     image: MassImage,
-    windows: Sequence[Selection] | None = None,
+    windows: Ions | None = None,
     n_components: int = 3,
     *,
-    normalize: Literal["tic"] | None = None,
+    normalize: IonLike | None = None,
     scaling: Scaling = None,
     bin_level: int | None = None,
     seed: Seed = 0,

@@ -15,7 +15,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import level_shape
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.mz.axis import Axis
-from napari_mspix.model.mz.ion import Selection
+from napari_mspix.model.mz.ion import Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 
 Method: TypeAlias = Literal["pca", "nmf", "kmeans", "ssc"]
@@ -38,8 +38,8 @@ class Fit:
     _key: str = field(default_factory=lambda: uuid.uuid4().hex, init=False, repr=False)
 
     @property
-    def windows(self) -> tuple[Selection, ...]:
-        """The peaks that were used, in ascending order."""
+    def windows(self) -> tuple[Shown, ...]:
+        """What was summed for each ion, in ascending order."""
         return self.features.windows
 
     @property

@@ -9,6 +9,7 @@ from napari_mspix.analysis.decomposition.segments import Segments
 from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.combination import Combination, parts_of
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 
@@ -48,6 +49,10 @@ def save_analysis(
         pairs = zip(result.windows, mz.tolist(), strict=True)
         windows = [w if isinstance(w, Window) else Window(at, at) for w, at in pairs]
         parameters = result.parameters | {"windows": [[w.low, w.high] for w in windows]}
+        if any(isinstance(window, Combination) for window in result.windows):
+            parameters["ions"] = list(map(str, result.windows))
+        if isinstance(by := parameters["normalize"], Window):
+            parameters["normalize"] = [by.low, by.high]
         details: Any = {"method": result.method, "run_info": result.run_info, "mz": mz}
         if isinstance(result, Segments):
             details["parameters"] = parameters | {"n_segments": result.n_segments}
@@ -55,7 +60,7 @@ def save_analysis(
         else:
             details["parameters"] = parameters | {"n_components": result.n_components}
             stored.append(analyses.Components(name, result.images(), result.weights, **details))
-    used = dict.fromkeys(window for result in named.values() for window in result.windows)
+    used = dict.fromkeys(p for fit in named.values() for w in fit.windows for p in parts_of(w))
     table = None if all_channels else list(used)
     return analyses.write_analyses(
         image, path, stored, peaks=table, overwrite=overwrite, progress=progress

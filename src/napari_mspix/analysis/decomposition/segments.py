@@ -1,9 +1,8 @@
 """Regions of like spectra, and finding them by k-means."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -20,13 +19,13 @@ from napari_mspix.analysis.decomposition.fitting import (
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.threads.lazy import lazy_array
+from napari_mspix.ions import IonLike, Ions
 from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 
@@ -172,10 +171,10 @@ class Segments(Fit):
 @checked
 def kmeans(
     image: MassImage,
-    windows: Sequence[Selection] | None = None,
+    windows: Ions | None = None,
     n_segments: int = 4,
     *,
-    normalize: Literal["tic"] | None = None,
+    normalize: IonLike | None = None,
     scaling: Scaling = "sqrt",
     bin_level: int | None = None,
     seed: Seed = 0,

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, Literal, TypeAlias
+from typing import Annotated, TypeAlias
 
 import numpy as np
 
@@ -16,11 +16,10 @@ from napari_mspix.analysis.decomposition.segments import (
     with_labels,
 )
 from napari_mspix.engine.image import MassImage
-from napari_mspix.ions import Ions, resolve
+from napari_mspix.ions import IonLike, Ions, resolve
 from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError, warn
-from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.errors import warn
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.rules import Must
 
@@ -38,7 +37,7 @@ def shrunken_centroids(
     n_segments: int,
     radius: Radius = 1,
     shrinkage: Shrinkage = 0,
-    normalize: Literal["tic"] | None = None,
+    normalize: IonLike | None = None,
     seed: Seed = 0,
     *,
     progress: Progress | None = None,
@@ -48,7 +47,7 @@ def shrunken_centroids(
     Parameters
     ----------
     windows
-        Windows, peaks or a mass list's targets; None for the 100 strongest peaks.
+        As for `roi_table`; None for the 100 strongest peaks.
     radius
         A cell is judged together with those up to this many to each side, in its own section.
     shrinkage
@@ -61,9 +60,7 @@ def shrunken_centroids(
     >>> segments.markers.query("segment == 1").head()  # doctest: +SKIP
     """
     clock, ions = Stopwatch(), [] if windows is None else resolve(image, windows)
-    names = {i.window: i.name * i.is_named for i in ions if not isinstance(i.window, Combination)}
-    if any(isinstance(ion.window, Combination) for ion in ions):
-        raise MassImageError("This takes single ions, and no sum or ratio of them.")
+    names = {ion.window: ion.name * (ion.is_named or math.isnan(ion.mz)) for ion in ions}
     chosen, step = None if windows is None else list(names), stage(progress, 0, 0.3)
     features, sample = Features.sample(image, chosen, normalize, None, None, seed, step, radius)
     rows, around = sample[:, : len(features.windows)], sample[:, -len(features.windows) :]

@@ -1,26 +1,27 @@
 """Which ions tell two ROIs apart."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.analysis.cells import checked_windows, positions
 from napari_mspix.engine.entries.windows import WindowSet
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.sums.scan import Normalizer, normalizer_of, pixel_norms
 from napari_mspix.engine.threads import parallel, tiling
+from napari_mspix.engine.tiles import Request, TileReader
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.spreadsheets import save_rows
 from napari_mspix.formats.shared.reading import PathLike
+from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import Count, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.ion import Normalize, Selection
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import Normalize, Shown
 from napari_mspix.model.progress import Progress, report, stage
 
 #: By default, the most values (pixels times windows) that are kept of one ROI.
@@ -36,6 +37,8 @@ class Comparison:
 
     Attributes
     ----------
+    windows, mz
+        What was summed for each ion, and its m/z, which is NaN for a sum or a ratio.
     mean_first, mean_second
         The means over all of each ROI's sampled pixels, of which there are `n_first` and
         `n_second`.
@@ -48,7 +51,7 @@ class Comparison:
         What each pixel was divided by first, if anything.
     """
 
-    windows: tuple[Selection, ...]
+    windows: tuple[Shown, ...]
     mz: Array
     mean_first: Array
     mean_second: Array
@@ -57,6 +60,7 @@ class Comparison:
     n_second: int
     exact: bool
     normalize: Normalize = field(default=None, kw_only=True)
+    _names: tuple[str, ...] = field(default=(), kw_only=True, repr=False)
 
     @property
     def log2_fold_change(self) -> Array:
@@ -70,7 +74,9 @@ class Comparison:
         means = (f"mean {roi}{describe_normalizer(self.normalize)}" for roi in ("first", "second"))
         header = ["m/z", "window", *means, "log2 fold change", "ROC AUC"]
         figures = (self.mean_first, self.mean_second, self.log2_fold_change, self.auc)
-        columns = (self.mz.tolist(), map(str, self.windows), *(f.tolist() for f in figures))
+        columns = [self.mz.tolist(), map(str, self.windows), *(f.tolist() for f in figures)]
+        if any(self._names):
+            header, columns = [*header, "name"], [*columns, self._names]
         return save_rows(header, zip(*columns, strict=True), path, overwrite=overwrite)
 
 
@@ -79,9 +85,9 @@ def compare_rois(
     image: MassImage,
     first: Roi | None,
     second: Roi | None,
-    windows: Sequence[Selection],
+    windows: Ions,
     *,
-    normalize: Normalize = None,
+    normalize: IonLike | None = None,
     max_pixels: float | None = None,
     seed: Count = 0,
     progress: Progress | None = None,
@@ -90,6 +96,8 @@ def compare_rois(
 
     Parameters
     ----------
+    windows
+        As for `roi_table`.
     normalize
         What to divide each pixel by first, as for `MassImage.ion_image`.
     max_pixels
@@ -104,16 +112,25 @@ def compare_rois(
     >>> compare_rois(image, left, right, [Window(22, 24)]).log2_fold_change.tolist()
     [2.0]
     """
-    given = checked_windows(image, windows)
+    ions, normalize = resolve(image, windows), resolve_normalizer(image, normalize)
+    given = tuple(ion.window for ion in ions)
     normalizer = normalizer_of(image.source.info, normalize)
     if max_pixels is None:
         max_pixels = MAX_VALUES // max(len(given), 1)
     if not max_pixels >= 1:
         raise MassImageError("max_pixels must be at least 1.")
-    channels = WindowSet.of(image.source.info, given)
+    singles = [window for window in given if not isinstance(window, Combination)]
+    combined = [window for window in given if isinstance(window, Combination)]
+    how = (
+        WindowSet.of(image.source.info, singles),
+        normalizer,
+        *reader_for(image, combined, normalize),
+    )
+    # The combined ions are read into the last columns.
+    slots = np.argsort(np.argsort([isinstance(w, Combination) for w in given], kind="stable"))
     tables: list[_RoiValues] = []
     for name, roi, start in (("first", first, 0.0), ("second", second, 0.45)):
-        reader = _RoiReader(image, roi or Roi.rectangle((0, 0), image.shape), channels, normalizer)
+        reader = _RoiReader(image, roi or Roi.rectangle((0, 0), image.shape), *how)
         tables.append(
             reader.read(max_pixels, [seed, len(tables)], stage(progress, start, start + 0.45))
         )
@@ -121,13 +138,14 @@ def compare_rois(
             raise MassImageError(f"{image.path}: the {name} ROI holds no sampled pixels.")
     a, b = tables
     auc = np.empty(len(given))
-    for slot in range(len(given)):
-        auc[slot] = _auc(a.column(slot), b.column(slot))
-        report(stage(progress, 0.9, 1), slot + 1, len(given))
-    means = (a.sums / a.n_pixels, b.sums / b.n_pixels)
+    for number, slot in enumerate(slots):
+        auc[number] = _auc(a.column(slot), b.column(slot))
+        report(stage(progress, 0.9, 1), number + 1, len(given))
+    means = (a.sums[slots] / a.n_pixels, b.sums[slots] / b.n_pixels)
     exact = all(sum(map(len, table.rows)) == table.n_pixels for table in tables)
-    mz, counts = positions(image, given), (a.n_pixels, b.n_pixels)
-    return Comparison(given, mz, *means, auc, *counts, exact, normalize=normalize)
+    mz, counts = np.array([ion.mz for ion in ions]), (a.n_pixels, b.n_pixels)
+    names = tuple(ion.name * (ion.is_named and ion.name != ion.window) for ion in ions)
+    return Comparison(given, mz, *means, auc, *counts, exact, normalize=normalize, _names=names)
 
 
 @dataclass
@@ -144,10 +162,14 @@ class _RoiValues:
 
 @dataclass(frozen=True)
 class _RoiReader:
+    """Reads single ions straight from an ROI's entries, and sums and ratios as images."""
+
     image: MassImage
     roi: Roi
     windows: WindowSet
     normalizer: Normalizer | None
+    reader: TileReader
+    combined: Request
 
     def read(self, limit: float, seed: list[int], progress: Progress) -> _RoiValues:
         extent, share = self.roi.extent(self.image.shape), 1.0
@@ -155,7 +177,7 @@ class _RoiReader:
         if extent.size > limit:
             share = limit / max(sum(parallel.imap(self._count, bands, stage(progress, 0, 0.2))), 1)
             progress = stage(progress, 0.2, 1)
-        whole = _RoiValues(np.zeros(len(self.windows)), [])
+        whole = _RoiValues(np.zeros(len(self.windows) + self.combined.depth), [])
         for part in parallel.imap(lambda band: self._band(band, share, seed), bands, progress):
             whole.sums += part.sums
             whole.rows += part.rows
@@ -167,7 +189,7 @@ class _RoiReader:
         return sum(int(np.count_nonzero(mask & sampled(at))) for at, mask in self.roi.pieces(band))
 
     def _band(self, band: Region, share: float, seed: list[int]) -> _RoiValues:
-        table = _RoiValues(np.zeros(len(self.windows)), [])
+        table = _RoiValues(np.zeros(len(self.windows) + self.combined.depth), [])
         random = np.random.default_rng([*seed, band.top])
         for region, mask in self.roi.pieces(band):
             inside = mask & self.image.source.sampled(region)
@@ -180,6 +202,8 @@ class _RoiReader:
             destinations = inside.astype(np.int32) - 1
             destinations.flat[chosen] = np.arange(1, len(chosen) + 1)
             rows = self._gather(region, destinations, len(chosen) + 1)
+            if self.combined.depth:
+                rows = np.hstack([rows, self._combine(region, destinations, len(rows))])
             table.sums += rows.sum(axis=0)
             table.rows.append(rows[1:])
         return table
@@ -187,7 +211,8 @@ class _RoiReader:
     def _gather(self, region: Region, destinations: Array, n_rows: int) -> Array:
         source, windows, by = self.image.source, self.windows, self.normalizer
         out, divisors = np.zeros((n_rows, len(windows) + 1)), np.ones(n_rows)
-        for block in source.blocks(region, windows.channels if by is None else None):
+        blocks = source.blocks(region, windows.channels if by is None else None) if windows else ()
+        for block in blocks:
             places = np.ascontiguousarray(destinations[block.region.within(region)])
             with naming(source.info.path):
                 norms = np.ones(places.shape) if by is None else pixel_norms(block, source.info, by)
@@ -196,6 +221,17 @@ class _RoiReader:
                     arguments = (windows.n_labels, windows.covered.start, slots, places, norms)
                     kernels.gather_pixels(*entries, *arguments, out, divisors)
         return np.asarray(out[:, :-1] / divisors[:, None])
+
+    def _combine(self, region: Region, destinations: Array, n_rows: int) -> Array:
+        out = np.zeros((n_rows, self.combined.depth))
+        for tile in region.tiles(*self.reader.tile_shape(self.combined)):
+            places, values = (
+                destinations[tile.within(region)],
+                self.reader.read(self.combined, tile),
+            )
+            out[0] += values[places == 0].sum(axis=0)
+            out[places[places > 0]] = values[places > 0]
+        return out
 
 
 def _auc(first: Array, second: Array) -> float:

@@ -1,28 +1,28 @@
 """Which ions share one ion's distribution."""
 
-from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.analysis.cells import checked_windows, small_tiles
+from napari_mspix.analysis.cells import small_tiles
 from napari_mspix.engine.entries.windows import span_of
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel
+from napari_mspix.ions import IonLike, Ions, windows_of
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.model.mz.ion import Selection
+from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.progress import Progress
 
 
 @checked
 def colocalization(
     image: MassImage,
-    window: Selection,
-    candidates: Sequence[Selection],
+    window: IonLike,
+    candidates: Ions,
     metric: Literal["pearson", "cosine"] = "pearson",
     level: int = 0,
     *,
@@ -34,6 +34,8 @@ def colocalization(
 
     Parameters
     ----------
+    window, candidates
+        One ion and several, as for `roi_table`. The scores are in the candidates' order.
     level
         Compare the means of the sampled pixels in blocks of 2**level by 2**level. That is
         quicker, and at a few ions a pixel it shows a likeness that counting noise hides.
@@ -48,8 +50,8 @@ def colocalization(
     if metric not in ("pearson", "cosine"):
         raise MassImageError(f'metric must be "pearson" or "cosine", not {metric!r}.')
     # The window is usually among the candidates, and windows that overlap cost a second scan.
-    given = checked_windows(image, [window, *candidates])
-    spans = [span_of(image.source.info, window) for window in given]
+    given, info = [*windows_of(image, [window]), *windows_of(image, candidates)], image.source.info
+    spans = [ion if isinstance(ion, Combination) else span_of(info, ion) for ion in given]
     distinct = dict(zip(spans, given, strict=True))
     slots = {span: slot for slot, span in enumerate(distinct)}
     windows = list(distinct.values())

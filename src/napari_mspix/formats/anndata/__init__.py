@@ -15,6 +15,7 @@ from napari_mspix.engine.sums.census import take_census
 from napari_mspix.engine.views import View
 from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
+from napari_mspix.formats.shared.notes import NOTES, notes_text
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.source import ImageInfo, Source
@@ -149,6 +150,7 @@ def _describe(
         _texts(group, "categories", categories)
     unit = file.create_dataset("uns/spatial_unit", data="µm" if info.pixel_size_um else "pixel")
     _encoded(unit, "string")
+    _encoded(file.create_dataset(f"uns/{NOTES}", data=notes_text(info)), "string")
     return _encoded(obs.create_dataset("_index", (count,), h5py.string_dtype()), "string-array")
 
 

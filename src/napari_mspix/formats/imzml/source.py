@@ -10,6 +10,7 @@ from napari_mspix.formats.imzml.binary import StoredArrays, unused_mz
 from napari_mspix.formats.imzml.catalogue import ListedImage
 from napari_mspix.formats.imzml.channels import Continuous, Processed, find_channels
 from napari_mspix.formats.mzml.index import MOBILITY, SpectrumIndex, said_of_all
+from napari_mspix.formats.shared.notes import read_notes, with_notes
 from napari_mspix.formats.shared.pixels import PixelList, block_of, map_file, pieces
 from napari_mspix.formats.shared.spectra import fit_grid
 from napari_mspix.model.arrays import Array
@@ -67,7 +68,7 @@ class ImzmlSource(Source):
             compressed=True,  # every read copies its entries and finds their channels
             own_mz=isinstance(layout, Processed) and layout.shared.own_mz,
         )
-        super().__init__(info)
+        super().__init__(with_notes(info, read_notes(index.header.notes, path), bool(bin_ppm)))
         is_plain = (
             isinstance(layout, Continuous) and layout.is_in_order and not self._pixels.n_repeats
         )

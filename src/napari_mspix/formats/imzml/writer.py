@@ -70,7 +70,8 @@ def write(
         if len(plan.unused) and not continuous:
             place = f"{UUID_BYTES + points} {len(plan.unused)} {zlib.crc32(plan.unused.data):08x}"
             unused = user_param(UNUSED, place)
-        beginning = partial(_beginning, info, plan, mode, identifier, unused)
+        ours = unused + document.metadata_params(info, path.name)
+        beginning = partial(_beginning, info, plan, mode, identifier, ours)
         xml.write(beginning(binary.checksum))
         for number, pixel in enumerate(pixels(source, plan, stage(progress, PLAN_SHARE, 1))):
             values = pixel.intensities
@@ -111,7 +112,7 @@ def _check_dense(path: Path, info: ImageInfo, n_spectra: int, itemsize: int) -> 
 
 
 def _beginning(
-    info: ImageInfo, plan: Plan, mode: str, identifier: uuid.UUID, unused: str, checksum: str
+    info: ImageInfo, plan: Plan, mode: str, identifier: uuid.UUID, ours: str, checksum: str
 ) -> bytes:
     content = (
         term(_MODES[mode], mode)
@@ -121,4 +122,4 @@ def _beginning(
     stored = term("MS:1000576", "no compression") + term("IMS:1000101", "external data", "true")
     types = {"mz": MZ_DTYPE, "intensity": plan.dtype}
     arrays = [document.array_terms(name, dtype) + stored for name, dtype in types.items()]
-    return document.beginning(info, plan.n_spectra, content + unused, arrays, is_imzml=True)
+    return document.beginning(info, plan.n_spectra, content + ours, arrays, is_imzml=True)

@@ -14,10 +14,12 @@ from napari_mspix.formats.lines.groups import Group, Survey
 from napari_mspix.formats.lines.options import Options
 from napari_mspix.formats.lines.placement import place
 from napari_mspix.formats.lines.spool import ScanSpool, SpooledSource, write_spool
+from napari_mspix.formats.shared.notes import read_notes, with_notes
 from napari_mspix.formats.shared.reading import choose_image
 from napari_mspix.formats.shared.scans import POLARITY_NAMES, Run
 from napari_mspix.formats.shared.spectra import AxisBuilder
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.facts import read_facts
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.mz.axis import Axis
@@ -70,6 +72,8 @@ def assemble(
         metadata=metadata,
         own_mz=own_mz,
     )
+    if len(runs) == 1 and runs[0] is not None:
+        info = with_notes(info, read_notes(runs[0].notes, path), bool(options.bin_ppm))
     return SpooledSource(info, spool, placement.pixels, picks)
 
 
@@ -131,7 +135,8 @@ def _metadata(
     lines: FoundLines, runs: Sequence[Run | None], group: Group, options: Options
 ) -> dict[str, Any]:
     present = [run for run in runs if run]
-    if len(units := {run.metadata.get("intensity_unit") for run in present} - {None}) > 1:
+    units = {read_facts(run.metadata, (0, 0), 0).intensity_unit for run in present} - {None}
+    if len(units) > 1:
         names = " and ".join(sorted(map(str, units)))
         raise MassImageError(f"{lines.path}: its lines mix {names}; export them in one unit.")
     facts = {
@@ -142,7 +147,6 @@ def _metadata(
         "scan_speed_um_s": options.scan_speed_um_s,
         "line_spacing_um": options.line_spacing_um,
         "serpentine": options.serpentine or None,
-        # A list would be taken for one with an item for each channel, if it were as long.
         "lines": {str(row): run.name for row, run in enumerate(lines.rows) if run},
     }
     return present[0].metadata | {key: value for key, value in facts.items() if value is not None}

@@ -1,9 +1,11 @@
 """MassVision's image CSV: height, width and m/z labels, then row, column and intensities."""
 
 import contextlib
+import hashlib
 import re
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +14,15 @@ from napari_mspix.formats.massvision.spool import PixelSpool
 from napari_mspix.formats.mspix.converted import open_converted
 from napari_mspix.formats.shared.dense.labels import named_axis, numbered_axis
 from napari_mspix.formats.shared.dense.sizing import plan
+from napari_mspix.formats.shared.notes import in_sections, read_notes, with_notes, write_notes
 from napari_mspix.formats.shared.tables import Row, Table, is_number, open_table
+from napari_mspix.formats.shared.text import to_json
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.model.limits import check_limit
+from napari_mspix.model.limits import MAX_METADATA_BYTES, check_limit
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress, report, stage
 
@@ -27,6 +31,7 @@ _WHOLE = re.compile(r"(?:.*=)?\s*\+?(\d{1,15}(?:[.,]\d*)?(?:[eE]\+?\d\d?)?)")
 _LARGEST_MZ = 1e5
 #: Pixels may be missing, but not nearly all of a huge image's.
 _UNQUESTIONED_PIXELS = 2**24
+_NOTES_SUFFIX = ".facts.json"
 
 
 def locate(path: Path) -> Path | None:
@@ -44,7 +49,7 @@ def open_source(
     encoding: str | None = None,
 ) -> Source:
     """Read the table once into the cache. The options are those of `open_table`."""
-    fingerprint = Fingerprint.of([path], "massvision-csv", decimal, encoding)
+    fingerprint = Fingerprint.of([path, *_notes_beside(path)], "massvision-csv", decimal, encoding)
     return open_converted(fingerprint, path, partial(_spool, path, decimal, encoding), progress)
 
 
@@ -59,6 +64,34 @@ def write(source: Source, path: Path, *, progress: Progress | None = None) -> No
         for tile in tiles(source, whole):
             file.write(spectrum_lines(source, tile, dtype))
             report(writing, (tile.bottom - 1) * whole.right + tile.right, whole.size)
+    if source.info.facts.recipe or source.info.is_study:
+        notes = write_notes(source.info) | {"sha256": _digest(path)}
+        path.with_suffix(_NOTES_SUFFIX).write_text(to_json(notes), "ascii")
+
+
+def _notes_beside(path: Path) -> list[Path]:
+    notes = path.with_suffix(_NOTES_SUFFIX)
+    return [notes] if path.suffix.lower() == ".csv" and notes.is_file() else []
+
+
+def _read_notes(path: Path) -> dict[str, Any]:
+    """Return the notes beside a table, if they were written with the table as it is now."""
+    for file in _notes_beside(path):
+        check_limit(file, "bytes of metadata", file.stat().st_size, MAX_METADATA_BYTES)
+        notes = read_notes(file.read_bytes() or b" ", file)
+        if not notes or notes.get("sha256") == _digest(path):
+            return notes
+        warn(
+            path,
+            f"it has changed since {file.name} was written, so the recipe and sections in that "
+            "were ignored; delete it, or write the image again.",
+        )
+    return {}
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _find_header(table: Table) -> tuple[Row, tuple[int, int]] | None:
@@ -102,6 +135,8 @@ def _spool(
             info = ImageInfo(path, "massvision-csv", shape, axis, np.dtype(np.float64), 0)
             room = max(100 * path.stat().st_size, _UNQUESTIONED_PIXELS)
             check_limit(path, "pixels", shape[0] * shape[1], room)
+            info = with_notes(info, _read_notes(path))
+            wanted = in_sections(info)
             spool = on_error.enter_context(contextlib.closing(PixelSpool(info, folder)))
             n_empty = 0
             for lines, values in table.numbers(header):
@@ -109,7 +144,9 @@ def _spool(
                 empty = ~np.isfinite(spectra)
                 n_empty += int(np.count_nonzero(empty))
                 spectra[empty] = 0
-                spool.add(_pixel_numbers(table, lines, values[:, :2], spool), spectra)
+                pixels = _pixel_numbers(table, lines, values[:, :2], spool)
+                kept = slice(None) if wanted is None else wanted.ravel()[pixels]
+                spool.add(pixels[kept], spectra[kept])
                 report(progress, table.fraction_read)
         if n_empty:
             warn(path, f"{n_empty:,} of its cells are empty or not finite, and count as zero.")

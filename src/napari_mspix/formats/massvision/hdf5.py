@@ -13,6 +13,7 @@ from napari_mspix.formats.shared.dense.labels import named_axis, numbered_axis
 from napari_mspix.formats.shared.dense.sizing import plan
 from napari_mspix.formats.shared.dense.writing import write_cube
 from napari_mspix.formats.shared.hdf5.files import create_file, damage_in, open_file, top_names
+from napari_mspix.formats.shared.notes import NOTES, in_sections, notes_text, read_notes, with_notes
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.source import ImageInfo, Source
@@ -51,6 +52,8 @@ def open_source(path: Path, *, progress: Progress | None = None) -> Source:
             max_count=depth,
             compressed=cube.chunks is not None,
         )
+        notes = file.attrs.get(NOTES)
+        info = with_notes(info, read_notes(notes if isinstance(notes, str | bytes) else "", path))
         return _Peaks(info, cube, order, stack.pop_all())
 
 
@@ -67,6 +70,7 @@ def write(
             file.create_dataset("mz", data=labels, dtype=h5py.string_dtype())
         else:
             file["mz"] = axis.values
+        file.attrs[NOTES] = notes_text(source.info)
         write_cube(file, "peaks", source, dtype, compression_level, stage(progress, 0.2, 1))
 
 
@@ -74,7 +78,7 @@ class _Peaks(DenseSource):
     def __init__(
         self, info: ImageInfo, cube: Cube, order: Array | None, files: contextlib.ExitStack
     ) -> None:
-        super().__init__(info, cube, order)
+        super().__init__(info, cube, order, in_sections(info))
         self._files = files
 
     def _read(self, region: Region, channels: slice) -> Array:

@@ -5,6 +5,7 @@ in the group `FILES`, unpacking keeps extra datasets in the file `DATASETS`, and
 undoes each.
 """
 
+import contextlib
 import shutil
 from collections.abc import Iterator
 from pathlib import Path, PureWindowsPath
@@ -32,6 +33,17 @@ def extra_files(folder: Path) -> Iterator[Path]:
         litter = any(is_litter(part) for part in path.relative_to(folder).parts)
         if path.is_file() and not (litter or path.is_symlink() or path in own):
             yield path
+
+
+def has_extras(info: ImageInfo) -> bool:
+    """Return whether an image is an mspix with anything in it that is not part of the format."""
+    # An open image can be written even if its file has been moved or deleted since.
+    with contextlib.suppress(OSError, MassImageError):
+        if info.format == "mspix":
+            with open_file(info.path) as packed, damage_in(info.path):
+                return bool(len(packed.attrs) or set(packed) - set(_OWN))
+        return info.format == "mspix-loose" and any(extra_files(info.path))
+    return False
 
 
 def copy_into_file(info: ImageInfo, file: h5py.File) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_mspix.formats.shared.text import finite_number
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.facts import declaring_lists, with_channels
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import check_size
@@ -64,10 +65,8 @@ def parse_header(metadata: dict[str, Any], path: Path) -> MspixHeader:
         )
     order = ascending_order(values)
     if order is not None:
-        values, stored, metadata = values[order], stored[order], dict(metadata)
-        for key, items in metadata.items():
-            if isinstance(items, list) and len(items) == len(order):
-                metadata[key] = [items[channel] for channel in order.tolist()]
+        values, stored = values[order], stored[order]
+        metadata = with_channels(metadata, len(order), order.tolist())
     names = metadata.get("channel_names")
     named = isinstance(names, list) and len(names) == len(values)
     axis = Axis(
@@ -131,7 +130,7 @@ def describe(info: ImageInfo, version: str, spectrum: Array) -> dict[str, Any]:
         and key not in ("mass_channels", ENTRY_MZ)
         and str(key).lower() != "mspix_version"
     }
-    return ours | kept
+    return declaring_lists(ours | kept, len(axis), info.facts.channel_lists)
 
 
 def _version(metadata: dict[str, Any], path: Path) -> tuple[int, int, int]:

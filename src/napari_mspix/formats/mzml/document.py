@@ -1,26 +1,32 @@
 """The XML that the imzML and mzMLb writers share: one spectrum for each sampled pixel."""
 
+import json
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from importlib.metadata import version
-from xml.sax.saxutils import quoteattr
+from typing import Any
+from xml.sax.saxutils import escape, quoteattr
 
 from napari_mspix.formats.mzml.encoding import NUMBER_TYPES
 from napari_mspix.formats.mzml.header import (
     ANY_MODEL,
     GEOMETRY,
+    NOTES,
     ORIGIN,
     OURS,
     POLARITIES,
     SOFTWARE,
-    STAGE_OFFSET,
 )
+from napari_mspix.formats.shared.notes import portable_metadata, write_notes
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
-from napari_mspix.formats.shared.text import finite_number
+from napari_mspix.formats.shared.text import to_json
 from napari_mspix.model.arrays import DType
-from napari_mspix.model.data.facts import BINNING
+from napari_mspix.model.data.facts import clashing_keys
 from napari_mspix.model.data.source import ImageInfo
+from napari_mspix.model.data.step import Recipe, UnknownStep
+from napari_mspix.model.errors import warn
 
 ENDING = b"</spectrumList>\n</run>\n</mzML>\n"
 #: About the size of one spectrum's XML.
@@ -31,12 +37,10 @@ _MZ = ' unitCvRef="MS" unitAccession="MS:1000040" unitName="m/z"'
 _COUNTS = ' unitCvRef="MS" unitAccession="MS:1000131" unitName="number of detector counts"'
 _POLARITIES = {POLARITY_NAMES[sign]: accession for accession, sign in POLARITIES.items()}
 _XSD_TYPES = {str: "string", bool: "boolean", int: "long", float: "double"}
-#: Metadata that describes how another file was laid out, or that has terms of its own here.
-_NOT_CARRIED = re.compile(
-    r"mspix_version|spectr(al_.*|um_type)|(image_|pixel_)?(width|height)_(pixels|um|mm)|"
-    r"polarity|ms_level|precursor|scans|entry_mz",
-    re.IGNORECASE,
-)
+#: libxml2, under pyimzML and pyteomics, refuses an attribute of ten million characters.
+_MOST_STEP_BYTES, _MOST_NOTES_BYTES = 2**20, 2**22
+#: The mzMLb reader describes its scans under this key, and would replace a plain ``userParam``.
+_SCANS = "scans"
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 _BEGINNING = """\
@@ -153,16 +157,17 @@ def beginning(
 ) -> bytes:
     """Return the document up to its first spectrum.
 
-    `content` are the format's own terms for the file, and `arrays` those of its two arrays.
+    `content` are the format's own terms for the file and `metadata_params`, and `arrays` the terms
+    of its two arrays.
     """
-    level = _ms_level(info)
+    level = info.facts.ms_level or 1
     kind = term("MS:1000580", "MSn spectrum") if level > 1 else term("MS:1000579", "MS1 spectrum")
     if info.axis.is_centroid:
         kind += term("MS:1000127", "centroid spectrum")
     else:
         kind += term("MS:1000128", "profile spectrum")
     spectrum = kind + term("MS:1000511", "ms level", level)
-    if (polarity := str(info.metadata.get("polarity")).lower()) in _POLARITIES:
+    if polarity := info.facts.polarity:
         spectrum += term(_POLARITIES[polarity], f"{polarity} scan")
     origin, geometry = _geometry(info)
     content += user_param(ORIGIN, "{} {}".format(*origin)) * (origin != (1, 1))
@@ -176,7 +181,7 @@ def beginning(
         )
         settings = ""
     return _BEGINNING.format(
-        content=kind + content + _user_params(info),
+        content=kind + content,
         mz=arrays[0],
         intensity=arrays[1],
         spectrum=spectrum,
@@ -194,13 +199,13 @@ def spectrum_template(info: ImageInfo, mz: str, intensity: str) -> bytes:
     It takes the index, scan number, length, total, x and y, and then each array's encoded length
     and whatever its terms take.
     """
-    precursor = finite_number(info.metadata.get("precursor")) if _ms_level(info) > 1 else None
+    precursor = _precursor(info)
     ion = _PRECURSOR.format(term("MS:1000744", "selected ion m/z", precursor, _MZ))
     return _SPECTRUM.format(precursor=ion if precursor else "", mz=mz, intensity=intensity).encode()
 
 
-def _ms_level(info: ImageInfo) -> int:
-    return max(int(finite_number(info.metadata.get("ms_level")) or 1), 1)
+def _precursor(info: ImageInfo) -> float | None:
+    return info.facts.precursor if (info.facts.ms_level or 1) > 1 else None
 
 
 def _geometry(info: ImageInfo) -> tuple[tuple[int, int], dict[str, tuple[object, str]]]:
@@ -208,23 +213,16 @@ def _geometry(info: ImageInfo) -> tuple[tuple[int, int], dict[str, tuple[object,
 
     Positions are written from 1, since several readers make an image as large as the highest.
     """
-
-    def pair(key: str, default: float) -> list[float]:
-        found = info.metadata.get(key)
-        given = [finite_number(found.get(k)) if isinstance(found, dict) else None for k in "xy"]
-        return [default if value is None else value for value in given]
-
-    (x, y), offset, (rows, columns) = pair("origin", 1), pair(STAGE_OFFSET, 0), info.shape
-    match info.metadata.get("crop_origin_pixels"):
-        case [int(top), int(left)]:
-            x, y = x + left, y + top
+    facts, (rows, columns) = info.facts, info.shape
+    (x, y), (top, left) = facts.origin or (1, 1), facts.crop_origin or (0, 0)
+    x, y, offset = x + left, y + top, facts.stage_offset_um or (0, 0)
     lengths: dict[str, float] = {}
     if info.pixel_size_um is not None:
         height, width = map(float, info.pixel_size_um)
-        offset = [offset[0] + (x - 1) * width, offset[1] + (y - 1) * height]
+        offset = offset[0] + (x - 1) * width, offset[1] + (y - 1) * height
         lengths = {"44": math.ceil(columns * width), "45": math.ceil(rows * height)}
         lengths |= {"46": width, "47": height}
-    if STAGE_OFFSET in info.metadata or (min(offset) >= 0 and any(offset)):
+    if facts.stage_offset_um or (min(offset) >= 0 and any(offset)):
         lengths |= {"53": round(offset[0], 6), "54": round(offset[1], 6)}
     stated: dict[str, tuple[object, str]] = {
         "IMS:1000042": (columns, ""),
@@ -234,17 +232,54 @@ def _geometry(info: ImageInfo) -> tuple[tuple[int, int], dict[str, tuple[object,
     return (int(x), int(y)), stated
 
 
-def _user_params(info: ImageInfo) -> str:
-    """Return the metadata's texts and numbers; its lists and tables have no place here."""
+def metadata_params(info: ImageInfo, name: str) -> str:
+    """Return a ``userParam`` for each text and number of the metadata, and one for all the rest.
 
-    def quoted(value: object) -> str:
+    It warns, of the file `name`, if anything is too large for that.
+    """
+    shortened: list[str] = []
+    metadata = portable_metadata(_without_stated(info, shortened))
+    lines, rest, taken = [], {}, {_SCANS, *clashing_keys(metadata)}
+    for key, value in metadata.items():
+        kind = _XSD_TYPES.get(type(value))
+        if not kind or key in taken or key.startswith(OURS):
+            rest[key] = value
+            continue
         text = str(value).lower() if isinstance(value, bool) else str(value)
-        return quoteattr(_NOT_XML.sub("\ufffd", text))
+        key, text = (quoteattr(_NOT_XML.sub("\ufffd", part)) for part in (key, text))
+        lines.append(f'<userParam name={key} type="xsd:{kind}" value={text}/>\n')
+    sizes = {key: len(to_json(value)) for key, value in rest.items()}
+    while sum(sizes.values()) > _MOST_NOTES_BYTES:
+        largest = max(sizes, key=sizes.__getitem__)
+        del sizes[largest], rest[largest]
+        shortened.append(f"the metadata's {largest!r} was left out")
+    if shortened:
+        listed = "; ".join(dict.fromkeys(shortened))
+        warn(name, f"not everything fits in its XML: {listed}. An mspix keeps everything.")
+    if rest:
+        notes = escape(to_json(write_notes(info, rest)), {'"': "&quot;"})
+        lines.append(user_param(NOTES, notes))
+    return "".join(lines)
 
-    return "".join(
-        f'<userParam name={quoted(key)} type="xsd:{kind}" value={quoted(value)}/>\n'
-        for key, value in info.metadata.items()
-        if (kind := _XSD_TYPES.get(type(value)))
-        and not _NOT_CARRIED.fullmatch(str(key))
-        and not (info.own_mz and key == BINNING)
-    )
+
+def _without_stated(info: ImageInfo, shortened: list[str]) -> ImageInfo:
+    """Remove the facts that have terms of their own, and the parameters of very large steps."""
+
+    def fitting(recipe: Recipe) -> Recipe:
+        steps = list(recipe)
+        for number, step in enumerate(recipe):
+            if len(to_json(record := step.to_record())) > _MOST_STEP_BYTES:
+                steps[number] = UnknownStep(json.dumps(record | {"with": None}))
+                shortened.append(f"the step of {step.title} is described, but cannot be replayed")
+        return tuple(steps)
+
+    facts = info.facts
+    stated = ["polarity", "ms_level", "origin", "stage_offset_um", "crop_origin"]
+    stated += ["precursor"] * bool(_precursor(info)) + ["binning"] * info.own_mz
+    changes: dict[str, Any] = dict.fromkeys(stated)
+    # With the crop folded into the origin, places must be written from the new first pixel.
+    sections = tuple(replace(own, recipe=fitting(own.recipe)) for own in facts.sections)
+    changes |= {"sections": sections or None, "regions": facts.regions or None}
+    if (recipe := fitting(facts.recipe)) != facts.recipe:
+        changes["recipe"] = recipe
+    return info.with_facts(**changes)

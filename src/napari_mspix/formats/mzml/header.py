@@ -9,6 +9,7 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from napari_mspix.formats.mzml.markup import Groups, Param, number_in, params
+from napari_mspix.model.data import facts
 
 #: The id under which our writers list themselves.
 SOFTWARE = "napari-mspix"
@@ -16,11 +17,9 @@ SOFTWARE = "napari-mspix"
 ANY_MODEL = "MS:1000031"
 POLARITIES = {"MS:1000130": 1, "MS:1000129": -1}
 CENTROID = {"MS:1000127": True, "MS:1000128": False}
-#: The key, in an image's metadata, of where on the stage the position (1, 1) lay, in µm.
-STAGE_OFFSET = "stage_offset_um"
 #: The names of our own ``userParam`` begin so.
 OURS = f"{SOFTWARE} "
-ORIGIN, UNUSED = f"{OURS}origin", f"{OURS}unused m/z"
+ORIGIN, UNUSED, NOTES = f"{OURS}origin", f"{OURS}unused m/z", f"{OURS}notes"
 #: The scan settings that place pixels, under the names that other readers look for.
 GEOMETRY = {
     "IMS:1000042": "max count of pixels x",
@@ -56,6 +55,8 @@ class XmlHeader:
         The value of each imaging term in the file's content and its scan settings.
     unused
         Where our writers put the channels that no spectrum has.
+    notes
+        The JSON in which our writers put the facts and metadata that have no other place.
     """
 
     uuid: str
@@ -65,6 +66,7 @@ class XmlHeader:
     metadata: dict[str, Any]
     terms: dict[str, str]
     unused: str
+    notes: str
 
 
 def read_groups(root: Element) -> Groups:
@@ -115,6 +117,8 @@ def read_header(root: Element, groups: Groups) -> XmlHeader:
             p.accession: p.value for p in (*content, *settings.values()) if "IMS" in p.accession
         },
         unused=ours.get(UNUSED, ""),
+        # A recipe stays true when another program converts the file.
+        notes=next((param.value for param in content if param.name == NOTES), ""),
     )
 
 
@@ -168,13 +172,15 @@ def _origins(
     offsets = [settings.get(accession) for accession in ("IMS:1000053", "IMS:1000054")]
     x, y = (_in_um(param, number_in(param.value)) if param else 0.0 for param in offsets)
     if place := re.fullmatch(r"(-?\d{1,15}) (-?\d{1,15})", ours.get(ORIGIN, "")):
-        found["origin"] = {"x": int(place[1]), "y": int(place[2])}
+        found[facts.ORIGIN] = {"x": int(place[1]), "y": int(place[2])}
         if size and any(offsets):  # we wrote that pixel's offset, since we count from it
             x, y = (
                 round(x - (int(place[1]) - 1) * size[1], 6),
                 round(y - (int(place[2]) - 1) * size[0], 6),
             )
-    return found | ({STAGE_OFFSET: {"x": x, "y": y}} if math.isfinite(x + y) and (x or y) else {})
+    return found | (
+        {facts.STAGE_OFFSET: {"x": x, "y": y}} if math.isfinite(x + y) and (x or y) else {}
+    )
 
 
 def _positive(param: Param | None) -> float | None:

@@ -10,7 +10,7 @@ from napari_mspix.engine.entries import per_pixel, point_mz, tidy_blocks
 from napari_mspix.engine.sums.census import take_census
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.data.source import ImageInfo, Source
-from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 
 #: The share of a writer's progress that goes to `plan_spectra`.
@@ -57,8 +57,6 @@ class Plan:
 def plan_spectra(source: Source, progress: Progress) -> Plan:
     """Read an image once."""
     info = source.info
-    if info.axis.kind != "mz":
-        warn(info.path, f"its axis is {info.axis.label}, but was written as m/z.")
     census = take_census(source, progress, _keeps_zeros(info))
     if not census.n_sampled:
         raise MassImageError(f"{info.path}: there is no sampled pixel to write.")

@@ -97,6 +97,7 @@ class MzmlRun(Run):
             records = records[~others]
         self._records, self._encodings, self._kinds = records, index.encodings, index.kinds
         self.pixel_size_um, self.metadata = index.header.pixel_size_um, index.header.metadata
+        self.notes = index.header.notes
         if self._is_hdf5 and index.header.unused:
             self.unused_mz = stores.mzmlb_axis(self.path, index.header.unused)
         self._place(index.header)

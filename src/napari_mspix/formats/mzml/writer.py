@@ -83,10 +83,10 @@ def write(
             out.column(p.dataset, p.stored_dtype, None if p.numpress else plan.n_points)
             for p in packings
         ]
-        content = ""
+        content = document.metadata_params(info, path.name)
         if len(plan.unused) and not (mz_truncation or mz_numpress):
             file[_UNUSED_DATASET] = plan.unused
-            content = document.user_param(UNUSED, _UNUSED_DATASET)
+            content += document.user_param(UNUSED, _UNUSED_DATASET)
         groups = [document.array_terms(packing.name, packing.dtype) for packing in packings]
         position = xml.write(document.beginning(info, plan.n_spectra, content, groups, False))
         spectra = pixels(source, plan, stage(progress, PLAN_SHARE, _SPECTRA_DONE))

@@ -17,6 +17,7 @@ from napari_mspix.formats.openmsi.values import (
     read_values,
     write_text,
 )
+from napari_mspix.formats.shared.notes import pixel_size
 from napari_mspix.formats.shared.text import finite_number, to_json
 from napari_mspix.model.data.facts import write_facts
 from napari_mspix.model.data.source import ImageInfo
@@ -38,7 +39,8 @@ def describe(info: ImageInfo, stored: StoredImage, in_order: bool, transpose: bo
     found |= read_values(member(stored.node, "metadata"), path)
     found.pop(SAMPLED, None)
     ours = _as_dict(found.pop(_DESCRIPTION, None))
-    pixel_size = _pixel_size(found.pop(_PIXEL_SIZE, None))
+    stated = found.pop(_PIXEL_SIZE, None)
+    size = pixel_size(_as_dict(stated).get("value", stated))
     metadata = _as_dict(ours.get("metadata")) | found
     if label := read_text(stored.entry, "experiment_identifier", path):
         metadata["experiment_identifier"] = label
@@ -49,11 +51,11 @@ def describe(info: ImageInfo, stored: StoredImage, in_order: bool, transpose: bo
             if values and values != {"name": metadata.get(key)}:
                 metadata[key] = _as_dict(metadata.get(key)) | values
     if transpose:
-        metadata = write_facts(metadata, (0, 0), 0, sections=None)
+        metadata = write_facts(metadata, (0, 0), 0, sections=None, regions=None)
     return replace(
         info,
         axis=_described_axis(info.axis, ours) if in_order else info.axis,
-        pixel_size_um=pixel_size[::-1] if pixel_size and transpose else pixel_size,
+        pixel_size_um=size[::-1] if size and transpose else size,
         metadata=metadata | {"openmsi_group": stored.name},
     )
 
@@ -62,9 +64,11 @@ def write_entry(entry: h5py.Group, info: ImageInfo) -> None:
     """Fill in the format's own fields."""
     label = info.metadata.get("experiment_identifier")
     write_text(entry, "experiment_identifier", label if isinstance(label, str) else info.path.stem)
-    for key, name in (("instrument", "instrument"), ("sample", "methods")):
-        group, given = new_group(entry, name, name), info.metadata.get(key)
-        if isinstance(text := _as_dict(given).get("name", given), str):
+    sample = info.metadata.get("sample")
+    names = {"instrument": info.facts.instrument, "methods": _as_dict(sample).get("name", sample)}
+    for name, text in names.items():
+        group = new_group(entry, name, name)
+        if isinstance(text, str):
             write_text(group, "name", text)
     entry["instrument/mz"] = info.axis.values
     entry["sample"] = entry["methods"]  # the specification's name, and BASTet's
@@ -105,14 +109,6 @@ def _described_axis(axis: Axis, ours: dict[str, Any]) -> Axis:
         uncalibrated=np.array(earlier) if earlier and None not in earlier else None,
         centroid=centroid if isinstance(centroid, bool) else None,
     )
-
-
-def _pixel_size(stored: Any) -> tuple[float, float] | None:
-    match _as_dict(stored).get("value", stored):
-        case [first, second]:
-            height, width = finite_number(first) or 0, finite_number(second) or 0
-            return (height, width) if min(height, width) > 0 else None
-    return None
 
 
 def _as_dict(value: object) -> dict[str, Any]:

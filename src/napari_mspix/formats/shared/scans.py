@@ -85,6 +85,8 @@ class Run(ABC):
         hold. They need be right only once `scans` has been read to its end.
     origin
         The file's own (y, x) for the first pixel of the `grid`.
+    notes
+        The JSON of `formats.shared.notes`, in a file that we wrote.
     unused_mz
         Channels of the file's axis that no scan has.
     stands_alone
@@ -97,6 +99,7 @@ class Run(ABC):
         self.pixel_size_um: tuple[float, float] | None = None
         self.origin, self.unused_mz = (1, 1), np.empty(0)
         self.metadata: dict[str, Any] = {}
+        self.notes = ""
         self.stands_alone = False
 
     def files(self) -> list[Path]:

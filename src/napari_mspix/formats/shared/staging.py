@@ -40,7 +40,8 @@ def staged(
     Parameters
     ----------
     companions
-        Suffixes of other files that will be written beside it, and moved with it.
+        Suffixes of other files that may be written beside it, and are moved with it. An old one
+        goes even if no new one takes its place.
     protect
         The image being read. One that was unpickled does not count as open, and needs this.
     """
@@ -159,6 +160,8 @@ def _flush(folder: Path) -> None:
 
 def _commit(folder: Path, targets: list[Path]) -> None:
     new, old = folder / "new", folder / "old"
+    written = [target for target in targets[:-1] if (new / target.name).exists()] + targets[-1:]
+    targets = [target for target in targets if target in written or os.path.lexists(target)]
     if len(targets) == 1 and (new / targets[0].name).is_file() and not targets[0].is_dir():
         (new / targets[0].name).replace(targets[0])
         return
@@ -168,7 +171,7 @@ def _commit(folder: Path, targets: list[Path]) -> None:
     for target in reversed(targets):
         if os.path.lexists(target):
             target.rename(old / target.name)
-    for target in targets:
+    for target in written:
         (new / target.name).rename(target)
 
 

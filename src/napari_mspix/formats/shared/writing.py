@@ -5,22 +5,20 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from napari_mspix.engine.image import MassImage, derive
 from napari_mspix.engine.views import regrouping
 from napari_mspix.engine.views.cropping import Crop, KeepWindow
 from napari_mspix.engine.views.regrouping import BinChannels, SumPeaks
 from napari_mspix.formats import table
+from napari_mspix.formats.shared.losses import describe_losses
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.ions import IonLike, Ions, resolve, single
 from napari_mspix.model.arguments import checked
-from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.data.step import Step
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.axis import ion_channels
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import distinct_names
 from napari_mspix.model.progress import Progress
@@ -41,6 +39,8 @@ def write(
     **options: Any,
 ) -> Path:
     """Write an image, a block at a time, and return its path. It appears whole or not at all.
+
+    The recipe and a study's sections are kept. A warning names whatever else the format drops.
 
     Parameters
     ----------
@@ -71,8 +71,6 @@ def write(
     table.check_options(target, writer.title, writer.function, options)
     source = view_of(image, roi, window, peaks, bin_da)
     has_one_axis = writer.is_dense(options) or writer.is_table
-    if not writer.keeps_names:
-        _warn_of_names(source.info, writer)
     with (
         regrouping.on_shared_axis(source, target)
         if has_one_axis
@@ -80,6 +78,8 @@ def write(
         staged(target, overwrite, writer.companions, protect=image.source.info) as partial,
     ):
         writer.function(stored, partial, progress=progress, **options)
+    if losses := describe_losses(image, source, writer):
+        warn(target, losses)
     return target
 
 
@@ -108,22 +108,6 @@ def view_of(
     if bin_da is not None:
         steps.append(BinChannels(float(bin_da)))
     return functools.reduce(derive, steps, image).source
-
-
-def _warn_of_names(info: ImageInfo, writer: table.Writer) -> None:
-    """Say where values will read differently once the channels have lost their names."""
-    names, lost = info.axis.names or (), f"{writer.title} has no names for channels, so"
-    if ion_channels(info.axis).start:
-        warn(
-            info.path,
-            f"{lost} the electrons, at m/z 0, will count in the TIC; mspix keeps them apart.",
-        )
-    if names and len(shared := np.flatnonzero(np.diff(info.axis.values) == 0)):
-        pair = " and ".join(names[shared[0] : shared[0] + 2])
-        warn(
-            info.path,
-            f"{lost} those at one m/z, such as {pair}, will add up; mspix keeps them apart.",
-        )
 
 
 def choose_writer(path: Path, format: str | None) -> table.Writer:

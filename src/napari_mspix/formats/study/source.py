@@ -27,9 +27,6 @@ from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.window import Window
 
-#: What a study's metadata has of its sections', where they all say the same.
-_COMMON = (*STATED, "synthetic")
-
 
 class StudySource(Source):
     """The pixels between its sections are unsampled."""
@@ -60,7 +57,7 @@ class StudySource(Source):
             n_entries=sum(info.n_entries for info in each),
             fingerprint=_fingerprint(images),
             pixel_size_um=size,
-            metadata=_common_metadata(each),
+            metadata={"synthetic": True} if all(map(_is_synthetic, each)) else {},
             max_count=max(counts) if all(counts) else None,
             compressed=any(info.compressed for info in each),
             own_mz=shared.binning is not None,
@@ -171,13 +168,8 @@ def _common_size(infos: list[ImageInfo]) -> tuple[float, float] | None:
     return infos[0].pixel_size_um if np.allclose(sizes, sizes[0], rtol=1e-6, atol=0) else None
 
 
-def _common_metadata(infos: list[ImageInfo]) -> dict[str, Any]:
-    first = infos[0].metadata
-    return {
-        key: first[key]
-        for key in _COMMON
-        if key in first and all(info.metadata.get(key) == first[key] for info in infos)
-    }
+def _is_synthetic(info: ImageInfo) -> bool:
+    return info.metadata.get("synthetic") is True
 
 
 def _joined_facts(members: list[Member]) -> dict[str, Any]:
@@ -198,7 +190,8 @@ def _joined_facts(members: list[Member]) -> dict[str, Any]:
             name += f" ({marker[0]:g})" * (markers.get(name, marker)[0] != marker[0])
             markers.setdefault(name, marker)
     smoothest = max(infos, key=lambda info: (info.facts.baseline is not None, info.smoothing))
-    return {
+    stated = {name: {getattr(info.facts, name) for info in infos} for name in STATED}
+    return {name: values.pop() for name, values in stated.items() if len(values) == 1} | {
         "sections": tuple(sections),
         "regions": regions or None,
         "markers": markers or None,

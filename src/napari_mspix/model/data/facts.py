@@ -6,8 +6,9 @@ Any other value there is the user's own, and stays as it is; ours then goes unde
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass, field, replace
+from operator import index
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -31,6 +32,8 @@ STATED = (
 )
 #: The lists that mspix defines as having an item for each channel.
 CHANNEL_LISTS = ("spectral_channels", "spectral_intensities", "mass_channels", "channel_names")
+#: In fewer channels, a list of as many items is more likely a position or a colour.
+_LEAST_LISTED_CHANNELS = 5
 #: A file's metadata may hold anything under our keys.
 _UNSOUND = AttributeError, LookupError, TypeError, ValueError, OverflowError, MassImageError
 
@@ -80,7 +83,8 @@ class Facts:
     baseline, drift_report
         How the baseline was removed, of a study from any section; what correcting the drift found.
     channel_lists
-        The user's keys whose lists have an item for each channel; None if nothing says.
+        The user's keys whose lists have an item for each channel. In an mspix that does not say,
+        those are the lists of that length.
     """
 
     polarity: str | None = None
@@ -100,7 +104,7 @@ class Facts:
     baseline: Baseline | None = None
     drift_report: Mapping[str, Any] | None = None
     recipe: Recipe = ()
-    channel_lists: tuple[str, ...] | None = None
+    channel_lists: tuple[str, ...] = ()
 
 
 class _Frame(NamedTuple):
@@ -125,6 +129,8 @@ def read_facts(metadata: Mapping[str, Any], shape: tuple[int, int], n_channels: 
     for name, entry in _ENTRIES.items():
         if (value := _read(metadata, entry, frame)) is not None:
             found[name] = value
+    if "channel_lists" not in found:
+        found["channel_lists"] = _implied_lists(metadata, n_channels)
     facts = Facts(**found)
     return facts if "recipe" in found else replace(facts, recipe=_implied_recipe(facts))
 
@@ -148,6 +154,37 @@ def write_facts(
     return changed | ({OURS: ours} if ours else {})
 
 
+def with_channels(
+    metadata: Mapping[str, Any], n_channels: int, kept: Sequence[int] | None
+) -> dict[str, Any]:
+    """Return the metadata with these items of each per-channel list or, given None, without it."""
+    changed, lists = dict(metadata), _channel_lists(metadata, n_channels)
+    for key in (*CHANNEL_LISTS, *lists):
+        if isinstance(items := metadata.get(key), list) and len(items) == n_channels:
+            if kept is None:
+                del changed[key]
+            else:
+                changed[key] = [items[channel] for channel in kept]
+    return changed
+
+
+def declaring_lists(
+    metadata: dict[str, Any], n_channels: int, lists: Sequence[str]
+) -> dict[str, Any]:
+    """Return metadata that says which its per-channel lists are, if that would be guessed wrong."""
+    present = tuple(key for key in lists if key in metadata)
+    if _channel_lists(metadata, n_channels) == present:
+        return metadata
+    return write_facts(metadata, (0, 0), n_channels, channel_lists=present)
+
+
+def clashing_keys(metadata: Mapping[str, Any]) -> set[str]:
+    """Return the keys of facts under which the user has a value of their own."""
+    own = {key: value for key, value in metadata.items() if key != OURS}
+    entries = (entry for entry in _ENTRIES.values() if entry.has_own_key and entry.key in own)
+    return {entry.key for entry in entries if _read(own, entry, _Frame((0, 0), 0)) is None}
+
+
 def stored_values(metadata: Mapping[str, Any]) -> list[object]:
     """Return all that the facts are read from."""
     return list(map(metadata.get, _KEYS))
@@ -168,6 +205,19 @@ def _read(metadata: Mapping[str, Any], entry: _Entry, frame: _Frame) -> Any:
 def _frame(metadata: Mapping[str, Any], shape: tuple[int, int], n_channels: int) -> _Frame:
     corner = _read(metadata, _ENTRIES["crop_origin"], frame := _Frame(shape, n_channels))
     return frame._replace(corner=corner or (0, 0))
+
+
+def _channel_lists(metadata: Mapping[str, Any], n_channels: int) -> tuple[str, ...]:
+    declared = _read(metadata, _ENTRIES["channel_lists"], _Frame((0, 0), n_channels))
+    return _implied_lists(metadata, n_channels) if declared is None else declared
+
+
+def _implied_lists(metadata: Mapping[str, Any], n_channels: int) -> tuple[str, ...]:
+    is_mspix = any(str(key).lower() == "mspix_version" for key in metadata)
+    if not is_mspix or n_channels < _LEAST_LISTED_CHANNELS:
+        return ()
+    lists = (key for key, items in metadata.items() if isinstance(items, list))
+    return tuple(k for k in lists if len(metadata[k]) == n_channels and k not in CHANNEL_LISTS)
 
 
 def _implied_recipe(facts: Facts) -> Recipe:
@@ -193,6 +243,10 @@ def _text(value: Any, _: object = None) -> str:
 def _number(value: Any, _: object = None) -> float:
     is_number = isinstance(value, int | float | np.number) and not isinstance(value, bool)
     return float(_require(value, is_number and math.isfinite(value)))
+
+
+def _positive(value: Any, _: object = None) -> float:
+    return float(_require(value, _number(value) > 0))
 
 
 def _one_of(*choices: str) -> Callable[[Any, _Frame], Any]:
@@ -225,8 +279,8 @@ def _read_sections(stored: Any, frame: _Frame) -> tuple[Section, ...]:
     sections = (
         Section(
             str(item["name"]),
-            Region(*item["region"]).shifted(-top, -left) & Region.whole(frame.shape),
-            size and (float(size[0]), float(size[1])),
+            Region(*map(index, item["region"])).shifted(-top, -left) & Region.whole(frame.shape),
+            None if size is None else (_positive(size[0]), _positive(size[1])),
             max(int(item["channels"]), 1) if has_same_axis else frame.n_channels,
             bool(item.get("profile")) and has_same_axis,
             _read_recipe(item.get("recipe", [])),
@@ -287,7 +341,7 @@ _ENTRIES = {
     "instrument": _Entry("instrument", _instrument),
     "intensity_unit": _Entry("intensity_unit", _text),
     "analyzer": _Entry("analyzer", _one_of("orbitrap", "fticr", "tof")),
-    "resolving_power": _Entry("resolving_power", lambda x, _: _require(_number(x), x > 0)),
+    "resolving_power": _Entry("resolving_power", _positive),
     "binning": _Entry(BINNING, _binning),
     "origin": _xy(ORIGIN),
     "stage_offset_um": _xy(STAGE_OFFSET),

@@ -20,11 +20,12 @@ from napari_mspix.model.data.block import (
     zero_nonfinite,
 )
 from napari_mspix.model.data.facts import (
-    CHANNEL_LISTS,
     Facts,
     Section,
+    declaring_lists,
     read_facts,
     stored_values,
+    with_channels,
     write_facts,
 )
 from napari_mspix.model.data.fingerprint import Fingerprint
@@ -93,13 +94,8 @@ class ImageInfo:
 
     def with_axis(self, axis: Axis, channels: range | None = None) -> "ImageInfo":
         """Return this on another axis. Per-channel lists keep the items of `channels`, or go."""
-        metadata = dict(self.metadata)
-        for key in (*CHANNEL_LISTS, *(self.facts.channel_lists or ())):
-            if isinstance(items := metadata.get(key), list) and len(items) == len(self.axis):
-                if channels is None:
-                    del metadata[key]
-                else:
-                    metadata[key] = items[channels.start : channels.stop]
+        metadata = with_channels(self.metadata, len(self.axis), channels)
+        metadata = declaring_lists(metadata, len(axis), self.facts.channel_lists)
         return replace(self, axis=axis, metadata=metadata)
 
     @cached_property

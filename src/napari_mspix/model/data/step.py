@@ -98,7 +98,7 @@ class DataStep(Step):
 
 @dataclass(frozen=True)
 class UnknownStep(DataStep):
-    """A step of a later release, or a damaged one. It is shown and kept, but cannot be done."""
+    """A step of a later release, or without sound parameters. It is kept, but cannot be done."""
 
     title = "an unknown step"
 
@@ -106,7 +106,8 @@ class UnknownStep(DataStep):
 
     def apply(self, image: Any, progress: Progress | None) -> Any:
         raise MassImageError(
-            f"This step cannot be done again: {self} It is damaged, or needs a newer napari-mspix."
+            f"This step cannot be done again: {self} Its parameters were too large for its file, "
+            "or are damaged, or need a newer napari-mspix."
         )
 
     def __str__(self) -> str:

@@ -43,5 +43,10 @@ def first_term(shown: Window | str | Combination) -> Window | str:
     return shown.terms[0] if isinstance(shown, Combination) else shown
 
 
+def parts_of(shown: Window | str | Combination) -> tuple[Window | str, ...]:
+    """Return every window or channel that is read for an ion."""
+    return (*shown.terms, *shown.divisors) if isinstance(shown, Combination) else (shown,)
+
+
 def is_ratio(shown: object) -> bool:
     return isinstance(shown, Combination) and bool(shown.divisors)

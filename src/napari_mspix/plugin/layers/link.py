@@ -22,7 +22,7 @@ from napari_mspix.session import ahead, ions, rois
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.session.workspace import Prepared, Workspace
 from napari_mspix.work.document import Fitted, IonImage
 

@@ -17,7 +17,7 @@ from napari_mspix.plugin.layers import drawings, images, placing
 from napari_mspix.plugin.layers.images import LayerData, Viewer
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.planes import ion_plane
-from napari_mspix.session.sources import Sources
+from napari_mspix.work.sources import Sources
 from napari_mspix.session.workspace import prepare_work
 from napari_mspix.work import storage
 from napari_mspix.work.document import IonImage, Look, Placement, StoredResult

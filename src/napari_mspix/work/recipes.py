@@ -1,0 +1,82 @@
+"""Editing a recipe, in which the window has at most one step of each kind."""
+
+from typing import TypeAlias, TypeVar
+
+from napari_mspix.model.data.facts import Baseline
+from napari_mspix.model.data.step import Recipe, Step
+from napari_mspix.processing.baseline import RemoveBaseline
+from napari_mspix.processing.calibration import Calibrate, Calibration
+from napari_mspix.processing.drift import CorrectDrift
+
+Kind = TypeVar("Kind", bound=Step)
+#: The references and the ppm of a drift correction.
+Drift: TypeAlias = tuple[tuple[float, ...], float]
+
+
+def step_of(recipe: Recipe, kind: type[Kind]) -> Kind | None:
+    return next((step for step in reversed(recipe) if isinstance(step, kind)), None)
+
+
+def place_for(recipe: Recipe, kind: type[Step]) -> int:
+    """Return where a kind of step is, or would go: after those of a lower rank, or of none."""
+    if own := [n for n, step in enumerate(recipe) if isinstance(step, kind)]:
+        return own[-1]
+    later = (kind.rank is not None and (step.rank or 0) > kind.rank for step in reversed(recipe))
+    return len(recipe) - next((n for n, is_later in enumerate(later) if not is_later), len(recipe))
+
+
+def with_step(recipe: Recipe, step: Step) -> Recipe:
+    """Return a recipe with a step, in place of the one of its kind if there is one."""
+    place = place_for(recipe, type(step))
+    return *recipe[:place], step, *recipe[place + (step_of(recipe, type(step)) is not None) :]
+
+
+def without(recipe: Recipe, kind: type[Step]) -> Recipe:
+    return tuple(step for step in recipe if not isinstance(step, kind))
+
+
+class WithRecipe:
+    """A record with a recipe, which also gives the arguments of the three oldest steps."""
+
+    recipe: Recipe
+
+    @property
+    def baseline(self) -> Baseline | None:
+        return corrections_in(self.recipe)[0]
+
+    @property
+    def calibration(self) -> Calibration | None:
+        return corrections_in(self.recipe)[1]
+
+    @property
+    def drift(self) -> Drift | None:
+        return corrections_in(self.recipe)[2]
+
+
+Corrections: TypeAlias = tuple[Baseline | None, Calibration | None, Drift | None]
+
+
+def corrections_in(recipe: Recipe) -> Corrections:
+    baseline, drift = step_of(recipe, RemoveBaseline), step_of(recipe, CorrectDrift)
+    calibrate = step_of(recipe, Calibrate)
+    return (
+        None if baseline is None else Baseline(**vars(baseline)),
+        None if calibrate is None else calibrate.calibration,
+        None if drift is None else (drift.references, drift.ppm),
+    )
+
+
+def with_corrections(recipe: Recipe, now: Corrections, before: Corrections) -> Recipe:
+    """Return a recipe with those of the three that are not as `before`. None removes one."""
+    baseline, calibration, drift = now
+    steps: dict[type[Step], Step | None] = {
+        RemoveBaseline: None if baseline is None else RemoveBaseline(*baseline),
+        Calibrate: None if calibration is None else Calibrate(calibration),
+        CorrectDrift: None if drift is None else CorrectDrift(*drift),
+    }
+    for (kind, step), new, old in zip(steps.items(), now, before, strict=True):
+        if new != old and step_of(recipe, kind) != step:
+            # A calibration starts from the file's axis, so it replaces whatever else moved that.
+            recipe = tuple(own for own in recipe if not (kind.relabels and own.relabels))
+            recipe = without(recipe, kind) if step is None else with_step(recipe, step)
+    return recipe
