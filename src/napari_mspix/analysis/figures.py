@@ -1,19 +1,20 @@
 """Figures of ion images, for a journal or a talk."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures import write_figure
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle
 from napari_mspix.formats.shared.reading import PathLike, as_path
-from napari_mspix.ions import Ions, resolve
+from napari_mspix.ions import Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import ArgumentError
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.geometry.shapes import ROI_COLORS
-from napari_mspix.model.mz.ion import Normalize
+from napari_mspix.model.geometry.shapes import ROI_COLORS, check_color
+from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.rules import Must
@@ -29,12 +30,15 @@ def save_figure(
     image: MassImage,
     windows: Ions,
     path: PathLike,
-    normalize: Normalize = None,
+    normalize: Any = None,
     *,
     overlay: bool = False,
-    colors: Sequence[str] | None = None,
+    colors: Sequence[str | Sequence[str]] | None = None,
     limits: Sequence[tuple[float, float] | None] | None = None,
+    gamma: Sequence[Annotated[float, Must("above 0", lambda x: x > 0)]] | None = None,
+    percentile: Annotated[float, Must("from 50 to 100", lambda x: 50 <= x <= 100)] = 99.5,
     rois: Mapping[str, Roi] | None = None,
+    roi_colors: Sequence[str] | None = None,
     spectrum: bool = False,
     background: Literal["white", "black"] = "white",
     width_mm: Annotated[float, Must("from 30 to 1,000", lambda x: 30 <= x <= 1000)] = 180,
@@ -51,13 +55,16 @@ def save_figure(
     ----------
     windows
         Windows, peaks, the targets of a mass list, or typed ions; in a dict, by your own names.
+        None in a list is the total-ion image.
+    normalize
+        As for `MassImage.ion_image`, or a list with one for each ion.
     overlay
         Add the ions up as the colours of one picture, instead of giving each its own.
-    colors, limits
-        For each ion: a matplotlib colormap or a colour; and the ends of its scale, which are
-        otherwise zero and the 99.5th percentile of the pixels that have it.
-    rois
-        Outlines to draw, by name.
+    colors, limits, gamma
+        For each ion: a matplotlib colormap, a colour, or colours from low to high; the ends of its
+        scale, otherwise zero and the `percentile` of the pixels that have it; and the scale's power.
+    rois, roi_colors
+        Outlines to draw, by name, and the colour of each.
     spectrum
         Add the mean spectrum, with the ions marked.
 
@@ -65,20 +72,55 @@ def save_figure(
     --------
     >>> save_figure(study, read_mass_list("lipids.csv"), "lipids.pdf", "tic")  # doctest: +SKIP
     """
-    ions = resolve(image, windows)
-    for name, given in (("colors", colors), ("limits", limits)):
-        if given is not None and len(given) != len(ions):
-            raise ArgumentError(f"{name} needs one for each of {len(ions)} ions, not {len(given)}.")
-    usual = _OVERLAY_COLORS * len(ions) if overlay else ["viridis"] * len(ions)
-    shown = [
-        FigureIon(ion, normalize, (colors or usual)[n], limits[n] if limits else None)
-        for n, ion in enumerate(ions)
-    ]
-    named = (rois or {}).items()
-    outlines = [(name, ROI_COLORS[n % len(ROI_COLORS)], roi) for n, (name, roi) in enumerate(named)]
+    looks = colors, limits, gamma, percentile, rois, roi_colors, spectrum
+    parts = figure_parts(image, windows, normalize, overlay, *looks, background, width_mm, dpi)
+    return write_figure(image, *parts, as_path(path), overwrite, progress)
+
+
+def figure_parts(
+    image: MassImage,
+    windows: Ions,
+    normalize: Any,
+    overlay: bool,
+    colors: Sequence[Any] | None,
+    limits: Sequence[Any] | None,
+    gamma: Sequence[float] | None,
+    percentile: float,
+    rois: Mapping[str, Roi] | None,
+    roi_colors: Sequence[str] | None,
+    spectrum: bool,
+    background: str,
+    width_mm: float,
+    dpi: float,
+) -> tuple[list[FigureIon], list[tuple[str, str, Roi]], Spectrum | None, FigureStyle]:
+    """Turn the arguments of `save_figure` into those of `write_figure`."""
+    ions: list[Ion | None] = []
+    items = [windows] if isinstance(windows, Mapping | str) else windows
+    for is_total, some in itertools.groupby(items, lambda item: item is None):
+        ions += list(some) if is_total else resolve(image, list(some))
+    rois, count = rois or {}, len(ions)
+
+    def each(name: str, given: Any, usual: Sequence[Any], size: int = count) -> list[Any]:
+        if given is not None and len(given) != size:
+            what = "ROIs" if name == "roi_colors" else "ions"
+            raise ArgumentError(f"{name} needs one for each of {size} {what}, not {len(given)}.")
+        return list(itertools.islice(itertools.cycle(usual), size) if given is None else given)
+
+    is_list = isinstance(normalize, list | tuple) and not isinstance(normalize, Ion)
+    given = each("normalize", normalize if is_list else None, [normalize])
+    by = [resolve_normalizer(image, item) for item in given]
+    colors = each("colors", colors, _OVERLAY_COLORS if overlay else ["viridis"])
+    looks = zip(
+        ions, by, colors, each("limits", limits, [None]), each("gamma", gamma, [1]), strict=True
+    )
+    inks = each("roi_colors", roi_colors, ROI_COLORS, len(rois))
+    for ink in inks:
+        check_color(ink)
+    outlines = [(name, ink, roi) for (name, roi), ink in zip(rois.items(), inks, strict=True)]
+    # Ions that are normalised in several ways are marked on the spectrum as it was measured.
+    mean = mean_to_draw(image, by[0] if len(set(by)) == 1 else None) if spectrum else None
     style = FigureStyle(overlay, background, width_mm, dpi)
-    mean = mean_to_draw(image, normalize) if spectrum else None
-    return write_figure(image, shown, outlines, mean, style, as_path(path), overwrite, progress)
+    return [FigureIon(*look, percentile) for look in looks], outlines, mean, style
 
 
 def mean_to_draw(image: MassImage, normalize: Normalize) -> Spectrum:

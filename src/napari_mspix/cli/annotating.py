@@ -57,7 +57,10 @@ def annotate(
         if correct_drift and found.references:
             say(f"Correcting the drift by m/z {', '.join(map(str, found.references))}.", error=True)
             with analysis.correct_drift(image, found.references, found.reach_ppm) as mended:
-                found = find_hits(mended, formulas, adducts, ppm, resolution, seed, progress)
+                if mended.recipe[-1].objection(mended):
+                    say("The correction was not kept; these hits are without it.", error=True)
+                else:
+                    found = find_hits(mended, formulas, adducts, ppm, resolution, seed, progress)
     for note in found.notes:
         say(f"warning: {note}", error=True)
     if found.references and not correct_drift:

@@ -10,13 +10,13 @@ import typer
 from napari_mspix import analysis
 from napari_mspix.cli import options as flags
 from napari_mspix.cli import selecting
-from napari_mspix.cli.inputs import Input, open_input
+from napari_mspix.cli.inputs import open_input
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion
-from napari_mspix.session import listing, measuring
-from napari_mspix.session.figures import DocumentFigure
+from napari_mspix.session import measuring
+from napari_mspix.session.outputs import Outputs
 
 Inputs = Annotated[
     list[Path], typer.Argument(help="A mass image, several as a study, or saved work.")
@@ -60,18 +60,17 @@ def table(
     with open_input(files, options) as opened:
         listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
-        document, image, ions = given.document, given.image, ions or given.listed_ions()
+        with progress_bar("Finding peaks") as progress:
+            ions = ions or given.ions(progress=progress)
         if not ions:
             raise MassImageError("There are no ions for a table; give --mz or --list.")
-        groups = _groups(group or [], given) or measuring.ordered_groups(document, image)
+        groups = _groups(group or [], given) or given.groups
         if tests and not groups:
             raise MassImageError(
                 "--tests needs groups; give --group SECTION=GROUP for each section."
             )
-        rois = listing.table_rois(document, given.sources)
         with progress_bar("Reading the table") as progress:
-            found = analysis.roi_table(image, rois, ions, document.normalize, progress=progress)
-        measured = measuring.Measured(found, ions)
+            measured = given.table(ions, progress)
         compared = measuring.to_save(measured, groups, is_compared=True) if tests else None
         found = measuring.to_save(measured, groups, is_compared=False)
         if output is None:
@@ -110,12 +109,12 @@ def figure(
     list_options: dict[str, Any],
 ) -> None:
     """Draw ion images for a journal. Saved work gives its own ions, scales and colours."""
-    from napari_mspix.plugin.layers.images import color_table  # napari is slow to import
+    from napari_mspix.plugin.layers.images import figure_color  # napari is slow to import
 
     with open_input(files, options) as opened:
         listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
-        if not (ions or given.is_work or (ions := given.listed_ions("list"))):
+        if not (ions or given.document.source or (ions := given.ions("list"))):
             raise MassImageError("Give --mz or --list.")
         changes = {
             "figure_ions": ions and "list",
@@ -126,25 +125,21 @@ def figure(
             "dpi": dpi,
         }
         document = given.document.with_settings(**{k: v for k, v in changes.items() if v})
-        if not ions and document.settings.figure_ions in ("list", "hits"):
-            ions = given.listed_ions(listing.of_figure(document))
-        window, name = document.window, document.target.label if document.target else None
-        current = None if window is None else listing.named(given.image, window, name)
-        drawn = DocumentFigure(document, given.sources, current, ions, color_table, {})
+        drawn = replace(given, document=document).figure(figure_color, ions)
         with progress_bar(f"Drawing {output.name}") as progress:
             drawn.write(output.absolute(), progress, overwrite)
     say(output)
 
 
 def _chosen(
-    given: Input,
+    given: Outputs,
     texts: list[str] | None,
     listed: list[analysis.Target],
     widths: tuple[float | None, float | None],
     normalize: str | None,
     roi: Path | None,
     rectangle: tuple[float, float, float, float] | None,
-) -> tuple[Input, list[Ion]]:
+) -> tuple[Outputs, list[Ion]]:
     """Return the input with the ROIs and the normalisation of the flags, and their ions."""
     given = given.with_shapes(selecting.named_shapes(given.image, roi, rectangle))
     if normalize is not None:
@@ -153,7 +148,7 @@ def _chosen(
     return given, selecting.named_ions(given.image, texts or [], listed, *widths)
 
 
-def _groups(texts: list[str], given: Input) -> dict[str, str]:
+def _groups(texts: list[str], given: Outputs) -> dict[str, str]:
     groups, names = {}, given.image.sections
     for section, _, group in (text.rpartition("=") for text in texts):
         if section not in names or not group:

@@ -6,6 +6,7 @@ from typing import Any
 from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListOrigin, read_origin
 from napari_mspix.chemistry.vocabulary import lipid_adduct
+from napari_mspix.cli.inputs import saved_document
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.shared.reading import as_path
@@ -13,6 +14,7 @@ from napari_mspix.ions import resolve, resolve_normalizer
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Ion, Normalize
+from napari_mspix.session import outputs
 from napari_mspix.work import storage
 
 _COLOR = "#ff9f1c"
@@ -63,7 +65,7 @@ def named_shapes(
         found[str(file)] = outline_shapes(image.regions[str(file)], image.shape, str(file), _COLOR)
     elif file is not None:
         is_work = storage.is_saved_work(file)
-        for shape in storage.load_work(file).shapes if is_work else analysis.read_geojson(file):
+        for shape in _saved_shapes(file) if is_work else analysis.read_geojson(file):
             found.setdefault(shape.name, []).append(shape)
         if not found:
             raise MassImageError(f"{file}: it holds no ROIs.")
@@ -72,6 +74,18 @@ def named_shapes(
         corners = (top, left), (top, right), (bottom, right), (bottom, left)
         found["rectangle"] = [analysis.Shape("rectangle", _COLOR, "rectangle", corners)]
     return found
+
+
+def _saved_shapes(path: Path) -> list[analysis.Shape]:
+    """Return the shapes of saved work. Its own image is opened only if it has segments."""
+    work, document = storage.load_work(path), saved_document(path)
+    names, shapes = {shape.name for shape in work.shapes}, list(work.shapes)
+    if others := [roi for roi in document.areas if roi.name not in names]:
+        with outputs.opened(document) as given:
+            for roi in others:
+                pixels = given.sources.roi(given.document, roi)
+                shapes += outline_shapes(pixels, given.image.shape, roi.name, roi.color)
+    return shapes
 
 
 def named_rois(

@@ -150,6 +150,10 @@ def user_is_present() -> bool:
     return QApplication.instance() is not None and bool(thread.loopLevel())
 
 
+def is_mouse_down() -> bool:
+    return QApplication.mouseButtons() != Qt.MouseButton.NoButton
+
+
 def show_dock(viewer: Any, name: str) -> Any:
     """Show one of the plugin's docks, adding it if need be, and return its widget."""
     dock, widget = viewer.window.add_plugin_dock_widget("napari-mspix", name)

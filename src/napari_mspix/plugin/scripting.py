@@ -5,8 +5,9 @@ from typing import Any
 from napari.layers import Image, Layer
 
 from napari_mspix.engine.image import MassImage
+from napari_mspix.ions import IonLike, resolve, resolve_normalizer
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.mz.ion import Normalize, Selection
+from napari_mspix.model.mz.window import Window
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.session.ions import ION_COLORS
@@ -29,11 +30,11 @@ def add_mass_image(viewer: Viewer, image: MassImage) -> Image:
 def add_ion_layer(
     viewer: Viewer,
     image: MassImage,
-    window: Selection,
+    window: IonLike,
     *,
     name: str | None = None,
     color: Any = None,
-    normalize: Normalize = None,
+    normalize: IonLike | None = None,
     pyramid: Pyramid | None = None,
 ) -> Image:
     """Add an ion image as a coloured, additive layer, and return it.
@@ -52,7 +53,10 @@ def add_ion_layer(
     >>> add_ion_layer(viewer, image, nm.Window.around(22.99, da=0.1), name="Na")  # doctest: +SKIP
     """
     used = [layer.colormap.name for layer in _layers_of(viewer, image) if isinstance(layer, Image)]
-    ion = IonImage(window, normalize)
+    found = None if window is None else resolve(image, [window])[0]
+    ion = IonImage(found and found.window, resolve_normalizer(image, normalize))
+    if name is None and found and found.is_named and isinstance(found.window, Window):
+        name = found.name
     plane = ion_plane(image, ion) if pyramid is None else Plane(pyramid, ion_name(image, ion), ion)
     look = Look(
         name, min(ION_COLORS, key=used.count) if color is None else color, blending="additive"

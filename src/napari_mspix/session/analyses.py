@@ -86,7 +86,7 @@ def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
     """Return the segment, window and t of each marker of the newest fit, if it has any."""
     document = exploration.document
     for fit in document.fits[-1:]:
-        if "statistics" in fit.arrays and fit.corrections == document.corrections:
+        if "statistics" in fit.arrays and fit.recipe == document.recipe:
             layers = {r.key for r in document.layers if r.content == Fitted(fit.key)}
             names = {roi.label: roi.name for roi in document.rois if roi.layer in layers}
             found = ranked_markers(fit.arrays["statistics"].values[:, : len(fit.windows)])

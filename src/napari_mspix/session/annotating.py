@@ -30,7 +30,7 @@ def annotate(exploration: Exploration) -> None:
         return replace(found, hits=tuple(found.passing(WORST_FDR)))
 
     def done(found: Annotation) -> None:
-        exploration.edit(annotation=AnnotationRecord(found, title, *document.corrections))
+        exploration.edit(annotation=AnnotationRecord(found, title, document.recipe))
 
     exploration.run("annotation", "Annotating", work, done)
 

@@ -1,4 +1,4 @@
-"""Removing the baseline, calibrating and correcting drift."""
+"""Changing the recipe: any step, and the settings of baseline, calibration and drift."""
 
 import re
 from collections.abc import Callable, Collection
@@ -10,16 +10,20 @@ import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.engine.entries.moves import Stretch
-from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.facts import Baseline
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.engine.image import MassImage
+from napari_mspix.model.data.step import Recipe, Step
+from napari_mspix.model.errors import MassImageError, recorded_warnings, repeat_warning
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.window import Window
+from napari_mspix.model.progress import Progress
 from napari_mspix.peaks.detection import strongest
+from napari_mspix.processing.baseline import RemoveBaseline
+from napari_mspix.processing.calibration import Calibrate
+from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import tasks
 from napari_mspix.session.exploration import Exploration
-from napari_mspix.work.corrections import Corrections
-from napari_mspix.work.document import IonImage
+from napari_mspix.work.document import Document, IonImage
+from napari_mspix.work.recipes import axis_steps, place_for, step_of, with_step, without
 
 Then: TypeAlias = Callable[[Exploration], None] | None
 
@@ -31,41 +35,66 @@ _SEPARATOR = re.compile(
 )
 
 
-def add_known_peak(exploration: Exploration, text: str) -> None:
-    """Say which ion the chosen peak is."""
-    document, sources = exploration.document, exploration.sources
-    if not isinstance(window := document.window, Window):
-        raise MassImageError("Click a peak in the explorer first.")
-    target = exploration.vocabulary.parse(text)
-    inside = [peak for peak in exploration.peaks if peak.mz in window]
-    found = strongest(inside)[0].mz if inside else window.center
-    back = Stretch(_axis(exploration, document.calibration), sources.original.mz)
-    known = float(back(np.array([found]))[0]), target.mz, text.strip()
-    exploration.set(known_peaks=tuple(sorted([*document.settings.known_peaks, known])))
+def change_recipe(
+    exploration: Exploration,
+    title: str,
+    edit: Callable[[Recipe], Recipe],
+    then: Then = None,
+    insists: bool = False,
+) -> None:
+    """Change the recipe, once the image that has it is ready. Later steps are done again.
 
-
-def remove_known_peaks(exploration: Exploration, rows: Collection[int]) -> None:
-    known = exploration.document.settings.known_peaks
-    exploration.set(known_peaks=tuple(peak for row, peak in enumerate(known) if row not in rows))
-
-
-def fit_known_peaks(exploration: Exploration) -> analysis.Calibration:
-    if not (known := exploration.document.settings.known_peaks):
-        raise MassImageError("Add a known peak first.")
-    is_time = exploration.sources.original.axis.kind == "time"
-    positions, mz, names = zip(*known, strict=True)
-    return (analysis.fit_tof_calibration if is_time else analysis.fit_mz_correction)(
-        positions, mz, names
-    )
-
-
-def calibrate(exploration: Exploration, calibration: analysis.Calibration | None) -> None:
-    """Put the image on a new axis, or back on its own. Every window keeps its channels.
-
-    A drift correction was fitted on the old axis, and is dropped.
+    A new step that makes the image worse is not kept, unless the user `insists`.
     """
-    document = exploration.document
-    move = Stretch(_axis(exploration, document.calibration), _axis(exploration, calibration))
+    sources, old = exploration.sources, exploration.document.recipe
+    wanted = edit(old)
+
+    def work(progress: Progress | None) -> tuple[MassImage, str | None]:
+        with recorded_warnings() as said:
+            image = sources.image(wanted, progress)
+        new = ((step, wanted[: n + 1]) for n, step in enumerate(wanted) if step not in old)
+        objections = (step.objection(sources.image(steps)) for step, steps in new)
+        objection = None if insists else next(filter(None, objections), None)
+        for text in said:
+            if objection is None or objection not in text:
+                repeat_warning(text)
+        return image, objection
+
+    def done(answer: tuple[MassImage, str | None]) -> None:
+        again = partial(change_recipe, exploration, title, edit, then)
+        if edit(exploration.document.recipe) != wanted:  # another step changed meanwhile
+            again(insists)
+        elif answer[1] is not None:
+            exploration.object_to(f"This was not kept, since {answer[1]}", partial(again, True))
+        else:
+            exploration.change(_with_recipe(exploration, wanted))
+            if then is not None:
+                then(exploration)
+
+    if sources.is_ready(wanted):
+        exploration.jobs.cancel(exploration, title)
+        done(work(None))
+    else:
+        exploration.run(title, f"Changing the {title}", work, done)
+
+
+def set_step(exploration: Exploration, step: Step, then: Then = None) -> None:
+    """Add a step in its place, or put it in that of the one of its kind."""
+    change_recipe(exploration, step.title, partial(with_step, step=step), then)
+
+
+def remove_step(exploration: Exploration, kind: type[Step]) -> None:
+    change_recipe(exploration, kind.title, partial(without, kind=kind))
+
+
+def _with_recipe(exploration: Exploration, recipe: Recipe) -> Document:
+    """Return the document with other steps. On a new axis, every window keeps its channels."""
+    old = exploration.document
+    document = replace(old, recipe=recipe)
+    # A drift correction puts ions at their true m/z whatever the calibration, so windows stay.
+    if axis_steps(recipe) == axis_steps(old.recipe) or (old.drift and document.drift):
+        return document
+    move = Stretch(_calibrated(exploration, old.recipe).mz, _calibrated(exploration, recipe).mz)
 
     def moved(window: Any) -> Any:
         if isinstance(window, Combination):
@@ -78,76 +107,96 @@ def calibrate(exploration: Exploration, calibration: analysis.Calibration | None
 
     for record in document.layers:
         if isinstance(ion := record.content, IonImage):
-            document = document.with_layer(
-                replace(record, content=IonImage(moved(ion.window), moved(ion.normalize)))
-            )
-    document = document.with_settings(ranked_ion=None)
-    window, normalize = moved(document.window), moved(document.normalize)
-    exploration.jobs.cancel(exploration, "drift")
-    exploration.change(
-        replace(
-            document,
-            calibration=calibration,
-            drift=None,
-            window=window,
-            normalize=normalize,
-            target=None,
-        )
+            content = IonImage(moved(ion.window), moved(ion.normalize))
+            document = document.with_layer(replace(record, content=content))
+    document = replace(document, window=moved(old.window), normalize=moved(old.normalize))
+    return replace(document, target=None).with_settings(ranked_ion=None)
+
+
+def _before(exploration: Exploration, kind: type[Step]) -> MassImage:
+    """Return the image that a kind of step starts from."""
+    recipe = exploration.document.recipe
+    return exploration.sources.image(recipe[: place_for(recipe, kind)])
+
+
+def _calibrated(exploration: Exploration, recipe: Recipe) -> MassImage:
+    end = place_for(recipe, Calibrate) + (step_of(recipe, Calibrate) is not None)
+    return exploration.sources.image(recipe[:end])
+
+
+def add_known_peak(exploration: Exploration, text: str) -> None:
+    """Say which ion the chosen peak is."""
+    document = exploration.document
+    if not isinstance(window := document.window, Window):
+        raise MassImageError("Click a peak in the explorer first.")
+    target = exploration.vocabulary.parse(text)
+    inside = [peak for peak in exploration.peaks if peak.mz in window]
+    found = strongest(inside)[0].mz if inside else window.center
+    back = Stretch(_calibrated(exploration, document.recipe).mz, _before(exploration, Calibrate).mz)
+    known = float(back(np.array([found]))[0]), target.mz, text.strip()
+    exploration.set(known_peaks=tuple(sorted([*document.settings.known_peaks, known])))
+
+
+def remove_known_peaks(exploration: Exploration, rows: Collection[int]) -> None:
+    known = exploration.document.settings.known_peaks
+    exploration.set(known_peaks=tuple(peak for row, peak in enumerate(known) if row not in rows))
+
+
+def fit_known_peaks(exploration: Exploration) -> analysis.Calibration:
+    if not (known := exploration.document.settings.known_peaks):
+        raise MassImageError("Add a known peak first.")
+    is_time = _before(exploration, Calibrate).axis.kind == "time"
+    positions, mz, names = zip(*known, strict=True)
+    return (analysis.fit_tof_calibration if is_time else analysis.fit_mz_correction)(
+        positions, mz, names
     )
 
 
-def _axis(exploration: Exploration, calibration: analysis.Calibration | None) -> Array:
-    return exploration.sources.image(Corrections(calibration=calibration)).mz
+def calibrate(exploration: Exploration, calibration: analysis.Calibration | None) -> None:
+    """Put the image on a new axis, or back on its own."""
+    if calibration is None:
+        remove_step(exploration, Calibrate)
+    else:
+        set_step(exploration, Calibrate(calibration))
 
 
 def references(exploration: Exploration) -> tuple[float, ...]:
-    typed = exploration.document.settings.references.strip()
-    lines = _SEPARATOR.sub(lambda found: found["oxygens"] or "\0", typed)
-    if not (texts := list(filter(None, lines.split("\0")))):
+    if not (found := typed_masses(exploration, exploration.document.settings.references)):
         raise MassImageError("Type the true m/z or the formula of a reference ion first.")
-    return tuple(exploration.vocabulary.parse(text).mz for text in texts)
+    return found
+
+
+def typed_masses(exploration: Exploration, typed: str) -> tuple[float, ...]:
+    """Return the m/z of each number, formula or name in a text."""
+    lines = _SEPARATOR.sub(lambda found: found["oxygens"] or "\0", typed.strip())
+    return tuple(exploration.vocabulary.parse(text).mz for text in lines.split("\0") if text)
 
 
 def correct_drift(exploration: Exploration, then: Then = None) -> None:
     """Correct each pixel by the references. Windows stay at their m/z."""
-    drift = references(exploration), exploration.document.settings.drift_ppm
-    _correct(exploration, "drift", "Correcting the drift", then, drift=drift)
-
-
-def _correct(
-    exploration: Exploration, kind: str, title: str, then: Then = None, **change: Any
-) -> None:
-    """Change a correction, once the image that has it is ready."""
-    wanted = exploration.document.corrections._replace(**change)
-
-    def done(_: object) -> None:
-        if exploration.document.corrections._replace(**change) != wanted:
-            _correct(exploration, kind, title, then, **change)  # another changed meanwhile
-            return
-        document = replace(exploration.document, **change)
-        exploration.change(document.with_settings(previews_baseline=False))
-        if then is not None:
-            then(exploration)
-
-    exploration.run(kind, title, partial(exploration.sources.image, wanted), done)
+    step = CorrectDrift(references(exploration), exploration.document.settings.drift_ppm)
+    set_step(exploration, step, then)
 
 
 def preview_baseline(exploration: Exploration, is_on: bool) -> None:
     if is_on:
-        tasks.tried_baseline(exploration.document).check(exploration.sources.original.source.info)
+        _tried_baseline(exploration)
     exploration.set(previews_baseline=is_on)
 
 
 def remove_baseline(exploration: Exploration) -> None:
+    set_step(exploration, _tried_baseline(exploration), lambda e: e.set(previews_baseline=False))
+
+
+def _tried_baseline(exploration: Exploration) -> RemoveBaseline:
     baseline = tasks.tried_baseline(exploration.document)
-    baseline.check(exploration.sources.original.source.info)
-    _correct(exploration, "baseline", "Removing the baseline", baseline=Baseline(**vars(baseline)))
+    baseline.check(_before(exploration, RemoveBaseline).source.info)
+    return baseline
 
 
 def undo_baseline(exploration: Exploration) -> None:
-    _correct(exploration, "baseline", "Restoring the baseline", baseline=None)
+    remove_step(exploration, RemoveBaseline)
 
 
 def undo_drift(exploration: Exploration) -> None:
-    exploration.jobs.cancel(exploration, "drift")
-    exploration.edit(drift=None)
+    remove_step(exploration, CorrectDrift)

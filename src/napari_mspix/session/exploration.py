@@ -1,6 +1,6 @@
 """One open image: its document, and the results that hold for it."""
 
-from collections.abc import Callable, Container, Hashable
+from collections.abc import Callable, Container, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
@@ -11,16 +11,14 @@ from napari_mspix import analysis
 from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import recorded_warnings
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import Ion, Selection, Shown
-from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 from napari_mspix.session import ahead, listing, measuring, tasks
 from napari_mspix.session.jobs import Job, Jobs
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Results, Task
-from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import (
     CurrentIon,
     Document,
@@ -30,6 +28,7 @@ from napari_mspix.work.document import (
     Placement,
 )
 from napari_mspix.work.settings import Listed
+from napari_mspix.work.sources import Sources
 
 Value = TypeVar("Value")
 
@@ -39,6 +38,10 @@ class Exploration:
 
     Attributes
     ----------
+    image
+        The source after the document's steps.
+    slot
+        What the history knows it by. Undoing a change of sections opens an image anew.
     saved
         The document as it was opened, or last saved.
     in_view
@@ -49,14 +52,20 @@ class Exploration:
         Those that the gallery has read, each under all that it depends on.
     last_step
         The window that an arrow key last led to, and in which direction.
+    objection
+        Why a step was just refused, and how to have it all the same.
     """
 
     #: The document, or a result, is another than before.
     changed = Signal()
+    #: The document was replaced. It gives the exploration, and the document before.
+    edited = Signal(object, object)
 
     def __init__(self, sources: Sources, document: Document, jobs: Jobs) -> None:
         self.sources, self.jobs, self.closed = sources, jobs, False
-        self.document = self.saved = self._placed(document)
+        self.image, self.slot = sources.keep_for(document), object()
+        self.document = self.saved = self._settled(document)
+        self.objection: tuple[str, Callable[[], None]] | None = None
         self.results = Results(jobs, self.refresh)
         self.in_view: tasks.InView = lambda: None
         self.zoom: tuple[str, float, float] | None = None
@@ -66,9 +75,23 @@ class Exploration:
 
     def change(self, document: Document) -> None:
         if document is not self.document:
-            self.sources.image(document.corrections)  # this may refuse it
-            self.document = self._placed(document)
+            before, image = self.document, self.sources.keep_for(document)  # this may refuse it
+            if image is not self.image:  # these would keep the last one open
+                self.image, self.objection, self._derived = image, None, {}
+                self.thumbnails.clear()
+            self.document = self._settled(document)
+            self.edited.emit(self, before)
             self.refresh()
+
+    def object_to(self, reason: str, insist: Callable[[], None]) -> None:
+        self.objection = reason, insist
+        self.changed.emit()
+
+    def answer_objection(self, insists: bool) -> None:
+        objection, self.objection = self.objection, None
+        if insists and objection is not None:
+            objection[1]()
+        self.changed.emit()
 
     def edit(self, **fields: Any) -> None:
         self.change(replace(self.document, **fields))
@@ -126,11 +149,6 @@ class Exploration:
         self.results.plan({})
 
     @property
-    def image(self) -> MassImage:
-        """The image with the document's calibration and drift correction."""
-        return self.sources.image(self.document.corrections)
-
-    @property
     def is_unsaved(self) -> bool:
         return self.document.made() != self.saved.made()
 
@@ -186,14 +204,13 @@ class Exploration:
         if (which := which or listing.source_of(document)) == "kept":
             return listing.kept_ions(document, image)
         if which == "hits":
-            return self._derive("hit ions", listing.list_ions, self.hit_targets, 0, image, ())
+            return self._derive("hit ions", listing.list_ions, self.hit_targets, 0, image)
         if which == "peaks":
             return self._derive("peak ions", listing.peak_ions, image, self.peaks, self.matches)
         rows = document.mass_list
-        if self.usable_peaks is None and not all(row.has_tolerance for row in rows):
+        if self.results.get(tasks.PEAKS) is None and not all(row.has_tolerance for row in rows):
             return []  # their windows are those of peaks that are still being found
-        inputs = rows, document.settings.match_ppm, image, self.matches
-        return self._derive("list ions", listing.list_ions, *inputs)
+        return self._derive("list ions", _quiet_list_ions, rows, document.settings.match_ppm, image)
 
     @property
     def current_ion(self) -> Ion | None:
@@ -202,23 +219,8 @@ class Exploration:
 
     def name_of(self, window: Shown) -> str | None:
         """Return what a typed formula or the mass list calls a window."""
-        if isinstance(window, Combination):
-            return window.text or None
-        if isinstance(window, str):
-            return window
-        typed = self.document.target if window == self.document.window else None
-        if typed is not None and (typed.formula or typed.name):
-            return typed.label
-        if (match := self._derive("names", _by_window, self.matches).get(window)) is not None:
-            return match.target.name or None
-        # A typed value may have fewer digits than the list, but is no other ion of a wide window.
-        reach = 1e-6 * self.document.settings.match_ppm * abs(window.position)
-        near = [
-            t
-            for t in (*self.document.mass_list, *self.hit_targets)
-            if t.mz in window and abs(t.mz - window.position) <= reach
-        ]
-        return min(near, key=lambda t: abs(t.mz - window.position)).name or None if near else None
+        named = self._derive("names", listing.by_window, self.matches)
+        return listing.name_of(self.document, window, named, self.hit_targets)
 
     def _next_step(self) -> dict[Hashable, Task]:
         """Return the task of the ion that the same arrow key would show next."""
@@ -240,19 +242,19 @@ class Exploration:
         value: Value = self._derived[name][1]
         return value
 
-    def _placed(self, document: Document) -> Document:
+    def _settled(self, document: Document) -> Document:
         if document.placement is not None:
             return document
-        return replace(document, placement=Placement.of(self.sources.original.pixel_size_um))
+        return replace(document, placement=Placement.of(self.image.pixel_size_um))
 
 
 _NO_PEAKS: list[analysis.Peak] = []
 
 
+def _quiet_list_ions(rows: Sequence[analysis.Target], ppm: float, image: MassImage) -> list[Ion]:
+    with recorded_warnings():  # reading the table gives them
+        return listing.list_ions(rows, ppm, image)
+
+
 def _without(peaks: list[analysis.Peak], others: Container[analysis.Peak]) -> list[analysis.Peak]:
     return [peak for peak in peaks if peak not in others]
-
-
-def _by_window(matches: list[analysis.Match]) -> dict[Window, analysis.Match]:
-    """Return the nearest match of each peak."""
-    return {m.peak.window: m for m in sorted(matches, key=lambda m: -abs(m.error_ppm))}

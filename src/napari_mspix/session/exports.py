@@ -23,8 +23,8 @@ from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session import analyses, listing, measuring, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
-from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, Fitted, IonImage, NamedRoi, distinct_name
+from napari_mspix.work.sources import Sources
 
 Write: TypeAlias = Callable[[Path, Progress], object]
 
@@ -182,7 +182,7 @@ def measurements(exploration: Exploration, form: Literal["long", "wide", "groups
     """The ROI table, or the comparison of its groups in every ROI."""
     if (measured := exploration.results.get(measuring.TABLE)) is None:
         raise MassImageError("The table is not ready yet.")
-    groups = measuring.ordered_groups(exploration.document, exploration.image)
+    groups = exploration.document.ordered_groups(exploration.image.sections)
     table = measuring.to_save(measured, groups, form == "groups")
     return lambda path, _: data_frames.save_table(table, path, wide=form == "wide", overwrite=True)
 
@@ -194,11 +194,9 @@ def profile(exploration: Exploration) -> Write:
 
 
 def figure(exploration: Exploration, colors: Callable[[str], Any]) -> DocumentFigure:
-    document, results = exploration.document, exploration.results
-    found = {r.key: results.get(r.key) for r in document.layers}
-    planes = {key: value[0] for key, value in found.items() if value}
+    document = exploration.document
     ions = exploration.current_ion, exploration.listed_ions(listing.of_figure(document))
-    return DocumentFigure(document, exploration.sources, *ions, colors, planes)
+    return DocumentFigure(document, exploration.sources, *ions, colors)
 
 
 def pixel_table(exploration: Exploration) -> Write:
@@ -226,7 +224,7 @@ def fits(exploration: Exploration) -> Write:
     """The components and segments that were fitted on the present axis, as an OpenMSI file."""
     document, named = exploration.document, dict[str, Any]()
     for fit in document.fits:
-        if fit.corrections == document.corrections:
+        if fit.recipe == document.recipe:
             named[distinct_name(analyses.METHODS[fit.method], named)] = exploration.sources.model(
                 fit
             )

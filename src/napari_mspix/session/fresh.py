@@ -17,15 +17,17 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.shapes import ROI_COLORS
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.session.pyramid import ready_levels
-from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi, SectionNames
 from napari_mspix.work.settings import Settings
+from napari_mspix.work.sources import Sources
 
 
 def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     """`in_use` are the settings of an image on a like axis, whose tolerance is taken over."""
-    image, source = sources.original, sources.saved_source()
-    document = Document(source).with_settings(level=ready_levels(image.shape)[0])
+    image, source = sources.image(sources.steps), sources.saved_source()
+    document = Document(source, recipe=sources.steps).with_settings(
+        level=ready_levels(image.shape)[0]
+    )
     if in_use is not None:
         document = document.with_settings(half_width=in_use.half_width, unit=in_use.unit)
     elif image.source.info.facts.analyzer == "tof" and _step_ppm(image.axis) < 10:

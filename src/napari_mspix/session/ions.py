@@ -52,7 +52,7 @@ def select_typed(exploration: Exploration, text: str) -> None:
     if len(expression.terms) > 1 or expression.divisors or isinstance(expression.terms[0], str):
         sized = [target for target in expression.targets if target.has_tolerance]
         document = _with_tolerance(document, sized[-1]) if sized else document
-        window = expression.selection(partial(_window_of, document))
+        window = expression.selection(partial(_window_of, exploration, document))
         if isinstance(window, Combination):
             window = replace(window, text=" ".join(text.split()))
         exploration.change(_chosen(document, window, None, True))
@@ -62,7 +62,7 @@ def select_typed(exploration: Exploration, text: str) -> None:
     if not target.name and len(names := {row.name for row in rows}) == 1:
         target = replace(target, name=names.pop())
     document = _with_tolerance(document, target)
-    exploration.change(_chosen(document, _window_of(document, target), target, True))
+    exploration.change(_chosen(document, _window_of(exploration, document, target), target, True))
 
 
 def _parsed(exploration: Exploration, text: str) -> Expression:
@@ -73,7 +73,12 @@ def _parsed(exploration: Exploration, text: str) -> Expression:
     return expression
 
 
-def _window_of(document: Document, target: analysis.Target) -> Window:
+def _window_of(exploration: Exploration, document: Document, target: analysis.Target) -> Window:
+    """A row of the mass list has the window that it has in a table; anything else, the bar's."""
+    if target in document.mass_list:
+        for row, ion in zip(document.mass_list, exploration.listed_ions("list"), strict=False):
+            if row == target and isinstance(ion.window, Window):
+                return ion.window
     return target.window() if target.has_tolerance else _around(document, target.mz)
 
 

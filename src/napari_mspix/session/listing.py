@@ -1,6 +1,6 @@
 """The ions and ROIs of a document that go into a table, a gallery or a line profile."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from napari_mspix import analysis
 from napari_mspix.analysis.annotation.hits import Annotation
@@ -8,11 +8,13 @@ from napari_mspix.analysis.statistics.roi_tables import WHOLE
 from napari_mspix.engine.image import MassImage
 from napari_mspix.ions import resolve
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import Ion, Shown
+from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.detection import strongest
-from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, IonImage, NamedRoi, distinct_name
 from napari_mspix.work.settings import Listed
+from napari_mspix.work.sources import Sources
 
 MAX_PEAKS = 1000
 
@@ -48,6 +50,34 @@ def matches(
     return listed + [match for match in others if match.peak not in named]
 
 
+def by_window(found: Sequence[analysis.Match]) -> dict[Window, analysis.Match]:
+    """Return the nearest match of each peak."""
+    return {m.peak.window: m for m in sorted(found, key=lambda m: -abs(m.error_ppm))}
+
+
+def name_of(
+    document: Document,
+    window: Shown,
+    matched: Mapping[Window, analysis.Match],
+    hits: Sequence[analysis.Target],
+) -> str | None:
+    """Return what a typed formula, the mass list or a hit calls a window."""
+    if isinstance(window, Combination):
+        return window.text or None
+    if isinstance(window, str):
+        return window
+    typed = document.target if window == document.window else None
+    if typed is not None and (typed.formula or typed.name):
+        return typed.label
+    if (match := matched.get(window)) is not None:
+        return match.target.name or None
+    # A typed value may have fewer digits than the list, but is no other ion of a wide window.
+    reach = 1e-6 * document.settings.match_ppm * abs(window.position)
+    rows = (*document.mass_list, *hits)
+    near = [t for t in rows if t.mz in window and abs(t.mz - window.position) <= reach]
+    return min(near, key=lambda t: abs(t.mz - window.position)).name or None if near else None
+
+
 def named(image: MassImage, window: Shown, name: str | None) -> Ion:
     (ion,) = resolve(image, [window] if name is None else {name: window})
     return ion
@@ -62,19 +92,9 @@ def kept_ions(document: Document, image: MassImage) -> list[Ion]:
     ]
 
 
-def list_ions(
-    rows: Sequence[analysis.Target], ppm: float, image: MassImage, matches: Sequence[analysis.Match]
-) -> list[Ion]:
-    """Give each row its own tolerance, or else its peak's window, or else the list's ±."""
-    peaks, ions = {match.target: match.peak for match in matches}, []
-    for target in rows:
-        window: Shown = target.window(ppm=ppm)
-        if target.name in (image.axis.names or ()):
-            window = target.name
-        elif not target.has_tolerance and target in peaks:
-            window = peaks[target].window
-        ions.append(Ion(target.label, target.mz, window, bool(target.name or target.formula)))
-    return ions
+def list_ions(rows: Sequence[analysis.Target], ppm: float, image: MassImage) -> list[Ion]:
+    """`ppm` is how far off a row without a tolerance may find its peak."""
+    return resolve(image, rows, reach_ppm=ppm)
 
 
 def peak_ions(
@@ -96,7 +116,7 @@ def roi_names(document: Document) -> dict[str, NamedRoi | None]:
 
 
 def table_rois(document: Document, sources: Sources) -> dict[str, Roi]:
-    whole = Roi.rectangle((0, 0), sources.original.shape)
+    whole = Roi.rectangle((0, 0), sources.image(document.recipe).shape)
     found = roi_names(document).items()
     return {name: whole if roi is None else sources.roi(document, roi) for name, roi in found}
 

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import listing, tasks
 from napari_mspix.session.results import Task
-from napari_mspix.work.sources import Sources
 from napari_mspix.work.document import Document, IonImage
+from napari_mspix.work.sources import Sources
 
 TABLE, DOTS, PROFILE = "table", "dots", "profile"
 
@@ -30,7 +29,7 @@ class Measured:
 def plan(
     document: Document, sources: Sources, listed: list[Ion], current: Ion | None
 ) -> dict[Hashable, Task]:
-    image, by = sources.image(document.corrections), document.normalize
+    image, by = sources.image(document.recipe), document.normalize
     named = listing.roi_names(document).items()
     rois = tuple((name, roi and tasks.geometry(document, roi)) for name, roi in named)
 
@@ -38,8 +37,9 @@ def plan(
         def work(progress: Progress) -> Measured:
             from scipy import stats  # noqa: F401 (groups are compared on the main thread)
 
-            pixels = listing.table_rois(document, sources)
-            return Measured(analysis.roi_table(image, pixels, ions, by, progress=progress), ions)
+            if key == TABLE and listing.source_of(document) == "list":  # for its warnings
+                listing.list_ions(document.mass_list, document.settings.match_ppm, image)
+            return measure(document, sources, ions, progress)
 
         what = tuple((ion.name, ion.window) for ion in ions)
         return Task((TABLE, image, by, rois, what), f"Reading the {key}", work, automatic=False)
@@ -58,6 +58,14 @@ def plan(
             inputs = PROFILE, image, line.parts[0], width, shown
             found[PROFILE] = Task(inputs, "Reading the line profile", follow, live=True)
     return found
+
+
+def measure(
+    document: Document, sources: Sources, ions: list[Ion], progress: Progress | None
+) -> Measured:
+    image, rois = sources.image(document.recipe), listing.table_rois(document, sources)
+    table = analysis.roi_table(image, rois, ions, document.normalize, progress=progress)
+    return Measured(table, ions)
 
 
 def profile_ions(
@@ -89,15 +97,6 @@ def _profile(
     return Measured(table, [ion for ion, _ in curves])
 
 
-def ordered_groups(document: Document, image: MassImage) -> dict[str, str]:
-    """Return each section's group, beginning with the group that the other is compared with."""
-    groups = [(name, document.groups[name]) for name in image.sections if name in document.groups]
-    if document.settings.swapped and groups:
-        first = groups[0][1]
-        groups.sort(key=lambda pair: pair[1] == first)
-    return dict(groups)
-
-
 def compared(measured: Measured, groups: dict[str, str], roi: str | None) -> Measured:
     """Compare the groups in one ROI, or in all. The table's notes have its warnings."""
     if not groups:
@@ -111,8 +110,6 @@ def compared(measured: Measured, groups: dict[str, str], roi: str | None) -> Mea
 def to_save(measured: Measured, groups: dict[str, str], is_compared: bool) -> DataFrame:
     """Return the table, or its comparison, with all that a reader of the file needs to know."""
     table = (compared(measured, groups, None) if is_compared else measured).table.copy()
-    windows = [str(ion.window) for ion in measured.ions]
-    table["window"] = windows * (len(table) // len(windows))
     if not is_compared and groups:
         table.insert(1, "group", [groups.get(name, "") for name in table["section"]])
     return table

@@ -14,7 +14,6 @@ from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.levels import read_levels
 from napari_mspix.engine.sums import scan
 from napari_mspix.engine.tiles import to_means
-from napari_mspix.formats.shared.reading import Opener
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
@@ -22,6 +21,7 @@ from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, ready_levels
 from napari_mspix.work.document import IonImage, MassError
+from napari_mspix.work.sources import Sources
 
 _PIECE_PIXELS = 2**22
 #: When the first sketch comes, the pause after each, and the least wait left that is worth one.

@@ -11,11 +11,11 @@ from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.fresh import guessed_groups
 from napari_mspix.session.pyramid import ready_levels
-from napari_mspix.work.sources import Sources
 from napari_mspix.session.workspace import Prepared, Workspace, prepare
 from napari_mspix.work.document import Document, distinct_name
-from napari_mspix.work.records import SavedSection, SavedSource, SavedWork
+from napari_mspix.work.records import SavedSection, SavedSource, open_with
 from napari_mspix.work.relaying import Move, relaid
+from napari_mspix.work.sources import Sources
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,17 +27,21 @@ class Entry:
 
 
 def entries_of(exploration: Exploration) -> list[Entry]:
-    """Return a study's sections, or else the image itself with its calibration."""
+    """Return a study's sections, or else the image itself with its steps."""
     document, image = exploration.document, exploration.image
     if document.source is None:
         raise MassImageError(f"{image.path}: it is only in memory; write it out, and open that.")
     if document.source.sections:
+        if any(step.rank is None and not step.relabels for step in document.recipe):
+            raise MassImageError(
+                f"{image.path}: a script has changed this study; combine it there."
+            )
         return [Entry(saved, (exploration, saved.name)) for saved in document.source.sections]
     if image.source.info.is_study:
         raise MassImageError(
             f"{image.path}: this file is a whole study; combine its sections' own files instead."
         )
-    saved = SavedSection(image.path.stem, document.source, **document.corrections._asdict())
+    saved = SavedSection(image.path.stem, document.source, *document.recipe._asdict())
     return [Entry(saved, (exploration, image.path.stem))]
 
 
@@ -48,7 +52,7 @@ def combine(space: Workspace, explorations: Sequence[Exploration]) -> None:
         raise MassImageError("Open two or more images first, or add files.")
     for other in ordered[1:]:
         if other.image.source.info.is_study and other.image is not other.sources.original:
-            raise MassImageError(f"{other.image.path}: undo the second study's calibration first.")
+            raise MassImageError(f"{other.image.path}: remove the second study's steps first.")
     entries = entries_of(ordered[0])
     known = [entry.saved.source for entry in entries if ordered[0].image.source.info.is_study]
     for entry in (entry for other in ordered[1:] for entry in entries_of(other)):
@@ -117,10 +121,10 @@ def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence
         study, moves, groups = sources.original, [], dict[str, str]()
         for item, document in zip(replaced, documents, strict=True):
             goes = {e.origin[1]: name for name, e in pairs if e.origin and e.origin[0] is item}
-            if not goes:  # it gave a section its calibration
-                (old,) = item.sources.original.sections
+            if not goes:  # it gave a section its steps
+                (old,) = item.image.sections
                 goes = {old: next(name for name, e in pairs if e.saved.source == document.source)}
-            regions = item.sources.original.sections.items()
+            regions = item.image.sections.items()
             moves.append(
                 Move(document, [(r, study.sections.get(goes.get(n, ""))) for n, r in regions])
             )
@@ -134,9 +138,7 @@ def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence
 
     def work(progress: Progress) -> Prepared:
         with contextlib.ExitStack() as on_failure:
-            study = on_failure.enter_context(
-                SavedWork(source).open(progress=stage(progress, 0, 0.5))
-            )
+            study = on_failure.enter_context(open_with(source, (), stage(progress, 0, 0.5)))
             sources = Sources(study, owned=True)
             prepared = prepare(sources, carried(sources, documents), stage(progress, 0.5, 1))
             on_failure.pop_all()

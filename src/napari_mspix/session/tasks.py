@@ -9,6 +9,8 @@ import numpy as np
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads.tiling import overview_level
+from napari_mspix.ions import usual_peaks
+from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
@@ -17,11 +19,10 @@ from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.peaks.detection import strongest
 from napari_mspix.processing.baseline import RemoveBaseline
+from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import planes
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS
 from napari_mspix.session.results import Task
-from napari_mspix.work.sources import Sources
-from napari_mspix.work.corrections import Corrections
 from napari_mspix.work.document import (
     Content,
     CurrentIon,
@@ -32,6 +33,9 @@ from napari_mspix.work.document import (
     NamedRoi,
     StoredResult,
 )
+from napari_mspix.work.recipes import before_axis_steps, without
+from napari_mspix.work.settings import Settings
+from napari_mspix.work.sources import Sources
 
 #: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
 OVERALL, PIXEL, PEAKS, COMPARISON, RANKING = "overall", "pixel", "peaks", "comparison", "ranking"
@@ -50,9 +54,11 @@ def plane_task(
     document: Document, sources: Sources, content: Content, in_view: InView = lambda: None
 ) -> Task | None:
     """Return the task whose result is a list of `Plane`, if this content is computed."""
-    image = sources.image(document.corrections)
+    image = sources.image(document.recipe)
     if isinstance(content, StoredResult):
-        return Task(("stored",), "Reading the stored analyses", lambda _: sources.stored())
+        return Task(
+            ("stored",), "Reading the stored analyses", lambda _: planes.stored_planes(sources)
+        )
     if isinstance(content, MassError):
         read = lambda progress: [planes.error_plane(image, content, progress)]  # noqa: E731
         return Task((content, image), "Reading the mass error", read)
@@ -68,8 +74,8 @@ def plane_task(
     ion = IonImage(document.window, document.normalize) if is_current else content
     if not isinstance(ion, IonImage):
         return None
-    if ion == IonImage():  # it is the same on any axis
-        image = sources.image(Corrections(document.baseline))
+    if ion == IonImage():
+        image = sources.image(before_axis_steps(document.recipe))
     view = in_view()
 
     def work(
@@ -100,7 +106,7 @@ def spectrum_inputs(document: Document, image: MassImage) -> tuple[object, ...]:
 
 def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]:
     """Return the tasks of the spectra: the whole image's, each ROI's and the clicked pixel's."""
-    image, normalize = sources.image(document.corrections), document.normalize
+    image, normalize = sources.image(document.recipe), document.normalize
     statistic = document.settings.statistic
 
     def task(pixels: object, roi: Callable[[], Roi | None], title: str, lane: str | None) -> Task:
@@ -128,10 +134,10 @@ def plan(
         if (task := plane_task(document, sources, record.content, in_view)) is not None:
             tasks[plane_key(record.key, record.content)] = task
     tasks |= spectrum_tasks(document, sources)
-    image, settings = sources.image(document.corrections), document.settings
+    image, settings = sources.image(document.recipe), document.settings
 
     def find(progress: Progress) -> list[analysis.Peak]:
-        return analysis.find_peaks(image.spectrum(progress=progress), snr=settings.snr)
+        return found_peaks(image, settings.snr, progress)
 
     tasks[PEAKS] = Task((PEAKS, image, settings.snr), "Finding peaks", find)
 
@@ -142,11 +148,8 @@ def plan(
     inputs: tuple[object, ...] = ISOTOPES, tasks[PEAKS].inputs
     tasks[ISOTOPES] = Task(inputs, "Finding isotopes", mark, automatic=settings.without_isotopes)
     if settings.previews_baseline:
-        tried = (
-            sources.image(Corrections(calibration=document.calibration)),
-            tried_baseline(document),
-            document.pixel,
-        )
+        raw = without(without(document.recipe, RemoveBaseline), CorrectDrift)
+        tried = sources, raw, tried_baseline(document), document.pixel
         tasks[PREVIEW] = Task((PREVIEW, *tried), "Trying the baseline", partial(_preview, *tried))
     peaks = tasks[PEAKS].inputs, settings.min_percent, settings.without_isotopes
     windows = partial(peak_windows, image, found or [], settings.min_percent)
@@ -170,15 +173,26 @@ def plan(
     return tasks
 
 
+def found_peaks(image: MassImage, snr: float, progress: Progress | None) -> list[analysis.Peak]:
+    """Find the peaks, and with them the usual ones, which give a list's rows their windows."""
+    usual = usual_peaks(image, progress)
+    return usual if snr == Settings.snr else analysis.find_peaks(image.spectrum(), snr=snr)
+
+
 def tried_baseline(document: Document) -> RemoveBaseline:
     settings = document.settings
     return RemoveBaseline(settings.baseline_method, settings.baseline_width, settings.smoothing)
 
 
 def _preview(
-    image: MassImage, baseline: RemoveBaseline, pixel: tuple[int, int] | None, progress: Progress
+    sources: Sources,
+    recipe: Recipe,
+    baseline: RemoveBaseline,
+    pixel: tuple[int, int] | None,
+    progress: Progress,
 ) -> tuple[tuple[int, int], Spectrum, Spectrum]:
     """Return a pixel, by default that with the median TIC, with its profile and its baseline."""
+    image = sources.image(recipe, progress)
     baseline.check(image.source.info)
     if pixel is None:
         level = overview_level(image.shape)
@@ -228,7 +242,7 @@ def _compare(
     progress: Progress,
 ) -> tuple[analysis.Comparison, list[Spectrum]]:
     """Return the table, and the two mean spectra."""
-    image, by = sources.image(document.corrections), document.normalize
+    image, by = sources.image(document.recipe), document.normalize
     first, second = (sources.roi(document, roi) for roi in pair)
     table = analysis.compare_rois(
         image, first, second, windows(MAX_COMPARED), normalize=by, progress=stage(progress, 0, 0.8)

@@ -3,7 +3,7 @@
 import contextlib
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -11,21 +11,24 @@ from typing import Any, Literal
 
 from psygnal import Signal
 
+from napari_mspix.engine.image import MassImage
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.fresh import fresh_document
+from napari_mspix.session.history import Change, History
 from napari_mspix.session.jobs import Host, Job, Jobs
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Result
-from napari_mspix.work.sources import Sources
 from napari_mspix.work import recovery, storage
 from napari_mspix.work.document import Document, Picture, Work
-from napari_mspix.work.records import SavedWork
+from napari_mspix.work.missing import fitted_to, present_part
+from napari_mspix.work.records import open_with
 from napari_mspix.work.settings import Settings
+from napari_mspix.work.sources import Sources
 
-_RECOVERY_SECONDS = 1.0
+_RECOVERY_SECONDS, _DRAG_SECONDS = 1.0, 0.05
 
 #: The recovery copies of images that are open in this process, which are no use to offer.
 _copies: "weakref.WeakKeyDictionary[Exploration, _Keeper]" = weakref.WeakKeyDictionary()
@@ -38,10 +41,11 @@ class Prepared:
     sources: Sources
     document: Document
     results: list[Result]
+    image: MassImage
 
 
 def prepare(sources: Sources, document: Document, progress: Progress) -> Prepared:
-    sources.image(document.corrections, stage(progress, 0, 0.3))
+    image = sources.image(document.recipe, stage(progress, 0, 0.3))
     planned = [tasks.plane_task(document, sources, record.content) for record in document.layers]
     results: list[Result] = []
     for done, task in enumerate(planned):
@@ -55,7 +59,7 @@ def prepare(sources: Sources, document: Document, progress: Progress) -> Prepare
             document = document.with_look(
                 record.key, **_settled(record.look.limits, next(found, None))
             )
-    return Prepared(sources, document, results)
+    return Prepared(sources, document, results, image)
 
 
 def _settled(limits: tuple[float, float], plane: Plane | None) -> dict[str, Any]:
@@ -70,8 +74,8 @@ def _settled(limits: tuple[float, float], plane: Plane | None) -> dict[str, Any]
     return {"fixed": True}
 
 
-def prepare_work(work: Work, progress: Progress) -> list[Prepared]:
-    """Open the images of saved work. One that is missing is left out, with a warning."""
+def prepare_work(work: Work, progress: Progress, is_whole: bool = False) -> list[Prepared]:
+    """Open the images of saved work. What is missing is left out, unless the work `is_whole`."""
     found: list[Prepared] = []
     errors = []
     with contextlib.ExitStack() as on_failure:
@@ -79,13 +83,15 @@ def prepare_work(work: Work, progress: Progress) -> list[Prepared]:
             assert document.source is not None
             part = stage(progress, done / len(work.documents), (done + 1) / len(work.documents))
             try:
-                image = SavedWork(document.source).open(progress=stage(part, 0, 0.3))
+                source = document.source if is_whole else present_part(document.source)
+                image = open_with(source, (), stage(part, 0, 0.3))
             except MassImageError as error:
                 errors.append(error)
                 continue
             on_failure.enter_context(image)
+            document = fitted_to(document, source, image) if source.sections else document
             found.append(prepare(Sources(image, owned=True), document, stage(part, 0.3, 1)))
-        if not found:
+        if not found or (errors and is_whole):
             raise errors[0]
         on_failure.pop_all()
     for failure in errors:
@@ -123,7 +129,9 @@ class Workspace:
     offers_study
         Whether images were just opened beside others, so that combining them is worth offering.
     swap
-        Closes some images and opens another. A viewer sets its own, which sees to their layers.
+        Closes some images and opens others. A viewer sets its own, which sees to their layers.
+    is_dragging
+        Tells whether a mouse button is down.
     rehearse_drawing
         Has a viewer compile, in a worker, what it needs to draw shapes.
     """
@@ -142,7 +150,9 @@ class Workspace:
         self.notice: tuple[str, str] | None = None
         self.view: dict[str, Any] = {}
         self.offers_study = False
-        self.swap: Callable[[Sequence[Exploration], Prepared], Exploration] = self._swap
+        self.swap: Callable[[Sequence[Exploration], list[Prepared]], list[Exploration]] = self._swap
+        self.history, self._is_recording = History(), True
+        self.is_dragging: Callable[[], bool] = lambda: False
         self.rehearse_drawing: Callable[[], object] = lambda: None
         self._closing: list[Sources] = []
         self.jobs.changed.connect(self._close_files)
@@ -176,6 +186,7 @@ class Workspace:
         self.explorations.append(exploration)
         self.current = exploration
         exploration.changed.connect(self._on_changed)
+        exploration.edited.connect(self._on_edited)
         for result in prepared.results:
             exploration.results.offer(result.inputs, result.value)
         exploration.refresh()
@@ -184,18 +195,108 @@ class Workspace:
 
     def replace(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
         """Put a study, which is unsaved, in the place of the images whose work it took over."""
-        for exploration in replaced:
-            exploration.saved = exploration.document  # so that it leaves no recovery copy
-        study = self.swap(replaced, prepared)
-        study.saved, self.offers_study = Document(None), False
-        self._keep_copy(study, now=True)
+        before = {item.slot: item.document for item in replaced}
+        (study,) = self._exchange(replaced, [prepared])
+        was_study = len(replaced) == 1 and replaced[0].image.source.info.is_study
+        title = "the change of sections" if was_study else "combining the images"
+        self.history.add(Change(title, before, {study.slot: study.document}))
         self.changed.emit()
         return study
 
-    def _swap(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
-        for exploration in replaced:
+    def undo(self) -> None:
+        self._go(is_undo=True)
+
+    def redo(self) -> None:
+        self._go(is_undo=False)
+
+    def _go(self, is_undo: bool) -> None:
+        """Undo or redo a change, in the background if its image must be made again."""
+        self.flushing.emit()
+        if (change := self.history.next(is_undo)) is None:
+            return
+        if set(change.before) != set(change.after):
+            self._reopen(change, is_undo)
+            return
+        ((slot, wanted),) = change.before.items()
+        (exploration,) = self._holding([slot])
+        if exploration.sources.is_ready(wanted.recipe):
+            self.history.step(is_undo)
+            self.current = exploration
+            with self._unrecorded():
+                exploration.change(restored(wanted, change.after[slot], exploration.document))
+            return
+
+        def done(_: object) -> None:
+            if self.history.next(is_undo) is change:
+                self._go(is_undo)
+
+        title = f"{'Undoing' if is_undo else 'Redoing'} {change.title}"
+        exploration.run("undo", title, partial(exploration.sources.image, wanted.recipe), done)
+
+    def _reopen(self, change: Change, is_undo: bool) -> None:
+        """Undo or redo a change of sections, which opens the images that there were."""
+
+        def work(progress: Progress) -> list[Prepared]:
+            return prepare_work(Work(tuple(change.before.values())), progress, is_whole=True)
+
+        def done(found: list[Prepared]) -> None:
+            self.flushing.emit()
+            if self.history.next(is_undo) is not change:  # the user has gone on meanwhile
+                for prepared in found:
+                    prepared.sources.close()
+                return
+            opened = self._exchange(self._holding(change.after), found)
+            for exploration, slot in zip(opened, change.before, strict=True):
+                exploration.slot = slot
+            self.history.step(is_undo)
+            self.changed.emit()
+
+        title = f"{'Undoing' if is_undo else 'Redoing'} {change.title}"
+        self._holding(change.after)[0].run("undo", title, work, done)
+
+    def _holding(self, slots: Collection[object]) -> list[Exploration]:
+        return [item for item in self.explorations if item.slot in slots]
+
+    @contextlib.contextmanager
+    def _unrecorded(self) -> Iterator[None]:
+        before, self._is_recording = self._is_recording, False
+        try:
+            yield
+        finally:
+            self._is_recording = before
+
+    def _on_edited(self, exploration: Exploration, before: Document) -> None:
+        history, was_open = self.history, self.history.is_open
+        is_new = self._is_recording and history.record(
+            exploration.slot, before, exploration.document
+        )
+        if is_new and not was_open:
+            self._follow_drag()
+
+    def _follow_drag(self) -> None:
+        self.history.is_open = self.is_dragging()
+        if self.history.is_open:
+            self.post(self._end_drag, _DRAG_SECONDS)
+
+    def _end_drag(self) -> None:
+        if self.history.is_open:
+            self._follow_drag()
+
+    def _exchange(self, old: Sequence[Exploration], new: list[Prepared]) -> list[Exploration]:
+        for exploration in old:
+            exploration.saved = exploration.document  # so that it leaves no recovery copy
+        with self._unrecorded():
+            opened = self.swap(old, new)
+        self.offers_study = False
+        for exploration in opened:
+            exploration.saved = Document(None)
+            self._keep_copy(exploration, now=True)
+        return opened
+
+    def _swap(self, old: Sequence[Exploration], new: list[Prepared]) -> list[Exploration]:
+        for exploration in old:
             self.close(exploration)
-        return self.open(prepared)
+        return list(map(self.open, new))
 
     def choose(self, exploration: Exploration) -> None:
         if exploration is not self.current:
@@ -207,6 +308,8 @@ class Workspace:
         self._keep_copy(exploration, now=True)
         _copies.pop(exploration, None)
         exploration.close()
+        if self._is_recording:
+            self.history.forget(exploration.slot)
         self.explorations.remove(exploration)
         if exploration is self.current:
             self.current = self.explorations[-1] if self.explorations else None
@@ -256,7 +359,8 @@ class Workspace:
         ]
 
         def write(path: Path, _: Progress) -> None:
-            storage.write_work(work, path, overwrite=True)
+            documents = tuple(item.sources.signed(document) for item, document in saved)
+            storage.write_work(replace(work, documents=documents), path, overwrite=True)
 
         def then() -> None:
             for exploration, document in saved:

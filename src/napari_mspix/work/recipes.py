@@ -35,6 +35,16 @@ def without(recipe: Recipe, kind: type[Step]) -> Recipe:
     return tuple(step for step in recipe if not isinstance(step, kind))
 
 
+def axis_steps(recipe: Recipe) -> Recipe:
+    return tuple(step for step in recipe if step.relabels)
+
+
+def before_axis_steps(recipe: Recipe) -> Recipe:
+    """Return a recipe without those last steps that move m/z, and so leave the TIC as it is."""
+    is_moving = recipe and (recipe[-1].relabels or isinstance(recipe[-1], CorrectDrift))
+    return before_axis_steps(recipe[:-1]) if is_moving else recipe
+
+
 class WithRecipe:
     """A record with a recipe, which also gives the arguments of the three oldest steps."""
 

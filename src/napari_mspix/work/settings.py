@@ -11,6 +11,25 @@ from napari_mspix.model.data.facts import BaselineMethod
 from napari_mspix.model.mz.ion import Selection
 
 Listed: TypeAlias = Literal["list", "kept", "hits", "peaks"]
+#: What a user calls those settings whose names do not say it.
+TITLES = {
+    "snr": "S/N",
+    "min_percent": "the least share of pixels",
+    "match_ppm": "the list's tolerance",
+    "without_isotopes": "leaving out isotopes",
+    "drift_ppm": "the references' tolerance",
+    "n_ranked": "the number of peaks",
+    "n_peaks": "the number of peaks",
+    "count": "the number of components",
+    "by_tic": "the fit's normalisation",
+    "annotation_ppm": "the annotation's tolerance",
+    "analyzer": "analyser",
+    "fdr": "FDR",
+    "listed": "the listed ions",
+    "spacing_um": "spacing",
+    "figure_rois": "the figure's outlines",
+    "width_mm": "the figure's width",
+}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The open image of a document, and the images, models and ROIs that its fields stand for."""
 
 import weakref
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,7 +26,7 @@ from napari_mspix.work.document import (
     Painting,
     StoredResult,
 )
-from napari_mspix.work.records import SavedSource, source_of
+from napari_mspix.work.records import SavedSource, signed, source_of
 
 Model: TypeAlias = analysis.Components | analysis.Segments
 
@@ -59,6 +60,11 @@ class Sources:
             return source_of(self.original)
         except MassImageError:
             return None
+
+    def signed(self, document: Document) -> Document:
+        """Return a document to save, with what will tell whether its files are still the same."""
+        source = document.source
+        return replace(document, source=source and signed(source, self.original))
 
     def holds(self, image: MassImage) -> bool:
         return any(image is known for known in list(self._images.values()))

@@ -49,7 +49,7 @@ class FigureStyle:
 
 @dataclass(frozen=True, eq=False)
 class FigureIon:
-    """`color` is a colormap's name, a colour, or rows of RGBA. With no window, it is the TIC."""
+    """`color` is a colormap's name, a colour, or a list of those. With no window, it is the TIC."""
 
     ion: Ion | None
     normalize: Normalize = None

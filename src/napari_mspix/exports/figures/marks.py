@@ -1,6 +1,7 @@
 """The parts of a figure: pictures, colour bars, labels, the scale bar and the spectrum."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,6 @@ from skimage.measure import find_contours
 
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.figures.content import FigureContent, FigurePlane
-from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import ArgumentError
 
 _SMALLEST_TYPE = 5
@@ -197,11 +197,13 @@ def spectrum(axes: Any, content: FigureContent) -> None:
 
 
 def _scale(plane: FigurePlane) -> ScalarMappable:
-    return ScalarMappable(PowerNorm(plane.look.gamma, *plane.limits), _colormap(plane.look.color))
+    return ScalarMappable(PowerNorm(plane.look.gamma, *plane.limits), colormap_of(plane.look.color))
 
 
-def _colormap(color: str | Array) -> Colormap:
+def colormap_of(color: str | Sequence[str]) -> Colormap:
     if not isinstance(color, str):
+        if len(color) < 2 or not all(map(is_color_like, color)):
+            raise ArgumentError(f"{color!r:.60} is no list of two or more colours.")
         return LinearSegmentedColormap.from_list("layer", color)
     if color in mpl.colormaps:
         return mpl.colormaps[color]

@@ -22,9 +22,9 @@ from napari_mspix.session import ahead, ions, rois
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
-from napari_mspix.work.sources import Sources
 from napari_mspix.session.workspace import Prepared, Workspace
 from napari_mspix.work.document import Fitted, IonImage
+from napari_mspix.work.sources import Sources
 
 _links: "weakref.WeakKeyDictionary[Any, ViewerLink]" = weakref.WeakKeyDictionary()
 
@@ -45,7 +45,7 @@ class ViewerLink:
         self.workspace = Workspace(self._host)
         self.scenes: dict[Exploration, ImageScene] = {}
         self.workspace.flushing.connect(self._flush)
-        self.workspace.swap = self._swap
+        self.workspace.swap, self.workspace.is_dragging = self._swap, host.is_mouse_down
         # pint loads its units on first use, and fails if a worker does so at the same moment.
         Affine(ndim=2, units=("pixel", "pixel"))
         self.workspace.rehearse_drawing = drawings.rehearse
@@ -60,6 +60,7 @@ class ViewerLink:
             viewer.bind_key(
                 key, lambda viewer, d=direction: self._on_arrow(d, viewer), overwrite=True
             )
+        self._bind_undo(viewer)
         application: Any = QApplication.instance()
         if application is not None:
             application.aboutToQuit.connect(partial(_before_quitting, weakref.ref(self)))
@@ -80,7 +81,7 @@ class ViewerLink:
 
     def open(self, prepared: Prepared) -> ImageScene:
         """Add an image, with the layers of its document."""
-        if prepared.sources.original.pixel_size_um is not None:
+        if prepared.image.pixel_size_um is not None:
             self.viewer.canvas.overlays.scale_bar.visible = True
         exploration = self.workspace.open(prepared)
         scene = self.scenes[exploration] = ImageScene(self._viewer, exploration)
@@ -129,7 +130,7 @@ class ViewerLink:
             time.sleep(0.02)
         dialog.deleteLater()
 
-    def _swap(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
+    def _swap(self, replaced: Sequence[Exploration], new: list[Prepared]) -> list[Exploration]:
         for scene in [self.scenes[exploration] for exploration in replaced]:
             scene.stack.close()
             own = [binding.layer for binding in scene.bindings.values()]
@@ -140,10 +141,15 @@ class ViewerLink:
                 self.viewer.layers.remove(layer)
         if not any(exploration.image.pixel_size_um for exploration in self.scenes):
             self.viewer.canvas.overlays.scale_bar.visible = False
-        scene = self.open(*placing.clear_of_others(self.viewer, [prepared]))
-        self.choose(scene.exploration)
+        opened = [self.open(item).exploration for item in placing.clear_of_others(self.viewer, new)]
+        self.choose(opened[0])
         self.viewer.reset_view()
-        return scene.exploration
+        return opened
+
+    def _bind_undo(self, owner: Any) -> None:
+        space = self.workspace
+        owner.bind_key("Control-Z", lambda _: space.undo(), overwrite=True)
+        owner.bind_key("Control-Shift-Z", lambda _: space.redo(), overwrite=True)
 
     def _flush(self) -> None:
         for scene in list(self.scenes.values()):
@@ -193,7 +199,7 @@ class ViewerLink:
             document = replace(
                 self.workspace.new_document(sources), placement=images.placement_of(layer)
             )
-            scene = self.open(Prepared(sources, document, []))
+            scene = self.open(Prepared(sources, document, [], image))
         if isinstance(content, Fitted) and all(
             f.key != content.fit for f in scene.exploration.document.fits
         ):

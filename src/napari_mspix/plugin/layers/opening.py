@@ -16,12 +16,12 @@ from napari_mspix.model.progress import Progress, stage
 from napari_mspix.plugin.layers import drawings, images, placing
 from napari_mspix.plugin.layers.images import LayerData, Viewer
 from napari_mspix.session.ions import ION_COLORS
-from napari_mspix.session.planes import ion_plane
-from napari_mspix.work.sources import Sources
+from napari_mspix.session.planes import ion_plane, stored_planes
 from napari_mspix.session.workspace import prepare_work
 from napari_mspix.work import storage
 from napari_mspix.work.document import IonImage, Look, Placement, StoredResult
 from napari_mspix.work.records import SavedSection, SavedSource, SavedWork
+from napari_mspix.work.sources import Sources
 
 # Qt is imported only where there is a window, since a viewer's model alone can open files too.
 
@@ -68,7 +68,7 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
             sources, place = Sources(image, owned=True), Placement.of(image.pixel_size_um)
             tic = ion_plane(image, IonImage(), stage(progress, 0.5, 1))
             found = [images.layer_data(image, IonImage(), tic, Look(), place)]
-            for number, plane in enumerate(sources.stored()):
+            for number, plane in enumerate(stored_planes(sources)):
                 look = Look(color=ION_COLORS[number % len(ION_COLORS)], visible=False, opacity=0.9)
                 look = look if plane.n_labels is not None else replace(look, blending="additive")
                 found.append(images.layer_data(image, StoredResult(number), plane, look, place))

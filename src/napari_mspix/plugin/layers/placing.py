@@ -34,12 +34,12 @@ def clearing_shift(viewer: Viewer, box: Any) -> Any:
 
 
 def _placement(prepared: Prepared) -> Placement:
-    return prepared.document.placement or Placement.of(prepared.sources.original.pixel_size_um)
+    return prepared.document.placement or Placement.of(prepared.image.pixel_size_um)
 
 
 def _box(prepared: Prepared) -> Any:
     """Return the corners of the upright box round an image, in the world."""
-    place, (rows, columns) = _placement(prepared), prepared.sources.original.shape
+    place, (rows, columns) = _placement(prepared), prepared.image.shape
     corners = np.array([(r, c) for r in (-0.5, rows - 0.5) for c in (-0.5, columns - 0.5)])
     physical = (corners * place.scale) @ np.transpose(place.rotate) + place.translate
     world = transform(np.array(place.affine), physical)

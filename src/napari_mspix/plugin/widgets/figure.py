@@ -45,7 +45,7 @@ def ask_for_figure(parent: Pane, exploration: Exploration) -> None:
 
 
 def figure_of(exploration: Exploration) -> DocumentFigure:
-    return exports.figure(exploration, images.color_table)
+    return exports.figure(exploration, images.figure_color)
 
 
 class FigurePane(Pane):

@@ -85,7 +85,7 @@ class TablePanel(ListingPane):
             results.is_busy(TABLE),
             self._names(exploration),
         )
-        groups = list(measuring.ordered_groups(document, exploration.image).items())
+        groups = list(document.ordered_groups(exploration.image.sections).items())
         return (
             found,
             groups,
@@ -99,7 +99,7 @@ class TablePanel(ListingPane):
         parts.set_choices(self.roi, names, names.index(roi))
         measured, groups = (
             results.get(TABLE),
-            measuring.ordered_groups(exploration.document, exploration.image),
+            exploration.document.ordered_groups(exploration.image.sections),
         )
         if (filled := (measured, roi, list(groups.items()))) != self._filled:
             self._filled = filled
@@ -190,7 +190,9 @@ class TablePanel(ListingPane):
 
     @staticmethod
     def _swap(exploration: Exploration) -> None:
-        exploration.set(swapped=not exploration.document.settings.swapped)
+        groups = exploration.document.ordered_groups(exploration.image.sections).values()
+        for second in list(dict.fromkeys(groups))[1:2]:
+            exploration.edit(reference_group=second)
 
     @staticmethod
     def _update(exploration: Exploration) -> None:

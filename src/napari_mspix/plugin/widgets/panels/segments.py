@@ -58,7 +58,7 @@ class SegmentsPanel(Pane):
     def watched(self, exploration: Exploration) -> object:
         document = exploration.document
         names = [roi.name for roi in document.rois], exploration.matches
-        return document.fits, document.settings.method, document.corrections, names
+        return document.fits, document.settings.method, document.recipe, names
 
     def refresh(self, exploration: Exploration) -> None:
         self.save_fits.enabled = bool(exploration.document.fits)

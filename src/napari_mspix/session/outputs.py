@@ -1,0 +1,95 @@
+"""The ions, table and figure of a document, read at once: for the command line and for files."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from napari_mspix import analysis
+from napari_mspix.engine.image import MassImage
+from napari_mspix.ions import usual_peaks
+from napari_mspix.model.mz.ion import Ion
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.session import listing, measuring, tasks
+from napari_mspix.session.figures import DocumentFigure
+from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi
+from napari_mspix.work.missing import fitted_to
+from napari_mspix.work.records import open_with
+from napari_mspix.work.settings import Listed
+from napari_mspix.work.sources import Sources
+
+
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    """What the window would show of a document, without a window or its jobs."""
+
+    document: Document
+    sources: Sources
+
+    @property
+    def image(self) -> MassImage:
+        return self.sources.image(self.document.recipe)
+
+    @property
+    def groups(self) -> dict[str, str]:
+        return self.document.ordered_groups(self.image.sections)
+
+    def with_shapes(self, shapes: Mapping[str, list[analysis.Shape]]) -> Self:
+        """Return it with these ROIs in place of its own, if there are any."""
+        if not shapes:
+            return self
+        drawing = LayerRecord(Drawing())
+        rois = tuple(NamedRoi.of(parts, drawing.key) for parts in shapes.values())
+        return replace(self, document=replace(self.document.with_layer(drawing), rois=rois))
+
+    def ions(self, which: Listed | None = None, progress: Progress | None = None) -> list[Ion]:
+        """Return the mass list, the kept ions, the hits or the peaks; by default as chosen."""
+        document, image, settings = self.document, self.image, self.document.settings
+        if (which := which or listing.source_of(document)) == "kept":
+            return listing.kept_ions(document, image)
+        if which == "hits":
+            return listing.list_ions(
+                listing.hit_targets(document.annotated, settings.fdr), 0, image
+            )
+        if which == "list":
+            if not all(row.has_tolerance for row in document.mass_list):
+                usual_peaks(image, progress)
+            return listing.list_ions(document.mass_list, settings.match_ppm, image)
+        return listing.peak_ions(image, *self._peaks(progress))
+
+    def table(self, ions: list[Ion], progress: Progress | None = None) -> measuring.Measured:
+        return measuring.measure(self.document, self.sources, ions, progress)
+
+    def figure(self, colors: Callable[[str], Any], rows: list[Ion] | None = None) -> DocumentFigure:
+        """`rows` take the place of the mass list."""
+        document, current = self.document, None
+        if not rows and document.settings.figure_ions in ("list", "hits"):
+            rows = self.ions(listing.of_figure(document))
+        if (window := document.window) is not None:
+            hits = listing.hit_targets(document.annotated, document.settings.fdr)
+            matches = self._peaks(None)[1] if hits or document.mass_list else []
+            name = listing.name_of(document, window, listing.by_window(matches), hits)
+            current = listing.named(self.image, window, name)
+        return DocumentFigure(document, self.sources, current, rows or [], colors)
+
+    def _peaks(self, progress: Progress | None) -> tuple[list[analysis.Peak], list[analysis.Match]]:
+        document, image, settings = self.document, self.image, self.document.settings
+        found = tasks.found_peaks(image, settings.snr, progress)
+        isotopes = analysis.find_isotopes(image, found) if settings.without_isotopes else {}
+        peaks = tasks.common_peaks([p for p in found if p not in isotopes], settings.min_percent)
+        hits = listing.hit_targets(document.annotated, settings.fdr)
+        return peaks, listing.matches(document.mass_list, hits, peaks, settings.match_ppm)
+
+
+@contextlib.contextmanager
+def opened(document: Document, progress: Progress | None = None) -> Iterator[Outputs]:
+    """Open a saved document's image, and do its steps."""
+    assert document.source is not None
+    share = 0.3 if document.recipe else 1
+    image = open_with(document.source, (), stage(progress, 0, share))
+    with contextlib.closing(Sources(image, owned=True)) as sources:
+        if document.source.sections:
+            document = fitted_to(document, document.source, image)
+        sources.image(document.recipe, stage(progress, share, 1))
+        sources.keep_for(document)
+        yield Outputs(document, sources)
