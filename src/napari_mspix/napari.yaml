@@ -31,6 +31,15 @@ contributions:
     - id: napari-mspix.align
       title: Align an optical image to a mass image
       python_name: napari_mspix.plugin.widgets.panels.dock:show_alignment
+    - id: napari-mspix.history
+      title: History and methods text of a mass image
+      python_name: napari_mspix.plugin.widgets.panels.dock:show_history
+    - id: napari-mspix.script
+      title: Save the work on a mass image as a script…
+      python_name: napari_mspix.plugin.widgets.panels.dock:save_script
+    - id: napari-mspix.replay
+      title: Apply the work on a mass image to other files…
+      python_name: napari_mspix.plugin.widgets.panels.dock:apply_to_others
     - id: napari-mspix.write_mspix
       title: Packed mspix
       python_name: napari_mspix.plugin.writers:write_mspix
@@ -122,6 +131,9 @@ contributions:
     napari/layers/measure:
       - command: napari-mspix.peaks
       - command: napari-mspix.compare
+      - command: napari-mspix.history
+      - command: napari-mspix.script
+      - command: napari-mspix.replay
     napari/layers/segment:
       - command: napari-mspix.segment
     napari/layers/register:

@@ -62,7 +62,7 @@ def save_figure(
         Add the ions up as the colours of one picture, instead of giving each its own.
     colors, limits, gamma
         For each ion: a matplotlib colormap, a colour, or colours from low to high; the ends of its
-        scale, otherwise zero and the `percentile` of the pixels that have it; and the scale's power.
+        scale, or else zero and the `percentile` of the pixels that have it; and the scale's power.
     rois, roi_colors
         Outlines to draw, by name, and the colour of each.
     spectrum
@@ -96,8 +96,9 @@ def figure_parts(
     """Turn the arguments of `save_figure` into those of `write_figure`."""
     ions: list[Ion | None] = []
     items = [windows] if isinstance(windows, Mapping | str) else windows
-    for is_total, some in itertools.groupby(items, lambda item: item is None):
-        ions += list(some) if is_total else resolve(image, list(some))
+    for is_total, group in itertools.groupby(items, lambda item: item is None):
+        some = list(group)
+        ions += [None] * len(some) if is_total else resolve(image, some)
     rois, count = rois or {}, len(ions)
 
     def each(name: str, given: Any, usual: Sequence[Any], size: int = count) -> list[Any]:

@@ -11,6 +11,7 @@ from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi

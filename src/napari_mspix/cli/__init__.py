@@ -35,6 +35,8 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "spectrum": extracting.spectrum,
     "table": reporting.table,
     "figure": reporting.figure,
+    "run": reporting.run,
+    "script": reporting.script,
     "annotate": annotating.annotate,
     "index": caching.index,
     "cache": caching.show_cache,

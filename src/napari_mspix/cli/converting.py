@@ -68,9 +68,9 @@ def convert(
             listed = listed_ions(image, peaks, list_column, list_options)
             _note_other_images(image, options)
             windows = named_ions(image, [], listed, da, ppm) if peaks else None
-            if given.is_work and writing.choose_writer(target, format).is_table:
+            if given.document.source and writing.choose_writer(target, format).is_table:
                 labels = exports.pixel_labels(given.document, given.sources)
-                windows = windows or (given.listed_ions() if bin_da is None else None)
+                windows = windows or (given.ions() if bin_da is None else None)
             with progress_bar(f"Writing {target.name}") as progress:
                 writing.write(
                     image,

@@ -1,5 +1,6 @@
-"""``table`` and ``figure``."""
+"""``table`` and ``figure``; and ``run`` and ``script``, which make both from saved work."""
 
+import contextlib
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -10,12 +11,13 @@ import typer
 from napari_mspix import analysis
 from napari_mspix.cli import options as flags
 from napari_mspix.cli import selecting
-from napari_mspix.cli.inputs import open_input
+from napari_mspix.cli.inputs import open_input, saved_document
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.exports import data_frames, spreadsheets
+from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion
-from napari_mspix.session import measuring
+from napari_mspix.session import measuring, outputs, replays, scripts
 from napari_mspix.session.outputs import Outputs
 
 Inputs = Annotated[
@@ -25,6 +27,11 @@ Typed = Annotated[
     list[str] | None,
     typer.Option("--mz", help="An m/z, a formula, a channel's name, a sum or a ratio. Repeat it."),
 ]
+Groups = Annotated[
+    list[str] | None,
+    typer.Option(metavar="SECTION=GROUP", help="Repeat it. The first group is the reference."),
+]
+WorkFile = Annotated[Path, typer.Argument(help="Saved work (.mspix.json).")]
 
 
 @flags.opens_images
@@ -44,10 +51,7 @@ def table(
     roi: flags.RoiFile = None,
     rectangle: flags.Rectangle = None,
     wide: Annotated[bool, typer.Option("--wide", help="A column for each ion's mean.")] = False,
-    group: Annotated[
-        list[str] | None,
-        typer.Option(metavar="SECTION=GROUP", help="Repeat it. The first group is the reference."),
-    ] = None,
+    group: Groups = None,
     tests: Annotated[
         Path | None, typer.Option(help="Compare the two groups, into this file.")
     ] = None,
@@ -64,7 +68,7 @@ def table(
             ions = ions or given.ions(progress=progress)
         if not ions:
             raise MassImageError("There are no ions for a table; give --mz or --list.")
-        groups = _groups(group or [], given) or given.groups
+        groups = (given.with_groups(_groups(group)) if group else given).groups
         if tests and not groups:
             raise MassImageError(
                 "--tests needs groups; give --group SECTION=GROUP for each section."
@@ -131,6 +135,59 @@ def figure(
     say(output)
 
 
+@flags.opens_images
+def run(
+    work: WorkFile,
+    output: Annotated[Path, typer.Option("--output", "-o", help="The folder to write in.")],
+    files: Annotated[
+        list[Path] | None, typer.Argument(help="Other images; by default the work's own.")
+    ] = None,
+    group: Groups = None,
+    overwrite: flags.Overwrite = False,
+    *,
+    options: dict[str, Any],
+) -> None:
+    """Do saved work again: write its table, tests, figure, methods text and the new work."""
+    from napari_mspix.plugin.layers.images import figure_color  # napari is slow to import
+
+    if options and not files:
+        raise MassImageError("Import options are for other files; the work has its own.")
+    with progress_bar(f"Running {work.name}") as progress:
+        written = replays.run(
+            saved_document(work),
+            output.absolute(),
+            figure_color,
+            [path.absolute() for path in files or ()],
+            options=options,
+            groups=_groups(group),
+            overwrite=overwrite,
+            progress=progress,
+        )
+    for path in written:
+        say(output / path.name)
+
+
+def script(
+    work: WorkFile,
+    output: Annotated[
+        Path | None, typer.Option("--output", "-o", help="A .py; by default standard output.")
+    ] = None,
+    overwrite: flags.Overwrite = False,
+) -> None:
+    """Give the Python that makes the table and the figure of saved work."""
+    from napari_mspix.plugin.layers.images import figure_color  # napari is slow to import
+
+    with contextlib.ExitStack() as opened, progress_bar(f"Opening {work.name}") as progress:
+        given = opened.enter_context(outputs.opened(saved_document(work), progress))
+        text = scripts.script_text(given, figure_color, work.absolute())
+    if output is None:
+        sys.stdout.write(text)
+    else:
+        with staged(output.absolute(), overwrite) as partial:
+            partial.write_text(text, encoding="utf-8")
+        say(output)
+
+
 def _chosen(
     given: Outputs,
     texts: list[str] | None,
@@ -148,12 +205,5 @@ def _chosen(
     return given, selecting.named_ions(given.image, texts or [], listed, *widths)
 
 
-def _groups(texts: list[str], given: Outputs) -> dict[str, str]:
-    groups, names = {}, given.image.sections
-    for section, _, group in (text.rpartition("=") for text in texts):
-        if section not in names or not group:
-            raise MassImageError(
-                f"--group takes SECTION=GROUP; the sections are {', '.join(names)}."
-            )
-        groups[section] = group
-    return groups
+def _groups(texts: list[str] | None) -> dict[str, str]:
+    return {section: group for section, _, group in (t.rpartition("=") for t in texts or ())}

@@ -13,6 +13,7 @@ from napari_mspix.exports import spreadsheets
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.arguments import checked
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.mz.ion import Ion, distinct_names
 

@@ -9,9 +9,16 @@ from typing import Any, Literal, TypeVar
 from napari.utils import notifications
 from qtpy.QtCore import QEventLoop, QObject, Qt, QThread, QTimer
 from qtpy.QtCore import Signal as _Signal
-from qtpy.QtWidgets import QApplication, QMainWindow, QProgressDialog, QWidget
+from qtpy.QtWidgets import (
+    QApplication,
+    QFileDialog,
+    QMainWindow,
+    QMessageBox,
+    QProgressDialog,
+    QWidget,
+)
 
-from napari_mspix.model.errors import MassImageError, repeat_warning
+from napari_mspix.model.errors import Cancelled, MassImageError, repeat_warning
 from napari_mspix.model.progress import Progress
 from napari_mspix.session.jobs import PATIENCE_SECONDS, Host, Job
 
@@ -148,6 +155,33 @@ def user_is_present() -> bool:
     """Return whether this call comes from the running application, and not from a script."""
     thread: Any = QThread.currentThread()
     return QApplication.instance() is not None and bool(thread.loopLevel())
+
+
+def ask_for_missing(lost: Path, section: str | None, near: Path, can_go_on: bool) -> Path | None:
+    """Return where a file is now, or None to go on without it. Cancel raises `Cancelled`."""
+    whose = "A file of this work" if section is None else f"The file of the section {section}"
+    box, roles = QMessageBox(main_window()), QMessageBox.ButtonRole
+    box.setWindowTitle("napari-mspix")
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setText(f"{whose} is missing:\n{lost}")
+    file, folder = (box.addButton(f"Find {kind}…", roles.ActionRole) for kind in ("file", "folder"))
+    without = box.addButton("Go on without it", roles.ActionRole) if can_go_on else box
+    box.addButton(QMessageBox.StandardButton.Cancel)
+    try:
+        while True:
+            box.exec()
+            if (chosen := box.clickedButton()) is without:
+                return None
+            if chosen is file:
+                name = QFileDialog.getOpenFileName(box, f"Find {lost.name}", str(near))[0]
+            elif chosen is folder:  # the image may be one, or lie in one
+                name = QFileDialog.getExistingDirectory(box, f"Find {lost.name}", str(near))
+            else:
+                raise Cancelled
+            if name:
+                return inside if (inside := Path(name) / lost.name).exists() else Path(name)
+    finally:
+        box.deleteLater()
 
 
 def is_mouse_down() -> bool:

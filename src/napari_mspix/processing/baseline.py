@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated
 
@@ -55,8 +55,8 @@ class RemoveBaseline(Step):
     name, title, rank = "remove_baseline", "baseline removal", 10
 
     method: BaselineMethod = "snip"
-    half_width: int = 100
-    smoothing: int = 0
+    half_width: int = field(default=100, metadata={"caption": "Half-width, channels"})
+    smoothing: int = field(default=0, metadata={"caption": "Smoothing, channels"})
 
     def __str__(self) -> str:
         removed = f"removed by {METHOD_NAMES[self.method]} over ± {self.half_width} channels"

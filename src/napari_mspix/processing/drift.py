@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -75,7 +75,7 @@ class CorrectDrift(Step):
     name, title, rank = "correct_drift", "drift correction", 30
 
     references: tuple[float, ...] = ()
-    ppm: float = 10.0
+    ppm: float = field(default=10.0, metadata={"caption": "Within ± ppm"})
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "references", tuple(sorted(set(map(float, self.references)))))

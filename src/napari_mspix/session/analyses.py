@@ -8,7 +8,7 @@ from typing import Any
 from napari_mspix import analysis
 from napari_mspix.analysis.decomposition.segments import ranked_markers
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.mz.ion import Selection
+from napari_mspix.model.mz.ion import Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import planes, rois, tasks
@@ -82,7 +82,7 @@ def fit(exploration: Exploration) -> None:
     exploration.run("fit", f"Running {METHODS[settings.method]}", work, show)
 
 
-def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
+def markers(exploration: Exploration) -> list[tuple[str, Shown, float]]:
     """Return the segment, window and t of each marker of the newest fit, if it has any."""
     document = exploration.document
     for fit in document.fits[-1:]:

@@ -87,6 +87,21 @@ def remove_step(exploration: Exploration, kind: type[Step]) -> None:
     change_recipe(exploration, kind.title, partial(without, kind=kind))
 
 
+def told_steps(exploration: Exploration) -> list[tuple[str, Step | None]]:
+    """Return each step as a sentence, with the step itself if it can be changed here."""
+    recipe, first = exploration.document.recipe, exploration.sources.original
+    where = "In every section" if first.source.info.is_study else "In the file"
+    rows: list[tuple[str, Step | None]] = [
+        (f"In {section.name}: {step}", None)
+        for section in first.source.info.facts.sections
+        for step in section.recipe
+    ]
+    rows += [(f"{where}: {step}", None) for step in first.recipe]
+    # What a script did may have moved the pixels, under all that has been drawn since.
+    is_own = [step.rank is not None and step_of(recipe, type(step)) is step for step in recipe]
+    return rows + [(str(s), s if own else None) for s, own in zip(recipe, is_own, strict=True)]
+
+
 def _with_recipe(exploration: Exploration, recipe: Recipe) -> Document:
     """Return the document with other steps. On a new axis, every window keeps its channels."""
     old = exploration.document

@@ -15,15 +15,19 @@ from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.massvision.rois import write_rois
 from napari_mspix.formats.shared import writing
+from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.session import analyses, listing, measuring, tasks
+from napari_mspix.session import analyses, listing, measuring, scripts, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
-from napari_mspix.work.document import Document, Fitted, IonImage, NamedRoi, distinct_name
+from napari_mspix.session.methods import methods_text
+from napari_mspix.session.outputs import Outputs
+from napari_mspix.work import storage
+from napari_mspix.work.document import Document, Fitted, IonImage, NamedRoi, Work, distinct_name
 from napari_mspix.work.sources import Sources
 
 Write: TypeAlias = Callable[[Path, Progress], object]
@@ -197,6 +201,30 @@ def figure(exploration: Exploration, colors: Callable[[str], Any]) -> DocumentFi
     document = exploration.document
     ions = exploration.current_ion, exploration.listed_ions(listing.of_figure(document))
     return DocumentFigure(document, exploration.sources, *ions, colors)
+
+
+def methods(exploration: Exploration) -> Write:
+    given = Outputs(exploration.document, exploration.sources)
+    return lambda path, _: _save_text(methods_text(given), path)
+
+
+def script(exploration: Exploration, colors: Callable[[str], Any]) -> Write:
+    """The script and, beside it, saved work with any ROIs that are too long to spell out."""
+    given = Outputs(exploration.document, exploration.sources)
+
+    def write(path: Path, _: Progress) -> None:
+        work = path.with_name(f"{path.stem}-rois{storage.WORK_SUFFIX}")
+        text = scripts.script_text(given, colors, work)
+        if scripts.needs_work(given.document):
+            storage.write_work(Work((given.sources.signed(given.document),)), work, overwrite=True)
+        _save_text(text, path)
+
+    return write
+
+
+def _save_text(text: str, path: Path) -> None:
+    with staged(path, overwrite=True) as file:
+        file.write_text(text, encoding="utf-8")
 
 
 def pixel_table(exploration: Exploration) -> Write:

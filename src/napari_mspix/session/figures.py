@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from napari_mspix.analysis.figures import figure_parts
+from napari_mspix.analysis.figures import figure_parts, save_figure
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures.content import read_content
 from napari_mspix.model.errors import MassImageError
@@ -84,7 +84,9 @@ class DocumentFigure:
         from napari_mspix.exports.figures.page import render  # matplotlib is slow to import
 
         dpi = 25.4 * dots / self.document.settings.width_mm
-        ions, rois, spectrum, style = figure_parts(self.image, **self.arguments() | {"dpi": dpi})
+        arguments = self.arguments()
+        arguments["dpi"] = dpi
+        ions, rois, spectrum, style = figure_parts(self.image, **arguments)
         return render(read_content(self.image, ions, rois, spectrum, style, progress), style, "png")
 
     def _ions(self) -> list[tuple[Ion | None, Normalize, LayerRecord]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize

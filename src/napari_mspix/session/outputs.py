@@ -8,6 +8,7 @@ from typing import Any, Self
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
 from napari_mspix.ions import usual_peaks
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import listing, measuring, tasks
@@ -33,6 +34,20 @@ class Outputs:
     @property
     def groups(self) -> dict[str, str]:
         return self.document.ordered_groups(self.image.sections)
+
+    @property
+    def has_tests(self) -> bool:
+        return len(set(self.groups.values())) == 2
+
+    def with_groups(self, groups: Mapping[str, str]) -> Self:
+        """Return it with these groups by section, of which the first is the reference."""
+        names = self.image.sections
+        if not groups or not all(name in names and group for name, group in groups.items()):
+            listed = ", ".join(names)
+            raise MassImageError(f"--group takes SECTION=GROUP; the sections are {listed}.")
+        first = next(iter(groups.values()))
+        document = replace(self.document, groups=dict(groups), reference_group=first)
+        return replace(self, document=document)
 
     def with_shapes(self, shapes: Mapping[str, list[analysis.Shape]]) -> Self:
         """Return it with these ROIs in place of its own, if there are any."""

@@ -22,6 +22,7 @@ from napari_mspix.session.jobs import Host, Job, Jobs
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Result
 from napari_mspix.work import recovery, storage
+from napari_mspix.work.changes import restored
 from napari_mspix.work.document import Document, Picture, Work
 from napari_mspix.work.missing import fitted_to, present_part
 from napari_mspix.work.records import open_with

@@ -43,7 +43,7 @@ _FIELD_TITLES = {
 
 
 def is_change(before: Document, after: Document) -> bool:
-    """Return whether the work differs. Choosing an ion or a pixel, or hiding a layer, is no work."""
+    """Return whether the work differs. Choosing an ion or hiding a layer changes none of it."""
     return _without_browsing(before) != _without_browsing(after)
 
 
@@ -108,12 +108,14 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
             yield f"{'recolouring' if was.color != roi.color else verb} {was.name}"
     for key, record in new.items():
         if key not in old:
-            yield f"{'keeping' if record.key in {r.key for r in after.kept} else 'adding'} {_name(record)}"
+            verb = "keeping" if isinstance(record.content, IonImage) else "adding"
+            yield f"{verb} {_name(record)}"
     yield from (f"removing {_name(record)}" for key, record in old.items() if key not in new)
     for key, record in new.items():
         if old[key] != record:
             verb = "editing" if old[key].content != record.content else "restyling"
-            yield f"{'renaming' if old[key].look.name != record.look.name else verb} {_name(old[key])}"
+            verb = "renaming" if old[key].look.name != record.look.name else verb
+            yield f"{verb} {_name(old[key])}"
     if list(old) != list(new):
         yield "the order of the layers"
     for name in changed_settings(before, after):

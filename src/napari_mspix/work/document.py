@@ -209,7 +209,7 @@ class FitRecord(WithRecipe):
 
     method: Method
     windows: tuple[Shown, ...]
-    normalize: Literal["tic"] | None
+    normalize: Normalize
     scaling: Literal["sqrt", "standard"] | None
     level: int
     seed: int

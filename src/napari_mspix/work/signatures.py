@@ -30,7 +30,7 @@ class Signature:
     def of(cls, source: Source) -> Self:
         rows, columns = shape = source.info.shape
         length = min(math.ceil(_ENTRIES * rows * columns / max(source.info.n_entries, 1)), columns)
-        runs = {}
+        runs: dict[Region, None] = {}
         for number in range(_PROBES):  # each at another height, and spread by the golden ratio
             row = (2 * number + 1) * rows // (2 * _PROBES)
             left = int(number * 0.618 % 1 * (columns - length + 1))

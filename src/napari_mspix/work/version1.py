@@ -8,6 +8,7 @@ from typing import Any
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.text import finite_number
+from napari_mspix.formats.table import LINE_SCANS
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.window import Window

@@ -23,6 +23,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arguments import Length, Seed, checked_as
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress, report, stage
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_mspix.chemistry.isotopes import Analyzer
 from napari_mspix.chemistry.targets import Target
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.mz.window import Window
 
 #: Hits above this FDR are no one's rivals, and are not saved.

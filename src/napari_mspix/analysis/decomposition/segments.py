@@ -22,6 +22,7 @@ from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.ions import IonLike, Ions
 from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi

@@ -7,6 +7,7 @@ import numpy as np
 
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
 
 _KEYS = ["roi", "name", "mz"]

@@ -11,7 +11,7 @@ from typing import TypeAlias
 from napari_mspix.formats.masshunter import batches
 from napari_mspix.formats.shared.folders import contents, folded
 from napari_mspix.formats.shared.scans import Run
-from napari_mspix.formats.table import RUNS, RunFormat
+from napari_mspix.formats.table import LINE_SCANS, RUNS, RunFormat
 from napari_mspix.model.errors import MassImageError
 
 #: A run, a folder of runs, or several runs.

@@ -46,6 +46,28 @@ def staged(
         The image being read. One that was unpickled does not count as open, and needs this.
     """
     targets = [*(target.with_suffix(suffix) for suffix in companions), target]
+    with _staged(targets, overwrite, protect) as partial:
+        yield partial
+
+
+@contextlib.contextmanager
+def staged_folder(folder: Path, names: Sequence[str], overwrite: bool) -> Iterator[Path]:
+    """Yield a folder to write these files in; on success they all go into `folder`.
+
+    The last must be written. Any other files that are in `folder` stay as they are.
+    """
+    if folder.is_dir():
+        with _staged([folder / name for name in names], overwrite, None) as partial:
+            yield partial.parent
+    else:
+        with _staged([folder], False, None) as partial:
+            partial.mkdir()
+            yield partial
+
+
+@contextlib.contextmanager
+def _staged(targets: list[Path], overwrite: bool, protect: ImageInfo | None) -> Iterator[Path]:
+    target = targets[-1]
     with naming(target):
         if not target.parent.is_dir():
             raise MassImageError(f"{target}: the folder {target.parent} does not exist.")

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from napari.layers import Layer
 
 from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.workspace import Workspace
 from napari_mspix.work.document import Document, LayerRecord
 
 
@@ -26,6 +27,15 @@ class Scene(Protocol):
 
     def take(self, read: Callable[[Document], Document]) -> None:
         """Change the document to what `read` makes of it."""
+
+
+def bind_undo(owner: Any, space: Workspace | None) -> None:
+    """Give a viewer or a layer the keys that undo and redo the work; None takes them back."""
+    for keys, name in (("Control-Z", "undo"), ("Control-Shift-Z", "redo")):
+        if space is None:
+            owner.bind_key(keys, None, overwrite=True)
+        else:
+            owner.bind_key(keys, lambda _, name=name: getattr(space, name)(), overwrite=True)
 
 
 class Binding(ABC):

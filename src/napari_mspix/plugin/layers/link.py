@@ -16,6 +16,7 @@ from qtpy.QtWidgets import QApplication
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin import host
 from napari_mspix.plugin.layers import drawings, images, overlays, placing
+from napari_mspix.plugin.layers.binding import bind_undo
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.layers.scene import ImageScene
 from napari_mspix.session import ahead, ions, rois
@@ -60,7 +61,7 @@ class ViewerLink:
             viewer.bind_key(
                 key, lambda viewer, d=direction: self._on_arrow(d, viewer), overwrite=True
             )
-        self._bind_undo(viewer)
+        bind_undo(viewer, self.workspace)
         application: Any = QApplication.instance()
         if application is not None:
             application.aboutToQuit.connect(partial(_before_quitting, weakref.ref(self)))
@@ -84,7 +85,7 @@ class ViewerLink:
         if prepared.image.pixel_size_um is not None:
             self.viewer.canvas.overlays.scale_bar.visible = True
         exploration = self.workspace.open(prepared)
-        scene = self.scenes[exploration] = ImageScene(self._viewer, exploration)
+        scene = self.scenes[exploration] = ImageScene(self._viewer, exploration, self.workspace)
         exploration.changed.connect(self._serve_pyramids)
         scene.show()
         self._serve_pyramids()
@@ -145,11 +146,6 @@ class ViewerLink:
         self.choose(opened[0])
         self.viewer.reset_view()
         return opened
-
-    def _bind_undo(self, owner: Any) -> None:
-        space = self.workspace
-        owner.bind_key("Control-Z", lambda _: space.undo(), overwrite=True)
-        owner.bind_key("Control-Shift-Z", lambda _: space.redo(), overwrite=True)
 
     def _flush(self) -> None:
         for scene in list(self.scenes.values()):

@@ -19,7 +19,8 @@ from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.planes import ion_plane, stored_planes
 from napari_mspix.session.workspace import prepare_work
 from napari_mspix.work import storage
-from napari_mspix.work.document import IonImage, Look, Placement, StoredResult
+from napari_mspix.work.document import IonImage, Look, Placement, StoredResult, Work
+from napari_mspix.work.missing import missing_files, with_found
 from napari_mspix.work.records import SavedSection, SavedSource, SavedWork
 from napari_mspix.work.sources import Sources
 
@@ -99,12 +100,29 @@ def restore(viewer: Viewer, path: Path) -> None:
     from napari_mspix.plugin.layers.link import link_of
 
     work, link = storage.read_work(path), link_of(viewer)
+    if host.user_is_present():
+        work = _with_missing_found(work, path)
     found = host.wait_for(f"Opening {path.name}", partial(prepare_work, work), link.workspace)
     scenes = [link.open(item) for item in placing.clear_of_others(viewer, found)]
     link.choose(scenes[work.current if len(found) == len(work.documents) else 0].exploration)
     show_explorer(viewer)
     viewer.reset_view()
     QTimer.singleShot(0, viewer.reset_view)  # once the dock has taken its room
+
+
+def _with_missing_found(work: Work, beside: Path) -> Work:
+    """Ask for each file that is missing. Those that moved with a found one are found with it."""
+    from napari_mspix.plugin import host
+
+    left_out: set[Path] = set()
+    while missing := {k: v for k, v in missing_files(work).items() if k not in left_out}:
+        lost, section = next(iter(missing.items()))
+        can_go_on = section is not None or len(work.documents) > 1
+        if (found := host.ask_for_missing(lost, section, beside.parent, can_go_on)) is None:
+            left_out.add(lost)
+        else:
+            work = with_found(work, lost, found)
+    return work
 
 
 def add_layers(viewer: Viewer, found: list[LayerData]) -> None:

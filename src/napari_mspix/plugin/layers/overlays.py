@@ -75,8 +75,17 @@ class PaintingBinding(_Overlay):
             isinstance(content := document.layer(self.key).content, Painting)
             and content != self._content
         ):
-            self.layer.data, self._content = painting_layer(content).data, content
+            self._paint(content.labels.values)
+            self._content = content
             place_by(self.layer, self.scene.reference, content.matrix)
+
+    def _paint(self, values: Any) -> None:
+        """Change the labels as a stroke would, so that napari's own undo stays in step."""
+        layer = self.layer
+        if layer.multiscale or layer.data.shape != values.shape:
+            layer.data = values.astype(np.promote_types(values.dtype, np.int32))
+        elif len((places := np.nonzero(np.asarray(layer.data) != values))[0]):
+            layer.data_setitem(places, values[places].astype(layer.data.dtype))
 
     def _on_edited(self, event: Any) -> None:
         # Undo sends only set_data, as does every step of a stroke and every pan of a pyramid.

@@ -12,13 +12,14 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin.layers import drawings, images, overlays, section_names
-from napari_mspix.plugin.layers.binding import Binding
+from napari_mspix.plugin.layers.binding import Binding, bind_undo
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
 from napari_mspix.plugin.layers.rois import labels_in
 from napari_mspix.plugin.layers.stack import Stack
 from napari_mspix.session import rois, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.pyramid import pyramid_of
+from napari_mspix.session.workspace import Workspace
 from napari_mspix.work.document import (
     Computed,
     Content,
@@ -38,8 +39,10 @@ from napari_mspix.work.document import (
 class ImageScene:
     """Has a `Binding` for each of a document's layers that has its pixels."""
 
-    def __init__(self, viewer: Callable[[], Any], exploration: Exploration) -> None:
-        self._viewer, self.exploration = viewer, exploration
+    def __init__(
+        self, viewer: Callable[[], Any], exploration: Exploration, space: Workspace
+    ) -> None:
+        self._viewer, self.exploration, self._space = viewer, exploration, space
         self.bindings: dict[str, Binding] = {}
         self.is_showing = False
         #: Layers that have gone from the viewer, but not yet from the document.
@@ -240,11 +243,15 @@ class ImageScene:
         self.bindings[record.key] = kinds.get(type(record.content), computed)(
             self, record.key, layer
         )
+        if isinstance(layer, Labels):  # its own keys would undo strokes out of turn
+            bind_undo(layer, self._space)
         return self.bindings[record.key]
 
     def _release(self, key: str) -> Layer:
         binding = self.bindings.pop(key)
         binding.release()
+        if isinstance(binding.layer, Labels):
+            bind_undo(binding.layer, None)
         if (pyramid := pyramid_of(binding.layer)) is not None:
             self.exploration.jobs.cancel(pyramid)
         layer: Layer = binding.layer

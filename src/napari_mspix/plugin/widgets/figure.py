@@ -103,7 +103,7 @@ class FigurePane(Pane):
                 self.preview.setText(str(found))
                 self.size_note.clear()
                 return
-            picture, ratio, style = QPixmap(), self.devicePixelRatioF(), figure.style
+            picture, ratio, style = QPixmap(), self.devicePixelRatioF(), figure.document.settings
             picture.loadFromData(found)
             mm = style.width_mm * np.array([1, picture.height() / picture.width()])
             dots = np.rint(mm / 25.4 * style.dpi).astype(int)

@@ -21,6 +21,7 @@ from napari_mspix.plugin.widgets.explorer.ions_pane import IonsPane
 from napari_mspix.plugin.widgets.explorer.notices import Notices
 from napari_mspix.plugin.widgets.explorer.rois_pane import RoisPane
 from napari_mspix.plugin.widgets.explorer.spectrum_pane import SpectrumPane
+from napari_mspix.plugin.widgets.explorer.undo_buttons import UndoButtons
 from napari_mspix.plugin.widgets.explorer.window_bar import WindowBar
 
 NO_IMAGE = (
@@ -48,10 +49,11 @@ class Explorer(QWidget):
         self.tabs.setCornerWidget(parts.row(self.bar.file))
         splitter = QSplitter()
         splitter.addWidget(self.spectrum)
-        splitter.addWidget(self.tabs)
+        self.history = UndoButtons(space)
+        splitter.addWidget(side := parts.column((self.tabs, 1), self.history))
         splitter.setStretchFactor(0, 1)
         self.tabs.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
-        self.tabs.setMinimumWidth(320)
+        side.setMinimumWidth(320)
 
         self.empty = parts.note(NO_IMAGE)
         self.empty.setAlignment(Qt.AlignmentFlag.AlignCenter)

@@ -1,4 +1,4 @@
-"""The last message in full, and the offers of unsaved work and of a study."""
+"""The last message in full, and the offers of unsaved work, a study and a refused step."""
 
 import time
 from collections.abc import Callable
@@ -32,7 +32,12 @@ class Notices(QWidget):
         self._study_row = parts.row((self.question, 1), self.combine, self.keep_apart)
         self.combine.clicked.connect(lambda: self._answer_study(True))
         self.keep_apart.clicked.connect(lambda: self._answer_study(False))
-        rows = self._offer_row, self._study_row, self._message_row
+        self.objection = parts.note()
+        self.insist, self.accept = QPushButton("Keep anyway"), QPushButton("Close")
+        self._objection_row = parts.row((self.objection, 1), self.insist, self.accept)
+        self.insist.clicked.connect(lambda: self._answer(lambda e: e.answer_objection(True)))
+        self.accept.clicked.connect(lambda: self._answer(lambda e: e.answer_objection(False)))
+        rows = self._offer_row, self._study_row, self._objection_row, self._message_row
         parts.arrange(self, QBoxLayout.Direction.TopToBottom, rows, 0)
         self.dismiss.clicked.connect(lambda: space.dismiss())
         self.restore.clicked.connect(lambda: self._answer(space.recover))
@@ -52,9 +57,12 @@ class Notices(QWidget):
             if offer is not None:
                 when = time.strftime("%Y-%m-%d at %H:%M", time.localtime(offer.time))
                 _show(self.offer, "offer", f"This image has unsaved work, from {when}.")
+            if objection := current and current.objection:
+                _show(self.objection, "warning", objection[0])
+            self._objection_row.setVisible(bool(objection))
             self._message_row.setVisible(notice is not None)
             self._offer_row.setVisible(offer is not None)
-            self.setVisible(notice is not None or offer is not None or count > 1)
+            self.setVisible(bool(notice or offer or objection) or count > 1)
 
     def _answer_study(self, is_wanted: bool) -> None:
         space, self._space.offers_study = self._space, False

@@ -15,6 +15,7 @@ from napari_mspix.plugin.widgets.panels.calibration import CalibrationPanel
 from napari_mspix.plugin.widgets.panels.colocalization import ColocalizationPanel
 from napari_mspix.plugin.widgets.panels.comparison import ComparisonPanel
 from napari_mspix.plugin.widgets.panels.gallery import GalleryPanel
+from napari_mspix.plugin.widgets.panels.history import HistoryPanel
 from napari_mspix.plugin.widgets.panels.line_profile import ProfilePanel
 from napari_mspix.plugin.widgets.panels.peaks import PeaksPanel
 from napari_mspix.plugin.widgets.panels.roi_table import TablePanel
@@ -36,6 +37,7 @@ class Analysis(QWidget):
         self.gallery, self.sections = GalleryPanel(link), SectionsPanel(link)
         self.table, self.profile = TablePanel(link), ProfilePanel(link)
         self.annotation, self.baseline = AnnotationPanel(link), BaselinePanel(link)
+        self.history = HistoryPanel(link, lambda: self.show_panel(self.calibration))
         titles = {
             self.peaks: "Peaks and mass lists",
             self.annotation: "Annotate",
@@ -49,6 +51,7 @@ class Analysis(QWidget):
             self.colocalization: "Colocalisation",
             self.segments: "Components and segments",
             self.alignment: "Optical image",
+            self.history: "History, methods and script",
         }
         self.chooser, self._pages = parts.choice(list(titles.values())), QStackedWidget()
         for panel in titles:
@@ -104,3 +107,17 @@ def show_segments() -> None:
 
 def show_alignment() -> None:
     show_analysis(napari.current_viewer(), "alignment")
+
+
+def show_history() -> None:
+    show_analysis(napari.current_viewer(), "history")
+
+
+def save_script() -> None:
+    panel = show_analysis(napari.current_viewer(), "history").history
+    panel.action(panel.save_script)()
+
+
+def apply_to_others() -> None:
+    panel = show_analysis(napari.current_viewer(), "history").history
+    panel.action(panel.apply_to_others)()

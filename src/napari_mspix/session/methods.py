@@ -1,0 +1,279 @@
+"""What was done, as paragraphs for the methods section of a paper, in Markdown."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from importlib.metadata import version
+
+from napari_mspix.analysis.annotation.annotating import N_DECOYS
+from napari_mspix.engine.image import MassImage
+from napari_mspix.model.data.step import Recipe
+from napari_mspix.model.errors import recorded_warnings
+from napari_mspix.model.mz.combination import Combination, is_ratio
+from napari_mspix.model.mz.ion import Ion, Normalize
+from napari_mspix.model.mz.window import Window
+from napari_mspix.session import listing
+from napari_mspix.session.outputs import Outputs
+from napari_mspix.work.document import Document, Drawing, FitRecord, Painting
+
+_SMYTH = (
+    "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
+    "expression in microarray experiments. Statistical Applications in Genetics and Molecular "
+    "Biology 3, article 3."
+)
+_BENJAMINI = (
+    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful "
+    "approach to multiple testing. Journal of the Royal Statistical Society B 57, 289–300."
+)
+_PALMER = (
+    "Palmer A, Phapale P, Chernyavsky I, et al. (2017). FDR-controlled metabolite annotation for "
+    "high-resolution imaging mass spectrometry. Nature Methods 14, 57–60."
+)
+_BEMIS = (
+    "Bemis KD, Harry A, Eberlin LS, et al. (2016). Probabilistic segmentation of mass spectrometry "
+    "(MS) images helps select important ions and characterize confidence in the resulting "
+    "segments. Molecular & Cellular Proteomics 15, 1761–1772."
+)
+_SCIKIT_LEARN = (
+    "Pedregosa F, Varoquaux G, Gramfort A, et al. (2011). Scikit-learn: machine learning in Python. "
+    "Journal of Machine Learning Research 12, 2825–2830."
+)
+_ANALYZERS = {"orbitrap": "Orbitrap", "fticr": "FT-ICR", "tof": "time-of-flight"}
+_NORMALIZERS = {
+    "tic": "total ion current",
+    "rms": "root mean square intensity",
+    "max": "highest intensity",
+    "median": "median intensity",
+}
+_FITS = {
+    "kmeans": "divided into {} segments by k-means",
+    "ssc": "divided into {} segments by spatial shrunken centroids",
+    "pca": "reduced to {} principal components",
+    "nmf": "reduced to {} components by non-negative matrix factorisation",
+}
+_MOST_NAMES = 12
+
+#: A sentence, or that with what it cites.
+Sentence = str | tuple[str, Sequence[str]]
+
+
+def methods_text(given: Outputs) -> str:
+    """Return the text, with numbered references. It states only what the files and the work do."""
+    with recorded_warnings():  # the table gives them
+        ions = given.ions()
+    document, image, cited = given.document, given.image, list[str]()
+
+    def written(sentence: Sentence) -> str:
+        text, citations = (sentence, ()) if isinstance(sentence, str) else sentence
+        cited.extend(citation for citation in citations if citation not in cited)
+        numbers = ", ".join(str(cited.index(citation) + 1) for citation in citations)
+        return _as_text(text).removesuffix(".") + f" [{numbers}]" * bool(numbers) + "."
+
+    paragraphs = {
+        "Data": _data(image),
+        "Processing": _processing(image),
+        "Ions": _ions(document, ions),
+        "Regions": _regions(document),
+        "Statistics": _statistics(given),
+    }
+    lines = ["# Methods"]
+    for title, sentences in paragraphs.items():
+        if text := " ".join(map(written, sentences)):
+            lines.append(f"**{title}.** {text}")
+    if cited:
+        lines += ["## References", "\n".join(f"{n}. {text}" for n, text in enumerate(cited, 1))]
+    return "\n\n".join(lines) + "\n"
+
+
+def _as_text(text: str) -> str:
+    """Keep names from becoming markup."""
+    return re.sub(
+        r"[\\`*<\[$~]|&(?=[\w#]+;)|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split())
+    )
+
+
+def _listed(names: Iterable[object]) -> str:
+    *others, last = texts = list(map(str, names))
+    if len(texts) > _MOST_NAMES:
+        others, last = others[: _MOST_NAMES - 2], f"{len(texts) - _MOST_NAMES + 2:,} more"
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _data(image: MassImage) -> Iterator[Sentence]:
+    info, axis = image.source.info, image.axis
+    facts, stated = info.facts, []
+    if facts.instrument or facts.analyzer:
+        kind = _ANALYZERS.get(facts.analyzer or "")
+        stated.append(
+            f"on the instrument {facts.instrument}" + f" ({kind})" * bool(kind)
+            if facts.instrument
+            else f"on an instrument of the {kind} type"
+        )
+    if facts.polarity:
+        stated.append(f"in {facts.polarity} ion mode")
+    if facts.precursor:
+        stated.append(f"as fragment spectra of m/z {facts.precursor:.7g}")
+    if facts.resolving_power:
+        stated.append(f"at a resolving power of {facts.resolving_power:,.0f}")
+    if stated:
+        yield f"The data were acquired {', '.join(stated)}."
+    sizes = [s.pixel_size_um for s in facts.sections] or [image.pixel_size_um]
+    known = dict.fromkeys(f"{size[0]:g} × {size[1]:g} µm" for size in sizes if size)
+    pixels = _counted(image.source.count_sampled(), "measured pixel")
+    pixels += f" of {_listed(known)}" if all(sizes) else ""
+    span = f"{axis.label} {axis.values[0]:.6g} to {axis.values[-1]:.6g}"
+    span = f"{_counted(len(axis), 'named channel')}" if axis.names else f"a range of {span}"
+    if info.is_study:
+        yield f"The study has {_counted(len(image.sections), 'section')}, with {pixels} and {span}."
+    else:
+        yield f"The image is a grid of {image.shape[0]:,} × {image.shape[1]:,}, with {pixels} and {span}."
+    if facts.binning and not info.own_mz:  # otherwise bins only draw the spectra
+        yield facts.binning
+    yield f"The data were analysed with napari-mspix {version('napari-mspix')}."
+
+
+def _processing(image: MassImage) -> Iterator[Sentence]:
+    by_recipe: dict[Recipe, list[str]] = {}
+    for section in image.source.info.facts.sections:
+        if section.recipe:
+            by_recipe.setdefault(section.recipe, []).append(section.name)
+    for recipe, names in by_recipe.items():
+        for step in recipe:
+            text = str(step)
+            yield f"In {_listed(names)}, {text[:1].lower()}{text[1:]}", step.citations
+    yield from ((str(step), step.citations) for step in image.recipe)
+
+
+def _ions(document: Document, ions: list[Ion]) -> Iterator[Sentence]:
+    settings, source = document.settings, listing.source_of(document)
+    if (found := document.annotated) is not None and document.annotation is not None:
+        yield (
+            f"Ions were annotated against {_counted(found.n_formulas, 'formula')} "
+            f"({document.annotation.database}), as {_listed(found.adducts)}, within "
+            f"± {found.ppm:g} ppm, by the spectral, spatial and chaos scores of their isotope peaks "
+            f"({_ANALYZERS[found.analyzer]} resolving power {found.resolving_power:,.0f} at m/z 200).",
+            [_PALMER],
+        )
+        yield (
+            f"At a false discovery rate of {100 * settings.fdr:g}%, estimated from {N_DECOYS} decoy "
+            f"adducts, there were {len(found.passing(settings.fdr)):,} hits; these are formulas, "
+            "and do not tell isomers apart."
+        )
+    if source == "peaks" or document.fits:
+        rules = [f"a signal-to-noise ratio of at least {settings.snr:g}"]
+        rules += [f"a signal in at least {settings.min_percent:g}% of the pixels"] * bool(
+            settings.min_percent
+        )
+        without = ", and isotope peaks were left out" * settings.without_isotopes
+        yield f"Peaks were picked in the spectrum of all pixels, with {_listed(rules)}{without}."
+    if not ions:
+        return
+    count, origin = _counted(len(ions), "ion"), document.list_origin
+    named = f" ({origin.path.name})" if origin and origin.path else ""
+    yield {
+        "peaks": f"The {_counted(len(ions), 'strongest peak')} went into the table.",
+        "list": f"The table has the {count} of a mass list{named}.",
+        "hits": f"The table has the {count} that led on their peaks.",
+        "kept": f"The table has {count}: {_listed(ion.name for ion in ions)}.",
+    }[source]
+    widths = Counter(map(_width, ions))
+    each = (f"{width} ({_counted(count, 'ion')})" for width, count in widths.items())
+    how = _listed(widths if len(widths) == 1 else each)
+    yield f"An ion's intensity in a pixel is the sum of the points in {how}."
+    if any(is_ratio(ion.window) for ion in ions):
+        yield "A ratio was taken in each pixel, and counts as zero where its divisor is zero."
+    yield _normalisation(document.normalize)
+
+
+def _width(ion: Ion) -> str:
+    if isinstance(window := ion.window, Combination):
+        return f"the windows of {window}"
+    if not isinstance(window, Window):
+        return "its own channel"
+    if window.centroid is not None:
+        return "the extent of its peak"
+    width = f"{window.half_width:.3g}" if window.ppm is None else f"{window.ppm:.3g} ppm"
+    return f"a window of ± {width}"
+
+
+def _normalisation(by: Normalize) -> str:
+    if by is None:
+        return "Intensities were not normalised."
+    what = f"intensity at m/z {by}" if isinstance(by, Window) else f"intensity of {by}"
+    return f"Each pixel was divided by its {_NORMALIZERS.get(str(by), what)}."
+
+
+def _regions(document: Document) -> Iterator[Sentence]:
+    yield from (_fit(fit, document) for fit in document.fits)
+    if (alignment := document.alignment) is not None:
+        pairs = _counted(len(alignment.mass_points), "pair")
+        yield f"An optical image was aligned by an affine transform, from {pairs} of landmarks."
+    kinds: dict[str, list[str]] = {}
+    for roi in document.areas:
+        content = document.layer(roi.layer).content
+        how = {Drawing: "outlines", Painting: "painted labels"}.get(type(content), "segments")
+        kinds.setdefault(how, []).append(roi.name)
+    for how, names in kinds.items():
+        yield f"Regions of interest were defined by {how}: {_listed(names)}."
+
+
+def _fit(fit: FitRecord, document: Document) -> Sentence:
+    count = len(fit.arrays["centers" if fit.has_segments else "weights"].values)
+    details = [f"on {_counted(len(fit.windows), 'peak')}"]
+    details += [f"summed over {1 << fit.level} × {1 << fit.level} pixels"] * bool(fit.level)
+    details += ["divided by the total ion current"] * (fit.normalize == "tic")
+    if fit.method == "ssc":
+        details += [f"radius {fit.radius}", f"shrinkage {fit.shrinkage:g}"]
+    elif fit.scaling:
+        details += ["as square roots" if fit.scaling == "sqrt" else "scaled to unit variance"]
+    details += [f"random seed {fit.seed}"]
+    text = f"The pixels were {_FITS[fit.method].format(count)} ({'; '.join(details)})"
+    if fit.recipe != document.recipe:
+        steps = _listed([step.title for step in fit.recipe] or ["no processing"])
+        text += f", at an earlier stage ({steps})"
+    return f"{text}.", [_BEMIS if fit.method == "ssc" else _SCIKIT_LEARN]
+
+
+def _statistics(given: Outputs) -> Iterator[Sentence]:
+    document, settings = given.document, given.document.settings
+    place = "section" if given.image.source.info.is_study else "image"
+    yield (
+        f"Each ion's mean was taken over the measured pixels of {'each' if place == 'section' else 'the'} "
+        f"{place}{' and of each region in it' * bool(document.areas)}."
+    )
+    if given.has_tests:
+        (first, few), (second, many) = Counter(given.groups.values()).items()
+        sizes = f"{second} ({_counted(many, 'section')}) was compared with {first} ({_counted(few, 'section')})"
+        if min(few, many) < 2:
+            yield f"The group {sizes} by fold change only, since a test needs two sections in each."
+        else:
+            yield (
+                f"The group {sizes} by a two-sided moderated t-test on the log₂ of each section's "
+                "mean, with the section as the unit.",
+                [_SMYTH],
+            )
+            yield "A mean of zero counted as half of that ion's smallest mean above zero."
+            yield (
+                "P values were adjusted by the Benjamini–Hochberg method, over the ions of each region.",
+                [_BENJAMINI],
+            )
+    names = {roi.key: roi.name for roi in document.areas}
+    if settings.first in names and settings.second in names:
+        yield (
+            f"The regions {names[settings.first]} and {names[settings.second]} were compared by the "
+            "log₂ fold change of each peak's mean and the area under the ROC curve of their pixels, "
+            "without a test."
+        )
+    if settings.ranked_ion is not None:
+        metric = "Pearson's correlation" if settings.metric == "pearson" else "cosine similarity"
+        cells = f", in blocks of {1 << settings.level} × {1 << settings.level} pixels" * bool(
+            settings.level
+        )
+        yield (
+            f"Up to {settings.n_ranked:,} of the strongest peaks were ranked by {metric} with the "
+            f"image of {settings.ranked_ion}{cells}."
+        )

@@ -1,0 +1,189 @@
+"""Running saved work from start to finish, on its own files or on others."""
+
+import contextlib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from napari_mspix.engine.image import MassImage, lineage, origin_of
+from napari_mspix.exports.data_frames import save_table
+from napari_mspix.formats.shared.staging import staged_folder
+from napari_mspix.formats.study import names_for
+from napari_mspix.formats.study.source import StudySource
+from napari_mspix.model.data.step import Recipe
+from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.session import listing, measuring, outputs
+from napari_mspix.session.fresh import guessed_groups, with_acquired
+from napari_mspix.session.methods import methods_text
+from napari_mspix.session.outputs import Outputs
+from napari_mspix.session.pyramid import ready_levels
+from napari_mspix.work import storage
+from napari_mspix.work.document import (
+    CurrentIon,
+    Document,
+    IonImage,
+    LayerRecord,
+    SectionNames,
+    Work,
+)
+from napari_mspix.work.records import SavedSection, SavedSource, open_with
+
+TABLE, TESTS, FIGURE, METHODS = "table.csv", "tests.csv", "figure.pdf", "methods.md"
+WORK = f"work{storage.WORK_SUFFIX}"
+FILES = TABLE, TESTS, FIGURE, METHODS, WORK
+
+
+def run(
+    document: Document,
+    folder: Path,
+    colors: Callable[[str], Any],
+    paths: Sequence[Path] = (),
+    *,
+    options: Mapping[str, Any] | None = None,
+    groups: Mapping[str, str] | None = None,
+    overwrite: bool = False,
+    progress: Progress | None = None,
+) -> list[Path]:
+    """Write the `FILES` of a document, all or none, and return those that there are.
+
+    Parameters
+    ----------
+    colors
+        As for `DocumentFigure`.
+    paths, options
+        Other files to take the work to, and their import options; by default the work's.
+    groups
+        Each section's, the first being the reference; by default the work's, or by their names.
+    """
+    with staged_folder(folder, FILES, overwrite) as partial:
+        if paths:
+            document = replace(document, groups={}) if groups else document
+            document = carried_to(document, paths, options or {}, stage(progress, 0, 0.2))
+        with outputs.opened(document, stage(progress, 0.2, 0.5)) as given:
+            if paths:
+                given = replace(given, document=_fitted(given))
+                _warn_of_misfits(given.image)
+            if groups:
+                given = given.with_groups(groups)
+            _write(given, partial, colors, stage(progress, 0.5, 1))
+            signed = given.sources.signed(given.document)
+            storage.write_work(Work((signed,)), partial / WORK, False, home=folder)
+        return [folder / name for name in FILES if (partial / name).exists()]
+
+
+def carried_to(
+    document: Document, paths: Sequence[Path], options: Mapping[str, Any], progress: Progress
+) -> Document:
+    """Return the work for other files: its steps, ions and settings, but nothing drawn."""
+    assert document.source is not None
+    old, files = document.source, _files_of(document.source)
+    earlier = _earlier_steps(old, stage(progress, 0, 0.3))
+    each, last = (earlier, document.recipe) if old.sections else (earlier + document.recipe, ())
+    sections = []
+    for done, (name, path) in enumerate(zip(names_for(paths), paths, strict=True)):
+        kind = path.suffix.lower()
+        alike = (file.options for file in files for own in file.paths if own.suffix.lower() == kind)
+        source = SavedSource((path,), 0, {**next(alike, {}), **options})
+        part = stage(stage(progress, 0.3, 1), done / len(paths), (done + 1) / len(paths))
+        with recorded_warnings(), open_with(source, (), part) as image:  # the run gives them
+            steps = tuple(step for step in each if step not in image.recipe)
+        sections.append(SavedSection(name, source, steps))
+    if len(sections) == 1:
+        source, last = sections[0].source, sections[0].recipe + last
+    else:
+        source = SavedSource(sections=tuple(sections))
+
+    listed, settings = listing.source_of(document), document.settings
+    carried = Document(
+        source,
+        tuple(r for r in document.layers if isinstance(r.content, IonImage | CurrentIon)),
+        window=document.window,
+        target=document.target,
+        normalize=document.normalize,
+        recipe=last,
+        mass_list=document.mass_list,
+        list_origin=document.list_origin,
+        list_layout=document.list_layout,
+        groups=document.groups,
+        reference_group=document.reference_group,
+        settings=replace(settings, stacked=False, previews_baseline=False, ranked_ion=None),
+    )
+    if not carried.calibration:
+        carried = carried.with_settings(known_peaks=())
+    if listed == "hits":  # they were scored on other pixels, and are now ions to look for
+        rows = tuple(listing.hit_targets(document.annotated, settings.fdr))
+        carried = replace(carried, mass_list=rows, list_origin=None, list_layout=None)
+        carried = carried.with_settings(listed="list")
+    if settings.figure_ions == "hits":
+        carried = carried.with_settings(figure_ions="list" if listed == "hits" else "kept")
+    return carried
+
+
+def _files_of(source: SavedSource) -> list[SavedSource]:
+    return [file for section in source.sections for file in _files_of(section.source)] or [source]
+
+
+def _earlier_steps(source: SavedSource, progress: Progress) -> Recipe:
+    """Return the steps that came before the work's own: in its file, or in all of its sections."""
+    parts = source.sections or (SavedSection("", source),)
+    recipes = []
+    for done, section in enumerate(parts):
+        own: Recipe = ()
+        # The old files need not be at hand; the work then has only the steps that it holds.
+        with recorded_warnings(), contextlib.suppress(MassImageError):
+            part = stage(progress, done / len(parts), (done + 1) / len(parts))
+            with open_with(section.source, (), part) as image:
+                own = tuple(step for step in image.recipe if step.rank is not None)
+        recipes.append(own + section.recipe)
+    common = tuple(step for step in recipes[0] if all(step in recipe for recipe in recipes))
+    for title in dict.fromkeys(s.title for recipe in recipes for s in recipe if s not in common):
+        warn("The new files", f"they have no {title}, since the old sections did not share one.")
+    return common
+
+
+def _fitted(given: Outputs) -> Document:
+    """Return a carried document with what its new image brings: regions, names and groups."""
+    document, image = given.document, given.image
+    document = replace(with_acquired(document, image), mass_list=document.mass_list)
+    document = document.with_settings(level=ready_levels(image.shape)[0])
+    if not document.first(IonImage):
+        document = replace(document, layers=(LayerRecord(IonImage()), *document.layers))
+    if not image.source.info.is_study:
+        return replace(document, groups={})
+    is_known = set(image.sections) <= set(document.groups)
+    known = {name: document.groups[name] for name in image.sections} if is_known else {}
+    groups = known or guessed_groups(image.sections)
+    if document.groups and not groups:
+        warn(
+            "The new files",
+            "their names do not show their groups, so there are no tests; name them as ko_1 and "
+            "wt_1, or give --group SECTION=GROUP.",
+        )
+    return replace(document.with_layer(LayerRecord(SectionNames())), groups=groups)
+
+
+def _warn_of_misfits(image: MassImage) -> None:
+    for own in lineage(image):
+        if (steps := origin_of(own)[1]) and (misfit := steps[-1].misfit(own, None)):
+            warn(own.path, misfit)
+    if isinstance(study := origin_of(image)[0].source, StudySource):
+        for member in study.members:
+            _warn_of_misfits(member.image)
+
+
+def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress: Progress) -> None:
+    if not (ions := given.ions(progress=stage(progress, 0, 0.2))):
+        raise MassImageError(f"{given.image.path}: there are no ions for a table.")
+    measured, groups = given.table(ions, stage(progress, 0.2, 0.6)), given.groups
+    save_table(measuring.to_save(measured, groups, is_compared=False), folder / TABLE)
+    if given.has_tests:
+        tests = measuring.to_save(measured, groups, is_compared=True)
+        for note in tests.attrs["notes"]:
+            warn(TESTS, note)
+        save_table(tests, folder / TESTS)
+    elif groups:
+        warn(TESTS, f"it takes two groups, not {len(set(groups.values()))}, so it is not written.")
+    given.figure(colors).write(folder / FIGURE, stage(progress, 0.6, 1))
+    (folder / METHODS).write_text(methods_text(given), encoding="utf-8")

@@ -1,0 +1,256 @@
+"""A document as Python in the public API, which makes the same table and figure.
+
+Every name and path goes in through `repr`, and none into a comment, so text stays text.
+"""
+
+import contextlib
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from napari_mspix import analysis
+from napari_mspix.analysis.figures import save_figure
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.sample.study import SECTIONS
+from napari_mspix.ions import resolve
+from napari_mspix.model.data.step import Recipe, as_plain
+from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import Ion, Shown
+from napari_mspix.model.mz.window import Window
+from napari_mspix.session import listing
+from napari_mspix.session.outputs import Outputs
+from napari_mspix.session.replays import FIGURE, TABLE, TESTS
+from napari_mspix.work.document import Document
+from napari_mspix.work.records import SavedSource
+
+#: Beyond these, ions come from their list and ROIs from the saved work, where that can be.
+_MOST_IONS, _MOST_VERTICES = 12, 60
+_WIDTH = 96
+
+#: Code, and the value that it gives.
+Spelling = tuple[str, Any]
+
+
+def needs_work(document: Document) -> bool:
+    """Return whether the script takes its ROIs from the saved work, rather than spelling them."""
+    vertices = sum(len(part.vertices) for roi in document.areas for part in roi.parts)
+    names = [roi.name for roi in document.areas]
+    is_plain = all(roi.label is None for roi in document.areas) and len(set(names)) == len(names)
+    return vertices > _MOST_VERTICES or not is_plain
+
+
+def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str:
+    """Return the script. `work` is where the document is saved, in case it `needs_work`."""
+    document = given.document
+    if document.source is None:
+        raise MassImageError("The image is only in memory; write it out first, and open that.")
+    with recorded_warnings():  # the script gives them
+        ions = given.ions()
+        parts = (
+            [
+                f'"""Makes a table and a figure. Written by napari-mspix {version("napari-mspix")}."""',
+                "",
+                "import napari_mspix as nm",
+                "from napari_mspix import analysis",
+            ],
+            [
+                f"image = {_opened(document.source)}",
+                *(f"image = {step.code('image')}" for step in document.recipe),
+            ],
+            _ion_lines(given, ions),
+            _roi_lines(document, work),
+            _table_lines(given),
+            _figure_lines(given, ions, colors),
+        )
+    return "\n\n".join("\n".join(lines) for lines in parts if lines) + "\n"
+
+
+def _bracketed(start: str, items: Iterable[str], end: str) -> str:
+    """Return items on one line if they fit, and otherwise each on its own."""
+    items = list(items)
+    if len(line := start + ", ".join(items) + end) <= _WIDTH - 16 and "\n" not in line:
+        return line
+    return "\n".join([start, *("    " + item.replace("\n", "\n    ") + "," for item in items), end])
+
+
+def _opened(source: SavedSource, recipe: Recipe = ()) -> str:
+    sections = [(s.name, s.source, s.recipe) for s in source.sections]
+    if sections == [(name, SavedSource(image=n), ()) for n, name in enumerate(SECTIONS, 1)]:
+        code = "nm.sample_study()"
+    elif sections:
+        each = (f"{name!r}: {_opened(own, steps)}" for name, own, steps in sections)
+        code = _bracketed("nm.combine({", each, "})")
+    elif source.paths:
+        paths = [repr(str(path)) for path in source.paths]
+        options = {"image": source.image} if source.image else {}
+        named = (f"{k}={as_plain(v)!r}" for k, v in (options | source.options).items())
+        first = paths[0] if len(paths) == 1 else _bracketed("[", paths, "]")
+        code = _bracketed("nm.open(", [first, *named], ")")
+    elif source.image:
+        code = f"analysis.SavedWork(analysis.SavedSource(image={source.image})).open()"
+    else:
+        code = "nm.sample_image()"
+    for step in recipe:
+        code = step.code(code)
+    return code
+
+
+def _ion_lines(given: Outputs, ions: list[Ion]) -> list[str]:
+    if len(ions) > _MOST_IONS:
+        for code, find in _whole_lists(given):
+            with contextlib.suppress(MassImageError):
+                if _are_same(resolve(given.image, find()), ions):
+                    return [f"ions = {code}"]
+    return [f"ions = {_ions(given.image, ions)}"]
+
+
+def _whole_lists(given: Outputs) -> Iterator[tuple[str, Callable[[], Any]]]:
+    """Yield the ways in which one call may give all the ions."""
+    image, settings, origin = given.image, given.document.settings, given.document.list_origin
+    if origin is not None and (path := origin.path) is not None:
+        yield f"analysis.read_mass_list({str(path)!r})", lambda: analysis.read_mass_list(path)
+    if listing.source_of(given.document) == "peaks":
+        for most in ({}, {"max_peaks": listing.MAX_PEAKS}):
+            options: dict[str, Any] = {"snr": settings.snr, **most}
+            options |= {"min_share": settings.min_percent / 100} if settings.min_percent else {}
+            named = ", ".join(f"{name}={value!r}" for name, value in options.items())
+            find = partial(analysis.find_peaks, image.spectrum(), **options)
+            yield f"analysis.find_peaks(image.spectrum(), {named})", find
+
+
+def _ions(image: MassImage, ions: Sequence[Ion | None]) -> str:
+    return _bracketed("[", ("None" if ion is None else _ion(image, ion) for ion in ions), "]")
+
+
+def _ion(image: MassImage, ion: Ion) -> str:
+    """Return the plainest spelling that is read back as this very ion."""
+    near = None
+    for code, value in _ion_spellings(ion):
+        with contextlib.suppress(MassImageError):
+            if _are_same(found := resolve(image, [value]), [ion]):
+                return code
+            if (found[0].name, found[0].window) == (ion.name, ion.window):
+                near = near or code  # it is labelled a little otherwise, but sums the same
+    if near is None:
+        raise MassImageError(f"A script cannot spell the ion {ion.name!r}; rename its channels.")
+    return near
+
+
+def _ion_spellings(ion: Ion) -> Iterator[Spelling]:
+    plain = list(_window_spellings(ion.window))
+    yield from plain
+    if isinstance(window := ion.window, Window):
+        name = ion.name if ion.is_named else ""
+        for width in ({"ppm": window.ppm}, {"da": float(f"{window.half_width:.9g}")}, {}):
+            if None not in width.values():
+                named = "".join(f", {key}={value!r}" for key, value in width.items())
+                target = analysis.Target(
+                    ion.mz, name, None, None, width.get("ppm"), width.get("da")
+                )
+                yield f"analysis.Target({ion.mz!r}, {name!r}{named})", target
+        plain += _window_spellings(replace(window, centroid=ion.mz))
+    for code, value in plain:
+        yield f"{{{ion.name!r}: {code}}}", {ion.name: value}
+
+
+def _window_spellings(window: Shown) -> Iterator[Spelling]:
+    if isinstance(window, str):
+        yield repr(window), window
+    elif isinstance(window, Combination):
+        typed = [_with_terms(window, term) for term in (_around, lambda w: f"{w.low!r}-{w.high!r}")]
+        yield from ((repr(text), text) for text in (window.text, str(window), *typed) if text)
+    else:
+        mz = float(f"{window.center:.12g}")
+        unit, width = (
+            ("ppm", window.ppm) if window.ppm else ("da", float(f"{window.half_width:.9g}"))
+        )
+        around = Window.around(mz, **{unit: width})
+        if around == window and window.centroid is None:
+            yield f"nm.Window.around({mz!r}, {unit}={width!r})", around
+        labels = {"centroid": window.centroid, "ppm": window.ppm}
+        named = "".join(f", {key}={value!r}" for key, value in labels.items() if value is not None)
+        yield f"nm.Window({window.low!r}, {window.high!r}{named})", window
+
+
+def _around(window: Window) -> str:
+    width = f"{window.ppm!r} ppm" if window.ppm else f"{window.half_width:.9g}"
+    return f"{window.center:.12g} ± {width}"
+
+
+def _with_terms(window: Combination, spell: Callable[[Window], str]) -> str:
+    terms, divisors = (
+        tuple(spell(term) if isinstance(term, Window) else term for term in terms)
+        for terms in (window.terms, window.divisors)
+    )
+    return str(Combination(terms, divisors))
+
+
+def _are_same(first: Sequence[Ion], second: Sequence[Ion]) -> bool:
+    def seen(ion: Ion) -> tuple[object, ...]:
+        return ion.name, f"{ion.mz:.13g}", ion.window, str(ion.window), ion.is_named
+
+    return list(map(seen, first)) == list(map(seen, second))
+
+
+def _roi_lines(document: Document, work: Path) -> list[str]:
+    if needs_work(document):
+        return [f"rois = analysis.load_work({str(work)!r}).rois(image)"]
+    shapes = (
+        _bracketed("analysis.Shape(", map(repr, (s.name, s.color, s.kind, s.vertices)), ")")
+        for roi in document.areas
+        for s in roi.shapes
+        if s.kind not in ("line", "path")
+    )
+    return [_bracketed("rois = analysis.named_rois([", shapes, "])")] * bool(document.areas)
+
+
+def _table_lines(given: Outputs) -> list[str]:
+    document, groups = given.document, given.groups
+    names, rois = listing.roi_names(document), ["None"]
+    if document.areas:
+        whole = f"{next(iter(names))!r}: nm.Roi.rectangle((0, 0), image.shape)"
+        own = [f"{name!r}: rois[{roi.name!r}]" for name, roi in names.items() if roi]
+        is_plain = all(roi is None or roi.name == name for name, roi in names.items())
+        rois = [_bracketed("{", [whole, *(["**rois"] if is_plain else own)], "}")]
+    by = [f"normalize={_normalizer(document.normalize)}"] * (document.normalize is not None)
+    lines = [_bracketed("table = analysis.roi_table(", ["image", *rois, "ions", *by], ")")]
+    if groups:
+        lines.append(_bracketed("groups = {", (f"{k!r}: {v!r}" for k, v in groups.items()), "}"))
+        lines.append("table.insert(1, 'group', table['section'].map(groups).fillna(''))")
+    lines.append(f"nm.save_table(table, {TABLE!r}, overwrite=True)")
+    if given.has_tests:
+        lines.append(
+            f"nm.save_table(analysis.compare_groups(table, groups), {TESTS!r}, overwrite=True)"
+        )
+    return lines
+
+
+def _normalizer(by: Shown | None) -> str:
+    return "None" if by is None else next(_window_spellings(by))[0]
+
+
+def _figure_lines(given: Outputs, ions: list[Ion], colors: Callable[[str], Any]) -> list[str]:
+    figure = given.figure(colors)
+    arguments, parameters = figure.arguments(), inspect.signature(save_figure).parameters
+    shown, by, outlined = (arguments.pop(name) for name in ("windows", "normalize", "rois"))
+    is_listed = None not in shown and _are_same(shown, ions)
+    items = ["image", "ions" if is_listed else _ions(given.image, shown), repr(FIGURE)]
+    if len(set(by)) > 1:
+        items.append(_bracketed("normalize=[", map(_normalizer, by), "]"))
+    elif by[0] is not None:
+        items.append(f"normalize={_normalizer(by[0])}")
+    if outlined:
+        some = _bracketed("{", (f"{name!r}: rois[{name!r}]" for name in outlined), "}")
+        items.append(f"rois={'rois' if len(outlined) == len(given.document.areas) else some}")
+    usual = {"limits": None, "gamma": 1, "colors": not arguments["overlay"] and "viridis"}
+    for name, value in arguments.items():
+        if not isinstance(value, list):
+            items += [f"{name}={value!r}"] * (value != parameters[name].default)
+        elif any(item != usual.get(name) for item in value):
+            items.append(_bracketed(f"{name}=[", map(repr, value), "]"))
+    return [_bracketed("nm.save_figure(", [*items, "overwrite=True"], ")")]
