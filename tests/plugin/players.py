@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.session import analyses, correcting, exports, ions, rois, tasks
-from napari_mspix.work.sources import Sources
 from napari_mspix.session.workspace import Workspace, prepare, prepare_work
 from napari_mspix.work import storage
 from napari_mspix.work.document import CurrentIon, IonImage, LayerRecord
+from napari_mspix.work.sources import Sources
 from tests.images import write_mspix
 
 MZ = np.arange(10.0, 90, 10)

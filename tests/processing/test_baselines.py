@@ -8,7 +8,7 @@ from scipy import signal
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.processing.baseline import Baseline
+from napari_mspix.model.data.facts import Baseline
 
 MZ = np.linspace(40, 60, 50) ** 2  # as of a linear analyser, whose steps are wide
 SAMPLED = np.random.default_rng(0).random((5, 7)) < 0.8

@@ -8,7 +8,8 @@ from typing import Any
 from napari_mspix import analysis
 from napari_mspix.analysis.decomposition.segments import ranked_markers
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.mz.ion import Shown
+from napari_mspix.model.mz.combination import first_term
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import planes, rois, tasks
@@ -82,7 +83,7 @@ def fit(exploration: Exploration) -> None:
     exploration.run("fit", f"Running {METHODS[settings.method]}", work, show)
 
 
-def markers(exploration: Exploration) -> list[tuple[str, Shown, float]]:
+def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
     """Return the segment, window and t of each marker of the newest fit, if it has any."""
     document = exploration.document
     for fit in document.fits[-1:]:
@@ -90,7 +91,8 @@ def markers(exploration: Exploration) -> list[tuple[str, Shown, float]]:
             layers = {r.key for r in document.layers if r.content == Fitted(fit.key)}
             names = {roi.label: roi.name for roi in document.rois if roi.layer in layers}
             found = ranked_markers(fit.arrays["statistics"].values[:, : len(fit.windows)])
-            return [(names[k + 1], fit.windows[n], t) for k, n, t in found if k + 1 in names]
+            ranked = ((names[k + 1], fit.windows[n], t) for k, n, t in found if k + 1 in names)
+            return [(name, first_term(window), t) for name, window, t in ranked]
     return []
 
 

@@ -22,8 +22,8 @@ _SMYTH = (
     "Biology 3, article 3."
 )
 _BENJAMINI = (
-    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and powerful "
-    "approach to multiple testing. Journal of the Royal Statistical Society B 57, 289–300."
+    "Benjamini Y, Hochberg Y (1995). Controlling the false discovery rate: a practical and "
+    "powerful approach to multiple testing. Journal of the Royal Statistical Society B 57, 289–300."
 )
 _PALMER = (
     "Palmer A, Phapale P, Chernyavsky I, et al. (2017). FDR-controlled metabolite annotation for "
@@ -35,8 +35,8 @@ _BEMIS = (
     "segments. Molecular & Cellular Proteomics 15, 1761–1772."
 )
 _SCIKIT_LEARN = (
-    "Pedregosa F, Varoquaux G, Gramfort A, et al. (2011). Scikit-learn: machine learning in Python. "
-    "Journal of Machine Learning Research 12, 2825–2830."
+    "Pedregosa F, Varoquaux G, Gramfort A, et al. (2011). Scikit-learn: machine learning in "
+    "Python. Journal of Machine Learning Research 12, 2825–2830."
 )
 _ANALYZERS = {"orbitrap": "Orbitrap", "fticr": "FT-ICR", "tof": "time-of-flight"}
 _NORMALIZERS = {
@@ -130,7 +130,8 @@ def _data(image: MassImage) -> Iterator[Sentence]:
     if info.is_study:
         yield f"The study has {_counted(len(image.sections), 'section')}, with {pixels} and {span}."
     else:
-        yield f"The image is a grid of {image.shape[0]:,} × {image.shape[1]:,}, with {pixels} and {span}."
+        rows, columns = image.shape
+        yield f"The image is a grid of {rows:,} × {columns:,}, with {pixels} and {span}."
     if facts.binning and not info.own_mz:  # otherwise bins only draw the spectra
         yield facts.binning
     yield f"The data were analysed with napari-mspix {version('napari-mspix')}."
@@ -154,14 +155,15 @@ def _ions(document: Document, ions: list[Ion]) -> Iterator[Sentence]:
         yield (
             f"Ions were annotated against {_counted(found.n_formulas, 'formula')} "
             f"({document.annotation.database}), as {_listed(found.adducts)}, within "
-            f"± {found.ppm:g} ppm, by the spectral, spatial and chaos scores of their isotope peaks "
-            f"({_ANALYZERS[found.analyzer]} resolving power {found.resolving_power:,.0f} at m/z 200).",
+            f"± {found.ppm:g} ppm, by the spectral, spatial and chaos scores of their isotope "
+            f"peaks ({_ANALYZERS[found.analyzer]} resolving power {found.resolving_power:,.0f} at "
+            "m/z 200).",
             [_PALMER],
         )
         yield (
-            f"At a false discovery rate of {100 * settings.fdr:g}%, estimated from {N_DECOYS} decoy "
-            f"adducts, there were {len(found.passing(settings.fdr)):,} hits; these are formulas, "
-            "and do not tell isomers apart."
+            f"At a false discovery rate of {100 * settings.fdr:g}%, estimated from {N_DECOYS} "
+            f"decoy adducts, there were {len(found.passing(settings.fdr)):,} hits; these are "
+            "formulas, and do not tell isomers apart."
         )
     if source == "peaks" or document.fits:
         rules = [f"a signal-to-noise ratio of at least {settings.snr:g}"]
@@ -240,15 +242,14 @@ def _fit(fit: FitRecord, document: Document) -> Sentence:
 
 def _statistics(given: Outputs) -> Iterator[Sentence]:
     document, settings = given.document, given.document.settings
-    place = "section" if given.image.source.info.is_study else "image"
-    yield (
-        f"Each ion's mean was taken over the measured pixels of {'each' if place == 'section' else 'the'} "
-        f"{place}{' and of each region in it' * bool(document.areas)}."
-    )
+    place = "each section" if given.image.source.info.is_study else "the image"
+    place += " and of each region in it" * bool(document.areas)
+    yield f"Each ion's mean was taken over the measured pixels of {place}."
     if given.has_tests:
-        (first, few), (second, many) = Counter(given.groups.values()).items()
-        sizes = f"{second} ({_counted(many, 'section')}) was compared with {first} ({_counted(few, 'section')})"
-        if min(few, many) < 2:
+        counts = Counter(given.groups.values())
+        first, second = (f"{name} ({_counted(n, 'section')})" for name, n in counts.items())
+        sizes = f"{second} was compared with {first}"
+        if min(counts.values()) < 2:
             yield f"The group {sizes} by fold change only, since a test needs two sections in each."
         else:
             yield (
@@ -258,15 +259,16 @@ def _statistics(given: Outputs) -> Iterator[Sentence]:
             )
             yield "A mean of zero counted as half of that ion's smallest mean above zero."
             yield (
-                "P values were adjusted by the Benjamini–Hochberg method, over the ions of each region.",
+                "P values were adjusted by the Benjamini–Hochberg method, over the ions of each "
+                "region.",
                 [_BENJAMINI],
             )
     names = {roi.key: roi.name for roi in document.areas}
     if settings.first in names and settings.second in names:
         yield (
-            f"The regions {names[settings.first]} and {names[settings.second]} were compared by the "
-            "log₂ fold change of each peak's mean and the area under the ROC curve of their pixels, "
-            "without a test."
+            f"The regions {names[settings.first]} and {names[settings.second]} were compared by "
+            "the log₂ fold change of each peak's mean and the area under the ROC curve of their "
+            "pixels, without a test."
         )
     if settings.ranked_ion is not None:
         metric = "Pearson's correlation" if settings.metric == "pearson" else "cosine similarity"

@@ -5,7 +5,9 @@ import itertools
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.shapes import ROI_COLORS, Shape, check_color, consecutive_parts
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import (
@@ -58,6 +60,16 @@ def with_labels(
         for label, color in itertools.islice(colors.items(), MAX_LABELS)
     ]
     return with_rois(document, layer, rois)
+
+
+def painted_over(document: Document, key: str, labels: Array, colors: dict[int, str]) -> Document:
+    """Put painted labels on top, in the place of computed ones, whose ROIs they take over."""
+    look = document.layer(key).look
+    name = f"{look.name or 'Segments'}, painted"
+    record = LayerRecord(Painting(FrozenArray(labels)), replace(look, name=name))
+    moved = tuple(replace(r, layer=record.key) if r.layer == key else r for r in document.rois)
+    document = replace(document.with_look(key, visible=False).with_layer(record), rois=moved)
+    return with_labels(document, record.key, colors, "Segment")
 
 
 def drawing_of(exploration: Exploration) -> str:

@@ -53,7 +53,7 @@ def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str
         ions = given.ions()
         parts = (
             [
-                f'"""Makes a table and a figure. Written by napari-mspix {version("napari-mspix")}."""',
+                f'"""A table and a figure, from napari-mspix {version("napari-mspix")}."""',
                 "",
                 "import napari_mspix as nm",
                 "from napari_mspix import analysis",

@@ -41,7 +41,7 @@ def entries_of(exploration: Exploration) -> list[Entry]:
         raise MassImageError(
             f"{image.path}: this file is a whole study; combine its sections' own files instead."
         )
-    saved = SavedSection(image.path.stem, document.source, *document.recipe._asdict())
+    saved = SavedSection(image.path.stem, document.source, document.recipe)
     return [Entry(saved, (exploration, image.path.stem))]
 
 

@@ -34,12 +34,8 @@ from napari_mspix.work.recipes import (
 )
 from napari_mspix.work.signatures import Signature
 
-
-def _hidden(default: Any) -> Any:
-    """Return a field that scripts do not set and files do not hold."""
-    return field(
-        default=default, kw_only=True, repr=False, compare=False, metadata={"exclude": True}
-    )
+#: Marks a field that scripts do not set and files do not hold.
+_HIDDEN = {"exclude": True}
 
 
 @dataclass(frozen=True)
@@ -62,7 +58,7 @@ class SavedSource:
     sections: tuple[SavedSection, ...] = field(default=(), kw_only=True)
     signature: Signature | None = field(default=None, kw_only=True, repr=False, compare=False)
     #: What was done to the image after opening it, which `SavedWork` takes over.
-    _steps: Recipe = _hidden(())
+    _steps: Recipe = field(default=(), kw_only=True, repr=False, compare=False, metadata=_HIDDEN)
 
     def __post_init__(self) -> None:
         paths = self.paths if isinstance(self.paths, list | tuple) else [self.paths]
@@ -159,9 +155,13 @@ class SavedWork:
     baseline: Baseline | None = field(default=None, kw_only=True)
     recipe: Recipe = field(default=(), kw_only=True)
     #: The three as the recipe last gave them, to tell which of the two `replace` has changed.
-    _corrections: Corrections = _hidden((None, None, None))
+    _corrections: Corrections = field(
+        default=(None, None, None), kw_only=True, repr=False, compare=False, metadata=_HIDDEN
+    )
     #: Gives the ROIs of work from the window, which are not all shapes.
-    _rois: Callable[["SavedWork", MassImage], dict[str, Roi]] | None = _hidden(None)
+    _rois: Callable[["SavedWork", MassImage], dict[str, Roi]] | None = field(
+        default=None, kw_only=True, repr=False, compare=False, metadata=_HIDDEN
+    )
 
     def __post_init__(self) -> None:
         for name, kind in (("ions", KeptIon), ("shapes", Shape), ("recipe", Step)):

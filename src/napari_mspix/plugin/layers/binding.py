@@ -25,6 +25,8 @@ class Scene(Protocol):
     def reference(self) -> Layer:
         """A layer whose coordinates are the image's pixels."""
 
+    def layer_of(self, key: str) -> Any: ...
+
     def take(self, read: Callable[[Document], Document]) -> None:
         """Change the document to what `read` makes of it."""
 

@@ -3,6 +3,9 @@
 from dataclasses import replace
 from typing import Any
 
+import dask.array as da
+import numpy as np
+
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.rois import LABEL_NAMES
@@ -10,6 +13,7 @@ from napari_mspix.session import rois, tasks
 from napari_mspix.session.planes import Plane
 from napari_mspix.work.document import CurrentIon, Document, Fitted, LayerRecord, Placement
 
+_TOOL = ("selected_label", "brush_size", "contiguous", "preserve_labels", "mode")
 OUTDATED, UNFINISHED = "(out of date) ", "(partly read) "
 
 
@@ -117,6 +121,32 @@ class LabelsBinding(ComputedBinding):
     def __init__(self, scene: Scene, key: str, layer: Any) -> None:
         super().__init__(scene, key, layer)
         self._colors: dict[int | None, str] = {}
+        self.connect("paint", self._on_painted)
+
+    def _on_painted(self, _: object) -> None:
+        self.scene.exploration.jobs.host.post(self._hand_over)  # the event may come before it
+
+    def _hand_over(self) -> None:
+        """Go on with painted labels, which take over the ROIs. This layer stays as computed."""
+        if not self._connections or self.layer.multiscale:
+            return
+        layer, exploration, computed = (
+            self.layer,
+            self.scene.exploration,
+            self.plane.pyramid.whole(0),
+        )
+        values = np.asarray(layer.data)
+        if np.array_equal(values, computed):
+            return
+        tool = {name: getattr(layer, name) for name in _TOOL}
+        layer.data = da.from_array(computed.copy())
+        colors = {n: images.hex_color(layer.get_color(n)) for n in np.unique(values).tolist() if n}
+        painted = values.astype(np.min_scalar_type(int(values.max())))
+        exploration.change(rois.painted_over(exploration.document, self.key, painted, colors))
+        successor = self.scene.layer_of(exploration.document.layers[-1].key)
+        self.scene.viewer.layers.selection.active = successor
+        for name, value in tool.items():
+            setattr(successor, name, value)
 
     def show(self, document: Document) -> None:
         own = rois.of_layer(document, self.key)

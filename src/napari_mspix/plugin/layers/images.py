@@ -60,7 +60,7 @@ def layer_data(
         }
         return pyramid.levels(), settings | {"multiscale": True}, "image"
     # napari mistakes the first row of a Labels layer's only level for that level.
-    data = pyramid.levels() if pyramid.coarsest else da.from_array(pyramid.whole(0))
+    data = pyramid.levels() if pyramid.coarsest else da.from_array(pyramid.whole(0).copy())
     return data, settings | {"multiscale": pyramid.coarsest > 0}, "labels"
 
 

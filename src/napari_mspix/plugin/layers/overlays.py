@@ -27,6 +27,7 @@ from napari_mspix.work.document import (
 
 #: The document keeps a copy of painted labels, up to this many.
 MAX_PAINTED = 2**26
+_MOST_COLORS = 255
 _QUICK_CELLS, _PAUSE_SECONDS = 2**20, 0.3
 
 
@@ -78,6 +79,20 @@ class PaintingBinding(_Overlay):
             self._paint(content.labels.values)
             self._content = content
             place_by(self.layer, self.scene.reference, content.matrix)
+            self._color(document)
+
+    def _color(self, document: Document) -> None:
+        """Give the labels their ROIs' colours, which are read back from the layer."""
+        wanted = {roi.label or 0: roi.color for roi in rois.of_layer(document, self.key)}
+
+        def own(label: int) -> str:
+            return images.hex_color(self.layer.get_color(label))
+
+        if all(0 < n < _MOST_COLORS for n in wanted) and any(
+            own(n) != c for n, c in wanted.items()
+        ):
+            labels = range(1, max(*wanted, rois.MAX_LABELS) + 1)
+            self.layer.colormap = images.label_colors([wanted.get(n) or own(n) for n in labels])
 
     def _paint(self, values: Any) -> None:
         """Change the labels as a stroke would, so that napari's own undo stays in step."""

@@ -73,6 +73,9 @@ class ImageScene:
     def key_of(self, layer: Layer | None) -> str | None:
         return next((key for key, item in self.bindings.items() if item.layer is layer), None)
 
+    def layer_of(self, key: str) -> Any:
+        return self.bindings[key].layer
+
     def take(self, read: Callable[[Document], Document]) -> None:
         """Change the document after an edit to a layer."""
         if self.is_showing or not self.computed:
