@@ -81,9 +81,9 @@ def drawing_of(exploration: Exploration) -> str:
 
 def add_shapes(exploration: Exploration, shapes: Iterable[Shape]) -> None:
     """Add shapes, in the image's pixels. The parts of a multipolygon become one ROI."""
-    layer = drawing_of(exploration)
+    record = exploration.document.first(Drawing) or LayerRecord(Drawing())
+    document, layer = exploration.document.with_layer(record), record.key
     added = [NamedRoi.of(parts, layer) for parts in consecutive_parts(shapes)]
-    document = exploration.document
     exploration.change(with_rois(document, layer, [*of_layer(document, layer), *added]))
 
 
