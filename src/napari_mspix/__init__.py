@@ -11,8 +11,8 @@ from napari_mspix.formats.sample import sample_image
 from napari_mspix.formats.sample.study import sample_study
 from napari_mspix.formats.shared.reading import list_images, open
 from napari_mspix.formats.shared.validating import validate
-from napari_mspix.formats.shared.writing import write
 from napari_mspix.formats.study import combine
+from napari_mspix.formats.writing import write
 from napari_mspix.model.errors import Cancelled, MassImageError, MassImageWarning
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi

@@ -14,7 +14,7 @@ MZ = np.concatenate([center + np.linspace(-0.5, 0.5, 201) for center in CENTERS]
 _random = np.random.default_rng(0)
 _shapes = np.exp(-0.5 * ((MZ - np.array(CENTERS)[:, None]) / 0.02) ** 2)
 CUBE = _random.poisson(_random.uniform(50, 900, (6, 8, 3)) @ _shapes + 2).astype("u2")
-IMAGE = from_array(CUBE, MZ)
+IMAGE = nm.MassImage.from_array(CUBE, MZ)
 TOP, BOTTOM = nm.Roi.rectangle((0, 0), (2, 7)), nm.Roi.rectangle((3, 0), (5, 7))
 
 

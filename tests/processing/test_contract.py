@@ -117,7 +117,9 @@ def test_it_is_replayed_on_other_data(step, tmp_path):
 
 
 def test_it_is_described_and_spelled_as_code(image, step, result):
-    assert str(step)[0].isupper() and str(step).endswith(".") and step.title
+    assert str(step)[0].isupper()
+    assert str(step).endswith(".")
+    assert step.title
     assert all(citation.endswith(".") for citation in step.citations)
     with eval(step.code("image"), {"nm": nm, "analysis": analysis, "image": image}) as made:
         assert_same(made, result)
@@ -137,7 +139,8 @@ def test_cancelling_it_leaves_nothing_wrong_behind(image, step, tmp_path):
 def test_it_is_let_go_when_nothing_needs_it(image, step):
     reference = weakref.ref(derive(image, step))
     gc.collect()
-    assert reference() is None and not image.closed
+    assert reference() is None
+    assert not image.closed
 
 
 def test_a_cluster_computes_the_same(result, client):

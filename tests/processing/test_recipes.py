@@ -23,7 +23,9 @@ def rewritten(image, writer, folder, **options):
 
 @each_format
 def test_a_corrected_image_reopens_with_its_three_peaks(writer, tmp_path):
-    flat = analysis.remove_baseline(from_array(profiles(0), MZ), half_width=30, smoothing=3)
+    flat = analysis.remove_baseline(
+        nm.MassImage.from_array(profiles(0), MZ), half_width=30, smoothing=3
+    )
     with rewritten(flat, writer, tmp_path) as again:
         found = analysis.find_peaks(again.spectrum())
         assert_allclose([peak.mz for peak in found], PEAKS, atol=0.005)
@@ -34,7 +36,8 @@ def test_a_corrected_image_reopens_with_its_three_peaks(writer, tmp_path):
 @each_format
 def test_a_study_reopens_with_its_sections_and_their_own_steps(writer, tmp_path):
     low, high = (
-        from_array(np.full(s, v, "u2"), [10, 20]) for s, v in (((3, 4, 2), 1), ((2, 2, 2), 9))
+        nm.MassImage.from_array(np.full(s, v, "u2"), [10, 20])
+        for s, v in (((3, 4, 2), 1), ((2, 2, 2), 9))
     )
     moved = analysis.fit_mz_correction([20], [20.0]).apply(high)
     study = nm.combine({"a <&>": low, 'b "µ"': moved})
@@ -54,7 +57,7 @@ def test_a_study_reopens_with_its_sections_and_their_own_steps(writer, tmp_path)
 def test_writing_warns_of_what_a_format_drops(format, lost, tmp_path):
     sampled = np.arange(6).reshape(2, 3) > 0
     cube = np.ones((2, 3, 2), "u2") * sampled[..., None]
-    image = from_array(cube, [31, 57], names=["31P", "57Fe"], sampled=sampled)
+    image = nm.MassImage.from_array(cube, [31, 57], names=["31P", "57Fe"], sampled=sampled)
     suffix = next(writer.suffixes[0] for writer in READ_BACK if writer.name == format)
     with pytest.warns(nm.MassImageWarning, match=f"does not keep .*{lost}"):
         nm.write(image, tmp_path / f"x{suffix}", format)
@@ -64,13 +67,14 @@ def test_writing_warns_of_what_a_format_drops(format, lost, tmp_path):
 
 def test_users_metadata_is_not_taken_for_a_list_of_channels(tmp_path):
     own = {"stage_xyz_mm": [10, 20, 30], "study_sections": "mine", "baseline_removed": "by eye"}
-    image = from_array(np.ones((2, 2, 3), "u2"), [1, 2, 3], metadata=own)
+    image = nm.MassImage.from_array(np.ones((2, 2, 3), "u2"), [1, 2, 3], metadata=own)
     with nm.open(nm.write(image, tmp_path / "all.mspix")) as whole:
         for number, source in enumerate((image, whole)):
             path = nm.write(source, tmp_path / f"{number}.mspix", window=nm.Window(1.5, 4))
             with nm.open(path) as part:
                 assert own.items() <= part.metadata.items()
-                assert len(part.sections) == 1 and part.source.info.facts.baseline is None
+                assert len(part.sections) == 1
+                assert part.source.info.facts.baseline is None
 
 
 def test_two_crops_of_one_size_have_their_own_totals(tmp_path):
@@ -94,15 +98,17 @@ def test_replay_does_only_what_is_left(tmp_path):
 
 def test_replay_warns_of_a_calibration_that_does_not_suit_the_new_data():
     fit = analysis.fit_mz_correction([101.45], [101.5])
-    recipe = fit.apply(from_array(profiles(0), MZ * 101.45 / 101.5)).recipe
+    recipe = fit.apply(nm.MassImage.from_array(profiles(0), MZ * 101.45 / 101.5)).recipe
     with pytest.warns(nm.MassImageWarning, match=r"fitted to other data.* \+4\d\d ppm"):
-        nm.replay(from_array(profiles(1), MZ), recipe)
+        nm.replay(nm.MassImage.from_array(profiles(1), MZ), recipe)
 
 
 def test_a_step_of_a_later_release_is_kept_and_told_but_not_done(tmp_path):
     record = {"step": "polish", "text": "It was polished.", "with": {"grit": 400}}
-    image = from_array(profiles(0), MZ, metadata={"napari-mspix": {"recipe": [record]}})
+    image = nm.MassImage.from_array(
+        profiles(0), MZ, metadata={"napari-mspix": {"recipe": [record]}}
+    )
     with nm.open(nm.write(image, tmp_path / "x.imzML")) as again:
         assert [step.to_record() for step in again.recipe] == [record]
         with pytest.raises(nm.MassImageError, match="cannot be done again: It was polished"):
-            nm.replay(from_array(profiles(1), MZ), again.recipe)
+            nm.replay(nm.MassImage.from_array(profiles(1), MZ), again.recipe)

@@ -60,7 +60,8 @@ def test_each_change_is_named_and_undoing_all_gives_the_first_document(desk):
         "removing the baseline removal",
     ]
     undo(desk, 7)
-    assert now.document == first and not now.is_unsaved
+    assert now.document == first
+    assert not now.is_unsaved
 
 
 def test_looking_at_an_ion_is_no_change_and_outlasts_undo(desk):
@@ -165,7 +166,8 @@ def test_a_step_that_makes_it_worse_is_kept_only_when_asked(desk, monkeypatch):
     now = desk.space.current
     correcting.set_step(now, step := CorrectDrift(PEAKS[:1], 300.0))
     desk.finish()
-    assert now.document.recipe == () and "made it worse" in now.objection[0]
+    assert now.document.recipe == ()
+    assert "made it worse" in now.objection[0]
     assert not [text for _, text in desk.told if "worse" in text]
     now.answer_objection(insists=True)
     assert (now.document.recipe, now.objection) == ((step,), None)

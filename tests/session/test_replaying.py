@@ -280,7 +280,8 @@ def test_a_failed_run_leaves_nothing_and_a_repeated_one_asks(work, files, tmp_pa
 
 def test_the_script_is_short_and_draws_the_very_same_figure(work, tmp_path, monkeypatch):
     text = run("script w.mspix.json").stdout
-    assert len(text.splitlines()) < 40 and "load_work" not in text
+    assert len(text.splitlines()) < 40
+    assert "load_work" not in text
     (tmp_path / "mine.py").write_text(text.replace("figure.pdf", "figure.png"), "utf-8")
     play_script(tmp_path / "mine.py", tmp_path / "script", monkeypatch)
     exports.figure(work, str).write(tmp_path / "window.png", silent)

@@ -10,8 +10,8 @@ from napari_mspix.cli.inputs import open_input
 from napari_mspix.cli.selecting import listed_ions, named_ions, named_rois
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.image import MassImage
-from napari_mspix.formats import table
-from napari_mspix.formats.shared import reading, writing
+from napari_mspix.formats import table, writing
+from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.window import Window

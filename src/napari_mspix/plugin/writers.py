@@ -15,7 +15,7 @@ from napari.layers import Labels, Layer, Shapes
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports import pictures
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.formats.shared import writing
+from napari_mspix.formats import writing
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress

@@ -13,8 +13,8 @@ from napari_mspix import analysis
 from napari_mspix.exports import data_frames, pictures, spreadsheets
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.outlines import outline_shapes
+from napari_mspix.formats import writing
 from napari_mspix.formats.massvision.rois import write_rois
-from napari_mspix.formats.shared import writing
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi

@@ -5,7 +5,7 @@ from typing import Any
 
 from napari_mspix import analysis
 from napari_mspix.formats import table as formats
-from napari_mspix.formats.shared import writing
+from napari_mspix.formats import writing
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.plugin.layers.link import ViewerLink

@@ -10,7 +10,7 @@ from napari_mspix.engine.views import regrouping
 from napari_mspix.engine.views.cropping import Crop, KeepWindow
 from napari_mspix.engine.views.regrouping import BinChannels, SumPeaks
 from napari_mspix.formats import table
-from napari_mspix.formats.shared.losses import describe_losses
+from napari_mspix.formats.losses import describe_losses
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.ions import IonLike, Ions, resolve, single
