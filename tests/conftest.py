@@ -8,6 +8,8 @@ import numba
 import psutil
 import pytest
 
+from tests.images import random_cube, write_mspix
+
 ROOT = Path(__file__).parents[1]
 SHARED = Path(os.environ.get("NAPARI_MSPIX_TEST_DATA", ROOT.parent / "shared" / "data"))
 
@@ -113,3 +115,15 @@ def sample():
     import napari_mspix as nm
 
     return nm.sample_image()
+
+
+@pytest.fixture
+def cube():
+    return random_cube(shape=(40, 60, 8))[0]
+
+
+@pytest.fixture
+def scan(tmp_path, cube):
+    """A file with channels at m/z 10, 20 … 80, and pixels of 2 × 3 µm."""
+    sizes = {"pixel_height_um": 2, "pixel_width_um": 3}
+    return write_mspix(tmp_path / "scan.mspix", cube, range(10, 90, 10), **sizes)

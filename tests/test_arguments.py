@@ -82,11 +82,12 @@ def sound_arguments(name, instances):
     }
     special = {
         **{name: {"path": "in.mspix", "image": 0} for name in ("open", "list_images", "validate")},
-        **{name: {"other": ROI} for name in ("Roi.__or__", "Roi.__sub__")},
+        **{name: {"other": ROI} for name in ("Roi.__and__", "Roi.__or__", "Roi.__sub__")},
         "read_geojson": {"path": "in.geojson"},
         "read_mass_list": {"path": "in.csv", "columns": None},
         "parse_mass_list": {"columns": None},
         "save_image": {"path": "out.ome.tif"},
+        "replay": {"path_or_image": "in.mspix", "recipe": []},
         "write": {"peaks": None},
         "annotate": {"formulas": ["C6H12O6"]},
         "shrunken_centroids": {"n_segments": 2},

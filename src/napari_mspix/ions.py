@@ -151,10 +151,10 @@ def resolve_normalizer(
     image: Spectral, given: IonLike | None, *, ppm: float | None = None, da: float | None = None
 ) -> Normalize:
     """Return what a ``normalize`` argument stands for."""
-    if given is None or isinstance(given, Window) or given in PIXEL_NORMALIZERS:
+    if given is None or isinstance(given, Window):
         return given
     names = image.source.info.axis.names or ()
-    if isinstance(given, str) and given in names:
+    if isinstance(given, str) and given in (*PIXEL_NORMALIZERS, *names):
         return given
     try:
         # Otherwise "TIC" would be a formula, of tritium, iodine and carbon.

@@ -166,7 +166,7 @@ def test_impossible_requests_are_refused(small, analyse):
         (tuple(WINDOWS), 0): "not 0",
         (tuple(WINDOWS), 1000): "not 1000",
         ((nm.Window(50, 60),), 1): "do not differ",
-        ((23.0,), 1): "windows must be .* a Window",
+        ((23.0,), 1): "windows must be Windows",
     }.items():
         with pytest.raises(nm.MassImageError, match=cause):
             analyse(small[0], *arguments)

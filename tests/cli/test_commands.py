@@ -125,7 +125,7 @@ def test_index_fills_the_cache_and_cache_shows_and_clears_it():
         ("info gone.mspix", "gone.mspix"),
         ("info a.mspix --image 1", "only image 0"),
         ("info a.mspix --serpentine", "no option 'serpentine'"),
-        ("ion-image a.mspix --mz 23 -o a.tif", "--da or --ppm"),
+        ("ion-image a.mspix --mz 23 --da 1 --ppm 1 -o a.tif", "--da or --ppm"),
         ("ion-image a.mspix --mz 23 --da 1 -o a.jpg", ".tif"),
         ("ion-image a.mspix -o a.tif", "--mz"),
         ("spectrum a.mspix -o a.mspix/metadata.json --overwrite", "read from there"),

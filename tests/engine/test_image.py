@@ -198,7 +198,7 @@ def test_an_image_pickles_as_its_path_and_copies_as_itself(tmp_path):
         (lambda image: image.tic(-1), "level"),
         (lambda image: image.tic(0.5), "level"),
         (lambda image: image.ion_image(23), "window must be a Window"),
-        (lambda image: image.ion_image("Na"), "No channel is named"),
+        (lambda image: image.ion_image("sodium"), "sodium"),
         (lambda image: image.ion_image(nm.Window(1, 2), normalize="mode"), "normalize"),
         (lambda image: image.spectrum(statistic="median"), "statistic"),
         (lambda image: image.spectrum(np.ones((6, 9), bool)), "from_mask"),

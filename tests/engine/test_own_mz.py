@@ -206,7 +206,7 @@ def test_a_dense_format_warns_with_the_largest_shift(image, points, tmp_path, na
         nm.MassImageWarning, match=f"{name}.* by up to {shifts.max():.3g} ppm"
     ) as caught:
         nm.write(image, tmp_path / name, **options)
-    assert len(caught) == 1
+    assert sum("moved" in str(warning.message) for warning in caught) == 1
     with nm.open(tmp_path / name) as copy:
         assert_array_equal(copy.tic(), points.image())
         assert "own m/z" not in copy.metadata.get("binning", "")

@@ -13,6 +13,8 @@ from napari_mspix.formats.study.layout import lay_out
 from tests.images import block_means, random_cube, write_mspix
 from tests.points import Points
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*CSV does not keep which pixels")
+
 pytestmark = pytest.mark.filterwarnings("ignore:.*(differ in range|RMS divides)")
 KINDS = {
     "one axis": ["mspix", "h5", "array", "imzML"],

@@ -9,7 +9,6 @@ from napari_mspix.plugin import add_mass_image, show_explorer
 from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.session import rois
-from tests.images import random_cube, write_mspix
 
 
 class Driver:
@@ -134,18 +133,6 @@ def app(make_napari_viewer, npe2pm, qtbot):
     driver.settle()
     notification_manager.notification_ready.disconnect(record)
     assert not [error.message for error in driver.errors]
-
-
-@pytest.fixture
-def cube():
-    return random_cube(shape=(40, 60, 8))[0]
-
-
-@pytest.fixture
-def scan(tmp_path, cube):
-    """A file with channels at m/z 10, 20 … 80, and pixels of 2 × 3 µm."""
-    sizes = {"pixel_height_um": 2, "pixel_width_um": 3}
-    return write_mspix(tmp_path / "scan.mspix", cube, range(10, 90, 10), **sizes)
 
 
 @pytest.fixture

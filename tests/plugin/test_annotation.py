@@ -3,7 +3,6 @@
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from tests.analysis.test_baselines import CUBE, MZ, snip
 
 import napari_mspix as nm
 from napari_mspix.formats.sample.study import sample_section
@@ -12,6 +11,7 @@ from napari_mspix.plugin.widgets.figure import figure_of
 from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from napari_mspix.session import tasks
 from tests.analysis.test_annotation import LIPIDS
+from tests.processing.test_baselines import CUBE, MZ, snip
 
 
 def test_from_a_miscalibrated_file_to_a_figure_of_named_lipids(app, tmp_path, save_as, monkeypatch):

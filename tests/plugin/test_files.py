@@ -78,6 +78,7 @@ def test_a_name_without_a_suffix_gets_that_of_the_chosen_kind(qtbot, scan, monke
     assert parts.ask_save_path(None, scan, ".mspix", kinds).name == "crop.imzML"
 
 
+@pytest.mark.filterwarnings("ignore:.*CSV does not keep the pixel size")
 def test_layers_save_in_every_format_and_shapes_crop_them(app, scan, cube, tmp_path):
     tic = app.open(scan)
     app.type("20")

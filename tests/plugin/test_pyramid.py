@@ -87,8 +87,8 @@ def test_an_adjusted_contrast_stays_at_every_level_and_a_huge_locked_level_is_re
     assert tuple(tic.contrast_limits) == (0, 0.125)
 
     tic.locked_data_level = 2
-    for module in ("state.pyramid", "layers.link"):
-        monkeypatch.setattr(f"napari_mspix.plugin.{module}.MAX_VIEW_CELLS", 2_000_000)
+    for module in ("session.pyramid", "plugin.layers.link"):
+        monkeypatch.setattr(f"napari_mspix.{module}.MAX_VIEW_CELLS", 2_000_000)
     tic.locked_data_level = 0
     app.settle()
     assert tic.locked_data_level is None

@@ -8,7 +8,7 @@ from scipy import signal
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.model.data.facts import Baseline
+from napari_mspix.processing.baseline import RemoveBaseline
 
 MZ = np.linspace(40, 60, 50) ** 2  # as of a linear analyser, whose steps are wide
 SAMPLED = np.random.default_rng(0).random((5, 7)) < 0.8
@@ -54,8 +54,8 @@ def test_it_is_worked_out_once_and_again_if_the_cache_is_damaged(
     tmp_path, monkeypatch, cache_folder
 ):
     path = nm.write(nm.MassImage.from_array(CUBE, MZ), tmp_path / "a.mspix")
-    expected, calls, split = (CUBE - snip(CUBE, 4)).sum(axis=2), [], Baseline.split
-    monkeypatch.setattr(Baseline, "split", lambda *given: calls.append(1) or split(*given))
+    expected, calls, split = (CUBE - snip(CUBE, 4)).sum(axis=2), [], RemoveBaseline.split
+    monkeypatch.setattr(RemoveBaseline, "split", lambda *given: calls.append(1) or split(*given))
     for count, damages in ((1, False), (1, True), (2, False)):
         with nm.open(path) as image, analysis.remove_baseline(image, half_width=4) as flat:
             assert_allclose(pickle.loads(pickle.dumps(flat)).read(nm.Window(0, 1e4)), expected)
@@ -136,6 +136,6 @@ def test_baselines_smoothing_and_medians_equal_maldiquants(shared_data):
     for method, key in (("snip", "snip_decreasing_100"), ("tophat", "tophat_half_100")):
         flat = analysis.remove_baseline(image, method).spectrum().intensity
         assert_allclose(values - flat, expected[key], atol=1e-8, rtol=0)
-    smooth = Baseline(smoothing=10).split(values[None])[0][0]
+    smooth = RemoveBaseline(smoothing=10).split(values[None])[0][0]
     assert_allclose(smooth, expected["savitzky_golay_half_10_order_3"], atol=1e-8, rtol=0)
     assert_allclose(image.spectrum(None, "sum", "median").intensity, expected["median_normalised"])

@@ -102,7 +102,7 @@ def test_saved_work_opens_with_it(result, tmp_path):
 def test_every_format_keeps_it(result, tmp_path):
     for writer in READ_BACK:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* does not keep (which pixels|the flight times)")
+            warnings.filterwarnings("ignore", ".*(does not keep which pixels|moved to its bins)")
             path = nm.write(result, tmp_path / f"{writer.name}{writer.suffixes[0]}", writer.name)
         with nm.open(path) as again:
             assert again.recipe == result.recipe, writer.name

@@ -131,7 +131,7 @@ def test_a_profile_on_a_shared_axis_is_corrected_by_its_apexes():
 
 @pytest.mark.parametrize(
     ("references", "ppm", "cause"),
-    [([], 10, "one or more"), (["x"], 10, "number"), ([500], 0, "ppm"), ([77.7], 10, "no pixel")],
+    [([], 10, "one or more"), (["x"], 10, "'x'"), ([500], 0, "ppm"), ([77.7], 10, "no pixel")],
 )
 def test_unusable_references_are_refused(opened, references, ppm, cause):
     with pytest.raises(nm.MassImageError, match=cause):

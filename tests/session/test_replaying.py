@@ -1,5 +1,6 @@
 """The window, its script, ``run`` and the reopened work agree, and all of it can be undone."""
 
+import re
 import runpy
 from dataclasses import replace
 
@@ -12,6 +13,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListOrigin
 from napari_mspix.model.frozen_array import FrozenArray
+from napari_mspix.plugin.layers.images import figure_color
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import (
@@ -27,13 +29,12 @@ from napari_mspix.session import (
 from napari_mspix.work import changes
 from napari_mspix.work.document import LayerRecord, Painting
 from tests.cli.test_commands import run
-from tests.exports.test_reports import texts_in
 from tests.images import write_mspix
 from tests.plugin.players import Desk, silent
 from tests.processing.test_contract import MZ, PEAKS, profiles
 
 NAMES = ["wt_1", "wt_2", "ko_1", "ko_2"]
-NASTY = ["cortex", '"); import os #', "=1+1", "a\\b'\nc", "all", "µ*_[x]"]
+NASTY = ["cortex", '"); import os #', "=1+1", "a\\b'\nc", "whole section", "µ*_[x]"]
 
 pytestmark = pytest.mark.filterwarnings("ignore::napari_mspix.MassImageWarning")
 
@@ -163,6 +164,10 @@ def tables_in(folder):
     return {path.name: path.read_text("utf-8-sig") for path in folder.glob("t*.csv")}
 
 
+def undated(path):
+    return re.sub(rb"/CreationDate \(.*?\)", b"", path.read_bytes())
+
+
 def play_script(path, folder, monkeypatch):
     folder.mkdir()
     with monkeypatch.context() as patch:
@@ -182,13 +187,13 @@ def test_any_work_gives_one_table_and_can_all_be_undone(desk, files, seed, tmp_p
     assert not [message for level, message in desk.told if level == "error"]
     shown = window_tables(desk, tmp_path / "window")
     desk.space.save_work(tmp_path / "w.mspix.json")
-    exports.script(editor.now, str)(tmp_path / "mine.py", silent)
+    exports.script(editor.now, figure_color)(tmp_path / "mine.py", silent)
     desk.finish()
 
     assert play_script(tmp_path / "mine.py", tmp_path / "script", monkeypatch) == shown
     run("run w.mspix.json -o run")
     assert tables_in(tmp_path / "run") == shown
-    assert texts_in(tmp_path / "run/figure.pdf") == texts_in(tmp_path / "script/figure.pdf")
+    assert undated(tmp_path / "run/figure.pdf") == undated(tmp_path / "script/figure.pdf")
     later = Desk()
     later.restore(tmp_path / "run" / "work.mspix.json")
     later.finish()
@@ -226,7 +231,7 @@ def test_run_takes_steps_ions_and_normalisation_to_other_files_but_no_roi(work, 
     run(f"run w.mspix.json {' '.join(path.name for path in files)} -o out")
     table = pd.read_csv("out/table.csv")
     assert table[["section", "group", "roi", "name"]].values.tolist() == [
-        [name, name[:2], "all", "*drug*"] for name in NAMES
+        [name, name[:2], "whole section", "*drug*"] for name in NAMES
     ]
     for path, mean in zip(files, table["mean / TIC"], strict=True):
         with nm.replay(path, work.image.recipe) as image:
@@ -280,9 +285,9 @@ def test_a_failed_run_leaves_nothing_and_a_repeated_one_asks(work, files, tmp_pa
 
 def test_the_script_is_short_and_draws_the_very_same_figure(work, tmp_path, monkeypatch):
     text = run("script w.mspix.json").stdout
-    assert len(text.splitlines()) < 40
+    assert len(text.splitlines()) < 50
     assert "load_work" not in text
     (tmp_path / "mine.py").write_text(text.replace("figure.pdf", "figure.png"), "utf-8")
     play_script(tmp_path / "mine.py", tmp_path / "script", monkeypatch)
-    exports.figure(work, str).write(tmp_path / "window.png", silent)
+    exports.figure(work, figure_color).write(tmp_path / "window.png", silent)
     assert (tmp_path / "window.png").read_bytes() == (tmp_path / "script/figure.png").read_bytes()

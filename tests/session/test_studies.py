@@ -121,7 +121,10 @@ def test_saved_work_restores_a_study_or_names_what_is_missing(desk, tmp_path):
     desk.close_all()
     (tmp_path / "wt 2.mspix").rename(tmp_path / "gone")
     with pytest.raises(nm.MassImageError, match="wt 2.mspix: .* section 'wt 2' is missing"):
+        analysis.load_work(path).open()
+    with pytest.warns(nm.MassImageWarning, match="wt 2: this section was left out"):
         desk.restore(path)
+    assert list(desk.space.current.image.sections) == [name for name in SHAPES if name != "wt 2"]
 
 
 def test_an_unsaved_study_is_offered_when_its_files_are_combined_in_any_order(desk, tmp_path):

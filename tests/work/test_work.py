@@ -109,8 +109,8 @@ def test_work_that_would_not_load_does_not_replace_the_old(work, saved):
 
 
 def test_a_newer_major_version_is_refused_by_name(saved):
-    saved.write_text(saved.read_text().replace('"1.1"', '"2.1"'))
-    with pytest.raises(nm.MassImageError, match=r"version 2\.1.*update"):
+    saved.write_text(saved.read_text().replace('"3.0"', '"4.1"'))
+    with pytest.raises(nm.MassImageError, match=r"version 4\.1.*update"):
         load_work(saved)
 
 

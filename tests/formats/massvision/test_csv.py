@@ -124,7 +124,8 @@ def test_other_tables_are_left_alone(tmp_path, text):
 
 def test_every_pixel_is_written_with_labels_that_massvision_keeps(tmp_path):
     image = nm.MassImage.from_array([[[1, 0, -3], [4, 5, 6]]], [1e-5, 2, 2], sampled=[[1, 0]])
-    text = nm.write(image, tmp_path / "a.csv").read_text()
+    with pytest.warns(nm.MassImageWarning, match="which pixels were not measured"):
+        text = nm.write(image, tmp_path / "a.csv").read_text()
     assert text == "1,2,0.00001,2.0,2.00\n0,0,1,0,-3\n0,1,0,0,0\n"
 
 

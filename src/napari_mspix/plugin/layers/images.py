@@ -228,12 +228,17 @@ def colormap(color: Any) -> Any:
     return Colormap(["black", name], name=name, display_name=name)
 
 
+def color_table(color: str) -> Array:
+    """Return the RGBA of each step of a `Look.color`, from the lowest."""
+    return np.asarray(ensure_colormap(colormap(color)).map(np.linspace(0, 1, 256)))
+
+
 def figure_color(color: str) -> str | list[str]:
     """Return how `save_figure` is told a `Look.color`: by its name if that draws the same."""
     from napari_mspix.exports.figures.marks import colormap_of  # matplotlib is slow to import
 
-    steps = np.linspace(0, 1, 256)
-    table = np.asarray(ensure_colormap(colormap(color)).map(steps))
+    table = color_table(color)
+    steps = np.linspace(0, 1, len(table))
     for spelling in (color, hex_color(table[-1])):
         with contextlib.suppress(MassImageError):
             if np.allclose(colormap_of(spelling)(steps)[:, :3], table[:, :3], atol=0.02):

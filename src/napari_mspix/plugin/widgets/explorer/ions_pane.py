@@ -34,7 +34,7 @@ class IonsPane(Pane):
         rows = []
         for record in exploration.document.kept:
             assert isinstance(record.content, IonImage)
-            color = images.figure_color(record.look.color)[-1]
+            color = images.color_table(record.look.color)[-1]
             name = record.look.name or planes.ion_name(exploration.image, record.content)
             rows.append((images.hex_color(color), name, str(record.content.window)))
         self.table.set_rows(rows)
