@@ -200,6 +200,7 @@ def test_analyses_tell_apart_windows_within_one_bin(image, points):
         ("b.imzML", {"mode": "continuous"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*does not keep which pixels")
 def test_a_dense_format_warns_with_the_largest_shift(image, points, tmp_path, name, options):
     shifts = np.abs(points.mz[:, None] - image.mz).min(axis=1) / points.mz * 1e6
     with pytest.warns(

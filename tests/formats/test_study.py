@@ -13,8 +13,6 @@ from napari_mspix.formats.study.layout import lay_out
 from tests.images import block_means, random_cube, write_mspix
 from tests.points import Points
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*CSV does not keep which pixels")
-
 pytestmark = pytest.mark.filterwarnings("ignore:.*(differ in range|RMS divides)")
 KINDS = {
     "one axis": ["mspix", "h5", "array", "imzML"],
@@ -41,7 +39,9 @@ def make_section(folder, kind, seed, one_axis=False):
         mz = random_cube(0)[1] if one_axis else np.sort(random.uniform(200, 900, 12))
         image = nm.MassImage.from_array(np.abs(cube), mz, sampled=random.random(shape) < 0.9)
         if kind not in ("array", "calibrated"):
-            image = nm.open(nm.write(image, path.with_suffix(f".{kind}")))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*CSV does not keep which pixels")
+                image = nm.open(nm.write(image, path.with_suffix(f".{kind}")))
     if kind.startswith("calibrated"):
         image = analysis.fit_mz_correction([500.0], [500.01]).apply(image)
     return image

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_rgba_array
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import Qt
 
@@ -145,9 +146,11 @@ def test_the_figure_has_the_windows_scales_and_colours(app, study, save_as, monk
     app.type("30")
     app.click(app.explorer.bar.keep)
     app.kept[0].name, app.kept[0].colormap, app.kept[0].contrast_limits = "mine", "magma", (40, 160)
-    (shown,) = figure.figure_of(app.current)._ions()
-    assert shown.limits == (40, 160)
-    assert_allclose(shown.color[-1], app.kept[0].colormap.colors[-1], atol=1e-6)
+    given = figure.figure_of(app.current).arguments()
+    assert (given["limits"], given["colors"]) == ([(40, 160)], ["magma"])
+    app.kept[0].colormap = "fire"  # which matplotlib does not have
+    (colors,) = figure.figure_of(app.current).arguments()["colors"]
+    assert_allclose(to_rgba_array(colors), app.kept[0].colormap.colors, atol=0.01)
 
     def accept(dialog):
         pane = dialog.findChild(figure.FigurePane)

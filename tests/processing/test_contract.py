@@ -106,7 +106,9 @@ def test_every_format_keeps_it(result, tmp_path):
             path = nm.write(result, tmp_path / f"{writer.name}{writer.suffixes[0]}", writer.name)
         with nm.open(path) as again:
             assert again.recipe == result.recipe, writer.name
-            assert_allclose(again.ion_image(WINDOW), result.ion_image(WINDOW), rtol=1e-6)
+            assert_allclose(again.tic(), result.tic(), rtol=1e-6)
+            if not (writer.is_dense({}) and result.source.info.own_mz):  # those move to its bins
+                assert_allclose(again.ion_image(WINDOW), result.ion_image(WINDOW), rtol=1e-6)
 
 
 def test_it_is_replayed_on_other_data(step, tmp_path):

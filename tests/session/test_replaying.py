@@ -1,5 +1,6 @@
 """The window, its script, ``run`` and the reopened work agree, and all of it can be undone."""
 
+import io
 import re
 import runpy
 from dataclasses import replace
@@ -291,3 +292,30 @@ def test_the_script_is_short_and_draws_the_very_same_figure(work, tmp_path, monk
     play_script(tmp_path / "mine.py", tmp_path / "script", monkeypatch)
     exports.figure(work, figure_color).write(tmp_path / "window.png", silent)
     assert (tmp_path / "window.png").read_bytes() == (tmp_path / "script/figure.png").read_bytes()
+
+
+def test_saved_work_gives_scripts_and_commands_its_painted_rois_segments_and_group_order(
+    desk, files, tmp_path
+):
+    desk.open(files[0])
+    editor = Editor(desk, files, 0)
+    for action in (editor.do_add_sections, editor.do_paint, editor.do_segment):
+        desk.finish()
+        action()
+    desk.finish()
+    editor.now.edit(reference_group="ko")
+    desk.space.save_work(tmp_path / "w.mspix.json")
+    window_tables(desk, tmp_path / "window")
+    work, names = (
+        analysis.load_work("w.mspix.json"),
+        ["Label 1", "Label 2", "Segment 1", "Segment 2"],
+    )
+    with work.open() as study:
+        table = analysis.roi_table(study, work.rois(study), analysis.find_peaks(study.spectrum()))
+        nm.write(study, "study.mspix")
+    shown = pd.read_csv("window/tests.csv").query("roi != 'whole section'")
+    found = analysis.compare_groups(table, work.groups)
+    assert (list(found["roi"].unique()), found.attrs["groups"]) == (names, ("ko", "wt"))
+    assert_allclose(found["log2_fold_change"], shown.filter(like="log2").iloc[:, 0])
+    by_flag = pd.read_csv(io.StringIO(run("table study.mspix --roi w.mspix.json").stdout))
+    assert_allclose(by_flag.query("roi != 'whole section'")["mean"], table["mean"])

@@ -18,6 +18,8 @@ from napari_mspix.analysis import (
     save_work,
 )
 from tests.images import random_cube, write_mspix
+from tests.processing.test_contract import MZ as PROFILE_MZ
+from tests.processing.test_contract import profiles
 
 TRIANGLE = [(0, 0), (0, 4), (4, 0.1)]
 
@@ -136,3 +138,17 @@ def test_any_wrong_value_is_accepted_or_refused_by_name(saved, wrong):
             messages.append(str(error))
     assert messages
     assert all(str(saved) in message for message in messages)
+
+
+def test_work_keeps_the_steps_of_its_image_and_notices_another_image(tmp_path):
+    path = write_mspix(tmp_path / "a.mspix", profiles(0), PROFILE_MZ)
+    with nm.open(path) as image:
+        flat = analysis.remove_baseline(image, half_width=30)
+        moved = analysis.fit_mz_correction([101.5], [101.6]).apply(flat)
+        saved = save_work(SavedWork(SavedSource.of(moved)), tmp_path / "w.mspix.json")
+    with load_work(saved).open() as again:
+        assert (again.recipe, again.mz.tolist()) == (moved.recipe, moved.mz.tolist())
+    shutil.rmtree(path)
+    write_mspix(path, profiles(1), PROFILE_MZ)
+    with pytest.warns(nm.MassImageWarning, match="not the image that the work was saved with"):
+        load_work(saved).open().close()

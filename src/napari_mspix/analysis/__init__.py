@@ -21,16 +21,17 @@ from napari_mspix.analysis.statistics.roi_tables import roi_table
 from napari_mspix.chemistry.formulas import ion_mz, isotope_pattern
 from napari_mspix.chemistry.targets import Target, parse_mz
 from napari_mspix.exports.geojson import read_geojson, write_geojson
+from napari_mspix.model.data.step import KINDS
 from napari_mspix.model.geometry.shapes import Shape, named_rois
 from napari_mspix.peaks.detection import Peak, find_peaks
 from napari_mspix.peaks.matching import Match, match_peaks
-from napari_mspix.processing.baseline import remove_baseline
+from napari_mspix.processing.baseline import remove_baseline as remove_baseline
 from napari_mspix.processing.calibration import (
     Calibration,
     fit_mz_correction,
     fit_tof_calibration,
 )
-from napari_mspix.processing.drift import correct_drift
+from napari_mspix.processing.drift import correct_drift as correct_drift
 
 #: Saved work is built on the analyses, so its names are fetched from there on first use.
 _SAVED_WORK = {
@@ -56,7 +57,6 @@ __all__ = [
     "colocalization",
     "compare_groups",
     "compare_rois",
-    "correct_drift",
     "find_isotopes",
     "find_peaks",
     "fit_alignment",
@@ -79,13 +79,13 @@ __all__ = [
     "peak_selections",
     "read_geojson",
     "read_mass_list",
-    "remove_baseline",
     "roi_table",
     "save_analysis",
     "save_work",
     "shrunken_centroids",
     "write_geojson",
 ]
+__all__ += [name for name in KINDS if name in globals()]  # the function of each step
 
 
 def __getattr__(name: str) -> Any:

@@ -1,26 +1,20 @@
 """Writing an image in any format."""
 
-import functools
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-from napari_mspix.engine.image import MassImage, derive
+from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views import regrouping
-from napari_mspix.engine.views.cropping import Crop, KeepWindow
-from napari_mspix.engine.views.regrouping import BinChannels, SumPeaks
 from napari_mspix.formats import table
 from napari_mspix.formats.losses import describe_losses
+from napari_mspix.formats.shared.excerpts import view_of
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
-from napari_mspix.ions import IonLike, Ions, resolve, single
+from napari_mspix.ions import IonLike, Ions
 from napari_mspix.model.arguments import checked
-from napari_mspix.model.data.source import Source
-from napari_mspix.model.data.step import Step
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import Combination
-from napari_mspix.model.mz.ion import distinct_names
 from napari_mspix.model.progress import Progress
 
 
@@ -81,33 +75,6 @@ def write(
     if losses := describe_losses(image, source, writer):
         warn(target, losses)
     return target
-
-
-@checked
-def view_of(
-    image: MassImage,
-    roi: Roi | None = None,
-    window: IonLike | None = None,
-    peaks: Ions | None = None,
-    bin_da: float | None = None,
-) -> Source:
-    """Return what `write` would write, given these arguments."""
-    if peaks is not None and bin_da is not None:
-        raise MassImageError("Give either peaks or bin_da, not both.")
-
-    steps: list[Step] = [] if roi is None else [Crop.of(roi, image.source.info)]
-    if window is not None:
-        steps.append(KeepWindow(single(resolve(image, [window])[0], "the window to keep")))
-    if peaks is not None:
-        ions = resolve(image, peaks)
-        windows = [ion.window for ion in ions if not isinstance(ion.window, Combination)]
-        if len(windows) < len(ions):
-            raise MassImageError("A sum or a ratio has no m/z, and cannot be written as a peak.")
-        has_names = any(ion.is_named and ion.name != ion.window for ion in ions)
-        steps.append(SumPeaks(tuple(windows), tuple(distinct_names(ions)) if has_names else None))
-    if bin_da is not None:
-        steps.append(BinChannels(float(bin_da)))
-    return functools.reduce(derive, steps, image).source
 
 
 def choose_writer(path: Path, format: str | None) -> table.Writer:

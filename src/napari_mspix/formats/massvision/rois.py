@@ -11,10 +11,10 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views.regrouping import on_shared_axis
 from napari_mspix.formats.massvision.cells import mz_labels, spectrum_lines, tiles
 from napari_mspix.formats.shared.dense.sizing import ADVICE, text_size
+from napari_mspix.formats.shared.excerpts import view_of
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import check_space, staged
 from napari_mspix.formats.shared.text import spreadsheet_text
-from napari_mspix.formats.writing import view_of
 from napari_mspix.model.arrays import sum_dtype
 from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError

@@ -11,7 +11,7 @@ from napari_mspix.plugin.layers import images
 
 def as_pixmap(shades: Array, image: MassImage, room: QSize) -> QPixmap:
     """Return a thumbnail in viridis, in the image's proportions and as large as fits."""
-    colors = images.figure_color("viridis")
+    colors = images.color_table("viridis")
     pixels = np.rint(255 * np.vstack([colors, np.zeros(4)])).astype(np.uint8)[shades]
     data, (rows, columns) = pixels.tobytes(), shades.shape
     picture = QImage(data, columns, rows, QImage.Format.Format_RGBA8888).copy()

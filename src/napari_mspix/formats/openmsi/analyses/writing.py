@@ -18,10 +18,10 @@ from napari_mspix.engine.views.regrouping import on_shared_axis
 from napari_mspix.formats.openmsi.analyses.results import GENERIC, METHOD, Clusters, Components
 from napari_mspix.formats.openmsi.values import new_group, write_text, write_values
 from napari_mspix.formats.openmsi.writer import COMPRESSION_LEVEL, write_image
+from napari_mspix.formats.shared.excerpts import view_of
 from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import check_space, staged
-from napari_mspix.formats.writing import view_of
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.progress import Progress, report, stage

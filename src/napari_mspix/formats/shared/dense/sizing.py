@@ -6,9 +6,9 @@ from pathlib import Path
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.sums.census import Census, take_census
+from napari_mspix.formats.shared.excerpts import view_of
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.formats.table import WRITERS
-from napari_mspix.formats.writing import view_of
 from napari_mspix.model.arrays import DType
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError

@@ -75,7 +75,7 @@ class ProfilePanel(Pane):
         if latest is None:
             return
         table = latest.value.table
-        kept = (images.figure_color(record.look.color)[-1] for record in document.kept)
+        kept = (images.color_table(record.look.color)[-1] for record in document.kept)
         colors = [*map(images.hex_color, kept), *[palette.text] * len(table.columns)]
         for number, name in enumerate(table.columns[1:]):
             color = pg.mkColor(colors[number])
