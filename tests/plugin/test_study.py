@@ -150,7 +150,7 @@ def test_the_figure_has_the_windows_scales_and_colours(app, study, save_as, monk
     assert (given["limits"], given["colors"]) == ([(40, 160)], ["magma"])
     app.kept[0].colormap = "fire"  # which matplotlib does not have
     (colors,) = figure.figure_of(app.current).arguments()["colors"]
-    assert_allclose(to_rgba_array(colors), app.kept[0].colormap.colors, atol=0.01)
+    assert_allclose(to_rgba_array(colors)[[0, 128, -1]], app.kept[0].colormap.colors, atol=0.01)
 
     def accept(dialog):
         pane = dialog.findChild(figure.FigurePane)

@@ -9,6 +9,7 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
 from napari_mspix.peaks.detection import Peak, find_peaks, has_centroids, strongest
+from napari_mspix.processing.drift import CorrectDrift
 
 #: Below this, a lipid's neighbours of the same whole mass merge with it.
 _LEAST_POWER = 15_000
@@ -48,10 +49,10 @@ def doubts_about(image: MassImage, ions: Array, ppm: float, progress: Progress) 
         )
     if not causes:
         return Doubts(notes)
-    notes.append(
-        f"The mass error is too large for ± {ppm:g} ppm: {', and '.join(causes)}. Correct the "
-        "drift, or widen the window."
-    )
+    told = f"The mass error is too large for ± {ppm:g} ppm: {', and '.join(causes)}."
+    if any(isinstance(step, CorrectDrift) for step in image.recipe):
+        return Doubts([*notes, f"{told} The drift was corrected already, so widen the window."])
+    notes.append(f"{told} Correct the drift, or widen the window.")
     widest = max((1e6 * peak.window.half_width / peak.mz for peak in matched), default=0)
     reach = max(10, np.ceil(abs(shift) + min(widest, 5 * ppm)))
     return Doubts(notes, _spread_out(matched), float(reach))
