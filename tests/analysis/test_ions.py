@@ -91,3 +91,13 @@ def test_a_calibration_takes_formulas():
     fit = analysis.fit_tof_calibration([17.92, 21.80], ["Na+", "K+"])
     assert_allclose(fit(np.array([17.92, 21.80])), CENTERS[:2])
     assert fit.names == ("Na+", "K+")
+
+
+@pytest.mark.parametrize("by", ["rms", "max", "K+ ± 0.032"])
+def test_a_fit_takes_every_normaliser(by):
+    values = CUBE.astype(float)
+    divisors = {"rms": np.sqrt((values**2).mean(axis=2)), "max": values.max(axis=2)}
+    ions = ["Na+ ± 0.032", f"{LIPID} ± 0.032"]
+    fit = analysis.pca(IMAGE, ions, 1, normalize=by, scaling=None, bin_level=0)
+    planes = np.array([SODIUM, summed(CENTERS[2], 0.032)]) / divisors.get(by, POTASSIUM)
+    assert_allclose(fit.center, planes.mean(axis=(1, 2)), rtol=1e-6)

@@ -4,6 +4,7 @@ import re
 from xml.etree import ElementTree
 
 import h5py
+import lxml.etree
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -185,3 +186,13 @@ def test_a_name_too_long_for_its_panel_keeps_its_end(study, tmp_path):
     ions = {"A very long name " * 5 + "42:1;O3 [M+Na]+": nm.Window(45, 55)}
     texts = texts_in(nm.save_figure(study, ions, tmp_path / "a.svg", width_mm=50))
     assert any(re.fullmatch(r"A very.*….*42:1;O3 \[M\+Na\]\+", text) for text in texts)
+
+
+def test_a_full_temporary_disk_is_our_error_and_leaves_no_workbook(study, tmp_path, monkeypatch):
+    def fail(*_):
+        raise lxml.etree.SerialisationError("IO_ENOSPC")
+
+    monkeypatch.setattr("openpyxl.worksheet._writer.WorksheetWriter.write_row", fail)
+    with pytest.raises(nm.MassImageError, match=r"a\.xlsx: .* temporary folder .*ENOSPC"):
+        nm.save_table(analysis.roi_table(study, None, IONS), tmp_path / "a.xlsx")
+    assert not (tmp_path / "a.xlsx").exists()

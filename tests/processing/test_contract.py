@@ -118,6 +118,13 @@ def test_it_is_replayed_on_other_data(step, tmp_path):
         assert nm.replay(replayed, [step]) is replayed
 
 
+def test_it_takes_entries_in_any_order_and_keeps_to_the_type_that_it_states(step, result, tmp_path):
+    with nm.replay(write_mspix(tmp_path / "b.mspix", profiles(0), MZ, shuffle=1), [step]) as split:
+        assert_allclose(dense(split), dense(result))
+    blocks = list(result.source.blocks(nm.Region.whole(result.shape)))
+    assert {block.intensities.dtype for block in blocks} == {result.source.info.dtype}
+
+
 def test_it_is_described_and_spelled_as_code(image, step, result):
     assert str(step)[0].isupper()
     assert str(step).endswith(".")
