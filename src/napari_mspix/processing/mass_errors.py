@@ -6,7 +6,14 @@ from numbers import Real
 
 import numpy as np
 
-from napari_mspix.engine.entries import compact, per_pixel, pixel_lengths, point_mz, select_entries
+from napari_mspix.engine.entries import (
+    compact,
+    per_pixel,
+    pixel_lengths,
+    point_mz,
+    select_entries,
+    tidy,
+)
 from napari_mspix.engine.entries.windows import WindowSet
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel, tiling
@@ -53,7 +60,7 @@ def apex_errors(source: Source, true: Array, ppm: float, progress: Progress | No
 
     def measure(band: Region) -> None:
         for block in source.blocks(band, windows.channels):
-            near = _with_mz(windows, block, info)
+            near = _with_mz(windows, tidy(block, info, zeros=True), info)
             near = select_entries(near, wanted[near.channels] & (near.intensities > 0))
             for plane, run, mz in zip(errors, windows.windows, true, strict=True):
                 own = select_entries(
