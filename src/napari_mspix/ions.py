@@ -27,7 +27,9 @@ IonLike: TypeAlias = Annotated[
     Must("a Window, a Target, a Peak or text", lambda _: True),
 ]
 #: Ions in a list, or in a dict by name. A list may also hold such dicts.
-Ions: TypeAlias = Mapping[str, Any] | Sequence[Any]
+Ions: TypeAlias = Annotated[
+    Mapping[str, Any] | Sequence[Any], Must("a list of ions, or a dict of them", lambda _: True)
+]
 #: How far from its m/z an ion's peak is looked for, and the half-width of a centroid without one.
 USUAL_PPM = 10.0
 

@@ -76,6 +76,17 @@ def test_keys_and_buttons_undo_shapes_ions_and_strokes_in_one_order(app, scan):
     assert [roi.name for roi in app.document.rois] == ["Label 1", "ROI 1"]
 
 
+def test_the_keys_work_from_the_control_that_was_just_used(app, scan):
+    app.open(scan)
+    bar = app.explorer.bar
+    for control in (bar.normalize.native, bar.mz.native):
+        bar.normalize.native.setCurrentText("TIC")
+        app.qtbot.keyClicks(bar.mz.native, "0")
+        app.qtbot.keyClick(bar.mz.native, Qt.Key.Key_Return)
+        app.qtbot.keyClick(control, Qt.Key.Key_Z, CONTROL)
+        assert app.document.normalize is None
+
+
 def test_dragging_a_shape_is_one_change_and_dragging_the_window_none(app, scan):
     app.open(scan)
     app.type("20 ± 4")

@@ -91,7 +91,7 @@ def test_smoothed_noise_is_no_peak(smoothing):
 
 def test_a_study_warns_of_a_baseline_that_only_some_have_and_none_is_removed_twice():
     image = nm.MassImage.from_array(CUBE, MZ)
-    with pytest.warns(nm.MassImageWarning, match="differ in baseline .*removed by snip, 4"):
+    with pytest.warns(nm.MassImageWarning, match="differ in baseline .*removed by snip over ± 4"):
         study = nm.combine([analysis.remove_baseline(image, half_width=4), image])
     with pytest.raises(nm.MassImageError, match="a section's baseline was removed already"):
         analysis.remove_baseline(study, half_width=4)

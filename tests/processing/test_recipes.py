@@ -99,7 +99,7 @@ def test_replay_does_only_what_is_left(tmp_path):
 def test_replay_warns_of_a_calibration_that_does_not_suit_the_new_data():
     fit = analysis.fit_mz_correction([101.45], [101.5])
     recipe = fit.apply(nm.MassImage.from_array(profiles(0), MZ * 101.45 / 101.5)).recipe
-    with pytest.warns(nm.MassImageWarning, match=r"fitted to other data.* \+4\d\d ppm"):
+    with pytest.warns(nm.MassImageWarning, match=r"fitted to other data.* (\+4\d\d ppm|not found)"):
         nm.replay(nm.MassImage.from_array(profiles(1), MZ), recipe)
 
 
@@ -112,3 +112,15 @@ def test_a_step_of_a_later_release_is_kept_and_told_but_not_done(tmp_path):
         assert [step.to_record() for step in again.recipe] == [record]
         with pytest.raises(nm.MassImageError, match="cannot be done again: It was polished"):
             nm.replay(nm.MassImage.from_array(profiles(1), MZ), again.recipe)
+
+
+@pytest.mark.parametrize("ppm", [0, 150])
+def test_a_replayed_calibration_is_judged_on_centroids_among_stray_points(ppm):
+    random = np.random.default_rng(0)
+    mz = np.sort([*random.uniform(759, 762, 150), 760.585 * (1 + 1e-6 * ppm)])
+    cube = random.poisson(0.3, (5, 5, len(mz))) + 900 * (mz == 760.585 * (1 + 1e-6 * ppm))
+    image = nm.MassImage.from_array(cube, mz)
+    recipe = analysis.fit_mz_correction([760.585 * (1 + 150e-6)], [760.585]).apply(image).recipe
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        nm.replay(image, recipe)
+    assert ["lies -150 ppm off" in str(item.message) for item in caught] == [True] * (ppm == 0)

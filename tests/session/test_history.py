@@ -78,13 +78,13 @@ def test_looking_at_an_ion_is_no_change_and_outlasts_undo(desk):
     assert [roi.name for roi in now.document.rois] == ["core"]
 
 
-def test_undoing_a_calibration_never_leaves_a_window_of_the_other_axis(desk):
+def test_undoing_a_calibration_keeps_the_current_ion_on_its_channels(desk):
     now = desk.space.current
     ions.select_typed(now, "101.5 ± 0.05")
     correcting.calibrate(now, analysis.fit_mz_correction([101.5], [102.0]))
     ions.select_typed(now, "102.8")
     undo(desk)
-    assert now.document.window == nm.Window.around(101.5, da=0.05)
+    assert now.document.window.center == pytest.approx(102.8 * 101.5 / 102)
 
 
 def test_a_drag_or_a_typed_text_is_one_change(desk):
@@ -171,3 +171,14 @@ def test_a_step_that_makes_it_worse_is_kept_only_when_asked(desk, monkeypatch):
     assert not [text for _, text in desk.told if "worse" in text]
     now.answer_objection(insists=True)
     assert (now.document.recipe, now.objection) == ((step,), None)
+
+
+def test_a_known_peak_is_placed_where_it_lay_before_the_drift_correction(desk, tmp_path):
+    now = desk.open(write_mspix(tmp_path / "off.mspix", profiles(0), MZ * (1 + 200e-6)))
+    correcting.set_step(now, CorrectDrift(PEAKS, 600.0))
+    desk.finish()
+    ions.select_typed(now, "101.5 ± 0.1")
+    correcting.add_known_peak(now, "101.5")
+    desk.finish()
+    ((position, _, _),) = now.document.settings.known_peaks
+    assert position == pytest.approx(101.5 * (1 + 200e-6), rel=20e-6)

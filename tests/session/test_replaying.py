@@ -249,8 +249,9 @@ def test_run_takes_steps_ions_and_normalisation_to_other_files_but_no_roi(work, 
         "Savitzky–Golay filter over ± 3 channels",
         "SNIP over ± 30 channels [1, 2, 3].",
         r"\*drug\*",
-        "a window of ± 0.07",
-        "divided by its total ion current",
+        "a window of ± 0.07 Da",
+        "taken over from an earlier analysis",
+        "For the table, each pixel was divided by its total ion current",
         "ko (2 sections) was compared with wt (2 sections)",
         f"napari-mspix {nm.__version__}",
         "2. Ryan CG",
@@ -319,3 +320,27 @@ def test_saved_work_gives_scripts_and_commands_its_painted_rois_segments_and_gro
     assert_allclose(found["log2_fold_change"], shown.filter(like="log2").iloc[:, 0])
     by_flag = pd.read_csv(io.StringIO(run("table study.mspix --roi w.mspix.json").stdout))
     assert_allclose(by_flag.query("roi != 'whole section'")["mean"], table["mean"])
+
+
+def test_a_processed_file_can_share_its_steps_with_those_added_to_it(
+    work, files, desk, tmp_path, monkeypatch
+):
+    recipe = work.document.recipe
+    studies.add_files(desk.space, work, files[1:])
+    for step in recipe:
+        desk.finish()
+        studies.share_step(desk.space, desk.space.current, step)
+    desk.finish()
+    study = desk.space.current
+    assert study.image.recipe == recipe
+    assert [row[1:] for row in correcting.told_steps(study)] == [(s, tuple(NAMES)) for s in recipe]
+    exports.script(study, figure_color)(tmp_path / "mine.py", silent)
+    shown = window_tables(desk, tmp_path / "window")
+    assert play_script(tmp_path / "mine.py", tmp_path / "script", monkeypatch) == shown
+
+
+def test_the_control_is_the_reference_whichever_file_comes_first(work, files, tmp_path):
+    run(f"run w.mspix.json {' '.join(path.name for path in sorted(files))} -o out")
+    assert "ko (2 sections) was compared with wt" in (tmp_path / "out/methods.md").read_text(
+        "utf-8"
+    )

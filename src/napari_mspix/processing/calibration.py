@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,10 +16,11 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.step import Step
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
-from napari_mspix.peaks.matching import nearest_first
 
 #: On other data, a known peak is looked for this far off, and counts as misplaced beyond the first.
-_LEAST_MISFIT_PPM, _FURTHEST_PPM = 3.0, 100.0
+_LEAST_MISFIT_PPM, _FURTHEST_PPM = 3.0, 500.0
+#: A peak that is weaker than this share of its neighbour is not taken for a known one.
+_LEAST_SHARE = 0.05
 
 
 @checked_as(positions=ArrayLike, mz=ArrayLike, names=Iterable[Any])
@@ -113,6 +114,11 @@ class Calibrate(Step):
     name, title, rank, relabels = "calibrate", "calibration", 20, True
 
     calibration: Calibration
+    #: Whether it was replayed, so that its peaks were found in data that may not be this image's.
+    is_replayed: bool = field(default=False, compare=False)
+
+    def for_other_data(self) -> Self:
+        return replace(self, is_replayed=True)
 
     def apply(self, image: MassImage, progress: Progress | None) -> NewAxis:
         fit, axis, old = self.calibration, image.axis, image.mz
@@ -129,19 +135,21 @@ class Calibrate(Step):
 
     def __str__(self) -> str:
         fit = self.calibration
-        names = [f"{name} at " * bool(name) for name in fit.names or [""] * len(fit.mz)]
+        given = fit.names or [""] * len(fit.mz)
+        names = [f"{name} at " * any(map(str.isalpha, name)) for name in given]
+        taken = " That fit was taken over from an earlier analysis." * self.is_replayed
         peaks = "; ".join(
             f"{name}m/z {mz:.8g}, found at {position:.8g}"
             for name, mz, position in zip(names, fit.mz, fit.positions, strict=True)
         )
         if len(fit.mz) == 1:
-            return f"The m/z axis was rescaled by one known peak ({peaks})."
-        against = "flight time" if fit.kind == "tof" else "the root of the measured m/z"
+            return f"The m/z axis was rescaled by one known peak ({peaks}).{taken}"
+        against = "flight time" if fit.kind == "tof" else "its measured value"
         # Two peaks always fit exactly, so their residuals would prove nothing.
         worst = f"; the largest residual was {np.abs(fit.residuals_ppm).max():.1f} ppm"
         return (
-            f"The m/z axis was calibrated by a straight line of √(m/z) against {against}, through "
-            f"{len(fit.mz)} known peaks ({peaks}){worst * (len(fit.mz) > 2)}."
+            f"The m/z axis was calibrated by fitting √(m/z) as a linear function of {against}, for "
+            f"{len(fit.mz)} known peaks ({peaks}){worst * (len(fit.mz) > 2)}.{taken}"
         )
 
     def code(self, image: str) -> str:
@@ -151,20 +159,25 @@ class Calibrate(Step):
         return f"analysis.{function}({given}).apply({image})"
 
     def misfit(self, result: MassImage, progress: Progress | None) -> str | None:
+        if not self.is_replayed:
+            return None
         peaks, fit = usual_peaks(result, progress), self.calibration
-        centers = np.array([peak.mz for peak in peaks])
         for mz, residual in zip(fit.mz, fit.residuals_ppm, strict=True):
-            for peak in nearest_first(peaks, centers, mz)[:1]:
-                error, width = 1e6 * (peak.mz / mz - 1), 1e6 * peak.window.half_width / mz
-                if (
-                    max(_LEAST_MISFIT_PPM, width / 4)
-                    < abs(error - residual)
-                    < _FURTHEST_PPM + width
-                ):
-                    return (
-                        f"the calibration was fitted to other data, and here leaves the peak "
-                        f"nearest to m/z {mz:.8g} {error:+.0f} ppm off; calibrate this image anew."
-                    )
+            near = [
+                p for p in peaks if abs(p.mz - mz) < 1e-6 * _FURTHEST_PPM * mz or mz in p.window
+            ]
+            least = _LEAST_SHARE * max((peak.strength for peak in near), default=0)
+            errors = {p: 1e6 * (p.mz / mz - 1) for p in near if p.strength >= least}
+            if not any(
+                abs(error - residual) <= max(_LEAST_MISFIT_PPM, 1e6 * p.window.half_width / mz / 4)
+                for p, error in errors.items()
+            ):
+                nearest = min(errors.values(), key=abs, default=None)
+                found = "is not found" if nearest is None else f"lies {nearest:+.0f} ppm off"
+                return (
+                    f"the calibration was fitted to other data, and here its peak at m/z {mz:.8g} "
+                    f"{found}; calibrate this image anew."
+                )
         return None
 
 

@@ -123,7 +123,7 @@ class CorrectDrift(Step):
         if not found.any():
             raise MassImageError(
                 f"{image.path}: no pixel has a point within {self.ppm:g} ppm of any reference; "
-                "check their m/z, or look further with ppm=."
+                "check their m/z, or allow more ppm."
             )
         model, misplaced = fit_agreeing(references[found], own[found])
         # Their true m/z is unknown, so they show how well pixels agree, not whether they are right.

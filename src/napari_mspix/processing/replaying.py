@@ -40,8 +40,8 @@ def replay(
     with contextlib.ExitStack() as opened:
         if not isinstance(image := path_or_image, MassImage):
             image = opened.enter_context(reading.open(image, progress=stage(progress, 0, 0.2)))
-        rest = steps_left(image, steps)
-        result = after_steps(image, rest, stage(progress, 0.2, 1), is_other_data=True)
+        rest = tuple(step.for_other_data() for step in steps_left(image, steps))
+        result = after_steps(image, rest, stage(progress, 0.2, 1))
         opened.pop_all()
     return result if image is path_or_image else closing_too(result, image)
 
@@ -52,15 +52,13 @@ def steps_left(image: MassImage, recipe: Recipe) -> Recipe:
     return recipe[done:] if recipe[:done] == image.recipe else recipe
 
 
-def after_steps(
-    image: MassImage, recipe: Recipe, progress: Progress | None, is_other_data: bool = False
-) -> MassImage:
+def after_steps(image: MassImage, recipe: Recipe, progress: Progress | None) -> MassImage:
     """Return the image after some steps. Closing that closes the images between the two."""
     result = image
     for done, step in enumerate(recipe):
         part, before = stage(progress, done / len(recipe), (done + 1) / len(recipe)), result
         result = derive(before, step, part)
-        if is_other_data and (misfit := step.misfit(result, part)):
+        if misfit := step.misfit(result, part):
             warn(image.path, misfit)
         if not _share_files(before, image):
             closing_too(result, before)

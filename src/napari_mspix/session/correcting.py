@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from functools import partial
-from typing import Any, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.engine.entries.moves import Stretch
 from napari_mspix.engine.image import MassImage
+from napari_mspix.ions import usual_peaks
 from napari_mspix.model.data.step import Recipe, Step
 from napari_mspix.model.errors import MassImageError, recorded_warnings, repeat_warning
-from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 from napari_mspix.peaks.detection import strongest
@@ -22,8 +21,9 @@ from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import tasks
 from napari_mspix.session.exploration import Exploration
-from napari_mspix.work.document import Document, IonImage
-from napari_mspix.work.recipes import axis_steps, place_for, step_of, with_step, without
+from napari_mspix.work.axes import calibrated, with_recipe
+from napari_mspix.work.recipes import place_for, step_of, with_step, without
+from napari_mspix.work.sources import Sources
 
 Then: TypeAlias = Callable[[Exploration], None] | None
 
@@ -55,6 +55,9 @@ def change_recipe(
         new = ((step, wanted[: n + 1]) for n, step in enumerate(wanted) if step not in old)
         objections = (step.objection(sources.image(steps)) for step, steps in new)
         objection = None if insists else next(filter(None, objections), None)
+        for step in (step for step in wanted if not (step.relabels or step_of(old, type(step)))):
+            if where := next((w for w, own in _earlier(sources) if type(own) is type(step)), None):
+                said.append(f"{where} had a {step.title} already, and now has two.")
         for text in said:
             if objection is None or objection not in text:
                 repeat_warning(text)
@@ -67,7 +70,7 @@ def change_recipe(
         elif answer[1] is not None:
             exploration.object_to(f"This was not kept, since {answer[1]}", partial(again, True))
         else:
-            exploration.change(_with_recipe(exploration, wanted))
+            exploration.change(with_recipe(sources, exploration.document, wanted))
             if then is not None:
                 then(exploration)
 
@@ -87,56 +90,44 @@ def remove_step(exploration: Exploration, kind: type[Step]) -> None:
     change_recipe(exploration, kind.title, partial(without, kind=kind))
 
 
-def told_steps(exploration: Exploration) -> list[tuple[str, Step | None]]:
-    """Return each step as a sentence, with the step itself if it can be changed here."""
-    recipe, first = exploration.document.recipe, exploration.sources.original
-    where = "In every section" if first.source.info.is_study else "In the file"
-    rows: list[tuple[str, Step | None]] = [
-        (f"In {section.name}: {step}", None)
-        for section in first.source.info.facts.sections
-        for step in section.recipe
-    ]
-    rows += [(f"{where}: {step}", None) for step in first.recipe]
+class ToldStep(NamedTuple):
+    """A sentence, and the step if it can be changed: the work's own, or that of some sections."""
+
+    text: str
+    step: Step | None = None
+    sections: tuple[str, ...] = ()
+
+
+def told_steps(exploration: Exploration) -> list[ToldStep]:
+    """Return all that was done to the image, in order."""
+    document, sources = exploration.document, exploration.sources
+    saved = document.source.sections if document.source else ()
+    having: dict[Step, list[str]] = {}
+    for section in saved:
+        for step in section.recipe:
+            having.setdefault(step, []).append(section.name)
+    rows = [ToldStep(f"{where}: {step}") for where, step in _earlier(sources) if step not in having]
+    for step, names in sorted(having.items(), key=lambda pair: pair[0].rank or 0):
+        where = "Every section" if len(names) == len(saved) else ", ".join(names)
+        rows.append(ToldStep(f"{where}: {step}", step if step.rank else None, tuple(names)))
     # What a script did may have moved the pixels, under all that has been drawn since.
-    is_own = [step.rank is not None and step_of(recipe, type(step)) is step for step in recipe]
-    return rows + [(str(s), s if own else None) for s, own in zip(recipe, is_own, strict=True)]
+    for step in document.recipe:
+        is_own = step.rank is not None and step_of(document.recipe, type(step)) is step
+        rows.append(ToldStep(str(step), step if is_own else None))
+    return rows
 
 
-def _with_recipe(exploration: Exploration, recipe: Recipe) -> Document:
-    """Return the document with other steps. On a new axis, every window keeps its channels."""
-    old = exploration.document
-    document = replace(old, recipe=recipe)
-    # A drift correction puts ions at their true m/z whatever the calibration, so windows stay.
-    if axis_steps(recipe) == axis_steps(old.recipe) or (old.drift and document.drift):
-        return document
-    move = Stretch(_calibrated(exploration, old.recipe).mz, _calibrated(exploration, recipe).mz)
-
-    def moved(window: Any) -> Any:
-        if isinstance(window, Combination):
-            return replace(window.with_windows(moved), text="")
-        if not isinstance(window, Window):
-            return window
-        low, high, at = move(np.array([window.low, window.high, window.position])).tolist()
-        ppm = window.ppm and 1e6 * (high - low) / (high + low)
-        return Window(low, high, centroid=window.centroid and at, ppm=ppm)
-
-    for record in document.layers:
-        if isinstance(ion := record.content, IonImage):
-            content = IonImage(moved(ion.window), moved(ion.normalize))
-            document = document.with_layer(replace(record, content=content))
-    document = replace(document, window=moved(old.window), normalize=moved(old.normalize))
-    return replace(document, target=None).with_settings(ranked_ion=None)
+def _earlier(sources: Sources) -> list[tuple[str, Step]]:
+    """Return the steps that came before the work's own, each with what it was done to."""
+    info = sources.original.source.info
+    own = [(section.name, step) for section in info.facts.sections for step in section.recipe]
+    return own + [("Every section" if info.is_study else "The file", s) for s in info.facts.recipe]
 
 
 def _before(exploration: Exploration, kind: type[Step]) -> MassImage:
     """Return the image that a kind of step starts from."""
     recipe = exploration.document.recipe
     return exploration.sources.image(recipe[: place_for(recipe, kind)])
-
-
-def _calibrated(exploration: Exploration, recipe: Recipe) -> MassImage:
-    end = place_for(recipe, Calibrate) + (step_of(recipe, Calibrate) is not None)
-    return exploration.sources.image(recipe[:end])
 
 
 def add_known_peak(exploration: Exploration, text: str) -> None:
@@ -147,9 +138,27 @@ def add_known_peak(exploration: Exploration, text: str) -> None:
     target = exploration.vocabulary.parse(text)
     inside = [peak for peak in exploration.peaks if peak.mz in window]
     found = strongest(inside)[0].mz if inside else window.center
-    back = Stretch(_calibrated(exploration, document.recipe).mz, _before(exploration, Calibrate).mz)
-    known = float(back(np.array([found]))[0]), target.mz, text.strip()
-    exploration.set(known_peaks=tuple(sorted([*document.settings.known_peaks, known])))
+    then = calibrated(exploration.sources, document.recipe)
+    back = Stretch(then.mz, _before(exploration, Calibrate).mz)
+
+    def add(position: float) -> None:
+        known = float(back(np.array([position]))[0]), target.mz, text.strip()
+        exploration.set(
+            known_peaks=tuple(sorted([*exploration.document.settings.known_peaks, known]))
+        )
+
+    if not (document.drift and (report := exploration.image.source.info.facts.drift_report)):
+        add(found)
+        return
+    # A calibration comes before the drift correction, so it needs the peak where it lay then.
+    guess = found / (1 + 1e-6 * report["median_correction_ppm"])
+
+    def find(progress: Progress) -> float:
+        reach = 1e-6 * report["ppm"] * found
+        near = [peak for peak in usual_peaks(then, progress) if abs(peak.mz - found) <= reach]
+        return float(min((peak.mz for peak in near), key=lambda mz: abs(mz - guess), default=guess))
+
+    exploration.run(("known peak", text), "Finding the peak as it was measured", find, add)
 
 
 def remove_known_peaks(exploration: Exploration, rows: Collection[int]) -> None:

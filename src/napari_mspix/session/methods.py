@@ -8,11 +8,12 @@ from importlib.metadata import version
 from napari_mspix.analysis.annotation.annotating import N_DECOYS
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.data.step import Recipe
-from napari_mspix.model.errors import recorded_warnings
+from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.window import Window
 from napari_mspix.session import listing
+from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.work.document import Document, Drawing, FitRecord, Painting
 
@@ -60,7 +61,7 @@ Sentence = str | tuple[str, Sequence[str]]
 def methods_text(given: Outputs) -> str:
     """Return the text, with numbered references. It states only what the files and the work do."""
     with recorded_warnings():  # the table gives them
-        ions = given.ions()
+        ions, figure = given.ions(), given.figure(str)
     document, image, cited = given.document, given.image, list[str]()
 
     def written(sentence: Sentence) -> str:
@@ -72,9 +73,10 @@ def methods_text(given: Outputs) -> str:
     paragraphs = {
         "Data": _data(image),
         "Processing": _processing(image),
-        "Ions": _ions(document, ions),
+        "Ions": _ions(document, ions, " Da" * (image.axis.kind == "mz")),
         "Regions": _regions(document),
         "Statistics": _statistics(given),
+        "Figure": _figure(figure),
     }
     lines = ["# Methods"]
     for title, sentences in paragraphs.items():
@@ -149,7 +151,7 @@ def _processing(image: MassImage) -> Iterator[Sentence]:
     yield from ((str(step), step.citations) for step in image.recipe)
 
 
-def _ions(document: Document, ions: list[Ion]) -> Iterator[Sentence]:
+def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
     settings, source = document.settings, listing.source_of(document)
     if (found := document.annotated) is not None and document.annotation is not None:
         yield (
@@ -182,31 +184,38 @@ def _ions(document: Document, ions: list[Ion]) -> Iterator[Sentence]:
         "hits": f"The table has the {count} that led on their peaks.",
         "kept": f"The table has {count}: {_listed(ion.name for ion in ions)}.",
     }[source]
-    widths = Counter(map(_width, ions))
-    each = (f"{width} ({_counted(count, 'ion')})" for width, count in widths.items())
-    how = _listed(widths if len(widths) == 1 else each)
+    widths: dict[str, list[str]] = {}
+    for ion in ions:
+        widths.setdefault(_width(ion, unit), []).append(ion.name)
+    each = (
+        f"{width} ({_listed(names) if len(names) <= 4 else _counted(len(names), 'ion')})"
+        for width, names in widths.items()
+    )
+    how = "; or ".join(widths if len(widths) == 1 else each)
+    if len(widths) > _MOST_NAMES:
+        how = "a window of its own, which the table states"
     yield f"An ion's intensity in a pixel is the sum of the points in {how}."
     if any(is_ratio(ion.window) for ion in ions):
         yield "A ratio was taken in each pixel, and counts as zero where its divisor is zero."
-    yield _normalisation(document.normalize)
+    yield f"For the table, {_normalisation(document.normalize)}."
 
 
-def _width(ion: Ion) -> str:
+def _width(ion: Ion, unit: str) -> str:
     if isinstance(window := ion.window, Combination):
         return f"the windows of {window}"
     if not isinstance(window, Window):
         return "its own channel"
     if window.centroid is not None:
         return "the extent of its peak"
-    width = f"{window.half_width:.3g}" if window.ppm is None else f"{window.ppm:.3g} ppm"
+    width = f"{window.half_width:.3g}{unit}" if window.ppm is None else f"{window.ppm:.3g} ppm"
     return f"a window of ± {width}"
 
 
 def _normalisation(by: Normalize) -> str:
     if by is None:
-        return "Intensities were not normalised."
+        return "intensities were not normalised"
     what = f"intensity at m/z {by}" if isinstance(by, Window) else f"intensity of {by}"
-    return f"Each pixel was divided by its {_NORMALIZERS.get(str(by), what)}."
+    return f"each pixel was divided by its {_NORMALIZERS.get(str(by), what)}"
 
 
 def _regions(document: Document) -> Iterator[Sentence]:
@@ -235,8 +244,12 @@ def _fit(fit: FitRecord, document: Document) -> Sentence:
     details += [f"random seed {fit.seed}"]
     text = f"The pixels were {_FITS[fit.method].format(count)} ({'; '.join(details)})"
     if fit.recipe != document.recipe:
-        steps = _listed([step.title for step in fit.recipe] or ["no processing"])
-        text += f", at an earlier stage ({steps})"
+        steps = " ".join(map(str, fit.recipe)).removesuffix(".")
+        text += (
+            f", after other processing than the above: {steps}"
+            if steps
+            else ", before any processing"
+        )
     return f"{text}.", [_BEMIS if fit.method == "ssc" else _SCIKIT_LEARN]
 
 
@@ -279,3 +292,21 @@ def _statistics(given: Outputs) -> Iterator[Sentence]:
             f"Up to {settings.n_ranked:,} of the strongest peaks were ranked by {metric} with the "
             f"image of {settings.ranked_ion}{cells}."
         )
+
+
+def _figure(figure: DocumentFigure) -> Iterator[Sentence]:
+    try:
+        given = figure.arguments()
+    except MassImageError:  # it is set to ions that there are none of
+        return
+    by_norm: dict[Normalize, list[str]] = {}
+    for ion, by in zip(given["windows"], given["normalize"], strict=True):
+        name = "the total ion current" if ion is None else ion.name
+        by_norm.setdefault(None if ion and is_ratio(ion.window) else by, []).append(name)
+    for by, names in by_norm.items():
+        yield f"For the image{'s' * (len(names) > 1)} of {_listed(names)}, {_normalisation(by)}."
+    if None in given["limits"]:
+        end = f"percentile {given['percentile']:g} of the pixels with signal"
+        yield f"Colour scales end at {end}{', unless they were fixed' * any(given['limits'])}."
+    if powers := sorted(set(given["gamma"]) - {1}):
+        yield f"The colour bars have a gamma of {_listed(f'{power:.2g}' for power in powers)}."

@@ -1,16 +1,15 @@
 """Running saved work from start to finish, on its own files or on others."""
 
 import contextlib
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from napari_mspix.engine.image import MassImage, lineage, origin_of
 from napari_mspix.exports.data_frames import save_table
 from napari_mspix.formats.shared.staging import staged_folder
 from napari_mspix.formats.study import names_for
-from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.progress import Progress, stage
@@ -32,6 +31,7 @@ from napari_mspix.work.records import SavedSection, SavedSource, open_with
 
 TABLE, TESTS, FIGURE, METHODS = "table.csv", "tests.csv", "figure.pdf", "methods.md"
 WORK = f"work{storage.WORK_SUFFIX}"
+_CONTROL = re.compile(r"wt|wild.?type|ctrl|ctl|controls?|veh(icle)?|sham|untreated|normal", re.I)
 FILES = TABLE, TESTS, FIGURE, METHODS, WORK
 
 
@@ -59,12 +59,13 @@ def run(
     """
     with staged_folder(folder, FILES, overwrite) as partial:
         if paths:
-            document = replace(document, groups={}) if groups else document
             document = carried_to(document, paths, options or {}, stage(progress, 0, 0.2))
         with outputs.opened(document, stage(progress, 0.2, 0.5)) as given:
             if paths:
-                given = replace(given, document=_fitted(given))
-                _warn_of_misfits(given.image)
+                given = replace(given, document=_fitted(given, guesses_groups=not groups))
+                for count, step in enumerate(recipe := document.recipe, 1):  # sections have warned
+                    if misfit := step.misfit(given.sources.image(recipe[:count]), None):
+                        warn(given.image.path, misfit)
             if groups:
                 given = given.with_groups(groups)
             _write(given, partial, colors, stage(progress, 0.5, 1))
@@ -79,7 +80,7 @@ def carried_to(
     """Return the work for other files: its steps, ions and settings, but nothing drawn."""
     assert document.source is not None
     old, files = document.source, _files_of(document.source)
-    earlier = _earlier_steps(old, stage(progress, 0, 0.3))
+    earlier = _earlier_steps(old, document.recipe, stage(progress, 0, 0.3))
     each, last = (earlier, document.recipe) if old.sections else (earlier + document.recipe, ())
     sections = []
     for done, (name, path) in enumerate(zip(names_for(paths), paths, strict=True)):
@@ -88,13 +89,14 @@ def carried_to(
         source = SavedSource((path,), 0, {**next(alike, {}), **options})
         part = stage(stage(progress, 0.3, 1), done / len(paths), (done + 1) / len(paths))
         with recorded_warnings(), open_with(source, (), part) as image:  # the run gives them
-            steps = tuple(step for step in each if step not in image.recipe)
+            steps = tuple(step.for_other_data() for step in each if step not in image.recipe)
         sections.append(SavedSection(name, source, steps))
     if len(sections) == 1:
         source, last = sections[0].source, sections[0].recipe + last
     else:
         source = SavedSource(sections=tuple(sections))
 
+    groups = document.ordered_groups([section.name for section in old.sections] or document.groups)
     listed, settings = listing.source_of(document), document.settings
     carried = Document(
         source,
@@ -102,12 +104,12 @@ def carried_to(
         window=document.window,
         target=document.target,
         normalize=document.normalize,
-        recipe=last,
+        recipe=tuple(step.for_other_data() for step in last),
         mass_list=document.mass_list,
         list_origin=document.list_origin,
         list_layout=document.list_layout,
         groups=document.groups,
-        reference_group=document.reference_group,
+        reference_group=next(iter(groups.values()), None),
         settings=replace(settings, stacked=False, previews_baseline=False, ranked_ion=None),
     )
     if not carried.calibration:
@@ -125,25 +127,28 @@ def _files_of(source: SavedSource) -> list[SavedSource]:
     return [file for section in source.sections for file in _files_of(section.source)] or [source]
 
 
-def _earlier_steps(source: SavedSource, progress: Progress) -> Recipe:
+def _earlier_steps(source: SavedSource, later: Recipe, progress: Progress) -> Recipe:
     """Return the steps that came before the work's own: in its file, or in all of its sections."""
     parts = source.sections or (SavedSection("", source),)
     recipes = []
-    for done, section in enumerate(parts):
+    for number, section in enumerate(parts):
         own: Recipe = ()
         # The old files need not be at hand; the work then has only the steps that it holds.
         with recorded_warnings(), contextlib.suppress(MassImageError):
-            part = stage(progress, done / len(parts), (done + 1) / len(parts))
+            part = stage(progress, number / len(parts), (number + 1) / len(parts))
             with open_with(section.source, (), part) as image:
                 own = tuple(step for step in image.recipe if step.rank is not None)
         recipes.append(own + section.recipe)
     common = tuple(step for step in recipes[0] if all(step in recipe for recipe in recipes))
-    for title in dict.fromkeys(s.title for recipe in recipes for s in recipe if s not in common):
+    done = {step.title for step in (*common, *later)}
+    for title in dict.fromkeys(
+        s.title for recipe in recipes for s in recipe if s.title not in done
+    ):
         warn("The new files", f"they have no {title}, since the old sections did not share one.")
     return common
 
 
-def _fitted(given: Outputs) -> Document:
+def _fitted(given: Outputs, guesses_groups: bool) -> Document:
     """Return a carried document with what its new image brings: regions, names and groups."""
     document, image = given.document, given.image
     document = replace(with_acquired(document, image), mass_list=document.mass_list)
@@ -152,6 +157,9 @@ def _fitted(given: Outputs) -> Document:
         document = replace(document, layers=(LayerRecord(IonImage()), *document.layers))
     if not image.source.info.is_study:
         return replace(document, groups={})
+    document = document.with_layer(LayerRecord(SectionNames()))
+    if not guesses_groups:
+        return document
     is_known = set(image.sections) <= set(document.groups)
     known = {name: document.groups[name] for name in image.sections} if is_known else {}
     groups = known or guessed_groups(image.sections)
@@ -161,16 +169,14 @@ def _fitted(given: Outputs) -> Document:
             "their names do not show their groups, so there are no tests; name them as ko_1 and "
             "wt_1, or give --group SECTION=GROUP.",
         )
-    return replace(document.with_layer(LayerRecord(SectionNames())), groups=groups)
-
-
-def _warn_of_misfits(image: MassImage) -> None:
-    for own in lineage(image):
-        if (steps := origin_of(own)[1]) and (misfit := steps[-1].misfit(own, None)):
-            warn(own.path, misfit)
-    if isinstance(study := origin_of(image)[0].source, StudySource):
-        for member in study.members:
-            _warn_of_misfits(member.image)
+    names = list(dict.fromkeys(groups.values()))
+    controls = (name for name in names if _CONTROL.fullmatch(name))
+    if (
+        reference := next((n for n in (document.reference_group, *controls) if n in names), None)
+    ) is None:
+        for first, second in [names] if len(names) == 2 else []:
+            warn(TESTS, f"{second} is compared with {first}, whose file came first.")
+    return replace(document, groups=groups, reference_group=reference)
 
 
 def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress: Progress) -> None:

@@ -59,7 +59,7 @@ def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str
                 "from napari_mspix import analysis",
             ],
             [
-                f"image = {_opened(document.source)}",
+                *_opening_lines(document.source),
                 *(f"image = {step.code('image')}" for step in document.recipe),
             ],
             _ion_lines(given, ions),
@@ -76,6 +76,20 @@ def _bracketed(start: str, items: Iterable[str], end: str) -> str:
     if len(line := start + ", ".join(items) + end) <= _WIDTH - 16 and "\n" not in line:
         return line
     return "\n".join([start, *("    " + item.replace("\n", "\n    ") + "," for item in items), end])
+
+
+def _opening_lines(source: SavedSource) -> list[str]:
+    by_recipe: dict[Recipe, list[str]] = {}
+    for section in (section for section in source.sections if section.recipe):
+        by_recipe.setdefault(section.recipe, []).append(section.name)
+    if not by_recipe:
+        return [f"image = {_opened(source)}"]
+    each = (f"{section.name!r}: {_opened(section.source)}" for section in source.sections)
+    lines = [_bracketed("sections = {", each, "}")]
+    for recipe, names in by_recipe.items():
+        lines.append(f"for name in {'sections' if len(names) == len(source.sections) else names}:")
+        lines += [f"    sections[name] = {step.code('sections[name]')}" for step in recipe]
+    return [*lines, "image = nm.combine(sections)"]
 
 
 def _opened(source: SavedSource, recipe: Recipe = ()) -> str:

@@ -1,11 +1,13 @@
 """Combining images into a study, and changing its sections and their groups."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from napari_mspix.formats.study import names_for
+from napari_mspix.model.data.step import Recipe, Step
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session.exploration import Exploration
@@ -13,6 +15,7 @@ from napari_mspix.session.fresh import guessed_groups
 from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.session.workspace import Prepared, Workspace, prepare
 from napari_mspix.work.document import Document, distinct_name
+from napari_mspix.work.recipes import step_of, with_step
 from napari_mspix.work.records import SavedSection, SavedSource, open_with
 from napari_mspix.work.relaying import Move, relaid
 from napari_mspix.work.sources import Sources
@@ -99,6 +102,31 @@ def rename(space: Workspace, exploration: Exploration, row: int, name: str) -> N
     if name.strip():
         entries[row] = replace(entries[row], saved=replace(entries[row].saved, name=name.strip()))
         rebuild(space, [exploration], entries)
+
+
+def change_steps(
+    space: Workspace,
+    exploration: Exploration,
+    names: Collection[str],
+    edit: Callable[[Recipe], Recipe],
+) -> None:
+    """Change the steps that some sections have by themselves."""
+    entries = (
+        replace(e, saved=replace(e.saved, recipe=edit(e.saved.recipe)))
+        if e.saved.name in names
+        else e
+        for e in entries_of(exploration)
+    )
+    rebuild(space, [exploration], list(entries))
+
+
+def share_step(space: Workspace, exploration: Exploration, step: Step) -> None:
+    """Give a step to every section that has none of its kind."""
+    sections = (entry.saved for entry in entries_of(exploration))
+    lacking = [section.name for section in sections if not step_of(section.recipe, type(step))]
+    if not lacking:
+        raise MassImageError(f"Every section has a {step.title} of its own; edit or remove that.")
+    change_steps(space, exploration, lacking, partial(with_step, step=step.for_other_data()))
 
 
 def set_group(exploration: Exploration, sections: Sequence[str], group: str) -> None:

@@ -22,6 +22,7 @@ from napari_mspix.session.jobs import Host, Job, Jobs
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Result
 from napari_mspix.work import recovery, storage
+from napari_mspix.work.axes import with_recipe
 from napari_mspix.work.changes import restored
 from napari_mspix.work.document import Document, Picture, Work
 from napari_mspix.work.missing import fitted_to, present_part
@@ -223,8 +224,11 @@ class Workspace:
         if exploration.sources.is_ready(wanted.recipe):
             self.history.step(is_undo)
             self.current = exploration
+            moved = with_recipe(exploration.sources, exploration.document, wanted.recipe)
             with self._unrecorded():
-                exploration.change(restored(wanted, change.after[slot], exploration.document))
+                exploration.change(
+                    restored(wanted, change.after[slot], exploration.document, moved)
+                )
             return
 
         def done(_: object) -> None:

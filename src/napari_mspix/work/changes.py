@@ -17,7 +17,6 @@ from napari_mspix.work.document import (
     SectionNames,
     StoredResult,
 )
-from napari_mspix.work.recipes import axis_steps
 from napari_mspix.work.settings import TITLES, Settings
 
 Record = TypeVar("Record", Document, Settings)
@@ -29,9 +28,14 @@ _BROWSED_SETTINGS = (
     *("half_width", "unit", "statistic", "log", "peak_filter", "previews_baseline"),
     *("table_roi", "line", "first", "second", "ranked_ion", "stacked"),
 )
+_LOOK_TITLES = {
+    "name": "renaming",
+    "color": "recolouring",
+    **{name: f"the {name} of" for name in ("opacity", "blending", "gamma")},
+    **dict.fromkeys(("limits", "fixed"), "the contrast of"),
+}
 _FIELD_TITLES = {
     "source": "the change of sections",
-    "fits": "the fit",
     "annotation": "the annotation",
     "mass_list": "the change of mass list",
     "alignment": "the alignment",
@@ -47,15 +51,17 @@ def is_change(before: Document, after: Document) -> bool:
     return _without_browsing(before) != _without_browsing(after)
 
 
-def restored(wanted: Document, other: Document, now: Document) -> Document:
-    """Return one side of a change, with what has been browsed to since its `other` side."""
+def restored(wanted: Document, other: Document, now: Document, moved: Document) -> Document:
+    """Return one side of a change, with what has been browsed to since its `other` side.
+
+    `moved` is `now`, with its windows on the wanted axis.
+    """
     if now == other:
         return wanted
-    same_axis = axis_steps(wanted.recipe) == axis_steps(now.recipe)
-    document = _merged(wanted, other, now, _BROWSED * same_axis)
-    settings = _merged(wanted.settings, other.settings, now.settings, _BROWSED_SETTINGS)
-    if not same_axis:
-        settings = replace(settings, ranked_ion=wanted.settings.ranked_ion)
+    document = _merged(wanted, other, now, moved, _BROWSED)
+    settings = _merged(
+        wanted.settings, other.settings, now.settings, moved.settings, _BROWSED_SETTINGS
+    )
     layers = _merged_layers(wanted, other, now)
     if document.window is None:
         layers = [record for record in layers if not isinstance(record.content, CurrentIon)]
@@ -86,10 +92,12 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
         if step not in before.recipe:
             yield f"{'editing ' * (type(step) in old_steps)}the {step.title}"
     yield from (f"removing the {step.title}" for step in before.recipe if step not in after.recipe)
-    for name, title in _FIELD_TITLES.items():
-        if getattr(before, name) != getattr(after, name):
-            is_gone = name == "fits" and all(fit in before.fits for fit in after.fits)
-            yield "removing " * is_gone + title
+    for verb, some, others in (("finding", after, before), ("removing", before, after)):
+        for fit in (fit for fit in some.fits if fit not in others.fits):
+            yield f"{verb} the {'segments' if fit.has_segments else 'components'}"
+    yield from (
+        t for name, t in _FIELD_TITLES.items() if getattr(before, name) != getattr(after, name)
+    )
     old, new = ({r.key: r for r in _without_browsing(d).layers} for d in (before, after))
     for key, record in new.items():
         if isinstance(painting := record.content, Painting) and (
@@ -113,9 +121,9 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
     yield from (f"removing {_name(record)}" for key, record in old.items() if key not in new)
     for key, record in new.items():
         if old[key] != record:
-            verb = "editing" if old[key].content != record.content else "restyling"
-            verb = "renaming" if old[key].look.name != record.look.name else verb
-            yield f"{verb} {_name(old[key])}"
+            was_look, look = vars(old[key].look), vars(record.look)
+            verbs = (verb for name, verb in _LOOK_TITLES.items() if was_look[name] != look[name])
+            yield f"{next(verbs, 'editing')} {_name(old[key])}"
     if list(old) != list(new):
         yield "the order of the layers"
     for name in changed_settings(before, after):
@@ -147,9 +155,11 @@ def _without_browsing(document: Document) -> Document:
     return replace(document.with_settings(**usual), layers=tuple(layers), **nothing)
 
 
-def _merged(wanted: Record, other: Record, now: Record, names: tuple[str, ...]) -> Record:
-    kept = (name for name in names if getattr(wanted, name) == getattr(other, name))
-    return replace(wanted, **{name: getattr(now, name) for name in kept})
+def _merged(
+    wanted: Record, other: Record, now: Record, moved: Record, names: tuple[str, ...]
+) -> Record:
+    browsed = (name for name in names if getattr(now, name) != getattr(other, name))
+    return replace(wanted, **{name: getattr(moved, name) for name in browsed})
 
 
 def _merged_layers(wanted: Document, other: Document, now: Document) -> list[LayerRecord]:

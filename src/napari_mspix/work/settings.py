@@ -20,7 +20,7 @@ TITLES = {
     "drift_ppm": "the references' tolerance",
     "n_ranked": "the number of peaks",
     "n_peaks": "the number of peaks",
-    "count": "the number of components",
+    "count": "how many to find",
     "by_tic": "the fit's normalisation",
     "annotation_ppm": "the annotation's tolerance",
     "analyzer": "analyser",

@@ -31,13 +31,16 @@ def warn_of_differences(study: StudySource) -> None:
 
     def baseline(image: MassImage) -> str:
         how = image.source.info.facts.baseline
-        return "kept" if how is None else f"removed by {', '.join(map(str, how))}"
+        if how is None:
+            return "kept"
+        smoothed = f", smoothed over ± {how.smoothing}" * bool(how.smoothing)
+        return f"removed by {how.method} over ± {how.half_width}{smoothed}"
 
     differ("polarity", stated("polarity"), "one m/z is not one ion")
     differ("MS level", stated("ms_level"), "one m/z is not one ion")
     differ("precursor", stated("precursor"), "one m/z is not one ion")
-    differ("unit", stated("intensity_unit"), "their intensities are on no one scale")
-    differ("baseline", baseline, "their intensities are on no one scale")
+    differ("unit", stated("intensity_unit"), "their intensities cannot be compared")
+    differ("baseline", baseline, "their intensities cannot be compared")
     if study.info.pixel_size_um is None:
         differ("pixel size", size, "no one scale bar is shown; areas go by each section's own")
     ends = [image.mz[[0, -1]] for image in images.values()]

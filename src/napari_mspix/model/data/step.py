@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
@@ -61,8 +61,12 @@ class Step(ABC):
         """Say why the image after this step is worse than before, if it is."""
         return None
 
+    def for_other_data(self) -> Self:
+        """Return the step as it is to be told of an image that it was not made for."""
+        return self
+
     def misfit(self, result: Any, progress: Progress | None) -> str | None:
-        """Say why it does not suit an image that it was not made for, if it does not."""
+        """Say why it does not suit the image, if it was made for another and does not."""
         return None
 
     def to_record(self) -> dict[str, Any]:

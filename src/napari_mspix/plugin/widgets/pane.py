@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from magicgui import widgets
-from qtpy.QtWidgets import QBoxLayout, QMenu, QWidget
+from qtpy.QtCore import QEvent, QObject, Qt
+from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout, QComboBox, QLineEdit, QMenu, QWidget
 
 from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
@@ -97,6 +98,10 @@ class Pane(QWidget):
     def fill(self, *items: Any, margin: int = 4) -> None:
         """Lay out the pane from top to bottom, and follow the workspace from now on."""
         parts.arrange(self, QBoxLayout.Direction.TopToBottom, items, margin)
+        keys: Any = _UndoKeys(self)
+        for kind in (QComboBox, QAbstractSpinBox, QLineEdit):
+            for editor in self.findChildren(kind):
+                editor.installEventFilter(keys)
         self.space.changed.connect(self.follow)
         self.follow()
 
@@ -121,3 +126,24 @@ class Pane(QWidget):
             yield
         finally:
             self._refreshing = before
+
+
+class _UndoKeys(QObject):
+    """Takes Ctrl+Z from a control, which would keep it, unless text is being typed there."""
+
+    def __init__(self, pane: Any) -> None:
+        super().__init__(pane)
+        self._space = pane.space
+
+    def eventFilter(self, editor: Any, event: Any) -> bool:
+        if event.type() != QEvent.Type.KeyPress:
+            return False
+        keys, is_text = Qt.KeyboardModifier, isinstance(editor, QLineEdit)
+        if is_text and event.key() in (Qt.Key.Key_Return, Qt.Key.Key_Enter):
+            editor.setModified(False)
+        if event.key() != Qt.Key.Key_Z or not event.modifiers() & keys.ControlModifier:
+            return False
+        if is_text and editor.isModified():
+            return False
+        self._space.redo() if event.modifiers() & keys.ShiftModifier else self._space.undo()
+        return True

@@ -17,9 +17,10 @@ from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.processing.calibration import Calibrate
-from napari_mspix.session import correcting, exports, replays
+from napari_mspix.session import correcting, exports, replays, studies
+from napari_mspix.session.correcting import ToldStep
 from napari_mspix.session.exploration import Exploration
-from napari_mspix.work.recipes import step_of
+from napari_mspix.work.recipes import step_of, with_step, without
 
 _NONE = "No step has been done: this is the image as it was measured."
 _SOME = "When a step is edited or removed, those after it are done again."
@@ -31,7 +32,7 @@ class HistoryPanel(Pane):
     def __init__(self, link: ViewerLink, show_calibration: Callable[[], object]) -> None:
         super().__init__(link)
         self._show_calibration = show_calibration
-        self._rows: list[Step | None] = []
+        self._rows: list[ToldStep] = []
         self.steps, self.hint = QListWidget(), parts.note()
         self.steps.setWordWrap(True)
         self.steps.setSpacing(3)
@@ -45,6 +46,7 @@ class HistoryPanel(Pane):
         )
         self.edit = self.button("Edit…", "Change the selected step", self._edit)
         self.remove = self.button("Remove", "Remove the selected step", self._remove)
+        self.share = self.button("Do to all", "Do this step to the other sections too", self._share)
         self.methods = self.button(
             "Methods text…",
             "Every step and test with its parameters, for a paper",
@@ -61,20 +63,20 @@ class HistoryPanel(Pane):
         self.fill(
             self.hint,
             (self.steps, 1),
-            parts.row(self.add, parts.STRETCH, self.edit, self.remove),
+            parts.row(self.add, parts.STRETCH, self.share, self.edit, self.remove),
             parts.heading("Repeat it, or write it up"),
             parts.row((self.methods, 1), (self.script, 1)),
             self.replay,
         )
 
     def watched(self, exploration: Exploration) -> object:
-        return exploration.document.recipe
+        return exploration.image, exploration.document.recipe
 
     def refresh(self, exploration: Exploration) -> None:
         rows, chosen = correcting.told_steps(exploration), self.steps.currentRow()
-        self._rows = [step for _, step in rows]
+        self._rows = rows
         self.steps.clear()
-        for number, (text, step) in enumerate(rows, 1):
+        for number, (text, step, _) in enumerate(rows, 1):
             item = QListWidgetItem(f"{number}. {text}")
             if step is None:
                 item.setFlags(Qt.ItemFlag.NoItemFlags)
@@ -116,19 +118,39 @@ class HistoryPanel(Pane):
         )
 
     @property
-    def _chosen(self) -> Step | None:
-        return self._rows[row] if 0 <= (row := self.steps.currentRow()) < len(self._rows) else None
+    def _chosen(self) -> ToldStep:
+        row = self.steps.currentRow()
+        return self._rows[row] if 0 <= row < len(self._rows) else ToldStep("")
 
     def _enable(self, *_: object) -> None:
-        self.edit.enabled = self.remove.enabled = self._chosen is not None
+        (_text, step, sections), current = self._chosen, self.space.current
+        self.remove.enabled = step is not None
+        self.edit.enabled = step is not None and not (sections and isinstance(step, Calibrate))
+        is_partial = current is not None and 0 < len(sections) < len(current.image.sections)
+        self.share.native.setVisible(step is not None and is_partial)
 
     def _edit(self, exploration: Exploration) -> None:
-        if (step := self._chosen) is not None:
+        _, step, sections = self._chosen
+        if step is None or not self.edit.enabled:
+            return
+        if not sections:
             self._ask(exploration, type(step))
+        elif (form := StepForm(step)).ask():
+            edit = partial(with_step, step=form.step(exploration))
+            studies.change_steps(self.space, exploration, sections, edit)
 
     def _remove(self, exploration: Exploration) -> None:
-        if (step := self._chosen) is not None:
+        _, step, sections = self._chosen
+        if step is not None and sections:
+            studies.change_steps(
+                self.space, exploration, sections, partial(without, kind=type(step))
+            )
+        elif step is not None:
             correcting.remove_step(exploration, type(step))
+
+    def _share(self, exploration: Exploration) -> None:
+        if (step := self._chosen.step) is not None:
+            studies.share_step(self.space, exploration, step)
 
     def _ask(self, exploration: Exploration, kind: type[Step]) -> None:
         if kind is Calibrate:

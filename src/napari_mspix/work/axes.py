@@ -1,0 +1,47 @@
+"""Keeping a document's windows on their channels when its axis changes."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.engine.entries.moves import Stretch
+from napari_mspix.engine.image import MassImage
+from napari_mspix.model.data.step import Recipe
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.window import Window
+from napari_mspix.processing.calibration import Calibrate
+from napari_mspix.work.document import Document, IonImage
+from napari_mspix.work.recipes import axis_steps, place_for, step_of
+from napari_mspix.work.sources import Sources
+
+
+def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
+    """Return the document with other steps. On a new axis, every window keeps its channels."""
+    document = replace(old, recipe=recipe)
+    # A drift correction puts ions at their true m/z whatever the calibration, so windows stay.
+    if axis_steps(recipe) == axis_steps(old.recipe) or (old.drift and document.drift):
+        return document
+    move = Stretch(calibrated(sources, old.recipe).mz, calibrated(sources, recipe).mz)
+
+    def moved(window: Any) -> Any:
+        if isinstance(window, Combination):
+            return replace(window.with_windows(moved), text="")
+        if not isinstance(window, Window):
+            return window
+        low, high, at = move(np.array([window.low, window.high, window.position])).tolist()
+        ppm = window.ppm and 1e6 * (high - low) / (high + low)
+        return Window(low, high, centroid=window.centroid and at, ppm=ppm)
+
+    for record in document.layers:
+        if isinstance(ion := record.content, IonImage):
+            content = IonImage(moved(ion.window), moved(ion.normalize))
+            document = document.with_layer(replace(record, content=content))
+    document = replace(document, window=moved(old.window), normalize=moved(old.normalize))
+    return replace(document, target=None).with_settings(ranked_ion=None)
+
+
+def calibrated(sources: Sources, recipe: Recipe) -> MassImage:
+    """Return the image as it is after a recipe's calibration, or would be."""
+    end = place_for(recipe, Calibrate) + (step_of(recipe, Calibrate) is not None)
+    return sources.image(recipe[:end])
