@@ -6,6 +6,7 @@
     python scripts/dev.py peers [ARG ...]  open our files in other programs, in .venv-peers
     python scripts/dev.py lint             ruff, mypy, import-linter and the manifest check
     python scripts/dev.py bench [ARG ...]  run the benchmarks
+    python scripts/dev.py install[-next]   only make .venv, or .venv-next
 
 This needs only Python's standard library.
 """
@@ -22,9 +23,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 NEXT_NAPARI = "napari[pyqt6]==0.10.0rc1"
-IS_NEXT = sys.argv[1:2] == ["test-next"]
-VENV = ROOT / {"test-next": ".venv-next", "peers": ".venv-peers"}.get(
-    "".join(sys.argv[1:2]), ".venv"
+IS_NEXT = "".join(sys.argv[1:2]).endswith("-next")
+VENV = ROOT / (
+    ".venv-next" if IS_NEXT else ".venv-peers" if sys.argv[1:2] == ["peers"] else ".venv"
 )
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 #: What Qt and OpenGL need on Debian and Ubuntu.
@@ -81,6 +82,9 @@ def main(command: str = "", *arguments: str) -> int:
             ("npe2", "validate", "src/napari_mspix/napari.yaml", "--imports", "--debug"),
         ]
         return max([call(BIN / tool, *flags) for tool, *flags in checks])
+    if command in ("install", "install-next"):
+        install("dev")
+        return 0
     if command == "bench":
         install("dev")
         return call(*screen(virtual=False), BIN / "python", "-m", "benchmarks", *arguments)
