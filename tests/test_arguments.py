@@ -211,3 +211,9 @@ def test_what_a_callback_raises_passes_unchanged(instances):
     with pytest.raises(TypeError) as raised:
         instances["MassImage"].read(WINDOWS[0], progress=len)
     assert not isinstance(raised.value, nm.MassImageError)
+
+
+def test_a_wrong_kind_of_argument_is_a_type_error_for_windows_and_saved_work_too():
+    for call, given in ((nm.Window, ("a", 2)), (analysis.save_work, (5, "w.mspix.json"))):
+        with pytest.raises(TypeError):
+            call(*given)

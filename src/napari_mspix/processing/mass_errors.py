@@ -59,9 +59,10 @@ def apex_errors(source: Source, true: Array, ppm: float, progress: Progress | No
     errors = np.full((len(true), *info.shape), np.nan, np.float32)
 
     def measure(band: Region) -> None:
-        for block in source.blocks(band, windows.channels):
-            near = _with_mz(windows, tidy(block, info, zeros=True), info)
-            near = select_entries(near, wanted[near.channels] & (near.intensities > 0))
+        for block in map(compact, source.blocks(band, windows.channels)):
+            few = select_entries(block, wanted[windows.label(block).channels])
+            near = _with_mz(windows, tidy(few, info), info)
+            near = select_entries(near, near.intensities > 0)
             for plane, run, mz in zip(errors, windows.windows, true, strict=True):
                 own = select_entries(
                     near, (near.channels >= run.start) & (near.channels < run.stop)

@@ -16,7 +16,7 @@ from napari_mspix.formats.study import combine
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.facts import Baseline
 from napari_mspix.model.data.step import Recipe, Step
-from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.errors import ArgumentError, MassImageError, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import Shape, named_rois
@@ -70,7 +70,7 @@ class SavedSource:
     def of(cls, image: MassImage) -> "SavedSource":
         """Return how an image was opened. Work that is made of this also has its later steps."""
         if not isinstance(image, MassImage):
-            raise MassImageError(f"Expected a MassImage, not a {type(image).__name__}.")
+            raise ArgumentError(f"Expected a MassImage, not a {type(image).__name__}.")
         opened, steps = origin_of(image)
         source = source_of(opened)
         return replace(source if opened.closed else signed(source, opened), _steps=steps)
@@ -168,7 +168,7 @@ class SavedWork:
             given = getattr(self, name)
             items = tuple(given) if isinstance(given, Iterable) else (None,)
             if not all(isinstance(item, kind) for item in items):
-                raise MassImageError(
+                raise ArgumentError(
                     f"{name} must be a list of {kind.__name__}, not {given!r:.60}."
                 )
             object.__setattr__(self, name, items)
@@ -181,7 +181,7 @@ class SavedWork:
             ("baseline", tuple | None),
         ):
             if not isinstance(given := getattr(self, name), kinds):
-                raise MassImageError(f"{given!r:.60} cannot be the {name} of saved work.")
+                raise ArgumentError(f"{given!r:.60} cannot be the {name} of saved work.")
         recipe = (
             functools.reduce(with_step, self.recipe, steps)
             if (steps := self.source._steps)

@@ -7,7 +7,7 @@ from pathlib import Path
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.formats.shared.text import marked_encoding, read_json, to_json
-from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.errors import ArgumentError, MassImageError, naming
 from napari_mspix.model.limits import check_limit, check_range
 from napari_mspix.work import migration, version1, version2, version3
 from napari_mspix.work.document import Work
@@ -32,7 +32,7 @@ def save_work(work: SavedWork, path: PathLike, *, overwrite: bool = False) -> Pa
     """
     target, held = as_path(path), None
     if not isinstance(work, SavedWork):
-        raise MassImageError(f"Expected a SavedWork, not a {type(work).__name__}.")
+        raise ArgumentError(f"Expected a SavedWork, not a {type(work).__name__}.")
     if overwrite and is_saved_work(target):
         with contextlib.suppress(MassImageError):  # what is damaged has nothing to keep
             held = _read(target)

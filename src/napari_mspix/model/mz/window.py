@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import ArgumentError, MassImageError
 
 
 @dataclass(frozen=True)
@@ -78,5 +78,5 @@ def _number(value: float) -> float:
     except (TypeError, ValueError):
         number = math.nan
     if math.isnan(number):
-        raise MassImageError(f"A window needs numbers, not {value!r}.")
+        raise ArgumentError(f"A window needs numbers, not {value!r}.")
     return number
