@@ -168,9 +168,7 @@ class SavedWork:
             given = getattr(self, name)
             items = tuple(given) if isinstance(given, Iterable) else (None,)
             if not all(isinstance(item, kind) for item in items):
-                raise ArgumentError(
-                    f"{name} must be a list of {kind.__name__}, not {given!r:.60}."
-                )
+                raise ArgumentError(f"{name} must be a list of {kind.__name__}, not {given!r:.60}.")
             object.__setattr__(self, name, items)
         for name, kinds in (
             ("source", SavedSource),
