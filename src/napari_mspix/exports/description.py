@@ -15,7 +15,7 @@ def describe(image: MassImage) -> dict[str, str]:
     facts = {
         "file": str(image.path),
         "format": image.format,
-        "pixels": f"{_counted(rows, 'row')} × {_counted(columns, 'column')}",
+        "pixels": f"{counted(rows, 'row')} × {counted(columns, 'column')}",
         "pixel size": "unknown" if size is None else f"{size[0]:g} × {size[1]:g} µm",
         "channels": f"{len(axis):,}, {axis.label} {axis.values[0]:.7g} to {axis.values[-1]:.7g}",
         "entries": f"{info.n_entries:,}, {info.dtype}",
@@ -54,7 +54,7 @@ def describe_normalizer(normalize: Normalize) -> str:
     return f" / {str(normalize).upper() if normalize in ('tic', 'rms') else normalize}"
 
 
-def _counted(number: int, noun: str) -> str:
+def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 

@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 from napari_mspix.analysis.annotation.annotating import N_DECOYS
 from napari_mspix.engine.image import MassImage
+from napari_mspix.exports.description import counted
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, is_ratio
@@ -101,10 +102,6 @@ def _listed(names: Iterable[object]) -> str:
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _data(image: MassImage) -> Iterator[Sentence]:
     info, axis = image.source.info, image.axis
     facts, stated = info.facts, []
@@ -125,12 +122,12 @@ def _data(image: MassImage) -> Iterator[Sentence]:
         yield f"The data were acquired {', '.join(stated)}."
     sizes = [s.pixel_size_um for s in facts.sections] or [image.pixel_size_um]
     known = dict.fromkeys(f"{size[0]:g} × {size[1]:g} µm" for size in sizes if size)
-    pixels = _counted(image.source.count_sampled(), "measured pixel")
+    pixels = counted(image.source.count_sampled(), "measured pixel")
     pixels += f" of {_listed(known)}" if all(sizes) else ""
     span = f"{axis.label} {axis.values[0]:.6g} to {axis.values[-1]:.6g}"
-    span = f"{_counted(len(axis), 'named channel')}" if axis.names else f"a range of {span}"
+    span = f"{counted(len(axis), 'named channel')}" if axis.names else f"a range of {span}"
     if info.is_study:
-        yield f"The study has {_counted(len(image.sections), 'section')}, with {pixels} and {span}."
+        yield f"The study has {counted(len(image.sections), 'section')}, with {pixels} and {span}."
     else:
         rows, columns = image.shape
         yield f"The image is a grid of {rows:,} × {columns:,}, with {pixels} and {span}."
@@ -155,7 +152,7 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
     settings, source = document.settings, listing.source_of(document)
     if (found := document.annotated) is not None and document.annotation is not None:
         yield (
-            f"Ions were annotated against {_counted(found.n_formulas, 'formula')} "
+            f"Ions were annotated against {counted(found.n_formulas, 'formula')} "
             f"({document.annotation.database}), as {_listed(found.adducts)}, within "
             f"± {found.ppm:g} ppm, by the spectral, spatial and chaos scores of their isotope "
             f"peaks ({_ANALYZERS[found.analyzer]} resolving power {found.resolving_power:,.0f} at "
@@ -176,10 +173,10 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
         yield f"Peaks were picked in the spectrum of all pixels, with {_listed(rules)}{without}."
     if not ions:
         return
-    count, origin = _counted(len(ions), "ion"), document.list_origin
+    count, origin = counted(len(ions), "ion"), document.list_origin
     named = f" ({origin.path.name})" if origin and origin.path else ""
     yield {
-        "peaks": f"The {_counted(len(ions), 'strongest peak')} went into the table.",
+        "peaks": f"The {counted(len(ions), 'strongest peak')} went into the table.",
         "list": f"The table has the {count} of a mass list{named}.",
         "hits": f"The table has the {count} that led on their peaks.",
         "kept": f"The table has {count}: {_listed(ion.name for ion in ions)}.",
@@ -188,7 +185,7 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
     for ion in ions:
         widths.setdefault(_width(ion, unit), []).append(ion.name)
     each = (
-        f"{width} ({_listed(names) if len(names) <= 4 else _counted(len(names), 'ion')})"
+        f"{width} ({_listed(names) if len(names) <= 4 else counted(len(names), 'ion')})"
         for width, names in widths.items()
     )
     how = "; or ".join(widths if len(widths) == 1 else each)
@@ -221,7 +218,7 @@ def _normalisation(by: Normalize) -> str:
 def _regions(document: Document) -> Iterator[Sentence]:
     yield from (_fit(fit, document) for fit in document.fits)
     if (alignment := document.alignment) is not None:
-        pairs = _counted(len(alignment.mass_points), "pair")
+        pairs = counted(len(alignment.mass_points), "pair")
         yield f"An optical image was aligned by an affine transform, from {pairs} of landmarks."
     kinds: dict[str, list[str]] = {}
     for roi in document.areas:
@@ -234,7 +231,7 @@ def _regions(document: Document) -> Iterator[Sentence]:
 
 def _fit(fit: FitRecord, document: Document) -> Sentence:
     count = len(fit.arrays["centers" if fit.has_segments else "weights"].values)
-    details = [f"on {_counted(len(fit.windows), 'peak')}"]
+    details = [f"on {counted(len(fit.windows), 'peak')}"]
     details += [f"summed over {1 << fit.level} × {1 << fit.level} pixels"] * bool(fit.level)
     details += ["divided by the total ion current"] * (fit.normalize == "tic")
     if fit.method == "ssc":
@@ -260,7 +257,7 @@ def _statistics(given: Outputs) -> Iterator[Sentence]:
     yield f"Each ion's mean was taken over the measured pixels of {place}."
     if given.has_tests:
         counts = Counter(given.groups.values())
-        first, second = (f"{name} ({_counted(n, 'section')})" for name, n in counts.items())
+        first, second = (f"{name} ({counted(n, 'section')})" for name, n in counts.items())
         sizes = f"{second} was compared with {first}"
         if min(counts.values()) < 2:
             yield f"The group {sizes} by fold change only, since a test needs two sections in each."

@@ -2,8 +2,8 @@
 
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self, TypeAlias
 
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
@@ -19,6 +19,8 @@ from napari_mspix.work.records import open_with
 from napari_mspix.work.settings import Listed
 from napari_mspix.work.sources import Sources
 
+_Peaks: TypeAlias = tuple[list[analysis.Peak], list[analysis.Match]]
+
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
@@ -26,6 +28,8 @@ class Outputs:
 
     document: Document
     sources: Sources
+    #: The peaks and their matches, once found. Marking isotopes takes a pass over the data.
+    _found: list[_Peaks] = field(default_factory=list, init=False, repr=False)
 
     @property
     def image(self) -> MassImage:
@@ -87,7 +91,12 @@ class Outputs:
             current = listing.named(self.image, window, name)
         return DocumentFigure(document, self.sources, current, rows or [], colors)
 
-    def _peaks(self, progress: Progress | None) -> tuple[list[analysis.Peak], list[analysis.Match]]:
+    def _peaks(self, progress: Progress | None) -> _Peaks:
+        if not self._found:
+            self._found.append(self._find_peaks(progress))
+        return self._found[0]
+
+    def _find_peaks(self, progress: Progress | None) -> _Peaks:
         document, image, settings = self.document, self.image, self.document.settings
         found = tasks.found_peaks(image, settings.snr, progress)
         isotopes = analysis.find_isotopes(image, found) if settings.without_isotopes else {}

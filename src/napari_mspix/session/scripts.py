@@ -25,7 +25,7 @@ from napari_mspix.model.mz.window import Window
 from napari_mspix.session import listing
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.session.replays import FIGURE, TABLE, TESTS
-from napari_mspix.work.document import Document
+from napari_mspix.work.document import ONLY_IN_MEMORY, Document
 from napari_mspix.work.records import SavedSource
 
 #: Beyond these, ions come from their list and ROIs from the saved work, where that can be.
@@ -48,7 +48,7 @@ def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str
     """Return the script. `work` is where the document is saved, in case it `needs_work`."""
     document = given.document
     if document.source is None:
-        raise MassImageError("The image is only in memory; write it out first, and open that.")
+        raise MassImageError(ONLY_IN_MEMORY)
     with recorded_warnings():  # the script gives them
         ions = given.ions()
         parts = (

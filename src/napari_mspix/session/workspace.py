@@ -24,7 +24,7 @@ from napari_mspix.session.results import Result
 from napari_mspix.work import recovery, storage
 from napari_mspix.work.axes import with_recipe
 from napari_mspix.work.changes import restored
-from napari_mspix.work.document import Document, Picture, Work
+from napari_mspix.work.document import ONLY_IN_MEMORY, Document, Picture, Work
 from napari_mspix.work.missing import fitted_to, present_part
 from napari_mspix.work.records import open_with
 from napari_mspix.work.settings import Settings
@@ -216,8 +216,9 @@ class Workspace:
         self.flushing.emit()
         if (change := self.history.next(is_undo)) is None:
             return
+        title = f"{'Undoing' if is_undo else 'Redoing'} {change.title}"
         if set(change.before) != set(change.after):
-            self._reopen(change, is_undo)
+            self._reopen(change, is_undo, title)
             return
         ((slot, wanted),) = change.before.items()
         (exploration,) = self._holding([slot])
@@ -235,10 +236,9 @@ class Workspace:
             if self.history.next(is_undo) is change:
                 self._go(is_undo)
 
-        title = f"{'Undoing' if is_undo else 'Redoing'} {change.title}"
         exploration.run("undo", title, partial(exploration.sources.image, wanted.recipe), done)
 
-    def _reopen(self, change: Change, is_undo: bool) -> None:
+    def _reopen(self, change: Change, is_undo: bool, title: str) -> None:
         """Undo or redo a change of sections, which opens the images that there were."""
 
         def work(progress: Progress) -> list[Prepared]:
@@ -256,7 +256,6 @@ class Workspace:
             self.history.step(is_undo)
             self.changed.emit()
 
-        title = f"{'Undoing' if is_undo else 'Redoing'} {change.title}"
         self._holding(change.after)[0].run("undo", title, work, done)
 
     def _holding(self, slots: Collection[object]) -> list[Exploration]:
@@ -348,7 +347,7 @@ class Workspace:
         self.flushing.emit()
         savable = [item for item in self.explorations if item.document.source is not None]
         if not savable:
-            raise MassImageError("The image is only in memory; write it out first, and open that.")
+            raise MassImageError(ONLY_IN_MEMORY)
         current = savable.index(self.current) if self.current in savable else 0
         return Work(tuple(item.document for item in savable), current)
 

@@ -32,6 +32,8 @@ from napari_mspix.work.settings import Settings
 Blending: TypeAlias = Literal[
     "opaque", "translucent", "translucent_no_depth", "additive", "minimum", "multiplicative"
 ]
+#: Why a document without a source cannot be saved, scripted or run.
+ONLY_IN_MEMORY = "The image is only in memory; write it out first, and open that."
 IDENTITY: Rows = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
 
 

@@ -20,6 +20,7 @@ from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.session import correcting, exports, replays, studies
 from napari_mspix.session.correcting import ToldStep
 from napari_mspix.session.exploration import Exploration
+from napari_mspix.work.document import ONLY_IN_MEMORY
 from napari_mspix.work.recipes import step_of, with_step, without
 
 _NONE = "No step has been done: this is the image as it was measured."
@@ -100,7 +101,7 @@ class HistoryPanel(Pane):
     def apply_to_others(self, exploration: Exploration) -> None:
         self.space.flushing.emit()
         if (document := exploration.document).source is None:
-            raise MassImageError("The image is only in memory; write it out first, and open that.")
+            raise MassImageError(ONLY_IN_MEMORY)
         if not (paths := parts.ask_open_paths(self, exploration.image.path, "All files (*)")):
             return
         title = "The folder for the results"
