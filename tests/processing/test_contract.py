@@ -31,6 +31,7 @@ ARGUMENTS = {
     "keep_window": (nm.Window(100.5, 102),),
     "sum_peaks": ((nm.Window(100.6, 100.8), WINDOW),),
     "bin_channels": (0.05,),
+    "set_pixel_size": (2.5, 40.0),
 }
 READ_BACK = [writer for writer in WRITERS if not writer.is_table]
 
@@ -75,7 +76,7 @@ def client():
 
 
 def assert_same(first, second):
-    assert first.recipe == second.recipe
+    assert (first.recipe, first.pixel_size_um) == (second.recipe, second.pixel_size_um)
     assert_array_equal(first.mz, second.mz)
     assert_array_equal(dense(first), dense(second))
 
@@ -83,7 +84,7 @@ def assert_same(first, second):
 def test_it_changes_the_image_and_joins_its_recipe(image, step, result):
     assert (image.recipe, result.recipe) == ((), (step,))
     moved = not np.array_equal(image.mz, result.mz)
-    assert moved or not np.array_equal(dense(image), dense(result))
+    assert step.keeps_spectra != (moved or not np.array_equal(dense(image), dense(result)))
     assert_array_equal(dense(image), profiles(0))
 
 
@@ -106,6 +107,7 @@ def test_every_format_keeps_it(result, tmp_path):
             path = nm.write(result, tmp_path / f"{writer.name}{writer.suffixes[0]}", writer.name)
         with nm.open(path) as again:
             assert again.recipe == result.recipe, writer.name
+            assert again.pixel_size_um == result.pixel_size_um, writer.name
             assert_allclose(again.tic(), result.tic(), rtol=1e-6)
             if not (writer.is_dense({}) and result.source.info.own_mz):  # those move to its bins
                 assert_allclose(again.ion_image(WINDOW), result.ion_image(WINDOW), rtol=1e-6)

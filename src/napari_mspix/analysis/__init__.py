@@ -32,6 +32,7 @@ from napari_mspix.processing.calibration import (
     fit_tof_calibration,
 )
 from napari_mspix.processing.drift import correct_drift as correct_drift
+from napari_mspix.processing.pixel_size import set_pixel_size as set_pixel_size
 
 #: Saved work is built on the analyses, so its names are fetched from there on first use.
 _SAVED_WORK = {

@@ -19,7 +19,7 @@ from napari_mspix.engine.sums import spectra
 from napari_mspix.engine.sums.scan import Normalizer
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.tiles import Request, TileReader, divide, make_request, warn_of_normalizer
-from napari_mspix.engine.views import Normalized, Relabelled, WithMz
+from napari_mspix.engine.views import NewPixelSize, Normalized, Relabelled, WithMz
 from napari_mspix.engine.views.cubes import array_source
 from napari_mspix.ions import IonLike, Ions, resolve_normalizer, windows_of
 from napari_mspix.model.arguments import Length, checked_as
@@ -61,6 +61,8 @@ class MassImage:
         #: These replace the source's axis and move its entries' own m/z, after `with_mz`.
         self._axis: Axis | None = None
         self._moves: tuple[Move, ...] = ()
+        #: This replaces its pixel size.
+        self._size: tuple[float, float] | None = None
         #: The steps that did that.
         self._relabels: Recipe = ()
         #: The image and the step that it was derived by.
@@ -351,7 +353,7 @@ class MassImage:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        names = "_handle", "_axis", "_moves", "_relabels", "_derivation"
+        names = "_handle", "_axis", "_moves", "_size", "_relabels", "_derivation"
         return {name: getattr(self, name) for name in names}
 
     @property
@@ -364,10 +366,13 @@ class MassImage:
         if self._axis is None:
             return self._reader.source
         if self._view is None:
-            view = Relabelled(stored := self._reader.source, self._axis, self._moves)
-            name = self._handle.name(hashlib.sha256(self._axis.values.data).hexdigest())
-            self._view = _stamped(view, stored.info, self._relabels, name)
+            view = Relabelled(stored := self._reader.source, self._axis, self._moves, self._size)
+            self._view = _stamped(view, stored.info, self._relabels, self._name(self._axis))
         return self._view
+
+    def _name(self, axis: Axis, *content: object) -> str:
+        sized = () if self._size is None else (self._size,)
+        return self._handle.name(hashlib.sha256(axis.values.data).hexdigest(), *sized, *content)
 
     def _request(self, ions: Ions, level: int, normalize: IonLike | None) -> Request:
         """None among the ions is the total-ion image."""
@@ -404,13 +409,16 @@ def derive(image: MassImage, step: Step, progress: Progress | None = None) -> Ma
         derived = MassImage(derivation(progress), None if image.opener is None else derivation)
         derived._derivation = derivation
         return derived
-    values, move = step.apply(image, progress)
+    changed, derived = step.apply(image, progress), object.__new__(MassImage)
+    vars(derived).update(image.__getstate__(), _axis=image.axis, _derivation=derivation)
+    derived._relabels = (*image._relabels, step)
+    if isinstance(changed, NewPixelSize):
+        derived._size = changed.height_um, changed.width_um
+        return derived
+    values, move = changed
     _check_length(image, values)
     before = image.mz if image.axis.uncalibrated is None else image.axis.uncalibrated
-    axis = replace(image.axis, values=values, kind="mz", uncalibrated=before)
-    derived = object.__new__(MassImage)
-    vars(derived).update(image.__getstate__(), _axis=axis, _derivation=derivation)
-    derived._relabels = (*image._relabels, step)
+    derived._axis = axis = replace(image.axis, values=values, kind="mz", uncalibrated=before)
     if image.source.info.own_mz:
         derived._moves = (*image._moves, move or Stretch(image.mz, axis.values))
     return derived
@@ -487,4 +495,4 @@ def as_stored(image: MassImage, spans: Sequence[Span]) -> tuple[Span, ...]:
 
 def derived_name(image: MassImage, *content: object) -> str:
     """Return a name for something computed from an image, on the axis that it has now."""
-    return image._handle.name(hashlib.sha256(image.mz.data).hexdigest(), *content)
+    return image._name(image.axis, *content)

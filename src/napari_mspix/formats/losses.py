@@ -37,7 +37,8 @@ def describe_losses(image: MassImage, source: Source, writer: Writer) -> str | N
 def _came_with_times(image: MassImage) -> bool:
     """Return whether its file had an earlier axis, other than from a step of the recipe."""
     first, _ = origin_of(image)
-    return first.axis.uncalibrated is not None and not any(step.relabels for step in first.recipe)
+    is_moved = any(step.relabels and not step.keeps_spectra for step in first.recipe)
+    return first.axis.uncalibrated is not None and not is_moved
 
 
 def _without_names(info: ImageInfo) -> str:

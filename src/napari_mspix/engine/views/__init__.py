@@ -59,6 +59,11 @@ class NewAxis(NamedTuple):
     move: Move | None = None
 
 
+class NewPixelSize(NamedTuple):
+    height_um: float
+    width_um: float
+
+
 @dataclass(frozen=True)
 class WithMz(DataStep):
     """The step of `MassImage.with_mz`."""
@@ -81,8 +86,18 @@ class WithMz(DataStep):
 class Relabelled(View):
     """The same channels at other positions, to which `moves` take the entries' own m/z."""
 
-    def __init__(self, base: Source, axis: Axis, moves: Sequence[Move]) -> None:
-        super().__init__(base, axis=axis)
+    def __init__(
+        self,
+        base: Source,
+        axis: Axis,
+        moves: Sequence[Move],
+        size: tuple[float, float] | None = None,
+    ) -> None:
+        info = base.info
+        if size is not None and info.is_study:
+            sections = tuple(replace(section, pixel_size_um=size) for section in info.sections)
+            info = info.with_facts(sections=sections)
+        super().__init__(base, info, axis=axis, pixel_size_um=size or info.pixel_size_um)
         self._moves = moves
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:

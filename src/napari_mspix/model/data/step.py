@@ -33,8 +33,10 @@ class Step(ABC):
     title: ClassVar[str]
     #: The window does steps in this order. One without a rank is for scripts and writers only.
     rank: ClassVar[int | None] = None
-    #: Whether it only moves the channels along the axis, and so reads nothing.
+    #: Whether it only moves the channels along the axis, or sizes the pixels, and so reads nothing.
     relabels: ClassVar[bool] = False
+    #: Whether every spectrum stays just as it was, and with it any hits and fits.
+    keeps_spectra: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
@@ -42,7 +44,7 @@ class Step(ABC):
 
     @abstractmethod
     def apply(self, image: Any, progress: Progress | None) -> Any:
-        """Return a `View` of a `MassImage`'s source or, if the step `relabels`, a `NewAxis`."""
+        """Return a `View` of a `MassImage`'s source or, if it `relabels`, what that view has."""
 
     @abstractmethod
     def __str__(self) -> str:
