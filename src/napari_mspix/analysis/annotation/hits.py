@@ -2,7 +2,8 @@
 
 import bisect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from napari_mspix.chemistry.isotopes import Analyzer
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.mz.window import Window
+from napari_mspix.peaks.detection import Peak
+from napari_mspix.peaks.matching import lies_at, nearest_first
 
 #: Hits above this FDR are no one's rivals, and are not saved.
 WORST_FDR = 0.5
@@ -19,6 +22,8 @@ CAVEAT = "A hit is a formula, not a molecule: its isomers cannot be told apart."
 _SCORES = ("spectral", "spatial", "chaos", "msm", "fdr")
 _MOST_NAMES = 50
 _EXCESS = 2
+#: A score counts as no worse than the best if it reaches this share of it.
+_CLOSE = 0.8
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,8 @@ class Hit:
     ----------
     peaks
         Each isotope peak's m/z and predicted height, and its sum where the first has signal.
+    measured
+        The m/z of the image's peak that it lies on, if it has been looked for and there is one.
     """
 
     formula: str
@@ -40,6 +47,7 @@ class Hit:
     chaos: float
     msm: float
     fdr: float
+    measured: float | None = None
 
     @property
     def mz(self) -> float:
@@ -48,6 +56,15 @@ class Hit:
     @property
     def label(self) -> str:
         return f"{self.names[0] if self.names else self.formula} {self.adduct}"
+
+    @property
+    def labels(self) -> list[str]:
+        """The ion under the name of each of its isomers."""
+        return [f"{name} {self.adduct}" for name in self.names[:_MOST_NAMES] or [self.formula]]
+
+    @property
+    def error_ppm(self) -> float | None:
+        return None if self.measured is None else 1e6 * (self.measured / self.mz - 1)
 
 
 @dataclass(frozen=True)
@@ -102,6 +119,36 @@ class Annotation:
                     if measured * hit.peaks[0][1] <= _EXCESS * height * hit.peaks[0][2]:
                         bisect.insort(claims, (mz, hit.msm))
         return sorted(found, key=lambda hit: hit.mz)
+
+    def on_peaks(self, peaks: Sequence[Peak]) -> Self:
+        """Return it with the `measured` m/z of each hit, among ascending peaks."""
+        centers = np.array([peak.mz for peak in peaks])
+
+        def measured(hit: Hit) -> float | None:
+            near = nearest_first(peaks, centers, hit.mz)
+            return next((float(p.mz) for p in near if lies_at(p, hit.mz, self.ppm)), None)
+
+        return replace(self, hits=tuple(replace(h, measured=measured(h)) for h in self.hits))
+
+    def by_peak(self, fdr: float) -> list[list[Hit]]:
+        """Return the candidates for each peak that has a `leading` hit, the likeliest first.
+
+        Hits on one peak have much the same first image, so scores that are close tell less than
+        the errors in m/z do.
+        """
+
+        def peak_of(hit: Hit) -> object:
+            return hit.measured or (round(hit.mz), hit.peaks[0][2])  # those saw the same points
+
+        groups: dict[object, list[Hit]] = {peak_of(hit): [] for hit in self.leading(fdr)}
+        for hit in sorted(self.passing(max(fdr, WORST_FDR)), key=lambda hit: -hit.msm):
+            groups.get(peak_of(hit), []).append(hit)
+        for group in groups.values():
+            passing = [hit for hit in group if hit.fdr <= fdr]
+            close = (hit for hit in passing if hit.msm >= _CLOSE * passing[0].msm)
+            first = min(close, key=lambda hit: abs(hit.error_ppm or 0))
+            group.insert(0, group.pop(group.index(first)))
+        return list(groups.values())
 
     def target(self, hit: Hit) -> Target:
         return Target(hit.mz, hit.label, hit.formula, hit.adduct, self.ppm)

@@ -5,11 +5,11 @@ from typing import Literal
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.analysis.cells import small_tiles
+from napari_mspix.analysis.cells import Features, small_tiles
 from napari_mspix.engine.entries.windows import span_of
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel
-from napari_mspix.ions import IonLike, Ions, windows_of
+from napari_mspix.ions import IonLike, Ions, resolve_normalizer, windows_of
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
@@ -26,6 +26,7 @@ def colocalization(
     metric: Literal["pearson", "cosine"] = "pearson",
     level: int = 0,
     *,
+    normalize: IonLike | None = None,
     progress: Progress | None = None,
 ) -> Array:
     """Score how like the ion image of `window` each candidate's is, from -1 to 1, in one pass.
@@ -39,6 +40,8 @@ def colocalization(
     level
         Compare the means of the sampled pixels in blocks of 2**level by 2**level. That is
         quicker, and at a few ions a pixel it shows a likeness that counting noise hides.
+    normalize
+        What to divide each pixel or block by first, as for `MassImage.ion_image`.
 
     Examples
     --------
@@ -56,9 +59,14 @@ def colocalization(
     slots = {span: slot for slot, span in enumerate(distinct)}
     windows = list(distinct.values())
 
+    features = Features(image, tuple(windows), resolve_normalizer(image, normalize), None, level)
+
     def measure(tile: Region) -> tuple[int, Array]:
         moments = np.zeros((3, len(windows)))
-        return kernels.moments(*image.peak_table(windows, level, tile), moments), moments
+        if features.normalize is None:
+            return kernels.moments(*image.peak_table(windows, level, tile), moments), moments
+        rows = np.ascontiguousarray(features.rows(level, tile)[0])[None]
+        return kernels.moments(rows, np.ones(rows.shape[:2], np.int64), moments), moments
 
     total, (means, squares, products) = 0, np.zeros((3, len(windows)))
     for count, part in parallel.imap(measure, small_tiles(image, level, len(windows)), progress):

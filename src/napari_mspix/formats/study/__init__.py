@@ -20,6 +20,7 @@ from napari_mspix.model.progress import Progress, stage
 def combine(
     sections: Mapping[str, MassImage | Paths] | Sequence[MassImage | Paths],
     *,
+    groups: Mapping[str, str] | None = None,
     progress: Progress | None = None,
 ) -> MassImage:
     """Lay several images out side by side as one study, without reading them.
@@ -31,6 +32,9 @@ def combine(
     ----------
     sections
         Paths or open images, by name. A list takes the files' names.
+    groups
+        The group of each section, by its name. Each group then has rows of its own, in the order
+        of their first sections.
 
     Examples
     --------
@@ -51,11 +55,22 @@ def combine(
         names = list(map(str, sections)) if isinstance(sections, Mapping) else names_for(paths)
         if len(set(names)) < len(names) or not all(names):
             raise MassImageError("Each section of a study needs a name of its own.")
-        opener = partial(StudySource, dict(zip(names, images, strict=True)))
+        named = dict(zip(names, images, strict=True))
+        if groups:
+            if lacking := [name for name in names if name not in groups]:
+                raise MassImageError(f"groups has no group for the section {lacking[0]!r}.")
+            named = {name: named[name] for name in by_group(names, groups)}
+        opener = partial(StudySource, named, [groups[name] for name in named] if groups else ())
         source = opener()
         warn_of_differences(source)
         source.on_close.append(opened.pop_all().close)
     return MassImage(source, opener if source.info.fingerprint else None)
+
+
+def by_group(names: Sequence[str], groups: Mapping[str, str]) -> list[str]:
+    """Return the names with those of each group together, and otherwise in their order."""
+    order = list(dict.fromkeys(groups[name] for name in names))
+    return sorted(names, key=lambda name: order.index(groups[name]))
 
 
 def names_for(paths: Sequence[Path]) -> list[str]:

@@ -1,7 +1,7 @@
 """A study as blocks, each sewn together from those of its sections."""
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -15,7 +15,7 @@ from napari_mspix.engine.image import MassImage, derived_name
 from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.views import View
 from napari_mspix.formats.study.axes import StudyAxis, study_axis
-from napari_mspix.formats.study.layout import lay_out
+from napari_mspix.formats.study.layout import Layout, lay_out
 from napari_mspix.formats.study.reader import Member, StudyReader
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.data import block as blocks
@@ -35,13 +35,13 @@ class StudySource(Source):
     reads_files = False
     reader_type = StudyReader
 
-    def __init__(self, images: dict[str, MassImage]) -> None:
+    def __init__(self, images: dict[str, MassImage], groups: Sequence[str] = ()) -> None:
         for image in images.values():
             image.source.check()
         infos = {name: image.source.info for name, image in images.items()}
         shared, each = study_axis(infos), list(infos.values())
         size = _common_size(each)
-        self.layout = lay_out([info.shape for info in each], size)
+        self.layout, self.groups = lay_out([info.shape for info in each], size, groups), groups
         dtype = np.result_type(*(info.dtype for info in each))
         self.members = [
             Member(name, image, region, _OnStudyAxis(image.source, shared, dtype), shared)
@@ -55,7 +55,7 @@ class StudySource(Source):
             axis=shared.axis,
             dtype=dtype,
             n_entries=sum(info.n_entries for info in each),
-            fingerprint=_fingerprint(images),
+            fingerprint=_fingerprint(images, self.layout),
             pixel_size_um=size,
             metadata={"synthetic": True} if all(map(_is_synthetic, each)) else {},
             max_count=max(counts) if all(counts) else None,
@@ -65,7 +65,7 @@ class StudySource(Source):
         super().__init__(info.with_facts(binning=shared.binning, **_joined_facts(self.members)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StudySource, ({member.name: member.image for member in self.members},)
+        return StudySource, ({member.name: member.image for member in self.members}, self.groups)
 
     def check(self) -> None:
         # Each section checks its own files as it is read, which for all of them would take long.
@@ -200,11 +200,11 @@ def _joined_facts(members: list[Member]) -> dict[str, Any]:
     }
 
 
-def _fingerprint(images: dict[str, MassImage]) -> Fingerprint | None:
+def _fingerprint(images: dict[str, MassImage], layout: Layout) -> Fingerprint | None:
     each = [image.source.info.fingerprint for image in images.values() if image.opener]
     found = [fingerprint for fingerprint in each if fingerprint is not None]
     if len(found) < len(images):
         return None
-    key = hashlib.sha256(repr([derived_name(image) for image in images.values()]).encode())
+    key = hashlib.sha256(repr([*map(derived_name, images.values()), layout.regions]).encode())
     files = tuple(file for fingerprint in found for file in fingerprint.files)
     return Fingerprint(key.hexdigest()[:32], files)
