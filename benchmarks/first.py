@@ -54,7 +54,7 @@ def explore(paths: list[Path], pause: int = 1000) -> tuple[float, ...]:
         for mz in exploration.image.mz[:: len(exploration.image.mz) // 4]:
             wait(pause)
             ions.select(exploration, nm.Window.around(mz, ppm=100))
-        draw = until_painted(viewer, lambda: link.draw(exploration, "ellipse"))
+        draw = until_painted(viewer, lambda: link.take_tool(exploration, "add_ellipse"))
         settle(viewer)
         stall = max(stalls)
         viewer.layers.clear()

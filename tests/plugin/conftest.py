@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 from napari.utils.notifications import notification_manager
-from qtpy.QtCore import QEvent, QPoint, QPointF, Qt
+from qtpy.QtCore import QEvent, QPoint, QPointF, Qt, QTimer
 from qtpy.QtGui import QMouseEvent
-from qtpy.QtWidgets import QApplication
+from qtpy.QtWidgets import QAbstractItemView, QApplication, QMenu
 
-from napari_mspix.plugin import add_mass_image, show_explorer
+from napari_mspix.plugin import add_mass_image, host, show_explorer
 from napari_mspix.plugin.layers.link import link_of
-from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets import importing, parts
 from napari_mspix.session import rois
 
 
@@ -21,6 +21,33 @@ class Driver:
     @property
     def explorer(self):
         return show_explorer(self.viewer)
+
+    @property
+    def dock(self):
+        return host.show_dock(self.viewer, "Analysis")
+
+    @property
+    def messages(self):
+        return self.dock.messages
+
+    @property
+    def rois(self):
+        return self.panel("rois")
+
+    @property
+    def ions(self):
+        return self.panel("ions")
+
+    @property
+    def normalize(self):
+        self.panel("history")
+        return self.dock.steps[1].bar.normalize.native
+
+    @property
+    def files(self):
+        """The list of the open images."""
+        self.panel("sections")
+        return self.dock.steps[0].bar.file.native
 
     @property
     def current(self):
@@ -52,6 +79,45 @@ class Driver:
     @property
     def spectra(self):
         return [self.current.results.get(roi.key) for roi in self.document.areas]
+
+    def panel(self, name):
+        return self.dock.show_panel(name)
+
+    def choose(self, owner, *titles):
+        """Choose an entry from a button's menu or a table's, by how its titles begin."""
+        menu = (
+            owner.findChild(QMenu, "context menu") if isinstance(owner, QAbstractItemView) else None
+        )
+        menu = menu or getattr(owner, "native", owner).menu()
+        menu.aboutToShow.emit()
+        for title in titles:
+            action = next(action for action in menu.actions() if action.text().startswith(title))
+            assert action.isEnabled(), title
+            menu = action.menu()
+        action.trigger()
+        self.settle()
+
+    def export(self, *titles):
+        self.choose(self.dock.toolbar.work.export, *titles)
+
+    def save(self):
+        self.click(self.dock.toolbar.work.save_work)
+
+    def answer(self, text):
+        """Press a button under the message."""
+        next(b for b in self.messages.answers if b.text() == text and not b.isHidden()).click()
+        self.settle()
+
+    def drop(self, *paths):
+        """Open files as napari does when a user drops them."""
+        qt_viewer, dropped = self.viewer.window._qt_viewer, []
+
+        def drop():
+            qt_viewer._qt_open(list(map(str, paths)), stack=False, plugin="napari-mspix")
+            dropped.append(True)
+
+        QTimer.singleShot(0, drop)
+        host.run_until(lambda: dropped and not importing._gathered and self.link.idle, frames=2)
 
     def settle(self):
         """Wait until all background work has ended and the canvas has been drawn."""
@@ -103,7 +169,7 @@ class Driver:
         return canvas, QPoint(round(canvas.width() / 2 + x), round(canvas.height() / 2 + y))
 
     def take_error(self):
-        return self.errors.pop().message
+        return self.errors.pop()
 
 
 def _move(widget, point, modifier, held=Qt.MouseButton.LeftButton):
@@ -123,16 +189,22 @@ def app(make_napari_viewer, npe2pm, qtbot):
     driver = Driver(viewer, qtbot)
 
     def record(notification):
-        if str(notification.severity) == "error":
-            driver.errors.append(notification)
+        """Qt hands napari what a slot raises."""
+        if getattr(notification, "exception", None):
+            driver.errors.append(notification.message)
+
+    def told(notice):
+        if notice.level == "error":
+            driver.errors.append(notice.text)
 
     notification_manager.notification_ready.connect(record)
+    driver.space.told.connect(told)
     yield driver
     driver.settle()
     viewer.layers.clear()
     driver.settle()
     notification_manager.notification_ready.disconnect(record)
-    assert not [error.message for error in driver.errors]
+    assert not driver.errors
 
 
 @pytest.fixture

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.session import analyses, correcting, exports, ions, rois, tasks
+from napari_mspix.session import analyses, correcting, exports, ions, measuring, rois
 from napari_mspix.session.workspace import Workspace, prepare, prepare_work
 from napari_mspix.work import storage
 from napari_mspix.work.document import CurrentIon, IonImage, LayerRecord
@@ -237,9 +237,13 @@ class Player:
             assert bool(divides) == (saved.normalize is not None)
             assert_allclose(column, expected[name])
 
-        if (result := self.now.results.get(tasks.COMPARISON)) is not None:
+        if (result := self.now.results.get(measuring.COMPARISON)) is not None:
             table = result[0]
-            pair = zip(tasks.compared(document), (table.mean_first, table.mean_second), strict=True)
+            pair = zip(
+                measuring.compared_rois(document),
+                (table.mean_first, table.mean_second),
+                strict=True,
+            )
             for roi, means in pair:
                 inside = values[masks[roi.name]]
                 assert_allclose(means, [in_window(inside, image, w).mean() for w in table.windows])

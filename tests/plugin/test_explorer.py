@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QDockWidget
 
 import napari_mspix as nm
 from napari_mspix.model.mz.axis import Axis
+from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
 from napari_mspix.session import ions, planes, rois
 from tests.conftest import open_files
@@ -39,25 +40,24 @@ def test_the_first_walk_from_the_sample_to_a_saved_roi(app, save_as):
         ("rectangle", [(140, 190), (180, 260)]),
         ("ellipse", [(20, 20), (90, 70)]),
     ):
-        app.click(explorer.rois.draw[kind])
+        app.click(app.rois.tools[f"add_{kind}"])
         (canvas, start), (_, end) = (app.on_canvas(*corner) for corner in corners)
         app.drag(canvas, start, end)
     first, second = app.document.rois
     assert [trace.name for trace in explorer.plot.traces] == ["Whole image", "ROI 1", "ROI 2"]
     assert [trace.color for trace in explorer.plot.traces[1:]] == [first.color, second.color]
     assert first.color != second.color
-    assert explorer.rois.table.rows[0][2] == pytest.approx(40 * 70, rel=0.06)
+    assert app.rois.table.rows[0][2] == pytest.approx(40 * 70, rel=0.06)
 
     assert app.viewer.window.geometry()[2:] == (1366, 768)
-    assert explorer.plot.width() > 600
+    assert explorer.plot.width() > 550
     pixels = app.viewer.screenshot(flash=False).astype(int)
     for color in range(3):
         assert (2 * pixels[..., color] - pixels[..., :3].sum(axis=2) > 60).mean() > 0.015
 
     path = save_as("roi.mspix")
-    explorer.rois.table.selectRow(0)
-    explorer.rois.save_pixels(app.current)
-    app.settle()
+    app.rois.table.selectRow(0)
+    app.choose(app.rois.table, "Save its pixels")
     again = app.open(path).metadata["mass_image"]
     assert_array_equal(again.spectrum().intensity, image.spectrum(first.parts[0].roi).intensity)
     assert again.pixel_size_um == (4, 4)
@@ -132,26 +132,34 @@ def test_the_window_is_typed_clicked_stepped_and_dragged(app, scan, cube):
     assert len(app.viewer.layers) == 2
 
 
-def test_normalising_and_editing_kept_ions(app, scan, cube):
+def test_normalising_and_editing_kept_ions(app, scan, cube, monkeypatch):
     app.open(scan)
     explorer = app.explorer
     app.type("20")
-    explorer.bar.normalize.native.setCurrentText("this window")
+    app.normalize.setCurrentText("the ion that is shown")
     app.type("40")
     ratio = np.divide(cube[..., 3], cube[..., 1], out=np.zeros((40, 60)), where=cube[..., 1] > 0)
     assert_allclose(shown(app.live), ratio)
-    explorer.bar.normalize.native.setCurrentText("none")
+    app.normalize.setCurrentText("none")
     app.click(explorer.bar.keep)  # before the live layer has caught up
     (kept,) = app.kept
     assert_array_equal(shown(kept), cube[..., 3])
 
-    for column, text in ((1, "<b>Ca</b>"), (2, "70"), (0, "#123456")):
-        explorer.ions.table.edited.emit(0, column, text)
-        app.settle()
-    assert explorer.ions.table.rows == [("#123456", "<b>Ca</b>", "70 ± 0.1")]
+    table = app.ions.table
+    for column, text in ((2, "<b>Ca</b>"), (1, "#123456")):
+        table.edited.emit(0, column, text)
+    monkeypatch.setattr(parts, "ask_text", lambda *_: "70")
+    table.selectRow(0)
+    app.choose(table, "Change its window")
+    assert table.rows[0][:4] == (True, "#123456", "<b>Ca</b>", 70)
     assert_array_equal(shown(kept), cube[..., 6])
-    app.click(explorer.ions.remove)
-    assert not explorer.ions.table.rows
+    app.normalize.setCurrentText("maximum")
+    app.settle()
+    assert_allclose(shown(kept), cube[..., 6] / cube.max(axis=2).clip(1))
+
+    app.ions.table.selectRow(0)
+    app.choose(table, "Stop keeping")
+    assert not app.kept
     assert any(layer.visible for layer in app.viewer.layers)
 
 
@@ -198,9 +206,9 @@ def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan,
 
     app.type("10")
     monkeypatch.setattr(planes, "ion_plane", slow)
-    status = app.explorer.spectrum.status
+    status = app.messages
     ions.select(app.current, nm.Window(19, 21))
-    app.qtbot.waitUntil(lambda: status.isVisible() and status.bar.value() > 0)
+    app.qtbot.waitUntil(lambda: status.bar.isVisible() and status.bar.value() > 0)
     status.cancel.click()
     app.settle()
     assert_array_equal(shown(app.live), cube[..., 0])
@@ -221,13 +229,12 @@ def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan,
     assert app.explorer.empty.isVisible()
 
 
-def test_an_error_in_a_worker_is_a_notification_that_names_the_file(app, scan):
+def test_an_error_in_a_worker_is_a_message_that_names_the_file(app, scan):
     app.open(scan)
     (scan / "metadata.json").write_text("{}")
     app.type("20")
-    cause, path = app.take_error().splitlines()
-    assert cause.startswith("it changed on disk")
-    assert path.endswith("metadata.json")
+    assert "metadata.json: it changed on disk" in app.take_error()
+    assert app.messages.text.text().startswith("metadata.json: it changed on disk")
 
 
 def test_a_time_axis_is_not_called_mz_and_named_channels_are_picked_by_name(app, tmp_path, cube):
@@ -253,23 +260,22 @@ def test_spectra_and_the_plot_export_with_names_as_text(app, scan, cube, save_as
     app.viewer.theme, pane.log.value = "light", True
     app.settle()
     path = save_as("spectra.csv")
-    pane.export_spectra(app.current)
-    app.settle()
+    app.export("Spectra")
     header, *rows = csv.reader(path.read_text().splitlines())
     assert header == ["m/z", "Whole image", f"'{name}"]
     assert [int(row[2]) for row in rows] == cube[:10, :10].sum(axis=(0, 1)).tolist()
 
     path = save_as("plot.svg")
-    pane.export_plot(app.current, "svg")
+    app.export("Plot")
     assert name in "".join(ElementTree.parse(path).getroot().itertext())
     path = save_as("plot.png")
-    pane.export_plot(app.current, "png")
+    app.export("Plot")
     with Image.open(path) as picture:
         assert picture.width == 3 * pane.plot.width()
 
 
 def test_the_index_builds_in_the_background_and_shows_its_cost(app, scan):
-    image, offer = app.open(scan).metadata["mass_image"], app.explorer.file.index.build
+    image, offer = app.open(scan).metadata["mass_image"], app.panel("file").index.build
     assert "kB" in offer.text
     app.click(offer)
     assert image.has_index

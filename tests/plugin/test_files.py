@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 from napari.components import ViewerModel
+from napari.utils import notifications
 from numpy.testing import assert_allclose, assert_array_equal
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QProgressDialog, QPushButton
@@ -12,7 +13,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.formats import table
 from napari_mspix.plugin import host, reader
-from napari_mspix.plugin.widgets import exporting, importing, parts
+from napari_mspix.plugin.widgets import exporting, parts
 from napari_mspix.session import rois
 from tests.images import dense
 
@@ -38,23 +39,23 @@ def test_a_viewer_without_a_window_opens_files_and_gets_their_errors(npe2pm, sca
 
 
 def test_a_user_sees_the_cause_of_an_error_first_and_dialogs_in_the_theme(app, scan, monkeypatch):
-    monkeypatch.setattr(host, "user_is_present", lambda: True)
     monkeypatch.setattr(QApplication, "activeWindow", lambda: None)  # as after a drop
     assert host.main_window() is app.viewer.window._qt_window
     (scan / "indices.u16").unlink()
-    assert app.open(scan) is None
-    cause, path = app.take_error().splitlines()
+    shown = []
+    monkeypatch.setattr(notifications, "show_error", shown.append)  # there is no dock yet
+    app.drop(scan)
+    assert "the indices file is missing" in app.take_error()
+    cause, path = shown[0].splitlines()
     assert cause.startswith("the indices file is missing")
     assert path == str(scan)
 
 
-def test_a_second_image_opens_beside_the_first_and_each_keeps_its_rois(
-    app, scan, cube, monkeypatch
-):
-    monkeypatch.setattr(host, "user_is_present", lambda: True)
+def test_a_second_image_opens_beside_the_first_and_each_keeps_its_rois(app, scan, cube):
     opened = []
     for _ in range(2):
-        tic = app.open(scan)
+        app.drop(scan)
+        tic = app.scene.reference
         corners = [(1.5, 2.5), (1.5, 10.5), (8.5, 10.5), (8.5, 2.5)]
         rois.add_shapes(app.current, [analysis.Shape("a", "#ff0000", "rectangle", corners)])
         app.settle()
@@ -147,10 +148,9 @@ def test_runs_dropped_together_become_one_image_with_the_options_asked_for(
         dialog.controls["line_spacing_um"].value = 150
         return True
 
-    monkeypatch.setattr(importing, "user_is_present", lambda: True)
     monkeypatch.setattr(parts.Form, "exec", answer)
     runs = sorted((shared_data / "masshunter" / "laskin-nanodesi-qqq").glob("*.d"))
-    app.viewer.open([str(run) for run in runs], plugin="napari-mspix")
+    app.drop(*runs)
     app.qtbot.waitUntil(lambda: app.current is not None, timeout=120_000)
     image = app.current.image
     assert asked == [["bin_ppm", "image", "line_spacing_um", "scan_speed_um_s", "serpentine"]]

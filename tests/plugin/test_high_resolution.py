@@ -6,13 +6,12 @@ from qtpy.QtCore import Qt
 import napari_mspix as nm
 from benchmarks.centroids import Orbitrap
 from napari_mspix import analysis
-from napari_mspix.plugin.widgets.panels import dock
 
 
 def test_peaks_are_drawn_whole_stepped_through_filtered_and_thinned(app, tmp_path, few_exact):
     data = Orbitrap(side=14, n_ions=100, n_noise=20)
     image = app.open(data.write(tmp_path / "a.imzML")).metadata["mass_image"]
-    panel, peaks = dock.show_analysis(app.viewer).peaks, analysis.find_peaks(image.spectrum())
+    panel, peaks = app.ions, analysis.find_peaks(image.spectrum())
     drawn = app.explorer.plot.traces[0].spectrum
     strongest = max(peaks, key=lambda peak: peak.strength)
     assert drawn.mz[drawn.intensity.argmax()] == pytest.approx(strongest.mz, rel=2e-7)
@@ -30,32 +29,31 @@ def test_peaks_are_drawn_whole_stepped_through_filtered_and_thinned(app, tmp_pat
         f"peak at {strongest.mz:.8g}:  {drawn.intensity.max():.4g}"
     )
     panel.filter.value = f"{peaks[5].mz * (1 + 1e-6):.5f}"
-    assert peaks[5].mz in [row[0] for row in panel.table.rows]
+    assert peaks[5].mz in [row[3] for row in panel.table.rows]
     panel.filter.value = ""
 
-    panel.share.value = 50
+    app.current.set(min_percent=50)
     app.settle()
     common = [peak for peak in peaks if peak.share >= 0.5]
-    assert [row[0] for row in panel.table.rows] == [peak.mz for peak in common]
+    assert [row[3] for row in panel.table.rows] == [peak.mz for peak in common]
     panel.filter.value = "300-600"
-    panel.table.sortByColumn(1, Qt.SortOrder.DescendingOrder)
+    panel.table.sortByColumn(5, Qt.SortOrder.DescendingOrder)
     panel.table.selectRow(0)
     inside = [peak for peak in common if 300 <= peak.mz <= 600]
     assert app.document.window == max(inside, key=lambda peak: peak.strength).window
-    assert panel.summary.text() == f"{len(inside)} of {len(common)} peaks"
+    assert panel.summary.text() == f"{len(inside)} of {len(common)} rows"
 
 
 def test_the_plot_and_its_export_are_normalised_as_the_image_is(app, scan, cube, save_as):
     app.open(scan)
-    app.explorer.bar.normalize.native.setCurrentText("TIC")
+    app.normalize.setCurrentText("TIC")
     app.settle()
     totals = cube.sum(axis=2, keepdims=True)
     expected = (cube / np.where(totals, totals, np.inf)).mean(axis=(0, 1))
     assert_allclose(app.explorer.plot.traces[0].spectrum.intensity, expected)
     assert app.explorer.plot.getAxis("left").labelText == "mean / TIC"
     path = save_as("spectra.csv")
-    app.explorer.spectrum.export_spectra(app.current)
-    app.settle()
+    app.export("Spectra")
     assert_allclose(np.loadtxt(path, delimiter=",", skiprows=1)[:, 1], expected)
 
 
@@ -66,7 +64,7 @@ def test_drift_is_shown_corrected_saved_and_undone(app, tmp_path, few_exact, sav
     app.type(f"{other} ± 2 ppm")
     live, pane = (
         app.live,
-        dock.show_analysis(app.viewer, "calibration").calibration.drift,
+        app.panel("drift"),
     )
     holes = np.count_nonzero(live.data[0] == 0)
     pane.references.value = "; ".join(map(str, references))
@@ -81,7 +79,7 @@ def test_drift_is_shown_corrected_saved_and_undone(app, tmp_path, few_exact, sav
     app.type(f"{other} ± 2 ppm")
     assert not errors.visible
     corrected, path = live.data[0].compute(), save_as("a.mspix.json")
-    app.click(app.explorer.file.save_work)
+    app.save()
     app.click(pane.undo)
     assert np.count_nonzero(live.data[0] == 0) == holes
     app.viewer.layers.clear()

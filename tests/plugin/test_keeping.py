@@ -13,8 +13,6 @@ from qtpy.QtCore import Qt
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import launch
-from napari_mspix.plugin.host import show_dock
-from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from napari_mspix.session import exports, rois
 from tests.images import dense
 from tests.released import record
@@ -41,8 +39,8 @@ napari.run()
 
 def save_and_reopen(app, save_as):
     path = save_as("work.mspix.json")
-    app.click(app.explorer.file.save_work)
-    assert app.explorer.notices.message.text() == f"Saved {path}"
+    app.export("The work, under")
+    assert app.messages.text.text() == f"Saved {path}"
     app.viewer.layers.clear()
     app.settle()
     app.open(path)
@@ -52,31 +50,29 @@ def test_shapes_and_segments_are_rois_together_and_all_is_saved(app, scan, save_
     def seen():
         layers = [(x.name, x.visible, x.opacity, *x.translate) for x in app.viewer.layers]
         bar, picture = app.explorer.bar, app.viewer.screenshot(flash=False)
-        controls = bar.half_width.value, bar.unit.value, panels.peaks.summary.text()
-        return layers, app.explorer.rois.table.rows, controls, picture.tobytes()
+        controls = bar.half_width.value, bar.unit.value, app.ions.table.rows
+        return layers, app.rois.table.rows, controls, picture.tobytes()
 
     app.open(scan).translate = (10, 20)
     app.type("20 ± 10 ppm")
     app.shapes.add_ellipses([[(9, 9), (5, 5)], [(25, 40), (6, 9)]])
-    panels = show_analysis(app.viewer, "segments")
-    app.click(panels.segments.run)
-    app.explorer.rois.table.edited.emit(2, 1, "cortex")
+    app.click(app.panel("segments").run)
+    app.rois.table.edited.emit(2, 1, "cortex")
     app.current.edit(mass_list=tuple(analysis.parse_mass_list("name\tm/z\nten\t10\n")))
     app.viewer.layers["Segments"].opacity = 0.5
-    app.explorer.notices.dismiss.click()
+    app.space.dismiss()
     app.settle()
     app.viewer.reset_view()
     before = seen()
     assert [row[1] for row in before[1]][:4] == ["ROI 1", "ROI 2", "cortex", "Segment 2"]
     save_and_reopen(app, save_as)
-    app.explorer.notices.dismiss.click()
+    app.space.dismiss()
     app.settle()
     app.viewer.reset_view()
     assert seen() == before
 
     path = save_as("rois.geojson")
-    app.explorer.rois.export_geojson(app.current)
-    app.settle()
+    app.export("Data for", "ROIs, as GeoJSON")
     found = analysis.named_rois(analysis.read_geojson(path))
     labels = np.asarray(app.viewer.layers["Segments"].data)
     assert_array_equal(found["cortex"].mask(nm.Region(0, 40, 0, 60)), labels == 1)
@@ -85,9 +81,9 @@ def test_shapes_and_segments_are_rois_together_and_all_is_saved(app, scan, save_
 def test_the_normalisation_shows_after_reopening_and_can_be_undone(app, scan, cube, save_as):
     app.open(scan)
     app.type("20")
-    app.explorer.bar.normalize.native.setCurrentText("TIC")
+    app.normalize.setCurrentText("TIC")
     save_and_reopen(app, save_as)
-    box = app.explorer.bar.normalize.native
+    box = app.normalize
     assert box.currentText() == "TIC"
     box.setCurrentText("none")
     app.settle()
@@ -117,7 +113,7 @@ def test_removing_the_last_layer_does_not_drop_a_save(app, scan, cube, tmp_path)
     app.viewer.layers.clear()
     release.set()
     app.settle()
-    assert app.explorer.notices.message.isVisible()
+    assert app.messages.text.text().startswith("Saved")
     with nm.open(tmp_path / "a.mspix") as image:
         assert_array_equal(dense(image), cube)
 
@@ -132,21 +128,18 @@ def test_quitting_finishes_a_save_and_the_next_opening_offers_the_work(
     with nm.open(tmp_path / "a.mspix") as image:
         assert_array_equal(dense(image), cube)
     app.open(scan)
-    notices = app.explorer.notices
-    assert notices.restore.isVisible()
-    notices.restore.click()
-    app.settle()
+    app.answer("Restore")
     assert_array_equal(app.kept[0].data[0], cube[..., 1])
     assert len(app.viewer.layers) == 3
-    assert not notices.isVisible()
+    assert "unsaved" not in app.messages.text.text()
 
 
 def test_keep_stays_with_the_chosen_file_whichever_layer_was_selected(app, scan):
     app.open(scan)
     first = app.current
     app.open(scan)
-    app.click(app.explorer.rois.draw["rectangle"])
-    app.explorer.bar.file.native.setCurrentIndex(0)
+    app.click(app.rois.tools["add_rectangle"])
+    app.files.setCurrentIndex(0)
     app.type("20")
     app.click(app.explorer.bar.keep)
     assert app.current is first
@@ -155,30 +148,34 @@ def test_keep_stays_with_the_chosen_file_whichever_layer_was_selected(app, scan)
 
 def test_closing_both_docks_and_opening_them_again_changes_nothing(app, scan):
     def seen():
-        explorer, panels = app.explorer, show_dock(app.viewer, "Analysis")
-        app.settle()
-        bar, files = explorer.bar, explorer.bar.file.native
+        explorer, is_open = (
+            app.explorer,
+            [step.body.isVisibleTo(app.dock) for step in app.dock.steps],
+        )
+        bar, files = explorer.bar, app.files
         return (
             [files.itemText(n) for n in range(files.count())],
-            (bar.mz.value, bar.half_width.value, bar.unit.value, explorer.tabs.currentIndex()),
+            (bar.mz.value, bar.half_width.value, bar.unit.value, is_open.index(True)),
             np.round(explorer.plot.box.viewRange()[0], 6).tolist(),
-            (panels.chooser.value, panels.peaks.table.rows, panels.comparison.table.rows),
-            (panels.segments.count.value, panels.calibration.table.rows),
+            (
+                app.ions.table.rows,
+                app.panel("segments").count.value,
+                app.panel("calibration").table.rows,
+            ),
+            app.panel("comparison").table.rows,
         )
 
     app.open(scan), app.open(scan)
     app.type("20 ± 10 ppm")
     app.shapes.add_rectangles([[[0, 0], [4, 4]], [[20, 20], [29, 29]]])
-    app.explorer.tabs.setCurrentIndex(2)
     app.explorer.plot.box.setXRange(15, 45)
-    panels = show_analysis(app.viewer, "comparison")
-    panels.peaks.table.sortByColumn(1, Qt.SortOrder.DescendingOrder)
-    panels.segments.count.value, panels.calibration.known.value = 7, "20.01"
-    app.click(panels.calibration.add)
-    app.click(panels.comparison.compare)
+    app.ions.table.sortByColumn(5, Qt.SortOrder.DescendingOrder)
+    app.panel("segments").count.value, app.panel("calibration").known.value = 7, "20.01"
+    app.click(app.panel("calibration").add)
+    app.click(app.panel("comparison").compare)
     before = seen()
-    assert (len(before[0]), before[1]) == (2, ("20", 10, "ppm", 2))
-    for dock in (app.explorer, panels):
+    assert (len(before[0]), before[1]) == (2, ("20", 10, "ppm", 4))
+    for dock in (app.explorer, app.dock):
         dock.parentWidget().destroyOnClose()
     app.settle()
     assert seen() == before
@@ -205,8 +202,7 @@ def test_work_that_lay_beside_another_image_is_restored_in_view_with_its_rois(ap
     app.viewer.layers.clear()
     app.settle()
     app.open(scan)
-    app.explorer.notices.restore.click()
-    app.settle()
+    app.answer("Restore")
     assert [layer.name for layer in app.viewer.layers] == ["scan TIC", "ROIs"]
     assert tuple(app.scene.reference.translate) == (0, 0)
     app.shapes.refresh()

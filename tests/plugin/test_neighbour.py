@@ -11,7 +11,6 @@ from numpy.testing import assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import add_mass_image
-from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from napari_mspix.session import analyses, pyramid
 from tests.images import write_mspix
 
@@ -26,7 +25,7 @@ def test_ions_and_segments_save_with_the_default_filter(app, tmp_path, shape):
     cube = np.random.default_rng(0).poisson(3, (*shape, 3)).astype("u2")
     app.open(write_mspix(tmp_path / "a.mspix", cube, [10, 20, 30]))
     app.type("20")
-    app.click(show_analysis(app.viewer).segments.run)
+    app.click(app.panel("segments").run)
     segments = app.current.sources.model(app.document.fits[0]).labels()
     for layer, expected in ((app.live, cube[..., 1]), (app.viewer.layers["Segments"], segments)):
         app.viewer.layers.selection.active = layer
@@ -102,7 +101,7 @@ def test_a_tiny_image_is_all_in_view_with_its_brightest_pixel_and_its_outlines(a
     app.viewer.reset_view()
     assert zoom == pytest.approx(app.viewer.scene.camera.zoom, rel=0.02)
     assert tic.contrast_limits[1] == 64
-    app.click(app.explorer.rois.draw["rectangle"])
+    app.click(app.rois.tools["add_rectangle"])
     (canvas, start), (_, end) = app.on_canvas(-0.3, -0.3), app.on_canvas(1.3, 1.3)
     app.drag(canvas, start, end)
     app.shapes.mode, app.shapes.selected_data = "pan_zoom", set()
@@ -117,9 +116,9 @@ def test_draw_goes_on_in_the_same_layer_and_names_never_repeat(app, scan):
     for layer in (app.shapes, app.viewer.add_shapes(scale=tic.scale, units=tic.units)):
         layer.add_rectangles([[0, 0], [4, 4]])
     app.viewer.layers.selection.active = tic
-    app.click(app.explorer.rois.draw["ellipse"])
+    app.click(app.rois.tools["add_ellipse"])
     assert len(app.viewer.layers) == 3
-    assert [row[1] for row in app.explorer.rois.table.rows] == ["ROI 1", "ROI 2"]
+    assert [row[1] for row in app.rois.table.rows] == ["ROI 1", "ROI 2"]
 
 
 def test_an_ion_is_named_as_it_was_typed_or_as_the_mass_list_has_it(app, scan):
@@ -130,7 +129,7 @@ def test_an_ion_is_named_as_it_was_typed_or_as_the_mass_list_has_it(app, scan):
     for text in ("30", "Neon"):
         app.type(text)
         app.click(app.explorer.bar.keep)
-    assert [row[1] for row in app.explorer.ions.table.rows] == ["neon", "neon"]
+    assert [row[2] for row in app.ions.table.rows if row[1]] == ["neon", "neon"]
 
 
 def test_landmarks_have_numbers_and_the_picture_does_not_wash_out_the_ions(app, cube):
@@ -138,7 +137,7 @@ def test_landmarks_have_numbers_and_the_picture_does_not_wash_out_the_ions(app, 
     picture = app.viewer.add_image(np.full((40, 60, 3), 255, "u1"))
     app.type("20")
     app.click(app.explorer.bar.keep)
-    panel = show_analysis(app.viewer, "alignment").alignment
+    panel = app.panel("alignment")
     app.click(panel.mark)
     marks, points = app.viewer.layers["Landmarks"], [(2, 3), (30, 5), (8, 50)]
     for point in (*points, *map(picture.data_to_world, points)):
@@ -148,16 +147,6 @@ def test_landmarks_have_numbers_and_the_picture_does_not_wash_out_the_ions(app, 
     red, green, blue = color_at(app, 20, 30)
     assert red == 255
     assert 50 < green == blue < 130
-
-
-def test_a_long_message_shows_whole(app, scan):
-    app.open(scan)
-    app.type("no such ion " * 4)
-    label = app.explorer.notices.message
-    assert label.text() == app.take_error()
-    assert label.height() >= label.heightForWidth(label.width())
-    app.type("20")
-    assert not label.isVisible()
 
 
 def test_an_exported_spectrum_has_solid_lines_and_no_marker(app, scan, tmp_path):

@@ -21,19 +21,20 @@ def test_the_layers_menus_open_one_dock_at_the_right_panel(app):
         (dock.show_comparison, "comparison"),
         (dock.show_segments, "segments"),
         (dock.show_alignment, "alignment"),
-        (dock.show_peaks, "peaks"),
+        (dock.show_peaks, "ions"),
+        (dock.show_history, "history"),
     ]:
         show()
         widget = app.viewer.window.dock_widgets["Analysis (napari-mspix)"]
-        assert getattr(widget, panel).isVisible()
-    assert widget.empty.isVisible()
+        assert [n for s in widget.steps for n, p in s.panels.items() if p.isVisible()] == [panel]
+    assert "Press Open" in widget.messages.text.text()
 
 
 def test_the_analysis_dock_leaves_most_of_the_width_to_the_canvas(app, scan):
     app.open(scan)
     _, widget = app.viewer.window.add_plugin_dock_widget("napari-mspix", "Analysis")
     app.settle()
-    assert widget.width() < 400 < app.on_canvas(0, 0)[0].width()
+    assert widget.width() < 450 < app.on_canvas(0, 0)[0].width()
 
 
 def test_whatever_was_asked_for_last_is_not_covered_by_segments(app, scan):
@@ -42,7 +43,7 @@ def test_whatever_was_asked_for_last_is_not_covered_by_segments(app, scan):
 
     app.open(scan)
     app.type("20")
-    panel = dock.show_analysis(app.viewer, "segments").segments
+    panel = app.panel("segments")
     for count in (2, 3):
         panel.count.value = count
         app.click(panel.run)
@@ -54,15 +55,14 @@ def test_whatever_was_asked_for_last_is_not_covered_by_segments(app, scan):
 
 
 def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
-    panels, explorer = dock.show_analysis(app.viewer), app.explorer
-    table = panels.peaks.table
+    explorer = app.explorer
+    table = app.ions.table
     QApplication.clipboard().setText("name\tformula\nsodium\tNa+\nnothing\tXe+\n")
-    panels.peaks.ppm.value = 100
-    panels.peaks.paste(app.current)
-    app.settle()
-    table.sortByColumn(0, Qt.SortOrder.DescendingOrder)
-    assert table.rows[-1][3] == "sodium"
-    assert "1 of 2" in panels.peaks.summary.text()
+    app.current.set(match_ppm=100)
+    app.choose(app.ions.list, "Paste")
+    table.sortByColumn(3, Qt.SortOrder.DescendingOrder)
+    assert table.rows[-1][2] == "sodium"
+    assert "1 of the list without a peak" in app.ions.summary.text()
     assert any(label.startswith("sodium (") for label in explorer.plot.peak_labels)
     table.selectRow(len(table.rows) - 1)
     app.click(explorer.bar.keep)
@@ -71,8 +71,9 @@ def test_peaks_are_sorted_chosen_named_from_a_list_and_ranked(app, tissue):
 
     app.type("C27H45+")
     assert explorer.plot.traces[-1].spectrum.mz[1] == pytest.approx(370.355, abs=0.001)
-    app.click(panels.colocalization.rank)
-    best = [round(row[0]) for row in panels.colocalization.table.rows[:3]]
+    app.choose(app.ions.tick, "All")
+    app.click(app.panel("colocalization").rank)
+    best = [round(row[0]) for row in app.panel("colocalization").table.rows[:3]]
     assert sorted(best) == [369, 370, 385]
 
 
@@ -81,59 +82,57 @@ def test_named_channels_that_share_an_mz_are_never_added_up(app, tmp_path, cube,
     app.open(
         write_mspix(tmp_path / "a.mspix", cube, [184, 184, *range(200, 206)], channel_names=names)
     )
-    panels = dock.show_analysis(app.viewer)
-    app.settle()
-    panels.peaks.table.selectRow(0)
+    app.ions.table.selectRow(0)
     assert app.document.window in names[:2]
-    app.click(panels.colocalization.rank)
-    assert sorted(row[2] for row in panels.colocalization.table.rows) == names
+    app.click(app.panel("colocalization").rank)
+    assert sorted(row[2] for row in app.panel("colocalization").table.rows) == names
     path = save_as("ions.ome.tif")
-    panels.peaks.save_images(app.current)
-    app.settle()
+    app.export("Data for", "The ticked ions, as OME")
     assert_array_equal(tifffile.imread(path), cube.transpose(2, 0, 1))
 
 
 def test_all_peaks_save_as_a_table_an_image_and_a_stack(app, scan, cube, save_as):
     app.open(scan)
-    panel = dock.show_analysis(app.viewer).peaks
     paths = []
-    for name, save in [
-        ("peaks.csv", panel.save_table),
-        ("peaks.mspix", panel.save_integrated),
-        ("ions.ome.tif", panel.save_images),
+    for name, *titles in [
+        ("peaks.csv", "Other tables", "Peaks"),
+        ("peaks.mspix", "Data for", "The peaks alone"),
+        ("ions.ome.tif", "Data for", "The ticked ions, as OME"),
     ]:
         paths.append(save_as(name))
-        save(app.current)
-        app.settle()
+        app.export(*titles)
     assert len(paths[0].read_text().splitlines()) == 9
     assert_array_equal(app.open(paths[1]).metadata["mass_image"].cube(), cube.transpose(2, 0, 1))
     assert_array_equal(tifffile.imread(paths[2]), cube.transpose(2, 0, 1))
 
 
 def test_segments_become_rois_to_compare_and_results_reopen_from_openmsi(app, tissue, save_as):
-    panels, explorer = dock.show_analysis(app.viewer, "segments"), app.explorer
-    panels.segments.count.value, panels.segments.n_peaks.value = 5, 12
-    app.click(panels.segments.run)
+    explorer = app.explorer
+    app.panel("segments").count.value, app.panel("segments").n_peaks.value = 5, 12
+    app.click(app.panel("segments").run)
     segments = app.viewer.layers["Segments"]
     labels = np.asarray(segments.data[0])
-    assert [row[2] for row in explorer.rois.table.rows] == np.bincount(labels.ravel())[1:].tolist()
+    assert [row[2] for row in app.rois.table.rows] == np.bincount(labels.ravel())[1:].tolist()
 
-    app.click(panels.comparison.compare)
-    row = min(panels.comparison.table.rows, key=lambda row: abs(row[0] - 114.904))
+    app.click(app.panel("comparison").compare)
+    row = min(app.panel("comparison").table.rows, key=lambda row: abs(row[0] - 114.904))
     assert row[4] > 3  # the largest segment is the bare slide, and this is its indium
     assert row[5] > 0.99
-    assert panels.comparison.mirror.traces[1].spectrum.intensity.max() <= 0
-    panels.show_panel(panels.comparison)
-    panels.comparison.views.setCurrentIndex(2)
+    assert app.panel("comparison").mirror.traces[1].spectrum.intensity.max() <= 0
+    app.panel("comparison").views.setCurrentIndex(2)
     app.settle()
-    assert "369.352" in panels.comparison.mirror.peak_labels  # a centroid, in the lower half
-    panels.comparison.points.sigClicked.emit(None, panels.comparison.points.points()[:1], None)
+    assert "369.352" in app.panel("comparison").mirror.peak_labels  # a centroid, in the lower half
+    app.panel("comparison").points.sigClicked.emit(
+        None, app.panel("comparison").points.points()[:1], None
+    )
     assert 22.989 in app.document.window
 
-    panels.segments.method.value, panels.segments.count.value = "PCA", 2
-    app.click(panels.segments.run)
-    second = next(layer for layer in app.viewer.layers if layer.name.startswith("PCA 2"))
-    app.viewer.layers.selection.active = second
+    panel = app.panel("components")
+    panel.method.value, panel.count.value = "PCA", 2
+    app.click(panel.run)
+    panel.table.selectRow(1)
+    (second,) = (layer for layer in app.viewer.layers if layer.visible)
+    assert second.name.startswith("PCA 2")
     assert_array_equal(
         explorer.plot.traces[0].spectrum.intensity,
         app.document.fits[-1].arrays["weights"].values[1],
@@ -141,8 +140,7 @@ def test_segments_become_rois_to_compare_and_results_reopen_from_openmsi(app, ti
     assert_allclose(second.data[1], block_means(np.asarray(second.data[0]), 1), atol=1e-4)
 
     path = save_as("analyses.h5")
-    panels.segments._save(app.current)
-    app.settle()
+    app.export("Data for", "Segments and components")
     app.open(path)
     stored = app.scene.computed[1:]
     assert [layer.name for layer in stored] == ["k-means", "PCA 1", "PCA 2"]
@@ -161,13 +159,13 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     )
     Image.new("RGB", (200, 300), "pink").save(path / "stain.png")
     app.open(path)
-    panels, explorer = dock.show_analysis(app.viewer), app.explorer
+    explorer = app.explorer
     for peak, name in ((1, "Na+"), (3, "K+")):
-        panels.peaks.table.selectRow(peak)
-        panels.calibration.known.value = name
-        app.click(panels.calibration.add)
+        app.ions.table.selectRow(peak)
+        app.panel("calibration").known.value = name
+        app.click(app.panel("calibration").add)
     app.click(explorer.bar.keep)
-    app.click(panels.calibration.apply)
+    app.click(app.panel("calibration").apply)
     assert_allclose(app.current.image.mz, true_mz)
     assert explorer.plot.getAxis("bottom").labelText == "m/z"
     assert app.kept[0].name.startswith("m/z 38.9")
@@ -175,7 +173,7 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     assert_array_equal(app.live.data[0], cube[..., 5])
 
     # The picture is turned by a quarter and five times finer.
-    app.click(panels.alignment.mark)
+    app.click(app.panel("alignment").mark)
     picture, marks, tic = (
         app.viewer.layers["stain"],
         app.viewer.layers["Landmarks"],
@@ -184,20 +182,19 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     for row, column in ((2, 3), (30, 5), (8, 50), (35, 55)):
         marks.add(marks.world_to_data(picture.data_to_world((5 * column, 199 - 5 * row))))
         marks.add((row, column))
-    app.click(panels.alignment.align)
-    assert "0.0 pixels off" in panels.alignment.summary.text()
+    app.click(app.panel("alignment").align)
+    assert "0.0 pixels off" in app.panel("alignment").summary.text()
     corners = [picture.data_to_world(p) for p in ((48, 101), (102, 151))]
     shapes = app.viewer.add_shapes([corners], shape_type="rectangle", units="um")
     app.settle()
     assert layer_rois(shapes, tic)["ROI 1"].bounds((40, 60)) == nm.Region(10, 20, 10, 21)
 
     path = save_as("rois.geojson")
-    explorer.rois.export_geojson(app.current)
-    app.settle()
+    app.export("Data for", "ROIs, as GeoJSON")
     assert np.min(analysis.read_geojson(path)[0].vertices, axis=0) == pytest.approx((48, 101))
     app.kept[0].contrast_limits = (5, 500)
     save_as("before/work.mspix.json")
-    app.click(explorer.file.save_work)
+    app.save()
     app.viewer.layers.clear()
     app.settle()
     shutil.move(tmp_path / "before", tmp_path / "after")
@@ -207,7 +204,7 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
     assert_allclose(app.current.image.mz, true_mz)
     assert_array_equal(kept.data[0], cube[..., 3])
     assert (kept.colormap.name, kept.contrast_limits) == ("red", pytest.approx([5, 500]))
-    assert [row[1:3] for row in explorer.rois.table.rows] == [("ROI 1", 110)]
+    assert [row[1:3] for row in app.rois.table.rows] == [("ROI 1", 110)]
     assert app.viewer.layers["stain"].data_to_world((15, 189)) == pytest.approx((4, 9))
     nm.write(app.current.image, tmp_path / "calibrated.mspix")
     assert_allclose(

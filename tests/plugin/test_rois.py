@@ -63,11 +63,12 @@ def test_labels_on_a_coarser_grid_are_rois(tic):
 
 
 def test_the_table_and_spectra_follow_every_edit(app, scan, cube):
-    tic, table = app.open(scan), app.explorer.rois.table
+    tic, table = app.open(scan), app.rois.table
     shapes = app.viewer.add_shapes(scale=tic.scale, units=tic.units)
     shapes.add_rectangles([[[0, 0], [9, 9]], [[20, 20], [21, 23]]])
     app.settle()
-    assert [row[1:] for row in table.rows] == [("ROI 1", 100, 6e-4), ("ROI 2", 8, 4.8e-5)]
+    assert [row[1:] for row in table.rows] == [("ROI 1", 100, 600), ("ROI 2", 8, 48)]
+    assert table.model().headerData(3, Qt.Orientation.Horizontal) == "Area, µm²"
 
     shapes.data = [shapes.data[0] + 5, shapes.data[1]]
     app.explorer.spectrum.statistic.value = "max"
@@ -80,8 +81,7 @@ def test_the_table_and_spectra_follow_every_edit(app, scan, cube):
 
     tic.translate = (20, 0)
     table.selectRow(1)
-    app.explorer.rois.remove(app.current)
-    app.settle()
+    app.click(app.rois.remove)
     assert [row[1:3] for row in table.rows] == [("tumour", 50)]
     app.viewer.layers.remove(shapes)
     app.settle()
@@ -109,15 +109,15 @@ def test_delete_in_the_table_removes_its_row_and_not_the_shape_on_the_canvas(app
     app.open(scan)
     rois.add_shapes(app.current, boxes(3))
     app.viewer.layers.selection.active, app.shapes.selected_data = app.shapes, {2}
-    app.explorer.rois.table.selectRow(0)
-    app.qtbot.keyClick(app.explorer.rois.table, Qt.Key.Key_Delete)
+    app.rois.table.selectRow(0)
+    app.qtbot.keyClick(app.rois.table, Qt.Key.Key_Delete)
     assert [roi.name for roi in app.document.rois] == ["ROI 2", "ROI 3"]
 
 
 def test_a_name_that_is_being_typed_outlasts_a_spectrum_that_arrives(app, scan):
     app.open(scan)
     rois.add_shapes(app.current, boxes(1))
-    table = app.explorer.rois.table
+    table = app.rois.table
     table.edit(index := table.model().index(0, 1))
     table.indexWidget(index).setText("tumour")
     app.settle()
@@ -132,16 +132,17 @@ def test_no_two_rois_get_one_colour_and_the_legend_hides_none_silently(app, scan
         colors.append(rois.next_color(colors))
     assert len(set(colors)) == 40
     app.open(scan)
-    rois.add_shapes(app.current, boxes(20))
+    rois.add_shapes(app.current, boxes(15))
+    app.current.edit(pixel=(0, 0))
     app.settle()
     legend = [item.toPlainText() for item in app.explorer.plot._legend if item.isVisible()]
-    assert (len(legend), legend[0]) == (16, "and 6 more")
+    assert (len(legend), legend[0]) == (16, "and 2 more")
 
 
 def test_a_shape_drawn_beside_the_image_is_pointed_out(app, scan):
     app.open(scan)
-    app.click(app.explorer.rois.draw["rectangle"])
+    app.click(app.rois.tools["add_rectangle"])
     app.viewer.scene.camera.zoom /= 3
     (canvas, start), (_, end) = app.on_canvas(5, 70), app.on_canvas(20, 90)
     app.drag(canvas, start, end)
-    assert "lies outside scan.mspix" in app.space.notice[1]
+    assert "lies outside scan.mspix" in app.messages.text.text()

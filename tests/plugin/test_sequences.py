@@ -8,7 +8,6 @@ from qtpy.QtWidgets import QApplication
 
 from napari_mspix.plugin import layer_rois
 from napari_mspix.plugin.layers.computed import unmarked
-from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from napari_mspix.work.document import Drawing
 from tests.plugin.players import Desk, Player
 
@@ -65,14 +64,14 @@ class WindowPlayer(Player):
         layer.translate = layer.translate + self.random.integers(-1, 2, 2) * layer.scale
 
     def do_normalise(self):
-        box = self.app.explorer.bar.normalize.native
+        box = self.app.normalize
         box.setCurrentText(self.pick(["none", "TIC", "maximum"]))
 
     def do_change_statistic(self):
         self.app.explorer.spectrum.statistic.value = self.pick(["mean", "sum", "max"])
 
     def do_compare(self):
-        show_analysis(self.app.viewer, "comparison").comparison.compare.native.click()
+        self.app.panel("comparison").compare.native.click()
 
     def do_remove_a_layer(self):
         layer = self.pick([binding.layer for binding in self.app.scene.bindings.values()])
@@ -80,10 +79,10 @@ class WindowPlayer(Player):
             self.app.viewer.layers.remove(layer)
 
     def do_switch_file(self):
-        self.app.explorer.bar.file.native.setCurrentIndex(self.pick([0, 1]))
+        self.app.files.setCurrentIndex(self.pick([0, 1]))
 
     def do_close_a_dock(self):
-        dock = self.pick([self.app.explorer, show_analysis(self.app.viewer)])
+        dock = self.pick([self.app.explorer, self.app.dock])
         before = self.space.work()
         dock.parentWidget().destroyOnClose()
         assert self.space.work() == before
@@ -98,9 +97,9 @@ class WindowPlayer(Player):
     def shown_spectra(self):
         explorer, document = self.app.explorer, self.now.document
         assert explorer.plot.getAxis("left").labelText.startswith(document.settings.statistic)
-        assert (explorer.bar.normalize.native.currentText() == "none") == (not document.normalize)
-        assert [row[1] for row in explorer.rois.table.rows] == [r.name for r in document.areas]
-        assert len(explorer.ions.table.rows) == len(document.kept)
+        assert (self.app.normalize.currentText() == "none") == (not document.normalize)
+        assert [row[1] for row in self.app.rois.table.rows] == [r.name for r in document.areas]
+        assert sum(row[1] is not None for row in self.app.ions.table.rows) == len(document.kept)
         if drawing := document.first(Drawing):
             seen = layer_rois(self.app.scene.bindings[drawing.key].layer, self.app.scene.reference)
             drawn = [roi for roi in document.rois if roi.parts]

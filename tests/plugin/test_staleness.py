@@ -9,7 +9,6 @@ import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_mspix import analysis
-from napari_mspix.plugin.widgets.panels.dock import show_analysis
 from napari_mspix.session import correcting, rois
 
 
@@ -34,7 +33,7 @@ def hold(app, monkeypatch):
 
 
 def cancel(app, release):
-    status = app.explorer.spectrum.status
+    status = app.messages
     while not app.space.jobs.idle:
         app.qtbot.wait(20)
         if status.job is not None:
@@ -45,8 +44,7 @@ def cancel(app, release):
 
 def exported(app, save_as):
     path = save_as("spectra.csv")
-    app.explorer.spectrum.export_spectra(app.current)
-    app.settle()
+    app.export("Spectra")
     return path.read_text().splitlines()[0], np.loadtxt(path, delimiter=",", skiprows=1)
 
 
@@ -64,16 +62,16 @@ def test_a_shape_that_was_moved_counts_although_its_spectrum_was_cancelled(
     release = hold()
     app.shapes.data = [2 * app.shapes.data[0] + 5, app.shapes.data[1]]
     cancel(app, release)
-    assert [row[2] for row in app.explorer.rois.table.rows] == [None, 100]
+    assert [row[2] for row in app.rois.table.rows] == [None, 100]
     assert [trace.name for trace in app.explorer.plot.traces] == ["Whole image", "ROI 2"]
     assert_allclose(exported(app, save_as)[1][:, 2], cube[5:14, 5:14].mean(axis=(0, 1)))
-    panel = show_analysis(app.viewer, "comparison").comparison
+    panel = app.panel("comparison")
     app.click(panel.compare)
     assert panel.summary.text().startswith("81 and 100 pixels")
-    app.explorer.spectrum.status.resume.click()
+    app.messages.resume.click()
     app.settle()
-    assert app.explorer.rois.table.rows[0][2] == 81
-    assert not app.explorer.spectrum.status.isVisible()
+    assert app.rois.table.rows[0][2] == 81
+    assert not app.messages.resume.isVisible()
 
 
 def test_a_mean_is_never_labelled_max(app, scan, cube, hold, save_as):
@@ -108,7 +106,7 @@ def test_a_comparison_keeps_its_rois_and_goes_when_one_of_them_changes(app, scan
     tic = app.open(scan)
     values = np.repeat([1, 2], 1200).reshape(40, 60)
     labels = app.viewer.add_labels(values, scale=tic.scale, units=tic.units)
-    panel = show_analysis(app.viewer, "comparison").comparison
+    panel = app.panel("comparison")
     app.settle()
     app.click(panel.compare)
     rows = panel.table.rows
@@ -128,7 +126,7 @@ def test_a_comparison_keeps_its_rois_and_goes_when_one_of_them_changes(app, scan
 def test_comparisons_and_spectra_are_normalised_and_their_files_say_how(app, scan, cube, save_as):
     app.open(scan)
     app.shapes.add_rectangles([[[0, 0], [4, 4]], [[20, 20], [29, 29]]])
-    app.explorer.bar.normalize.native.setCurrentText("RMS")
+    app.normalize.setCurrentText("RMS")
     app.current.edit(mass_list=tuple(analysis.parse_mass_list("name\tm/z\nten\t10\n")))
     app.settle()
     rms = np.sqrt((cube.astype(float) ** 2).mean(axis=2, keepdims=True))
@@ -136,7 +134,11 @@ def test_comparisons_and_spectra_are_normalised_and_their_files_say_how(app, sca
     header, table = exported(app, save_as)
     assert header == "m/z,Whole image / RMS,ROI 1 / RMS,ROI 2 / RMS"
     assert_allclose(table[:, 2], expected)
-    panel, path = show_analysis(app.viewer, "comparison").comparison, save_as("compared.csv")
+    panel, path = app.panel("comparison"), save_as("compared.csv")
+    app.click(panel.compare)
+    assert [row[1] for row in panel.table.rows] == ["ten"]  # the list is what is ticked
+    app.choose(app.dock.steps[-1].bar.change, "All 8 peaks")
+    assert not panel.table.rows
     app.click(panel.compare)
     assert min(panel.table.rows)[1] == "ten"
     app.click(panel.save_table)
@@ -184,18 +186,17 @@ def test_parts_and_holes_come_in_as_one_roi_and_stay_so_when_moved(app, scan, sa
     save_as("in.geojson").write_text(
         json.dumps({"type": "FeatureCollection", "features": features})
     )
-    app.explorer.rois.import_geojson(app.current)
+    app.choose(app.rois.imports, "GeoJSON")
     for _ in range(2):
         app.settle()
-        assert [row[1:3] for row in app.explorer.rois.table.rows] == [
+        assert [row[1:3] for row in app.rois.table.rows] == [
             ("MultiPolygon", 25),
             ("Polygon", 256),
         ]
         app.shapes.data = [points + 3 for points in app.shapes.data]
     rois.rename(app.current, app.document.rois[0], "islands")
     path = save_as("out.geojson")
-    app.explorer.rois.export_geojson(app.current)
-    app.settle()
+    app.export("Data for", "ROIs, as GeoJSON")
     written = [f["geometry"] for f in json.loads(path.read_text())["features"]]
     assert [(g["type"], len(g["coordinates"])) for g in written] == [
         ("MultiPolygon", 2),

@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 from matplotlib.colors import to_rgba_array
 from numpy.testing import assert_allclose, assert_array_equal
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QPoint, Qt
 
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import host
 from napari_mspix.plugin.layers import opening
-from napari_mspix.plugin.widgets import figure, importing, parts
-from napari_mspix.plugin.widgets.panels.dock import show_analysis
+from napari_mspix.plugin.widgets import importing, parts
+from napari_mspix.plugin.widgets.panels.results import figure
 from napari_mspix.session import gallery, rois, studies
 from tests.exports.test_reports import texts_in
 from tests.formats.mzml.documents import at, write_imzml
@@ -33,24 +33,22 @@ def cubes():
 @pytest.fixture
 def study(app, cubes, tmp_path, monkeypatch):
     sizes = {"pixel_height_um": 2, "pixel_width_um": 3}
-    with monkeypatch.context() as patch:
-        patch.setattr(host, "user_is_present", lambda: True)
-        for name, cube in cubes.items():
-            app.open(write_mspix(tmp_path / f"{name}.mspix", cube, range(10, 90, 10), **sizes))
-    assert "these 4 images" in app.explorer.notices.question.text()
-    app.explorer.notices.combine.click()
+    monkeypatch.setattr(host, "ask_which", lambda question, answers: importing.STUDY)
+    paths = [
+        write_mspix(tmp_path / f"{name}.mspix", cube, range(10, 90, 10), **sizes)
+        for name, cube in cubes.items()
+    ]
+    app.drop(*paths[::-1])
     app.settle()
-    assert not app.explorer.notices.isVisible()
-    return show_analysis(app.viewer, "table")
 
 
 def test_dropped_files_become_a_study_whose_volcano_shows_the_ion(app, study, cubes, save_as):
     assert [layer.name for layer in app.viewer.layers] == ["study TIC", "Section names"]
     assert app.viewer.layers["Section names"].features["section"].tolist() == NAMES
-    panel = study.table
+    panel = app.panel("tests")
     panel.views.setCurrentWidget(panel.volcano)
     app.settle()
-    assert panel.verdict.text() == "ko over wt: 1 with q < 0.05."
+    assert panel.verdict.text() == "ko over wt: 1 of 8 with q < 0.05."
     spot = max(panel.volcano.points.points(), key=lambda point: point.pos().y())
     place = panel.volcano.mapFromScene(panel.volcano.getViewBox().mapViewToScene(spot.pos()))
     app.qtbot.mouseClick(panel.volcano.viewport(), Qt.MouseButton.LeftButton, pos=place)
@@ -63,12 +61,11 @@ def test_dropped_files_become_a_study_whose_volcano_shows_the_ion(app, study, cu
     app.click(panel.swap)
     assert panel.tests.rows[0][1] == pytest.approx(-np.log2(3), abs=0.02)
     path = save_as("means.xlsx")
-    panel.save_table("wide", app.current)
-    app.settle()
+    app.export("Other tables", "Means")
     assert_allclose(pd.read_excel(path).iloc[:, 5 + 2], means)
 
-    study.show_panel(study.sections)
-    study.sections.table.edited.emit(0, 1, "")
+    app.panel("sections").table.edited.emit(0, 1, "")
+    app.panel("tests")
     app.settle()
     assert "fewer than two sections" in panel.verdict.text()
 
@@ -78,7 +75,7 @@ def test_sections_move_with_their_shapes_and_stack_with_a_slider(app, study, cub
         app.current, [analysis.Shape("a", "#ff0000", "polygon", [(1, 1), (1, 5), (5, 5)])]
     )
     app.type("30")
-    study.show_panel(panel := study.sections)
+    panel = app.panel("sections")
     panel.table.selectRow(0)
     app.click(panel.down)
     assert panel.table.selected() == [1]
@@ -112,21 +109,27 @@ def test_an_imzmls_z_planes_open_as_a_stack(app, tmp_path):
 def test_the_gallery_reads_what_is_in_view_and_a_click_shows_it(app, study, cubes):
     listed = [analysis.Target(10.0 * (1 + n % 8), f"ion {n}", da=1 + n / 1000) for n in range(200)]
     app.current.edit(mass_list=tuple(listed))
-    study.show_panel(panel := study.gallery)
+    panel, app.ions.thumbnails.value = app.ions.gallery, True
     app.qtbot.waitUntil(lambda: bool(app.current.thumbnails), timeout=60_000)
     assert len(app.current.thumbnails) < 50
-    panel.list.scrollToBottom()
+    panel.list.scrollTo(last := panel.list.model().index(199, 0))
     app.qtbot.waitUntil(lambda: gallery.thumbnail(app.current, listed[-1].window()) is not None)
     shades = gallery.thumbnail(app.current, listed[-1].window())
     assert_array_equal(shades != gallery.UNSAMPLED, app.current.image.sampled())
     assert np.corrcoef(shades[:20, :30].ravel(), cubes["wt 1"][..., 7].ravel())[0, 1] > 0.99
-    place = panel.list.visualRect(panel.list.model().index(199)).center()
+    place = panel.list.visualRect(last).center()
     app.qtbot.mouseClick(panel.list.viewport(), Qt.MouseButton.LeftButton, pos=place)
     assert app.current.current_ion.name == "ion 199"
+    picture = last.data(Qt.ItemDataRole.DecorationRole).toImage()
+    assert picture.pixelColor(0, picture.height() // 2).alpha() == 0  # between two rows of sections
+    box = panel.list.visualRect(last)
+    tick = QPoint(box.left() + 10, box.center().y())
+    app.qtbot.mouseClick(panel.list.viewport(), Qt.MouseButton.LeftButton, pos=tick)
+    assert len(app.current.listing.ions()) == 199
 
 
 def test_the_profile_follows_a_drawn_line(app, study, cubes, save_as):
-    study.show_panel(panel := study.profile)
+    panel = app.panel("profile")
     app.type("30")
     app.click(panel.draw["line"])
     (canvas, start), (_, end) = app.on_canvas(5, 2), app.on_canvas(5, 22)
@@ -153,9 +156,9 @@ def test_the_figure_has_the_windows_scales_and_colours(app, study, save_as, monk
     assert_allclose(to_rgba_array(colors)[[0, 128, -1]], app.kept[0].colormap.colors, atol=0.01)
 
     def accept(dialog):
-        pane = dialog.findChild(figure.FigurePane)
-        pane.width_mm.value = 85
+        pane = dialog.findChild(figure.FigurePanel)
         dialog.show()
+        pane.width_mm.value = 85
         app.settle()
         assert pane.preview.visibleRegion().boundingRect() == pane.preview.rect()
         dialog.hide()
@@ -165,8 +168,7 @@ def test_the_figure_has_the_windows_scales_and_colours(app, study, save_as, monk
 
     monkeypatch.setattr(parts.Form, "exec", accept)
     path = save_as("a.svg")
-    figure.ask_for_figure(app.explorer.spectrum, app.current)
-    app.settle()
+    app.export("Figure")
     assert {"mine", *NAMES, "150"} <= set(texts_in(path))
 
 
@@ -179,7 +181,7 @@ def test_a_second_change_of_the_sections_is_never_dropped_in_silence(app, study)
 
 
 def test_the_volcano_keeps_an_infinite_change_in_view(app, study):
-    plot, p = study.table.volcano, np.array([0.01, 0.5, 0.001, np.nan])
+    plot, p = app.panel("tests").volcano, np.array([0.01, 0.5, 0.001, np.nan])
     plot.show_tests("abcd", np.array([np.inf, 2, -np.inf, np.nan]), p, p)
     assert_allclose(plot.points.getData()[0], [2.3, 2, -2.3])
     assert [point.symbol() for point in plot.points.points()] == ["t2", "o", "t3"]

@@ -10,8 +10,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import host
 from napari_mspix.plugin.widgets import parts
-from napari_mspix.plugin.widgets.panels.dock import show_analysis
-from napari_mspix.plugin.widgets.panels.history import StepForm
+from napari_mspix.plugin.widgets.panels.step_form import StepForm
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import analyses
@@ -37,7 +36,7 @@ def pixels_of(app, name):
 
 def test_keys_and_buttons_undo_shapes_ions_and_strokes_in_one_order(app, scan):
     app.open(scan)
-    buttons = app.explorer.history
+    buttons = app.dock.toolbar
     assert (buttons.undo.text(), buttons.undo.isEnabled()) == ("Undo", False)
     labels = app.viewer.add_labels(np.zeros((40, 60), int), scale=(2, 3), units="um")
     labels.paint((5, 5), 1)
@@ -79,8 +78,8 @@ def test_keys_and_buttons_undo_shapes_ions_and_strokes_in_one_order(app, scan):
 def test_the_keys_work_from_the_control_that_was_just_used(app, scan):
     app.open(scan)
     bar = app.explorer.bar
-    for control in (bar.normalize.native, bar.mz.native):
-        bar.normalize.native.setCurrentText("TIC")
+    for control in (app.normalize, bar.mz.native):
+        app.normalize.setCurrentText("TIC")
         app.qtbot.keyClicks(bar.mz.native, "0")
         app.qtbot.keyClick(bar.mz.native, Qt.Key.Key_Return)
         app.qtbot.keyClick(control, Qt.Key.Key_Z, CONTROL)
@@ -131,7 +130,7 @@ def test_history_adds_edits_and_removes_steps_and_writes_them_up(
     app, tmp_path, monkeypatch, save_as
 ):
     app.open(write_mspix(tmp_path / "a.mspix", profiles(0), MZ))
-    panel, answers = show_analysis(app.viewer, "history").history, {}
+    panel, answers = app.panel("history"), {}
 
     def accept(form):
         for name, value in answers.items():
@@ -140,7 +139,7 @@ def test_history_adds_edits_and_removes_steps_and_writes_them_up(
         return True
 
     monkeypatch.setattr(StepForm, "exec", accept)
-    baseline, _, drift = panel.add.native.menu().actions()
+    baseline, _, drift, _ = panel.add.native.menu().actions()
     answers.update(references="; ".join(map(str, PEAKS)), ppm=300)
     drift.trigger()
     answers.update(half_width=30)
@@ -154,8 +153,8 @@ def test_history_adds_edits_and_removes_steps_and_writes_them_up(
     assert [panel.steps.item(n).text() for n in (0, 1)] == [f"1. {recipe[0]}", f"2. {recipe[1]}"]
 
     for button, name, part in (
-        (panel.methods, "m.md", "top-hat"),
-        (panel.script, "s.py", "'tophat'"),
+        (app.panel("methods").methods, "m.md", "top-hat"),
+        (app.panel("methods").script, "s.py", "'tophat'"),
     ):
         path = save_as(name)
         app.click(button)
@@ -163,10 +162,10 @@ def test_history_adds_edits_and_removes_steps_and_writes_them_up(
     other = write_mspix(tmp_path / "b.mspix", profiles(1), MZ)
     monkeypatch.setattr(parts, "ask_open_paths", lambda *_: [other])
     monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(tmp_path))
-    app.click(panel.replay)
+    app.click(app.panel("methods").replay)
     with analysis.load_work(tmp_path / "work.mspix.json").open() as image:
         assert (image.path, image.recipe) == (other, recipe)
-    app.click(panel.remove)
+    app.click(app.panel("history").remove)
     assert app.document.recipe == recipe[1:]
 
 
@@ -184,7 +183,7 @@ def test_missing_sections_are_found_together_or_left_out(app, tmp_path, monkeypa
         asked.append(section)
         return new / "a.mspix" if section == "a" else None
 
-    monkeypatch.setattr(host, "user_is_present", lambda: True)
     monkeypatch.setattr(host, "ask_for_missing", answer)
-    app.open(path)
+    app.drop(path)
+    assert app.space.path is None  # or Save would drop the section from the file
     assert (asked, list(app.current.image.sections)) == (["a", "b"], ["a", "c"])

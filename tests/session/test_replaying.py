@@ -21,6 +21,7 @@ from napari_mspix.session import (
     analyses,
     correcting,
     exports,
+    ion_table,
     ions,
     lists,
     measuring,
@@ -72,6 +73,8 @@ class Editor:
         for _ in range(count):
             getattr(self, self.pick([name for name in dir(self) if name.startswith("do_")]))()
             self.desk.finish()
+            ticked = [row.ion for row in ion_table.rows_of(self.now) if row.is_ticked]
+            assert sorted(map(repr, ticked)) == sorted(map(repr, self.now.listing.ions()))
 
     def typed(self):
         first, second = self.random.permutation(PEAKS)[:2]
@@ -112,7 +115,26 @@ class Editor:
     def do_choose_ions(self):
         document = self.now.document
         held = {"peaks": True, "kept": document.kept, "list": document.mass_list}
-        self.now.set(listed=self.pick([which for which, some in held.items() if some]))
+        ion_table.tick_all(self.now, self.pick([which for which, some in held.items() if some]))
+
+    def do_tick(self):
+        rows = ion_table.rows_of(self.now)
+        row = self.pick(rows)
+        ion_table.tick(self.now, [row], not row.is_ticked or sum(r.is_ticked for r in rows) == 1)
+
+    def do_name(self):
+        rows = [row for row in ion_table.rows_of(self.now) if row.peak or row.layer]
+        ion_table.rename(self.now, self.pick(rows), self.pick(NASTY))
+
+    def do_size_the_pixels(self):
+        correcting.set_pixel_size(self.now, self.pick([0, 5, 20]), 10)
+
+    def do_regroup(self):
+        if len(self.now.image.sections) > 1:
+            others = self.pick([("ko_1", "ko_2"), ("wt_2", "ko_1"), ("ko_2",)])
+            groups = {name: "ko" if name in others else "wt" for name in NAMES}
+            self.now.edit(groups=groups)
+            studies.set_group(self.desk.space, self.now, others, "ko")
 
     def do_draw(self):
         corners = self.random.uniform(-1, self.now.image.shape, (3, 2)).tolist()
@@ -129,7 +151,7 @@ class Editor:
         analyses.fit(self.now)
 
     def do_remove_roi(self):
-        if roi := self.pick([roi for roi in self.now.document.rois if roi.parts]):
+        if roi := self.pick(self.now.document.rois):
             rois.remove(self.now, [roi])
 
     def do_add_sections(self):

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListOrigin
-from napari_mspix.session import analyses, exports, ions, lists, rois, tasks, workspace
+from napari_mspix.session import analyses, exports, ions, lists, measuring, rois, workspace
 from napari_mspix.session.workspace import prepare_work
 from napari_mspix.work import storage
 from tests.images import dense, write_mspix
@@ -39,6 +39,8 @@ def test_all_that_was_made_or_set_comes_back_for_every_image(desk, scan, cube, t
     ions.select_typed(first, "20 ± 10 ppm")
     ions.keep(first)
     lists.load(first, ListOrigin(text="name\tm/z\nthirty\t30\n", told=((0, "name"),)), None)
+    desk.finish()
+    first.set(listed="peaks")
     for method in ("kmeans", "nmf"):
         first.set(method=method, count=2)
         analyses.fit(first)
@@ -55,7 +57,7 @@ def test_all_that_was_made_or_set_comes_back_for_every_image(desk, scan, cube, t
 
     desk.space.save_work(tmp_path / "a.mspix.json")
     desk.close_all()
-    assert desk.told == [("info", f"Saved {tmp_path / 'a.mspix.json'}")]
+    assert desk.told[1:] == [("info", f"Saved {tmp_path / 'a.mspix.json'}")]
     desk.restore(tmp_path / "a.mspix.json")
     again = desk.space.current
     assert desk.space.work() == before
@@ -172,7 +174,7 @@ def test_no_export_replaces_an_open_source(desk, cube, tmp_path):
     desk.finish()
     analyses.compare(shown)
     desk.finish()
-    assert shown.results.get(tasks.COMPARISON)
+    assert shown.results.get(measuring.COMPARISON)
     writes = [
         *(write(shown) for write in (exports.spectra, exports.peak_table, exports.comparison)),
         *(

@@ -59,9 +59,9 @@ def test_rois_go_with_their_sections_through_every_change(desk, tmp_path):
     assert (len(study.document.kept), study.is_unsaved) == (1, True)
     assert study.document.groups == {name: name[:2] for name in SHAPES}
     assert means(desk, "core") == cores(*SHAPES)
-    studies.move(desk.space, study, 0, 2)
-    assert list(means(desk, "core").items()) == list(cores("wt 2", "ko 1", "wt 1", "ko 2").items())
-    studies.remove(desk.space, desk.space.current, [1])
+    studies.move(desk.space, study, 0, 2)  # it stays in the row of its group
+    assert list(means(desk, "core").items()) == list(cores("wt 2", "wt 1", "ko 1", "ko 2").items())
+    studies.remove(desk.space, desk.space.current, [2])
     assert means(desk, "core") == cores("wt 2", "wt 1", "ko 2")
     studies.add_files(desk.space, desk.space.current, [tmp_path / "ko 1.mspix"])
     assert means(desk, "core") == cores("wt 2", "wt 1", "ko 2")

@@ -2,6 +2,8 @@
 
 import contextlib
 import threading
+import traceback
+import weakref
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -11,6 +13,7 @@ from qtpy.QtCore import QEventLoop, QObject, Qt, QThread, QTimer
 from qtpy.QtCore import Signal as _Signal
 from qtpy.QtWidgets import (
     QApplication,
+    QDockWidget,
     QFileDialog,
     QMainWindow,
     QMessageBox,
@@ -152,9 +155,22 @@ def main_window() -> QWidget | None:
 
 
 def user_is_present() -> bool:
-    """Return whether this call comes from the running application, and not from a script."""
+    """Return whether this call comes from the running application, and not from a script.
+
+    Code that calls ``viewer.open`` is a script too, in a console or in another plugin.
+    """
     thread: Any = QThread.currentThread()
-    return QApplication.instance() is not None and bool(thread.loopLevel())
+    if QApplication.instance() is None or not thread.loopLevel():
+        return False
+    is_opening = False
+    for frame, _ in traceback.walk_stack(None):
+        module = str(frame.f_globals.get("__name__"))
+        if module.startswith("napari._qt"):
+            return True
+        if is_opening and module.partition(".")[0] not in ("napari", "contextlib"):
+            return False
+        is_opening |= module.startswith("napari.components") and frame.f_code.co_name == "open"
+    return True
 
 
 def ask_for_missing(lost: Path, section: str | None, near: Path, can_go_on: bool) -> Path | None:
@@ -184,6 +200,41 @@ def ask_for_missing(lost: Path, section: str | None, near: Path, can_go_on: bool
         box.deleteLater()
 
 
+def ask_which(question: str, answers: list[str]) -> str:
+    """Return the text of the button that was pressed. Cancel raises `Cancelled`."""
+    box = QMessageBox(main_window())
+    box.setWindowTitle("napari-mspix")
+    box.setTextFormat(Qt.TextFormat.PlainText)
+    box.setText(question)
+    buttons = {box.addButton(text, QMessageBox.ButtonRole.AcceptRole): text for text in answers}
+    box.addButton(QMessageBox.StandardButton.Cancel)
+    box.exec()
+    box.deleteLater()
+    for button, text in buttons.items():
+        if button is box.clickedButton():
+            return text
+    raise Cancelled
+
+
+def guard_removals(viewer: Any) -> None:
+    """Keep napari from crashing after a layer is removed.
+
+    It then frees that layer's OpenGL objects, in whichever context happens to be current. Were
+    these names to change, napari would only be as it is without us.
+    """
+    with contextlib.suppress(AttributeError):
+        canvas = viewer.window._qt_viewer.canvas._scene_canvas
+        context, reference = canvas.context, weakref.ref(canvas)
+        finish = weakref.WeakMethod(context.finish)
+
+        def finish_in_own_context() -> None:
+            if (own := reference()) is not None and (bound := finish()) is not None:
+                own.set_current()
+                bound()
+
+        context.finish = finish_in_own_context
+
+
 def is_mouse_down() -> bool:
     return QApplication.mouseButtons() != Qt.MouseButton.NoButton
 
@@ -195,6 +246,24 @@ def show_dock(viewer: Any, name: str) -> Any:
     return widget
 
 
+def dock_of(widget: QWidget) -> tuple[QDockWidget, QMainWindow] | None:
+    """Return the dock that a widget lies in, and that dock's window."""
+    dock: Any = widget
+    while dock is not None and not isinstance(dock, QDockWidget):
+        dock = dock.parentWidget()
+    window = dock and dock.parentWidget()
+    return (dock, window) if isinstance(window, QMainWindow) else None
+
+
+def show_layer_docks(inside: QWidget, is_shown: bool | None) -> None:
+    """Show or hide napari's layer controls and list, in a dock's window. None turns them over."""
+    docks = found[1].findChildren(QDockWidget) if (found := dock_of(inside)) else []
+    docks = [dock for dock in docks if dock.objectName() in ("layer controls", "layer list")]
+    is_shown = any(dock.isHidden() for dock in docks) if is_shown is None else is_shown
+    for dock in docks:
+        dock.setVisible(is_shown)
+
+
 def notify_error(error: BaseException) -> None:
     if isinstance(error, MassImageError):
         notifications.show_error(plain(cause_first(str(error))))
@@ -202,10 +271,12 @@ def notify_error(error: BaseException) -> None:
         notifications.notification_manager.receive_error(type(error), error, error.__traceback__)
 
 
-def cause_first(text: str) -> str:
-    """Move a message's leading path to its end, as a notification shows only a few words."""
+def cause_first(text: str, briefly: bool = False) -> str:
+    """Move a message's leading path to its end or, `briefly`, leave out that path's folders."""
     path, colon, cause = text.partition(": ")
-    return f"{cause}\n{path}" if colon and Path(path).is_absolute() else text
+    if not (colon and Path(path).is_absolute()):
+        return text
+    return f"{Path(path).name}: {cause}" if briefly else f"{cause}\n{path}"
 
 
 def plain(text: str) -> str:

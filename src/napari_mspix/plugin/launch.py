@@ -5,27 +5,40 @@ from pathlib import Path
 from typing import Any
 
 import napari
+from qtpy.QtCore import QTimer
+from qtpy.QtWidgets import QApplication
 
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import naming
-from napari_mspix.plugin import reader
+from napari_mspix.plugin import host, reader
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.scripting import settle
 from napari_mspix.work import storage
 
+#: In a narrower window, napari's own docks are folded away to leave room for the image.
+_ROOMY_WIDTH = 1700
+
 
 def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) -> None:
     """Open files, or the sample, in a new window. With `screenshot`, save one and close it."""
     works = [file for file in files if storage.is_saved_work(file)]
-    paths: list[Any] = [file for file in files if file not in works]
     # This also finds a mistyped name before the window opens.
-    if {reading.identify(file)[0] for file in paths} == {table.LINE_SCANS} and len(paths) > 1:
+    readers = dict(reading.identify(file)[::-1] for file in files if file not in works)
+    paths: list[Any] = list(readers)
+    if all(reader is table.LINE_SCANS for reader in readers.values()) and len(paths) > 1:
         paths = [paths]
     gc.freeze()  # what has been imported stays, and would make each full collection a stall
     viewer = napari.Viewer(title="napari-mspix")
     try:
+        if screenshot is not None:
+            viewer.window.resize(1366, 768)
+        else:
+            _fill_small_screen(viewer)
+        opening.show_docks(viewer)
+        if (dock := host.show_dock(viewer, "Analysis")).window().width() < _ROOMY_WIDTH:
+            host.show_layer_docks(dock, False)
         for path in paths:
             found = opening.open_path(viewer, path, options)
             opening.put_beside_others(viewer, found)
@@ -36,9 +49,9 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
         if not files:
             opening.add_layers(viewer, reader.sample_layers())
         if screenshot is None:
+            QTimer.singleShot(0, viewer.reset_view)
             napari.run()
             return
-        viewer.window.resize(1366, 768)
         settle(viewer)
         viewer.reset_view()
         settle(viewer)
@@ -48,3 +61,12 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
         viewer.close()
         raise
     viewer.close()
+
+
+def _fill_small_screen(viewer: napari.Viewer) -> None:
+    """Enlarge napari's first window, which is too small for two docks, as far as there is room."""
+    screen: Any = QApplication.primaryScreen()
+    room, (_, _, width, height) = screen.availableGeometry(), viewer.window.geometry()
+    wanted = max(width, min(room.width(), 1500)), max(height, min(room.height(), 900))
+    if wanted != (width, height):
+        viewer.window.set_geometry(room.left(), room.top(), *wanted)

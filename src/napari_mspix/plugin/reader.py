@@ -37,12 +37,13 @@ def study_layers() -> list[LayerData]:
 def _read(path: str | list[str]) -> list[Any]:
     if (viewer := napari.current_viewer()) is None:
         return opening.open_path(None, path, {})
+    from napari_mspix.plugin import host
     from napari_mspix.plugin.widgets import importing
 
     with opening.telling_the_user(viewer):
-        options = importing.options_for(viewer, path)
-        if options is not None:
-            return opening.open_path(viewer, path, options)
+        if not host.user_is_present():  # a script is never asked, and gets its layers at once
+            return opening.open_path(viewer, path, {})
+        importing.gather(viewer, path)
     return _NO_LAYERS
 
 

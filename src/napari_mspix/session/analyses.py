@@ -12,7 +12,7 @@ from napari_mspix.model.mz.combination import first_term
 from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.session import planes, rois, tasks
+from napari_mspix.session import measuring, planes, rois, tasks
 from napari_mspix.session.correcting import references
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.ions import ION_COLORS
@@ -47,21 +47,27 @@ def show_error(exploration: Exploration) -> None:
 
 
 def fit(exploration: Exploration) -> None:
-    """Find components or segments. They replace that method's last, unless any was renamed."""
-    document, sources, settings = (
-        exploration.document,
-        exploration.sources,
-        exploration.document.settings,
-    )
+    """Find components or segments of the ticked ions.
+
+    They replace that method's last, unless any was renamed.
+    """
+    document, sources = exploration.document, exploration.sources
+    settings = document.settings
+    windows = exploration.listing.windows(settings.n_peaks)
+    if settings.method in ("pca", "nmf") and len(windows) < settings.count:
+        raise MassImageError(
+            f"{settings.count} components need as many ions, but the ticks give {len(windows)}. "
+            "Tick more, such as all peaks, or ask for fewer."
+        )
     options: dict[str, Any] = {"scaling": settings.scaling}
     if is_shrunken := settings.method == "ssc":
         options = {"radius": settings.radius, "shrinkage": settings.shrinkage}
     function = partial(
         analysis.shrunken_centroids if is_shrunken else getattr(analysis, settings.method),
         exploration.image,
-        exploration.peak_windows(settings.n_peaks),
+        windows,
         settings.count,
-        normalize="tic" if settings.by_tic else None,
+        normalize=document.normalize,
         seed=settings.seed,
         **options,
     )
@@ -87,7 +93,7 @@ def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
     """Return the segment, window and t of each marker of the newest fit, if it has any."""
     document = exploration.document
     for fit in document.fits[-1:]:
-        if "statistics" in fit.arrays and fit.recipe == document.recipe:
+        if "statistics" in fit.arrays and document.has_spectra_of(fit):
             layers = {r.key for r in document.layers if r.content == Fitted(fit.key)}
             names = {roi.label: roi.name for roi in document.rois if roi.layer in layers}
             found = ranked_markers(fit.arrays["statistics"].values[:, : len(fit.windows)])
@@ -97,20 +103,25 @@ def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
 
 
 def compare(exploration: Exploration) -> None:
-    pair = tasks.compared(exploration.document)
+    pair = measuring.compared_rois(exploration.document)
     if pair is None or pair[0] is pair[1]:
         raise MassImageError("Draw two ROIs, and choose a different one on each side.")
-    exploration.peak_windows(1)
+    exploration.listing.windows(1)
     exploration.set(first=pair[0].key, second=pair[1].key)
-    exploration.results.request(tasks.COMPARISON)
+    exploration.results.request(measuring.COMPARISON)
 
 
 def rank(exploration: Exploration) -> None:
     if not isinstance(window := exploration.document.window, Window | str):
-        raise MassImageError("Choose a single ion in the explorer first.")
-    exploration.peak_windows(1)
+        raise MassImageError("Choose a single ion first: click a peak, or a row under Ions.")
+    exploration.listing.windows(1)
     exploration.set(ranked_ion=window)
-    exploration.results.request(tasks.RANKING)
+    exploration.results.request(measuring.RANKING)
+
+
+def show_component(exploration: Exploration, key: str) -> None:
+    """Show one component by itself."""
+    exploration.change(_uncovered(exploration.document).with_look(key, visible=True))
 
 
 def build_index(exploration: Exploration) -> None:

@@ -2,10 +2,13 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 from napari_mspix.analysis.annotation.annotating import find_hits, resolution_of
 from napari_mspix.analysis.annotation.databases import Formulas
-from napari_mspix.analysis.annotation.hits import WORST_FDR, Annotation, Hit
+from napari_mspix.analysis.annotation.hits import CAVEAT, WORST_FDR, Annotation, Hit
+from napari_mspix.exports.description import counted
+from napari_mspix.ions import usual_peaks
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.session import correcting, ions
@@ -27,10 +30,23 @@ def annotate(exploration: Exploration) -> None:
         found = find_hits(
             image, formulas, adducts, settings.annotation_ppm, resolution, 0, progress
         )
-        return replace(found, hits=tuple(found.passing(WORST_FDR)))
+        return replace(found, hits=tuple(found.passing(WORST_FDR))).on_peaks(usual_peaks(image))
 
     def done(found: Annotation) -> None:
-        exploration.edit(annotation=AnnotationRecord(found, title, document.recipe))
+        record = AnnotationRecord(found, title, document.recipe)
+        after = replace(exploration.document, annotation=record)
+        count = len(found.by_peak(settings.fdr))
+        if count and after.ticks is None:
+            after = after.with_settings(listed=None if settings.database == "list" else "hits")
+        exploration.change(after)
+        told = f"{counted(count, 'peak')} got names at {settings.fdr:.0%} FDR."
+        doubts = " ".join([told, *found.notes])
+        if found.references:
+            exploration.object_to(doubts, "Correct the drift", partial(correct_drift, exploration))
+        elif found.notes:
+            exploration.jobs.host.tell("warning", doubts)
+        else:
+            exploration.jobs.host.tell("info", f"{told} {CAVEAT}")
 
     exploration.run("annotation", "Annotating", work, done)
 
@@ -42,7 +58,7 @@ def split_adducts(text: str) -> list[str] | None:
 
 def clear(exploration: Exploration) -> None:
     exploration.jobs.cancel(exploration, "annotation")
-    exploration.edit(annotation=None)
+    exploration.change(replace(exploration.document, annotation=None).with_settings(listed=None))
 
 
 def select(exploration: Exploration, hit: Hit, peak: int = 0) -> None:
@@ -64,7 +80,7 @@ def chosen(document: Document) -> Hit | None:
 def correct_drift(exploration: Exploration) -> None:
     """Correct the drift by the ions that the last annotation offered, and annotate again."""
     if (found := exploration.document.annotated) is None or not found.references:
-        raise MassImageError("No references were found; type some under Calibration.")
+        raise MassImageError("No references were found; type some under Prepare > Drift.")
     exploration.set(references="; ".join(map(str, found.references)), drift_ppm=found.reach_ppm)
     correcting.correct_drift(exploration, then=annotate)
 

@@ -19,6 +19,7 @@ from napari_mspix.peaks.detection import strongest
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.drift import CorrectDrift
+from napari_mspix.processing.pixel_size import SetPixelSize
 from napari_mspix.session import tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.axes import calibrated, with_recipe
@@ -68,7 +69,8 @@ def change_recipe(
         if edit(exploration.document.recipe) != wanted:  # another step changed meanwhile
             again(insists)
         elif answer[1] is not None:
-            exploration.object_to(f"This was not kept, since {answer[1]}", partial(again, True))
+            reason = f"This was not kept, since {answer[1]}"
+            exploration.object_to(reason, "Keep anyway", partial(again, True))
         else:
             exploration.change(with_recipe(sources, exploration.document, wanted))
             if then is not None:
@@ -134,7 +136,7 @@ def add_known_peak(exploration: Exploration, text: str) -> None:
     """Say which ion the chosen peak is."""
     document = exploration.document
     if not isinstance(window := document.window, Window):
-        raise MassImageError("Click a peak in the explorer first.")
+        raise MassImageError("Click a peak in the spectrum first.")
     target = exploration.vocabulary.parse(text)
     inside = [peak for peak in exploration.peaks if peak.mz in window]
     found = strongest(inside)[0].mz if inside else window.center
@@ -182,6 +184,14 @@ def calibrate(exploration: Exploration, calibration: analysis.Calibration | None
         remove_step(exploration, Calibrate)
     else:
         set_step(exploration, Calibrate(calibration))
+
+
+def set_pixel_size(exploration: Exploration, height_um: float, width_um: float) -> None:
+    """Give the pixels a size. The file's own, or zero, takes away one that was typed."""
+    if (height_um, width_um) == _before(exploration, SetPixelSize).pixel_size_um or not height_um:
+        remove_step(exploration, SetPixelSize)
+    else:
+        set_step(exploration, SetPixelSize(height_um, width_um or height_um))
 
 
 def references(exploration: Exploration) -> tuple[float, ...]:

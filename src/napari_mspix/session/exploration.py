@@ -1,22 +1,21 @@
 """One open image: its document, and the results that hold for it."""
 
-from collections.abc import Callable, Container, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from psygnal import Signal
 
 from napari_mspix import analysis
 from napari_mspix.chemistry.vocabulary import Vocabulary
-from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import recorded_warnings
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.ion import Ion, Selection, Shown
+from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.progress import Progress
-from napari_mspix.session import ahead, listing, measuring, tasks
+from napari_mspix.session import ahead, measuring, tasks
 from napari_mspix.session.jobs import Job, Jobs
+from napari_mspix.session.listing import Listing, inputs_of
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Results, Task
 from napari_mspix.work.document import (
@@ -27,10 +26,17 @@ from napari_mspix.work.document import (
     NamedRoi,
     Placement,
 )
-from napari_mspix.work.settings import Listed
 from napari_mspix.work.sources import Sources
 
 Value = TypeVar("Value")
+
+
+class Objection(NamedTuple):
+    """`answer` is the text of the button that does `act`."""
+
+    reason: str
+    answer: str
+    act: Callable[[], None]
 
 
 class Exploration:
@@ -53,7 +59,7 @@ class Exploration:
     last_step
         The window that an arrow key last led to, and in which direction.
     objection
-        Why a step was just refused, and how to have it all the same.
+        Why a step was just refused, or a result is in doubt.
     """
 
     #: The document, or a result, is another than before.
@@ -65,7 +71,7 @@ class Exploration:
         self.sources, self.jobs, self.closed = sources, jobs, False
         self.image, self.slot = sources.keep_for(document), object()
         self.document = self.saved = self._settled(document)
-        self.objection: tuple[str, Callable[[], None]] | None = None
+        self.objection: Objection | None = None
         self.results = Results(jobs, self.refresh)
         self.in_view: tasks.InView = lambda: None
         self.zoom: tuple[str, float, float] | None = None
@@ -83,14 +89,14 @@ class Exploration:
             self.edited.emit(self, before)
             self.refresh()
 
-    def object_to(self, reason: str, insist: Callable[[], None]) -> None:
-        self.objection = reason, insist
+    def object_to(self, reason: str, answer: str, act: Callable[[], None]) -> None:
+        self.objection = Objection(reason, answer, act)
         self.changed.emit()
 
     def answer_objection(self, insists: bool) -> None:
         objection, self.objection = self.objection, None
         if insists and objection is not None:
-            objection[1]()
+            objection.act()
         self.changed.emit()
 
     def edit(self, **fields: Any) -> None:
@@ -104,8 +110,8 @@ class Exploration:
         if self.closed:
             return
         found = self.usable_peaks
-        planned = tasks.plan(self.document, self.sources, found, self.in_view)
-        planned |= measuring.plan(self.document, self.sources, self.listed_ions(), self.current_ion)
+        planned = tasks.plan(self.document, self.sources, self.in_view)
+        planned |= measuring.plan(self.document, self.sources, self.listing)
         self.results.plan(planned | self._next_step())
         if (current := self.document.first(CurrentIon)) and self.results.get(current.key):
             self.results.want(tasks.NEXT)  # only now, so that it does not delay the current ion
@@ -154,7 +160,7 @@ class Exploration:
 
     @property
     def vocabulary(self) -> Vocabulary:
-        return Vocabulary.of(self.image.source.info, (*self.document.mass_list, *self.hit_targets))
+        return Vocabulary.of(self.image.source.info, self.listing.targets())
 
     def plane(self, record: LayerRecord) -> Plane | None:
         """Return the newest pixels of a layer, which may be outdated while others are read."""
@@ -176,51 +182,38 @@ class Exploration:
         if found is None or not self.document.settings.without_isotopes:
             return found
         isotopes = self.results.get(tasks.ISOTOPES)
-        return None if isotopes is None else self._derive("usable", _without, found, isotopes)
+        return None if isotopes is None else self.derived("usable", _without, found, isotopes)
 
     @property
     def peaks(self) -> list[analysis.Peak]:
         """The usable peaks that enough pixels have; none while they are being found."""
         inputs = self.usable_peaks or _NO_PEAKS, self.document.settings.min_percent
-        return self._derive("peaks", tasks.common_peaks, *inputs)
+        return self.derived("peaks", tasks.common_peaks, *inputs)
 
     @property
-    def hit_targets(self) -> list[analysis.Target]:
-        inputs = self.document.annotated, self.document.settings.fdr
-        return self._derive("hits", listing.hit_targets, *inputs)
-
-    @property
-    def matches(self) -> list[analysis.Match]:
-        """The peaks that the mass list names, and those of the others that a hit names."""
-        rows, ppm = self.document.mass_list, self.document.settings.match_ppm
-        return self._derive("matches", listing.matches, rows, self.hit_targets, self.peaks, ppm)
-
-    def peak_windows(self, count: int | None = None) -> list[Selection]:
-        return tasks.peak_windows(self.image, self.peaks, 0, count)
-
-    def listed_ions(self, which: Listed | None = None) -> list[Ion]:
-        """Return the mass list, the kept ions, the hits or the peaks; by default as chosen."""
-        document, image = self.document, self.image
-        if (which := which or listing.source_of(document)) == "kept":
-            return listing.kept_ions(document, image)
-        if which == "hits":
-            return self._derive("hit ions", listing.list_ions, self.hit_targets, 0, image)
-        if which == "peaks":
-            return self._derive("peak ions", listing.peak_ions, image, self.peaks, self.matches)
-        rows = document.mass_list
-        if self.results.get(tasks.PEAKS) is None and not all(row.has_tolerance for row in rows):
-            return []  # their windows are those of peaks that are still being found
-        return self._derive("list ions", _quiet_list_ions, rows, document.settings.match_ppm, image)
+    def listing(self) -> Listing:
+        document, peaks = self.document, None if self.usable_peaks is None else self.peaks
+        inputs = self.image, peaks, inputs_of(document)
+        return self.derived(
+            "listing", lambda *_: Listing(document, self.image, lambda: peaks), *inputs
+        )
 
     @property
     def current_ion(self) -> Ion | None:
-        window = self.document.window
-        return None if window is None else listing.named(self.image, window, self.name_of(window))
+        return self.listing.current(self.document)
 
     def name_of(self, window: Shown) -> str | None:
-        """Return what a typed formula or the mass list calls a window."""
-        named = self._derive("names", listing.by_window, self.matches)
-        return listing.name_of(self.document, window, named, self.hit_targets)
+        """Return what a typed formula, the user, the mass list or a hit calls a window."""
+        if window == self.document.window and (ion := self.current_ion):
+            return ion.name if ion.is_named else None
+        return self.listing.name_of(window)
+
+    def derived(self, name: str, function: Callable[..., Value], *inputs: object) -> Value:
+        """Return ``function(*inputs)``, which is quick, but too slow for every refresh."""
+        if name not in self._derived or self._derived[name][0] != inputs:
+            self._derived[name] = inputs, function(*inputs)
+        value: Value = self._derived[name][1]
+        return value
 
     def _next_step(self) -> dict[Hashable, Task]:
         """Return the task of the ion that the same arrow key would show next."""
@@ -235,13 +228,6 @@ class Exploration:
         assert task is not None
         return {tasks.NEXT: replace(task, title="Preparing the next peak", automatic=False)}
 
-    def _derive(self, name: str, function: Callable[..., Value], *inputs: object) -> Value:
-        """Return ``function(*inputs)``, which is quick, but too slow for every refresh."""
-        if name not in self._derived or self._derived[name][0] != inputs:
-            self._derived[name] = inputs, function(*inputs)
-        value: Value = self._derived[name][1]
-        return value
-
     def _settled(self, document: Document) -> Document:
         if document.placement is not None:
             return document
@@ -249,11 +235,6 @@ class Exploration:
 
 
 _NO_PEAKS: list[analysis.Peak] = []
-
-
-def _quiet_list_ions(rows: Sequence[analysis.Target], ppm: float, image: MassImage) -> list[Ion]:
-    with recorded_warnings():  # reading the table gives them
-        return listing.list_ions(rows, ppm, image)
 
 
 def _without(peaks: list[analysis.Peak], others: Container[analysis.Peak]) -> list[analysis.Peak]:

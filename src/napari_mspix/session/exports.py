@@ -18,10 +18,11 @@ from napari_mspix.formats.massvision.rois import write_rois
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.combination import Combination, is_ratio
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.session import analyses, listing, measuring, scripts, tasks
+from napari_mspix.session import analyses, measuring, scripts, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.methods import methods_text
@@ -33,20 +34,22 @@ from napari_mspix.work.sources import Sources
 Write: TypeAlias = Callable[[Path, Progress], object]
 
 
-def spectrum_names(document: Document) -> dict[str, str]:
-    """Return the name of each measured spectrum, by the key of its result."""
-    names = {tasks.OVERALL: "Whole image"}
-    for roi in document.areas:
-        names[roi.key] = distinct_name(roi.name, names.values())
+def spectrum_names(document: Document, rois: Sequence[NamedRoi] | None = None) -> dict[str, str]:
+    """Return the name of each spectrum, by the key of its result; by default of those plotted."""
+    names, taken = {tasks.OVERALL: "Whole image"}, {"Whole image"}
+    for roi in tasks.plotted_rois(document) if rois is None else rois:
+        names[roi.key] = name = distinct_name(roi.name, taken)
+        taken.add(name)
     if document.pixel is not None:
         names[tasks.PIXEL] = distinct_name("Pixel {}, {}".format(*document.pixel), names.values())
     return names
 
 
 def spectra(exploration: Exploration) -> Write:
-    """The plot's spectra as CSV. Any that is not there yet is read first."""
-    names = spectrum_names(exploration.document)
-    planned = tasks.spectrum_tasks(exploration.document, exploration.sources)
+    """The spectra of the image and of all ROIs as CSV. Any that is not there yet is read first."""
+    document = exploration.document
+    names = spectrum_names(document, document.areas)
+    planned = tasks.spectrum_tasks(document, exploration.sources, document.areas)
     known = {key: exploration.results.get(key) for key in names}
 
     def write(path: Path, progress: Progress) -> None:
@@ -63,53 +66,44 @@ def loadings(name: str, spectrum: Spectrum) -> Write:
     return lambda path, _: spreadsheets.save_spectra({name: spectrum}, path, overwrite=True)
 
 
-def peak_rows(exploration: Exploration) -> list[tuple[Any, ...]]:
-    """Return each peak's m/z, strength, signal to noise, names, error in ppm, share and series."""
-    isotopes = exploration.results.get(tasks.ISOTOPES) or {}
+def peak_table(exploration: Exploration) -> Write:
+    """Each peak, with the names that lie on it and the error of the nearest."""
+    peak_windows(exploration)
     matches: dict[analysis.Peak, list[analysis.Match]] = {}
-    for match in sorted(exploration.matches, key=lambda match: abs(match.error_ppm)):
+    for match in sorted(exploration.listing.matches(), key=lambda match: abs(match.error_ppm)):
         matches.setdefault(match.peak, []).append(match)
-    rows = []
-    for peak in exploration.peaks:
+    header, rows = [exploration.image.axis.label, "area", "S/N", "name", "error (ppm)"], []
+    for peak in (peaks := exploration.peaks):
         found, snr = matches.get(peak, []), peak.snr if peak.snr < math.inf else None
         names = "; ".join(match.target.label for match in found)
-        error, first = found[0].error_ppm if found else None, isotopes.get(peak)
-        series = "" if first is None else f"M+{peak.mz - first.mz:.0f} of {first.mz:.4f}"
-        rows.append((peak.mz, peak.strength, snr, names, error, peak.share, series))
-    return rows
-
-
-def peak_table(exploration: Exploration) -> Write:
-    exploration.peak_windows(1)
-    header = [exploration.image.axis.label, "area", "S/N", "name", "error (ppm)", "low", "high"]
-    rows = [
-        (
-            peak.mz,
-            peak.area,
-            *row[2:5],
-            peak.window.low,
-            peak.window.high,
-            peak.strength,
-            peak.share,
-        )
-        for row, peak in zip(peak_rows(exploration), exploration.peaks, strict=True)
-    ]
-    peaks, known = exploration.peaks, exploration.results.get(tasks.ISOTOPES)
-    planned = tasks.plan(exploration.document, exploration.sources, None, lambda: None)
+        is_typed = found and found[0].target.span == peak.window
+        error = found[0].error_ppm if found and not is_typed else None
+        figures = peak.window.low, peak.window.high, peak.strength, peak.share
+        rows.append((peak.mz, peak.area, snr, names, error, *figures))
+    known = exploration.results.get(tasks.ISOTOPES)
+    planned = tasks.plan(exploration.document, exploration.sources, lambda: None)
 
     def write(path: Path, progress: Progress) -> None:
         isotopes = planned[tasks.ISOTOPES].work(progress) if known is None else known
         firsts = (isotopes[peak].mz if peak in isotopes else None for peak in peaks)
         whole = [(*row, first) for row, first in zip(rows, firsts, strict=True)]
-        _table([*header, "strength", "share of pixels", "isotope of"], whole)(path, progress)
+        _table([*header, "low", "high", "strength", "share of pixels", "isotope of"], whole)(
+            path, progress
+        )
 
     return write
+
+
+def peak_windows(exploration: Exploration) -> list[Selection]:
+    if not (windows := exploration.listing.peak_windows()):
+        raise MassImageError("There are no peaks yet; lower the S/N under Ions > Peaks.")
+    return windows
 
 
 def hits(exploration: Exploration) -> Write:
     """The hits that pass the chosen FDR, with their rivals."""
     if (found := exploration.document.annotated) is None:
-        raise MassImageError("There are no hits yet; press Run.")
+        raise MassImageError("There are no hits yet; press Annotate under Ions.")
     passing = found.passing(exploration.document.settings.fdr)
     return lambda path, _: data_frames.save_table(found.table(passing, True), path, overwrite=True)
 
@@ -122,15 +116,17 @@ def markers(exploration: Exploration) -> Write:
     return _table(["segment", axis.label, "name", "t"], rows)
 
 
-def peak_images(exploration: Exploration) -> Write:
-    image, windows, by = (
-        exploration.image,
-        exploration.peak_windows(),
-        exploration.document.normalize,
-    )
+def ion_images(exploration: Exploration, is_current: bool = False) -> Write:
+    """The ticked ions, or the current one, at full resolution as the channels of an OME-TIFF."""
+    image, by, listing = exploration.image, exploration.document.normalize, exploration.listing
+    if is_current and (window := exploration.document.window) is None:
+        return _writing(
+            partial(pictures.save_image, image.tic(), pixel_size_um=image.pixel_size_um)
+        )
+    windows = [window] if is_current and window else listing.windows(len(listing.peaks))
     names = [
         (exploration.name_of(window) or IonImage(window).label(image.axis.kind))
-        + describe_normalizer(by)
+        + describe_normalizer(None if is_ratio(window) else by)
         for window in windows
     ]
     stack, size = image.ion_images(windows, normalize=by), image.pixel_size_um
@@ -165,7 +161,10 @@ def geojson(exploration: Exploration, rois: Sequence[NamedRoi]) -> Write:
 
 
 def comparison(exploration: Exploration) -> Write:
-    result, pair = exploration.results.get(tasks.COMPARISON), tasks.compared(exploration.document)
+    result, pair = (
+        exploration.results.get(measuring.COMPARISON),
+        measuring.compared_rois(exploration.document),
+    )
     if result is None or pair is None:
         raise MassImageError("There is no comparison of these ROIs yet; press Compare.")
     table, by = result[0], describe_normalizer(exploration.document.normalize)
@@ -183,12 +182,22 @@ def comparison(exploration: Exploration) -> Write:
 
 
 def measurements(exploration: Exploration, form: Literal["long", "wide", "groups"]) -> Write:
-    """The ROI table, or the comparison of its groups in every ROI."""
-    if (measured := exploration.results.get(measuring.TABLE)) is None:
-        raise MassImageError("The table is not ready yet.")
-    groups = exploration.document.ordered_groups(exploration.image.sections)
-    table = measuring.to_save(measured, groups, form == "groups")
-    return lambda path, _: data_frames.save_table(table, path, wide=form == "wide", overwrite=True)
+    """The ROI table, or the comparison of its groups in every ROI. It is read if need be."""
+    document, sources, listing = exploration.document, exploration.sources, exploration.listing
+    known, groups = (
+        exploration.results.get(measuring.TABLE),
+        document.ordered_groups(listing.image.sections),
+    )
+    listing.windows(1)
+    if form == "groups":
+        measuring.check_groups(groups)
+    task = measuring.plan(document, sources, listing)[measuring.TABLE]
+
+    def write(path: Path, progress: Progress) -> None:
+        table = measuring.to_save(known or task.work(progress), groups, form == "groups")
+        data_frames.save_table(table, path, wide=form == "wide", overwrite=True)
+
+    return write
 
 
 def profile(exploration: Exploration) -> Write:
@@ -198,9 +207,9 @@ def profile(exploration: Exploration) -> Write:
 
 
 def figure(exploration: Exploration, colors: Callable[[str], Any]) -> DocumentFigure:
-    document = exploration.document
-    ions = exploration.current_ion, exploration.listed_ions(listing.of_figure(document))
-    return DocumentFigure(document, exploration.sources, *ions, colors)
+    document, listing = exploration.document, exploration.listing
+    rows = listing.ions(which) if (which := DocumentFigure.rows_wanted(document)) else []
+    return DocumentFigure(document, exploration.sources, listing, rows, colors)
 
 
 def methods(exploration: Exploration) -> Write:
@@ -228,10 +237,10 @@ def _save_text(text: str, path: Path) -> None:
 
 
 def pixel_table(exploration: Exploration) -> Write:
-    """The listed ions of every sampled pixel, with its ROIs and segment, as AnnData."""
-    ions = [ion for ion in exploration.listed_ions() if not isinstance(ion.window, Combination)]
+    """The ticked ions of every sampled pixel, with its ROIs and segment, as AnnData."""
+    ions = [ion for ion in exploration.listing.ions() if not isinstance(ion.window, Combination)]
     if not ions:
-        raise MassImageError("There are no ions to write yet.")
+        raise MassImageError("No single ion is ticked; tick some under Ions.")
     labels = pixel_labels(exploration.document, exploration.sources)
     return _writing(partial(writing.write, exploration.image, peaks=ions, **labels))
 
@@ -252,7 +261,7 @@ def fits(exploration: Exploration) -> Write:
     """The components and segments that were fitted on the present axis, as an OpenMSI file."""
     document, named = exploration.document, dict[str, Any]()
     for fit in document.fits:
-        if fit.recipe == document.recipe:
+        if document.has_spectra_of(fit):
             named[distinct_name(analyses.METHODS[fit.method], named)] = exploration.sources.model(
                 fit
             )

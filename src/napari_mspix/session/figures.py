@@ -1,5 +1,6 @@
 """The figure that a document stands for, with the scales and colours of its layers."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,15 +12,17 @@ from napari_mspix.exports.figures.content import read_content
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.progress import Progress
-from napari_mspix.session import listing
 from napari_mspix.session.ions import ION_COLORS
+from napari_mspix.session.listing import Listing, Ticked, source_of
+from napari_mspix.session.measuring import layer_of
 from napari_mspix.work.document import CurrentIon, Document, IonImage, LayerRecord, Look, NamedRoi
 from napari_mspix.work.migration import CURRENT_LOOK
 from napari_mspix.work.sources import Sources
 
 _LACKING = {
-    "list": "There is no mass list yet; see Peaks and mass lists.",
-    "hits": "There are no hits yet; see Annotate.",
+    "list": "There is no mass list yet; open one under Ions.",
+    "hits": "There are no hits yet; press Annotate under Ions.",
+    "ticked": "No ion is ticked; tick some under Ions.",
 }
 
 
@@ -29,17 +32,24 @@ class DocumentFigure:
 
     Attributes
     ----------
-    current, rows
-        The current ion, and those of the mass list or the hits.
+    rows
+        The ions that are `rows_wanted`.
     colors
         Gives what `save_figure` takes for a `Look.color`.
     """
 
     document: Document
     sources: Sources
-    current: Ion | None
+    listing: Listing
     rows: list[Ion]
     colors: Callable[[str], Any]
+
+    @staticmethod
+    def rows_wanted(document: Document) -> Ticked | None:
+        """Return which ions it has, unless it is of layers. All peaks would be too many."""
+        if (which := document.settings.figure_ions) == "ticked":
+            return None if (source := source_of(document)) in ("peaks", "kept") else source
+        return "list" if which == "list" else "hits" if which == "hits" else None
 
     @property
     def image(self) -> MassImage:
@@ -56,8 +66,11 @@ class DocumentFigure:
         settings, chosen = self.document.settings, self._ions()
         looks = [record.look for _, _, record in chosen]
         colors = ["viridis" if settings.figure_layout == "viridis" else x.color for x in looks]
-        if settings.figure_layout == "overlay" and settings.figure_ions in _LACKING:
-            colors = [ION_COLORS[n % len(ION_COLORS)] for n in range(len(looks))]
+        if settings.figure_layout == "overlay" and self.rows_wanted(self.document):
+            kept = [record in self.document.kept for _, _, record in chosen]
+            used = {color for color, is_kept in zip(colors, kept, strict=True) if is_kept}
+            free = itertools.cycle([c for c in ION_COLORS if c not in used] or ION_COLORS)
+            colors = [c if is_kept else next(free) for c, is_kept in zip(colors, kept, strict=True)]
         return {
             "windows": [ion for ion, _, _ in chosen],
             "normalize": [by for _, by, _ in chosen],
@@ -93,18 +106,22 @@ class DocumentFigure:
         document, which = self.document, self.document.settings.figure_ions
         live = document.first(CurrentIon) or LayerRecord(CurrentIon(), CURRENT_LOOK)
         chosen: list[tuple[Ion | None, Normalize, LayerRecord]]
-        if which in _LACKING:
+        is_kept = which == "kept" or (which == "ticked" and source_of(document) == "kept")
+        if self.rows_wanted(document):
             if not self.rows:
                 raise MassImageError(_LACKING[which])
             plain = LayerRecord(CurrentIon(), Look(color=live.look.color, gamma=live.look.gamma))
-            chosen = [(ion, document.normalize, plain) for ion in self.rows]
-        elif which == "kept" and document.kept:
-            pairs = zip(listing.kept_ions(document, self.image), document.kept, strict=True)
+            chosen = []
+            for ion in self.rows:
+                record, by = layer_of(document, ion) if which == "ticked" else (None, None)
+                chosen.append((ion, by, record) if record else (ion, document.normalize, plain))
+        elif is_kept and document.kept:
+            pairs = zip(self.listing.ions("kept"), document.kept, strict=True)
             chosen = [
                 (ion, getattr(record.content, "normalize", None), record) for ion, record in pairs
             ]
-        elif self.current is not None:
-            chosen = [(self.current, document.normalize, live)]
+        elif (current := self.listing.current(document)) is not None:
+            chosen = [(current, document.normalize, live)]
         else:
             chosen = [
                 (None, None, next((r for r in document.layers if r.content == IonImage()), live))

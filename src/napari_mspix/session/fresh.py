@@ -21,13 +21,19 @@ from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi,
 from napari_mspix.work.settings import Settings
 from napari_mspix.work.sources import Sources
 
+#: A TOF's peaks are wider, and lie less exactly, than those for which the usual 3 ppm is meant.
+_TOF_PPM = 10.0
+_CONTROL = re.compile(r"wt|wild.?type|ctrl|ctl|controls?|veh(icle)?|sham|untreated|normal", re.I)
+
 
 def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     """`in_use` are the settings of an image on a like axis, whose tolerance is taken over."""
     image, source = sources.image(sources.steps), sources.saved_source()
     document = Document(source, recipe=sources.steps).with_settings(
-        level=ready_levels(image.shape)[0]
+        level=ready_levels(image.shape)[0], figure_ions="ticked"
     )
+    if image.source.info.facts.analyzer == "tof":
+        document = document.with_settings(annotation_ppm=_TOF_PPM)
     if in_use is not None:
         document = document.with_settings(half_width=in_use.half_width, unit=in_use.unit)
     elif image.source.info.facts.analyzer == "tof" and _step_ppm(image.axis) < 10:
@@ -70,6 +76,11 @@ def _step_ppm(axis: Axis) -> float:
     places = np.linspace(1, len(axis) - 1, 99).astype(int)
     below = np.maximum(axis.values[places - 1], 1e-9)
     return 1e6 * float(np.median(np.abs(axis.values[places] / below - 1)))
+
+
+def control_among(groups: Iterable[str]) -> str | None:
+    """Return the group whose name, such as ``wt``, makes it the one to compare others with."""
+    return next(filter(_CONTROL.fullmatch, groups), None)
 
 
 def guessed_groups(names: Iterable[str]) -> dict[str, str]:

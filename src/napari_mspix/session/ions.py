@@ -3,6 +3,7 @@
 import re
 from dataclasses import replace
 from functools import partial
+from typing import Literal, TypeAlias
 
 import numpy as np
 
@@ -24,10 +25,13 @@ from napari_mspix.work.document import (
     Look,
     MassError,
     Picture,
+    Tick,
 )
 from napari_mspix.work.migration import CURRENT_LOOK
 
 ION_COLORS = ("red", "green", "blue", "yellow", "magenta", "cyan", "orange")
+View: TypeAlias = Literal["current", "kept", "total"]
+_NO_ION = "Choose an m/z first: type one, or click a peak."
 
 
 def select(
@@ -69,14 +73,14 @@ def _parsed(exploration: Exploration, text: str) -> Expression:
     axis, known = exploration.image.axis, exploration.vocabulary
     expression = parse_expression(text, known)
     if axis.kind != "mz" and any(target.formula for target in expression.targets):
-        raise MassImageError("A formula needs an m/z axis; calibrate in the Analysis dock.")
+        raise MassImageError("A formula needs an m/z axis; calibrate it under Prepare.")
     return expression
 
 
 def _window_of(exploration: Exploration, document: Document, target: analysis.Target) -> Window:
     """A row of the mass list has the window that it has in a table; anything else, the bar's."""
     if target in document.mass_list:
-        for row, ion in zip(document.mass_list, exploration.listed_ions("list"), strict=False):
+        for row, ion in zip(document.mass_list, exploration.listing.ions("list"), strict=False):
             if row == target and isinstance(ion.window, Window):
                 return ion.window
     return target.window() if target.has_tolerance else _around(document, target.mz)
@@ -148,25 +152,75 @@ def step(exploration: Exploration, direction: int) -> None:
 
 
 def set_normalize(exploration: Exploration, normalize: Normalize) -> None:
+    """Set the one normalisation, of the current ion and of those that were kept."""
     document = replace(exploration.document, normalize=normalize)
-    if document.window is not None:
+    for record in document.kept:
+        content = IonImage(getattr(record.content, "window", None), normalize)
+        document = document.with_layer(replace(record, content=content))
+    if document.window is not None and shown(document) != "kept":
         document = _chosen(document, document.window, document.target, True)
     exploration.change(document)
+
+
+def shown(document: Document) -> View | None:
+    """Return which picture lies on top, if it is one of the three."""
+    images = [r for r in document.layers if isinstance(r.content, Computed) and r.look.visible]
+    for record in images[-1:]:
+        if isinstance(record.content, CurrentIon | IonImage):
+            is_total = record.content == IonImage()
+            return "total" if is_total else "kept" if record in document.kept else "current"
+    return None
+
+
+def show(exploration: Exploration, view: View) -> None:
+    """Show the current ion, the kept ions added up in their colours, or the total-ion image."""
+    document = exploration.document
+    if view == "current":
+        if document.window is None:
+            raise MassImageError(_NO_ION)
+        exploration.change(_chosen(document, document.window, document.target, True))
+        return
+    if view == "kept" and not document.kept:
+        raise MassImageError("No ion has been kept yet; choose one, and press Keep.")
+    total = next((r for r in document.layers if r.content == IonImage()), LayerRecord(IonImage()))
+    wanted = document.kept if view == "kept" else [total]
+    for record in wanted:
+        document = document.with_layer(record).with_look(record.key, visible=True)
+    exploration.change(_only(document, {record.key for record in wanted}))
+
+
+def _only(document: Document, keys: set[str]) -> Document:
+    for record in document.layers:
+        if isinstance(record.content, Computed) and record.key not in keys:
+            document = document.with_look(record.key, visible=False)
+    return document
 
 
 def keep(exploration: Exploration) -> None:
     """Keep the current ion as a layer of its own, and uncover the kept ions."""
     document = exploration.document
     if (window := document.window) is None:
-        raise MassImageError("Choose an m/z first: type one, or click a peak.")
-    used, kept = [record.look.color for record in document.kept], document.kept
-    look = Look(exploration.name_of(window), min(ION_COLORS, key=used.count), blending="additive")
-    if (current := document.first(CurrentIon)) is not None and current.look.fixed:
+        raise MassImageError(_NO_ION)
+    kept = with_kept(document, window, exploration.name_of(window), Tick(window=window))
+    if any(ion.window == window for ion in exploration.listing.ions()):
+        kept = replace(kept, ticks=document.ticks)
+    exploration.change(kept)
+
+
+def with_kept(document: Document, window: Shown, name: str | None, tick: Tick) -> Document:
+    """Return the document with another kept ion, ticked if ions are ticked one by one."""
+    used = [record.look.color for record in document.kept]
+    look = Look(name, min(ION_COLORS, key=used.count), blending="additive")
+    if (
+        (current := document.first(CurrentIon)) is not None
+        and current.look.fixed
+        and window == document.window
+    ):
         look = replace(look, limits=current.look.limits, fixed=True)
-    for record in document.layers:
-        if isinstance(record.content, Computed) and record not in kept:
-            document = document.with_look(record.key, visible=False)
-    exploration.change(document.with_layer(LayerRecord(IonImage(window, document.normalize), look)))
+    if document.ticks is not None and tick not in document.ticks:
+        document = replace(document, ticks=(*document.ticks, tick))
+    document = _only(document, {record.key for record in document.kept})
+    return document.with_layer(LayerRecord(IonImage(window, document.normalize), look))
 
 
 def edit_kept(exploration: Exploration, key: str, text: str) -> None:
@@ -182,7 +236,9 @@ def edit_kept(exploration: Exploration, key: str, text: str) -> None:
 
     window = _parsed(exploration, text).selection(window_of)
     edited = replace(record, content=replace(record.content, window=window))
-    exploration.change(exploration.document.with_layer(edited))
+    document, old = exploration.document.with_layer(edited), Tick(window=record.content.window)
+    ticks = document.ticks and tuple(Tick(window=window) if t == old else t for t in document.ticks)
+    exploration.change(replace(document, ticks=ticks))
 
 
 def remove_kept(exploration: Exploration, keys: set[str]) -> None:

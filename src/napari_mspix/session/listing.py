@@ -1,26 +1,36 @@
-"""The ions and ROIs of a document that go into a table, a gallery or a line profile."""
+"""The ions of a document: which are ticked, what they are called, and which peaks they are."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import wraps
+from typing import Any, Literal, TypeAlias, TypeVar
+
+import numpy as np
 
 from napari_mspix import analysis
-from napari_mspix.analysis.annotation.hits import Annotation
-from napari_mspix.analysis.statistics.roi_tables import WHOLE
+from napari_mspix.analysis.annotation.hits import Hit
 from napari_mspix.engine.image import MassImage
 from napari_mspix.ions import resolve
-from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination
-from napari_mspix.model.mz.ion import Ion, Shown
+from napari_mspix.model.mz.ion import Ion, Selection, Shown
 from napari_mspix.model.mz.window import Window
-from napari_mspix.peaks.detection import strongest
-from napari_mspix.work.document import Document, IonImage, NamedRoi, distinct_name
+from napari_mspix.peaks.detection import Peak, strongest
+from napari_mspix.peaks.matching import lies_at, nearest_first
+from napari_mspix.work.document import Document, IonImage, Tick
 from napari_mspix.work.settings import Listed
-from napari_mspix.work.sources import Sources
 
 MAX_PEAKS = 1000
+#: What is ticked: all ions of one kind, or the document's own `ticks`.
+Ticked: TypeAlias = Listed | Literal["ticks"]
+Value = TypeVar("Value")
 
 
-def source_of(document: Document) -> Listed:
-    """Return which ions are listed: those chosen, or else the first kind that there is."""
+def source_of(document: Document) -> Ticked:
+    """Return which ions are ticked: those chosen, or else the first kind that there is."""
+    if document.ticks is not None:
+        return "ticks"
     found, settings = document.annotated, document.settings
     hits = found is not None and found.hits[:1] and found.hits[0].fdr <= settings.fdr
     held: dict[Listed, object] = {"list": document.mass_list, "kept": document.kept, "hits": hits}
@@ -28,54 +38,22 @@ def source_of(document: Document) -> Listed:
     return settings.listed or usual
 
 
-def of_figure(document: Document) -> Listed:
-    """Return which ions a figure has, unless it is of layers."""
-    return "hits" if document.settings.figure_ions == "hits" else "list"
+def named_hits(document: Document) -> list[tuple[analysis.Target, list[Hit]]]:
+    """Return each annotated peak's ion, under any name that the user chose, and its candidates."""
+    if (found := document.annotated) is None:
+        return []
+    pairs = []
+    for hits in found.by_peak(document.settings.fdr):
+        at, target = hits[0].measured or hits[0].mz, found.target(hits[0])
+        for name in [name for mz, name in document.names if is_same_mz(mz, at)][:1]:
+            chosen = (found.target(hit) for hit in hits if name in hit.labels)
+            target = replace(next(chosen, replace(target, formula=None, adduct=None)), name=name)
+        pairs.append((target, hits))
+    return pairs
 
 
-def hit_targets(found: Annotation | None, fdr: float) -> list[analysis.Target]:
-    """Return the best hit of each peak that has any."""
-    return [] if found is None else [found.target(hit) for hit in found.leading(fdr)]
-
-
-def matches(
-    rows: Sequence[analysis.Target],
-    hits: Sequence[analysis.Target],
-    peaks: Sequence[analysis.Peak],
-    ppm: float,
-) -> list[analysis.Match]:
-    """Match a mass list with the peaks, and then hits with those that are left."""
-    listed = analysis.match_peaks(rows, peaks, ppm=ppm) if rows else []
-    named, others = {m.peak for m in listed}, analysis.match_peaks(hits, peaks) if hits else []
-    return listed + [match for match in others if match.peak not in named]
-
-
-def by_window(found: Sequence[analysis.Match]) -> dict[Window, analysis.Match]:
-    """Return the nearest match of each peak."""
-    return {m.peak.window: m for m in sorted(found, key=lambda m: -abs(m.error_ppm))}
-
-
-def name_of(
-    document: Document,
-    window: Shown,
-    matched: Mapping[Window, analysis.Match],
-    hits: Sequence[analysis.Target],
-) -> str | None:
-    """Return what a typed formula, the mass list or a hit calls a window."""
-    if isinstance(window, Combination):
-        return window.text or None
-    if isinstance(window, str):
-        return window
-    typed = document.target if window == document.window else None
-    if typed is not None and (typed.formula or typed.name):
-        return typed.label
-    if (match := matched.get(window)) is not None:
-        return match.target.name or None
-    # A typed value may have fewer digits than the list, but is no other ion of a wide window.
-    reach = 1e-6 * document.settings.match_ppm * abs(window.position)
-    rows = (*document.mass_list, *hits)
-    near = [t for t in rows if t.mz in window and abs(t.mz - window.position) <= reach]
-    return min(near, key=lambda t: abs(t.mz - window.position)).name or None if near else None
+def is_same_mz(first: float, second: float) -> bool:
+    return abs(first - second) <= 1e-6 * abs(first)
 
 
 def named(image: MassImage, window: Shown, name: str | None) -> Ion:
@@ -83,45 +61,204 @@ def named(image: MassImage, window: Shown, name: str | None) -> Ion:
     return ion
 
 
-def kept_ions(document: Document, image: MassImage) -> list[Ion]:
-    ions = ((record.content, record.look.name) for record in document.kept)
-    return [
-        named(image, ion.window, name)
-        for ion, name in ions
-        if isinstance(ion, IonImage) and ion.window
-    ]
+def inputs_of(document: Document) -> tuple[object, ...]:
+    """Return all that a `Listing` takes from a document."""
+    kept = [(record.key, record.content, record.look.name) for record in document.kept]
+    chosen = document.settings.listed, document.settings.fdr, document.settings.match_ppm
+    return document.mass_list, kept, document.annotated, document.ticks, document.names, chosen
 
 
-def list_ions(rows: Sequence[analysis.Target], ppm: float, image: MassImage) -> list[Ion]:
-    """`ppm` is how far off a row without a tolerance may find its peak."""
-    return resolve(image, rows, reach_ppm=ppm)
+def _once(method: Callable[..., Value]) -> Callable[..., Value]:
+    """Remember the answers. A `cached_property` would make all threads share one lock."""
+
+    @wraps(method)
+    def remembering(self: "Listing", *arguments: object) -> Value:
+        if (key := (method, *arguments)) not in self._known:
+            self._known[key] = method(self, *arguments)
+        answer: Value = self._known[key]
+        return answer
+
+    return remembering
 
 
-def peak_ions(
-    image: MassImage, peaks: Sequence[analysis.Peak], matches: Sequence[analysis.Match]
-) -> list[Ion]:
-    """Return the strongest peaks, ascending, each named by its nearest row of the mass list."""
-    chosen = sorted(strongest(peaks, MAX_PEAKS), key=lambda peak: peak.mz)
-    names = {m.peak: m.target.name for m in sorted(matches, key=lambda m: -abs(m.error_ppm))}
-    windows = ((p, w) for p in chosen for w in analysis.peak_selections(image, [p]))
-    return [named(image, w, names.get(p) or None if w == p.window else None) for p, w in windows]
+@dataclass(frozen=True, eq=False)
+class Listing:
+    """The one answer to which ions are meant, for the window, the command line and scripts.
 
+    Attributes
+    ----------
+    find_peaks
+        Gives the peaks that the settings leave, or None while those are being found. It is called
+        only if an answer depends on them.
+    doubts
+        The warnings of the rows that have been given their windows so far.
+    """
 
-def roi_names(document: Document) -> dict[str, NamedRoi | None]:
-    """Return the ROIs of a table by name. The first is each whole section."""
-    names: dict[str, NamedRoi | None] = {WHOLE: None}
-    for roi in document.areas:
-        names[distinct_name(roi.name, names)] = roi
-    return names
+    document: Document
+    image: MassImage
+    find_peaks: Callable[[], list[Peak] | None]
+    doubts: dict[Ticked, list[str]] = field(default_factory=dict, init=False)
+    _known: dict[object, Any] = field(default_factory=dict, init=False, repr=False)
 
+    @property
+    def source(self) -> Ticked:
+        return source_of(self.document)
 
-def table_rois(document: Document, sources: Sources) -> dict[str, Roi]:
-    whole = Roi.rectangle((0, 0), sources.image(document.recipe).shape)
-    found = roi_names(document).items()
-    return {name: whole if roi is None else sources.roi(document, roi) for name, roi in found}
+    @property
+    def peaks(self) -> list[Peak]:
+        return self._found() or []
 
+    def ions(self, which: Ticked | None = None) -> list[Ion]:
+        """Return the ions of one kind; by default those that are ticked."""
+        return self._ions(which or self.source)
 
-def chosen_line(document: Document) -> NamedRoi | None:
-    """Return the line to draw a profile along: the chosen one, or else the newest."""
-    chosen = (roi for roi in document.lines if roi.key == document.settings.line)
-    return next(chosen, document.lines[-1] if document.lines else None)
+    @_once
+    def ticks(self, which: Ticked) -> Sequence[Tick]:
+        """Return a tick for each of the `ions` of one kind."""
+        document = self.document
+        if which == "list":
+            return [Tick(row) for row in document.mass_list]
+        if which == "hits":
+            return [Tick(target) for target, _ in self.hits()]
+        if which == "ticks":
+            return document.ticks or ()
+        windows = self.peak_windows(MAX_PEAKS) if which == "peaks" else self._kept_windows()
+        return [Tick(window=window) for window in windows]
+
+    def windows(self, count: int) -> list[Shown]:
+        """Return the ticked ions for an analysis. If those are all peaks, `count` of them do."""
+        is_all = self.source == "peaks"
+        found = self.peak_windows(count) if is_all else [ion.window for ion in self.ions()]
+        if not found:
+            raise MassImageError(
+                "There are no peaks yet; lower the S/N under Ions > Peaks."
+                if is_all
+                else "No ion is ticked; tick some under Ions."
+            )
+        return list(dict.fromkeys(found))
+
+    def peak_windows(self, count: int | None = None) -> list[Selection]:
+        """Return the windows of the strongest peaks, in ascending order."""
+        chosen = sorted(strongest(self.peaks, count), key=lambda peak: peak.mz)
+        return analysis.peak_selections(self.image, chosen)
+
+    @_once
+    def hits(self) -> list[tuple[analysis.Target, list[Hit]]]:
+        return named_hits(self.document)
+
+    @_once
+    def targets(self) -> list[analysis.Target]:
+        """Return the rows of the list and the hits, whose names can be typed."""
+        ticked = (tick.row for tick in self.document.ticks or () if tick.row)
+        hits = (target for target, _ in self.hits())
+        return list(dict.fromkeys([*self.document.mass_list, *hits, *ticked]))
+
+    @_once
+    def matches(self) -> list[analysis.Match]:
+        """Return what names peaks: the mass list, then the hits, and then the user."""
+        rows, ppm = self.document.mass_list, self.document.settings.match_ppm
+        found = analysis.match_peaks(rows, self.peaks, ppm=ppm) if rows else []
+        others = [(t, hits[0].measured or hits[0].mz) for t, hits in self.hits()]
+        others += [(analysis.Target(mz, name), mz) for mz, name in self.document.names]
+        taken = {match.peak for match in found}
+        for target, mz in others:
+            if (peak := self.peak_at(mz, target.ppm or 0)) is not None and peak not in taken:
+                taken.add(peak)
+                own = (
+                    target if target.formula else analysis.Target(mz, target.name, span=peak.window)
+                )
+                found.append(analysis.Match(own, peak, 1e6 * (peak.mz / own.mz - 1)))
+        return found
+
+    @_once
+    def by_window(self) -> dict[Shown, analysis.Match]:
+        """Return the nearest match of each peak."""
+        return {m.peak.window: m for m in sorted(self.matches(), key=lambda m: -abs(m.error_ppm))}
+
+    def peak_at(self, mz: float, ppm: float = 0) -> Peak | None:
+        near = nearest_first(self.peaks, self._centers(), mz)
+        return next((peak for peak in near if lies_at(peak, mz, ppm)), None)
+
+    def name_of(self, window: Shown) -> str | None:
+        """Return what the user, the mass list or a hit calls a window."""
+        if (name := self._given_name(window)) or not isinstance(window, Window):
+            return name
+        # A typed value may have fewer digits than the list, but is no other ion of a wide window.
+        at = window.position
+        reach = 1e-6 * self.document.settings.match_ppm * abs(at)
+        near = [t for t in self.targets() if t.mz in window and abs(t.mz - at) <= reach]
+        return min(near, key=lambda t: abs(t.mz - at)).name or None if near else None
+
+    def current(self, document: Document) -> Ion | None:
+        """Return the ion that a document shows, under the name that was typed for it if any."""
+        if (window := document.window) is None:
+            return None
+        typed = document.target if isinstance(window, Window) else None
+        is_named = typed is not None and (typed.formula or typed.name)
+        return named(
+            self.image, window, typed.label if typed and is_named else self.name_of(window)
+        )
+
+    def ions_of(self, windows: Iterable[Shown]) -> list[Ion]:
+        pairs = ((self._given_name(window), window) for window in windows)
+        return resolve(self.image, [w if name is None else {name: w} for name, w in pairs])
+
+    def _given_name(self, window: Shown) -> str | None:
+        if name := self._kept_names().get(window):
+            return name
+        if not isinstance(window, Window):
+            return window.text or None if isinstance(window, Combination) else window
+        has_names = self.targets() or self.document.names
+        match = self.by_window().get(window) if has_names else None
+        return (match.target.name or None) if match else None
+
+    @_once
+    def _ions(self, which: Ticked) -> list[Ion]:
+        ticks, image = self.ticks(which), self.image
+        if which == "kept":
+            pairs = zip(self._kept_windows(), self.document.kept, strict=True)
+            return [named(image, window, record.look.name) for window, record in pairs]
+        rows = [tick.row for tick in ticks if tick.row]
+        if not all(row.has_tolerance for row in rows) and self._found() is None:
+            return []  # their windows are those of peaks that are still being found
+        with recorded_warnings() as self.doubts[which]:
+            listed = iter(resolve(image, rows, reach_ppm=self.document.settings.match_ppm))
+        measured = iter(
+            self.ions_of(self._followed(t.window) for t in ticks if t.window is not None)
+        )
+        return [next(listed if tick.window is None else measured) for tick in ticks]
+
+    def _followed(self, window: Shown) -> Shown:
+        """Return a ticked peak's window as it is now, after another step or in other files."""
+        if (
+            not isinstance(window, Window)
+            or window.centroid is None
+            or window in self._kept_names()
+        ):
+            return window
+        if window in self._peak_by_window():
+            return window
+        peak = self.peak_at(window.centroid, self.document.settings.match_ppm)
+        is_same = peak and (peak.mz in window or window.centroid in peak.window)
+        return peak.window if peak and is_same else window
+
+    def _kept_windows(self) -> list[Shown]:
+        ions = (record.content for record in self.document.kept)
+        return [ion.window for ion in ions if isinstance(ion, IonImage) and ion.window]
+
+    @_once
+    def _kept_names(self) -> dict[Shown, str | None]:
+        names = (record.look.name for record in self.document.kept)
+        return dict(zip(self._kept_windows(), names, strict=True))
+
+    @_once
+    def _found(self) -> list[Peak] | None:
+        return self.find_peaks()
+
+    @_once
+    def _peak_by_window(self) -> dict[Window, Peak]:
+        return {peak.window: peak for peak in self.peaks}
+
+    @_once
+    def _centers(self) -> Array:
+        return np.array([peak.mz for peak in self.peaks])

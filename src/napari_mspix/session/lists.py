@@ -1,6 +1,8 @@
 """Loading a mass list, and reading it again with other columns."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 from napari_mspix.analysis.mass_lists.list_files import (
     ListLayout,
@@ -10,6 +12,7 @@ from napari_mspix.analysis.mass_lists.list_files import (
 )
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.chemistry.vocabulary import lipid_adduct
+from napari_mspix.exports.description import counted
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.progress import Progress
 from napari_mspix.session.exploration import Exploration
@@ -37,7 +40,9 @@ def load(
         if isinstance(found, MassImageError):
             on_refusal(layout, found)
         else:
-            exploration.edit(mass_list=tuple(found), list_origin=origin, list_layout=layout)
+            _set(exploration, mass_list=tuple(found), list_origin=origin, list_layout=layout)
+            told = f"The list has {counted(len(found), 'ion')}, now ticked. Columns: {layout}."
+            exploration.jobs.host.tell("info", told)
 
     name = "the pasted cells" if origin.path is None else origin.path.name
     exploration.run("list", f"Reading {name}", work, done)
@@ -45,4 +50,10 @@ def load(
 
 def clear(exploration: Exploration) -> None:
     exploration.jobs.cancel(exploration, "list")
-    exploration.edit(mass_list=(), list_origin=None, list_layout=None)
+    _set(exploration, mass_list=(), list_origin=None, list_layout=None)
+
+
+def _set(exploration: Exploration, **fields: Any) -> None:
+    """Change the list. The ticks start afresh: with its rows, if it has any."""
+    document = replace(exploration.document, ticks=None, **fields)
+    exploration.change(document.with_settings(listed=None))

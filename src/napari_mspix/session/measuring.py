@@ -1,22 +1,37 @@
-"""The tasks of the ROI table, of the current ion's dots and of the line profile."""
+"""The tasks that measure ions in ROIs: tables, comparisons, rankings and line profiles."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.analysis.statistics.roi_tables import WHOLE
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.data_frames import DataFrame
-from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.errors import MassImageError, recorded_warnings, repeat_warning
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import is_ratio
-from napari_mspix.model.mz.ion import Ion, Normalize
-from napari_mspix.model.progress import Progress, stage
-from napari_mspix.session import listing, tasks
+from napari_mspix.model.mz.ion import Ion, Normalize, Shown
+from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.progress import Progress, report, stage
+from napari_mspix.session import tasks
+from napari_mspix.session.listing import Listing
 from napari_mspix.session.results import Task
-from napari_mspix.work.document import Document, IonImage
+from napari_mspix.work.document import (
+    Document,
+    IonImage,
+    LayerRecord,
+    NamedRoi,
+    distinct_name,
+)
 from napari_mspix.work.sources import Sources
 
-TABLE, DOTS, PROFILE = "table", "dots", "profile"
+TABLE, DOTS, PROFILE, SIZES = "table", "dots", "profile", "sizes"
+COMPARISON, RANKING = "comparison", "ranking"
+MAX_COMPARED, MAX_CURVES = 1000, 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,29 +42,33 @@ class Measured:
     ions: Sequence[Ion]
 
 
-def plan(
-    document: Document, sources: Sources, listed: list[Ion], current: Ion | None
-) -> dict[Hashable, Task]:
+def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashable, Task]:
     image, by = sources.image(document.recipe), document.normalize
-    named = listing.roi_names(document).items()
-    rois = tuple((name, roi and tasks.geometry(document, roi)) for name, roi in named)
+    listed, current = listing.ions(), listing.current(document)
+    labelled = {roi.layer for roi in document.areas if not roi.parts}
+    labels = [record.content for record in document.layers if record.key in labelled]
+    rois = [(roi.name, roi.parts or (roi.layer, roi.label)) for roi in document.areas], labels
 
     def table(key: str, ions: list[Ion]) -> Task:
         def work(progress: Progress) -> Measured:
             from scipy import stats  # noqa: F401 (groups are compared on the main thread)
 
-            if key == TABLE and listing.source_of(document) == "list":  # for its warnings
-                listing.list_ions(document.mass_list, document.settings.match_ppm, image)
+            for doubt in listing.doubts.get(listing.source, ()) if key == TABLE else ():
+                repeat_warning(doubt)
             return measure(document, sources, ions, progress)
 
-        what = tuple((ion.name, ion.window) for ion in ions)
+        what = [(ion.name, ion.window) for ion in ions]
         return Task((TABLE, image, by, rois, what), f"Reading the {key}", work, automatic=False)
 
     found: dict[Hashable, Task] = {TABLE: table(TABLE, listed)} if listed else {}
     if current is not None:
         found[DOTS] = table(DOTS, [current])
-    if (line := listing.chosen_line(document)) is not None:
-        curves, width = profile_ions(document, image, current), document.settings.line_width
+    found |= _rankings(document, sources, listing)
+    if len(document.areas) > tasks.MAX_PLOTTED:
+        count = partial(_count_pixels, document, sources)
+        found[SIZES] = Task((SIZES, image, rois), "Measuring the ROIs", count)
+    if (line := chosen_line(document)) is not None:
+        curves, width = profile_ions(listing, document), document.settings.line_width
 
         def follow(progress: Progress) -> Measured:
             return _profile(image, curves, line.parts[0].vertices, width, progress)
@@ -61,23 +80,99 @@ def plan(
     return found
 
 
+def _rankings(document: Document, sources: Sources, listing: Listing) -> dict[Hashable, Task]:
+    image, settings, by = listing.image, document.settings, document.normalize
+    shared, found = (image, by, listing.ticks(listing.source)), dict[Hashable, Task]()
+
+    def compare(progress: Progress) -> tuple[analysis.Comparison, list[Spectrum]]:
+        first, second = (sources.roi(document, roi) for roi in pair or ())
+        windows, most = listing.windows(MAX_COMPARED), stage(progress, 0, 0.8)
+        table = analysis.compare_rois(image, first, second, windows, normalize=by, progress=most)
+        last = stage(progress, 0.8, 1)
+        return table, [image.spectrum(roi, "mean", by, progress=last) for roi in (first, second)]
+
+    def rank(progress: Progress) -> list[tuple[Shown, float]]:
+        assert settings.ranked_ion is not None
+        windows, options = listing.windows(settings.n_ranked), (settings.metric, settings.level)
+        scores = analysis.colocalization(
+            image, settings.ranked_ion, windows, *options, normalize=by, progress=progress
+        )
+        return [(windows[k], float(scores[k])) for k in np.argsort(-scores, kind="stable")]
+
+    if (pair := compared_rois(document)) is not None:
+        inputs = COMPARISON, shared, *(tasks.geometry(document, roi) for roi in pair)
+        found[COMPARISON] = Task(inputs, "Comparing ROIs", compare, automatic=False)
+    if settings.ranked_ion is not None:
+        options = settings.ranked_ion, settings.metric, settings.level, settings.n_ranked
+        found[RANKING] = Task((RANKING, shared, options), "Ranking ions", rank, automatic=False)
+    return found
+
+
+def _count_pixels(
+    document: Document, sources: Sources, progress: Progress
+) -> dict[str, tuple[object, int]]:
+    """Return, by key, what decides each ROI's pixels and how many of those were measured."""
+    image, found = sources.image(document.recipe), {}
+    for done, named in enumerate(document.areas):
+        report(progress, done, len(document.areas))
+        pieces = (roi := sources.roi(document, named)).pieces(roi.extent(image.shape))
+        count = sum(np.count_nonzero(mask & image.source.sampled(box)) for box, mask in pieces)
+        found[named.key] = tasks.geometry(document, named), int(count)
+    return found
+
+
+def compared_rois(document: Document) -> tuple[NamedRoi, NamedRoi] | None:
+    """Return the two ROIs to compare: those chosen or, failing that, the first others."""
+    areas, chosen = document.areas, (document.settings.first, document.settings.second)
+    if len(areas) < 2:
+        return None
+    first, second = (key and next((r for r in areas if r.key == key), None) for key in chosen)
+    first = first or next(roi for roi in areas if roi is not second)
+    return first, second or next(roi for roi in areas if roi is not first)
+
+
+def roi_names(document: Document) -> dict[str, NamedRoi | None]:
+    """Return the ROIs of a table by name. The first is each whole section."""
+    names: dict[str, NamedRoi | None] = {WHOLE: None}
+    for roi in document.areas:
+        names[distinct_name(roi.name, names)] = roi
+    return names
+
+
+def chosen_line(document: Document) -> NamedRoi | None:
+    """Return the line to draw a profile along: the chosen one, or else the newest."""
+    chosen = (roi for roi in document.lines if roi.key == document.settings.line)
+    return next(chosen, document.lines[-1] if document.lines else None)
+
+
 def measure(
     document: Document, sources: Sources, ions: list[Ion], progress: Progress | None
 ) -> Measured:
-    image, rois = sources.image(document.recipe), listing.table_rois(document, sources)
+    image, named = sources.image(document.recipe), roi_names(document).items()
+    whole = Roi.rectangle((0, 0), image.shape)
+    rois = {name: whole if roi is None else sources.roi(document, roi) for name, roi in named}
     table = analysis.roi_table(image, rois, ions, document.normalize, progress=progress)
     return Measured(table, ions)
 
 
-def profile_ions(
-    document: Document, image: MassImage, current: Ion | None
-) -> list[tuple[Ion, Normalize]]:
-    """Return the kept ions, and then the current one if it is another, each as it is normalised."""
-    kept = [record.content for record in document.kept if isinstance(record.content, IonImage)]
-    found = list(zip(listing.kept_ions(document, image), (i.normalize for i in kept), strict=True))
-    if current is not None and IonImage(current.window, document.normalize) not in kept:
-        found.append((current, document.normalize))
-    return found
+def profile_ions(listing: Listing, document: Document) -> list[tuple[Ion, Normalize]]:
+    """Return the ions of a line profile, each as it is normalised.
+
+    They are the ticked ones, unless those are too many to tell apart, and then the current one.
+    """
+    ticked, current = listing.ions(), listing.current(document)
+    ticked = [] if listing.source == "peaks" or len(ticked) > MAX_CURVES else ticked
+    if current is not None and all(current.window != ion.window for ion in ticked):
+        ticked = [*ticked, current]
+    return [(ion, layer_of(document, ion)[1]) for ion in ticked]
+
+
+def layer_of(document: Document, ion: Ion) -> tuple[LayerRecord | None, Normalize]:
+    """Return an ion's layer if it was kept, and what its picture is divided by."""
+    for record in document.kept:
+        if isinstance(kept := record.content, IonImage) and kept.window == ion.window:
+            return record, kept.normalize
+    return None, document.normalize
 
 
 def _profile(
@@ -98,10 +193,14 @@ def _profile(
     return Measured(table, [ion for ion, _ in curves])
 
 
+def check_groups(groups: dict[str, str]) -> None:
+    if not groups:
+        raise MassImageError("A test needs sections in two groups; type them under Samples.")
+
+
 def compared(measured: Measured, groups: dict[str, str], roi: str | None) -> Measured:
     """Compare the groups in one ROI, or in all. The table's notes have its warnings."""
-    if not groups:
-        raise MassImageError("Give the sections their groups first, under Sections and groups.")
+    check_groups(groups)
     table = measured.table
     with recorded_warnings():
         rows = table if roi is None else table[table["roi"] == roi]

@@ -164,7 +164,7 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
             f"decoy adducts, there were {len(found.passing(settings.fdr)):,} hits; these are "
             "formulas, and do not tell isomers apart."
         )
-    if source == "peaks" or document.fits:
+    if source == "peaks" or any(getattr(ion.window, "centroid", None) for ion in ions):
         rules = [f"a signal-to-noise ratio of at least {settings.snr:g}"]
         rules += [f"a signal in at least {settings.min_percent:g}% of the pixels"] * bool(
             settings.min_percent
@@ -178,9 +178,10 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
     yield {
         "peaks": f"The {counted(len(ions), 'strongest peak')} went into the table.",
         "list": f"The table has the {count} of a mass list{named}.",
-        "hits": f"The table has the {count} that led on their peaks.",
-        "kept": f"The table has {count}: {_listed(ion.name for ion in ions)}.",
-    }[source]
+        "hits": f"The table has the {count} that were annotated, one for each peak.",
+    }.get(source, f"The table has {count}: {_listed(ion.name for ion in ions)}.")
+    if document.names:
+        yield f"The analyst chose the names {_listed(name for _, name in document.names)}."
     widths: dict[str, list[str]] = {}
     for ion in ions:
         widths.setdefault(_width(ion, unit), []).append(ion.name)
@@ -231,16 +232,16 @@ def _regions(document: Document) -> Iterator[Sentence]:
 
 def _fit(fit: FitRecord, document: Document) -> Sentence:
     count = len(fit.arrays["centers" if fit.has_segments else "weights"].values)
-    details = [f"on {counted(len(fit.windows), 'peak')}"]
+    details = [f"on {counted(len(fit.windows), 'ion')}"]
     details += [f"summed over {1 << fit.level} × {1 << fit.level} pixels"] * bool(fit.level)
-    details += ["divided by the total ion current"] * (fit.normalize == "tic")
+    details += [_normalisation(fit.normalize)] * (fit.normalize is not None)
     if fit.method == "ssc":
         details += [f"radius {fit.radius}", f"shrinkage {fit.shrinkage:g}"]
     elif fit.scaling:
         details += ["as square roots" if fit.scaling == "sqrt" else "scaled to unit variance"]
     details += [f"random seed {fit.seed}"]
     text = f"The pixels were {_FITS[fit.method].format(count)} ({'; '.join(details)})"
-    if fit.recipe != document.recipe:
+    if not document.has_spectra_of(fit):
         steps = " ".join(map(str, fit.recipe)).removesuffix(".")
         text += (
             f", after other processing than the above: {steps}"
@@ -277,7 +278,7 @@ def _statistics(given: Outputs) -> Iterator[Sentence]:
     if settings.first in names and settings.second in names:
         yield (
             f"The regions {names[settings.first]} and {names[settings.second]} were compared by "
-            "the log₂ fold change of each peak's mean and the area under the ROC curve of their "
+            "the log₂ fold change of each ion's mean and the area under the ROC curve of their "
             "pixels, without a test."
         )
     if settings.ranked_ion is not None:
@@ -285,10 +286,9 @@ def _statistics(given: Outputs) -> Iterator[Sentence]:
         cells = f", in blocks of {1 << settings.level} × {1 << settings.level} pixels" * bool(
             settings.level
         )
-        yield (
-            f"Up to {settings.n_ranked:,} of the strongest peaks were ranked by {metric} with the "
-            f"image of {settings.ranked_ion}{cells}."
-        )
+        ranked = f"Up to {settings.n_ranked:,} of the strongest peaks"
+        ranked = ranked if listing.source_of(document) == "peaks" else "The ions of the table"
+        yield f"{ranked} were ranked by {metric} with the image of {settings.ranked_ion}{cells}."
 
 
 def _figure(figure: DocumentFigure) -> Iterator[Sentence]:

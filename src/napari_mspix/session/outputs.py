@@ -3,23 +3,21 @@
 import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeAlias
+from functools import partial
+from typing import Any, Self
 
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage
-from napari_mspix.ions import usual_peaks
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, repeat_warning
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.session import listing, measuring, tasks
+from napari_mspix.session import measuring, tasks
 from napari_mspix.session.figures import DocumentFigure
+from napari_mspix.session.listing import Listing, Ticked
 from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi
 from napari_mspix.work.missing import fitted_to
 from napari_mspix.work.records import open_with
-from napari_mspix.work.settings import Listed
 from napari_mspix.work.sources import Sources
-
-_Peaks: TypeAlias = tuple[list[analysis.Peak], list[analysis.Match]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +26,8 @@ class Outputs:
 
     document: Document
     sources: Sources
-    #: The peaks and their matches, once found. Marking isotopes takes a pass over the data.
-    _found: list[_Peaks] = field(default_factory=list, init=False, repr=False)
+    #: It is kept, since marking isotopes takes a pass over the data.
+    _listing: list[Listing] = field(default_factory=list, init=False, repr=False)
 
     @property
     def image(self) -> MassImage:
@@ -61,48 +59,33 @@ class Outputs:
         rois = tuple(NamedRoi.of(parts, drawing.key) for parts in shapes.values())
         return replace(self, document=replace(self.document.with_layer(drawing), rois=rois))
 
-    def ions(self, which: Listed | None = None, progress: Progress | None = None) -> list[Ion]:
-        """Return the mass list, the kept ions, the hits or the peaks; by default as chosen."""
-        document, image, settings = self.document, self.image, self.document.settings
-        if (which := which or listing.source_of(document)) == "kept":
-            return listing.kept_ions(document, image)
-        if which == "hits":
-            return listing.list_ions(
-                listing.hit_targets(document.annotated, settings.fdr), 0, image
-            )
-        if which == "list":
-            if not all(row.has_tolerance for row in document.mass_list):
-                usual_peaks(image, progress)
-            return listing.list_ions(document.mass_list, settings.match_ppm, image)
-        return listing.peak_ions(image, *self._peaks(progress))
+    def listing(self, progress: Progress | None = None) -> Listing:
+        """`progress` is told of finding the peaks, if the first listing needs those."""
+        if not self._listing:
+            self._listing.append(Listing(self.document, self.image, partial(self._peaks, progress)))
+        return self._listing[0]
+
+    def ions(self, which: Ticked | None = None, progress: Progress | None = None) -> list[Ion]:
+        """Return the mass list, the kept ions, the hits or the peaks; by default those ticked."""
+        found = (listing := self.listing(progress)).ions(which)
+        for doubt in listing.doubts.get(which or listing.source, ()):
+            repeat_warning(doubt)
+        return found
 
     def table(self, ions: list[Ion], progress: Progress | None = None) -> measuring.Measured:
         return measuring.measure(self.document, self.sources, ions, progress)
 
     def figure(self, colors: Callable[[str], Any], rows: list[Ion] | None = None) -> DocumentFigure:
         """`rows` take the place of the mass list."""
-        document, current = self.document, None
-        if not rows and document.settings.figure_ions in ("list", "hits"):
-            rows = self.ions(listing.of_figure(document))
-        if (window := document.window) is not None:
-            hits = listing.hit_targets(document.annotated, document.settings.fdr)
-            matches = self._peaks(None)[1] if hits or document.mass_list else []
-            name = listing.name_of(document, window, listing.by_window(matches), hits)
-            current = listing.named(self.image, window, name)
-        return DocumentFigure(document, self.sources, current, rows or [], colors)
+        if not rows and (which := DocumentFigure.rows_wanted(self.document)):
+            rows = self.ions(which)
+        return DocumentFigure(self.document, self.sources, self.listing(), rows or [], colors)
 
-    def _peaks(self, progress: Progress | None) -> _Peaks:
-        if not self._found:
-            self._found.append(self._find_peaks(progress))
-        return self._found[0]
-
-    def _find_peaks(self, progress: Progress | None) -> _Peaks:
-        document, image, settings = self.document, self.image, self.document.settings
+    def _peaks(self, progress: Progress | None) -> list[analysis.Peak]:
+        image, settings = self.image, self.document.settings
         found = tasks.found_peaks(image, settings.snr, progress)
         isotopes = analysis.find_isotopes(image, found) if settings.without_isotopes else {}
-        peaks = tasks.common_peaks([p for p in found if p not in isotopes], settings.min_percent)
-        hits = listing.hit_targets(document.annotated, settings.fdr)
-        return peaks, listing.matches(document.mass_list, hits, peaks, settings.match_ppm)
+        return tasks.common_peaks([p for p in found if p not in isotopes], settings.min_percent)
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """Running saved work from start to finish, on its own files or on others."""
 
 import contextlib
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +13,7 @@ from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import listing, measuring, outputs
-from napari_mspix.session.fresh import guessed_groups, with_acquired
+from napari_mspix.session.fresh import control_among, guessed_groups, with_acquired
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.session.pyramid import ready_levels
@@ -31,7 +30,6 @@ from napari_mspix.work.records import SavedSection, SavedSource, open_with
 
 TABLE, TESTS, FIGURE, METHODS = "table.csv", "tests.csv", "figure.pdf", "methods.md"
 WORK = f"work{storage.WORK_SUFFIX}"
-_CONTROL = re.compile(r"wt|wild.?type|ctrl|ctl|controls?|veh(icle)?|sham|untreated|normal", re.I)
 FILES = TABLE, TESTS, FIGURE, METHODS, WORK
 
 
@@ -63,9 +61,6 @@ def run(
         with outputs.opened(document, stage(progress, 0.2, 0.5)) as given:
             if paths:
                 given = replace(given, document=_fitted(given, guesses_groups=not groups))
-                for count, step in enumerate(recipe := document.recipe, 1):  # sections have warned
-                    if misfit := step.misfit(given.sources.image(recipe[:count]), None):
-                        warn(given.image.path, misfit)
             if groups:
                 given = given.with_groups(groups)
             _write(given, partial, colors, stage(progress, 0.5, 1))
@@ -108,14 +103,18 @@ def carried_to(
         mass_list=document.mass_list,
         list_origin=document.list_origin,
         list_layout=document.list_layout,
+        ticks=document.ticks,
+        names=document.names,
         groups=document.groups,
         reference_group=next(iter(groups.values()), None),
-        settings=replace(settings, stacked=False, previews_baseline=False, ranked_ion=None),
+        settings=replace(
+            settings, stacked=False, previews_baseline=False, ranked_ion=None, plotted=()
+        ),
     )
     if not carried.calibration:
         carried = carried.with_settings(known_peaks=())
     if listed == "hits":  # they were scored on other pixels, and are now ions to look for
-        rows = tuple(listing.hit_targets(document.annotated, settings.fdr))
+        rows = tuple(target for target, _ in listing.named_hits(document))
         carried = replace(carried, mass_list=rows, list_origin=None, list_layout=None)
         carried = carried.with_settings(listed="list")
     if settings.figure_ions == "hits":
@@ -170,9 +169,10 @@ def _fitted(given: Outputs, guesses_groups: bool) -> Document:
             "wt_1, or give --group SECTION=GROUP.",
         )
     names = list(dict.fromkeys(groups.values()))
-    controls = (name for name in names if _CONTROL.fullmatch(name))
     if (
-        reference := next((n for n in (document.reference_group, *controls) if n in names), None)
+        reference := next(
+            (n for n in (document.reference_group, control_among(names)) if n in names), None
+        )
     ) is None:
         for first, second in [names] if len(names) == 2 else []:
             warn(TESTS, f"{second} is compared with {first}, whose file came first.")

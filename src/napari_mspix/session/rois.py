@@ -1,14 +1,22 @@
-"""Adding, naming and removing ROIs, whether they are shapes, segments or painted labels."""
+"""Adding, naming, combining and removing ROIs: shapes, segments and painted labels."""
 
 import colorsys
 import itertools
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
+
+from napari_mspix import analysis
+from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.frozen_array import FrozenArray
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import ROI_COLORS, Shape, check_color, consecutive_parts
+from napari_mspix.model.progress import Progress
+from napari_mspix.session import measuring, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import (
     Document,
@@ -17,10 +25,12 @@ from napari_mspix.work.document import (
     LayerRecord,
     NamedRoi,
     Painting,
-    distinct_name,
+    names_like,
 )
 
 MAX_LABELS = 50
+#: The most ROIs that one file, or one split, may add.
+MAX_ADDED = 20_000
 
 
 def next_color(used: Sequence[str]) -> str:
@@ -37,11 +47,32 @@ def with_rois(document: Document, layer: str, rois: Iterable[NamedRoi]) -> Docum
     ordered = [given.pop(roi.key, None) if roi.layer == layer else roi for roi in document.rois]
     found = [*filter(None, ordered), *given.values()]
     taken = {roi.name for roi in found if names.get(roi.key) == roi.name}
+    free: dict[str, Iterator[str]] = {}  # so that thousands of one name take no longer
     for number, roi in enumerate(found):
         if names.get(roi.key) != roi.name:
-            found[number] = roi = replace(roi, name=distinct_name(roi.name, taken))
-            taken.add(roi.name)
+            others = free.setdefault(roi.name, names_like(roi.name))
+            name = next(name for name in others if name not in taken)
+            found[number] = roi if name == roi.name else replace(roi, name=name)
+            taken.add(name)
     return replace(document, rois=tuple(found))
+
+
+def sizes_of(exploration: Exploration) -> list[tuple[int | None, float | None]]:
+    """Return each ROI's measured pixels and its area in µm², as far as they are known."""
+    document, info, results = (
+        exploration.document,
+        exploration.image.source.info,
+        exploration.results,
+    )
+    counted, found = getattr(results.latest(measuring.SIZES), "value", {}), []
+    for roi in document.areas:
+        geometry, count = counted.get(roi.key, (None, None))
+        if geometry != tasks.geometry(document, roi):
+            count = getattr(results.get(roi.key), "n_pixels", None)
+        if (size := info.pixel_size_um) is None and info.is_study and roi.parts:
+            size = info.pixel_size_in(exploration.roi(roi).extent(info.shape))
+        found.append((count, size and count and count * size[0] * size[1]))
+    return found
 
 
 def of_layer(document: Document, layer: str) -> list[NamedRoi]:
@@ -81,10 +112,121 @@ def drawing_of(exploration: Exploration) -> str:
 
 def add_shapes(exploration: Exploration, shapes: Iterable[Shape]) -> None:
     """Add shapes, in the image's pixels. The parts of a multipolygon become one ROI."""
-    record = exploration.document.first(Drawing) or LayerRecord(Drawing())
-    document, layer = exploration.document.with_layer(record), record.key
-    added = [NamedRoi.of(parts, layer) for parts in consecutive_parts(shapes)]
-    exploration.change(with_rois(document, layer, [*of_layer(document, layer), *added]))
+    added = [NamedRoi.of(parts, "") for parts in consecutive_parts(shapes)]
+    exploration.change(_with_drawn(exploration.document, added))
+
+
+def import_geojson(exploration: Exploration, path: Path) -> None:
+    """Add the ROIs of a file, whose points are those of the aligned picture if there is one."""
+    alignment, shape = exploration.document.alignment, exploration.image.shape
+
+    def work(_: Progress) -> list[NamedRoi]:
+        shapes = analysis.read_geojson(path, affine=None if alignment is None else alignment.affine)
+        _check_count(path, len(shapes))
+        if outside := sum(not part.roi.extent(shape).size for part in shapes):
+            warn(
+                path,
+                f"{outside:,} of its {len(shapes):,} shapes lie outside the image. If they were "
+                "drawn on a picture, undo this, and align that under Samples first.",
+            )
+        return [NamedRoi.of(parts, "") for parts in consecutive_parts(shapes)]
+
+    def done(added: list[NamedRoi]) -> None:
+        exploration.change(_with_drawn(exploration.document, added))
+
+    exploration.run(("import", path), f"Reading {path.name}", work, done)
+
+
+def join(exploration: Exploration, chosen: Sequence[NamedRoi]) -> None:
+    """Make one ROI of several, with the name and the colour of the first."""
+    if len(chosen) < 2:
+        raise MassImageError("Select two or more ROIs to join; hold Ctrl as you click them.")
+    first, shape = chosen[0], exploration.image.shape
+    labelled = Roi.union(exploration.roi(roi) for roi in chosen if not roi.parts)
+
+    def work() -> list[list[Shape]]:
+        drawn = [part for roi in chosen for part in roi.parts]
+        parts = [*drawn, *outline_shapes(labelled, shape, first.name, first.color)]
+        return [[replace(part, name=first.name, color=first.color) for part in parts]]
+
+    _reshape(exploration, "Joining the ROIs", chosen, work)
+
+
+def subtract(exploration: Exploration, whole: NamedRoi, holes: Sequence[NamedRoi]) -> None:
+    """Cut the pixels of some ROIs, which stay, out of another."""
+    pixels = exploration.roi(whole) - Roi.union(map(exploration.roi, holes))
+    shape = exploration.image.shape
+
+    def work() -> list[list[Shape]]:
+        if not (parts := outline_shapes(pixels, shape, whole.name, whole.color)):
+            raise MassImageError(f"Nothing would be left of {whole.name}.")
+        return [parts]
+
+    _reshape(exploration, f"Cutting {whole.name}", [whole], work)
+
+
+def split(exploration: Exploration, chosen: Sequence[NamedRoi]) -> None:
+    """Make an ROI of each piece, whose pixels are joined by their sides, in reading order."""
+    pixels, shape = [exploration.roi(roi) for roi in chosen], exploration.image.shape
+
+    def work() -> list[list[Shape]]:
+        found = []
+        for roi, inside in zip(chosen, pixels, strict=True):
+            if len(pieces := outline_shapes(inside, shape, roi.name, roi.color)) < 2:
+                raise MassImageError(f"{roi.name} is all one piece. To cut it, subtract a shape.")
+            found += [[replace(p, name=f"{roi.name}.{n}")] for n, p in enumerate(pieces, 1)]
+        return found
+
+    _reshape(exploration, "Splitting the ROIs", chosen, work)
+
+
+def overlapping(exploration: Exploration, chosen: Sequence[NamedRoi]) -> list[NamedRoi]:
+    """Return the other ROIs whose boxes meet that of the chosen ones."""
+    shape, keys = exploration.image.shape, {roi.key for roi in chosen}
+    box = Roi.union(map(exploration.roi, chosen)).extent(shape)
+    others = (roi for roi in exploration.document.areas if roi.key not in keys)
+    return [roi for roi in others if (exploration.roi(roi).extent(shape) & box).size]
+
+
+def _reshape(
+    exploration: Exploration,
+    title: str,
+    old: Sequence[NamedRoi],
+    work: Callable[[], list[list[Shape]]],
+) -> None:
+    """Put outlines, which take a moment to trace, in the place of some ROIs."""
+    before = [tasks.geometry(exploration.document, roi) for roi in old]
+
+    def trace(_: Progress) -> list[NamedRoi]:
+        found = work()
+        _check_count(old[0].name, sum(map(len, found)))
+        if not all(found):
+            raise MassImageError(f"{old[0].name} has no pixel.")
+        return [NamedRoi.of(parts, "") for parts in found]
+
+    def done(new: list[NamedRoi]) -> None:
+        document = exploration.document
+        now = {roi.key: tasks.geometry(document, roi) for roi in document.rois}
+        if before != [now.get(roi.key) for roi in old]:
+            raise MassImageError(f"{old[0].name} was changed meanwhile; try again.")
+        if len(new) == 1:  # it stays the ROI that a table or a comparison shows
+            new = [replace(new[0], key=old[0].key)]
+        exploration.change(_with_drawn(_without(document, old), new))
+
+    exploration.run("reshape", title, trace, done)
+
+
+def _check_count(origin: object, count: int) -> None:
+    if count > MAX_ADDED:
+        raise MassImageError(
+            f"{origin}: that would be {count:,} shapes, and the window takes {MAX_ADDED:,} at most."
+        )
+
+
+def _with_drawn(document: Document, added: Iterable[NamedRoi]) -> Document:
+    record = document.first(Drawing) or LayerRecord(Drawing())
+    own = [*of_layer(document, record.key), *(replace(roi, layer=record.key) for roi in added)]
+    return with_rois(document.with_layer(record), record.key, own)
 
 
 def rename(exploration: Exploration, roi: NamedRoi, name: str) -> None:
@@ -107,10 +249,26 @@ def recolor(exploration: Exploration, roi: NamedRoi, color: str) -> None:
 
 
 def remove(exploration: Exploration, rois: Collection[NamedRoi]) -> None:
-    document = exploration.document
-    if any(isinstance(document.layer(roi.layer).content, Painting) for roi in rois):
-        raise MassImageError("A painted label is an ROI until it is erased from its layer.")
-    exploration.edit(rois=tuple(roi for roi in document.rois if roi not in rois))
+    exploration.change(_without(exploration.document, rois))
+
+
+def _without(document: Document, rois: Collection[NamedRoi]) -> Document:
+    """Remove ROIs. A painted one is erased, and a layer of segments is hidden with its last."""
+    keys = {roi.key for roi in rois}
+    document = replace(document, rois=tuple(roi for roi in document.rois if roi.key not in keys))
+    for record in map(document.layer, {roi.layer for roi in rois}):
+        if isinstance(painting := record.content, Painting):
+            values, gone = (
+                painting.labels.values,
+                [r.label or 0 for r in rois if r.layer == record.key],
+            )
+            erased = FrozenArray(np.where(np.isin(values, gone), 0, values).astype(values.dtype))
+            document = document.with_layer(
+                replace(record, content=replace(painting, labels=erased))
+            )
+        elif isinstance(record.content, Fitted) and not of_layer(document, record.key):
+            document = document.with_look(record.key, visible=False)
+    return document
 
 
 def _replace(exploration: Exploration, roi: NamedRoi) -> None:

@@ -22,11 +22,11 @@ from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.mz.window import Window
-from napari_mspix.session import listing
+from napari_mspix.session import listing, measuring
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.session.replays import FIGURE, TABLE, TESTS
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document
-from napari_mspix.work.records import SavedSource
+from napari_mspix.work.records import SavedSource, rows_of
 
 #: Beyond these, ions come from their list and ROIs from the saved work, where that can be.
 _MOST_IONS, _MOST_VERTICES = 12, 60
@@ -89,16 +89,22 @@ def _opening_lines(source: SavedSource) -> list[str]:
     for recipe, names in by_recipe.items():
         lines.append(f"for name in {'sections' if len(names) == len(source.sections) else names}:")
         lines += [f"    sections[name] = {step.code('sections[name]')}" for step in recipe]
-    return [*lines, "image = nm.combine(sections)"]
+    return [*lines, _bracketed("image = nm.combine(", ["sections", *_rows(source)], ")")]
+
+
+def _rows(source: SavedSource) -> list[str]:
+    pairs = [f"{name!r}: {group!r}" for name, group in rows_of(source.sections).items()]
+    return [_bracketed("groups={", pairs, "}")] * bool(pairs)
 
 
 def _opened(source: SavedSource, recipe: Recipe = ()) -> str:
     sections = [(s.name, s.source, s.recipe) for s in source.sections]
-    if sections == [(name, SavedSource(image=n), ()) for n, name in enumerate(SECTIONS, 1)]:
+    sample = [(name, SavedSource(image=n), ()) for n, name in enumerate(SECTIONS, 1)]
+    if sections == sample and not _rows(source):
         code = "nm.sample_study()"
     elif sections:
         each = (f"{name!r}: {_opened(own, steps)}" for name, own, steps in sections)
-        code = _bracketed("nm.combine({", each, "})")
+        code = _bracketed("nm.combine(", [_bracketed("{", each, "}"), *_rows(source)], ")")
     elif source.paths:
         paths = [repr(str(path)) for path in source.paths]
         options = {"image": source.image} if source.image else {}
@@ -225,7 +231,7 @@ def _roi_lines(document: Document, work: Path) -> list[str]:
 
 def _table_lines(given: Outputs) -> list[str]:
     document, groups = given.document, given.groups
-    names, rois = listing.roi_names(document), ["None"]
+    names, rois = measuring.roi_names(document), ["None"]
     if document.areas:
         whole = f"{next(iter(names))!r}: nm.Roi.rectangle((0, 0), image.shape)"
         own = [f"{name!r}: rois[{roi.name!r}]" for name, roi in names.items() if roi]

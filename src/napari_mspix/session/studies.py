@@ -1,22 +1,24 @@
 """Combining images into a study, and changing its sections and their groups."""
 
 import contextlib
-from collections.abc import Callable, Collection, Sequence
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from napari_mspix.formats.study import names_for
+from napari_mspix.formats.study import by_group, names_for
+from napari_mspix.formats.study.layout import lay_out
 from napari_mspix.model.data.step import Recipe, Step
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session.exploration import Exploration
-from napari_mspix.session.fresh import guessed_groups
+from napari_mspix.session.fresh import control_among, guessed_groups
 from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.session.workspace import Prepared, Workspace, prepare
 from napari_mspix.work.document import Document, distinct_name
 from napari_mspix.work.recipes import step_of, with_step
-from napari_mspix.work.records import SavedSection, SavedSource, open_with
+from napari_mspix.work.records import SavedSection, SavedSource, open_with, rows_of
 from napari_mspix.work.relaying import Move, relaid
 from napari_mspix.work.sources import Sources
 
@@ -129,13 +131,67 @@ def share_step(space: Workspace, exploration: Exploration, step: Step) -> None:
     change_steps(space, exploration, lacking, partial(with_step, step=step.for_other_data()))
 
 
-def set_group(exploration: Exploration, sections: Sequence[str], group: str) -> None:
+def set_group(
+    space: Workspace, exploration: Exploration, sections: Sequence[str], group: str
+) -> None:
     groups = exploration.document.groups | dict.fromkeys(sections, group.strip())
-    exploration.edit(groups={name: group for name, group in groups.items() if group})
+    groups, reference = {k: v for k, v in groups.items() if v}, exploration.document.reference_group
+    reference = reference if reference in groups.values() else control_among(groups.values())
+    exploration.edit(groups=groups, reference_group=reference)
+    if exploration.document.source and exploration.document.source.sections:
+        # A study that a script has changed stays as it is, and one that is busy sees to it after.
+        with contextlib.suppress(MassImageError):
+            _arrange(space, exploration)
 
 
-def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence[Entry]) -> None:
-    """Open a study of these sections, with all that was made of them, in place of some images."""
+def _arrange(space: Workspace, exploration: Exploration) -> None:
+    """Lay a study out in rows by group, if every section has one and that moves any."""
+    entries, groups = entries_of(exploration), exploration.document.groups
+    if set(groups) < set(regions := exploration.image.sections):
+        return
+    wanted = in_rows([entry.saved for entry in entries], groups)
+    shapes = [regions[section.name].shape for section in wanted]
+    size, rows = exploration.sources.original.pixel_size_um, list(rows_of(wanted).values())
+    places = zip(wanted, lay_out(shapes, size, rows).regions, strict=True)
+    if any(regions[section.name] != region for section, region in places):
+        rebuild(space, [exploration], entries, is_sequel=True)
+
+
+def in_rows(sections: Sequence[SavedSection], groups: Mapping[str, str]) -> list[SavedSection]:
+    """Return sections in rows by group. Until each has one, and some share it, they have none."""
+    named = {section.name: section for section in sections}
+    if not set(named) <= set(groups) or len({groups[name] for name in named}) in (1, len(named)):
+        return [replace(section, row=None) for section in sections]
+    return [replace(named[name], row=groups[name]) for name in by_group(list(named), groups)]
+
+
+def study_of(sources: Sequence[SavedSource]) -> SavedSource:
+    """Return a study of some files, by their names and in rows by group, any control first."""
+    ordered = sorted(sources, key=lambda source: _natural(str(source.paths[0])))
+    names = names_for([source.paths[0] for source in ordered])
+    control = control_among((groups := guessed_groups(names)).values())
+    sections = sorted(
+        map(SavedSection, names, ordered), key=lambda s: groups.get(s.name) != control
+    )
+    return SavedSource(sections=tuple(in_rows(sections, groups)))
+
+
+def _natural(text: str) -> list[object]:
+    return [
+        int(part) if n % 2 else part.casefold() for n, part in enumerate(re.split(r"(\d+)", text))
+    ]
+
+
+def rebuild(
+    space: Workspace,
+    replaced: Sequence[Exploration],
+    entries: Sequence[Entry],
+    is_sequel: bool = False,
+) -> None:
+    """Open a study of these sections, with all that was made of them, in place of some images.
+
+    With `is_sequel`, it follows from the last change, and is undone with that.
+    """
     if any(item.jobs.is_busy((item, "study")) for item in replaced):
         raise MassImageError("The sections are still being changed; try again when they are shown.")
     space.flushing.emit()
@@ -143,10 +199,18 @@ def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence
     for entry in entries:
         names.append(distinct_name(entry.saved.name, names))
     pairs = list(zip(names, entries, strict=True))
-    source = SavedSource(sections=tuple(replace(e.saved, name=name) for name, e in pairs))
+    sections = [replace(entry.saved, name=name) for name, entry in pairs]
+
+    def groups_now() -> dict[str, str]:
+        known = (
+            (name, e.origin[0].document.groups.get(e.origin[1])) for name, e in pairs if e.origin
+        )
+        return {name: group for name, group in known if group} or guessed_groups(names)
+
+    source = SavedSource(sections=tuple(in_rows(sections, groups := groups_now())))
 
     def carried(sources: Sources, documents: list[Document]) -> Document:
-        study, moves, groups = sources.original, [], dict[str, str]()
+        study, moves = sources.original, []
         for item, document in zip(replaced, documents, strict=True):
             goes = {e.origin[1]: name for name, e in pairs if e.origin and e.origin[0] is item}
             if not goes:  # it gave a section its steps
@@ -156,9 +220,9 @@ def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence
             moves.append(
                 Move(document, [(r, study.sections.get(goes.get(n, ""))) for n, r in regions])
             )
-            groups |= {goes[name]: group for name, group in document.groups.items() if name in goes}
+        document = replace(relaid(moves, source, study.shape), groups=(now := groups_now()))
         document = replace(
-            relaid(moves, source, study.shape), groups=groups or guessed_groups(names)
+            document, reference_group=document.reference_group or control_among(now.values())
         )
         return document.with_settings(level=ready_levels(study.shape)[0])
 
@@ -178,6 +242,8 @@ def rebuild(space: Workspace, replaced: Sequence[Exploration], entries: Sequence
             return
         space.flushing.emit()  # the user may have gone on working meanwhile
         document = carried(prepared.sources, [item.document for item in replaced])
-        space.replace(replaced, replace(prepared, document=document))
+        study = space.replace(replaced, replace(prepared, document=document), is_sequel)
+        if document.groups != groups:  # they were typed meanwhile
+            _arrange(space, study)
 
     replaced[0].run("study", "Combining the sections", work, done)

@@ -11,13 +11,10 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads.tiling import overview_level
 from napari_mspix.ions import usual_peaks
 from napari_mspix.model.data.step import Recipe
-from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.peaks.detection import strongest
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import planes
@@ -38,9 +35,10 @@ from napari_mspix.work.settings import Settings
 from napari_mspix.work.sources import Sources
 
 #: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
-OVERALL, PIXEL, PEAKS, COMPARISON, RANKING = "overall", "pixel", "peaks", "comparison", "ranking"
+OVERALL, PIXEL, PEAKS = "overall", "pixel", "peaks"
 NEXT, ISOTOPES, PREVIEW = "next ion", "isotopes", "baseline preview"
-MAX_COMPARED = 1000
+#: With more ROIs than this, only the chosen ones have their spectra plotted.
+MAX_PLOTTED = 15
 #: The level and the cells of it that are on the screen.
 InView = Callable[[], tuple[int, Region] | None]
 
@@ -104,8 +102,17 @@ def spectrum_inputs(document: Document, image: MassImage) -> tuple[object, ...]:
     return "spectrum", image, document.settings.statistic, document.normalize
 
 
-def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]:
-    """Return the tasks of the spectra: the whole image's, each ROI's and the clicked pixel's."""
+def plotted_rois(document: Document) -> list[NamedRoi]:
+    if len(areas := document.areas) <= MAX_PLOTTED:
+        return areas
+    chosen = set(document.settings.plotted)
+    return [roi for roi in areas if roi.key in chosen][:MAX_PLOTTED]
+
+
+def spectrum_tasks(
+    document: Document, sources: Sources, rois: Sequence[NamedRoi]
+) -> dict[Hashable, Task]:
+    """Return the tasks of the spectra: the whole image's, some ROIs' and the clicked pixel's."""
     image, normalize = sources.image(document.recipe), document.normalize
     statistic = document.settings.statistic
 
@@ -117,7 +124,7 @@ def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]
         return Task(inputs, title, work, live=lane is not None, lane=lane)
 
     tasks: dict[Hashable, Task] = {OVERALL: task(None, lambda: None, "Reading the spectrum", None)}
-    for roi in document.areas:
+    for roi in rois:
         pixels = partial(sources.roi, document, roi)
         tasks[roi.key] = task(geometry(document, roi), pixels, "Reading ROI spectra", "rois")
     if (pixel := document.pixel) is not None:
@@ -125,15 +132,13 @@ def spectrum_tasks(document: Document, sources: Sources) -> dict[Hashable, Task]
     return tasks
 
 
-def plan(
-    document: Document, sources: Sources, found: list[analysis.Peak] | None, in_view: InView
-) -> dict[Hashable, Task]:
-    """Return every task. `found` are the `usable_peaks`, if they are known for this document."""
+def plan(document: Document, sources: Sources, in_view: InView) -> dict[Hashable, Task]:
+    """Return the tasks of the layers, the spectra and the peaks."""
     tasks: dict[Hashable, Task] = {}
     for record in document.layers:
         if (task := plane_task(document, sources, record.content, in_view)) is not None:
             tasks[plane_key(record.key, record.content)] = task
-    tasks |= spectrum_tasks(document, sources)
+    tasks |= spectrum_tasks(document, sources, plotted_rois(document))
     image, settings = sources.image(document.recipe), document.settings
 
     def find(progress: Progress) -> list[analysis.Peak]:
@@ -146,30 +151,12 @@ def plan(
         return analysis.find_isotopes(image, first, progress=stage(progress, 0.2, 1))
 
     inputs: tuple[object, ...] = ISOTOPES, tasks[PEAKS].inputs
-    tasks[ISOTOPES] = Task(inputs, "Finding isotopes", mark, automatic=settings.without_isotopes)
+    is_wanted = settings.without_isotopes or settings.marks_isotopes
+    tasks[ISOTOPES] = Task(inputs, "Finding isotopes", mark, automatic=is_wanted)
     if settings.previews_baseline:
         raw = without(without(document.recipe, RemoveBaseline), CorrectDrift)
         tried = sources, raw, tried_baseline(document), document.pixel
         tasks[PREVIEW] = Task((PREVIEW, *tried), "Trying the baseline", partial(_preview, *tried))
-    peaks = tasks[PEAKS].inputs, settings.min_percent, settings.without_isotopes
-    windows = partial(peak_windows, image, found or [], settings.min_percent)
-
-    if (pair := compared(document)) is not None:
-        inputs = COMPARISON, peaks, *(geometry(document, roi) for roi in pair), document.normalize
-        compare = partial(_compare, document, sources, pair, windows)
-        tasks[COMPARISON] = Task(inputs, "Comparing ROIs", compare, automatic=False)
-
-    def rank(progress: Progress) -> list[tuple[Selection, float]]:
-        assert settings.ranked_ion is not None
-        candidates, options = windows(settings.n_ranked), (settings.metric, settings.level)
-        scores = analysis.colocalization(
-            image, settings.ranked_ion, candidates, *options, progress=progress
-        )
-        return [(candidates[k], float(scores[k])) for k in np.argsort(-scores, kind="stable")]
-
-    if settings.ranked_ion is not None:
-        options = settings.ranked_ion, settings.metric, settings.level, settings.n_ranked
-        tasks[RANKING] = Task((RANKING, peaks, options), "Ranking peaks", rank, automatic=False)
     return tasks
 
 
@@ -210,42 +197,6 @@ def common_peaks(found: Sequence[analysis.Peak], percent: float) -> list[analysi
     return [peak for peak in found if peak.share is None or peak.share >= percent / 100]
 
 
-def peak_windows(
-    image: MassImage, found: Sequence[analysis.Peak], percent: float, count: int | None = None
-) -> list[Selection]:
-    """Return the windows of the strongest of the common peaks, in ascending order."""
-    if not (peaks := strongest(common_peaks(found, percent), count)):
-        raise MassImageError("There are no peaks yet; see Peaks and mass lists.")
-    return analysis.peak_selections(image, sorted(peaks, key=lambda peak: peak.mz))
-
-
-def compared(document: Document) -> tuple[NamedRoi, NamedRoi] | None:
-    """Return the two ROIs to compare: those chosen or, failing that, the first others."""
-    areas, chosen = document.areas, (document.settings.first, document.settings.second)
-    if len(areas) < 2:
-        return None
-    first, second = (next((roi for roi in areas if roi.key == key), None) for key in chosen)
-    first = first or next(roi for roi in areas if roi is not second)
-    return first, second or next(roi for roi in areas if roi is not first)
-
-
 def geometry(document: Document, roi: NamedRoi) -> object:
     """Return what decides an ROI's pixels, which its name and colour do not."""
     return roi.parts or (document.layer(roi.layer).content, roi.label)
-
-
-def _compare(
-    document: Document,
-    sources: Sources,
-    pair: tuple[NamedRoi, NamedRoi],
-    windows: Callable[[int], list[Selection]],
-    progress: Progress,
-) -> tuple[analysis.Comparison, list[Spectrum]]:
-    """Return the table, and the two mean spectra."""
-    image, by = sources.image(document.recipe), document.normalize
-    first, second = (sources.roi(document, roi) for roi in pair)
-    table = analysis.compare_rois(
-        image, first, second, windows(MAX_COMPARED), normalize=by, progress=stage(progress, 0, 0.8)
-    )
-    last = stage(progress, 0.8, 1)
-    return table, [image.spectrum(roi, "mean", by, progress=last) for roi in (first, second)]

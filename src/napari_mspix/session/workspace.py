@@ -3,11 +3,12 @@
 import contextlib
 import threading
 import weakref
+from collections import deque
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from psygnal import Signal
 
@@ -23,7 +24,7 @@ from napari_mspix.session.planes import Plane
 from napari_mspix.session.results import Result
 from napari_mspix.work import recovery, storage
 from napari_mspix.work.axes import with_recipe
-from napari_mspix.work.changes import restored
+from napari_mspix.work.changes import GROUPING, restored
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document, Picture, Work
 from napari_mspix.work.missing import fitted_to, present_part
 from napari_mspix.work.records import open_with
@@ -31,9 +32,15 @@ from napari_mspix.work.settings import Settings
 from napari_mspix.work.sources import Sources
 
 _RECOVERY_SECONDS, _DRAG_SECONDS = 1.0, 0.05
+_LOGGED = 200
 
 #: The recovery copies of images that are open in this process, which are no use to offer.
 _copies: "weakref.WeakKeyDictionary[Exploration, _Keeper]" = weakref.WeakKeyDictionary()
+
+
+class Notice(NamedTuple):
+    level: Literal["info", "warning", "error"]
+    text: str
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +131,12 @@ class Workspace:
 
     Attributes
     ----------
-    notice
-        The level and text of the last message, until it is dismissed.
+    notices, log
+        The messages that have not been dismissed, and the last of all messages.
+    shows_notices
+        Tells whether the window has a place for them, so that the application need not.
+    path
+        Where the work was last saved or opened from, if Save may write there without asking.
     view
         Which tab is in front and the like: not worth saving, but not a widget's to keep either.
     offers_study
@@ -142,6 +153,8 @@ class Workspace:
     changed = Signal()
     #: The documents are about to be read for saving, so pending edits of layers must go in now.
     flushing = Signal()
+    #: It gives each new `Notice`.
+    told = Signal(object)
 
     def __init__(
         self, host: Host, start: Callable[[Callable[[], None]], None] | None = None
@@ -149,7 +162,10 @@ class Workspace:
         self._host, self.jobs = host, Jobs(self, start)
         self.explorations: list[Exploration] = []
         self.current: Exploration | None = None
-        self.notice: tuple[str, str] | None = None
+        self.notices: list[Notice] = []
+        self.log = deque[Notice](maxlen=_LOGGED)
+        self.shows_notices: Callable[[], bool] = lambda: False
+        self.path: Path | None = None
         self.view: dict[str, Any] = {}
         self.offers_study = False
         self.swap: Callable[[Sequence[Exploration], list[Prepared]], list[Exploration]] = self._swap
@@ -165,12 +181,16 @@ class Workspace:
     def tell(
         self, level: Literal["info", "warning", "error"], message: str | BaseException
     ) -> None:
-        self.notice = level, str(message)
-        self._host.tell(level, message)
+        notice = Notice(level, str(message))
+        self.notices = [*(n for n in self.notices if n.level != "info" and n != notice), notice]
+        self.log.append(notice)
+        if not (isinstance(message, str | MassImageError) and self.shows_notices()):
+            self._host.tell(level, message)
+        self.told.emit(notice)
         self.changed.emit()
 
     def dismiss(self) -> None:
-        self.notice = None
+        self.notices = []
         self.changed.emit()
 
     def new_document(self, sources: Sources) -> Document:
@@ -195,12 +215,20 @@ class Workspace:
         exploration.warm_up(self.rehearse_drawing)
         return exploration
 
-    def replace(self, replaced: Sequence[Exploration], prepared: Prepared) -> Exploration:
-        """Put a study, which is unsaved, in the place of the images whose work it took over."""
+    def replace(
+        self, replaced: Sequence[Exploration], prepared: Prepared, is_sequel: bool = False
+    ) -> Exploration:
+        """Put a study, which is unsaved, in the place of the images whose work it took over.
+
+        With `is_sequel`, that joins the last change if this was of the groups.
+        """
         before = {item.slot: item.document for item in replaced}
         (study,) = self._exchange(replaced, [prepared])
         was_study = len(replaced) == 1 and replaced[0].image.source.info.is_study
         title = "the change of sections" if was_study else "combining the images"
+        last = self.history.next(is_undo=True)
+        if is_sequel and last and last.title == GROUPING and set(last.after) == set(before):
+            title, before = last.title, dict(self.history.done.pop().before)
         self.history.add(Change(title, before, {study.slot: study.document}))
         self.changed.emit()
         return study
@@ -314,6 +342,7 @@ class Workspace:
         exploration.close()
         if self._is_recording:
             self.history.forget(exploration.slot)
+            self.path = None  # saving there would now drop this image's work from the file
         self.explorations.remove(exploration)
         if exploration is self.current:
             self.current = self.explorations[-1] if self.explorations else None
@@ -367,6 +396,7 @@ class Workspace:
             storage.write_work(replace(work, documents=documents), path, overwrite=True)
 
         def then() -> None:
+            self.path = None if any(item.closed for item, _ in saved) else path
             for exploration, document in saved:
                 exploration.saved = document
                 self._keep_copy(exploration, now=True)

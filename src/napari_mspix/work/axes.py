@@ -1,4 +1,4 @@
-"""Keeping a document's windows on their channels when its axis changes."""
+"""Keeping a document's windows on their channels, and its layers to scale, as steps change."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,14 +11,15 @@ from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.calibration import Calibrate
-from napari_mspix.work.document import Document, IonImage
+from napari_mspix.processing.pixel_size import SetPixelSize
+from napari_mspix.work.document import Document, IonImage, Placement
 from napari_mspix.work.recipes import axis_steps, place_for, step_of
 from napari_mspix.work.sources import Sources
 
 
 def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
     """Return the document with other steps. On a new axis, every window keeps its channels."""
-    document = replace(old, recipe=recipe)
+    document = _sized(sources, replace(old, recipe=recipe), old.recipe)
     # A drift correction puts ions at their true m/z whatever the calibration, so windows stay.
     if axis_steps(recipe) == axis_steps(old.recipe) or (old.drift and document.drift):
         return document
@@ -38,7 +39,18 @@ def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
             content = IonImage(moved(ion.window), moved(ion.normalize))
             document = document.with_layer(replace(record, content=content))
     document = replace(document, window=moved(old.window), normalize=moved(old.normalize))
-    return replace(document, target=None).with_settings(ranked_ion=None)
+    ticks = old.ticks and tuple(replace(tick, window=moved(tick.window)) for tick in old.ticks)
+    names = tuple((float(move(np.array([mz]))[0]), name) for mz, name in old.names)
+    return replace(document, target=None, ticks=ticks, names=names).with_settings(ranked_ion=None)
+
+
+def _sized(sources: Sources, document: Document, before: Recipe) -> Document:
+    """Return the document with its layers to scale, if its pixels have got another size."""
+    if step_of(before, SetPixelSize) == step_of(document.recipe, SetPixelSize):
+        return document
+    place = document.placement or Placement()
+    usual = Placement.of(sources.image(document.recipe).pixel_size_um)
+    return replace(document, placement=replace(place, scale=usual.scale, units=usual.units))
 
 
 def calibrated(sources: Sources, recipe: Recipe) -> MassImage:

@@ -21,12 +21,13 @@ from napari_mspix.work.settings import TITLES, Settings
 
 Record = TypeVar("Record", Document, Settings)
 
-PAINTING = "the painting"
+PAINTING, GROUPING = "the painting", "the change of groups"
 
 _BROWSED = ("window", "target", "pixel")
 _BROWSED_SETTINGS = (
     *("half_width", "unit", "statistic", "log", "peak_filter", "previews_baseline"),
-    *("table_roi", "line", "first", "second", "ranked_ion", "stacked"),
+    *("table_roi", "line", "first", "second", "ranked_ion", "stacked", "plotted"),
+    "marks_isotopes",
 )
 _LOOK_TITLES = {
     "name": "renaming",
@@ -38,9 +39,10 @@ _FIELD_TITLES = {
     "source": "the change of sections",
     "annotation": "the annotation",
     "mass_list": "the change of mass list",
+    "names": "naming a peak",
     "alignment": "the alignment",
     "normalize": "the normalisation",
-    "groups": "the change of groups",
+    "groups": GROUPING,
     "reference_group": "the order of the groups",
     "placement": "moving the image",
 }
@@ -126,6 +128,8 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
             yield f"{next(verbs, 'editing')} {_name(old[key])}"
     if list(old) != list(new):
         yield "the order of the layers"
+    if before.ticks != after.ticks:
+        yield "the change of ticks"
     for name in changed_settings(before, after):
         yield f"the change of {TITLES.get(name, name.replace('_', ' '))}"
 

@@ -7,8 +7,9 @@ the calibrated axis, and points are (row, column) in the image's own pixels.
 import itertools
 import re
 import uuid
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Literal, Self, TypeAlias
 
@@ -44,11 +45,14 @@ def new_key() -> str:
 
 def distinct_name(name: str, taken: Collection[str]) -> str:
     """Return a name, or else one like it that is not taken. No name gives ``"ROI 1"`` and so on."""
-    if name and name not in taken:
-        return name
+    return next(new for new in names_like(name) if new not in taken)
+
+
+def names_like(name: str) -> Iterator[str]:
+    yield from [name] * bool(name)
     numbered = re.fullmatch(r"(ROI|Segment|Label) \d+", name or "ROI 0")
     stem, first = (numbered[1], 1) if numbered else (name, 2)
-    return next(new for n in itertools.count(first) if (new := f"{stem} {n}") not in taken)
+    yield from (f"{stem} {number}" for number in itertools.count(first))
 
 
 @dataclass(frozen=True)
@@ -195,7 +199,7 @@ class NamedRoi:
     def shapes(self) -> list[Shape]:
         return [replace(part, name=self.name, color=self.color) for part in self.parts]
 
-    @property
+    @cached_property
     def has_area(self) -> bool:
         """Whether it covers pixels. Lines and paths are kept, but are no ROIs to measure."""
         return self.label is not None or any(p.kind not in ("line", "path") for p in self.parts)
@@ -234,6 +238,14 @@ class AnnotationRecord(WithRecipe):
     found: Annotation
     database: str
     recipe: Recipe = ()
+
+
+@dataclass(frozen=True)
+class Tick:
+    """A ticked ion: a `row` of a list or a hit, at its true m/z, or else a measured `window`."""
+
+    row: Target | None = None
+    window: Shown | None = None
 
 
 @dataclass(frozen=True)
@@ -279,6 +291,10 @@ class Document(WithRecipe):
         The group of each section that has one.
     reference_group
         The one that the other is compared with; by default that of the first section.
+    ticks
+        The ions that were ticked one by one. With None, `Settings.listed` says which are.
+    names
+        What the user calls some peaks, each after its m/z.
     """
 
     source: SavedSource | None
@@ -299,12 +315,14 @@ class Document(WithRecipe):
     reference_group: str | None = None
     settings: Settings = field(default_factory=Settings)
     annotation: AnnotationRecord | None = None
+    ticks: tuple[Tick, ...] | None = None
+    names: tuple[tuple[float, str], ...] = ()
 
     @property
     def annotated(self) -> Annotation | None:
         """The annotation, unless the image has had other steps since."""
         record = self.annotation
-        return record.found if record and record.recipe == self.recipe else None
+        return record.found if record and self.has_spectra_of(record) else None
 
     def ordered_groups(self, sections: Iterable[str]) -> dict[str, str]:
         """Return the sections' groups for `compare_groups`, which takes the first as reference."""
@@ -324,11 +342,11 @@ class Document(WithRecipe):
         ions = (record for record in self.layers if isinstance(record.content, IonImage))
         return [record for record in ions if getattr(record.content, "window", None) is not None]
 
-    @property
+    @cached_property
     def areas(self) -> list[NamedRoi]:
         return [roi for roi in self.rois if roi.has_area]
 
-    @property
+    @cached_property
     def lines(self) -> list[NamedRoi]:
         return [roi for roi in self.rois if not roi.has_area]
 
@@ -369,7 +387,7 @@ class Document(WithRecipe):
             and record.content not in (IonImage(), Drawing())
         }
         axis = self.recipe, self.settings.known_peaks
-        names = self.mass_list, self.annotation
+        names = self.mass_list, self.annotation, self.ticks, self.names
         study = self.source and self.source.sections, self.groups, self.reference_group
         return layers, self.rois, self.placement, axis, self.alignment, names, study
 

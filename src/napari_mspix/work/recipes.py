@@ -36,7 +36,12 @@ def without(recipe: Recipe, kind: type[Step]) -> Recipe:
 
 
 def axis_steps(recipe: Recipe) -> Recipe:
-    return tuple(step for step in recipe if step.relabels)
+    return tuple(step for step in spectral_steps(recipe) if step.relabels)
+
+
+def spectral_steps(recipe: Recipe) -> Recipe:
+    """Return the steps on which peaks, hits and fits depend."""
+    return tuple(step for step in recipe if not step.keeps_spectra)
 
 
 def before_axis_steps(recipe: Recipe) -> Recipe:
@@ -49,6 +54,9 @@ class WithRecipe:
     """A record with a recipe, which also gives the arguments of the three oldest steps."""
 
     recipe: Recipe
+
+    def has_spectra_of(self, other: "WithRecipe") -> bool:
+        return spectral_steps(self.recipe) == spectral_steps(other.recipe)
 
     @property
     def baseline(self) -> Baseline | None:
@@ -87,6 +95,7 @@ def with_corrections(recipe: Recipe, now: Corrections, before: Corrections) -> R
     for (kind, step), new, old in zip(steps.items(), now, before, strict=True):
         if new != old and step_of(recipe, kind) != step:
             # A calibration starts from the file's axis, so it replaces whatever else moved that.
-            recipe = tuple(own for own in recipe if not (kind.relabels and own.relabels))
+            moving = axis_steps(recipe) if kind.relabels else ()
+            recipe = tuple(own for own in recipe if own not in moving)
             recipe = without(recipe, kind) if step is None else with_step(recipe, step)
     return recipe

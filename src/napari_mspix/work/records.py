@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -40,12 +41,21 @@ _HIDDEN = {"exclude": True}
 
 @dataclass(frozen=True)
 class SavedSection(WithRecipe):
-    """A section of a study, with its own steps, and where it lay when the work was saved."""
+    """A section of a study, with its own steps.
+
+    Attributes
+    ----------
+    region
+        Where it lay when the work was saved.
+    row
+        The group in whose rows it lies, if the study is laid out so.
+    """
 
     name: str
     source: "SavedSource"
     recipe: Recipe = ()
     region: Region | None = field(default=None, compare=False)
+    row: str | None = None
 
 
 @dataclass(frozen=True)
@@ -83,7 +93,10 @@ def source_of(opened: MassImage) -> SavedSource:
         return SavedSource(paths, opener.image, dict(opener.options))
     if isinstance(study := opened.source, StudySource):
         origins = ((member.name, *origin_of(member.image)) for member in study.members)
-        sections = (SavedSection(name, source_of(first), steps) for name, first, steps in origins)
+        sections = (
+            SavedSection(name, source_of(first), steps, row=row)
+            for (name, first, steps), row in itertools.zip_longest(origins, study.groups)
+        )
         return SavedSource(sections=tuple(sections))
     if opened.format != "sample":
         raise MassImageError(f"{opened.path}: the image is only in memory; write it out first.")
@@ -230,6 +243,11 @@ def open_with(source: SavedSource, recipe: Recipe, progress: Progress | None) ->
     return result
 
 
+def rows_of(sections: Iterable[SavedSection]) -> dict[str, str]:
+    """Return the `groups` of `combine`."""
+    return {section.name: section.row for section in sections if section.row is not None}
+
+
 def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -> MassImage:
     """Open all sections or none, since without one the others' ROIs would lie elsewhere."""
     missing = [(path, s.name) for s in sections for path in s.source.paths if not path.exists()]
@@ -248,6 +266,6 @@ def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -
             images[section.name] = opened.enter_context(
                 open_with(section.source, section.recipe, part)
             )
-        study = combine(images)
+        study = combine(images, groups=rows_of(sections))
         study.source.on_close.append(opened.pop_all().close)
     return study

@@ -53,11 +53,13 @@ class Move:
 def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -> Document:
     """Return one document of several, with the settings of the first.
 
-    The steps of an image that becomes a section go with that section. Hits were scored on
-    other pixels, and are dropped.
+    The steps of an image that becomes a section go with that section. Hits stay only if the
+    sections are those that they were scored on.
     """
     first, *others = (_moved(move, shape) for move in moves)
-    document = replace(first, source=source, pixel=None, placement=None, annotation=None)
+    document = replace(first, source=source, pixel=None, placement=None)
+    if others or _files(first.source) != _files(source):
+        document = replace(document, annotation=None)
     for other in others:
         document = _joined(document, other)
     if not any(isinstance(record.content, IonImage) for record in document.layers):
@@ -69,10 +71,14 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
     )
 
 
+def _files(source: SavedSource | None) -> list[str]:
+    return sorted(repr((own.source, own.recipe)) for own in (source.sections if source else ()))
+
+
 def _moved(move: Move, shape: tuple[int, int]) -> Document:
     document = move.document
     if not (document.source and document.source.sections):
-        fits = [replace(fit, recipe=()) for fit in document.fits if fit.recipe == document.recipe]
+        fits = [replace(fit, recipe=()) for fit in document.fits if document.has_spectra_of(fit)]
         document = replace(document, fits=tuple(fits), recipe=())
         document = document.with_settings(known_peaks=())
     contents = {r.key: _content(r.content, move, document, shape) for r in document.layers}
@@ -141,6 +147,7 @@ def _joined(document: Document, other: Document) -> Document:
             roi = replace(roi, name=distinct_name(roi.name, names))
         rois.append(roi)
     document = replace(document, rois=tuple(rois), fits=document.fits + other.fits)
+    document = replace(document, names=document.names or other.names)
     if document.mass_list:
         return document
     listed = {name: getattr(other, name) for name in ("mass_list", "list_origin", "list_layout")}

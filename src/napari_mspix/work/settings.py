@@ -21,11 +21,10 @@ TITLES = {
     "n_ranked": "the number of peaks",
     "n_peaks": "the number of peaks",
     "count": "how many to find",
-    "by_tic": "the fit's normalisation",
     "annotation_ppm": "the annotation's tolerance",
     "analyzer": "analyser",
     "fdr": "FDR",
-    "listed": "the listed ions",
+    "listed": "ticks",
     "spacing_um": "spacing",
     "figure_rois": "the figure's outlines",
     "width_mm": "the figure's width",
@@ -47,6 +46,7 @@ class Settings:
     match_ppm: float = USUAL_PPM
     peak_filter: str = ""
     without_isotopes: bool = False
+    marks_isotopes: bool = False
     # Calibration: each known peak's position on the file's own axis, true m/z and name
     known_peaks: tuple[tuple[float, float, str], ...] = ()
     references: str = ""
@@ -64,7 +64,6 @@ class Settings:
     count: int = 4
     n_peaks: int = 100
     scaling: Literal["sqrt", "standard"] | None = "sqrt"
-    by_tic: bool = False
     seed: int = 0
     radius: int = 1
     shrinkage: float = 3.0
@@ -81,9 +80,11 @@ class Settings:
     baseline_width: int = 100
     smoothing: int = 0
     previews_baseline: bool = False
-    # The table and the gallery. With nothing `listed`, it is the first of these that there is.
+    # Which ions are ticked. With nothing `listed`, it is the first of these that there is.
     listed: Listed | None = None
     table_roi: str | None = None
+    # The keys of the ROIs whose spectra are plotted, where there are too many to plot all
+    plotted: tuple[str, ...] = ()
     # The line profile
     line: str | None = None
     line_width: int = 1
@@ -91,7 +92,7 @@ class Settings:
     stacked: bool = False
     spacing_um: float = 0.0
     # The figure
-    figure_ions: Literal["kept", "current", "list", "hits"] = "kept"
+    figure_ions: Literal["ticked", "kept", "current", "list", "hits"] = "kept"
     figure_layout: Literal["grid", "viridis", "overlay"] = "grid"
     figure_rois: bool = True
     figure_spectrum: bool = False

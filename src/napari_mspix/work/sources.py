@@ -13,7 +13,7 @@ from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
 from napari_mspix.engine.image import MassImage, derive, lineage, origin_of
 from napari_mspix.formats.shared.reading import Opener
 from napari_mspix.model.data.step import Recipe
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress, stage
@@ -74,7 +74,9 @@ class Sources:
         if (image := self._images.get(recipe)) is None:
             share = self._cost(recipe[:-1]) / max(self._cost(recipe), 1)
             before = self.image(recipe[:-1], stage(progress, 0, share))
-            made = derive(before, recipe[-1], stage(progress, share, 1))
+            made = derive(before, recipe[-1], last := stage(progress, share, 1))
+            if misfit := recipe[-1].misfit(made, last):
+                warn(made.path, misfit)
             image = self._newest = self._images.setdefault(recipe, made)
         return image
 

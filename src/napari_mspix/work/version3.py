@@ -87,6 +87,8 @@ def _check(document: Document) -> None:
         kinds = Drawing if roi.label is None else Fitted | Painting | StoredResult
         if not isinstance(contents.get(roi.layer), kinds) or bool(roi.parts) != (roi.label is None):
             raise MassImageError(f"The ROI {roi.name!r} does not fit its layer.")
+    if any((tick.row is None) == (tick.window is None) for tick in document.ticks or ()):
+        raise MassImageError("A tick needs either a row or a window.")
     hits = document.annotation.found.hits if document.annotation else ()
     if not all(hit.peaks and min(hit.peaks[0][:2]) > 0 for hit in hits):
         raise MassImageError("A hit has no peaks.")

@@ -1,22 +1,31 @@
 """A Shapes layer, whose shapes are the parts of ROIs."""
 
+import contextlib
 import functools
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from napari.layers import Shapes
 from napari.utils.colormaps.standardize_color import transform_color
 
+from napari_mspix.model.geometry.affine import transform
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
-from napari_mspix.plugin.layers.frames import transform_between
+from napari_mspix.plugin.layers.frames import to_world, transform_between
 from napari_mspix.plugin.layers.rois import NAME, PART, feature, part_keys, read_part
 from napari_mspix.session import rois
 from napari_mspix.work.document import Document, LayerRecord, NamedRoi, Placement, new_key
 
 _NAPARI_EDGE, _NAPARI_FACE = "#777777", (1, 1, 1, 1)
+#: napari is given about this many shapes at a time. So many vertices cost as much as a shape.
+_BATCH, _VERTICES = 110, 150
+#: More names than this would hide the image, and are slow to draw.
+_MOST_NAMED = 100
+#: What a drawing tool leaves after a mere click spans no more pixels of the screen than this.
+_CLICK_PIXELS = 6
 
 
 @functools.cache
@@ -45,18 +54,22 @@ class DrawingBinding(Binding):
         #: For each part: what napari held of it, and the shape that this stands for.
         self._parts: dict[str, tuple[bytes, Shape]] = {}
         self._was_added = False
+        #: The parts that napari has yet to be given and, meanwhile, the keys of those it has.
+        self._waiting: list[tuple[str, Shape]] = []
+        self._given: list[str] = []
+        self._is_crowded = False
 
     def default_name(self, record: LayerRecord) -> str:
         return "ROIs"
 
     def read(self, document: Document) -> Document:
         layer = self.layer
-        if len(layer.features) != layer.nshapes:  # it is half-way through adding or removing
+        if self._waiting or len(layer.features) != layer.nshapes:  # it is half-way through a change
             return document
         matrix, is_drawing = self._matrix(), str(layer.mode).startswith("add_")
         known, keys = {roi.key: roi for roi in rois.of_layer(document, self.key)}, part_keys(layer)
         used, found, parts = [roi.color for roi in document.rois], dict[str, NamedRoi](), {}
-        names, colors = feature(layer, NAME), [images.hex_color(edge) for edge in layer.edge_color]
+        names, colors = feature(layer, NAME), _edge_colors(layer)
         for number, (points, kind) in enumerate(zip(layer.data, layer.shape_type, strict=True)):
             owner, held = keys[number].partition("/")[0], _fingerprint(points, kind, matrix)
             if owner not in known and is_drawing and not self._was_added:
@@ -69,6 +82,9 @@ class DrawingBinding(Binding):
             ) is None:
                 continue
             if owner not in known:
+                if is_drawing and self._is_speck(points, part):
+                    self.scene.exploration.jobs.host.post(partial(self._drop, points))
+                    continue
                 if is_drawing or colors[number] == _NAPARI_EDGE:
                     colors[number] = rois.next_color(used)
                 used.append(colors[number])
@@ -97,25 +113,77 @@ class DrawingBinding(Binding):
             return
         shown = {roi.key: roi.parts for roi in self._rois}
         kept = {roi.key for roi in wanted if shown.get(roi.key) == roi.parts}
-        keys = part_keys(layer)
+        keys, was_adding = self._given if self._waiting else part_keys(layer), bool(self._waiting)
         if gone := {n for n, key in enumerate(keys) if key and key.partition("/")[0] not in kept}:
-            layer.selected_data = gone
-            layer.remove_selected()
-            keys = [key for number, key in enumerate(keys) if number not in gone]
-        added = [
-            (f"{roi.key}/{new_key()}", part)
-            for roi in wanted
-            if roi.key not in kept
-            for part in roi.parts
+            layer.remove(sorted(gone))
+        self._given = [key for number, key in enumerate(keys) if number not in gone]
+        self._waiting = [item for item in self._waiting if item[0].partition("/")[0] in kept]
+        new = (roi for roi in wanted if roi.key not in kept)
+        self._waiting += [
+            (f"{roi.key}/{n}", part) for roi in new for n, part in enumerate(roi.parts)
         ]
-        if added:
-            matrix = self._matrix()
-            outlines = [part.transformed(np.linalg.inv(matrix)).outline for _, part in added]
-            layer.add(outlines, shape_type=[part.kind for _, part in added])
-            for (key, part), points in zip(added, layer.data[-len(added) :], strict=True):
-                self._parts[key] = _fingerprint(points, part.kind, matrix), part
         self._rois = wanted
-        self._dress([*keys, *(key for key, _ in added)])
+        if not (was_adding and self._waiting):
+            self._add_some()
+
+    def _add_some(self) -> None:
+        """Give napari as many shapes as it takes in a moment. Until it has all, none is drawn."""
+        layer, exploration = self.layer, self.scene.exploration
+        costs = np.cumsum(
+            [1 + len(part.vertices) / _VERTICES for _, part in self._waiting[:_BATCH]]
+        )
+        count = max(int(costs.searchsorted(_BATCH, "right")), 1)
+        added, self._waiting = self._waiting[:count], self._waiting[count:]
+        if self._waiting:
+            layer.visible = False
+            exploration.jobs.host.post(self._go_on)
+        if (is_crowded := len(self._rois) > _MOST_NAMED) != self._is_crowded:
+            self._is_crowded, layer.text.visible = is_crowded, not is_crowded
+        if added:
+            self._add(added)
+        if not self._waiting:
+            self._dress(self._given)
+            layer.visible = exploration.document.layer(self.key).look.visible
+
+    def _add(self, added: list[tuple[str, Shape]]) -> None:
+        layer, matrix = self.layer, self._matrix()
+        inverse, colors = np.linalg.inv(matrix), {roi.key: roi.color for roi in self._rois}
+        outlines = [transform(inverse, part.outline) for _, part in added]
+        self._given += [""] * (layer.nshapes - len(self._given)) + [key for key, _ in added]
+        with layer.block_thumbnail_update() if self._waiting else contextlib.nullcontext():
+            layer.add(
+                outlines,
+                shape_type=[part.kind for _, part in added],
+                edge_color=transform_color([colors[key.partition("/")[0]] for key, _ in added]),
+                edge_width=[
+                    min(layer.current_edge_width, np.ptp(o, axis=0).max() / 6) for o in outlines
+                ],
+            )
+        for (key, part), points in zip(added, layer.data[-len(added) :], strict=True):
+            self._parts[key] = _fingerprint(points, part.kind, matrix), part
+
+    def _go_on(self) -> None:
+        if self._waiting and self._connections:
+            before, self.scene.is_showing = self.scene.is_showing, True
+            try:
+                self._add_some()
+            finally:
+                self.scene.is_showing = before
+
+    def _is_speck(self, points: Any, part: Shape) -> bool:
+        """Return whether a new shape is what a click leaves, or holds no pixel's centre."""
+        zoom, shape = self.scene.viewer.scene.camera.zoom, self.scene.exploration.image.shape
+        if (np.ptp(transform(to_world(self.layer), points), axis=0) * zoom).max() <= _CLICK_PIXELS:
+            return True
+        box = part.roi.extent(shape)
+        return 0 < box.size < _CLICK_PIXELS**2 and not part.roi.mask(box).any()
+
+    def _drop(self, points: Any) -> None:
+        found = [n for n, own in enumerate(self.layer.data) if np.array_equal(own, points)]
+        if found and self._connections:
+            self.layer.remove(found[-1:])
+            told = "That would hold no pixel. Hold the button down, and drag, to draw a shape."
+            self.scene.exploration.jobs.host.tell("info", told)
 
     def _warn_if_outside(self, part: Shape) -> None:
         image, host = self.scene.exploration.image, self.scene.exploration.jobs.host
@@ -123,7 +191,7 @@ class DrawingBinding(Binding):
         if (points.max(axis=0) < -0.5).any() or (points.min(axis=0) > image.shape).any():
             text = (
                 f"That shape lies outside {image.path.name}, whose ROI it is. To draw on another "
-                "image, choose that in the explorer first."
+                "image, choose that under Samples first."
             )
             host.post(lambda: host.tell("warning", text))
 
@@ -142,11 +210,11 @@ class DrawingBinding(Binding):
             layer.edge_color.copy(),
             layer.face_color.copy(),
         )
-        for number, roi in enumerate(owners):
-            if roi is not None and images.hex_color(edges[number]) != roi.color[:7].lower():
+        for number, (roi, color) in enumerate(zip(owners, _edge_colors(layer), strict=True)):
+            if roi is not None and color != roi.color[:7].lower():
                 edges[number] = transform_color(roi.color)[0]
-            if keys[number] != before[number] and tuple(faces[number]) == _NAPARI_FACE:
-                faces[number] = 0
+        is_new = np.array([key != old for key, old in zip(keys, before, strict=True)], bool)
+        faces[is_new & (faces == _NAPARI_FACE).all(axis=1)] = 0
         if not (
             np.array_equal(edges, layer.edge_color) and np.array_equal(faces, layer.face_color)
         ):
@@ -162,7 +230,15 @@ class DrawingBinding(Binding):
         if action not in ("adding", "changing", "removing"):
             self._was_added = action == "added"
             super()._on_edited(event)
+            if event.type == "mode":  # the buttons of the tools show it
+                self.scene.exploration.jobs.host.post(self.scene.exploration.changed.emit)
             self._was_added = False
+
+
+def _edge_colors(layer: Shapes) -> list[str]:
+    distinct, places = np.unique(layer.edge_color, axis=0, return_inverse=True)
+    names = [images.hex_color(color) for color in distinct]
+    return [names[place] for place in places.ravel().tolist()]
 
 
 def _fingerprint(points: Any, kind: str, matrix: Any) -> bytes:

@@ -13,6 +13,7 @@ from napari.layers import Labels, Layer, Shapes
 from napari.utils.transforms import Affine
 from qtpy.QtWidgets import QApplication
 
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin import host
 from napari_mspix.plugin.layers import drawings, images, overlays, placing
@@ -57,6 +58,8 @@ class ViewerLink:
         events.renamed.connect(self._on_listed)
         viewer.layers.selection.events.active.connect(self._on_activated)
         viewer.mouse_drag_callbacks.append(self._on_click)
+        viewer.mouse_double_click_callbacks.append(self._on_double_click)
+        host.guard_removals(viewer)
         for key, direction in (("Left", -1), ("Right", 1)):
             viewer.bind_key(
                 key, lambda viewer, d=direction: self._on_arrow(d, viewer), overwrite=True
@@ -98,8 +101,14 @@ class ViewerLink:
         if scene.key_of(selection.active) is None and scene.computed:
             selection.active = max(scene.computed, key=self.viewer.layers.index)
 
-    def draw(self, exploration: Exploration, kind: str) -> None:
-        """Give the user napari's tool for a kind of shape, such as ``"ellipse"``."""
+    @property
+    def tool(self) -> str | None:
+        """napari's mode, such as ``"add_ellipse"``, if the selected layer has ROIs as shapes."""
+        layer = self.viewer.layers.selection.active
+        return str(layer.mode) if isinstance(layer, Shapes) and self.scene_of(layer) else None
+
+    def take_tool(self, exploration: Exploration, mode: str) -> None:
+        """Give the user one of napari's tools for shapes."""
         ahead.give_way(1)
         scene = self.scenes[exploration]
         scene.flush()
@@ -108,7 +117,43 @@ class ViewerLink:
         if not (isinstance(layer, Shapes) and scene.key_of(layer)):
             layer = scene.bindings[rois.drawing_of(exploration)].layer
         self.viewer.layers.selection.active = layer
-        layer.visible, layer.mode = True, f"add_{kind}"
+        layer.visible, layer.mode = True, mode
+
+    def put_down_tool(self) -> None:
+        if self.tool not in (None, "pan_zoom"):
+            self.viewer.layers.selection.active.mode = "pan_zoom"
+
+    def zoom_to(self, exploration: Exploration, region: Region) -> None:
+        """Fill the canvas with some of an image's pixels."""
+        layer, camera = self.scenes[exploration].reference, self.viewer.scene.camera
+        ends = ((r, c) for r in (region.top, region.bottom) for c in (region.left, region.right))
+        corners = np.array([layer.data_to_world((r - 0.5, c - 0.5)) for r, c in ends])
+        camera.center = corners.mean(axis=0)
+        sides = np.maximum(np.ptp(corners, axis=0), 1e-9)
+        camera.zoom = 0.8 * float(np.min(np.array(self.viewer.canvas.size) / sides))
+
+    def copy_plainly(self, exploration: Exploration) -> Layer:
+        """Add the picture on top as an ordinary array, which other plugins take at full size."""
+        shown = [layer for layer in self.scenes[exploration].computed if layer.visible]
+        if not shown or Region.whole(exploration.image.shape).size > MAX_VIEW_CELLS:
+            raise MassImageError(
+                f"Show an ion first; a plain layer can have {MAX_VIEW_CELLS:,} pixels at most."
+            )
+        source = max(shown, key=self.viewer.layers.index)
+        pixels = source.metadata[images.PLANE].pyramid.full_resolution()
+        values = host.wait_for("Copying", lambda _: pixels.compute(), self.workspace)
+        settings = images.placement_settings(images.placement_of(source))
+        settings["name"] = f"{source.name.removesuffix(' (current)')}, plain"
+        kind = "labels" if isinstance(source, Labels) else "image"
+        layer: Layer = self.viewer.add_layer(Layer.create(values, settings, kind))
+        return layer
+
+    def close(self, exploration: Exploration) -> None:
+        """Close an image, by removing its layers."""
+        scene = self.scenes[exploration]
+        scene.flush()
+        for layer in [binding.layer for binding in scene.bindings.values()]:
+            self.viewer.layers.remove(layer)
 
     def finish_saving(self) -> None:
         """Keep the recovery copies, and wait for any file that is being written."""
@@ -153,6 +198,12 @@ class ViewerLink:
 
     def _on_inserted(self, event: Any) -> None:
         self._serve(event.value)
+        if (
+            (current := self.workspace.current) in self.scenes
+            and self.scenes[current].computed
+            and not self.scene_of(event.value)
+        ):
+            placing.give_units(event.value, self.scenes[current].reference)
         if images.equip(event.value):  # napari made it, and has drawn it as plain data
             event.value.refresh(extent=False)
         self._adopt(event.value)
@@ -233,6 +284,30 @@ class ViewerLink:
         if (current := self.workspace.current) is not None and np.abs(event.pos - start).max() < 4:
             position = self.scenes[current].reference.world_to_data(event.position)
             ions.show_pixel(current, *(math.floor(value + 0.5) for value in position[-2:]))
+
+    def _on_double_click(self, viewer: Viewer, event: Any) -> None:
+        """Zoom to the section under the pointer or, from there, back to the whole study."""
+        if (
+            getattr(viewer.layers.selection.active, "mode", "pan_zoom") != "pan_zoom"
+            or event.modifiers
+        ):
+            return
+        for exploration, scene in self.scenes.items():
+            if (
+                len(sections := exploration.image.sections) < 2
+                or exploration.document.settings.stacked
+            ):
+                continue
+            row, column = (
+                math.floor(x + 0.5) for x in scene.reference.world_to_data(event.position)[-2:]
+            )
+            for region in sections.values():
+                if (region & Region(row, row + 1, column, column + 1)).size:
+                    # napari's own answer, which came first, has doubled the zoom.
+                    before = viewer.scene.camera.zoom / 2
+                    self.zoom_to(exploration, region)
+                    if math.isclose(before, viewer.scene.camera.zoom, rel_tol=1e-3):
+                        viewer.reset_view()
 
     def _on_arrow(self, direction: int, viewer: Viewer) -> None:
         dims = viewer.dims

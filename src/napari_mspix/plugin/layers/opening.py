@@ -17,11 +17,11 @@ from napari_mspix.plugin.layers import drawings, images, placing
 from napari_mspix.plugin.layers.images import LayerData, Viewer
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.planes import ion_plane, stored_planes
-from napari_mspix.session.workspace import prepare_work
+from napari_mspix.session.workspace import Prepared, prepare, prepare_work
 from napari_mspix.work import storage
-from napari_mspix.work.document import IonImage, Look, Placement, StoredResult, Work
+from napari_mspix.work.document import IonImage, LayerRecord, Look, Placement, StoredResult, Work
 from napari_mspix.work.missing import missing_files, with_found
-from napari_mspix.work.records import SavedSection, SavedSource, SavedWork
+from napari_mspix.work.records import SavedSection, SavedSource, SavedWork, open_with
 from napari_mspix.work.sources import Sources
 
 # Qt is imported only where there is a window, since a viewer's model alone can open files too.
@@ -88,26 +88,55 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
     if host.user_is_present():
         put_beside_others(viewer, found)
         link_of(viewer).workspace.offers_study = bool(link_of(viewer).scenes)
-    show_explorer(viewer)
+    show_docks(viewer)
     return found
 
 
 def restore(viewer: Viewer, path: Path) -> None:
     """Open saved work. It goes where it was, unless images that are open already lie there."""
-    from qtpy.QtCore import QTimer
-
     from napari_mspix.plugin import host
     from napari_mspix.plugin.layers.link import link_of
 
-    work, link = storage.read_work(path), link_of(viewer)
+    work, space = storage.read_work(path), link_of(viewer).workspace
     if host.user_is_present():
         work = _with_missing_found(work, path)
-    found = host.wait_for(f"Opening {path.name}", partial(prepare_work, work), link.workspace)
+    found = host.wait_for(f"Opening {path.name}", partial(prepare_work, work), space)
+    is_whole, is_alone = len(found) == len(work.documents), not space.explorations
+    show_prepared(viewer, found, work.current if is_whole else 0)
+    # Saving must neither drop from a file what could not be opened, nor add other work to it.
+    space.path = path if is_whole and is_alone and not missing_files(work) else None
+    space.changed.emit()
+
+
+def open_study(viewer: Viewer, source: SavedSource) -> None:
+    """Open some files as the sections of a study."""
+    from napari_mspix.plugin import host
+    from napari_mspix.plugin.layers.link import link_of
+
+    def work(progress: Progress) -> Prepared:
+        with contextlib.ExitStack() as on_failure:
+            study = on_failure.enter_context(open_with(source, (), stage(progress, 0, 0.6)))
+            document = space.new_document(sources := Sources(study, owned=True))
+            document = replace(document, layers=(LayerRecord(IonImage()), *document.layers))
+            prepared = prepare(sources, document, stage(progress, 0.6, 1))
+            on_failure.pop_all()
+        return prepared
+
+    space = link_of(viewer).workspace
+    show_prepared(viewer, [host.wait_for(f"Opening {len(source.sections)} files", work, space)], 0)
+
+
+def show_prepared(viewer: Viewer, found: list[Prepared], current: int) -> None:
+    from qtpy.QtCore import QTimer
+
+    from napari_mspix.plugin.layers.link import link_of
+
+    link = link_of(viewer)
+    show_docks(viewer)
     scenes = [link.open(item) for item in placing.clear_of_others(viewer, found)]
-    link.choose(scenes[work.current if len(found) == len(work.documents) else 0].exploration)
-    show_explorer(viewer)
+    link.choose(scenes[current].exploration)
     viewer.reset_view()
-    QTimer.singleShot(0, viewer.reset_view)  # once the dock has taken its room
+    QTimer.singleShot(0, viewer.reset_view)  # once the docks have taken their room
 
 
 def _with_missing_found(work: Work, beside: Path) -> Work:
@@ -143,6 +172,13 @@ def show_explorer(viewer: Viewer) -> Any:
     explorer = host.show_dock(images.unwrapped(viewer), "Explorer")
     explorer.move_under_canvas()
     return explorer
+
+
+def show_docks(viewer: Viewer) -> None:
+    from napari_mspix.plugin import host
+
+    show_explorer(viewer)
+    host.show_dock(images.unwrapped(viewer), "Analysis").take_place()
 
 
 def put_beside_others(viewer: Viewer, found: list[LayerData]) -> None:

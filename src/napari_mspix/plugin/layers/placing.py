@@ -4,12 +4,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from napari.layers import Layer
 
 from napari_mspix.model.geometry.affine import transform
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.session.workspace import Prepared
 from napari_mspix.work.document import Placement
+
+#: Images fill rows, so that all of them are about so many times as wide as high.
+_ASPECT = 2.5
+_GAP = 0.08
 
 
 def clear_of_others(viewer: Viewer, found: list[Prepared]) -> list[Prepared]:
@@ -26,11 +31,38 @@ def clearing_shift(viewer: Viewer, box: Any) -> Any:
         np.zeros(2),
     )
     taken = np.array([x.world[:, -2:] + np.outer((-0.5, 0.5), x.step[-2:]) for x in extents])
-    if any(((box[0] < other[1]) & (box[1] > other[0])).all() for other in taken):
-        far, size = taken[:, 1].max(axis=0), np.ptp(taken.reshape(-1, 2), axis=0)
-        axis = int(size[1] < 3 * size[0])  # line scans are wide, so the next goes underneath
-        shift[axis] = far[axis] + 0.05 * size[axis] - box[0, axis]
+    size = box[1] - box[0]
+
+    def is_free(corner: Any) -> bool:
+        return not any(((corner < other[1]) & (corner + size > other[0])).all() for other in taken)
+
+    def cost(corner: Any) -> tuple[float, ...]:
+        height, width = np.ptp(np.vstack([*taken, corner, corner + size]), axis=0)
+        return round(max(height, width / _ASPECT), 6), *corner
+
+    if not is_free(box[0]):
+        gap, left = _GAP * size.min(), taken[:, 0, 1].min()
+        beside = [np.array([other[0, 0], other[1, 1] + gap]) for other in taken]
+        under = [np.array([other[1, 0] + gap, left]) for other in taken]
+        shift = min(filter(is_free, beside + under), key=cost) - box[0]
     return shift
+
+
+def give_units(layer: Layer, reference: Layer) -> None:
+    """Give a layer that has no units an image's, or napari would take the scale bar's away.
+
+    One with that image's shape, and no place of its own, is laid on it.
+    """
+    if images.image_of(layer) or any(str(unit) != "pixel" for unit in layer.units):
+        return
+    place, shapes = images.placement_of(reference), getattr(layer, "level_shapes", None)
+    is_alike = shapes is not None and tuple(shapes[0][: layer.ndim]) == tuple(
+        reference.level_shapes[0]
+    )
+    if is_alike and images.placement_of(layer) == Placement():
+        images.move_layer(layer, place)
+    elif layer.ndim == 2:
+        layer.units = place.units
 
 
 def _placement(prepared: Prepared) -> Placement:

@@ -14,6 +14,7 @@ from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin.layers import drawings, images, overlays, section_names
 from napari_mspix.plugin.layers.binding import Binding, bind_undo
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
+from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
 from napari_mspix.plugin.layers.rois import labels_in
 from napari_mspix.plugin.layers.stack import Stack
 from napari_mspix.session import rois, tasks
@@ -35,6 +36,8 @@ from napari_mspix.work.document import (
     SectionNames,
 )
 
+_ON_PIXELS = drawings.DrawingBinding, overlays.PaintingBinding, overlays.LandmarksBinding
+
 
 class ImageScene:
     """Has a `Binding` for each of a document's layers that has its pixels."""
@@ -48,6 +51,7 @@ class ImageScene:
         #: Layers that have gone from the viewer, but not yet from the document.
         self._removed: set[str] = set()
         self._failed: set[str] = set()
+        self._pixel_size = exploration.image.pixel_size_um
         self.stack = Stack(viewer, exploration)
         exploration.in_view = self._in_view
         exploration.changed.connect(self.show)
@@ -100,6 +104,7 @@ class ImageScene:
         document = self.exploration.document
         keys, flat = {record.key for record in document.layers}, _as_drawn(document)
         with self._showing():
+            self._follow_pixel_size(document)
             # Everything else is placed by the computed layers, so those come first and go last.
             for key, binding in self.bindings.items():
                 if key not in keys and isinstance(binding, ComputedBinding):
@@ -195,6 +200,22 @@ class ImageScene:
         finally:
             self.is_showing = before
 
+    def _follow_pixel_size(self, document: Document) -> None:
+        """Keep shapes and labels on their pixels when those get another size."""
+        before, self._pixel_size = self._pixel_size, self.exploration.image.pixel_size_um
+        if before == self._pixel_size or not self.computed:
+            return
+        own = self.bindings.values()
+        others = [binding.layer for binding in own if isinstance(binding, _ON_PIXELS)]
+        matrices = [as_matrix(transform_between(layer, self.reference)) for layer in others]
+        for binding in own:
+            if isinstance(binding, ComputedBinding):
+                binding.place(document)
+        for layer, matrix in zip(others, matrices, strict=True):
+            place_by(layer, self.reference, matrix)
+        self.viewer.canvas.overlays.scale_bar.visible = self._pixel_size is not None
+        self.exploration.jobs.host.post(self._fit_view)
+
     def _create(self, document: Document, record: LayerRecord) -> None:
         content, image, place = record.content, self.exploration.image, document.placement
         assert place is not None
@@ -222,6 +243,12 @@ class ImageScene:
         self._insert(document, record.key, layer)
         if isinstance(content, MassError):
             layer.colorbar.visible = True
+        elif isinstance(content, SectionNames):  # or the top row of names would be out of view
+            self.exploration.jobs.host.post(self._fit_view)
+
+    def _fit_view(self) -> None:
+        if self.bindings and not self.exploration.document.settings.stacked:
+            self.viewer.reset_view()
 
     def _open_picture(self, key: str, content: Picture) -> Layer | None:
         try:

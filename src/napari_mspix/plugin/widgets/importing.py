@@ -1,4 +1,4 @@
-"""Asking which image of a file to open, and how."""
+"""Opening what a user has dropped or chosen: as a study or not, which image of a file, and how."""
 
 import contextlib
 import re
@@ -13,13 +13,24 @@ from qtpy.QtCore import QTimer
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import lines, table
 from napari_mspix.formats.shared import reading
-from napari_mspix.model.errors import Cancelled, MassImageError
-from napari_mspix.plugin.host import user_is_present, wait_for
+from napari_mspix.model.errors import MassImageError
+from napari_mspix.plugin import host
+from napari_mspix.plugin.host import wait_for
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.layers.images import Viewer
+from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.pane import PANEL
+from napari_mspix.session import studies
+from napari_mspix.work import storage
+from napari_mspix.work.records import SavedSource
 
-_GATHER_MILLISECONDS = 300
+_PATTERNS = dict.fromkeys(pattern for reader in table.READERS for pattern in reader.patterns)
+IMAGE_KINDS = (
+    f"Mass images and saved work ({' '.join(_PATTERNS)} *{storage.WORK_SUFFIX});;All files (*)"
+)
+STUDY, APART = "One study", "Separate images"
+_GATHER_MILLISECONDS = 60
 #: These say how scans become pixels, which no file of line scans opens rightly without.
 _LINE_OPTIONS = {"scan_speed_um_s", "line_spacing_um", "serpentine", "width"}
 
@@ -28,20 +39,56 @@ _Z = re.compile(r"\bz = -?\d+")
 _gathered: list[str] = []
 
 
-def options_for(viewer: Viewer, path: str | list[str]) -> dict[str, Any] | None:
-    """Return the options to open a path with; None if the user declines, or it opens later.
+def gather(viewer: Viewer, path: str | list[str]) -> None:
+    """Open a path in a moment. napari hands over the files of one drop one by one."""
+    if isinstance(path, list):  # the user has asked for a stack
+        _ask_and_open(viewer, path, {}, always=False)
+        return
+    if not _gathered:
+        QTimer.singleShot(_GATHER_MILLISECONDS, partial(_open_gathered, viewer, 1))
+    _gathered.append(path)
 
-    Scripts are never asked.
-    """
-    if not user_is_present():
-        return {}
-    if isinstance(path, str) and reading.identify(path)[0] is table.LINE_SCANS:
-        # napari hands over the runs of one drop one by one, so wait for the others.
-        if not _gathered:
-            QTimer.singleShot(_GATHER_MILLISECONDS, lambda: _open_gathered(viewer, 1))
-        _gathered.append(path)
-        return None
-    return ask(path, {}, always=False)
+
+def open_chosen(viewer: Viewer, paths: Sequence[str]) -> None:
+    """Open images and saved work. Of several images, ask once whether they are a study."""
+    works = [path for path in paths if storage.is_saved_work(path)]
+    for path in works:
+        with opening.telling_the_user(viewer):
+            opening.restore(viewer, Path(path))
+    found: dict[Path, table.Reader] = {}
+    for path in (path for path in paths if path not in works):
+        with opening.telling_the_user(viewer):
+            reader, image = reading.identify(path)  # an imzML and its ibd are one image
+            found[image] = reader
+    with opening.telling_the_user(viewer):
+        runs = _lines_of_one_image(
+            [path for path, kind in found.items() if kind is table.LINE_SCANS]
+        )
+        images: list[Any] = [runs] * bool(runs) + [path for path in found if path not in runs]
+        question = (
+            f"Are these {len(images)} files the sections of one study?\n\n"
+            "A study has one colour scale and one table, and its groups can be compared."
+        )
+        if len(images) > 1 and not runs and host.ask_which(question, [STUDY, APART]) == STUDY:
+            _open_as_study(viewer, found)
+            return
+        space = link_of(viewer).workspace
+        for image in images:
+            _ask_and_open(viewer, image, {}, always=False)
+        space.offers_study &= len(images) == 1
+        space.changed.emit()
+
+
+def _open_as_study(viewer: Viewer, found: dict[Path, table.Reader]) -> None:
+    """Import options are asked for once for each format."""
+    firsts, chosen = {reader.module_name: path for path, reader in reversed(found.items())}, {}
+    for name, path in firsts.items():
+        if (options := ask(path, {}, always=False, offers_stack=False)) is None:
+            return
+        chosen[name] = options.pop("image", 0), options
+    sources = [SavedSource((path,), *chosen[reader.module_name]) for path, reader in found.items()]
+    link_of(viewer).workspace.view[PANEL] = "sections"
+    opening.open_study(viewer, studies.study_of(sources))
 
 
 def has_options(image: MassImage) -> bool:
@@ -58,7 +105,9 @@ def reopen(viewer: Viewer, image: MassImage) -> None:
         _ask_and_open(viewer, opener.target, {**opener.options, "image": opener.image}, always=True)
 
 
-def ask(path: reading.Paths, options: dict[str, Any], always: bool) -> dict[str, Any] | None:
+def ask(
+    path: reading.Paths, options: dict[str, Any], always: bool, offers_stack: bool = True
+) -> dict[str, Any] | None:
     """Show the import dialog, if there is something to ask, and return the chosen options."""
     first: Any = path[0] if isinstance(path, list | tuple) else path
     format, found = reading.identify(first)
@@ -72,7 +121,8 @@ def ask(path: reading.Paths, options: dict[str, Any], always: bool) -> dict[str,
         names -= wait_for(f"Reading {found.name}", lambda _: _needless(path))
     if not (always or len(images) > 1 or names & _LINE_OPTIONS):
         return options
-    dialog = ImportDialog(found, images, [o for o in format.options if o.name in names], options)
+    offered = [option for option in format.options if option.name in names]
+    dialog = ImportDialog(found, images, offered, options, offers_stack)
     return {**given, **dialog.options()} if dialog.ask() else None
 
 
@@ -85,10 +135,11 @@ class ImportDialog(parts.Form):
         images: Sequence[str],
         offered: list[table.Option],
         options: dict[str, Any],
+        offers_stack: bool = True,
     ) -> None:
         super().__init__(f"Import {path.name}")
         self.controls: dict[str, Any] = {}
-        self._n_images, self._planes = len(images), _z_planes(images)
+        self._n_images, self._planes = len(images), _z_planes(images) if offers_stack else {}
         if len(images) > 1:
             self._add("image", "Image", parts.choice())
             choices = [*images, *["All z planes, as a stack"] * (len(self._planes) > 1)]
@@ -141,16 +192,17 @@ def _open_gathered(viewer: Viewer, count: int) -> None:
         QTimer.singleShot(_GATHER_MILLISECONDS, partial(_open_gathered, viewer, len(_gathered)))
         return
     paths, _gathered[:] = list(_gathered), []
+    open_chosen(viewer, paths)
+
+
+def _lines_of_one_image(paths: list[Path]) -> list[Path]:
+    """Return the runs among some paths, if they are several and none is an image by itself."""
     suffixes = [suffix for format in table.RUNS for suffix in format.suffixes]
-    runs = [path for path in paths if Path(path).suffix.lower() in suffixes]
-    with contextlib.suppress(MassImageError, Cancelled):  # opening them will say what is wrong
-        if (
-            len(runs) > 1
-            and wait_for("Reading", lambda _: lines.describe(Path(runs[0]))).stands_alone
-        ):
-            runs = []
-    for group in ([runs] if runs else []) + [[path] for path in paths if path not in runs]:
-        _ask_and_open(viewer, group, {}, always=False)
+    runs = [path for path in paths if path.suffix.lower() in suffixes]
+    with contextlib.suppress(MassImageError):  # opening them will say what is wrong
+        if len(runs) < 2 or wait_for("Reading", lambda _: lines.describe(runs[0])).stands_alone:
+            return []
+    return runs
 
 
 def _ask_and_open(

@@ -1,7 +1,8 @@
 """A widget that shows the current image's document, and holds none of it."""
 
 import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 from magicgui import widgets
@@ -9,20 +10,31 @@ from qtpy.QtCore import QEvent, QObject, Qt
 from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout, QComboBox, QLineEdit, QMenu, QWidget
 
 from napari_mspix.model.errors import Cancelled, MassImageError
+from napari_mspix.model.mz.ion import Shown
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.parts import Entries
+from napari_mspix.plugin.widgets.table_view import TableView
+from napari_mspix.session import ion_table
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.exports import Write
 
+#: The key, in `Workspace.view`, of the name of the Analysis dock's open panel.
+PANEL = "panel"
+
 
 class Pane(QWidget):
-    """It is refreshed whenever what it has `watched` is another than before."""
+    """While it can be seen, it is refreshed whenever what it has `watched` is another."""
+
+    #: For a panel of the Analysis dock: the text of its button, and what to do in it.
+    title = hint = ""
 
     def __init__(self, link: ViewerLink) -> None:
         super().__init__()
         self.link, self.space = link, link.workspace
         self._refreshing = False
         self._shown: object = None
+        self._image: object = None
         self._bound: list[Callable[[Exploration], None]] = []
 
     def watched(self, exploration: Exploration) -> object:
@@ -41,7 +53,8 @@ class Pane(QWidget):
         def slot(*_: object) -> None:
             if self.space.current is None or self._refreshing:
                 return
-            self.space.notice = None  # it was about what the user did before
+            # These were about what the user did before. A warning stays until it is closed.
+            self.space.notices = [n for n in self.space.notices if n.level == "warning"]
             try:
                 function(self.space.current)
             except Cancelled:
@@ -82,13 +95,49 @@ class Pane(QWidget):
         button.changed.connect(self.action(function))
         return button
 
-    def menu_button(self, text: str, entries: Mapping[str, Callable[..., object]]) -> Any:
+    def menu_button(self, text: str, entries: Entries | Callable[[Exploration], Entries]) -> Any:
+        """Return a button with a menu, whose entries may depend on the work."""
         button, menu = widgets.PushButton(text=text), QMenu(self)
-        for title, function in entries.items():
-            menu.addAction(title, self.action(function))
         button.native.setMenu(menu)
         button.native.setStyleSheet("padding-right: 16px")  # room for its arrow
+        if callable(entries):
+            menu.aboutToShow.connect(lambda: self._fill_menu(menu, entries))
+        else:
+            parts.fill_menu(menu, entries, self.action)
         return button
+
+    def context_menu(self, view: QWidget, entries: Callable[[Exploration], Entries]) -> None:
+        """Give a table or a list the menu that a right click on a row brings up."""
+        menu = QMenu(view)
+        menu.setObjectName("context menu")
+        menu.aboutToShow.connect(lambda: self._fill_menu(menu, entries))
+        view.setContextMenuPolicy(Qt.ContextMenuPolicy.CustomContextMenu)
+        view.customContextMenuRequested.connect(
+            lambda at: menu.popup(getattr(view, "viewport", lambda: view)().mapToGlobal(at))
+        )
+
+    def ion_menu(self, table: TableView, window_at: Callable[[Exploration, int], Shown]) -> None:
+        """Give a table of results the menu that keeps or ticks the ions of its selected rows."""
+
+        def entries(exploration: Exploration) -> Entries:
+            windows = {window_at(exploration, position) for position in table.selected()}
+            rows = [row for row in ion_table.rows_of(exploration) if row.ion.window in windows]
+            return {
+                "Keep, in a colour": partial(ion_table.keep, rows=rows) if rows else None,
+                "Tick only these": partial(ion_table.tick_only, rows=rows) if rows else None,
+                "Copy the rows": (lambda _: table.copy()) if windows else None,
+            }
+
+        self.context_menu(table, entries)
+
+    def go_to(self, panel: str) -> None:
+        """Bring up a panel of the Analysis dock."""
+        self.space.view[PANEL] = panel
+        self.space.changed.emit()
+
+    def _fill_menu(self, menu: QMenu, entries: Callable[[Exploration], Entries]) -> None:
+        current = self.space.current
+        parts.fill_menu(menu, {} if current is None else entries(current), self.action)
 
     def save(self, exploration: Exploration, ending: str, kinds: str, write: Write) -> None:
         """Ask for a file's name, and write it in the background."""
@@ -103,19 +152,28 @@ class Pane(QWidget):
             for editor in self.findChildren(kind):
                 editor.installEventFilter(keys)
         self.space.changed.connect(self.follow)
+
+    @property
+    def is_seen(self) -> bool:
+        """Whether it is shown, or would be if its window were."""
+        return self.isVisibleTo(self.window())
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
         self.follow()
 
     def follow(self) -> None:
         with parts.unless_deleted(), self._quietly():
             self.setEnabled((exploration := self.space.current) is not None)
-            if exploration is None:
-                self._shown = None
-                self.forget()
+            if exploration is None or not self.is_seen:
+                if self._image is not (exploration and exploration.image):  # or it would stay open
+                    self._shown = self._image = None
+                    self.forget()
                 return
             for show in self._bound:
                 show(exploration)
             if (now := (exploration, self.watched(exploration))) != self._shown:
-                self._shown = now
+                self._shown, self._image = now, exploration.image
                 self.refresh(exploration)
 
     @contextlib.contextmanager

@@ -1,14 +1,17 @@
 """Small pieces from which the docks are put together."""
 
+import bisect
 import contextlib
 import html
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 from magicgui import widgets
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QEvent, QRect, Qt
+from qtpy.QtGui import QPainter
 from qtpy.QtWidgets import (
+    QAbstractButton,
     QBoxLayout,
     QComboBox,
     QDialog,
@@ -16,25 +19,35 @@ from qtpy.QtWidgets import (
     QFileDialog,
     QFormLayout,
     QLabel,
+    QMenu,
     QSizePolicy,
+    QToolTip,
     QWidget,
 )
 
 from napari_mspix.plugin.host import main_window
 
+Widget = TypeVar("Widget", bound=QWidget)
 #: In a `row` or `column`, this takes up the spare room.
 STRETCH = object()
+#: A menu's functions by title. None is greyed out, and a dict is a menu within it.
+Entries: TypeAlias = Mapping[str, Any]
+#: A title that begins so stands for a line between entries.
+RULE = "\0"
+_WRAP = int(Qt.TextFlag.TextWordWrap)
+#: No note of a few lines has room for more letters than this.
+_LONGEST = 600
 
 
 class Form(QDialog):
-    """A dialog of captioned controls, with OK and Cancel."""
+    """A dialog of captioned controls, with OK and, if it `can_cancel`, Cancel."""
 
-    def __init__(self, title: str, accept: str = "OK") -> None:
+    def __init__(self, title: str, accept: str = "OK", can_cancel: bool = True) -> None:
         super().__init__(main_window())
         self.setWindowTitle(title)
         self.setMinimumWidth(420)
         kinds = QDialogButtonBox.StandardButton
-        buttons: Any = QDialogButtonBox(kinds.Ok | kinds.Cancel)
+        buttons: Any = QDialogButtonBox(kinds.Ok | kinds.Cancel if can_cancel else kinds.Ok)
         buttons.button(kinds.Ok).setText(accept)
         buttons.accepted.connect(self.accept)
         buttons.rejected.connect(self.reject)
@@ -79,18 +92,82 @@ def form(controls: dict[str, Any]) -> QWidget:
     layout = QFormLayout(widget)
     layout.setContentsMargins(0, 0, 0, 0)
     layout.setVerticalSpacing(3)
+    layout.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
     for caption, control in controls.items():
-        layout.addRow(caption, control.native)
+        layout.addRow(caption, getattr(control, "native", control))
     return widget
 
 
-def note(text: str = "", wrap: bool = True) -> QLabel:
-    """Return a label that shows any text as it is, and never widens its dock."""
-    label = QLabel(text)
-    label.setTextFormat(Qt.TextFormat.PlainText)
-    label.setWordWrap(wrap)
-    label.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
-    return label
+class Note(QLabel):
+    """A label that shows any text as it is, and never widens its dock.
+
+    With `lines`, it keeps that height. What does not fit ends in dots, and is its tooltip.
+    """
+
+    def __init__(self, text: str = "", lines: int | None = None) -> None:
+        super().__init__(text)
+        self._lines = lines
+        self.setTextFormat(Qt.TextFormat.PlainText)
+        self.setWordWrap(lines != 1)
+        self.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Preferred)
+        if lines is None:
+            policy = self.sizePolicy()
+            policy.setHeightForWidth(True)
+            self.setSizePolicy(policy)
+        elif lines > 1:
+            self.setAlignment(Qt.AlignmentFlag.AlignTop)
+
+    @property
+    def fitting(self) -> str:
+        """The text as it is drawn."""
+        text, metrics, box = self.text(), self.fontMetrics(), self.contentsRect()
+        if self._lines in (None, 1):
+            return (
+                metrics.elidedText(text, Qt.TextElideMode.ElideRight, box.width())
+                if self._lines
+                else text
+            )
+
+        def overflows(length: int) -> bool:
+            room = metrics.boundingRect(box, _WRAP, text[:length] + "…" * (length < len(text)))
+            return room.height() > box.height() or room.width() > box.width()
+
+        if len(text) < _LONGEST and not overflows(len(text)):
+            return text
+        return (
+            text[: max(bisect.bisect(range(min(len(text), _LONGEST)), False, key=overflows) - 1, 0)]
+            + "…"
+        )
+
+    def event(self, event: Any) -> bool:
+        if event.type() == QEvent.Type.ToolTip and self.fitting != self.text():
+            QToolTip.showText(event.globalPos(), tooltip_text(self.text()), self)
+            return True
+        if self._lines and event.type() in (QEvent.Type.FontChange, QEvent.Type.Polish):
+            room = self.fontMetrics().boundingRect(QRect(), 0, "\n".join("x" * self._lines))
+            self.setFixedHeight(room.height() + 4)
+        return super().event(event)
+
+    def paintEvent(self, event: Any) -> None:
+        if self._lines is None:
+            super().paintEvent(event)
+            return
+        painter = QPainter(self)
+        painter.setPen(self.palette().color(self.foregroundRole()))
+        painter.drawText(
+            self.contentsRect(), int(self.alignment()) | _WRAP * (self._lines > 1), self.fitting
+        )
+
+
+def note(text: str = "", wrap: bool = True) -> Note:
+    return Note(text, None if wrap else 1)
+
+
+def yielding(widget: Widget) -> Widget:
+    """Let a plot take what room there is. It would ask for more than a dock has."""
+    widget.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
+    widget.setMinimumHeight(140)
+    return widget
 
 
 def heading(text: str) -> QLabel:
@@ -132,18 +209,55 @@ def set_choices(box: Any, names: Sequence[str], current: int | None = None) -> N
     box.native.setCurrentIndex(current if names else -1)
 
 
+def mark(button: QAbstractButton, is_chosen: bool) -> None:
+    """Show a button as the chosen one of several, in the colour of napari's chosen layer."""
+    button.setCheckable(is_chosen)
+    button.setChecked(is_chosen)
+
+
+def show_rows(form: QWidget, shown: dict[Any, bool]) -> None:
+    """Show or hide some controls of a `form`, with their captions."""
+    layout: Any = form.layout()
+    for control, is_shown in shown.items():
+        for widget in (control.native, layout.labelForField(control.native)):
+            widget.setVisible(is_shown)
+
+
 def remember_page(pages: Any, view: dict[str, Any], name: str) -> None:
-    """Have tabs or a drop-down list open where the last such widget was left."""
+    """Have tabs open where the last such widget was left."""
     pages.setCurrentIndex(view.get(name, 0))
-    is_list = isinstance(pages, QComboBox)
-    changed = pages.currentIndexChanged if is_list else pages.currentChanged
     # A widget that is being deleted loses its pages one by one.
-    changed.connect(lambda index: pages.isVisible() and view.update({name: index}))
+    pages.currentChanged.connect(lambda index: pages.isVisible() and view.update({name: index}))
+
+
+def fill_menu(menu: QMenu, entries: Entries, slot: Callable[[Any], Any]) -> None:
+    """Make a menu of some entries. `slot` turns each one's function into what Qt calls."""
+    menu.clear()
+    for title, entry in entries.items():
+        text = title.replace("&", "&&")
+        if title.startswith(RULE):
+            menu.addSeparator()
+        elif isinstance(entry, Mapping):
+            inner: Any = menu.addMenu(text)
+            inner.setEnabled(bool(entry))
+            fill_menu(inner, entry, slot)
+        else:
+            action: Any = menu.addAction(text)
+            action.setEnabled(entry is not None)
+            action.triggered.connect(slot(entry))
 
 
 def tooltip_text(text: str) -> str:
     """Return a tooltip that shows any text as it is."""
     return f"<p style='white-space:pre-wrap'>{html.escape(text)}</p>"
+
+
+def ask_text(caption: str, text: str) -> str | None:
+    dialog, box = Form(caption), widgets.LineEdit(value=text)
+    dialog.add(caption, box)
+    box.native.selectAll()
+    box.native.setFocus()
+    return box.value if dialog.ask() else None
 
 
 def ask_save_path(parent: QWidget, beside: Path, ending: str, kinds: str) -> Path | None:

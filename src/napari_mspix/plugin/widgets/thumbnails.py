@@ -7,11 +7,12 @@ from qtpy.QtGui import QImage, QPixmap
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.plugin.layers import images
+from napari_mspix.session.gallery import UNSAMPLED
 
 
 def as_pixmap(shades: Array, image: MassImage, room: QSize) -> QPixmap:
     """Return a thumbnail in viridis, in the image's proportions and as large as fits."""
-    colors = images.color_table("viridis")
+    colors = images.color_table("viridis")[:UNSAMPLED]
     pixels = np.rint(255 * np.vstack([colors, np.zeros(4)])).astype(np.uint8)[shades]
     data, (rows, columns) = pixels.tobytes(), shades.shape
     picture = QImage(data, columns, rows, QImage.Format.Format_RGBA8888).copy()

@@ -10,8 +10,9 @@ from napari_mspix.model.mz.ion import Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.drawing import for_drawing
+from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets.plot import Trace
-from napari_mspix.session import exports, tasks
+from napari_mspix.session import exports, ions, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.workspace import Workspace
 
@@ -31,6 +32,15 @@ def measured(exploration: Exploration) -> list[Trace]:
             is_outdated = results.get(key) is None
             found.append(Trace(name, result.value, colors.get(key), is_outdated=is_outdated))
     return found
+
+
+def loading(link: ViewerLink, exploration: Exploration) -> Trace | None:
+    """Return the spectrum of the component whose layer is selected and shown, if one is."""
+    layer, scene = link.viewer.layers.selection.active, link.scenes.get(exploration)
+    is_own = scene is not None and scene.key_of(layer) is not None and layer.visible
+    spectrum = layer.metadata.get("spectrum") if is_own else None
+    is_covered = ions.shown(exploration.document) is not None
+    return Trace(layer.name, spectrum, sticks=True) if spectrum and not is_covered else None
 
 
 def baseline_preview(exploration: Exploration) -> list[Trace]:
@@ -74,10 +84,9 @@ def describe_peak(space: Workspace, mz: float) -> str:
     if axis.names is not None:
         return ", ".join(axis.names[channel] for channel in axis.channels(Window(mz, mz)))
     if (peak := _peak_at(peaks, mz)) is not None:
-        for match in exploration.matches:
-            if match.peak is peak:
-                error = f" ({match.error_ppm:+z.1f} ppm)" * (match.target.span is None)
-                return match.target.label + error
+        if (match := exploration.listing.by_window().get(peak.window)) is not None:
+            error = f" ({match.error_ppm:+z.1f} ppm)" * (match.target.span is None)
+            return match.target.label + error
         mz = peak.mz
         if peak.window.half_width < 2e-5 * mz < 0.2:
             return f"{mz:.4f}".rstrip("0").rstrip(".")

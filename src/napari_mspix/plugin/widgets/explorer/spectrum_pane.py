@@ -10,17 +10,14 @@ from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.drawing import for_drawing
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts, traces
-from napari_mspix.plugin.widgets.explorer.file_pane import IndexOffer
 from napari_mspix.plugin.widgets.explorer.picker import WindowPicker
-from napari_mspix.plugin.widgets.figure import ask_for_figure
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import Trace
-from napari_mspix.plugin.widgets.status import JobStatus
 from napari_mspix.plugin.widgets.theme import Palette
-from napari_mspix.session import exports, ions
+from napari_mspix.session import ions
 from napari_mspix.session.exploration import Exploration
 
-_HINT = "Click a peak, or Shift-drag a window. Scroll to zoom."
+_HINT = "Click a peak to see its image. Scroll to zoom."
 
 
 class SpectrumPane(Pane):
@@ -33,16 +30,8 @@ class SpectrumPane(Pane):
         self.log = widgets.CheckBox(text="log", tooltip="A logarithmic intensity scale")
         self.bound(self.statistic, "statistic")
         self.bound(self.log, "log")
-        self.export = self.menu_button(
-            "Export",
-            {
-                "Figure…": partial(ask_for_figure, self),
-                "Spectra as CSV…": self.export_spectra,
-                "Plot as PNG…": lambda e: self.export_plot(e, "png"),
-                "Plot as SVG…": lambda e: self.export_plot(e, "svg"),
-            },
-        )
-        self.status, self.offer = JobStatus(self.space), IndexOffer(link)
+        tooltip = "Show the whole image. Scroll on the image to zoom, and drag to move it."
+        self.fit = self.button("Fit image", tooltip, lambda _: link.viewer.reset_view())
         #: What the plot was last drawn from. Dragging a window need not draw it again.
         self._drawn: object = None
 
@@ -54,9 +43,7 @@ class SpectrumPane(Pane):
         self.plot.describe = partial(traces.describe_peak, self.space)
         link.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
-        controls = parts.row(
-            (self.readout, 1), self.status, self.offer, self.statistic, self.log, self.export
-        )
+        controls = parts.row((self.readout, 1), self.statistic, self.log, self.fit)
         self.fill((self.plot, 1), controls, margin=0)
 
     def watched(self, exploration: Exploration) -> object:
@@ -77,25 +64,11 @@ class SpectrumPane(Pane):
         self._drawn = None
         self.plot.clear_axis()
 
-    def export_spectra(self, exploration: Exploration) -> None:
-        loading = self._loading(exploration)
-        write = (
-            exports.loadings(loading.name, loading.spectrum)
-            if loading
-            else exports.spectra(exploration)
-        )
-        self.save(exploration, " spectra.csv", "CSV (*.csv)", write)
-
-    def export_plot(self, exploration: Exploration, suffix: str) -> None:
-        kinds, ending = f"{suffix.upper()} (*.{suffix})", f" spectrum.{suffix}"
-        if path := parts.ask_save_path(self, exploration.image.path, ending, kinds):
-            self.space.tell("info", f"Saved {self.plot.save(path, overwrite=True)}")
-
     def _plotted(self, exploration: Exploration) -> object:
         document = exploration.document
         shown = self._instead(exploration) or traces.measured(exploration)
         pattern = document.target and document.target.formula and (document.target, document.window)
-        labels = exploration.found_peaks, exploration.peaks, exploration.matches
+        labels = exploration.found_peaks, exploration.peaks, exploration.listing
         axes = (
             exploration.image,
             document.settings.log,
@@ -123,15 +96,8 @@ class SpectrumPane(Pane):
 
     def _instead(self, exploration: Exploration) -> list[Trace]:
         """Return what takes the place of the spectra: a preview, or a component's loadings."""
-        loading = self._loading(exploration)
+        loading = traces.loading(self.link, exploration)
         return traces.baseline_preview(exploration) or ([loading] if loading else [])
-
-    def _loading(self, exploration: Exploration) -> Trace | None:
-        """Return the spectrum of the component whose layer is selected, if one is."""
-        layer, scene = self.link.viewer.layers.selection.active, self.link.scenes.get(exploration)
-        is_own = scene is not None and scene.key_of(layer) is not None
-        spectrum = layer.metadata.get("spectrum") if is_own else None
-        return Trace(layer.name, spectrum, sticks=True) if spectrum else None
 
     @staticmethod
     def _summary(exploration: Exploration) -> str:

@@ -1,13 +1,10 @@
-"""The controls that choose the ion: its window, normalisation and contrast."""
+"""The controls that choose the ion: its window and its contrast."""
 
 from typing import Any
 
 from magicgui import widgets
 from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout, QLabel
 
-from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.mz.combination import Combination
-from napari_mspix.model.mz.ion import Normalize
 from napari_mspix.model.mz.window import Window
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets.pane import Pane
@@ -16,20 +13,12 @@ from napari_mspix.session import ions
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import CurrentIon
 
-_NORMALIZERS: dict[str, Normalize] = {
-    "none": None,
-    "TIC": "tic",
-    "RMS": "rms",
-    "maximum": "max",
-    "median": "median",
-}
-_THIS_WINDOW = "this window"
+_VIEWS: dict[ions.View, str] = {"current": "this ion", "kept": "kept ions", "total": "total ions"}
 
 
 class WindowBar(Pane):
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
-        self.file = choice(tooltip="The image that the explorer shows", letters=12)
         self.channel = choice(tooltip="A channel, by name", letters=7)
         self._caption = QLabel("m/z")
         self.mz = widgets.LineEdit(
@@ -48,20 +37,22 @@ class WindowBar(Pane):
             "◀", "The previous peak (left arrow)", lambda e: ions.step(e, -1)
         )
         self.next = self.button("▶", "The next peak (right arrow)", lambda e: ions.step(e, 1))
-        self.keep = self.button("Keep", "Keep this ion as a coloured layer", ions.keep)
-        self.normalize = choice(tooltip="Divide each pixel by this", letters=6)
+        self.keep = self.button(
+            "Keep", "Keep this ion, in a colour of its own, to overlay it with others", ions.keep
+        )
+        self.view = choice(list(_VIEWS.values()), "Which picture the canvas shows")
+        self.view.native.setPlaceholderText("other")
         self.percentile = number(99.5, 50, 100, 0.1, "The percentile that is shown brightest")
         self.bound(self.percentile, "percentile").native.setSuffix(" %")
         self.fixed = widgets.CheckBox(
             text="fix", tooltip="Keep this intensity scale through zooming and changes of ion"
         )
 
-        self.file.changed.connect(self.action(self._on_file))
         self.channel.changed.connect(self.action(self._on_channel))
         self.mz.native.returnPressed.connect(self.action(self._on_typed))
         self.half_width.changed.connect(self.passing(ions.set_half_width))
         self.unit.changed.connect(self.passing(ions.set_unit))
-        self.normalize.changed.connect(self.action(self._on_normalize))
+        self.view.native.activated.connect(self.passing(lambda e, n: ions.show(e, list(_VIEWS)[n])))
         self.fixed.changed.connect(self.action(self._on_fixed))
         #: What the box for the m/z was last given, so that half-typed text is left alone.
         self._given: object = None
@@ -70,7 +61,7 @@ class WindowBar(Pane):
                 *(self.channel, self._caption, (self.mz, 3), "±", self.half_width),
                 *(self.unit, self.previous, self.next, self.keep, STRETCH),
             ),
-            row("Normalise", self.normalize, "Contrast", self.percentile, self.fixed),
+            row("Show", self.view, "Contrast", self.percentile, self.fixed),
         )
         self._both = row((self._halves[0], 1), self._halves[1])
         self.fill(self._both, margin=0)
@@ -84,25 +75,12 @@ class WindowBar(Pane):
 
     def watched(self, exploration: Exploration) -> object:
         document, settings = exploration.document, exploration.document.settings
-        ion = document.window, document.target, document.normalize, document.first(CurrentIon)
-        return (
-            ion,
-            settings.half_width,
-            settings.unit,
-            exploration.image,
-            [*self.space.explorations],
-        )
+        ion = document.window, document.target, document.first(CurrentIon), ions.shown(document)
+        return ion, settings.half_width, settings.unit, exploration.image
 
     def refresh(self, exploration: Exploration) -> None:
-        axis, document, opened = (
-            exploration.image.axis,
-            exploration.document,
-            self.space.explorations,
-        )
+        axis, document = exploration.image.axis, exploration.document
         window, target, settings = document.window, document.target, document.settings
-        names = [f"{n + 1}: {item.image.path.name}" for n, item in enumerate(opened)]
-        set_choices(self.file, names, opened.index(exploration))
-        self.file.native.setVisible(len(opened) > 1)
         named = axis.channels(window).start + 1 if isinstance(window, str) else 0
         set_choices(self.channel, ["channel…", *(axis.names or ())], named)
         self.channel.native.setVisible(axis.names is not None)
@@ -115,20 +93,11 @@ class WindowBar(Pane):
         self.unit.native.setItemText(0, "Da" if axis.kind == "mz" else "units")
         self.unit.value = settings.unit
         self.half_width.value = ions.shown_half_width(document, min(settings.half_width, 1e9))
-        self._show_normalizer(document.normalize)
+        view = ions.shown(document)
+        self.view.native.setCurrentIndex(-1 if view is None else list(_VIEWS).index(view))
         current = document.first(CurrentIon)
         self.fixed.value = current is not None and current.look.fixed
         self.fixed.enabled = current is not None
-
-    def _show_normalizer(self, chosen: Normalize) -> None:
-        names = [*_NORMALIZERS, _THIS_WINDOW]
-        if chosen in _NORMALIZERS.values():
-            set_choices(self.normalize, names, list(_NORMALIZERS.values()).index(chosen))
-        else:
-            set_choices(self.normalize, [*names, str(chosen)], len(names))
-
-    def _on_file(self, _: Exploration) -> None:
-        self.link.choose(self.space.explorations[self.file.value])
 
     def _on_channel(self, exploration: Exploration) -> None:
         if self.channel.value:
@@ -137,15 +106,6 @@ class WindowBar(Pane):
     def _on_typed(self, exploration: Exploration) -> None:
         if text := self.mz.value.strip():
             ions.select_typed(exploration, text)
-
-    def _on_normalize(self, exploration: Exploration) -> None:
-        name, window = self.normalize.native.currentText(), exploration.document.window
-        reference = None if isinstance(window, Combination) else window
-        if name == _THIS_WINDOW and reference is None:
-            raise MassImageError("Choose the one reference ion first, and then this window.")
-        self._shown = None  # "this window" never stays in the box
-        if name in (*_NORMALIZERS, _THIS_WINDOW):
-            ions.set_normalize(exploration, _NORMALIZERS.get(name, reference))
 
     def _on_fixed(self, exploration: Exploration) -> None:
         if (binding := self.link.scenes[exploration].current_ion) is None:

@@ -1,1 +1,1 @@
-"""The Analysis dock: one small panel for each analysis."""
+"""The Analysis dock: a folder for each of its five steps, with a file for each panel."""

@@ -1,20 +1,28 @@
-"""The kept ions and the current one, along a drawn line."""
+"""The ticked ions and the current one, along a drawn line."""
 
+import itertools
 from functools import partial
 
 import numpy as np
 import pyqtgraph as pg
 
+from napari_mspix.model.geometry.shapes import ROI_COLORS
 from napari_mspix.plugin.host import plain
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.widgets import parts, theme
+from napari_mspix.plugin.widgets import parts, saving, theme
 from napari_mspix.plugin.widgets.pane import Pane
-from napari_mspix.session import exports, listing, measuring
+from napari_mspix.session import measuring
 from napari_mspix.session.exploration import Exploration
 
 
 class ProfilePanel(Pane):
+    title = "Profile"
+    hint = (
+        f"Press Line and drag on the image. It plots the ion that is shown, and the ticked ions if "
+        f"those are {measuring.MAX_CURVES} or fewer."
+    )
+
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
         self.draw = {
@@ -34,11 +42,13 @@ class ProfilePanel(Pane):
         self.plot.getAxis("left").enableAutoSIPrefix(False)
         self.plot.getAxis("bottom").enableAutoSIPrefix(False)
         self.legend = self.plot.addLegend(offset=(-1, 1), labelTextSize="8pt", verSpacing=-6)
-        self.save_table = self.button("Save…", "Save the profile as a table", self._save)
+        self.save_table = self.button(
+            "Save…", "Save the profile as a table", partial(saving.profile, self)
+        )
         link.viewer.events.theme.connect(self._on_theme)
         self.fill(
             parts.row("Draw", *self.draw.values(), (self.line, 1)),
-            (self.plot, 1),
+            (parts.yielding(self.plot), 1),
             self.summary,
             parts.row("Width, pixels", (self.line_width, 1), self.save_table),
         )
@@ -49,7 +59,7 @@ class ProfilePanel(Pane):
         colors = [record.look.color for record in document.kept]
         return (
             document.lines,
-            listing.chosen_line(document),
+            measuring.chosen_line(document),
             latest,
             is_current,
             colors,
@@ -58,7 +68,10 @@ class ProfilePanel(Pane):
 
     def refresh(self, exploration: Exploration) -> None:
         document, palette = exploration.document, theme.Palette.of(self.link.viewer)
-        line, latest = listing.chosen_line(document), exploration.results.latest(measuring.PROFILE)
+        line, latest = (
+            measuring.chosen_line(document),
+            exploration.results.latest(measuring.PROFILE),
+        )
         parts.set_choices(
             self.line,
             [roi.name for roi in document.lines],
@@ -75,8 +88,12 @@ class ProfilePanel(Pane):
         if latest is None:
             return
         table = latest.value.table
-        kept = (images.color_table(record.look.color)[-1] for record in document.kept)
-        colors = [*map(images.hex_color, kept), *[palette.text] * len(table.columns)]
+        kept = [measuring.layer_of(document, ion)[0] for ion in latest.value.ions]
+        others = itertools.cycle([palette.text, *ROI_COLORS])
+        colors = [
+            images.hex_color(images.color_table(r.look.color)[-1]) if r else next(others)
+            for r in kept
+        ]
         for number, name in enumerate(table.columns[1:]):
             color = pg.mkColor(colors[number])
             color.setAlpha(255 if is_current else 110)
@@ -89,14 +106,10 @@ class ProfilePanel(Pane):
 
     def _draw(self, kind: str, exploration: Exploration) -> None:
         exploration.set(line=None)  # the new one is then the one that is shown
-        self.link.draw(exploration, kind)
+        self.link.take_tool(exploration, f"add_{kind}")
 
     def _on_line(self, exploration: Exploration) -> None:
         exploration.set(line=exploration.document.lines[self.line.value].key)
 
     def _on_theme(self, *_: object) -> None:
         self.follow()
-
-    def _save(self, exploration: Exploration) -> None:
-        kinds = "CSV (*.csv);;Excel (*.xlsx)"
-        self.save(exploration, " profile.csv", kinds, exports.profile(exploration))

@@ -6,34 +6,41 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
-from napari_mspix.plugin.widgets.panels.drift import DriftPane
 from napari_mspix.plugin.widgets.table_view import Column, TableView
 from napari_mspix.session import correcting
 from napari_mspix.session.exploration import Exploration
 
 
 class CalibrationPanel(Pane):
+    title = "Calibration"
+    hint = (
+        "Click a peak in the spectrum, type what it is, and add it. A time axis needs two or more."
+    )
+
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
         self.known = widgets.LineEdit(tooltip="A formula such as Na+, or the true m/z")
         self.known.native.setPlaceholderText("Na+ or 22.989")
         self.known.native.returnPressed.connect(self.action(self._add))
-        self.add = self.button("Add peak", "Name the peak that the explorer shows", self._add)
+        self.add = self.button("Add peak", "Name the peak that is shown", self._add)
         self.table = TableView(
             Column("Name"), Column("Found at", ".7g"), Column("m/z", ".4f"), Column("ppm", "+.1f")
         )
         self.remove = self.button("Remove", "Remove the selected peaks", self._remove)
         self.reset = self.button(
-            "Undo all", "Go back to the file's own axis", lambda e: correcting.calibrate(e, None)
+            "Original axis",
+            "Go back to the file's own axis",
+            lambda e: correcting.calibrate(e, None),
         )
         self.apply = self.button("Apply", "Saving the image keeps the new axis", self._apply)
-        self.drift = DriftPane(link)
+        self.table.deleting.connect(self.action(self._remove))
+        self.context_menu(
+            self.table, lambda _: {"Remove": self._remove if self.table.selected() else None}
+        )
         self.fill(
-            parts.note("Click a peak in the explorer and say what it is. A time axis needs two."),
             parts.row((self.known, 1), self.add),
             (self.table, 1),
             parts.row(self.remove, self.reset, parts.STRETCH, self.apply),
-            self.drift,
         )
 
     def watched(self, exploration: Exploration) -> object:

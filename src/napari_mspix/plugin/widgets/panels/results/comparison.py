@@ -1,4 +1,4 @@
-"""Which peaks tell two ROIs apart."""
+"""Which of the ticked ions tell two ROIs apart."""
 
 from dataclasses import replace
 from functools import partial
@@ -12,11 +12,11 @@ from napari_mspix import analysis
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.peaks.drawing import for_drawing
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.widgets import parts, theme, traces
+from napari_mspix.plugin.widgets import parts, saving, theme, traces
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import SpectrumPlot, Trace
 from napari_mspix.plugin.widgets.table_view import Column, TableView
-from napari_mspix.session import analyses, exports, ions, tasks
+from napari_mspix.session import analyses, ions, measuring
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import NamedRoi
 
@@ -24,14 +24,21 @@ _NAME, _AUC = 1, 5
 
 
 class ComparisonPanel(Pane):
+    title = "Two ROIs"
+    hint = (
+        "Which ions tell two ROIs apart. An AUC near 1 or 0 separates their pixels; it is no "
+        "test between samples."
+    )
+
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
         self.first, self.second = parts.choice(letters=5), parts.choice(letters=5)
         self.first.changed.connect(self.action(self._on_chosen))
         self.second.changed.connect(self.action(self._on_chosen))
-        tooltip = f"On up to {tasks.MAX_COMPARED:,} peaks"
-        self.compare = self.button("Compare", tooltip, analyses.compare)
-        self.save_table = self.button("Save…", "Save the table as CSV", self._save)
+        self.compare = self.button("Compare", "", analyses.compare)
+        self.save_table = self.button(
+            "Save…", "Save the table as CSV", partial(saving.comparison, self)
+        )
         self.table = TableView(
             *(Column("m/z", ".4f"), Column("Name"), Column("First", ".3g")),
             *(Column("Second", ".3g"), Column("log₂", "+.2f"), Column("AUC", ".2f")),
@@ -39,6 +46,9 @@ class ComparisonPanel(Pane):
         )
         self.table.remember_sorting(self.space.view, "comparison", _AUC)
         self.table.chosen.connect(self.passing(self._select))
+        self.ion_menu(
+            self.table, lambda e, row: e.results.get(measuring.COMPARISON)[0].windows[row]
+        )
         self.scatter = pg.PlotWidget(enableMenu=False)
         self.points = pg.ScatterPlotItem(size=8, pen=None)
         self.scatter.addItem(self.points)
@@ -55,25 +65,25 @@ class ComparisonPanel(Pane):
         self._on_theme()
         self.fill(
             parts.row((self.first, 1), "against", (self.second, 1)),
-            (self.views, 1),
+            (parts.yielding(self.views), 1),
             parts.row((self.summary, 1), self.save_table, self.compare),
         )
 
     def watched(self, exploration: Exploration) -> object:
-        document, result = exploration.document, exploration.results.get(tasks.COMPARISON)
+        document, result = exploration.document, exploration.results.get(measuring.COMPARISON)
         rois = [(roi.key, roi.name, roi.color) for roi in document.areas]
-        pair = [roi.key for roi in tasks.compared(document) or ()]
-        return rois, pair, result, exploration.matches, exploration.image
+        pair = [roi.key for roi in measuring.compared_rois(document) or ()]
+        return rois, pair, result, exploration.listing
 
     def refresh(self, exploration: Exploration) -> None:
-        areas, pair = exploration.document.areas, tasks.compared(exploration.document)
+        areas, pair = exploration.document.areas, measuring.compared_rois(exploration.document)
         for side, box in enumerate((self.first, self.second)):
             parts.set_choices(
                 box, [roi.name for roi in areas], areas.index(pair[side]) if pair else 0
             )
         self.table.set_title(0, exploration.image.axis.label)
         self.mirror.set_axis(exploration.image.axis)
-        result = exploration.results.get(tasks.COMPARISON)
+        result = exploration.results.get(measuring.COMPARISON)
         self.save_table.enabled = result is not None
         if result is not None and pair is not None:
             self._show(exploration, pair, *result)
@@ -82,7 +92,7 @@ class ComparisonPanel(Pane):
         self.table.show_columns([0, 4, 5, 2, 3])
         self.points.clear()
         self.mirror.set_traces([])
-        self.summary.setText("Press Compare." if pair else "Draw two ROIs, or find segments.")
+        self.summary.setText("Press Compare." if pair else "Make two ROIs first, under Regions.")
 
     def forget(self) -> None:
         self.mirror.clear_axis()
@@ -125,7 +135,7 @@ class ComparisonPanel(Pane):
 
     @staticmethod
     def _select(exploration: Exploration, row: int) -> None:
-        if (result := exploration.results.get(tasks.COMPARISON)) is not None:
+        if (result := exploration.results.get(measuring.COMPARISON)) is not None:
             ions.select(exploration, result[0].windows[row])
 
     def _on_point(self, _: object, points: Any, *__: object) -> None:
@@ -136,6 +146,3 @@ class ComparisonPanel(Pane):
             palette = theme.Palette.of(self.link.viewer)
             theme.paint_axes(self.scatter, palette)
             self.mirror.set_palette(palette)
-
-    def _save(self, exploration: Exploration) -> None:
-        self.save(exploration, " comparison.csv", "CSV (*.csv)", exports.comparison(exploration))

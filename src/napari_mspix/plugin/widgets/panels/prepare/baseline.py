@@ -9,13 +9,15 @@ from napari_mspix.session import correcting
 from napari_mspix.session.exploration import Exploration
 
 _METHODS = {"snip": "SNIP", "tophat": "top-hat"}
-_HINT = (
-    "For profiles, as of a MALDI-TOF. The preview shows one pixel, which a Shift-click on the "
-    "image chooses. Widen until the baseline no longer climbs into the peaks."
-)
 
 
 class BaselinePanel(Pane):
+    title = "Baseline"
+    hint = (
+        "For profiles. Preview plots one pixel; Shift-click the image for another. Widen until "
+        "the baseline no longer climbs into the peaks."
+    )
+
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
         self.method = self.bound(
@@ -30,10 +32,10 @@ class BaselinePanel(Pane):
         self.preview = widgets.CheckBox(text="Preview")
         self.preview.changed.connect(self.passing(correcting.preview_baseline))
         self.undo = self.button(
-            "Undo", "Go back to the profiles as measured", correcting.undo_baseline
+            "Put it back", "Go back to the profiles as measured", correcting.undo_baseline
         )
         self.remove = self.button(
-            "Remove",
+            "Remove baseline",
             "From every pixel; saving the image keeps the result",
             correcting.remove_baseline,
         )
@@ -57,9 +59,7 @@ class BaselinePanel(Pane):
         self.preview.value = exploration.document.settings.previews_baseline
         self.undo.enabled = (baseline := exploration.document.baseline) is not None
         is_gone = exploration.sources.original.source.info.facts.baseline is not None
-        self.summary.setText(
-            "It was removed already, from a section or file." if is_gone else _HINT
-        )
+        self.summary.setText("It was removed already, from a section or file." if is_gone else "")
         if baseline is not None:
             smoothed = f", after smoothing over ± {baseline.smoothing}" * bool(baseline.smoothing)
             how = f"{_METHODS[baseline.method]} over ± {baseline.half_width} channels"

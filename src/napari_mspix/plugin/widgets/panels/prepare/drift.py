@@ -12,10 +12,14 @@ from napari_mspix.processing.drift import describe_misplaced, got_worse
 from napari_mspix.session import analyses, correcting
 from napari_mspix.session.exploration import Exploration
 
-_HINT = "Each pixel is corrected by the references that it has. Three or more are best."
 
+class DriftPanel(Pane):
+    title = "Drift"
+    hint = (
+        "Type ions that most pixels have. Each pixel's m/z is corrected by those that it has. "
+        "Three or more, far apart, are best."
+    )
 
-class DriftPane(Pane):
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
         self.references = widgets.LineEdit(
@@ -28,17 +32,18 @@ class DriftPane(Pane):
         self.error = self.button(
             "Show error", "Of the first reference, in each pixel", analyses.show_error
         )
-        self.undo = self.button("Undo", "Go back to the m/z as measured", correcting.undo_drift)
+        self.undo = self.button(
+            "Take back", "Go back to the m/z as measured", correcting.undo_drift
+        )
         self.correct = self.button(
             "Correct", "Saving the image keeps the result", correcting.correct_drift
         )
         self.summary = parts.note()
         self.fill(
-            parts.heading("Drift from pixel to pixel"),
             parts.form({"References": self.references, "Within ±": self.ppm}),
             parts.row(self.error, parts.STRETCH, self.undo, self.correct),
             self.summary,
-            margin=0,
+            parts.STRETCH,
         )
 
     def watched(self, exploration: Exploration) -> object:
@@ -47,7 +52,7 @@ class DriftPane(Pane):
     def refresh(self, exploration: Exploration) -> None:
         self.undo.enabled = is_corrected = exploration.document.drift is not None
         report = exploration.image.source.info.facts.drift_report
-        self.summary.setText(describe_report(report) if is_corrected and report else _HINT)
+        self.summary.setText(describe_report(report) if is_corrected and report else "")
 
 
 def describe_report(report: Mapping[str, Any]) -> str:

@@ -1,4 +1,4 @@
-"""The dialog that makes a figure, with a preview."""
+"""Making a figure, with a preview: in the dock, or larger in a dialog."""
 
 from functools import partial
 
@@ -6,51 +6,59 @@ import numpy as np
 from magicgui import widgets
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QPixmap
-from qtpy.QtWidgets import QLabel
+from qtpy.QtWidgets import QLabel, QSizePolicy
 
+from napari_mspix.exports.figures.content import MAX_IONS
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets import parts, saving
 from napari_mspix.plugin.widgets.pane import Pane
-from napari_mspix.session import exports, listing
+from napari_mspix.session import exports
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
 
 _IONS = {
+    "ticked": "The ticked ions",
     "kept": "The kept ions",
-    "current": "The current ion",
+    "current": "The ion that is shown",
     "list": "The mass list",
-    "hits": "The hits",
+    "hits": "The annotated peaks",
 }
 _LAYOUTS = {
-    "grid": "A grid, in the layers' colours",
+    "grid": "A grid, in the kept colours",
     "viridis": "A grid, all in viridis",
     "overlay": "A colour overlay",
 }
-_KINDS = "PDF (*.pdf);;SVG (*.svg);;PNG (*.png)"
-_PREVIEW = 640, 520
+_LARGE, _SMALL = (640, 520), (360, 150)
 
 
 def ask_for_figure(parent: Pane, exploration: Exploration) -> None:
     parent.space.flushing.emit()
-    dialog, pane = parts.Form("Figure", "Save…"), FigurePane(parent.link)
-    dialog.add("", pane)
+    dialog = parts.Form("Figure", "Save…")
+    dialog.add("", FigurePanel(parent.link, is_large=True))
     dialog.setMinimumWidth(dialog.sizeHint().width())
     is_accepted = dialog.ask()
-    exploration.jobs.cancel(exploration, "preview")
+    exploration.jobs.cancel(exploration, ("preview", _LARGE))
     if is_accepted and not exploration.closed:
-        parent.save(exploration, " figure.pdf", _KINDS, figure_of(exploration).write)
+        saving.figure(parent, exploration)
 
 
 def figure_of(exploration: Exploration) -> DocumentFigure:
     return exports.figure(exploration, images.figure_color)
 
 
-class FigurePane(Pane):
-    def __init__(self, link: ViewerLink) -> None:
+class FigurePanel(Pane):
+    title = "Figure"
+    hint = (
+        f"A picture for each ticked ion, up to {MAX_IONS}. While all peaks are ticked, the figure "
+        "is of the ion that is shown."
+    )
+
+    def __init__(self, link: ViewerLink, is_large: bool = False) -> None:
         super().__init__(link)
+        self._size = _LARGE if is_large else _SMALL
         self.ions = self.bound(parts.choice(list(_IONS.values())), "figure_ions", list(_IONS))
         self.kind = self.bound(
             parts.choice(list(_LAYOUTS.values())), "figure_layout", list(_LAYOUTS)
@@ -62,39 +70,52 @@ class FigurePane(Pane):
         self.rois = self.bound(widgets.CheckBox(text="ROI outlines"), "figure_rois")
         self.spectrum = self.bound(widgets.CheckBox(text="Mean spectrum"), "figure_spectrum")
         self.preview, self.size_note = QLabel(), parts.note()
-        self.preview.setFixedSize(*_PREVIEW)
+        self.preview.setMinimumSize(*self._size)
+        self.preview.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
         self.preview.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.preview.setTextFormat(Qt.TextFormat.PlainText)
         self.preview.setWordWrap(True)
-        controls = {
-            "Ions": self.ions,
-            "Layout": self.kind,
-            "Background": self.background,
-            "Width, mm": self.width_mm,
-            "Dots an inch": self.dpi,
-        }
-        side = parts.column(
-            parts.form(controls), self.rois, self.spectrum, self.size_note, parts.STRETCH
+        controls = {"Ions": self.ions, "Layout": self.kind}
+        if is_large:
+            controls |= {
+                "Background": self.background,
+                "Width, mm": self.width_mm,
+                "Dots an inch": self.dpi,
+            }
+            side = parts.column(
+                parts.form(controls), self.rois, self.spectrum, self.size_note, parts.STRETCH
+            )
+            self.fill(parts.row(side, (self.preview, 1)))
+            return
+        self.more = self.button(
+            "Size and style…", "With a larger preview", partial(ask_for_figure, self)
         )
-        self.fill(parts.row(side, self.preview))
+        self.save_figure = self.button("Save…", "As PDF, SVG or PNG", partial(saving.figure, self))
+        self.fill(
+            parts.form(controls),
+            parts.row(self.rois, self.spectrum),
+            (self.preview, 1),
+            self.size_note,
+            parts.row(self.more, parts.STRETCH, self.save_figure),
+        )
 
     def watched(self, exploration: Exploration) -> object:
-        return exploration.document, exploration.listed_ions(
-            listing.of_figure(exploration.document)
-        )
+        return exploration.document, exploration.listing
 
     def refresh(self, exploration: Exploration) -> None:
         figure, ratio = figure_of(exploration), self.devicePixelRatioF()
 
         def work(progress: Progress) -> bytes | MassImageError:
             try:
-                return figure.preview(round(1.5 * _PREVIEW[0] * ratio), progress)
+                return figure.preview(round(1.5 * self._size[0] * ratio), progress)
             except MassImageError as error:
                 return error
 
         self.preview.setEnabled(False)  # which greys the old one
         self.size_note.setText("Drawing…")
-        exploration.run("preview", "Drawing the figure", work, partial(self._show, figure))
+        exploration.run(
+            ("preview", self._size), "Drawing the figure", work, partial(self._show, figure)
+        )
 
     def _show(self, figure: DocumentFigure, found: bytes | MassImageError) -> None:
         with parts.unless_deleted():

@@ -1,0 +1,1 @@
+"""The third step: the table of ions, and what names them."""

@@ -1,0 +1,1 @@
+"""The second step: the recipe, and the normalisation."""

@@ -1,0 +1,1 @@
+"""The fourth step: drawn, imported and computed ROIs."""

@@ -1,0 +1,1 @@
+"""The last step: tables, tests, profiles, components, figures and methods."""

@@ -1,0 +1,1 @@
+"""The first step: which files, sections and pictures there are."""
