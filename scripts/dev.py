@@ -5,6 +5,7 @@
     python scripts/dev.py test-next        run the widget tests on the next napari, in .venv-next
     python scripts/dev.py peers [ARG ...]  open our files in other programs, in .venv-peers
     python scripts/dev.py lint             ruff, mypy, import-linter and the manifest check
+    python scripts/dev.py docs             build the manual as a site, in build/site
     python scripts/dev.py bench [ARG ...]  run the benchmarks
     python scripts/dev.py install[-next]   only make .venv, or .venv-next
 
@@ -82,6 +83,10 @@ def main(command: str = "", *arguments: str) -> int:
             ("npe2", "validate", "src/napari_mspix/napari.yaml", "--imports", "--debug"),
         ]
         return max([call(BIN / tool, *flags) for tool, *flags in checks])
+    if command == "docs":
+        install("dev")
+        strictly = ("--fail-on-warning", "--keep-going", "--quiet", "--fresh-env")
+        return call(BIN / "python", "-m", "sphinx", *strictly, "docs", "build/site")
     if command in ("install", "install-next"):
         install("dev")
         return 0
@@ -116,9 +121,19 @@ def install(extra: str) -> None:
         venv.create(VENV, with_pip=True, clear=True, symlinks=os.name != "nt")
     print(f"Installing into {VENV}; the first time takes a few minutes.", flush=True)
     pip = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
-    if call(*pip, "--no-compile", "--editable", f".[{extra}]", *pins):
+    packages = ("--editable", f".[{extra}]", *pins)
+    # uv is many times quicker. It ignores pip's settings, so pip has the last word if it fails.
+    uv = (BIN / "python", "-m", "uv", "pip", "install", "--quiet", "--python", BIN / "python")
+    is_done = not (has_own_index(pip) or call(*pip, "uv") or call(*uv, *packages))
+    if not is_done and call(*pip, "--no-compile", *packages):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
+
+
+def has_own_index(pip: tuple[object, ...]) -> bool:
+    """Return whether pip has been told to take its packages from elsewhere than PyPI."""
+    command = [*map(str, pip[:3]), "config", "list"]
+    return ".index-url=" in subprocess.run(command, capture_output=True, text=True).stdout
 
 
 def screen(virtual: bool) -> list[str]:
