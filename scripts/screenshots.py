@@ -1,80 +1,194 @@
-"""Redraw the pictures in docs/images. It needs a display of 1366 × 768 or more."""
+"""Redraw the pictures in docs/images: ``python -m scripts.screenshots``.
 
+It drives the real window on the synthetic samples, and needs a display of 1366 × 768 or more.
+"""
+
+import os
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 import napari
 import numpy as np
+from PIL import Image, ImageQt
+from qtpy.QtWidgets import QWidget
 
 from napari_mspix import analysis
-from napari_mspix.plugin import settle, show_explorer
-from napari_mspix.plugin.widgets.figure import figure_of
-from napari_mspix.plugin.widgets.panels.dock import show_analysis
-from napari_mspix.session import ions, rois
+from napari_mspix.plugin import host, settle, show_explorer
+from napari_mspix.plugin.layers import opening
+from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.widgets.panels.ions.hit_view import show_evidence
+from napari_mspix.plugin.widgets.panels.results.figure import FigurePanel, figure_of
+from napari_mspix.session import annotating, ion_table, ions, rois
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
+#: Every picture, in the order in which it is drawn. A test compares this with the pages.
+PICTURES = (
+    *("window", "segments", "prepare"),
+    *("samples", "ions", "regions", "study", "results", "figure", "figure-dialog", "methods"),
+    *("export", "evidence", "recovery"),
+)
+_LIPIDS = "LPC 16:0 [M+H]+", "SM 34:1;O2 [M+H]+", "PC 40:6 [M+H]+", "HexCer 42:1;O3 [M+Na]+"
+
+Pictures = Iterator[tuple[str, Image.Image]]
+
+
+class Window:
+    """A viewer, as ``napari-mspix view`` lays it out on a small screen."""
+
+    def __init__(self) -> None:
+        self.viewer = napari.Viewer(title="napari-mspix")
+        self.viewer.window.resize(1366, 768)
+        opening.show_docks(self.viewer)
+        self.dock = host.show_dock(self.viewer, "Analysis")
+        host.show_layer_docks(self.dock, False)
+
+    def open(self, sample: str):
+        self.viewer.layers.clear()
+        self.viewer.open_sample("napari-mspix", sample)
+        settle(self.viewer)
+        return self.dock.space.current
+
+    def panel(self, name: str):
+        panel = self.dock.show_panel(name)
+        settle(self.viewer)
+        return panel
+
+    def type_ion(self, text: str) -> None:
+        box = show_explorer(self.viewer).bar.mz
+        box.value = text
+        box.native.returnPressed.emit()
+        settle(self.viewer)
+
+    def grab(self, widget: QWidget | None = None) -> Image.Image:
+        """Return a picture of one widget; by default, of the dock."""
+        for _ in range(2):  # thumbnails are asked for only once they have been drawn blank
+            settle(self.viewer)
+        if errors := [notice.text for notice in self.dock.space.log if notice.level == "error"]:
+            raise RuntimeError(errors)
+        return ImageQt.fromqpixmap((widget or self.dock).grab())
+
+    def whole(self) -> Image.Image:
+        self.viewer.reset_view()
+        self.grab()
+        return Image.fromarray(self.viewer.window.screenshot(flash=False))
+
+
+def tissue(window: Window) -> Pictures:
+    """Follow the first tutorial, and then calibrate."""
+    work = window.open("tissue")
+    for formula in ("C27H45+", "C5H15NO4P+", "K+"):
+        window.type_ion(formula)
+        ions.keep(work)
+    window.panel("rois").tools["add_ellipse"].native.click()
+    window.viewer.layers["ROIs"].add_ellipses([[(160, 224), (25, 35)], [(240, 108), (14, 20)]])
+    window.panel("ions")
+    yield "window", window.whole()
+
+    ion_table.tick_all(work, "peaks")
+    segments = window.panel("segments")
+    segments.count.value = 5
+    segments.run.native.click()
+    settle(window.viewer)
+    comparison = window.panel("comparison")
+    comparison.second.native.setCurrentText("Segment 3")
+    comparison.first.native.setCurrentText("Segment 2")
+    comparison.compare.native.click()
+    yield "segments", window.whole()
+
+    calibration = window.panel("calibration")
+    for formula in ("Na+", "C5H15NO4P+", "C27H45+"):
+        window.type_ion(formula)
+        calibration.known.value = formula
+        calibration.add.native.click()
+    calibration.apply.native.click()
+    known = window.grab()
+    window.panel("history")
+    yield "prepare", side_by_side(known, window.grab())
+
+
+def study(window: Window) -> Pictures:
+    """Follow the second tutorial, and then go through the other guides."""
+    work = window.open("study")
+    window.panel("sections")
+    yield "samples", window.grab()
+
+    ions.set_normalize(work, "tic")
+    table = window.panel("ions")
+    window.type_ion(_LIPIDS[0])
+    as_rows = window.grab()
+    table.thumbnails.value = True
+    yield "ions", side_by_side(as_rows, window.grab())
+    table.thumbnails.value = False
+
+    box = np.array([(26.5, 7.5), (26.5, 16.5), (45.5, 16.5), (45.5, 7.5)])
+    corners = (np.add(box, (region.top, region.left)) for region in work.image.sections.values())
+    rois.add_shapes(work, [analysis.Shape("cortex", "#ff9f1c", "ellipse", c) for c in corners])
+    window.panel("rois")
+    drawn = window.grab()
+    window.panel("segments")
+    yield "regions", side_by_side(drawn, window.grab())
+
+    tests = window.panel("tests")
+    tests.roi.native.setCurrentText("cortex")
+    tests.views.setCurrentWidget(tests.volcano)
+    yield "study", window.whole()
+    views = []
+    for tab in (0, 2):
+        tests.views.setCurrentIndex(tab)
+        views.append(window.grab())
+    yield "results", side_by_side(*views)
+
+    ion_table.tick_only(work, [row for row in ion_table.rows_of(work) if row.ion.name in _LIPIDS])
+    work.set(dpi=150)
+    figure_of(work).write(FOLDER / "figure.png", lambda _: None)
+    yield "figure", Image.open(FOLDER / "figure.png")
+    window.dock.space.undo()
+    dialog = parts.Form("Figure", "Save…")  # the button's own dialog would wait for an answer
+    dialog.add("", FigurePanel(window.dock.link, is_large=True))
+    dialog.setMinimumWidth(dialog.sizeHint().width())
+    dialog.show()
+    yield "figure-dialog", window.grab(dialog)
+    dialog.close()
+
+    window.panel("methods")
+    yield "methods", window.grab()
+    menu = window.dock.toolbar.work.export.native.menu()
+    inner = next(a.menu() for a in menu.actions() if a.text().startswith("Data"))
+    yield "export", side_by_side(window.grab(menu), window.grab(inner))
+
+    annotating.annotate(work)
+    table = window.panel("ions")
+    ion_table.choose(work, max(ion_table.rows_of(work), key=lambda row: len(row.hits)))
+    evidence = show_evidence(table, work).window()
+    yield "evidence", side_by_side(window.grab(), window.grab(evidence))
+    evidence.close()
+
+    window.open("study")  # the work above was not saved
+    yield "recovery", window.grab(window.dock.messages)
+
+
+def side_by_side(*pictures: Image.Image, gap: int = 12) -> Image.Image:
+    size = sum(p.width + gap for p in pictures) - gap, max(p.height for p in pictures)
+    sheet, left = Image.new("RGB", size, "white"), 0
+    for picture in pictures:
+        sheet.paste(picture, (left, 0))
+        left += picture.width + gap
+    return sheet
 
 
 def main() -> None:
-    viewer = napari.Viewer()
-    viewer.window.resize(1366, 768)
-    viewer.open_sample("napari-mspix", "tissue")
-    explorer = show_explorer(viewer)
-    exploration = explorer.space.current
-
-    def save(name: str) -> None:
-        settle(viewer)
-        viewer.reset_view()
-        settle(viewer)
-        viewer.window.screenshot(str(FOLDER / name), flash=False)
-
-    for formula in ("C27H45+", "C5H15NO4P+", "K+"):
-        explorer.bar.mz.value = formula
-        explorer.bar.mz.native.returnPressed.emit()
-        settle(viewer)
-        ions.keep(exploration)
-    explorer.rois.draw["ellipse"].native.click()
-    shapes = viewer.layers["ROIs"]
-    shapes.mode = "pan_zoom"
-    shapes.add_ellipses([[(160, 224), (25, 35)], [(240, 108), (14, 20)]])
-    ions.select(exploration, exploration.document.window, show=False)
-    explorer.tabs.setCurrentWidget(explorer.rois)
-    save("explorer.png")
-
-    viewer.layers.remove(shapes)
-    dock = show_analysis(viewer, "segments")
-    dock.segments.count.value = 5
-    dock.segments.run.native.click()
-    settle(viewer)
-    dock.show_panel(dock.comparison)
-    dock.comparison.second.value, dock.comparison.first.value = 2, 1
-    dock.comparison.compare.native.click()
-    dock.comparison.views.setCurrentWidget(dock.comparison.mirror)
-    viewer.theme = "light"
-    save("analysis.png")
-
-    viewer.layers.clear()
-    viewer.theme = "dark"
-    viewer.open_sample("napari-mspix", "study")
-    study = explorer.space.current
-    ions.set_normalize(study, "tic")
-    box = np.array([(26.5, 7.5), (26.5, 16.5), (45.5, 16.5), (45.5, 7.5)])
-    corners = (np.add(box, (region.top, region.left)) for region in study.image.sections.values())
-    rois.add_shapes(study, [analysis.Shape("cortex", "#ff9f1c", "ellipse", c) for c in corners])
-    study.set(table_roi=study.document.rois[0].key, figure_layout="viridis", dpi=200)
-    for name in (
-        "LPC 16:0 [M+H]+",
-        "PC 40:6 [M+H]+",
-        "HexCer 42:1;O3 [M+Na]+",
-        "SM 34:1;O2 [M+H]+",
-    ):
-        ions.select_typed(study, name)
-        ions.keep(study)
-    ions.select_typed(study, "LPC 16:0 [M+H]+")
-    dock.show_panel(dock.table)
-    dock.table.views.setCurrentWidget(dock.table.volcano)
-    save("study.png")
-    figure_of(study).write(FOLDER / "figure.png", lambda _: None)
-    viewer.close()
+    with tempfile.TemporaryDirectory() as recovery:
+        os.environ["NAPARI_MSPIX_RECOVERY"] = recovery  # so that no work of your own is offered
+        window, drawn = Window(), []
+        for walk in (tissue, study):
+            for name, picture in walk(window):
+                small = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3)
+                small.save(FOLDER / f"{name}.png", optimize=True)
+                drawn.append(name)
+        window.viewer.close()
+    if tuple(drawn) != PICTURES:
+        raise RuntimeError(f"PICTURES should be {drawn}.")
 
 
 if __name__ == "__main__":
