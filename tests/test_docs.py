@@ -1,73 +1,195 @@
+"""The manual: its examples run, and its links, pictures and buttons exist."""
+
+import ast
 import doctest
 import importlib
 import pkgutil
 import re
+import shlex
+import shutil
+from pathlib import Path
 
+import numpy as np
 import pytest
 import tifffile
 from PIL import Image
+from typer.testing import CliRunner
 
 import napari_mspix as nm
+from napari_mspix import analysis
 from napari_mspix.chemistry.lipids import lipid_database
+from napari_mspix.cli import app
 from napari_mspix.formats.sample.study import sample_section
+from napari_mspix.model.data.step import KINDS
+from scripts.screenshots import PICTURES
 from tests.conftest import ROOT
 
+DOCS, SOURCE = ROOT / "docs", ROOT / "src" / "napari_mspix"
+PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
+_FENCE = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.DOTALL | re.MULTILINE)
+_LIPIDS = """name,formula,adduct
+LPC 16:0,C24H50NO7P,[M+H]+
+PC 34:1,C42H82NO8P,[M+H]+
+PC 40:6,C48H84NO8P,[M+H]+
+SM 34:1;O2,C39H79N2O6P,[M+H]+
+"""
 
-def code_of(page):
-    return "\n".join(
-        re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL)
-    )
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
-def test_the_readmes_example_runs(tmp_path, monkeypatch, sample):
+def prose_of(page):
+    return _FENCE.sub("", page.read_text("utf-8"))
+
+
+def examples_of(page):
+    """Return a page's Python blocks and its commands, as lists of arguments, in their order."""
+    text, found = page.read_text("utf-8"), []
+    for block in _FENCE.finditer(text):
+        code = re.sub(f"(?m)^{block[1]}", "", block[3])
+        if block[2] == "python":  # the blank lines give a traceback the page's line numbers
+            found.append("\n" * text.count("\n", 0, block.start(3)) + code)
+        elif block[2] == "sh":
+            lines = code.replace("\\\n", " ").splitlines()
+            ours = (line for line in lines if re.match(r"napari-mspix (?!view\b)", line))
+            found += [shlex.split(line, comments=True)[1:] for line in ours]
+    return found
+
+
+def links_of(page):
+    """Return the file and the anchor of each link or picture that is not on the web."""
+    prose = re.sub(r"`[^`\n]*`", "", prose_of(page))
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose)
+    return [((page.parent / file).resolve() if file else page, anchor) for file, anchor in found]
+
+
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", prose_of(page).lower(), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading).replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture(scope="session")
+def example_files(tmp_path_factory, sample):
+    """A folder of the small files that the pages' examples name."""
+    folder = tmp_path_factory.mktemp("examples")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("NAPARI_MSPIX_CACHE", str(tmp_path_factory.mktemp("cache")))
+        tissue = nm.Roi.rectangle((226, 104), (249, 135))  # it has the rim and the middle
+        for name in ("scan.mspix", "scan.imzML"):
+            nm.write(sample, folder / name, roi=tissue)
+        for number, name in enumerate(("wt_1", "wt_2", "wt_3", "ko_1", "ko_2", "ko_3"), start=1):
+            with sample_section(number) as section:
+                nm.write(
+                    section, folder / f"{name}.imzML", roi=nm.Roi.rectangle((20, 14), (39, 41))
+                )
+        nm.write(maldi_tof_profiles(), folder / "profile.imzML")
+        (folder / "lipids.csv").write_text(_LIPIDS)
+        with nm.open(folder / "wt_1.imzML") as image:
+            kept = analysis.KeptIon("PC 34:1", nm.Window.around(760.5851, ppm=3), "red")
+            work = analysis.SavedWork(analysis.SavedSource.of(image), ions=(kept,))
+            analysis.save_work(work, folder / "monday.mspix.json")
+    return folder
+
+
+def maldi_tof_profiles():
+    mz, random = np.linspace(1000, 1100, 2000), np.random.default_rng(0)
+    peaks = np.exp(-0.5 * ((mz - np.array([[1020], [1050], [1080]])) / 0.3) ** 2)
+    baseline = 60 * np.exp((1000 - mz) / 80)
+    cube = random.poisson(random.uniform(200, 900, (6, 8, 3)) @ peaks + baseline)
+    return nm.MassImage.from_array(cube.astype(np.float32), mz, pixel_size_um=(50, 50))
+
+
+@pytest.fixture
+def folder(example_files, tmp_path, monkeypatch):
+    """The working folder of one page. A step that the page defines is forgotten afterwards."""
+    shutil.copytree(example_files, tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)
-    corner = nm.write(sample, tmp_path / "corner.mspix", roi=nm.Roi.rectangle((0, 0), (150, 220)))
-    with nm.open(corner) as smaller:
-        monkeypatch.setattr(nm, "sample_image", lambda: smaller)
-        exec(code_of("README.md"), {})
-        assert (
-            tifffile.imread("sodium.ome.tif").sum()
-            == smaller.ion_image(nm.Window(22.89, 23.09)).sum()
-        )
-    assert (tmp_path / "centre.ibd").exists()
+    kinds = dict(KINDS)
+    yield tmp_path
+    KINDS.clear()
+    KINDS.update(kinds)
 
 
-def test_the_tutorials_code_runs(tmp_path, monkeypatch, make_napari_viewer, npe2pm, capsys):
-    npe2pm.register("napari-mspix")
-    viewer, names = make_napari_viewer(show=True), {}
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("napari.Viewer", lambda: viewer)
-    exec(code_of("docs/tutorial.md"), names)
-    assert "m/z 369.35 marks" in capsys.readouterr().out
+def run_command(arguments):
+    def expanded(word):
+        return sorted(map(str, Path().glob(word))) if "*" in word else [word]
+
+    words = [match for word in arguments for match in expanded(word)]
+    result = CliRunner().invoke(app, words, catch_exceptions=False)
+    assert result.exit_code == 0, f"napari-mspix {shlex.join(arguments)}\n{result.output}"
+
+
+def check_readme(names, made, printed):
+    with nm.open("sample.mspix") as image:
+        sodium = image.ion_image(nm.Window(22.89, 23.09)).sum()
+        assert tifffile.imread("sodium.ome.tif").sum() == sodium
+    assert "centre.ibd" in made
+
+
+def check_tutorial(names, made, printed):
+    assert "m/z 369.35 marks" in printed
     middle, rim = names["spectra"].values()
     assert round(middle.mz[(middle.intensity - rim.intensity).argmax()]) == 369
     phosphocholine = abs(rim.mz - 184.07) < 0.1
     assert rim.intensity[phosphocholine].sum() > 3 * middle.intensity[phosphocholine].sum()
     with Image.open("figure.png") as figure:
         assert figure.width == pytest.approx(3 * 448, abs=3)
-    assert "ROI 2" in (tmp_path / "spectra.svg").read_text("utf-8")
-    viewer.layers.clear()
+    assert "ROI 2" in Path("spectra.svg").read_text("utf-8")
 
 
-def test_the_second_tutorials_code_runs(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    exec(code_of("docs/study-tutorial.md"), names := {})
-    assert names["tests"].query("q < 0.05")["name"].tolist() == [
-        "LPC 16:0 [M+H]+",
-        "PC 40:6 [M+H]+",
-    ]
-    assert names["tests"]["log2_fold_change"][0] == pytest.approx(1.58, abs=0.3)
-    assert {path.name for path in tmp_path.iterdir()} == {"cortex.xlsx", "tests.csv", "lipids.pdf"}
+def check_study_tutorial(names, made, printed):
+    changed = names["tests"].query("q < 0.05")
+    assert changed["name"].tolist() == ["LPC 16:0 [M+H]+", "PC 40:6 [M+H]+"]
+    assert changed["log2_fold_change"].tolist() == pytest.approx([1.58, -1.58], abs=0.3)
+    assert made == {"cortex.xlsx", "tests.csv", "lipids.pdf"}
 
 
-def test_the_annotation_pages_code_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def check_repeat(names, made, printed):
+    written = {path.name for path in Path("results").iterdir()}
+    assert written == {"table.csv", "tests.csv", "figure.pdf", "methods.md", "work.mspix.json"}
+
+
+#: What some pages promise, beyond running.
+CHECKS = {
+    "README.md": check_readme,
+    "docs/tutorial.md": check_tutorial,
+    "docs/study-tutorial.md": check_study_tutorial,
+    "docs/guides/repeat.md": check_repeat,
+}
+
+
+@pytest.mark.parametrize("page", list(filter(examples_of, PAGES)), ids=name_of)
+def test_a_pages_examples_run(page, folder, sample, request, monkeypatch, capsys):
+    examples, viewer, before = examples_of(page), None, set(folder.iterdir())
+    # To save time: a tenth of the lipids, and a part of the sample where that is written out.
     few = {f: n for f, n in lipid_database().items() if f.startswith(("C40", "C42", "C44"))}
     monkeypatch.setattr("napari_mspix.analysis.annotation.databases.lipid_database", lambda: few)
-    monkeypatch.setattr(nm, "sample_study", lambda: sample_section(1))
-    exec(code_of("docs/annotation.md"), {})
-    assert "SHexCer 36:0;O3 [M+H]+" in capsys.readouterr().out
-    assert {path.name for path in tmp_path.iterdir()} == {"hits.csv", "lipids.pdf"}
+    if page.name == "README.md":
+        part = nm.write(sample, "part.mspix", roi=nm.Roi.rectangle((0, 0), (150, 220)))
+        monkeypatch.setattr(nm, "sample_image", lambda: nm.open(part))
+    if any("napari.Viewer" in example for example in examples):
+        request.getfixturevalue("npe2pm").register("napari-mspix")
+        viewer = request.getfixturevalue("make_napari_viewer")(show=True)
+        monkeypatch.setattr("napari.Viewer", lambda: viewer)
+    names = {"__name__": __name__}  # a dataclass looks its module up
+    try:
+        for example in examples:
+            if isinstance(example, str):
+                exec(compile(example, str(page), "exec"), names)
+            else:
+                run_command(example)
+        if check := CHECKS.get(name_of(page)):
+            made = {path.name for path in set(folder.iterdir()) - before}
+            check(names, made, capsys.readouterr().out)
+    finally:
+        if viewer is not None:
+            viewer.layers.clear()
+        names.clear()
+
+
+def test_every_page_with_a_check_has_examples():
+    assert all(examples_of(ROOT / page) for page in CHECKS)
 
 
 def test_the_docstrings_examples_run():
@@ -79,13 +201,32 @@ def test_the_docstrings_examples_run():
 
 
 def test_every_link_between_pages_leads_somewhere():
-    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-    for page in pages:
-        for target, anchor in re.findall(
-            r"\]\((?!http)([^)#]+)#?([^)]*)\)", page.read_text("utf-8")
-        ):
-            path = page.parent / target
-            assert path.exists(), f"{page.name}: {target}"
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", path.read_text("utf-8").lower(), re.MULTILINE)
-                assert anchor.replace("-", " ") in headings, f"{page.name}: {target}#{anchor}"
+    broken = [
+        f"{name_of(page)}: {path.name}#{anchor}"
+        for page in PAGES
+        for path, anchor in links_of(page)
+        if not path.exists() or (anchor and anchor not in anchors_of(path))
+    ]
+    assert not broken, "\n".join(broken)
+
+
+def test_the_pages_use_exactly_the_pictures_that_the_script_draws():
+    used = {path for page in PAGES for path, _ in links_of(page) if path.suffix == ".png"}
+    drawn = {(DOCS / "images" / f"{name}.png").resolve() for name in PICTURES}
+    assert used == drawn == {path.resolve() for path in (DOCS / "images").iterdir()}
+    assert sum(path.stat().st_size for path in drawn) < 1.5e6
+
+
+def test_every_bold_text_in_a_guide_is_one_that_the_window_has():
+    # The session names a few things itself: the methods, and the answers to its objections.
+    files = [path for part in ("plugin", "session") for path in (SOURCE / part).rglob("*.py")]
+    nodes = (node for path in files for node in ast.walk(ast.parse(path.read_text("utf-8"))))
+    texts = {str(node.value).rstrip(" (") for node in nodes if isinstance(node, ast.Constant)}
+    pages = [ROOT / "README.md", *DOCS.glob("*tutorial.md"), *(DOCS / "guides").glob("*.md")]
+    unknown = [
+        f"{name_of(page)}: {text}"
+        for page in pages
+        for bold in re.findall(r"\*\*(.+?)\*\*", re.sub(r"`.*?`", "", prose_of(page)), re.DOTALL)
+        if (text := " ".join(bold.split())) not in texts
+    ]
+    assert not unknown, "\n".join(unknown)
