@@ -18,14 +18,16 @@ from skimage.measure import find_contours
 
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.figures.content import FigureContent, FigurePlane
+from napari_mspix.exports.figures.ion_labels import MarkedSpectrum
+from napari_mspix.exports.figures.lettering import fit, printable
+from napari_mspix.exports.figures.section_labels import SectionLabel
 from napari_mspix.model.errors import ArgumentError
 
-_SMALLEST_TYPE = 5
-_POINT_MM = 25.4 / 72
-_SPECTRUM_COLUMNS = 3000
 _MARK_COLOR = "#e8590c"
 #: The room that a digit of a colour bar needs, with its share of the gaps.
 _LETTER_MM = 1.5
+#: The spectrum's height, and the room above and below it.
+_YLABEL_MM = 31.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,16 +46,13 @@ class Page:
         self, x: float, baseline: float, words: str, size: float, room: float, **options: Any
     ) -> None:
         """Write words as they are. Without room they get smaller, and then lose their middle."""
-        if not (words := "".join(c if c.isprintable() else " " for c in words)):
-            return
-        text = self.figure.text(*self._place(x, baseline), words, size=size, **options)
-        while (excess := text.get_window_extent().width * 25.4 / self.figure.dpi / room) > 1:
-            if size > _SMALLEST_TYPE:
-                text.set_fontsize(size := max(0.98 * size / excess, _SMALLEST_TYPE))
-            elif (kept := int((len(text.get_text()) - 2) / excess)) > 0:
-                text.set_text(f"{words[: kept // 3]}…{words[kept // 3 - kept :]}")
-            else:
-                break
+        if words:
+            shown, size = fit(printable(words), size, room, options.get("weight", "normal"))
+            self.write(x, baseline, shown, size, **options)
+
+    def write(self, x: float, baseline: float, words: str, size: float, **options: Any) -> None:
+        """Write words that are known to fit."""
+        self.figure.text(*self._place(x, baseline), words, size=size, **options)
 
     def line(self, left: float, right: float, y: float, color: Any, width: float) -> None:
         xs, ys = zip(self._place(left, y), self._place(right, y), strict=True)
@@ -85,24 +84,10 @@ def picture(
     axes.set_axis_off()
 
 
-def section_labels(
-    page: Page, content: FigureContent, left: float, top: float, width: float, height: float
-) -> None:
-    info = content.info
-    across, down = width / info.shape[1], height / info.shape[0]
-    room = across * max(section.region.shape[1] for section in info.sections)
-    for section in info.sections if info.is_study else ():
-        region, words = section.region, section.name
-        if info.pixel_size_um is None and section.pixel_size_um is not None:
-            words += f" ({section.pixel_size_um[1]:.3g} µm pixels)"
-        ends = (other.region.bottom for other in info.sections if other.region.bottom <= region.top)
-        gap = down * (region.top - max(ends, default=-math.inf))
-        size = min(max(gap / _POINT_MM - 1, _SMALLEST_TYPE), 6.5)
-        is_full = region.shape[1] * across > 0.6 * room
-        x = left + across * ((region.left + region.right) / 2 if is_full else region.left)
-        page.text(
-            x, top + down * region.top - 0.55, words, size, room, ha="center" if is_full else "left"
-        )
+def section_names(page: Page, labels: list[SectionLabel], left: float, top: float) -> None:
+    for label in labels:
+        align = "center" if label.is_centered else "left"
+        page.write(left + label.x, top + label.baseline, label.words, label.size, ha=align)
 
 
 def color_bar(page: Page, plane: FigurePlane, left: float, top: float, width: float) -> None:
@@ -159,41 +144,37 @@ def scale_bar(page: Page, content: FigureContent, right: float, y: float, pictur
     page.text(right, y + 0.8, "   ".join(words), 7, right, ha="right")
 
 
-def spectrum(axes: Any, content: FigureContent) -> None:
-    """Draw each narrow column's tallest channel, so that no peak is lost, and mark the ions."""
+def spectrum(axes: Any, content: FigureContent, marked: MarkedSpectrum) -> None:
     assert content.spectrum is not None
-    places, heights, axis = content.spectrum.mz, content.spectrum.intensity, content.info.axis
-    starts = np.unique(places.searchsorted(np.linspace(places[0], places[-1], _SPECTRUM_COLUMNS)))
-    x, y, ink = places[starts], np.maximum.reduceat(heights, starts), mpl.rcParams["text.color"]
+    x, y, axis, ink = marked.trace.x, marked.trace.y, content.info.axis, mpl.rcParams["text.color"]
     if axis.is_centroid:
         shown = np.abs(y) > 1e-3 * np.abs(y).max()
         axes.vlines(x[shown], 0, y[shown], color=ink, linewidth=0.5)
     else:
         axes.plot(x, y, color=ink, linewidth=0.5)
-    span, top = (x[-1] - x[0]) or 1, max(float(y.max()), 0) or 1
-    axes.set(xlim=(x[0] - 0.02 * span, x[-1] + 0.02 * span), ylim=(min(y.min(), 0), 1.3 * top))
-    labels: list[tuple[float, float]] = []
-    for mz in sorted(
-        plane.look.ion.mz
-        for plane in content.planes
-        if plane.look.ion and plane.look.ion.mz == plane.look.ion.mz
-    ):
-        height = y[np.abs(x - mz) < 0.002 * span].max(initial=0) + 0.05 * top
-        clear = y[np.abs(x - mz) < 0.025 * span].max(initial=0) + 0.11 * top
-        while any(
-            mz - at < 0.055 * span and abs(clear - other) < 0.13 * top for at, other in labels
-        ):
-            clear += 0.03 * top
-        labels.append((mz, clear))
-        axes.plot(mz, height, "v", color=_MARK_COLOR, markersize=2.5, markeredgewidth=0)
-        axes.plot([mz] * 2, [height, clear], color=_MARK_COLOR, linewidth=0.3)
-        axes.text(mz, clear, f"{mz:.2f}", size=6, ha="center", va="bottom", clip_on=True)
+    axes.set(xlim=marked.trace.xlim, ylim=marked.trace.ylim)
+    _ion_marks(axes, marked)
     by = describe_normalizer(content.spectrum.normalize)
     axes.set_xlabel(axis.label, labelpad=1, style="italic" if axis.kind == "mz" else "normal")
-    axes.set_ylabel(content.spectrum.statistic + (by or " intensity"), labelpad=2)
+    words, size = fit(printable(content.spectrum.statistic + (by or " intensity")), 7, _YLABEL_MM)
+    axes.set_ylabel(words, size=size, labelpad=2)
     axes.yaxis.set(major_locator=MaxNLocator(3), major_formatter=FuncFormatter(_number))
     axes.tick_params(labelsize=6, length=2, width=0.5, pad=1.5)
     axes.spines[["top", "right"]].set_visible(False)
+
+
+def _ion_marks(axes: Any, marked: MarkedSpectrum) -> None:
+    is_upright = marked.headroom > 0
+    for label in marked.labels:
+        axes.plot(label.mz, label.height, "v", color=_MARK_COLOR, markersize=2.5, markeredgewidth=0)
+        if not label.words:
+            continue
+        line = [(label.mz, label.height), (label.mz, label.y)]
+        if is_upright:
+            line[1:] = [(label.mz, 1.2 * marked.trace.top), (label.x, label.y)]
+        axes.plot(*zip(*line, strict=True), color=_MARK_COLOR, linewidth=0.3, clip_on=False)
+        options = {"size": marked.size, "rotation": 90 * is_upright, "ha": "center", "va": "bottom"}
+        axes.text(label.x, label.y, label.words, **options)
 
 
 def _scale(plane: FigurePlane) -> ScalarMappable:

@@ -9,19 +9,20 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
-from matplotlib.font_manager import fontManager
 
-from napari_mspix.exports.figures import marks
+from napari_mspix.exports.figures import fonts, marks
 from napari_mspix.exports.figures.content import FigureContent, FigurePlane, FigureStyle
+from napari_mspix.exports.figures.ion_labels import mark_ions
+from napari_mspix.exports.figures.lettering import printable
 from napari_mspix.exports.figures.marks import Page
+from napari_mspix.exports.figures.section_labels import section_labels
 from napari_mspix.model.errors import MassImageError, warn
 
 _MARGIN, _GAP, _ROW_GAP = 2.0, 5.0, 3.0
 _TITLE, _BAR, _LABELS, _LEGEND, _SPECTRUM = 6.6, 8.0, 3.0, 4.0, 36.0
 _BAR_WIDTH, _NARROWEST = 34.0, 32.0
 _MAX_DOTS = 2**28
-#: What journals ask for, and last what matplotlib always has.
-_FONTS = ("Arial", "Helvetica", "Liberation Sans", "DejaVu Sans")
+_MOST_LETTERS = 20
 #: matplotlib's settings are the process's.
 _lock = threading.Lock()
 
@@ -39,13 +40,10 @@ class _Grid:
 def render(content: FigureContent, style: FigureStyle, format: str) -> bytes:
     """Return the bytes of a ``"pdf"``, ``"svg"`` or ``"png"``."""
     ink, out = "white" if style.background == "black" else "black", io.BytesIO()
-    installed = {font.name for font in fontManager.ttflist}
     settings: Any = {
-        "font.family": [name for name in _FONTS if name in installed],
         "font.size": 7,
         "text.parse_math": False,
         "svg.fonttype": "none",
-        "pdf.fonttype": 42,
         "axes.facecolor": "none",
         "axes.linewidth": 0.5,
         **dict.fromkeys(
@@ -53,18 +51,45 @@ def render(content: FigureContent, style: FigureStyle, format: str) -> bytes:
         ),
     }
     defaults = {key: value for key, value in mpl.rcParamsDefault.items() if "backend" not in key}
-    with _lock, mpl.rc_context(defaults | settings), warnings.catch_warnings(record=True) as caught:
-        warnings.filterwarnings("always", "Glyph")
-        figure = _draw(content, style, is_vector=format != "png")
+    letters = _letters(content)
+    with (
+        _lock,
+        mpl.rc_context(defaults | settings),
+        fonts.quiet_search(),
+        warnings.catch_warnings(record=True),
+    ):
+        warnings.filterwarnings("ignore", "Glyph")
+        mpl.rcParams["font.family"] = families = fonts.families_for(letters)
+        mpl.rcParams["pdf.fonttype"] = 42 if format != "pdf" or fonts.are_truetype(families) else 3
+        lacking = fonts.lacking(letters, families)
+        figure, losses = _draw(content, style, is_vector=format != "png")
         if format == "png" and math.prod(figure.get_size_inches() * style.dpi) > _MAX_DOTS:
             raise MassImageError("That PNG would be too large; lower its width or resolution.")
         figure.savefig(out, format=format, dpi=style.dpi, facecolor=style.background)
-    if format != "svg" and any(str(item.message).startswith("Glyph") for item in caught):
-        warn(content.info.path, "the font lacks some letters of its names; SVG keeps them all.")
+    for loss in losses + [_lacking_letters(lacking)] * bool(lacking):
+        warn(content.info.path, loss)
     return out.getvalue()
 
 
-def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> Figure:
+def _letters(content: FigureContent) -> set[str]:
+    """Return the characters of every name that a user or a file gave."""
+    words = [plane.name + plane.detail + plane.quantity for plane in content.planes]
+    words += [name for name, _, _ in content.outlines]
+    words += [section.name for section in content.info.sections if content.info.is_study]
+    return set(printable("".join(words)))
+
+
+def _lacking_letters(letters: set[str]) -> str:
+    named = [f"{c} (U+{ord(c):04X})" for c in sorted(letters)[:_MOST_LETTERS]]
+    others = f" and {len(letters) - len(named):,} more" * (len(letters) > len(named))
+    return (
+        f"no installed font has {', '.join(named)}{others}, so the figure has boxes there; "
+        "install a font that does, such as one of Noto Sans, or change the names."
+    )
+
+
+def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[Figure, list[str]]:
+    """Return the figure, and a sentence for each kind of label that found no room."""
     info, planes = content.info, content.planes
     size, room = info.pixel_size_um or (1, 1), style.width_mm - 2 * _MARGIN
     aspect = info.shape[0] * size[0] / (info.shape[1] * size[1])
@@ -77,7 +102,10 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> Figure
     legend = marks.legend_rows(content, room - 0.3 * grid.picture[0] - 12)
     foot = _LEGEND * max(len(legend), has_foot)
     bottom = _MARGIN + grid.rows * pitch - _ROW_GAP
-    height = bottom + _MARGIN + foot + _SPECTRUM * (content.spectrum is not None)
+    names = section_labels(info, grid.picture, grid.width)
+    plot = room - 15, _SPECTRUM - 12
+    marked = None if content.spectrum is None else mark_ions(content, *plot)
+    height = bottom + _MARGIN + foot + (_SPECTRUM + marked.headroom if marked else 0)
     page = Page(Figure((style.width_mm / 25.4, height / 25.4)), style.width_mm, height)
 
     for number, panel in enumerate(panels):
@@ -86,7 +114,7 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> Figure
         start = top + above + _TITLE * (not style.overlay)
         axes = page.axes(left, start, *grid.picture)
         marks.picture(axes, content, panel, style.overlay, is_vector)
-        marks.section_labels(page, content, left, start, *grid.picture)
+        marks.section_names(page, names or [], left, start)
         below = start + grid.picture[1] + 1.5
         if not style.overlay:
             _title(page, panel[0], left, top, grid.width)
@@ -99,11 +127,25 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> Figure
             marks.color_bar(page, plane, x, y + _TITLE, min(_BAR_WIDTH, room))
     marks.legend(page, legend, _MARGIN, bottom, _LEGEND)
     marks.scale_bar(page, content, _MARGIN + room, bottom + _LEGEND / 2, grid.picture[0])
-    if content.spectrum is not None:
-        marks.spectrum(
-            page.axes(_MARGIN + 14, bottom + foot + 4, room - 15, _SPECTRUM - 12), content
+    if marked:
+        axes = page.axes(_MARGIN + 14, bottom + foot + 4 + marked.headroom, *plot)
+        marks.spectrum(axes, content, marked)
+    return page.figure, _losses(content, names is None, marked.left_out if marked else 0)
+
+
+def _losses(content: FigureContent, lacks_names: bool, unlabelled: int) -> list[str]:
+    losses = []
+    if lacks_names:
+        losses.append(
+            f"the names of its {len(content.info.sections):,} sections are left out of the figure, "
+            "which has no room for them; make it wider, or show fewer ions or sections."
         )
-    return page.figure
+    if unlabelled:
+        losses.append(
+            f"the figure's spectrum has no room for the m/z of the weakest {unlabelled} of its "
+            "ions, which are only marked; make it wider, or show fewer ions."
+        )
+    return losses
 
 
 def _grid(count: int, aspect: float, room: float) -> _Grid:
@@ -123,5 +165,8 @@ def _grid(count: int, aspect: float, room: float) -> _Grid:
 
 
 def _title(page: Page, plane: FigurePlane, left: float, top: float, width: float) -> None:
-    page.text(left, top + 2.6, plane.name, 8, width, weight="bold")
+    letters, families = set(printable(plane.name)), mpl.rcParams["font.family"]
+    # A family's bold may have fewer letters than its regular.
+    has_bold = fonts.lacking(letters, families, "bold") <= fonts.lacking(letters, families)
+    page.text(left, top + 2.6, plane.name, 8, width, weight="bold" if has_bold else "normal")
     page.text(left, top + 5.5, plane.detail, 7, width)
