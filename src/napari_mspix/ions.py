@@ -2,14 +2,14 @@
 
 import math
 import weakref
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Protocol, TypeAlias
 
 import numpy as np
 
 from napari_mspix.chemistry.expressions import Expression, parse_expression
 from napari_mspix.chemistry.targets import Target
-from napari_mspix.chemistry.vocabulary import Vocabulary
+from napari_mspix.chemistry.vocabulary import UnclearName, Vocabulary
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
 from napari_mspix.model.mz.combination import Combination
@@ -22,6 +22,7 @@ from napari_mspix.peaks.detection import Peak, find_peaks
 from napari_mspix.peaks.matching import lies_at, nearest_first
 
 #: Text may be an m/z, a range, a formula, a lipid, a channel, a marker, a sum or a ratio.
+#: A part of a channel's or a marker's name will do, if no other name has it.
 IonLike: TypeAlias = Annotated[
     Window | str | Target | Peak | Combination | Ion,
     Must("a Window, a Target, a Peak or text", lambda _: True),
@@ -79,7 +80,7 @@ def resolve(
     info, rule = image.source.info, _Tolerances(image, ppm, da, reach_ppm)
 
     def typed(text: str) -> Ion:
-        expression = read_expression(text, info, known)
+        expression = read_expression(text, info, known, rule.has_channel)
         if len(expression.terms) > 1 or expression.divisors:
             is_named = any(target.formula or target.name for target in expression.targets)
             window = expression.selection(rule.window)
@@ -175,7 +176,9 @@ def true_mz(ion: Any, known: Vocabulary | None = None) -> Any:
     """Return the m/z of a reference, which needs no window. What is no ion is left as it is."""
     given = ion
     if isinstance(ion, str):
-        ion = parse_expression(ion, known or Vocabulary()).selection(lambda t: Window(t.mz, t.mz))
+        # A reference's formula stands even if no channel lies there, as before calibration.
+        expression = parse_expression(ion, known or Vocabulary(), has_channel=lambda _: True)
+        ion = expression.selection(lambda t: Window(t.mz, t.mz))
         if isinstance(ion, str) and known and known.axis:
             return known.axis.position(ion)
     if isinstance(ion.window if isinstance(ion, Ion) else ion, Combination):
@@ -186,10 +189,17 @@ def true_mz(ion: Any, known: Vocabulary | None = None) -> Any:
     return ion.mz if isinstance(ion, Target | Peak | Ion) else ion
 
 
-def read_expression(text: str, info: ImageInfo, known: Vocabulary | None = None) -> Expression:
+def read_expression(
+    text: str,
+    info: ImageInfo,
+    known: Vocabulary | None = None,
+    has_channel: Callable[[Target], bool] | None = None,
+) -> Expression:
     """Read what was typed for an image."""
     try:
-        expression = parse_expression(text, known or Vocabulary.of(info))
+        expression = parse_expression(text, known or Vocabulary.of(info), has_channel)
+    except UnclearName:
+        raise
     except MassImageError as error:
         if not (names := [*(info.axis.names or ()), *info.facts.markers]):
             raise
@@ -229,6 +239,11 @@ class _Tolerances:
             window = target.window(da=near[0].window.half_width * abs(target.mz) / near[0].mz)
         self._peakless[target] = window
         return window
+
+    def has_channel(self, target: Target) -> bool:
+        """Return whether its window would hold a channel, and remember no doubt about it."""
+        trial = _Tolerances(self._image, self._ppm, self._da, self._reach)
+        return bool(self._image.source.info.axis.channels(trial.window(target)))
 
     def warn_of_doubts(self) -> None:
         for found, doubt in (

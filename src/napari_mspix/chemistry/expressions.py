@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeAlias
 
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.chemistry.vocabulary import Vocabulary
@@ -15,6 +16,8 @@ _OVER = re.compile(r" / (?![-−–])|(?<=[\d)])/(?=[\d(])(?!\d+:\d)")
 _PLUS = re.compile(r" \+ (?![-/−–])|(?<=\d)\+(?=\d+[.,]\d|\d\d)")
 _ADDUCT = r"\[\d*M[^\]]*\]\d?[-+−–]*"
 _ADDUCTS = re.compile(rf"([^\[]+?|\[\d+[A-Z].*?) ?({_ADDUCT}(?:[ ,;+]*{_ADDUCT})+)(.*)")
+
+_Read: TypeAlias = Callable[[str], tuple[Target | str, ...]]
 
 
 @dataclass(frozen=True)
@@ -36,10 +39,18 @@ class Expression:
         return Combination(terms, divisors) if len(terms) > 1 or divisors else terms[0]
 
 
-def parse_expression(text: str, known: Vocabulary) -> Expression:
+class _Term(NamedTuple):
+    text: str
+    ion: Target | str
+
+
+def parse_expression(
+    text: str, known: Vocabulary, has_channel: Callable[[Target], bool] | None = None
+) -> Expression:
     """Read one ion, or a sum or ratio.
 
-    A tolerance after the last ion serves all that have none.
+    A tolerance after the last ion serves all that have none. A part of a name counts where the
+    text reads in no other way, or as a formula without a channel: see `Vocabulary.instead_of`.
 
     Examples
     --------
@@ -50,28 +61,58 @@ def parse_expression(text: str, known: Vocabulary) -> Expression:
         return Expression((text,))
     text = " ".join(text.split())
     try:
-        return Expression(_ions(text, known))
+        sums = _ratio(text, lambda part: _ions(part, known))
+    except MassImageError:
+        sums = _ratio(text, lambda part: _ions_or_part(part, known))
+    last = sums[-1][-1].ion
+
+    def meant(term: _Term) -> list[Target | str]:
+        if isinstance(ion := term.ion, str) or ion.has_tolerance:
+            return [ion]
+        if not isinstance(last, str):
+            ion = replace(ion, ppm=last.ppm, da=last.da)
+        if not ion.formula or term.ion in known.rows:
+            return [ion]
+        # Even "CD8 + PD-1" reads as one formula, with an adduct and a charge.
+        for parts in ([term.text], _PLUS.split(term.text)):
+            found = [known.instead_of(part, ion, has_channel) for part in parts]
+            if None not in found:
+                return list(filter(None, found))
+        return [ion]
+
+    return Expression(*(tuple(ion for term in terms for ion in meant(term)) for terms in sums))
+
+
+def _ratio(text: str, read: _Read) -> list[list[_Term]]:
+    """Return the terms above the line, and those below it if there is one."""
+    try:
+        return [_terms(text, read)]
     except MassImageError:
         if not (_OVER.search(text) or _PLUS.search(text)):
             raise
     if len(sides := _OVER.split(text)) > 2:
         raise MassImageError(f"{text!r} has more than one /; a ratio is one sum over another.")
-    sums = [_sum(re.sub(r"^\((.*)\)( ?[±+].*)?$", r"\1\2", side.strip()), known) for side in sides]
-    last = sums[-1][-1]
-
-    def sized(part: Target | str) -> Target | str:
-        if isinstance(part, str) or isinstance(last, str) or part.has_tolerance:
-            return part
-        return replace(part, ppm=last.ppm, da=last.da)
-
-    return Expression(*(tuple(map(sized, parts)) for parts in sums))
+    return [_sum(re.sub(r"^\((.*)\)( ?[±+].*)?$", r"\1\2", side.strip()), read) for side in sides]
 
 
-def _sum(text: str, known: Vocabulary) -> tuple[Target | str, ...]:
+def _sum(text: str, read: _Read) -> list[_Term]:
+    try:
+        return _terms(text, read)
+    except MassImageError:
+        return [term for part in _PLUS.split(text) for term in _terms(part.strip(), read)]
+
+
+def _terms(text: str, read: _Read) -> list[_Term]:
+    return [_Term(text, ion) for ion in read(text)]
+
+
+def _ions_or_part(text: str, known: Vocabulary) -> tuple[Target | str, ...]:
     try:
         return _ions(text, known)
     except MassImageError:
-        return tuple(ion for part in _PLUS.split(text) for ion in _ions(part.strip(), known))
+        if (found := known.by_part(text)) is None:
+            raise
+    return (found,)
 
 
 def _ions(text: str, known: Vocabulary) -> tuple[Target | str, ...]:
