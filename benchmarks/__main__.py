@@ -20,6 +20,7 @@ SUITES = (
     "viewer",
     "clicks",
     "first",
+    "rois",
     "analysis",
     "imzml",
     "orbitrap",

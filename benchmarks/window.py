@@ -11,6 +11,7 @@ from napari.components import LayerList
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_mspix.plugin.layers.computed import ImageBinding
+from napari_mspix.plugin.layers.drawings import DrawingBinding
 from napari_mspix.session import ions
 from napari_mspix.session.jobs import Jobs
 from napari_mspix.session.pyramid import Pyramid
@@ -23,6 +24,7 @@ _ENTRY_POINTS = (
     (Results, "_on_sketch"),
     (Pyramid, "view"),
     (ImageBinding, "_on_sliced"),
+    (DrawingBinding, "_go_on"),
 )
 
 

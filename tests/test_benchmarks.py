@@ -11,7 +11,7 @@ from benchmarks.__main__ import SUITES
 @pytest.mark.parametrize("suite", SUITES)
 def test_a_suite_runs_at_toy_size(suite, tmp_path, capsys, monkeypatch, request):
     module = importlib.import_module(f"benchmarks.{suite}")
-    if suite in ("viewer", "clicks", "first"):
+    if suite in ("viewer", "clicks", "first", "rois"):
         request.getfixturevalue("npe2pm").register("napari-mspix")
         make = request.getfixturevalue("make_napari_viewer")
         monkeypatch.setattr("napari.Viewer", lambda: make(show=True))

@@ -230,3 +230,22 @@ def test_sections_lie_apart_in_reading_order(count, columns):
         for b in regions
         if a != b and a.top <= b.top and a.left <= b.left
     )
+
+
+@pytest.mark.parametrize("sizes", [(3, 3), (2, 5, 1), (9, 20)])
+def test_groups_lie_in_rows_of_their_own_with_every_value_in_place(sizes):
+    random = np.random.default_rng(0)
+    groups = random.permutation(np.repeat(list("abc")[: len(sizes)], sizes)).tolist()
+    cubes = {f"s{n}": random.poisson(3, (*random.integers(4, 9, 2), 2)) for n in range(sum(sizes))}
+    images = {name: nm.MassImage.from_array(cube, [10, 20]) for name, cube in cubes.items()}
+    study = nm.combine(images, groups=(named := dict(zip(cubes, groups, strict=True))))
+    rows = {(region.top, named[name]) for name, region in study.sections.items()}
+    assert len(rows) == len({top for top, _ in rows})
+    assert list(dict.fromkeys(group for _, group in sorted(rows))) == list(dict.fromkeys(groups))
+    for image in (study, pickle.loads(pickle.dumps(study))):
+        found = image.read(nm.Window(19, 21))
+        assert found.sum() == sum(cube[..., 1].sum() for cube in cubes.values())
+        for name, region in image.sections.items():
+            assert_array_equal(found[region.slices], cubes[name][..., 1])
+    with pytest.raises(nm.MassImageError, match="no group for the section 's1'"):
+        nm.combine(images, groups={"s0": "a"})

@@ -20,7 +20,7 @@ def view(
     *,
     options: dict[str, Any],
 ) -> None:
-    """Open images in napari, with the explorer."""
+    """Open images or saved work in napari."""
     try:
         import qtpy  # noqa: F401 (it raises if there is no Qt binding)
     except ImportError:

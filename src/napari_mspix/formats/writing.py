@@ -39,7 +39,7 @@ def write(
     Parameters
     ----------
     format
-        A name from ``docs/formats.md``; by default the suffix decides.
+        A format's name, such as ``"imzml"``; by default the suffix decides.
     roi
         Keep the ROI's bounding box, in which the pixels outside the ROI are unsampled.
     window

@@ -48,6 +48,7 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
             opening.restore(viewer, reading.as_path(file))
         if not files:
             opening.add_layers(viewer, reader.sample_layers())
+            link_of(viewer).placeholder = link_of(viewer).workspace.current
         if screenshot is None:
             QTimer.singleShot(0, viewer.reset_view)
             napari.run()

@@ -133,7 +133,7 @@ class RemoveBaseline(Step):
             raise MassImageError(f"{info.path}: its spectra are centroids, and have no baseline.")
         apart = "open each section by itself, remove it there, and combine them again"
         if info.facts.baseline is not None:
-            others = "remove it from the others before combining, or press Do to all in History"
+            others = "remove it from the others before combining, or press Do to all under Prepare"
             whose = f"a section's baseline was removed already; {others}"
             raise MassImageError(
                 f"{info.path}: {whose if info.is_study else 'its baseline was removed already'}."

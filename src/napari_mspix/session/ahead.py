@@ -1,8 +1,6 @@
 """Work that nobody has asked for yet, so that the next question is answered at once."""
 
 import contextlib
-import gc
-import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -26,7 +24,6 @@ _NOTICEABLE_ENTRIES = 2**24
 _DECODING_COST = 5
 #: An index is built unasked up to this size, and up to this share of the cache.
 _UNASKED_BYTES, _UNASKED_SHARE = 10**9, 0.02
-_SWITCH_SECONDS = 0.0002
 
 _compiling = threading.Lock()
 
@@ -66,19 +63,12 @@ def load_kernels(
     )
     while not _compiling.acquire(timeout=0.1):
         report(progress, 0)
-    # Compiling is Python code. The window must get the interpreter from it promptly, and not be
-    # stopped by the full garbage collections that its many objects would set off.
-    interval, thresholds = sys.getswitchinterval(), gc.get_threshold()
     try:
-        sys.setswitchinterval(min(interval, _SWITCH_SECONDS))
-        gc.set_threshold(*thresholds[:2], 2**30)
         with event.install_listener("numba:run_pass", _GivingWay()):
             for done, step in enumerate(steps):
                 report(progress, done, len(steps))
                 step()
     finally:
-        sys.setswitchinterval(interval)
-        gc.set_threshold(*thresholds)
         _compiling.release()
 
 

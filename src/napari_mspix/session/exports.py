@@ -266,7 +266,7 @@ def fits(exploration: Exploration) -> Write:
                 fit
             )
     if not named:
-        raise MassImageError("Nothing has been fitted on the present axis; press Run first.")
+        raise MassImageError("Find components or segments first; there are none on this axis.")
     return _writing(partial(analysis.save_analysis, named))
 
 

@@ -185,7 +185,7 @@ def keep(exploration: Exploration, rows: Sequence[Row]) -> None:
     for row in (row for row in rows if row.layer is None):
         name = row.ion.name if row.ion.is_named else None
         document = ions.with_kept(document, row.ion.window, name, row.tick)
-    exploration.change(document)
+    ions.change_kept(exploration, document)
 
 
 def rename(exploration: Exploration, row: Row, text: str) -> None:

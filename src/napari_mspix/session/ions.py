@@ -204,7 +204,16 @@ def keep(exploration: Exploration) -> None:
     kept = with_kept(document, window, exploration.name_of(window), Tick(window=window))
     if any(ion.window == window for ion in exploration.listing.ions()):
         kept = replace(kept, ticks=document.ticks)
-    exploration.change(kept)
+    change_kept(exploration, kept)
+
+
+def change_kept(exploration: Exploration, document: Document) -> None:
+    """Take a document with more kept ions, and say so if those now have the ticks."""
+    before = exploration.listing.source
+    exploration.change(document)
+    if before != exploration.listing.source:
+        told = "The kept ions are now the ticked ones, which analyses use. Change that under Ions."
+        exploration.jobs.host.tell("info", told)
 
 
 def with_kept(document: Document, window: Shown, name: str | None, tick: Tick) -> Document:

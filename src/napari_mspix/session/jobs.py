@@ -1,6 +1,7 @@
 """Work in the background, with progress and cancel, whose results arrive on the main thread."""
 
 import contextlib
+import gc
 import os
 import sys
 import threading
@@ -18,6 +19,7 @@ from napari_mspix.model.progress import Progress
 #: While a drag goes on, work this quick is left to finish, or nothing would ever be shown.
 PATIENCE_SECONDS = 0.3
 _LANE_WIDTH = 2
+_SWITCH_SECONDS = 0.0002
 
 
 class Host(Protocol):
@@ -64,6 +66,7 @@ class Job:
     replaced: bool = False
     result: Any = None
     error: BaseException | None = None
+    resumes: float = 0.0
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -81,6 +84,8 @@ class Job:
 
     def _report(self, fraction: float) -> None:
         self.fraction = fraction
+        while not self.live and (left := self.resumes - time.monotonic()) > 0:
+            time.sleep(left)
         outdated = self.replaced and fraction < 0.8 and self.age > PATIENCE_SECONDS
         if self.cancelled or outdated or (_is_exiting() and not self.essential):
             raise Cancelled
@@ -97,6 +102,7 @@ class Jobs:
         self.host, self._start = host, start or _on_a_thread
         self._running: dict[Hashable, Job] = {}
         self._waiting: dict[Hashable, Job] = {}
+        self._resumes = 0.0
 
     @property
     def idle(self) -> bool:
@@ -112,6 +118,12 @@ class Jobs:
 
     def is_busy(self, key: tuple[object, Hashable]) -> bool:
         return key in self._waiting or (key in self._running and not self._running[key].cancelled)
+
+    def give_way(self, seconds: float) -> None:
+        """Have jobs wait for a moment, while the window has much to do itself."""
+        self._resumes = time.monotonic() + seconds
+        for job in self._running.values():
+            job.resumes = self._resumes
 
     def submit(self, job: Job) -> None:
         if (running := self._running.get(job.key)) is not None:
@@ -139,6 +151,7 @@ class Jobs:
             beside = sum(other.lane == job.lane for other in self._running.values())
             if job.key not in self._running and (job.lane is None or beside < _LANE_WIDTH):
                 self._running[job.key], job.started = self._waiting.pop(job.key), time.monotonic()
+                job.resumes = self._resumes
                 self._start(partial(self._run, job))
                 # Tiles are requested while the canvas paints, and a progress bar repaints it.
                 self.host.post(self.changed.emit)
@@ -174,12 +187,43 @@ class Jobs:
                 self.host.tell("error", failure)
 
 
+class _WindowFirst:
+    """Has Python change threads often, and put off full garbage collections, while any job runs.
+
+    The window lets go of the interpreter hundreds of times as it draws. Beside a job that is
+    Python code, it would wait 5 ms to get it back each time, and far longer for a collection.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._count = threading.Lock(), 0
+        self._usual = sys.getswitchinterval(), gc.get_threshold()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._count:
+                interval, thresholds = self._usual = sys.getswitchinterval(), gc.get_threshold()
+                sys.setswitchinterval(min(interval, _SWITCH_SECONDS))
+                gc.set_threshold(*thresholds[:2], 2**30)
+            self._count += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._count -= 1
+            if not self._count:
+                sys.setswitchinterval(self._usual[0])
+                gc.set_threshold(*self._usual[1])
+
+
+_window_first = _WindowFirst()
+
+
 def _on_a_thread(function: Callable[[], None]) -> None:
     def run() -> None:
         if sys.platform == "linux":  # the window comes first; threads that this starts inherit it
             with contextlib.suppress(OSError):
                 os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 10)
-        function()
+        with _window_first:
+            function()
 
     threading.Thread(target=run, name="napari-mspix job").start()
 

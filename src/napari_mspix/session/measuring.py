@@ -1,5 +1,6 @@
 """The tasks that measure ions in ROIs: tables, comparisons, rankings and line profiles."""
 
+import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -32,6 +33,8 @@ from napari_mspix.work.sources import Sources
 TABLE, DOTS, PROFILE, SIZES = "table", "dots", "profile", "sizes"
 COMPARISON, RANKING = "comparison", "ranking"
 MAX_COMPARED, MAX_CURVES = 1000, 12
+#: The last counts, so that a change of one ROI among thousands counts only that.
+_counted = weakref.WeakKeyDictionary[MassImage, dict[str, tuple[object, int]]]()
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,11 +116,15 @@ def _count_pixels(
 ) -> dict[str, tuple[object, int]]:
     """Return, by key, what decides each ROI's pixels and how many of those were measured."""
     image, found = sources.image(document.recipe), {}
+    known = _counted.get(image, {})
     for done, named in enumerate(document.areas):
         report(progress, done, len(document.areas))
-        pieces = (roi := sources.roi(document, named)).pieces(roi.extent(image.shape))
-        count = sum(np.count_nonzero(mask & image.source.sampled(box)) for box, mask in pieces)
-        found[named.key] = tasks.geometry(document, named), int(count)
+        geometry, count = known.get(named.key, (None, 0))
+        if geometry != tasks.geometry(document, named):
+            pieces = (roi := sources.roi(document, named)).pieces(roi.extent(image.shape))
+            count = sum(int((mask & image.source.sampled(box)).sum()) for box, mask in pieces)
+        found[named.key] = tasks.geometry(document, named), count
+    _counted[image] = found
     return found
 
 

@@ -123,7 +123,7 @@ def import_geojson(exploration: Exploration, path: Path) -> None:
     def work(_: Progress) -> list[NamedRoi]:
         shapes = analysis.read_geojson(path, affine=None if alignment is None else alignment.affine)
         _check_count(path, len(shapes))
-        if outside := sum(not part.roi.extent(shape).size for part in shapes):
+        if outside := sum(lies_outside(part, shape) for part in shapes):
             warn(
                 path,
                 f"{outside:,} of its {len(shapes):,} shapes lie outside the image. If they were "
@@ -132,9 +132,15 @@ def import_geojson(exploration: Exploration, path: Path) -> None:
         return [NamedRoi.of(parts, "") for parts in consecutive_parts(shapes)]
 
     def done(added: list[NamedRoi]) -> None:
+        exploration.jobs.give_way(0.2)  # thousands of rows keep the window busy enough
         exploration.change(_with_drawn(exploration.document, added))
 
     exploration.run(("import", path), f"Reading {path.name}", work, done)
+
+
+def lies_outside(part: Shape, shape: tuple[int, int]) -> bool:
+    sides = zip(zip(*part.vertices, strict=True), shape, strict=True)
+    return any(max(places) < -0.5 or min(places) > size - 0.5 for places, size in sides)
 
 
 def join(exploration: Exploration, chosen: Sequence[NamedRoi]) -> None:
@@ -209,9 +215,15 @@ def _reshape(
         now = {roi.key: tasks.geometry(document, roi) for roi in document.rois}
         if before != [now.get(roi.key) for roi in old]:
             raise MassImageError(f"{old[0].name} was changed meanwhile; try again.")
-        if len(new) == 1:  # it stays the ROI that a table or a comparison shows
-            new = [replace(new[0], key=old[0].key)]
-        exploration.change(_with_drawn(_without(document, old), new))
+        if len(new) > 1:
+            exploration.change(_with_drawn(_without(document, old), new))
+            return
+        # It stays in its row, and is still the ROI that a table or a comparison shows.
+        places = {roi.key: place for place, roi in enumerate(document.rois)}
+        after = _with_drawn(_without(document, old), [replace(new[0], key=old[0].key)])
+        exploration.change(
+            replace(after, rois=tuple(sorted(after.rois, key=lambda r: places[r.key])))
+        )
 
     exploration.run("reshape", title, trace, done)
 

@@ -482,7 +482,12 @@ class Workspace:
             except MassImageError as error:
                 self.tell("warning", error)
         elif copy.wanted is not before:
-            exploration.run("copy", "Keeping a recovery copy", lambda _: copy.write())
+
+            def write(progress: Progress) -> None:
+                progress(0)
+                copy.write()
+
+            exploration.run("copy", "Keeping a recovery copy", write)
 
     def _close_files(self) -> None:
         if not self.jobs.essential:

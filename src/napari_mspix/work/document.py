@@ -4,6 +4,7 @@ Widgets and layers show it, and ask for another. Saving writes it and nothing el
 the calibrated axis, and points are (row, column) in the image's own pixels.
 """
 
+import copy
 import itertools
 import re
 import uuid
@@ -206,7 +207,9 @@ class NamedRoi:
 
 
 def as_part(shape: Shape) -> Shape:
-    return replace(shape, name="", color="#000000")
+    part = copy.copy(shape)  # checking its vertices again would take as long as reading them
+    vars(part).update(name="", color="#000000")
+    return part
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Saved work as a JSON file, which ``docs/saved-work.md`` describes."""
+"""Saved work as a JSON file."""
 
 import contextlib
 import re

@@ -187,7 +187,11 @@ class PartialSpectra(Source):
         self._datasets.files.close()
 
 
-LAYOUTS = {"full_cube": FullCube, "partial_cube": PartialCube, "partial_spectra": PartialSpectra}
+LAYOUTS: dict[str, type[FullCube | PartialCube | PartialSpectra]] = {
+    "full_cube": FullCube,
+    "partial_cube": PartialCube,
+    "partial_spectra": PartialSpectra,
+}
 
 
 def _dense_info(info: ImageInfo, cube: Cube) -> ImageInfo:

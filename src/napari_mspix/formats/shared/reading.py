@@ -40,7 +40,7 @@ def open(
     progress
         Called with the fraction done; raise from it to cancel.
     **options
-        The format's own options, listed in ``docs/formats.md``.
+        The format's own options, which the manual lists with each format.
 
     Examples
     --------

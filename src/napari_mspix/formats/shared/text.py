@@ -3,6 +3,7 @@
 import codecs
 import json
 import math
+from itertools import chain, compress
 from pathlib import Path
 from typing import Any
 
@@ -67,14 +68,9 @@ def parse_json(data: bytes, path: Path | str) -> dict[str, Any]:
         raise MassImageError(f"{path}: its JSON must be an object, in braces.")
     level: list[Any] = [value]
     for _ in range(MAX_NESTING):
-        children = (item.values() if isinstance(item, dict) else item for item in level)
-        level = [
-            child
-            for items in children
-            if {dict, list} & set(map(type, items))  # quick for a million numbers
-            for child in items
-            if isinstance(child, dict | list)
-        ]
+        parts = [item.values() if type(item) is dict else item for item in level]
+        kinds = map(type, chain.from_iterable(parts))  # no Python code runs for each number
+        level = list(compress(chain.from_iterable(parts), map({dict, list}.__contains__, kinds)))
     if level:
         raise too_deep
     return value

@@ -20,8 +20,12 @@ from napari_mspix.session import rois
 from napari_mspix.work.document import Document, LayerRecord, NamedRoi, Placement, new_key
 
 _NAPARI_EDGE, _NAPARI_FACE = "#777777", (1, 1, 1, 1)
+_TEXT = f"{{{NAME}}}"
 #: napari is given about this many shapes at a time. So many vertices cost as much as a shape.
-_BATCH, _VERTICES = 110, 150
+_BATCH, _VERTICES = 130, 150
+#: With the last shapes, all are named and drawn, which takes the rest of that moment.
+_LAST_BATCH = 20
+_TURN_SECONDS = 0.4
 #: More names than this would hide the image, and are slow to draw.
 _MOST_NAMED = 100
 #: What a drawing tool leaves after a mere click spans no more pixels of the screen than this.
@@ -37,7 +41,7 @@ def rehearse() -> None:
 def new_layer(shape: tuple[int, int], place: Placement) -> Shapes:
     return Shapes(
         features={NAME: np.array([], dtype=object), PART: np.array([], dtype=object)},
-        text={"string": "{name}", "color": "white", "size": 9, "anchor": "upper_left"},
+        text={"string": _TEXT, "color": "white", "size": 9, "anchor": "upper_left"},
         face_color="transparent",
         edge_width=max(shape) / 250,
         **images.placement_settings(place),
@@ -123,8 +127,19 @@ class DrawingBinding(Binding):
             (f"{roi.key}/{n}", part) for roi in new for n, part in enumerate(roi.parts)
         ]
         self._rois = wanted
-        if not (was_adding and self._waiting):
+        if was_adding and self._waiting:
+            return
+        if len(self._waiting) > _LAST_BATCH:
+            self._take_turns()
+        else:
             self._add_some()
+
+    def _take_turns(self) -> None:
+        jobs = self.scene.exploration.jobs
+        if self.layer.visible:
+            self.layer.visible = False
+        jobs.give_way(_TURN_SECONDS)
+        jobs.host.post(partial(jobs.host.post, self._go_on))  # so that the mouse has its turn
 
     def _add_some(self) -> None:
         """Give napari as many shapes as it takes in a moment. Until it has all, none is drawn."""
@@ -133,24 +148,28 @@ class DrawingBinding(Binding):
             [1 + len(part.vertices) / _VERTICES for _, part in self._waiting[:_BATCH]]
         )
         count = max(int(costs.searchsorted(_BATCH, "right")), 1)
+        if count >= len(self._waiting) > _LAST_BATCH:
+            count = len(self._waiting) - _LAST_BATCH
         added, self._waiting = self._waiting[:count], self._waiting[count:]
         if self._waiting:
-            layer.visible = False
-            exploration.jobs.host.post(self._go_on)
+            self._take_turns()
         if (is_crowded := len(self._rois) > _MOST_NAMED) != self._is_crowded:
             self._is_crowded, layer.text.visible = is_crowded, not is_crowded
+            layer.text.string = {"constant": ""} if is_crowded else _TEXT
         if added:
             self._add(added)
         if not self._waiting:
             self._dress(self._given)
-            layer.visible = exploration.document.layer(self.key).look.visible
+            if layer.visible != (is_visible := exploration.document.layer(self.key).look.visible):
+                layer.visible = is_visible
 
     def _add(self, added: list[tuple[str, Shape]]) -> None:
         layer, matrix = self.layer, self._matrix()
         inverse, colors = np.linalg.inv(matrix), {roi.key: roi.color for roi in self._rois}
         outlines = [transform(inverse, part.outline) for _, part in added]
         self._given += [""] * (layer.nshapes - len(self._given)) + [key for key, _ in added]
-        with layer.block_thumbnail_update() if self._waiting else contextlib.nullcontext():
+        # The viewer is told only of the last, since it works out its extent and redraws each time.
+        with layer.events.blocker_all() if self._waiting else contextlib.nullcontext():
             layer.add(
                 outlines,
                 shape_type=[part.kind for _, part in added],
@@ -187,8 +206,7 @@ class DrawingBinding(Binding):
 
     def _warn_if_outside(self, part: Shape) -> None:
         image, host = self.scene.exploration.image, self.scene.exploration.jobs.host
-        points = np.array(part.vertices)
-        if (points.max(axis=0) < -0.5).any() or (points.min(axis=0) > image.shape).any():
+        if rois.lies_outside(part, image.shape):
             text = (
                 f"That shape lies outside {image.path.name}, whose ROI it is. To draw on another "
                 "image, choose that under Samples first."

@@ -46,6 +46,7 @@ class ViewerLink:
         self._viewer, self._host = weakref.ref(viewer), host.QtHost()
         self.workspace = Workspace(self._host)
         self.scenes: dict[Exploration, ImageScene] = {}
+        self.placeholder: Exploration | None = None
         self.workspace.flushing.connect(self._flush)
         self.workspace.swap, self.workspace.is_dragging = self._swap, host.is_mouse_down
         # pint loads its units on first use, and fails if a worker does so at the same moment.
@@ -177,7 +178,20 @@ class ViewerLink:
         dialog.deleteLater()
 
     def _swap(self, replaced: Sequence[Exploration], new: list[Prepared]) -> list[Exploration]:
-        for scene in [self.scenes[exploration] for exploration in replaced]:
+        self._close(replaced)
+        opened = [self.open(item).exploration for item in placing.clear_of_others(self.viewer, new)]
+        self.choose(opened[0])
+        self.viewer.reset_view()
+        return opened
+
+    def close_placeholder(self) -> None:
+        """Close the sample that only filled an empty window, unless it has been worked on."""
+        sample, self.placeholder = self.placeholder, None
+        if sample and sample in self.scenes and not (sample.is_unsaved or self.workspace.path):
+            self._close([sample])
+
+    def _close(self, explorations: Sequence[Exploration]) -> None:
+        for scene in [self.scenes[exploration] for exploration in explorations]:
             scene.stack.close()
             own = [binding.layer for binding in scene.bindings.values()]
             scene.close()
@@ -187,10 +201,6 @@ class ViewerLink:
                 self.viewer.layers.remove(layer)
         if not any(exploration.image.pixel_size_um for exploration in self.scenes):
             self.viewer.canvas.overlays.scale_bar.visible = False
-        opened = [self.open(item).exploration for item in placing.clear_of_others(self.viewer, new)]
-        self.choose(opened[0])
-        self.viewer.reset_view()
-        return opened
 
     def _flush(self) -> None:
         for scene in list(self.scenes.values()):

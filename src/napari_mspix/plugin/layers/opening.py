@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,8 @@ from napari_mspix.work.document import IonImage, LayerRecord, Look, Placement, S
 from napari_mspix.work.missing import missing_files, with_found
 from napari_mspix.work.records import SavedSection, SavedSource, SavedWork, open_with
 from napari_mspix.work.sources import Sources
+
+Opened = TypeVar("Opened")
 
 # Qt is imported only where there is a window, since a viewer's model alone can open files too.
 
@@ -84,7 +86,7 @@ def load(viewer: Viewer, title: str, opener: Callable[[Progress], MassImage]) ->
     from napari_mspix.plugin import host
     from napari_mspix.plugin.layers.link import link_of
 
-    found = host.wait_for(title, work, link_of(viewer).workspace)
+    found = _wait_to_open(viewer, title, work)
     if host.user_is_present():
         put_beside_others(viewer, found)
         link_of(viewer).workspace.offers_study = bool(link_of(viewer).scenes)
@@ -100,7 +102,7 @@ def restore(viewer: Viewer, path: Path) -> None:
     work, space = storage.read_work(path), link_of(viewer).workspace
     if host.user_is_present():
         work = _with_missing_found(work, path)
-    found = host.wait_for(f"Opening {path.name}", partial(prepare_work, work), space)
+    found = _wait_to_open(viewer, f"Opening {path.name}", partial(prepare_work, work))
     is_whole, is_alone = len(found) == len(work.documents), not space.explorations
     show_prepared(viewer, found, work.current if is_whole else 0)
     # Saving must neither drop from a file what could not be opened, nor add other work to it.
@@ -110,7 +112,6 @@ def restore(viewer: Viewer, path: Path) -> None:
 
 def open_study(viewer: Viewer, source: SavedSource) -> None:
     """Open some files as the sections of a study."""
-    from napari_mspix.plugin import host
     from napari_mspix.plugin.layers.link import link_of
 
     def work(progress: Progress) -> Prepared:
@@ -123,7 +124,7 @@ def open_study(viewer: Viewer, source: SavedSource) -> None:
         return prepared
 
     space = link_of(viewer).workspace
-    show_prepared(viewer, [host.wait_for(f"Opening {len(source.sections)} files", work, space)], 0)
+    show_prepared(viewer, [_wait_to_open(viewer, f"Opening {len(source.sections)} files", work)], 0)
 
 
 def show_prepared(viewer: Viewer, found: list[Prepared], current: int) -> None:
@@ -137,6 +138,15 @@ def show_prepared(viewer: Viewer, found: list[Prepared], current: int) -> None:
     link.choose(scenes[current].exploration)
     viewer.reset_view()
     QTimer.singleShot(0, viewer.reset_view)  # once the docks have taken their room
+
+
+def _wait_to_open(viewer: Viewer, title: str, work: Callable[[Progress], Opened]) -> Opened:
+    from napari_mspix.plugin import host
+    from napari_mspix.plugin.layers.link import link_of
+
+    found: Opened = host.wait_for(title, work, link_of(viewer).workspace)
+    link_of(viewer).close_placeholder()
+    return found
 
 
 def _with_missing_found(work: Work, beside: Path) -> Work:

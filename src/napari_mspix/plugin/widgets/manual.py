@@ -51,7 +51,8 @@ class Manual(QDialog):
 class _Pages(QTextBrowser):
     def __init__(self) -> None:
         super().__init__()
-        self.setStyleSheet("background: white; color: #222222; font-size: 11pt; padding: 12px")
+        self.setStyleSheet("QTextBrowser {background: white; color: #222222; font-size: 11pt}")
+        self.setViewportMargins(12, 0, 12, 0)
         self.setOpenLinks(False)
         self.anchorClicked.connect(self._on_link)
 
@@ -59,8 +60,9 @@ class _Pages(QTextBrowser):
         if kind != QTextDocument.ResourceType.ImageResource.value:
             return super().loadResource(kind, name)
         picture = QImage(self.source().resolved(name).toLocalFile())
-        width = min(picture.width(), _PICTURE_WIDTH)
-        return picture.scaledToWidth(width, Qt.TransformationMode.SmoothTransformation)
+        if picture.width() <= _PICTURE_WIDTH:
+            return picture
+        return picture.scaledToWidth(_PICTURE_WIDTH, Qt.TransformationMode.SmoothTransformation)
 
     def _on_link(self, link: QUrl) -> None:
         """Follow a link, down to the heading that it names. Qt's Markdown has no anchors."""

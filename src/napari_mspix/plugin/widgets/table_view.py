@@ -85,6 +85,7 @@ class TableView(QTableView):
         self.show_columns(range(len(columns)))
         header.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.setSortingEnabled(sortable)
+        header.setSortIndicatorShown(False)  # it would take room in every column
         selection.currentRowChanged.connect(self._on_current)
         selection.selectionChanged.connect(lambda: self._is_quiet or self.reselected.emit())
         self.doubleClicked.connect(self._on_double_click)
@@ -345,6 +346,7 @@ class _Model(QAbstractTableModel):
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
         self._sorting = column, order
         self.set_rows(self.rows, self.ordered(self.rows))
+        self.headerDataChanged.emit(Qt.Orientation.Horizontal, 0, len(self.columns) - 1)
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
         return 0 if parent.isValid() else len(self.order)
@@ -354,7 +356,9 @@ class _Model(QAbstractTableModel):
 
     def headerData(self, section: int, orientation: Qt.Orientation, role: int = 0) -> Any:
         named = role == _Role.DisplayRole and orientation == Qt.Orientation.Horizontal
-        return self.columns[section].title if named else None
+        column, direction = self._sorting
+        arrow = "▴▾"[direction == Qt.SortOrder.DescendingOrder] * (column == section)
+        return self.columns[section].title + arrow if named else None
 
     def flags(self, index: QModelIndex) -> Qt.ItemFlag:
         column = self.columns[index.column()]

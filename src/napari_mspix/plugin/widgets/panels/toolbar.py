@@ -172,7 +172,7 @@ class _WorkButtons(Pane):
         told = f"Save all that you made or set{where} (Ctrl+S)." + " Some is unsaved." * is_unsaved
         self.save_work.native.setToolTip(parts.tooltip_text(told))
         if not self._lenders and (found := host.dock_of(self)):
-            actions = found[1].findChildren(QAction)
+            actions = [action for menu in found[1].findChildren(QMenu) for action in menu.actions()]
             self._lenders += [action for action in actions if action.shortcut() == self._keys.key()]
             for action in self._lenders:
                 action.setShortcut(QKeySequence())

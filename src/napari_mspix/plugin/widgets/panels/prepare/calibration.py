@@ -24,7 +24,8 @@ class CalibrationPanel(Pane):
         self.known.native.returnPressed.connect(self.action(self._add))
         self.add = self.button("Add peak", "Name the peak that is shown", self._add)
         self.table = TableView(
-            Column("Name"), Column("Found at", ".7g"), Column("m/z", ".4f"), Column("ppm", "+.1f")
+            *(Column("Name"), Column("Found at", ".7g"), Column("True m/z", ".4f")),
+            Column("ppm left", "+.1f"),
         )
         self.remove = self.button("Remove", "Remove the selected peaks", self._remove)
         self.reset = self.button(

@@ -10,7 +10,7 @@ from napari_mspix.session.exploration import Exploration
 
 
 class SegmentsPanel(FitPanel):
-    title, methods = "Find segments", ("kmeans", "ssc")
+    title, methods = "Segments", ("kmeans", "ssc")
     hint = (
         "Pixels with like spectra become ROIs. In a study, normalise first, under Prepare, "
         "or sections may get segments of their own."

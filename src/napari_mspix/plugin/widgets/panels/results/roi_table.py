@@ -17,6 +17,8 @@ from napari_mspix.session import ions, measuring
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.measuring import DOTS, TABLE, Measured
 
+_PICKED = "If you picked these ions after seeing the images, q is too low: tick all peaks."
+
 
 class _MeasuredPanel(Pane):
     """Shows the table for one ROI. The table is read only while it can be seen."""
@@ -101,7 +103,7 @@ class TablePanel(_MeasuredPanel):
         self.table.chosen.connect(self.passing(self._select))
         self.ion_menu(self.table, lambda e, row: self._ion(e, row).window)
         self.save_table = self.menu_button(
-            "Save",
+            "Save table",
             {
                 "A row for each ion…": partial(saving.table, self),
                 "Only the means, a column for each ion…": partial(saving.means, self),
@@ -188,6 +190,8 @@ class TestsPanel(_MeasuredPanel):
                 text, q = "{1} over {0}".format(*table.attrs["groups"]), figures[2]
                 if tested := int(np.isfinite(q).sum()):
                     text += f": {(q < SIGNIFICANT).sum():,} of {tested:,} with q < {SIGNIFICANT}"
+                if tested and self._are_picked():
+                    notes = [*notes, _PICKED]
                 text = " ".join([f"{text}.", *(note[0].upper() + note[1:] for note in notes)])
         except MassImageError as error:
             text = str(error)
@@ -196,6 +200,10 @@ class TestsPanel(_MeasuredPanel):
         self.volcano.show_tests(names, *figures)
         self.verdict.setText(text)
         self.swap.enabled = self.save_tests.enabled = bool(names)
+
+    def _are_picked(self) -> bool:
+        current = self.space.current
+        return current is not None and current.listing.source in ("kept", "ticks")
 
     def _show_dots(self, measured: Measured | None, roi: str, groups: dict[str, str]) -> None:
         if measured is None:
