@@ -26,9 +26,9 @@ jobs:
       - name: Provide OpenGL
         if: runner.os == 'Windows'
         uses: pyvista/setup-headless-display-action@v4
-      - name: Lint
+      - name: Lint, and build the manual
         if: runner.os == 'Linux' && matrix.python == '3.11'
-        run: python scripts/dev.py lint
+        run: python scripts/dev.py lint && python scripts/dev.py docs
       - run: python scripts/dev.py test
       - name: The widgets on the next napari
         if: runner.os == 'Linux' && matrix.python == '3.11'

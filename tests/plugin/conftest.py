@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from napari.utils.notifications import notification_manager
+from npe2 import PluginManifest
 from qtpy.QtCore import QEvent, QPoint, QPointF, Qt, QTimer
 from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QAbstractItemView, QApplication, QMenu
@@ -180,10 +181,15 @@ def _move(widget, point, modifier, held=Qt.MouseButton.LeftButton):
     QApplication.sendEvent(widget, QMouseEvent(QEvent.Type.MouseMove, *where, *buttons, modifier))
 
 
+@pytest.fixture(scope="session")
+def manifests():
+    return [PluginManifest.from_distribution(name) for name in ("napari", "napari-mspix")]
+
+
 @pytest.fixture
-def app(make_napari_viewer, npe2pm, qtbot):
-    for plugin in ("napari", "napari-mspix"):
-        npe2pm.register(plugin)
+def app(make_napari_viewer, npe2pm, qtbot, manifests):
+    for manifest in manifests:
+        npe2pm.register(manifest)
     viewer = make_napari_viewer(show=True)
     viewer.window.resize(1366, 768)
     driver = Driver(viewer, qtbot)
