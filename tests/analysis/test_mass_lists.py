@@ -238,6 +238,8 @@ def test_what_may_be_a_neutral_molecule_is_pointed_out():
         parse_mass_list("Name,Exact mass\nglucose,180.0634", adduct="[M+H]+")
     with pytest.warns(nm.MassImageWarning, match=r"taken as \[M\]\+"):
         parse_mass_list(f"NAME,EXACT_MASS,FORMULA\nPC,759.5778,{PC}")
+    with pytest.warns(nm.MassImageWarning, match=r"taken as \[M\]\+"):
+        parse_mass_list(f"name,formula\nPC 34:1,{PC}")
 
 
 def test_mzmines_ranges_and_names_are_read():

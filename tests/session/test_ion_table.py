@@ -147,3 +147,15 @@ def test_the_bladders_one_channel_at_772_has_the_name_that_fits_it(desk, shared_
     desk.finish()
     (hits,) = (hits for _, hits in now.listing.hits() if abs(hits[0].mz - 772.525) < 0.01)
     assert hits[0].label == "PC 32:0 [M+K]+"
+
+
+def test_a_ranking_is_dropped_when_its_rows_get_other_windows(desk, now):
+    now.edit(mass_list=(analysis.Target(20.001, "near"), analysis.Target(30, "exact")))
+    ions.select(now, nm.Window(29, 31))
+    analyses.rank(now)
+    desk.finish()
+    before = now.listing.windows(2)
+    assert now.results.get(measuring.RANKING)
+    now.set(match_ppm=100.0)
+    assert now.listing.windows(2) != before
+    assert now.results.get(measuring.RANKING) is None

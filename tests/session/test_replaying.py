@@ -366,3 +366,13 @@ def test_the_control_is_the_reference_whichever_file_comes_first(work, files, tm
     assert "ko (2 sections) was compared with wt" in (tmp_path / "out/methods.md").read_text(
         "utf-8"
     )
+
+
+def test_run_owns_up_to_a_calibration_that_does_not_fit_and_to_a_missing_test(work, tmp_path):
+    for number, name in enumerate("abcd"):
+        write_mspix(tmp_path / f"{name}.mspix", profiles(number), MZ * (1 + 4e-4 * (name == "c")))
+    analysis.save_work(replace(analysis.load_work("w.mspix.json"), groups={}), "plain.mspix.json")
+    told = run("run plain.mspix.json a.mspix b.mspix c.mspix d.mspix -o out").output
+    assert "do not show their groups" in " ".join(told.split())
+    text = (tmp_path / "out/methods.md").read_text("utf-8")
+    assert re.findall(r"In (\w+), the calibration was fitted to other data", text) == ["c"]

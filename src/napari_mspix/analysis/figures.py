@@ -67,6 +67,8 @@ def save_figure(
         Outlines to draw, by name, and the colour of each.
     spectrum
         Add the mean spectrum, with the ions marked.
+    background, width_mm, dpi
+        The page's colour and width, and its dots an inch. The height follows from the images.
 
     Examples
     --------

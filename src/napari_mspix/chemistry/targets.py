@@ -54,6 +54,7 @@ class Target:
 
     @property
     def has_tolerance(self) -> bool:
+        """Whether it has a width of its own: `ppm`, `da` or `span`."""
         return (self.ppm, self.da, self.span) != (None, None, None)
 
     @property

@@ -26,7 +26,7 @@ ListColumn = Annotated[
     list[str] | None,
     typer.Option(
         metavar="HEADING=MEANING",
-        help="Read a mass list's column by another heading, such as m/z or '± ppm'; or by none.",
+        help="Say what a mass list's column holds, as in Mass=m/z. With no meaning, it is ignored.",
     ),
 ]
 MassList = Annotated[Path | None, typer.Option("--list", help="A mass list: CSV, xlsx or .mir.")]
@@ -82,7 +82,9 @@ reads_lists = with_flags(
             "list_encoding", str, "--list-encoding", "A mass list's code page, as cp1251."
         ),
         table.Option("list_sheet", str, "--list-sheet", "The sheet that has the mass list."),
-        table.Option("list_adduct", str, "--list-adduct", "For its formulas that have none."),
+        table.Option(
+            "list_adduct", str, "--list-adduct", "The adduct of listed formulas without one."
+        ),
     ],
 )
 

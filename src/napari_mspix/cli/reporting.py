@@ -60,7 +60,7 @@ def table(
     options: dict[str, Any],
     list_options: dict[str, Any],
 ) -> None:
-    """Write each ion's figures by section and ROI. With no ions named, they are the peaks."""
+    """Write each ion's intensity by section and ROI. With no ions named, all peaks are used."""
     with open_input(files, options) as opened:
         listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
@@ -102,7 +102,9 @@ def figure(
     rectangle: flags.Rectangle = None,
     overlay: Annotated[bool, typer.Option("--overlay", help="One picture in colours.")] = False,
     spectrum: Annotated[bool, typer.Option("--spectrum", help="Add the mean spectrum.")] = False,
-    background: Annotated[Literal["white", "black"] | None, typer.Option()] = None,
+    background: Annotated[
+        Literal["white", "black"] | None, typer.Option(help="The colour of the page.")
+    ] = None,
     width_mm: Annotated[
         float | None, typer.Option(min=30, max=1000, help="By default 180.")
     ] = None,

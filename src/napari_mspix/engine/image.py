@@ -102,6 +102,7 @@ class MassImage:
 
     @property
     def path(self) -> Path:
+        """The file or folder that it was opened from."""
         return self._source.info.path
 
     @property
@@ -111,6 +112,7 @@ class MassImage:
 
     @property
     def format(self) -> str:
+        """The name of its format, such as ``"imzml"``."""
         return self._source.info.format
 
     @property
@@ -135,6 +137,7 @@ class MassImage:
 
     @property
     def metadata(self) -> dict[str, Any]:
+        """What its file says of itself, under that file's own keys."""
         return self._source.info.metadata
 
     @property
@@ -158,6 +161,7 @@ class MassImage:
 
     @property
     def closed(self) -> bool:
+        """Whether it has been closed, after which nothing can be read."""
         return self._reader.source.closed
 
     @property

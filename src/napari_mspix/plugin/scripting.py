@@ -44,7 +44,7 @@ def add_ion_layer(
     window, normalize
         As for `MassImage.ion_image`.
     color
-        A colour or the name of a colormap; by default the first of `ION_COLORS` not in use.
+        A colour or the name of a colormap; by default a colour that is not in use.
     pyramid
         The ion's levels, if they have been computed already.
 

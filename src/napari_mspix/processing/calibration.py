@@ -84,6 +84,7 @@ class Calibration:
 
     @property
     def residuals_ppm(self) -> Array:
+        """Each known peak's error after the fit, in ppm."""
         return np.asarray(self.residuals / np.array(self.mz) * 1e6)
 
     def __call__(self, positions: ArrayLike) -> Any:

@@ -85,7 +85,8 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
 
 def _rankings(document: Document, sources: Sources, listing: Listing) -> dict[Hashable, Task]:
     image, settings, by = listing.image, document.settings, document.normalize
-    shared, found = (image, by, listing.ticks(listing.source)), dict[Hashable, Task]()
+    ticked = listing.peaks if listing.source == "peaks" else [ion.window for ion in listing.ions()]
+    shared, found = (image, by, ticked), dict[Hashable, Task]()
 
     def compare(progress: Progress) -> tuple[analysis.Comparison, list[Spectrum]]:
         first, second = (sources.roi(document, roi) for roi in pair or ())

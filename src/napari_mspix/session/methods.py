@@ -8,15 +8,18 @@ from importlib.metadata import version
 from napari_mspix.analysis.annotation.annotating import N_DECOYS
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import counted
+from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.window import Window
+from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.session import listing
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.work.document import Document, Drawing, FitRecord, Painting
+from napari_mspix.work.recipes import step_of
 
 _SMYTH = (
     "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
@@ -146,6 +149,10 @@ def _processing(image: MassImage) -> Iterator[Sentence]:
             text = str(step)
             yield f"In {_listed(names)}, {text[:1].lower()}{text[1:]}", step.citations
     yield from ((str(step), step.citations) for step in image.recipe)
+    members = image.source.members if isinstance(image.source, StudySource) else []
+    for name, own in [(image.path.name, image), *((m.name, m.image) for m in members)]:
+        if (fit := step_of(own.recipe, Calibrate)) and (misfit := fit.misfit(own, None)):
+            yield f"In {name}, {misfit.partition(';')[0]}."
 
 
 def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:

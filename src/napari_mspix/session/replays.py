@@ -162,7 +162,7 @@ def _fitted(given: Outputs, guesses_groups: bool) -> Document:
     is_known = set(image.sections) <= set(document.groups)
     known = {name: document.groups[name] for name in image.sections} if is_known else {}
     groups = known or guessed_groups(image.sections)
-    if document.groups and not groups:
+    if not groups and (document.groups or len(image.sections) > 3):
         warn(
             "The new files",
             "their names do not show their groups, so there are no tests; name them as ko_1 and "

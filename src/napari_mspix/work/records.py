@@ -60,7 +60,10 @@ class SavedSection(WithRecipe):
 
 @dataclass(frozen=True)
 class SavedSource:
-    """The arguments of `napari_mspix.open`, or a study's `sections`. Or else it is a sample."""
+    """How to open an image: the arguments of `napari_mspix.open`, or a study's `sections`.
+
+    With neither, it stands for the synthetic sample. `of` makes one from an open image.
+    """
 
     paths: tuple[Path, ...] = ()
     image: int = 0
@@ -78,7 +81,7 @@ class SavedSource:
 
     @classmethod
     def of(cls, image: MassImage) -> "SavedSource":
-        """Return how an image was opened. Work that is made of this also has its later steps."""
+        """Return how to open an image again. `SavedWork` takes its corrections from this too."""
         if not isinstance(image, MassImage):
             raise ArgumentError(f"Expected a MassImage, not a {type(image).__name__}.")
         opened, steps = origin_of(image)
@@ -126,6 +129,8 @@ class KeptIon:
         A window, or the name of a channel.
     color
         The name of a colormap, or a colour such as ``"#ff8000"``.
+    normalize
+        What its layer and its picture in a figure are divided by. Tables use the work's.
     """
 
     name: str
@@ -143,7 +148,7 @@ class SavedWork:
     Attributes
     ----------
     selection, normalize
-        What the explorer shows; no selection is the total-ion image.
+        The ion that is shown, or None for the total-ion image; and what tables are divided by.
     calibration
         From the axis of the source, as it opens.
     drift
@@ -153,7 +158,7 @@ class SavedWork:
     baseline
         The `method`, `half_width` and `smoothing` of `remove_baseline`, which comes first.
     recipe
-        All the steps that `open` does. Those three are among them, and setting one changes this.
+        Every step that `open` does, including the baseline, calibration and drift above.
     """
 
     source: SavedSource

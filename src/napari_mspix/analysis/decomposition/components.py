@@ -54,6 +54,7 @@ class Components(Fit):
 
     @property
     def n_components(self) -> int:
+        """How many components there are."""
         return len(self.weights)
 
     @property

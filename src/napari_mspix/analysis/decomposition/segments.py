@@ -98,6 +98,7 @@ class Segments(Fit):
 
     @property
     def n_segments(self) -> int:
+        """How many segments there are."""
         return len(self.centers)
 
     @property

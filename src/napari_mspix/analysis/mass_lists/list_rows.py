@@ -157,9 +157,10 @@ class ListRow:
         is_bare = not (adduct or self.default or re.search("[-+−–⁺⁻]", text))
         is_fallback = text == self._text("formula") and self.columns.all("mz")
         if is_bare and (is_fallback or self.columns.all("adduct")):
-            raise MassImageError(f"{text} has neither an adduct nor an m/z, as other rows do")
+            raise MassImageError(f"{text} has neither an adduct nor an m/z; fill one in")
         _check_charge(target, self._text("charge"))
-        if is_bare and self.columns.all("mass", "neutral"):  # as in a database of molecules
+        is_molecule = self.columns.all("mass", "neutral") or split_lipid(self._text("name"))
+        if is_bare and is_molecule:
             self.doubt = "its formulas were taken as [M]+; if they are neutral, give an adduct"
         return target
 

@@ -32,7 +32,7 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
     Parameters
     ----------
     groups
-        Each section's group. There must be two; the one that is named first is the first. Sections
+        Each section's group. There must be two, and the first is the reference. Sections
         that are not named, or whose group is None, are left out.
 
     Examples
@@ -42,7 +42,10 @@ def compare_groups(table: DataFrame, groups: Mapping[str, Any]) -> DataFrame:
     import pandas as pd  # it is slow to import
 
     if not isinstance(table, pd.DataFrame) or {"section", "mean", *_KEYS} - set(table.columns):
-        raise ArgumentError("table must be a data frame with the columns of roi_table.")
+        raise ArgumentError(
+            "table must be a data frame as roi_table returns it, with the columns "
+            f"{', '.join(('section', 'mean', *_KEYS))}."
+        )
     given = {name: group for name, group in groups.items() if group not in (None, "")}
     if len(names := list(dict.fromkeys(given.values()))) != 2:
         listed = f" ({', '.join(map(str, names))})" * bool(names)

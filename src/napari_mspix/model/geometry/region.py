@@ -19,18 +19,22 @@ class Region:
 
     @classmethod
     def whole(cls, shape: tuple[int, ...]) -> "Region":
+        """Return the region of all of an image with this shape."""
         return cls(0, shape[0], 0, shape[1])
 
     @property
     def shape(self) -> tuple[int, int]:
+        """Its numbers of rows and columns."""
         return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
 
     @property
     def size(self) -> int:
+        """Its number of pixels."""
         return self.shape[0] * self.shape[1]
 
     @property
     def slices(self) -> tuple[slice, slice]:
+        """What cuts it out of an array: ``array[region.slices]``."""
         return slice(self.top, self.bottom), slice(self.left, self.right)
 
     def __and__(self, other: "Region") -> "Region":
@@ -46,6 +50,7 @@ class Region:
         return Region(top, max(self.bottom, other.bottom), left, max(self.right, other.right))
 
     def shifted(self, rows: int, columns: int) -> "Region":
+        """Return it moved down and to the right."""
         return Region(
             self.top + rows, self.bottom + rows, self.left + columns, self.right + columns
         )

@@ -52,6 +52,7 @@ class Window:
 
     @property
     def center(self) -> float:
+        """The m/z half-way between its ends."""
         return (self.low + self.high) / 2
 
     @property
@@ -61,6 +62,7 @@ class Window:
 
     @property
     def half_width(self) -> float:
+        """The distance from its `center` to either end."""
         return (self.high - self.low) / 2
 
     def __contains__(self, mz: float) -> bool:

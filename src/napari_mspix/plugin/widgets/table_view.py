@@ -91,6 +91,7 @@ class TableView(QTableView):
         self.doubleClicked.connect(self._on_double_click)
         self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
         self.setTabKeyNavigation(False)
+        self.setStyleSheet("QTableView::indicator:unchecked { border: 1px solid #868e93 }")
         self.setItemDelegate(_Editors(self))
         #: Gives the texts to choose from in an editable cell, by row and column.
         self.choices: Callable[[int, int], Sequence[str]] = lambda row, column: ()

@@ -84,7 +84,7 @@ class HitView(Pane):
     def refresh(self, exploration: Exploration) -> None:
         found, hit = exploration.document.annotated, self._hit(exploration)
         for widget in (*self.pictures, self.plot, self.use.native):
-            widget.setEnabled(hit is not None)
+            widget.setVisible(hit is not None)
         if found is None or hit is None:
             self.table.set_rows([])
             self.text.setText("Click the row of a peak that annotating has named.")
