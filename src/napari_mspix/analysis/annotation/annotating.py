@@ -163,7 +163,7 @@ def _adducts(image: MassImage, given: Sequence[str] | None) -> tuple[dict[str, i
     """Return each adduct's charge, and any doubt about them."""
     polarity, notes = str(image.source.info.facts.polarity), []
     if given is None and polarity not in ADDUCTS:
-        notes.append("It does not state its polarity, so positive adducts were taken.")
+        notes.append("The file does not state its polarity, so positive adducts were taken.")
     texts = ADDUCTS.get(polarity, ADDUCTS["positive"]) if given is None else given
     written = [_with_charge(text, polarity) for text in texts if text.strip()]
     charges = {adduct: ion_atoms(_ANY_MOLECULE, adduct)[1] for adduct in written}
