@@ -85,7 +85,6 @@ def tissue(window: Window) -> Pictures:
     window.panel("ions")
     yield "window", window.whole()
 
-    ion_table.tick_all(work, "peaks")
     segments = window.panel("segments")
     segments.count.value = 5
     segments.run.native.click()

@@ -29,7 +29,7 @@ from napari_mspix import analysis
 from napari_mspix.plugin import host, launch
 from napari_mspix.plugin.widgets import importing, manual, parts
 from napari_mspix.plugin.widgets.panels.dock import HEADINGS
-from napari_mspix.session import rois
+from napari_mspix.session import rois, studies
 from tests.images import write_mspix
 from tests.plugin.test_rois import boxes
 
@@ -127,10 +127,26 @@ def test_the_first_file_takes_the_place_of_an_untouched_sample(app, monkeypatch,
     app.type("K+")
     if is_worked_on:
         app.click(app.explorer.bar.keep)
-        assert "kept ions are now the ticked ones" in app.space.log[-1].text
+        assert app.current.listing.source == "peaks"
     app.drop(six[0])
     assert len(app.space.explorations) == 1 + is_worked_on
     assert app.current.image.path == six[0]
+
+
+def test_a_study_takes_the_place_and_the_work_of_its_open_section(app, six, monkeypatch):
+    app.open(six[2])
+    app.current.edit(mass_list=(listed := (analysis.Target(20, "twenty"),)))
+    monkeypatch.setattr(host, "ask_which", lambda *_: importing.STUDY)
+    app.drop(*six)
+    (study,) = app.space.explorations
+    assert list(study.image.sections) == [path.stem for path in six]
+    assert study.document.mass_list == listed
+    studies.set_group(app.space, study, ["mouse a"], "ctrl")
+    studies.set_group(app.space, study, ["mouse b"], "Ctrl ")
+    assert set(study.document.groups.values()) == {"ctrl"}
+    step = app.dock.steps[0]
+    app.qtbot.mouseClick(step.buttons["sections"], LEFT)
+    assert step.buttons["sections"].isChecked()
 
 
 def test_on_a_laptop_the_image_has_room_and_no_text_is_clipped(app, monkeypatch, tmp_path):

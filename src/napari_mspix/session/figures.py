@@ -106,7 +106,6 @@ class DocumentFigure:
         document, which = self.document, self.document.settings.figure_ions
         live = document.first(CurrentIon) or LayerRecord(CurrentIon(), CURRENT_LOOK)
         chosen: list[tuple[Ion | None, Normalize, LayerRecord]]
-        is_kept = which == "kept" or (which == "ticked" and source_of(document) == "kept")
         if self.rows_wanted(document):
             if not self.rows:
                 raise MassImageError(_LACKING[which])
@@ -115,7 +114,7 @@ class DocumentFigure:
             for ion in self.rows:
                 record, by = layer_of(document, ion) if which == "ticked" else (None, None)
                 chosen.append((ion, by, record) if record else (ion, document.normalize, plain))
-        elif is_kept and document.kept:
+        elif which != "current" and document.kept:
             pairs = zip(self.listing.ions("kept"), document.kept, strict=True)
             chosen = [
                 (ion, getattr(record.content, "normalize", None), record) for ion, record in pairs

@@ -16,6 +16,7 @@ from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.detection import strongest
 from napari_mspix.session import ahead, tasks
 from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.listing import source_of
 from napari_mspix.work.document import (
     Computed,
     CurrentIon,
@@ -208,12 +209,10 @@ def keep(exploration: Exploration) -> None:
 
 
 def change_kept(exploration: Exploration, document: Document) -> None:
-    """Take a document with more kept ions, and say so if those now have the ticks."""
-    before = exploration.listing.source
+    """Take a document with more kept ions. Those do not take the ticks away from others."""
+    if (source := exploration.listing.source) != "ticks" and source_of(document) != source:
+        document = document.with_settings(listed=source)
     exploration.change(document)
-    if before != exploration.listing.source:
-        told = "The kept ions are now the ticked ones, which analyses use. Change that under Ions."
-        exploration.jobs.host.tell("info", told)
 
 
 def with_kept(document: Document, window: Shown, name: str | None, tick: Tick) -> Document:

@@ -166,10 +166,11 @@ def measure(
 def profile_ions(listing: Listing, document: Document) -> list[tuple[Ion, Normalize]]:
     """Return the ions of a line profile, each as it is normalised.
 
-    They are the ticked ones, unless those are too many to tell apart, and then the current one.
+    They are the ticked ones, or the kept ones if those are too many, and then the current one.
     """
     ticked, current = listing.ions(), listing.current(document)
-    ticked = [] if listing.source == "peaks" or len(ticked) > MAX_CURVES else ticked
+    if listing.source == "peaks" or len(ticked) > MAX_CURVES:
+        ticked = listing.ions("kept")
     if current is not None and all(current.window != ion.window for ion in ticked):
         ticked = [*ticked, current]
     return [(ion, layer_of(document, ion)[1]) for ion in ticked]

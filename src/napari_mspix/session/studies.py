@@ -84,6 +84,22 @@ def add_files(space: Workspace, exploration: Exploration, paths: Sequence[Path])
     rebuild(space, [exploration], [*entries_of(exploration), *map(Entry, added)])
 
 
+def take_over(space: Workspace, source: SavedSource) -> bool:
+    """Open a study in the place of any of its sections that are open, with their work."""
+    entries, replaced = [], []
+    for section in source.sections:
+        own = next((e for e in space.explorations if e.document.source == section.source), None)
+        if own is None or own.image.source.info.is_study:
+            entries.append(Entry(section))
+        else:
+            (entry,) = entries_of(own)
+            entries.append(replace(entry, saved=replace(entry.saved, name=section.name)))
+            replaced.append(own)
+    if replaced:
+        rebuild(space, replaced, entries)
+    return bool(replaced)
+
+
 def remove(space: Workspace, exploration: Exploration, rows: Sequence[int]) -> None:
     if not rows:
         raise MassImageError("Select the sections to remove in the table first.")
@@ -134,7 +150,11 @@ def share_step(space: Workspace, exploration: Exploration, step: Step) -> None:
 def set_group(
     space: Workspace, exploration: Exploration, sections: Sequence[str], group: str
 ) -> None:
-    groups = exploration.document.groups | dict.fromkeys(sections, group.strip())
+    """Put sections in a group. In whatever case it is typed, it is spelled as others have it."""
+    groups, group = exploration.document.groups, group.strip()
+    others = (own for name, own in groups.items() if name not in sections)
+    group = next((own for own in others if own.casefold() == group.casefold()), group)
+    groups = groups | dict.fromkeys(sections, group)
     groups, reference = {k: v for k, v in groups.items() if v}, exploration.document.reference_group
     reference = reference if reference in groups.values() else control_among(groups.values())
     exploration.edit(groups=groups, reference_group=reference)

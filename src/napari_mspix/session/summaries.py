@@ -76,4 +76,4 @@ def results(exploration: Exploration) -> str:
         "profile": found(measuring.PROFILE),
         "components": any(not fit.has_segments for fit in document.fits),
     }
-    return ", ".join(name for name, result in done.items() if result) or "none yet"
+    return ", ".join(name for name, result in done.items() if result) or "tables, tests and figures"

@@ -87,8 +87,10 @@ def _open_as_study(viewer: Viewer, found: dict[Path, table.Reader]) -> None:
             return
         chosen[name] = options.pop("image", 0), options
     sources = [SavedSource((path,), *chosen[reader.module_name]) for path, reader in found.items()]
-    link_of(viewer).workspace.view[PANEL] = "sections"
-    opening.open_study(viewer, studies.study_of(sources))
+    space, study = link_of(viewer).workspace, studies.study_of(sources)
+    space.view[PANEL] = "sections"
+    if not studies.take_over(space, study):
+        opening.open_study(viewer, study)
 
 
 def has_options(image: MassImage) -> bool:

@@ -213,6 +213,7 @@ def mark(button: QAbstractButton, is_chosen: bool) -> None:
     """Show a button as the chosen one of several, in the colour of napari's chosen layer."""
     button.setCheckable(is_chosen)
     button.setChecked(is_chosen)
+    button.update()  # Qt does not repaint one that stops being checkable
 
 
 def show_rows(form: QWidget, shown: dict[Any, bool]) -> None:

@@ -1,5 +1,6 @@
 """Every file that the window writes, for the Export menu and for the panels' own buttons."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -88,7 +89,9 @@ def picture(pane: Pane, exploration: Exploration) -> None:
     looks = ("kept", "overlay") if view == "kept" else ("current", "grid")
     document = document.with_settings(figure_ions=looks[0], figure_layout=looks[1])
     drawn = replace(exports.figure(exploration, figure_color), document=document)
-    pane.save(exploration, " picture.png", kinds, drawn.write)
+    ion = exploration.current_ion if view == "current" else None
+    ending = f" {ion.mz:.4f}.png" if ion and math.isfinite(ion.mz) else " picture.png"
+    pane.save(exploration, ending, kinds, drawn.write)
 
 
 def spectra(pane: Pane, exploration: Exploration) -> None:

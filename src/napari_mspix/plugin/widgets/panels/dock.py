@@ -232,7 +232,9 @@ class _Step:
     def _go_to(self, name: str, *_: object) -> None:
         space = self._link.workspace
         space.view[PANEL] = name
+        space.notices = [n for n in space.notices if n.level != "info"]  # or they hide its hint
         space.changed.emit()
+        self.open(name)  # a click on the chosen button has unmarked it
 
 
 def show_panel(viewer: Viewer, name: str) -> Any:

@@ -16,7 +16,7 @@ from napari_mspix.session.correcting import ToldStep
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.recipes import step_of, with_step, without
 
-_NONE = "No step has been done: this is the image as it was measured."
+_NONE = "No correction has been made to the spectra."
 _SOME = "When a step is edited or removed, those after it are done again."
 
 

@@ -32,8 +32,8 @@ def import_geojson(pane: Pane, exploration: Exploration) -> None:
 class RoisPanel(Pane):
     title = "ROIs"
     hint = (
-        "Press a shape and drag on the image; press it again to stop drawing. "
-        "Double-click a name to change it, and right-click a row for more."
+        "Press a shape and drag on the image. For a polygon, click its corners and double-click "
+        "the last. Right-click a row to rename it, and for more."
     )
 
     def __init__(self, link: ViewerLink) -> None:

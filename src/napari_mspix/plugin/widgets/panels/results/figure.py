@@ -27,7 +27,7 @@ _IONS = {
     "hits": "The annotated peaks",
 }
 _LAYOUTS = {
-    "grid": "A grid, in the kept colours",
+    "grid": "A grid",
     "viridis": "A grid, all in viridis",
     "overlay": "A colour overlay",
 }
@@ -53,7 +53,7 @@ class FigurePanel(Pane):
     title = "Figure"
     hint = (
         f"A picture for each ticked ion, up to {MAX_IONS}. While all peaks are ticked, the figure "
-        "is of the ion that is shown."
+        "is of the kept ions, or else of the one that is shown."
     )
 
     def __init__(self, link: ViewerLink, is_large: bool = False) -> None:
@@ -80,7 +80,7 @@ class FigurePanel(Pane):
             controls |= {
                 "Background": self.background,
                 "Width, mm": self.width_mm,
-                "Dots an inch": self.dpi,
+                "Resolution, dpi": self.dpi,
             }
             side = parts.column(
                 parts.form(controls), self.rois, self.spectrum, self.size_note, parts.STRETCH

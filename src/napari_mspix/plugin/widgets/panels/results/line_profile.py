@@ -19,8 +19,8 @@ from napari_mspix.session.exploration import Exploration
 class ProfilePanel(Pane):
     title = "Profile"
     hint = (
-        f"Press Line and drag on the image. It plots the ion that is shown, and the ticked ions if "
-        f"those are {measuring.MAX_CURVES} or fewer."
+        f"Press Line and drag on the image. It plots the ion that is shown, and the ticked ions. "
+        f"If those are over {measuring.MAX_CURVES}, it takes the kept ones."
     )
 
     def __init__(self, link: ViewerLink) -> None:

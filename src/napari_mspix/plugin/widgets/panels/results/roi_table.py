@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from qtpy.QtWidgets import QTabWidget
 
+from napari_mspix.analysis.statistics.roi_tables import WHOLE
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.plugin.layers.link import ViewerLink
@@ -17,6 +18,7 @@ from napari_mspix.session import ions, measuring
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.measuring import DOTS, TABLE, Measured
 
+_IN_EACH = "Draw this ROI on each section, select those under Regions, and press Join."
 _PICKED = "If you picked these ions after seeing the images, q is too low: tick all peaks."
 
 
@@ -126,7 +128,7 @@ class TablePanel(_MeasuredPanel):
 class TestsPanel(_MeasuredPanel):
     title = "Group test"
     hint = (
-        "Each section counts once. An ion differs if its q is below 0.05. "
+        "A moderated t-test, in which each section counts once. An ion differs if q < 0.05. "
         "Click a row or a point to see its image."
     )
 
@@ -190,6 +192,8 @@ class TestsPanel(_MeasuredPanel):
                 text, q = "{1} over {0}".format(*table.attrs["groups"]), figures[2]
                 if tested := int(np.isfinite(q).sum()):
                     text += f": {(q < SIGNIFICANT).sum():,} of {tested:,} with q < {SIGNIFICANT}"
+                if not tested and roi != WHOLE:
+                    notes = [*notes, _IN_EACH]
                 if tested and self._are_picked():
                     notes = [*notes, _PICKED]
                 text = " ".join([f"{text}.", *(note[0].upper() + note[1:] for note in notes)])
