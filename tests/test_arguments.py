@@ -101,6 +101,7 @@ def sound_arguments(name, instances):
         "roi_table": {"rois": {"a": ROI}},
         "save_figure": {"path": "out.svg", "windows": WINDOWS[:1], "rois": None, "spectrum": False},
         "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},
+        "set_pixel_size": {"height_um": 2},
     }
     is_record = name in instances and name != "MassImage"
     return (
