@@ -151,7 +151,7 @@ def test_normalising_and_editing_kept_ions(app, scan, cube, monkeypatch):
     monkeypatch.setattr(parts, "ask_text", lambda *_: "70")
     table.selectRow(0)
     app.choose(table, "Change its window")
-    assert table.rows[0][:4] == (True, "#123456", "<b>Ca</b>", 70)
+    assert table.rows[0][:4] == (False, "#123456", "<b>Ca</b>", 70)
     assert_array_equal(shown(kept), cube[..., 6])
     app.normalize.setCurrentText("maximum")
     app.settle()

@@ -217,7 +217,7 @@ def test_each_step_says_what_was_done_and_opens_its_guide(app, scan):
     assert [step.summary.text() for step in app.dock.steps] == [
         "scan.mspix, 2 × 3 µm",
         "divided by TIC",
-        "ticked: 1 kept ion",
+        "ticked: all 8 peaks, 1 kept",
         "2 ROIs",
         "table",
     ]

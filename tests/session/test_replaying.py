@@ -243,6 +243,7 @@ def work(desk, files, tmp_path):
     ions.set_normalize(now, "tic")
     ions.select_typed(now, "101.5 ± 0.07")
     ions.keep(now)
+    ion_table.tick_all(now, "kept")
     now.change(now.document.with_look(now.document.kept[0].key, name="*drug*", gamma=0.5))
     rois.add_shapes(now, [analysis.Shape("core", "#22b8e6", "polygon", [(0, 0), (5, 0), (5, 5)])])
     desk.space.save_work(tmp_path / "w.mspix.json")

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.model.frozen_array import FrozenArray
-from napari_mspix.session import analyses, correcting, ions, measuring, rois, studies
+from napari_mspix.session import analyses, correcting, ion_table, ions, measuring, rois, studies
 from napari_mspix.work.document import LayerRecord, Painting
 from tests.images import random_cube, write_mspix
 from tests.plugin.players import MZ, Desk
@@ -30,6 +30,7 @@ def desk(tmp_path):
         rois.add_shapes(opened, [analysis.Shape("core", "#ff0000", "rectangle", BOX)])
         ions.select_typed(opened, "20 ± 1")
         ions.keep(opened)
+        ion_table.tick_all(opened, "kept")
     yield desk
     desk.close_all()
 
