@@ -149,6 +149,26 @@ def test_a_study_takes_the_place_and_the_work_of_its_open_section(app, six, monk
     assert step.buttons["sections"].isChecked()
 
 
+def test_a_size_typed_over_unknown_ends_the_warning_of_unequal_pixels(app, six, monkeypatch):
+    def type_size():
+        line = app.panel("sections").height_um.native.lineEdit()
+        app.qtbot.mouseClick(line, LEFT)
+        app.qtbot.keyClicks(line, "50")
+        app.qtbot.keyClick(line, Qt.Key.Key_Return)
+        app.settle()
+        assert app.current.image.pixel_size_um == (50, 50)
+
+    app.open(six[0])
+    type_size()
+    monkeypatch.setattr(host, "ask_which", lambda *_: importing.STUDY)
+    app.drop(*six[:3])
+    assert "differ in pixel size" in app.messages.text.text()
+    type_size()
+    studies.move(app.space, app.current, 0, 1)
+    app.settle()
+    assert not app.space.notices
+
+
 def test_on_a_laptop_the_image_has_room_and_no_text_is_clipped(app, monkeypatch, tmp_path):
     work = analysis.SavedWork(analysis.SavedSource.of(nm.sample_study()))
     viewed(app, monkeypatch, [analysis.save_work(work, tmp_path / "study.mspix.json")])

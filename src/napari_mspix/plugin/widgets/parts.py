@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from magicgui import widgets
-from qtpy.QtCore import QEvent, QRect, Qt
+from qtpy.QtCore import QEvent, QObject, QRect, Qt
 from qtpy.QtGui import QPainter
 from qtpy.QtWidgets import (
     QAbstractButton,
@@ -182,7 +182,18 @@ def number(value: float, low: float, high: float, step: float, tooltip: str = ""
     box = kind(value=value, min=low, max=high, step=step, tooltip=tooltip)
     box.native.setKeyboardTracking(False)
     box.native.setStyleSheet("min-width: 56px")
+    box.native.lineEdit().installEventFilter(_WordsSelected(box.native))
     return box
+
+
+class _WordsSelected(QObject):
+    """A click selects the word that stands for no number, since digits cannot be added to it."""
+
+    def eventFilter(self, line: Any, event: Any) -> bool:
+        box: Any = self.parent()
+        if event.type() == QEvent.Type.MouseButtonRelease and line.text() == box.specialValueText():
+            line.selectAll()
+        return False
 
 
 def choice(choices: Sequence[Any] = (), tooltip: str = "", letters: int = 0) -> Any:

@@ -17,7 +17,7 @@ from napari_mspix.plugin.widgets.theme import Palette
 from napari_mspix.session import ions
 from napari_mspix.session.exploration import Exploration
 
-_HINT = "Click a peak to see its image. Scroll to zoom."
+_HINT = "Click a peak to see it. Keep overlays it in colour."
 
 
 class SpectrumPane(Pane):

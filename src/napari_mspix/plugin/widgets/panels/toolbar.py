@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from napari.utils import history
 from qtpy.QtCore import Qt
 from qtpy.QtGui import QAction, QKeySequence, QShortcut
 from qtpy.QtWidgets import QBoxLayout, QFileDialog, QMenu, QPushButton, QSizePolicy, QWidget
@@ -112,6 +113,8 @@ class Toolbar(QWidget):
 
     def _open_files(self) -> None:
         paths = parts.ask_open_paths(self, self._beside(), importing.IMAGE_KINDS)
+        for path in paths[:1]:
+            history.update_open_history(str(path))
         importing.open_chosen(self._link.viewer, list(map(str, paths)))
 
     def _open_folder(self) -> None:
@@ -121,7 +124,11 @@ class Toolbar(QWidget):
     def _beside(self) -> Path:
         current = self._space.current
         is_file = current is not None and current.image.path.is_absolute()
-        return current.image.path if current and is_file else Path.cwd() / "image"
+        return (
+            current.image.path
+            if current and is_file
+            else Path(history.get_open_history()[0], "image")
+        )
 
     def _guarded(self, function: Callable[[], object]) -> Callable[..., None]:
         def slot(*_: object) -> None:

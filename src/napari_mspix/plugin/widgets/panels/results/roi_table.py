@@ -192,6 +192,8 @@ class TestsPanel(_MeasuredPanel):
                 text, q = "{1} over {0}".format(*table.attrs["groups"]), figures[2]
                 if tested := int(np.isfinite(q).sum()):
                     text += f": {(q < SIGNIFICANT).sum():,} of {tested:,} with q < {SIGNIFICANT}"
+                    first, second = (list(groups.values()).count(g) for g in table.attrs["groups"])
+                    text += f". The groups have {second} and {first} sections"
                 if not tested and roi != WHOLE:
                     notes = [*notes, _IN_EACH]
                 if tested and self._are_picked():

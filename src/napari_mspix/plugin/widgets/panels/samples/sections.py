@@ -113,7 +113,14 @@ class SectionsPanel(Pane):
         else:
             height, width = (height or box.value) * bool(box.value), box.value
         self._shown = None
-        correcting.set_pixel_size(exploration, height, width)
+        sections = exploration.image.source.info.sections
+        if height and len({section.pixel_size_um for section in sections}) > 1:
+            # Each gets it as its own, or every opening would warn again that they differ.
+            edit = partial(with_step, step=SetPixelSize(height, width))
+            self.space.notices = [n for n in self.space.notices if "pixel size" not in n.text]
+            studies.change_steps(self.space, exploration, exploration.image.sections, edit)
+        else:
+            correcting.set_pixel_size(exploration, height, width)
 
     def _entries(self, exploration: Exploration) -> parts.Entries:
         if not (rows := self.table.selected()):
