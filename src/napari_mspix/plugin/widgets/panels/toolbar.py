@@ -123,12 +123,9 @@ class Toolbar(QWidget):
 
     def _beside(self) -> Path:
         current = self._space.current
-        is_file = current is not None and current.image.path.is_absolute()
-        return (
-            current.image.path
-            if current and is_file
-            else Path(history.get_open_history()[0], "image")
-        )
+        if current is not None and current.image.path.is_absolute():
+            return current.image.path
+        return Path(history.get_open_history()[0], "image")
 
     def _guarded(self, function: Callable[[], object]) -> Callable[..., None]:
         def slot(*_: object) -> None:
