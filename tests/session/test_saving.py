@@ -57,7 +57,7 @@ def test_all_that_was_made_or_set_comes_back_for_every_image(desk, scan, cube, t
 
     desk.space.save_work(tmp_path / "a.mspix.json")
     desk.close_all()
-    assert desk.told[2:] == [("info", f"Saved {tmp_path / 'a.mspix.json'}")]
+    assert desk.told[1:] == [("info", f"Saved {tmp_path / 'a.mspix.json'}")]
     desk.restore(tmp_path / "a.mspix.json")
     again = desk.space.current
     assert desk.space.work() == before
