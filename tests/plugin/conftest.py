@@ -4,7 +4,7 @@ from napari.utils.notifications import notification_manager
 from npe2 import PluginManifest
 from qtpy.QtCore import QEvent, QPoint, QPointF, Qt, QTimer
 from qtpy.QtGui import QMouseEvent
-from qtpy.QtWidgets import QAbstractItemView, QApplication, QMenu
+from qtpy.QtWidgets import QAbstractItemView, QApplication, QMenu, QWidget
 
 from napari_mspix.plugin import add_mass_image, host, show_explorer
 from napari_mspix.plugin.layers.link import link_of
@@ -193,6 +193,7 @@ def app(make_napari_viewer, npe2pm, qtbot, manifests):
     viewer = make_napari_viewer(show=True)
     viewer.window.resize(1366, 768)
     driver = Driver(viewer, qtbot)
+    qtbot.keyClick(QWidget(), Qt.Key.Key_A)  # or Qt takes the last test's Ctrl to be still held
 
     def record(notification):
         """Qt hands napari what a slot raises."""
