@@ -169,6 +169,29 @@ def test_a_size_typed_over_unknown_ends_the_warning_of_unequal_pixels(app, six, 
     assert not app.space.notices
 
 
+@pytest.mark.parametrize(("ending", "suffix"), [(" 7.5851.png", "png"), (" a.ome.tif", "ome.tif")])
+def test_a_bare_name_gets_only_the_suffix(qapp, monkeypatch, tmp_path, ending, suffix):
+    seen = []
+    monkeypatch.setattr(parts.QFileDialog, "exec", lambda own: seen.append(own.defaultSuffix()))
+    parts.ask_save_path(None, tmp_path / "scan.mspix", ending, "All (*)")
+    assert seen == [suffix]
+
+
+def test_a_test_counts_only_the_sections_that_have_the_roi(app, six, monkeypatch):
+    monkeypatch.setattr(host, "ask_which", lambda *_: importing.STUDY)
+    app.drop(*six)
+    sections = app.current.image.sections
+    app.current.edit(groups=dict(zip(sections, "xxxyyy", strict=True)))
+    corners = np.array([(0, 0), (0, 4), (4, 0)])
+    five = [(r.top, r.left) for r in sections.values()][1:]
+    shapes = [analysis.Shape("a", "#ff8000", "polygon", corners + at) for at in five]
+    rois.add_shapes(app.current, shapes)
+    app.current.set(table_roi=app.document.rois[0].key)
+    panel = app.panel("tests")
+    app.settle()
+    assert "The groups have 3 and 2 sections" in panel.verdict.text()
+
+
 def test_on_a_laptop_the_image_has_room_and_no_text_is_clipped(app, monkeypatch, tmp_path):
     work = analysis.SavedWork(analysis.SavedSource.of(nm.sample_study()))
     viewed(app, monkeypatch, [analysis.save_work(work, tmp_path / "study.mspix.json")])

@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import html
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
@@ -277,7 +278,7 @@ def ask_save_path(parent: QWidget, beside: Path, ending: str, kinds: str) -> Pat
     folder = beside.parent if beside.is_absolute() else Path.home()
     dialog = QFileDialog(parent, "Save", str(folder / f"{beside.stem}{ending}"), kinds)
     dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-    dialog.setDefaultSuffix(ending[ending.index(".") + 1 :])
+    dialog.setDefaultSuffix(re.split(r"\.(?!\d)", ending, maxsplit=1)[1])  # not an m/z's point
     if ";;" in kinds:  # a name without a suffix gets that of the chosen kind
         dialog.filterSelected.connect(
             lambda kind: dialog.setDefaultSuffix(kind.split("*.")[1].strip(" )"))

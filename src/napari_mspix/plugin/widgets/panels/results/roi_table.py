@@ -13,6 +13,7 @@ from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts, saving, theme
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.results.group_plots import SIGNIFICANT, DotPlot, VolcanoPlot
+from napari_mspix.plugin.widgets.panels.step_form import capital
 from napari_mspix.plugin.widgets.table_view import Column, TableView
 from napari_mspix.session import ions, measuring
 from napari_mspix.session.exploration import Exploration
@@ -192,13 +193,15 @@ class TestsPanel(_MeasuredPanel):
                 text, q = "{1} over {0}".format(*table.attrs["groups"]), figures[2]
                 if tested := int(np.isfinite(q).sum()):
                     text += f": {(q < SIGNIFICANT).sum():,} of {tested:,} with q < {SIGNIFICANT}"
-                    first, second = (list(groups.values()).count(g) for g in table.attrs["groups"])
+                    own = measured.table[measured.table["roi"] == roi].dropna(subset="mean")
+                    present = [groups.get(name) for name in set(own["section"])]
+                    first, second = map(present.count, table.attrs["groups"])
                     text += f". The groups have {second} and {first} sections"
                 if not tested and roi != WHOLE:
                     notes = [*notes, _IN_EACH]
                 if tested and self._are_picked():
                     notes = [*notes, _PICKED]
-                text = " ".join([f"{text}.", *(note[0].upper() + note[1:] for note in notes)])
+                text = " ".join([f"{text}.", *map(capital, notes)])
         except MassImageError as error:
             text = str(error)
         self._order = np.lexsort((-np.abs(figures[0]), figures[1])).tolist()
