@@ -12,6 +12,7 @@ from napari_mspix.formats.sample.study import sample_study
 from napari_mspix.formats.shared.reading import list_images, open
 from napari_mspix.formats.shared.validating import validate
 from napari_mspix.formats.study import combine
+from napari_mspix.formats.study.sections import split
 from napari_mspix.formats.writing import write
 from napari_mspix.model.errors import Cancelled, MassImageError, MassImageWarning
 from napari_mspix.model.geometry.region import Region
@@ -43,6 +44,7 @@ __all__ = [
     "save_image",
     "save_spectra",
     "save_table",
+    "split",
     "validate",
     "write",
 ]

@@ -1,7 +1,7 @@
 """Keeping part of an image: an ROI's pixels, or a window's entries."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -12,7 +12,7 @@ from napari_mspix.engine.entries.windows import span_of
 from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.views import View
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.block import Block, DenseRows
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.data.step import DataStep
 from napari_mspix.model.errors import MassImageError
@@ -114,10 +114,29 @@ class _InBox(View):
             n_entries=int(base.info.n_entries * share) + 1,
         )
         self.offset = self.offset[0] + box.top, self.offset[1] + box.left
+        self.is_dense = base.is_dense
+
+    def rows(self, region: Region) -> DenseRows | None:
+        if (rows := self.base.rows(own := region.shifted(self._box.top, self._box.left))) is None:
+            return None
+        kept: Any = slice(None) if self._roi is None else self._roi.mask(own).ravel()[rows.pixels]
+        scales = None if rows.scales is None else rows.scales[kept]
+        return DenseRows(region, rows.values, rows.starts[kept], rows.pixels[kept], scales)
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        return self._cut(self.base.blocks, region, channels)
+
+    def _points(self, region: Region, channels: range) -> Iterator[Block]:
+        return self._cut(self.base.points, region, channels)
+
+    def _binned(self, region: Region, channels: None) -> Iterator[Block]:
+        return self._cut(self.base.binned, region)
+
+    def _cut(
+        self, read: Callable[..., Iterator[Block]], region: Region, *channels: range | None
+    ) -> Iterator[Block]:
         top, left = self._box.top, self._box.left
-        for block in self.base.blocks(region.shifted(top, left), channels):
+        for block in read(region.shifted(top, left), *channels):
             if self._roi is not None and not (mask := self._roi.mask(block.region)).all():
                 block = select_pixels(block, mask)
             yield replace(block, region=block.region.shifted(-top, -left))

@@ -44,6 +44,25 @@ class RunsRoi(Roi):
         return raster.fill(region, self.within(region))
 
 
+@dataclass(frozen=True, eq=False)
+class ShiftedRoi(Roi):
+    """The pixels that an ROI has in `box`, moved down and to the right."""
+
+    roi: Roi
+    box: Region
+    rows: int
+    columns: int
+
+    def extent(self, shape: tuple[int, int]) -> Region:
+        return self.box.shifted(self.rows, self.columns) & Region.whole(shape)
+
+    def mask(self, region: Region) -> Array:
+        own, mask = region.shifted(-self.rows, -self.columns), np.zeros(region.shape, bool)
+        if (part := own & self.box).size:
+            mask[part.within(own)] = self.roi.mask(part)
+        return mask
+
+
 def mask_runs(region: Region, mask: Array) -> Array:
     """Return the true pixels of a region's mask as runs."""
     rows, columns = np.nonzero(np.diff(mask, axis=1, prepend=False, append=False))
