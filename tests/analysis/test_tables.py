@@ -11,7 +11,7 @@ from scipy import stats
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.analysis.statistics.groups import fit_prior
+from napari_mspix.analysis.statistics.moderation import fit_prior
 from napari_mspix.formats.sample.study import IONS, sample_ions
 from tests.images import random_cube
 

@@ -1,5 +1,9 @@
 """An image's facts in words, for the command line and the explorer."""
 
+import itertools
+from collections.abc import Callable, Collection
+from typing import Any
+
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.mz.ion import Normalize
@@ -56,6 +60,12 @@ def describe_normalizer(normalize: Normalize) -> str:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def some_of(names: Collection[Any], spell: Callable[[Any], str] = str) -> str:
+    """Return the first few names, and how many others there are."""
+    first = ", ".join(map(spell, itertools.islice(names, 3)))
+    return first + f" and {len(names) - 3:,} more" * (len(names) > 3)
 
 
 def _plain(value: object) -> str:
