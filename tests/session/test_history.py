@@ -121,7 +121,7 @@ def test_combining_is_undone_into_the_images_with_their_own_changes(desk, tmp_pa
     documents = [first.document, second.document]
     studies.combine(desk.space, [first, second])
     desk.finish()
-    studies.rename(desk.space, desk.space.current, 0, "left")
+    studies.rename(desk.space, desk.space.current, {0: "left"})
     desk.finish()
     undo(desk)
     assert list(desk.space.current.image.sections) == ["a", "b"]

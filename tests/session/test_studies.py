@@ -66,7 +66,7 @@ def test_rois_go_with_their_sections_through_every_change(desk, tmp_path):
     assert means(desk, "core") == cores("wt 2", "wt 1", "ko 2")
     studies.add_files(desk.space, desk.space.current, [tmp_path / "ko 1.mspix"])
     assert means(desk, "core") == cores("wt 2", "wt 1", "ko 2")
-    studies.rename(desk.space, desk.space.current, 0, "ko 2")
+    studies.rename(desk.space, desk.space.current, {0: "ko 2"})
     assert list(means(desk, "whole section")) == ["ko 2", "wt 1", "ko 2 2", "ko 1"]
     assert desk.space.current.document.groups == {"ko 2": "wt", "wt 1": "wt", "ko 2 2": "ko"}
     assert not desk.told

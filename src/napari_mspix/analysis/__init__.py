@@ -5,6 +5,7 @@ from typing import Any
 
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
 from napari_mspix.analysis.annotation.annotating import annotate
+from napari_mspix.analysis.background import off_tissue
 from napari_mspix.analysis.cells import peak_selections
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
@@ -17,7 +18,9 @@ from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.groups import compare_groups
 from napari_mspix.analysis.statistics.isotope_peaks import find_isotopes
 from napari_mspix.analysis.statistics.likeness import colocalization
+from napari_mspix.analysis.statistics.quality import check_study
 from napari_mspix.analysis.statistics.roi_tables import roi_table
+from napari_mspix.analysis.tissue.finding import find_tissue
 from napari_mspix.chemistry.formulas import ion_mz, isotope_pattern
 from napari_mspix.chemistry.targets import Target, parse_mz
 from napari_mspix.exports.geojson import read_geojson, write_geojson
@@ -25,6 +28,7 @@ from napari_mspix.model.data.step import KINDS
 from napari_mspix.model.geometry.shapes import Shape, named_rois
 from napari_mspix.peaks.detection import Peak, find_peaks
 from napari_mspix.peaks.matching import Match, match_peaks
+from napari_mspix.processing.aligning import align_masses as align_masses
 from napari_mspix.processing.baseline import remove_baseline as remove_baseline
 from napari_mspix.processing.calibration import (
     Calibration,
@@ -33,6 +37,7 @@ from napari_mspix.processing.calibration import (
 )
 from napari_mspix.processing.drift import correct_drift as correct_drift
 from napari_mspix.processing.pixel_size import set_pixel_size as set_pixel_size
+from napari_mspix.processing.removal import remove_ions as remove_ions
 
 #: Saved work is built on the analyses, so its names are fetched from there on first use.
 _SAVED_WORK = {
@@ -55,11 +60,13 @@ __all__ = [
     "Shape",
     "Target",
     "annotate",
+    "check_study",
     "colocalization",
     "compare_groups",
     "compare_rois",
     "find_isotopes",
     "find_peaks",
+    "find_tissue",
     "fit_alignment",
     "fit_mz_correction",
     "fit_tof_calibration",
@@ -73,6 +80,7 @@ __all__ = [
     "match_peaks",
     "named_rois",
     "nmf",
+    "off_tissue",
     "optical_images",
     "parse_mass_list",
     "parse_mz",

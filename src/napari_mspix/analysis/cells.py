@@ -95,7 +95,10 @@ class Features:
         return positions(self.image, self.windows)
 
     def rows(self, level: int, cells: Region) -> tuple[Array, Array]:
-        """Return each cell's mean sampled pixel, normalised, and which cells have one."""
+        """Return each cell's mean sampled pixel, normalised, and which cells have one.
+
+        A cell in which a ratio has no divisor has none.
+        """
         depth, by = len(self.windows), self.normalize
         is_column = by is not None and by not in OWN_NORMS
         extra = [None if by == "tic" else by] * is_column
@@ -111,7 +114,7 @@ class Features:
             rows = sums[..., :depth] / divisors[..., None]
         if by is not None and (ratios := [n for n, w in enumerate(self.windows) if is_ratio(w)]):
             rows[..., ratios] = sums[..., ratios] / np.maximum(sampled, 1)[..., None]
-        if self.image.source.info.dtype.kind == "f":
+        if self.image.source.info.dtype.kind == "f" or any(map(is_ratio, self.windows)):
             valid &= np.isfinite(rows).all(axis=2)
         return rows.reshape(-1, depth) if valid.all() else rows[valid], valid
 

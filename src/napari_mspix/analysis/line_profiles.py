@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.threads import parallel
+from napari_mspix.engine.tiles import divide
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
@@ -49,7 +50,7 @@ def line_profile(
     vertices
         Two or more points, as (row, column).
     width
-        How many pixels, across the path, are averaged.
+        How many pixels, across the path, are averaged. A ratio is that of their sums.
 
     Examples
     --------
@@ -85,13 +86,13 @@ def line_profile(
         (top, left), (bottom, right) = pixels[group].min(axis=0), pixels[group].max(axis=0)
         box, own = Region(top, bottom + 1, left, right + 1), tuple((pixels[group] - (top, left)).T)
         sampled = image.source.sampled(box)[own]
-        return places[group][sampled], reader.read(request, box)[own][sampled]
+        parts = [part[own] for part in reader.mean_parts(request, box)]
+        return places[group][sampled], np.stack(parts, axis=1)[sampled]
 
-    sums, counts = np.zeros((len(points), len(ions))), np.zeros((len(points), 1))
+    sums = np.zeros((len(points), 2, len(ions)))
     for rows, values in parallel.imap(read, groups if len(pixels) and ions else [], progress):
         np.add.at(sums, rows, values)
-        np.add.at(counts, rows, 1)
-    means = np.column_stack([distance, sums / np.where(counts > 0, counts, np.nan)])
+    means = np.column_stack([distance, divide(sums[:, 0], sums[:, 1], otherwise=np.nan)])
     table = pd.DataFrame(means, columns=["distance", *distinct_names(ions, ["distance"])])
     table.attrs = {
         "unit": "µm" if size else "pixels",

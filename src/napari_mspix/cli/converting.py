@@ -109,11 +109,7 @@ def convert(
 
 
 def _note_other_images(image: MassImage, options: dict[str, Any]) -> None:
-    opener = image.opener
-    # Counting the images of line scans would read them all again.
-    if not isinstance(opener, reading.Opener) or opener.reader is table.LINE_SCANS:
-        return
-    if "image" not in options and (count := len(reading.list_images(image.path, **options))) > 1:
+    if (count := len(flags.image_titles(image, options))) > 1:
         say(f"note: {image.path} holds {count} images, and this is --image 0.", error=True)
 
 

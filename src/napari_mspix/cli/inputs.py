@@ -5,15 +5,19 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from napari_mspix import analysis
 from napari_mspix.cli import options as flags
 from napari_mspix.cli.terminal import progress_bar
-from napari_mspix.formats.study import combine
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.study import combine, names_for
+from napari_mspix.formats.study.sections import split
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.session import outputs
-from napari_mspix.session.fresh import guessed_groups, with_acquired
+from napari_mspix.session.fresh import with_acquired
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.work import storage
-from napari_mspix.work.document import Document
+from napari_mspix.work.document import Document, Finding, distinct_name
+from napari_mspix.work.sheets import guessed_sheet
 from napari_mspix.work.sources import Sources
 
 
@@ -24,17 +28,49 @@ def saved_document(path: Path) -> Document:
 
 
 @contextlib.contextmanager
-def open_input(paths: list[Path], options: dict[str, Any]) -> Iterator[Outputs]:
-    """Only saved work gives a document that has a source."""
+def open_input(
+    paths: list[Path], options: dict[str, Any], splits: bool = False
+) -> Iterator[Outputs]:
+    """Only saved work gives a document that has a source. `splits` makes sections of the tissue."""
     with contextlib.ExitStack() as opened:
         if not any(map(storage.is_saved_work, paths)):
-            images = [opened.enter_context(flags.open_image(path, options)) for path in paths]
-            image = opened.enter_context(combine(images)) if len(images) > 1 else images[0]
-            document = with_acquired(Document(None, groups=guessed_groups(image.sections)), image)
-            given = Outputs(document, Sources(image, owned=False))
-        elif len(paths) > 1 or options:
-            raise MassImageError("Saved work goes by itself, with no other input or import option.")
+            image = _open_all(paths, options, opened)
+            if splits:
+                with progress_bar("Finding the tissue") as progress:
+                    image = opened.enter_context(
+                        split(image, analysis.find_tissue(image, progress=progress))
+                    )
+            sheet = guessed_sheet(image.sections)
+            document = Document(None, cut_by=Finding() if splits else None, **sheet._asdict())
+            given = Outputs(with_acquired(document, image), Sources(image, owned=False))
+        elif len(paths) > 1 or options or splits:
+            raise MassImageError(
+                "Saved work goes by itself, with no other input, import option or --split."
+            )
         else:
             with progress_bar(f"Opening {paths[0].name}") as progress:
                 given = opened.enter_context(outputs.opened(saved_document(paths[0]), progress))
         yield given
+
+
+def _open_all(
+    paths: list[Path], options: dict[str, Any], opened: contextlib.ExitStack
+) -> MassImage:
+    """Each acquisition of a file is a section. Any other images in it are of the same sample."""
+    images = [opened.enter_context(flags.open_image(path, options)) for path in paths]
+    sections: dict[str, MassImage] = {}
+    for name, image in zip(names_for([image.path for image in images]), images, strict=True):
+        titles = flags.image_titles(image, options)
+        if len(titles) > 1 and image.format != "imc":
+            warn(
+                image.path,
+                f"it holds {len(titles)} images, and this is the first; choose with --image.",
+            )
+        if len(titles) < 2 or image.format != "imc":
+            sections[distinct_name(name, sections)] = image
+            continue
+        for number, title in enumerate(titles):
+            own = flags.open_image(image.path, options | {"image": number}) if number else image
+            title = f"{name} " * (len(paths) > 1) + (title.partition(": ")[2] or title)
+            sections[distinct_name(title, sections)] = opened.enter_context(own)
+    return opened.enter_context(combine(sections)) if len(sections) > 1 else images[0]

@@ -13,7 +13,7 @@ from napari_mspix.cli.terminal import progress_bar
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, recorded_warnings
 
 File = Annotated[Path, typer.Argument(help="A mass image, as a file or folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
@@ -92,6 +92,20 @@ reads_lists = with_flags(
 def open_image(path: Path, options: dict[str, Any]) -> MassImage:
     with progress_bar(f"Opening {path.name}") as progress:
         return reading.open(path, progress=progress, **options)
+
+
+def image_titles(image: MassImage, options: dict[str, Any]) -> list[str]:
+    """Return the images of its file, unless the flags chose one."""
+    opener = image.opener
+    # Counting the images of line scans would read them all again.
+    if (
+        "image" in options
+        or not isinstance(opener, reading.Opener)
+        or opener.reader is table.LINE_SCANS
+    ):
+        return []
+    with recorded_warnings():  # opening gave them
+        return reading.list_images(image.path, **options)
 
 
 @contextmanager

@@ -17,8 +17,11 @@ from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion
+from napari_mspix.processing.aligning import AlignMasses
 from napari_mspix.session import measuring, outputs, replays, scripts
 from napari_mspix.session.outputs import Outputs
+from napari_mspix.work.document import Finding
+from napari_mspix.work.recipes import with_step
 
 Inputs = Annotated[
     list[Path], typer.Argument(help="A mass image, several as a study, or saved work.")
@@ -31,6 +34,11 @@ Groups = Annotated[
     list[str] | None,
     typer.Option(metavar="SECTION=GROUP", help="Repeat it. The first group is the reference."),
 ]
+SheetFile = Annotated[
+    Path | None,
+    typer.Option("--sheet", help="A sample sheet: each section's group, subject and batch."),
+]
+Split = Annotated[bool, typer.Option("--split", help="Make each piece of tissue a section.")]
 WorkFile = Annotated[Path, typer.Argument(help="Saved work (.mspix.json).")]
 
 
@@ -52,39 +60,57 @@ def table(
     rectangle: flags.Rectangle = None,
     wide: Annotated[bool, typer.Option("--wide", help="A column for each ion's mean.")] = False,
     group: Groups = None,
-    tests: Annotated[
-        Path | None, typer.Option(help="Compare the two groups, into this file.")
+    tests: Annotated[Path | None, typer.Option(help="Compare the groups, into this file.")] = None,
+    sheet: SheetFile = None,
+    scale: Annotated[
+        Literal["median", "none"] | None, typer.Option(help="Scale each section before the tests.")
     ] = None,
+    tissue: Annotated[
+        bool, typer.Option("--tissue", help="Find the tissue, and use only that.")
+    ] = False,
+    split: Split = False,
+    align: Annotated[
+        float | None, typer.Option(metavar="PPM", help="Align the sections' masses, up to so far.")
+    ] = None,
+    check: Annotated[Path | None, typer.Option(help="Check the sections, into this file.")] = None,
     overwrite: flags.Overwrite = False,
     *,
     options: dict[str, Any],
     list_options: dict[str, Any],
 ) -> None:
     """Write each ion's intensity by section and ROI. With no ions named, all peaks are used."""
-    with open_input(files, options) as opened:
+    for path in filter(None, (output, tests, check)):
+        data_frames.check_table_path(path, overwrite)
+    with open_input(files, options, split) as opened:
+        opened = _prepared(opened, _groups(group), sheet, scale, tissue, align)
         listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
         with progress_bar("Finding peaks") as progress:
             ions = ions or given.ions(progress=progress)
         if not ions:
             raise MassImageError("There are no ions for a table; give --mz or --list.")
-        groups = (given.with_groups(_groups(group)) if group else given).groups
-        if tests and not groups:
+        if not (test := given.test(ions)).groups and tests:
             raise MassImageError(
-                "--tests needs groups; give --group SECTION=GROUP for each section."
+                "--tests needs groups; give --sheet, or --group SECTION=GROUP for each section."
             )
         with progress_bar("Reading the table") as progress:
             measured = given.table(ions, progress)
-        compared = measuring.to_save(measured, groups, is_compared=True) if tests else None
-        found = measuring.to_save(measured, groups, is_compared=False)
+        compared, found = (
+            test.run(measured, in_all=True) if tests else None,
+            test.labelled(measured),
+        )
         if output is None:
             spreadsheets.write_rows(data_frames.table_rows(found, wide), sys.stdout, "\n")
         else:
             say(data_frames.save_table(found, output, wide=wide, overwrite=overwrite))
         if tests and compared is not None:
-            for note in compared.attrs["notes"]:
+            for note in compared.attrs["notes"][len(found.attrs["notes"]) :]:
                 say(f"warning: {note}", error=True)
             say(data_frames.save_table(compared, tests, overwrite=overwrite), error=output is None)
+        if check:
+            with progress_bar("Checking the sections") as progress:
+                rows = measuring.checked(given.document, given.sources, progress)
+            say(data_frames.save_table(rows, check, overwrite=overwrite), error=output is None)
 
 
 @flags.opens_images
@@ -102,6 +128,9 @@ def figure(
     rectangle: flags.Rectangle = None,
     overlay: Annotated[bool, typer.Option("--overlay", help="One picture in colours.")] = False,
     spectrum: Annotated[bool, typer.Option("--spectrum", help="Add the mean spectrum.")] = False,
+    letters: Annotated[bool, typer.Option("--letters", help="Letter the panels.")] = False,
+    split: Split = False,
+    sheet: SheetFile = None,
     background: Annotated[
         Literal["white", "black"] | None, typer.Option(help="The colour of the page.")
     ] = None,
@@ -117,7 +146,8 @@ def figure(
     """Draw ion images for a journal. Saved work gives its own ions, scales and colours."""
     from napari_mspix.plugin.layers.images import figure_color  # napari is slow to import
 
-    with open_input(files, options) as opened:
+    with open_input(files, options, split) as opened:
+        opened = opened.with_sheet(sheet.absolute()) if sheet else opened
         listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
         if not (ions or given.document.source or (ions := given.ions("list"))):
@@ -126,6 +156,8 @@ def figure(
             "figure_ions": ions and "list",
             "figure_layout": overlay and "overlay",
             "figure_spectrum": spectrum,
+            "figure_letters": letters,
+            "figure_groups": sheet is not None,
             "background": background,
             "width_mm": width_mm,
             "dpi": dpi,
@@ -145,6 +177,7 @@ def run(
         list[Path] | None, typer.Argument(help="Other images; by default the work's own.")
     ] = None,
     group: Groups = None,
+    sheet: SheetFile = None,
     overwrite: flags.Overwrite = False,
     *,
     options: dict[str, Any],
@@ -162,6 +195,7 @@ def run(
             [path.absolute() for path in files or ()],
             options=options,
             groups=_groups(group),
+            sheet=sheet and sheet.absolute(),
             overwrite=overwrite,
             progress=progress,
         )
@@ -188,6 +222,29 @@ def script(
         with staged(output.absolute(), overwrite) as partial:
             partial.write_text(text, encoding="utf-8")
         say(output)
+
+
+def _prepared(
+    given: Outputs,
+    groups: dict[str, str],
+    sheet: Path | None,
+    scale: str | None,
+    finds_tissue: bool,
+    align: float | None,
+) -> Outputs:
+    """Return the input with the sample sheet, the alignment and the tissue of the flags."""
+    given = given.with_sheet(sheet.absolute()) if sheet else given
+    given = given.with_groups(groups) if groups else given
+    document = given.document.with_settings(scale=scale) if scale else given.document
+    if align is not None:
+        document = replace(document, recipe=with_step(document.recipe, AlignMasses(align)))
+        with progress_bar("Aligning the masses") as progress:
+            given.sources.image(document.recipe, progress)
+    given = replace(given, document=document)
+    if finds_tissue:
+        with progress_bar("Finding the tissue") as progress:
+            given = given.with_tissue(Finding(), progress)
+    return given
 
 
 def _chosen(

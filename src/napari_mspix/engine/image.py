@@ -1,7 +1,8 @@
 """`MassImage`, the library's main object."""
 
 import hashlib
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -27,7 +28,7 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.data.step import Recipe, Step
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, overheard_warnings
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
@@ -55,6 +56,8 @@ class MassImage:
 
     _view: Source | None = None
     _warned: frozenset[Normalize] = frozenset()
+    #: The warnings that opening or making it gave, for tables to keep.
+    _doubts: Sequence[str] = ()
 
     def __init__(self, source: Source, opener: Callable[[], Source] | None = None) -> None:
         self._handle = remote.Handle(source, opener)
@@ -187,7 +190,8 @@ class MassImage:
         ----------
         window
             A `Window`, a `Peak`, a `Target`, or text: an m/z, a formula, a lipid, a channel, a
-            marker, a sum or a ratio. Without a tolerance, it gets the window of its peak.
+            marker, a sum or a ratio. Without a tolerance, it gets the window of its peak. A ratio
+            is NaN where its divisor is zero.
         level
             Each level halves the resolution. Counts stay integers only at level 0.
         normalize
@@ -266,8 +270,8 @@ class MassImage:
         -------
         sums
             Each cell's sum in each window, as (rows, columns, windows). None stands for the TIC.
-            A ratio is that of the cell's sums, times `sampled`: in every case, ``sums / sampled``
-            is the value of the cell's mean pixel.
+            A ratio is that of the cell's sums, or else NaN, times `sampled`: in every case,
+            ``sums / sampled`` is the value of the cell's mean pixel.
         sampled
             The number of sampled pixels in each cell, as (rows, columns).
         """
@@ -280,7 +284,9 @@ class MassImage:
         sums, norms = reader.fractions(request, cells)
         if norms is not None:
             are_ratios = [bool(divisors) for _, divisors in request.recipes]
-            sums = np.where(are_ratios, divide(sums, norms) * sampled[..., None], sums)
+            sums = np.where(
+                are_ratios, divide(sums, norms, None, np.nan) * sampled[..., None], sums
+            )
         return sums, sampled
 
     def spectrum(
@@ -410,9 +416,10 @@ def derive(image: MassImage, step: Step, progress: Progress | None = None) -> Ma
     """
     derivation = _Derivation(image, step)
     if not step.relabels:
-        derived = MassImage(derivation(progress), None if image.opener is None else derivation)
+        with overheard_warnings() as doubts:
+            derived = MassImage(derivation(progress), None if image.opener is None else derivation)
         derived._derivation = derivation
-        return derived
+        return doubted(derived, doubts)
     changed, derived = step.apply(image, progress), object.__new__(MassImage)
     vars(derived).update(image.__getstate__(), _axis=image.axis, _derivation=derivation)
     derived._relabels = (*image._relabels, step)
@@ -439,6 +446,19 @@ def origin_of(image: MassImage) -> tuple[MassImage, Recipe]:
 def lineage(image: MassImage) -> list[MassImage]:
     """Return an image and all that it was derived from."""
     return [image] if image._derivation is None else [image, *lineage(image._derivation.image)]
+
+
+def doubted(image: MassImage, warnings: Iterable[str]) -> MassImage:
+    """Have an image remember some warnings about it, without its folder, and return it."""
+    folder = os.path.join(image.path.parent, "")  # noqa: PTH118 (for the last separator)
+    own = (text.replace(folder, "") if image.path.is_absolute() else text for text in warnings)
+    image._doubts = list(dict.fromkeys([*image._doubts, *own]))
+    return image
+
+
+def doubts_about(image: MassImage) -> list[str]:
+    """Return the warnings that an image, and all that it was derived from, remember."""
+    return list(dict.fromkeys(text for own in lineage(image)[::-1] for text in own._doubts))
 
 
 def cache_for(image: MassImage, step: Step) -> cache.Entry | None:

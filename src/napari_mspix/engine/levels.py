@@ -38,7 +38,7 @@ def read_levels(
 
     def top(rows: int) -> list[Array]:
         above, below = (None if x is None else x[: -(-rows >> first)] for x in (sums, norms))
-        return list(_levels(above, below, range(first, coarsest + 1), shape))
+        return list(_levels(above, below, request, coarsest, shape))
 
     for tile in filled_tiles(reader, request, cells, fill, progress):
         rows = tile.bottom << first >> coarsest << coarsest
@@ -65,12 +65,12 @@ def filled_tiles(
 
 
 def _levels(
-    sums: Any, norms: Array | None, levels: range, shape: tuple[int, int]
+    sums: Any, norms: Array | None, request: Request, coarsest: int, shape: tuple[int, int]
 ) -> Iterator[Array]:
-    for level in levels:
-        if level > levels[0]:
+    for level in range(request.level, coarsest + 1):
+        if level > request.level:
             sums, norms = scan.coarsen(sums, 1), None if norms is None else scan.coarsen(norms, 1)
         if norms is not None:
-            yield divide(sums, norms)
+            yield divide(sums, norms, otherwise=request.undivided)
         else:
             yield to_means(sums.copy(), level, Region.whole(sums.shape), shape)

@@ -5,6 +5,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -70,6 +71,11 @@ class Request:
     @property
     def divides(self) -> bool:
         return self.normalizer is not None or any(divisors for _, divisors in self.recipes)
+
+    @property
+    def undivided(self) -> Any:
+        """Each image's value where there is nothing to divide by: a ratio has none."""
+        return np.array([np.nan if divisors else 0 for _, divisors in self.recipes] or 0.0)
 
 
 class TileReader:
@@ -159,8 +165,20 @@ class TileReader:
         """Return the requested images in a region of their level: (rows, columns, windows)."""
         sums, norms = self.fractions(request, cells)
         if norms is not None:
-            return divide(sums, norms)
+            return divide(sums, norms, otherwise=request.undivided)
         return to_means(sums, request.level, cells, self.source.info.shape)
+
+    def mean_parts(self, request: Request, pixels: Region) -> tuple[Array, Array]:
+        """Return two arrays like `read`'s. Over any pixels, their sums' ratio is the mean.
+
+        They are a ratio's two sides, and for any other image its values and ones.
+        """
+        sums, norms = self.fractions(request, pixels)
+        if norms is None:
+            return sums, np.broadcast_to(1.0, sums.shape)
+        are_ratios = np.isnan(request.undivided)
+        below = np.broadcast_to(np.where(are_ratios, norms, 1.0), sums.shape)
+        return np.where(are_ratios, sums, divide(sums, norms)), below
 
     def fractions(self, request: Request, cells: Region) -> tuple[Array, Array | None]:
         """Return each image's sums and, if the request `divides`, what to divide them by."""
@@ -344,12 +362,12 @@ def cell_sizes(level: int, cells: Region, shape: tuple[int, int]) -> Array:
     return np.outer(heights, np.minimum(shape[1] - side * np.arange(cells.left, cells.right), side))
 
 
-def divide(sums: Array, norms: Array, out: Array | None = None) -> Array:
-    """Return sums over their normalisers, and zero where a normaliser is zero."""
+def divide(sums: Array, norms: Array, out: Array | None = None, otherwise: Any = 0) -> Array:
+    """Return sums over their normalisers, and `otherwise` where a normaliser is zero."""
     with np.errstate(all="ignore"):  # also, huge values may add up to infinity
         out = np.divide(sums, norms, out, dtype=np.float64)
     if (is_zero := norms == 0).any():
-        np.copyto(out, 0, where=is_zero)
+        np.copyto(out, otherwise, where=is_zero)
     return out
 
 

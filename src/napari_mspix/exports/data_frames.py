@@ -1,6 +1,7 @@
 """Tables of results as CSV or xlsx."""
 
 import io
+import itertools
 import math
 import re
 import tempfile
@@ -17,7 +18,7 @@ from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.mz.ion import Ion, distinct_names
 
-_SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
+_SHEET_ROWS, _SHEET_COLUMNS, _CELL_LETTERS = 2**20, 2**14, 2**15 - 1
 _INTENSITIES = ("mean", "sd", "sum", "max")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -29,7 +30,8 @@ def save_table(
     """Write a data frame as ``.csv`` or ``.xlsx``, and return its path.
 
     No name can become a formula, or in xlsx a date. NaN is an empty cell. Headings say how the
-    values were normalised, as in ``mean / TIC``.
+    values were normalised, as in ``mean / TIC``. If the table came with warnings, they are in the
+    first row of one more column, ``warnings``.
 
     Parameters
     ----------
@@ -83,7 +85,15 @@ def table_rows(table: DataFrame, wide: bool) -> list[list[Any]]:
     else:
         header = [_heading(str(name), table.attrs, by) for name in table.columns]
         rows = zip(*(column.tolist() for _, column in table.items()), strict=True)
-    return [header, *([None if _is_missing(cell) else cell for cell in row] for row in rows)]
+    found: list[list[Any]] = [header]
+    found += ([None if _is_missing(cell) else cell for cell in row] for row in rows)
+    notes = (str(note) for key in ("notes", "warnings") for note in table.attrs.get(key, ()))
+    if text := " | ".join(dict.fromkeys(notes)):
+        for row, cell in itertools.zip_longest(
+            found, ["warnings", text[:_CELL_LETTERS]][: len(found)]
+        ):
+            row.append(cell)
+    return found
 
 
 def _is_missing(cell: Any) -> bool:
@@ -94,14 +104,20 @@ def _heading(name: str, attrs: Mapping[Any, Any], by: str) -> str:
     if "unit" in attrs:  # a line profile
         return f"distance ({attrs['unit']})" if name == "distance" else name + by
     if name == "log2_fold_change" and "groups" in attrs:
-        return "log2_fold_change ({1} over {0}{2})".format(*attrs["groups"], by and f"; mean{by}")
+        first, second = attrs["groups"] if len(attrs["groups"]) == 2 else ("first", "second")
+        how = [f"mean{by}"] * bool(by) + ["scaled by the median"] * bool(attrs.get("scale"))
+        return f"log2_fold_change ({'; '.join([f'{second} over {first}', *how])})"
     return name + by if name in _INTENSITIES else name
 
 
 def _wide(table: DataFrame, by: str) -> tuple[list[str], Iterator[Any]]:
     if {"section", "roi", "name", "mz", "mean"} - set(table.columns):
         raise ArgumentError("Only a table from roi_table can be made wide.")
-    keys = [key for key in ("section", "group", "roi", "n_pixels", "area_um2") if key in table]
+    keys = [
+        key
+        for key in ("section", "group", "subject", "batch", "roi", "n_pixels", "area_um2")
+        if key in table
+    ]
     columns: dict[tuple[str, str, int], Ion] = {}
     rows: dict[tuple[Any, ...], dict[object, float]] = {}
     seen = Counter[object]()

@@ -7,6 +7,7 @@ from contextvars import ContextVar
 from pathlib import Path
 
 _record: ContextVar[list[str] | None] = ContextVar("recorded warnings", default=None)
+_listeners: ContextVar[tuple[list[str], ...]] = ContextVar("overheard warnings", default=())
 
 
 class MassImageError(Exception):
@@ -36,6 +37,8 @@ def warn(path: Path | str, message: str) -> None:
 
 def repeat_warning(text: str) -> None:
     """Give a warning that `recorded_warnings` held back."""
+    for heard in _listeners.get():
+        heard.append(text)
     if (record := _record.get()) is not None:
         record.append(text)
     else:
@@ -46,11 +49,23 @@ def repeat_warning(text: str) -> None:
 def recorded_warnings() -> Iterator[list[str]]:
     """Collect this thread's warnings about files; `warnings.catch_warnings` is not thread-safe."""
     record: list[str] = []
-    token = _record.set(record)
+    token, listeners = _record.set(record), _listeners.set(())
     try:
         yield record
     finally:
+        _listeners.reset(listeners)
         _record.reset(token)
+
+
+@contextmanager
+def overheard_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings about files, and give them all the same."""
+    heard: list[str] = []
+    token = _listeners.set((*_listeners.get(), heard))
+    try:
+        yield heard
+    finally:
+        _listeners.reset(token)
 
 
 @contextmanager

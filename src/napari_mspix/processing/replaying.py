@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterable
 from typing import Annotated, Any
 
-from napari_mspix.engine.image import MassImage, derive, reader_for
+from napari_mspix.engine.image import MassImage, derive, doubted, reader_for
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.reading import Paths
 from napari_mspix.model.arguments import checked
@@ -60,6 +60,7 @@ def after_steps(image: MassImage, recipe: Recipe, progress: Progress | None) -> 
         result = derive(before, step, part)
         if misfit := step.misfit(result, part):
             warn(image.path, misfit)
+            doubted(result, [f"{image.path}: {misfit}"])
         if not _share_files(before, image):
             closing_too(result, before)
     report(progress, 1)

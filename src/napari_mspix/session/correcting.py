@@ -10,19 +10,23 @@ import numpy as np
 from napari_mspix import analysis
 from napari_mspix.engine.entries.moves import Stretch
 from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.ions import usual_peaks
 from napari_mspix.model.data.step import Recipe, Step
 from napari_mspix.model.errors import MassImageError, recorded_warnings, repeat_warning
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 from napari_mspix.peaks.detection import strongest
+from napari_mspix.processing.aligning import AlignMasses
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.drift import CorrectDrift
+from napari_mspix.processing.offsets import section_offsets
 from napari_mspix.processing.pixel_size import SetPixelSize
 from napari_mspix.session import tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.axes import calibrated, with_recipe
+from napari_mspix.work.cutting import describe_cuts
 from napari_mspix.work.recipes import place_for, step_of, with_step, without
 from napari_mspix.work.sources import Sources
 
@@ -106,9 +110,10 @@ def told_steps(exploration: Exploration) -> list[ToldStep]:
     saved = document.source.sections if document.source else ()
     having: dict[Step, list[str]] = {}
     for section in saved:
-        for step in section.recipe:
+        for step in without(section.recipe, Crop):
             having.setdefault(step, []).append(section.name)
     rows = [ToldStep(f"{where}: {step}") for where, step in _earlier(sources) if step not in having]
+    rows += [ToldStep(text) for text in [describe_cuts(sources.original)] if text]
     for step, names in sorted(having.items(), key=lambda pair: pair[0].rank or 0):
         where = "Every section" if len(names) == len(saved) else ", ".join(names)
         rows.append(ToldStep(f"{where}: {step}", step if step.rank else None, tuple(names)))
@@ -122,7 +127,7 @@ def told_steps(exploration: Exploration) -> list[ToldStep]:
 def _earlier(sources: Sources) -> list[tuple[str, Step]]:
     """Return the steps that came before the work's own, each with what it was done to."""
     info = sources.original.source.info
-    own = [(section.name, step) for section in info.facts.sections for step in section.recipe]
+    own = [(s.name, step) for s in info.facts.sections for step in without(s.recipe, Crop)]
     return own + [("Every section" if info.is_study else "The file", s) for s in info.facts.recipe]
 
 
@@ -210,6 +215,22 @@ def correct_drift(exploration: Exploration, then: Then = None) -> None:
     """Correct each pixel by the references. Windows stay at their m/z."""
     step = CorrectDrift(references(exploration), exploration.document.settings.drift_ppm)
     set_step(exploration, step, then)
+
+
+def align_masses(exploration: Exploration) -> None:
+    """Align the sections, however far apart they are."""
+    before = _before(exploration, AlignMasses)
+
+    def work(progress: Progress) -> float:
+        offsets = section_offsets(before, progress).ppm.mean(axis=1)
+        return float(np.ceil(np.nanmax([*np.abs(offsets), AlignMasses.ppm])))
+
+    exploration.run(
+        "align",
+        "Matching the sections' peaks",
+        work,
+        lambda ppm: set_step(exploration, AlignMasses(ppm)),
+    )
 
 
 def preview_baseline(exploration: Exploration, is_on: bool) -> None:

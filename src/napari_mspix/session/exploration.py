@@ -14,6 +14,7 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.progress import Progress
 from napari_mspix.session import ahead, measuring, tasks
+from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.jobs import Job, Jobs
 from napari_mspix.session.listing import Listing, inputs_of
 from napari_mspix.session.planes import Plane
@@ -197,6 +198,10 @@ class Exploration:
         return self.derived(
             "listing", lambda *_: Listing(document, self.image, lambda: peaks), *inputs
         )
+
+    @property
+    def test(self) -> GroupTest:
+        return GroupTest.of(self.document, self.image.sections, self.listing.ions())
 
     @property
     def current_ion(self) -> Ion | None:

@@ -25,6 +25,7 @@ from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session import analyses, measuring, scripts, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
+from napari_mspix.session.ion_table import side_of
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.work import storage
@@ -82,14 +83,24 @@ def peak_table(exploration: Exploration) -> Write:
         rows.append((peak.mz, peak.area, snr, names, error, *figures))
     known = exploration.results.get(tasks.ISOTOPES)
     planned = tasks.plan(exploration.document, exploration.sources, lambda: None)
+    planned |= measuring.plan(
+        exploration.document, exploration.sources, listing := exploration.listing
+    )
 
     def write(path: Path, progress: Progress) -> None:
         isotopes = planned[tasks.ISOTOPES].work(progress) if known is None else known
         firsts = (isotopes[peak].mz if peak in isotopes else None for peak in peaks)
-        whole = [(*row, first) for row, first in zip(rows, firsts, strict=True)]
-        _table([*header, "low", "high", "strength", "share of pixels", "isotope of"], whole)(
-            path, progress
-        )
+        whole: list[tuple[Any, ...]] = [
+            (*row, first) for row, first in zip(rows, firsts, strict=True)
+        ]
+        titles = [*header, "low", "high", "strength", "share of pixels", "isotope of"]
+        if task := planned.get(measuring.BACKGROUND):
+            are_off, titles = task.work(progress), [*titles, "tissue"]
+            whole = [
+                (*row, side_of(listing, peak, are_off))
+                for row, peak in zip(whole, peaks, strict=True)
+            ]
+        _table(titles, whole)(path, progress)
 
     return write
 
@@ -184,20 +195,38 @@ def comparison(exploration: Exploration) -> Write:
 def measurements(exploration: Exploration, form: Literal["long", "wide", "groups"]) -> Write:
     """The ROI table, or the comparison of its groups in every ROI. It is read if need be."""
     document, sources, listing = exploration.document, exploration.sources, exploration.listing
-    known, groups = (
-        exploration.results.get(measuring.TABLE),
-        document.ordered_groups(listing.image.sections),
-    )
+    known, test = exploration.results.get(measuring.TABLE), exploration.test
     listing.windows(1)
     if form == "groups":
-        measuring.check_groups(groups)
+        test.check()
     task = measuring.plan(document, sources, listing)[measuring.TABLE]
 
     def write(path: Path, progress: Progress) -> None:
-        table = measuring.to_save(known or task.work(progress), groups, form == "groups")
+        measured = known or task.work(progress)
+        table = test.run(measured, in_all=True) if form == "groups" else test.labelled(measured)
         data_frames.save_table(table, path, wide=form == "wide", overwrite=True)
 
     return write
+
+
+def check(exploration: Exploration) -> Write:
+    known = exploration.results.get(measuring.CHECK)
+    task = measuring.plan(exploration.document, exploration.sources, exploration.listing)[
+        measuring.CHECK
+    ]
+    return lambda path, progress: data_frames.save_table(
+        task.work(progress) if known is None else known, path, overwrite=True
+    )
+
+
+def sheet(exploration: Exploration) -> Write:
+    import pandas as pd  # it is slow to import
+
+    columns, header = exploration.document.sheet, ["section", "group", "subject", "batch"]
+    rows = [[name, *(own.get(name) for own in columns)] for name in exploration.image.sections]
+    return lambda path, _: data_frames.save_table(
+        pd.DataFrame(rows, columns=header), path, overwrite=True
+    )
 
 
 def profile(exploration: Exploration) -> Write:
@@ -209,7 +238,8 @@ def profile(exploration: Exploration) -> Write:
 def figure(exploration: Exploration, colors: Callable[[str], Any]) -> DocumentFigure:
     document, listing = exploration.document, exploration.listing
     rows = listing.ions(which) if (which := DocumentFigure.rows_wanted(document)) else []
-    return DocumentFigure(document, exploration.sources, listing, rows, colors)
+    known = exploration.results.get(measuring.TABLE)
+    return DocumentFigure(document, exploration.sources, listing, rows, colors, known)
 
 
 def methods(exploration: Exploration) -> Write:

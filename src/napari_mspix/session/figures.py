@@ -9,12 +9,13 @@ from typing import Any
 from napari_mspix.analysis.figures import figure_parts, save_figure
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures.content import read_content
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.ion import Ion, Normalize
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.listing import Listing, Ticked, source_of
-from napari_mspix.session.measuring import layer_of
+from napari_mspix.session.measuring import Measured, layer_of, measure
 from napari_mspix.work.document import CurrentIon, Document, IonImage, LayerRecord, Look, NamedRoi
 from napari_mspix.work.migration import CURRENT_LOOK
 from napari_mspix.work.sources import Sources
@@ -36,6 +37,8 @@ class DocumentFigure:
         The ions that are `rows_wanted`.
     colors
         Gives what `save_figure` takes for a `Look.color`.
+    known
+        The table of the ticked ions, if it has been read.
     """
 
     document: Document
@@ -43,6 +46,7 @@ class DocumentFigure:
     listing: Listing
     rows: list[Ion]
     colors: Callable[[str], Any]
+    known: Measured | None = None
 
     @staticmethod
     def rows_wanted(document: Document) -> Ticked | None:
@@ -62,7 +66,7 @@ class DocumentFigure:
         return [roi for roi in shown if document.layer(roi.layer).look.visible]
 
     def arguments(self) -> dict[str, Any]:
-        """Return what `save_figure` takes, but for the image and the path."""
+        """Return what `save_figure` takes, but for the image, the path and the `statistics`."""
         settings, chosen = self.document.settings, self._ions()
         looks = [record.look for _, _, record in chosen]
         colors = ["viridis" if settings.figure_layout == "viridis" else x.color for x in looks]
@@ -71,6 +75,8 @@ class DocumentFigure:
             used = {color for color, is_kept in zip(colors, kept, strict=True) if is_kept}
             free = itertools.cycle([c for c in ION_COLORS if c not in used] or ION_COLORS)
             colors = [c if is_kept else next(free) for c, is_kept in zip(colors, kept, strict=True)]
+        groups = self.document.ordered_groups(self.image.sections)
+        n_panels = 1 if settings.figure_layout == "overlay" else len(chosen)
         return {
             "windows": [ion for ion, _, _ in chosen],
             "normalize": [by for _, by, _ in chosen],
@@ -85,11 +91,39 @@ class DocumentFigure:
             "background": settings.background,
             "width_mm": settings.width_mm,
             "dpi": settings.dpi,
+            "letters": settings.figure_letters
+            and n_panels + settings.figure_spectrum + len(self.plots) > 1,
+            "groups": groups
+            if settings.figure_groups and 1 < len({*groups.values()}) < len(groups)
+            else None,
         }
 
+    @property
+    def plots(self) -> list[str]:
+        settings = self.document.settings
+        return ["dots"] * settings.figure_dots + ["volcano"] * settings.figure_volcano
+
+    def statistics(self, progress: Progress) -> dict[str, Any]:
+        """Return the arguments for the `plots`, which may take reading the table."""
+        if not self.plots:
+            return {}
+        if not (ions := self.listing.ions()):
+            raise MassImageError(_LACKING["ticked"])
+        (test := GroupTest.of(self.document, self.image.sections, ions)).check()
+        with recorded_warnings():  # the table gives them
+            measured = self.known or measure(self.document, self.sources, ions, progress)
+        return {"table": measured.table, "tests": test.run(measured), "plots": self.plots}
+
     def write(self, path: Path, progress: Progress, overwrite: bool = True) -> None:
+        arguments = self.arguments() | self.statistics(
+            stage(progress, 0, share := 0.4 * bool(self.plots))
+        )
         save_figure(
-            self.image, path=path, overwrite=overwrite, progress=progress, **self.arguments()
+            self.image,
+            path=path,
+            overwrite=overwrite,
+            progress=stage(progress, share, 1),
+            **arguments,
         )
 
     def preview(self, dots: int, progress: Progress) -> bytes:

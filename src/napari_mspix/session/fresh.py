@@ -2,9 +2,6 @@
 
 import contextlib
 import itertools
-import re
-from collections import Counter
-from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -19,18 +16,22 @@ from napari_mspix.model.mz.axis import Axis
 from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi, SectionNames
 from napari_mspix.work.settings import Settings
+from napari_mspix.work.sheets import guessed_sheet
 from napari_mspix.work.sources import Sources
 
 #: A TOF's peaks are wider, and lie less exactly, than those for which the usual 3 ppm is meant.
 _TOF_PPM = 10.0
-_CONTROL = re.compile(r"wt|wild.?type|ctrl|ctl|controls?|veh(icle)?|sham|untreated|normal", re.I)
 
 
 def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     """`in_use` are the settings of an image on a like axis, whose tolerance is taken over."""
     image, source = sources.image(sources.steps), sources.saved_source()
     document = Document(source, recipe=sources.steps).with_settings(
-        level=ready_levels(image.shape)[0], figure_ions="ticked"
+        level=ready_levels(image.shape)[0],
+        figure_ions="ticked",
+        scale="auto",
+        figure_letters=True,
+        figure_groups=True,
     )
     if image.source.info.facts.analyzer == "tof":
         document = document.with_settings(annotation_ppm=_TOF_PPM)
@@ -43,7 +44,7 @@ def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     document = with_acquired(document, image)
     if not image.source.info.is_study:
         return document
-    document = replace(document, groups=guessed_groups(image.sections))
+    document = document.with_sheet(guessed_sheet(image.sections))
     each = [section.source for section in (source.sections if source else ())]
     if each and all(not own.paths and own.image for own in each):
         document = replace(document, mass_list=tuple(sample_ions()))
@@ -76,15 +77,3 @@ def _step_ppm(axis: Axis) -> float:
     places = np.linspace(1, len(axis) - 1, 99).astype(int)
     below = np.maximum(axis.values[places - 1], 1e-9)
     return 1e6 * float(np.median(np.abs(axis.values[places] / below - 1)))
-
-
-def control_among(groups: Iterable[str]) -> str | None:
-    """Return the group whose name, such as ``wt``, makes it the one to compare others with."""
-    return next(filter(_CONTROL.fullmatch, groups), None)
-
-
-def guessed_groups(names: Iterable[str]) -> dict[str, str]:
-    """Return the groups that names such as ``ko_1`` imply, if they make two, of three or more."""
-    stems = {name: re.sub(r"[\W_]*\d+\)?$", "", name) for name in names}
-    counts = Counter(stems.values())
-    return stems if len(counts) == 2 and len(stems) > 2 and all(counts) else {}

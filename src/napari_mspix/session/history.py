@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from napari_mspix.work import changes
-from napari_mspix.work.document import Document, Painting
+from napari_mspix.work.document import Document, Painting, Tissue
 
 DEPTH = 100
 #: Each stroke keeps a whole copy of its labels. Beyond this, the oldest changes are forgotten.
@@ -87,7 +87,7 @@ class History:
     def _painted_bytes(self) -> int:
         documents = (d for change in self.done for d in change.before.values())
         contents = (record.content for document in documents for record in document.layers)
-        arrays = (item.labels.values for item in contents if isinstance(item, Painting))
+        arrays = (item.labels.values for item in contents if isinstance(item, Painting | Tissue))
         return sum({id(values): values.nbytes for values in arrays}.values())
 
 

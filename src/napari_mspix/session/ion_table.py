@@ -2,13 +2,13 @@
 
 import contextlib
 import math
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from napari_mspix import analysis
 from napari_mspix.analysis.annotation.hits import Hit
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.mz.ion import Ion, Shown
+from napari_mspix.model.mz.ion import Ion, Selection, Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.detection import Peak
 from napari_mspix.session import ions
@@ -91,9 +91,13 @@ def _merged(listing: Listing) -> list[Row]:
 
     for ion, tick in each("list"):
         add(ion, tick, _peak_of(listing, ion))
-    for (ion, tick), (target, hits) in zip(each("hits"), listing.hits(), strict=True):
+    best = {
+        Tick(target): (hits[0].measured or hits[0].mz, target.ppm or 0)
+        for target, hits in listing.hits()
+    }
+    for ion, tick in each("hits"):
         if ion.window not in by_window:
-            add(ion, tick, listing.peak_at(hits[0].measured or hits[0].mz, target.ppm or 0))
+            add(ion, tick, listing.peak_at(*best[tick]))
     windows = listing.peak_windows()
     for number, ion in enumerate(listing.ions_of(windows)):
         if ion.window not in by_window:
@@ -153,6 +157,13 @@ def _error(listing: Listing, row: Row) -> float | None:
             typed = analysis.parse_mz(row.ion.name)
             target = typed if typed.formula and abs(typed.mz - row.mz) < 0.5 else None
     return 1e6 * (row.peak.mz / target.mz - 1) if target and target.mz else None
+
+
+def side_of(listing: Listing, peak: Peak | None, are_off: Mapping[Selection, bool]) -> str | None:
+    """Return whether a peak is "on" or "off" the tissue, if that is known."""
+    windows = analysis.peak_selections(listing.image, [peak]) if peak and are_off else []
+    sides = {are_off[window] for window in windows if window in are_off}
+    return ("on", "off")[all(sides)] if sides else None
 
 
 def choose(exploration: Exploration, row: Row) -> None:

@@ -12,6 +12,7 @@ from napari_mspix.analysis.annotation.hits import Hit
 from napari_mspix.engine.image import MassImage
 from napari_mspix.ions import resolve
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.coverage import removed
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import Ion, Selection, Shown
@@ -114,7 +115,21 @@ class Listing:
 
     @_once
     def ticks(self, which: Ticked) -> Sequence[Tick]:
-        """Return a tick for each of the `ions` of one kind."""
+        """Return a tick for each of the `ions` of one kind. Those that a step removed have none."""
+        ticks, info = self._all_ticks(which), self.image.source.info
+        if not info.facts.removed or which in ("peaks", "kept"):
+            return ticks
+        ppm, names = self.document.settings.match_ppm, info.axis.names or ()
+
+        def window_of(tick: Tick) -> Shown:
+            if (row := tick.row) is None:
+                return tick.window or ""
+            return row.name if row.name in names else row.window(ppm=ppm)
+
+        are_gone = removed(info, list(map(window_of, ticks)))
+        return [tick for tick, is_gone in zip(ticks, are_gone, strict=True) if not is_gone]
+
+    def _all_ticks(self, which: Ticked) -> Sequence[Tick]:
         document = self.document
         if which == "list":
             return [Tick(row) for row in document.mass_list]

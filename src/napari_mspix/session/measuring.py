@@ -3,24 +3,28 @@
 import weakref
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_mspix import analysis
-from napari_mspix.analysis.statistics.roi_tables import WHOLE
+from napari_mspix.analysis.background import ENRICHMENT, enrichment, sums_beside
+from napari_mspix.analysis.statistics.roi_tables import WHOLE, RoiFigures
+from napari_mspix.analysis.tissue.scores import score_tissue
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.data_frames import DataFrame
-from napari_mspix.model.errors import MassImageError, recorded_warnings, repeat_warning
+from napari_mspix.model.errors import recorded_warnings, repeat_warning
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import is_ratio
-from napari_mspix.model.mz.ion import Ion, Normalize, Shown
+from napari_mspix.model.mz.ion import Ion, Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session import tasks
 from napari_mspix.session.listing import Listing
 from napari_mspix.session.results import Task
+from napari_mspix.work.cutting import slides_of
 from napari_mspix.work.document import (
     Document,
     IonImage,
@@ -32,6 +36,7 @@ from napari_mspix.work.sources import Sources
 
 TABLE, DOTS, PROFILE, SIZES = "table", "dots", "profile", "sizes"
 COMPARISON, RANKING = "comparison", "ranking"
+SCORES, CHECK, BACKGROUND = "tissue scores", "check", "background"
 MAX_COMPARED, MAX_CURVES = 1000, 12
 #: The last counts, so that a change of one ROI among thousands counts only that.
 _counted = weakref.WeakKeyDictionary[MassImage, dict[str, tuple[object, int]]]()
@@ -39,7 +44,21 @@ _counted = weakref.WeakKeyDictionary[MassImage, dict[str, tuple[object, int]]]()
 
 @dataclass(frozen=True, eq=False)
 class Measured:
-    """A table, and the ions of its rows or columns."""
+    """The ROI table. It has rows only where an ROI has pixels."""
+
+    figures: RoiFigures
+
+    @property
+    def ions(self) -> Sequence[Ion]:
+        return self.figures.ions
+
+    @cached_property
+    def table(self) -> DataFrame:
+        return self.figures.table(empty_rows=False)
+
+
+class Profile(NamedTuple):
+    """A line profile, and the ions of its columns."""
 
     table: DataFrame
     ions: Sequence[Ion]
@@ -50,30 +69,38 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
     listed, current = listing.ions(), listing.current(document)
     labelled = {roi.layer for roi in document.areas if not roi.parts}
     labels = [record.content for record in document.layers if record.key in labelled]
+    tissue = document.tissue and document.tissue.labels
     rois = [(roi.name, roi.parts or (roi.layer, roi.label)) for roi in document.areas], labels
 
     def table(key: str, ions: list[Ion]) -> Task:
         def work(progress: Progress) -> Measured:
             from scipy import stats  # noqa: F401 (groups are compared on the main thread)
 
-            for doubt in listing.doubts.get(listing.source, ()) if key == TABLE else ():
+            for doubt in (doubts := listing.doubts.get(listing.source, ()) if key == TABLE else ()):
                 repeat_warning(doubt)
-            return measure(document, sources, ions, progress)
+            with recorded_warnings() as said:
+                measured = measure(document, sources, ions, progress, doubts)
+            notes = tuple(measured.figures.attrs["notes"])  # the table's panels show these
+            for text in (text for text in said if not text.endswith(notes)):
+                repeat_warning(text)
+            return measured
 
         what = [(ion.name, ion.window) for ion in ions]
-        return Task((TABLE, image, by, rois, what), f"Reading the {key}", work, automatic=False)
+        return Task(
+            (TABLE, image, by, rois, tissue, what), f"Reading the {key}", work, automatic=False
+        )
 
     found: dict[Hashable, Task] = {TABLE: table(TABLE, listed)} if listed else {}
     if current is not None:
         found[DOTS] = table(DOTS, [current])
-    found |= _rankings(document, sources, listing)
+    found |= _rankings(document, sources, listing) | _checks(document, sources, listing)
     if len(document.areas) > tasks.MAX_PLOTTED:
         count = partial(_count_pixels, document, sources)
         found[SIZES] = Task((SIZES, image, rois), "Measuring the ROIs", count)
     if (line := chosen_line(document)) is not None:
         curves, width = profile_ions(listing, document), document.settings.line_width
 
-        def follow(progress: Progress) -> Measured:
+        def follow(progress: Progress) -> Profile:
             return _profile(image, curves, line.parts[0].vertices, width, progress)
 
         shown = tuple((ion.name, ion.window, normalize) for ion, normalize in curves)
@@ -81,6 +108,56 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
             inputs = PROFILE, image, line.parts[0], width, shown
             found[PROFILE] = Task(inputs, "Reading the line profile", follow, live=True)
     return found
+
+
+def scores_task(image: MassImage) -> Task:
+    return Task(
+        (SCORES, image), "Finding the tissue", partial(score_tissue, image), automatic=False
+    )
+
+
+def _checks(document: Document, sources: Sources, listing: Listing) -> dict[Hashable, Task]:
+    image, labels = listing.image, document.tissue and document.tissue.labels
+
+    def check(progress: Progress) -> DataFrame:
+        with recorded_warnings():  # its notes have them
+            return checked(document, sources, progress)
+
+    def sort_out(progress: Progress) -> dict[Selection, bool]:
+        """Return whether each peak lies off the tissue, where that can be told."""
+        windows, roi = listing.peak_windows(), document.tissue_roi
+        slides = [(image, sources.roi(document, roi))] if roi else list(slides_of(image))
+        sums = [np.zeros((2, len(windows)))]
+        for done, (slide, tissue) in enumerate(slides):
+            names, part = (
+                slide.axis.names or (),
+                stage(progress, done / len(slides), (done + 1) / len(slides)),
+            )
+            if slide.axis.kind == image.axis.kind and all(
+                w in names for w in windows if isinstance(w, str)
+            ):
+                sums.append(sums_beside(slide, tissue, list(windows), part))
+        pairs = zip(windows, enrichment(sums).tolist(), strict=True)
+        return {window: ratio < ENRICHMENT for window, ratio in pairs if ratio == ratio}
+
+    found: dict[Hashable, Task] = {
+        SCORES: scores_task(image),
+        CHECK: Task((CHECK, image, labels), "Checking the sections", check, automatic=False),
+    }
+    if (labels or document.cut_by) and listing.peaks:
+        inputs = BACKGROUND, image, labels, listing.peaks
+        found[BACKGROUND] = Task(
+            inputs, "Finding the peaks off the tissue", sort_out, automatic=False
+        )
+    return found
+
+
+def checked(document: Document, sources: Sources, progress: Progress | None) -> DataFrame:
+    """Return `check_study` for the document's own tissue, if it has any."""
+    image, rois = sources.image(document.recipe), None
+    if (roi := document.tissue_roi) or document.cut_by:
+        rois = {"tissue": sources.roi(document, roi) if roi else Roi.rectangle((0, 0), image.shape)}
+    return analysis.check_study(image, rois, progress=progress)
 
 
 def _rankings(document: Document, sources: Sources, listing: Listing) -> dict[Hashable, Task]:
@@ -140,8 +217,9 @@ def compared_rois(document: Document) -> tuple[NamedRoi, NamedRoi] | None:
 
 
 def roi_names(document: Document) -> dict[str, NamedRoi | None]:
-    """Return the ROIs of a table by name. The first is each whole section."""
-    names: dict[str, NamedRoi | None] = {WHOLE: None}
+    """Return the ROIs of a table by name. The first is the tissue, or else each whole section."""
+    tissue = document.tissue_roi
+    names: dict[str, NamedRoi | None] = {tissue.name if tissue else WHOLE: tissue}
     for roi in document.areas:
         names[distinct_name(roi.name, names)] = roi
     return names
@@ -154,13 +232,19 @@ def chosen_line(document: Document) -> NamedRoi | None:
 
 
 def measure(
-    document: Document, sources: Sources, ions: list[Ion], progress: Progress | None
+    document: Document,
+    sources: Sources,
+    ions: list[Ion],
+    progress: Progress | None,
+    doubts: Sequence[str] = (),
 ) -> Measured:
+    """`doubts` are the warnings that giving the ions their windows gave."""
     image, named = sources.image(document.recipe), roi_names(document).items()
     whole = Roi.rectangle((0, 0), image.shape)
     rois = {name: whole if roi is None else sources.roi(document, roi) for name, roi in named}
-    table = analysis.roi_table(image, rois, ions, document.normalize, progress=progress)
-    return Measured(table, ions)
+    figures = RoiFigures.checked(image, rois, ions, document.normalize, progress)
+    figures.attrs["warnings"] += doubts
+    return Measured(figures)
 
 
 def profile_ions(listing: Listing, document: Document) -> list[tuple[Ion, Normalize]]:
@@ -190,7 +274,7 @@ def _profile(
     vertices: Sequence[Sequence[float]],
     width: int,
     progress: Progress,
-) -> Measured:
+) -> Profile:
     table: DataFrame | None = None
     for done, (ion, by) in enumerate(curves):
         part = stage(progress, done / len(curves), (done + 1) / len(curves))
@@ -199,26 +283,4 @@ def _profile(
         name = ion.name + describe_normalizer(None if is_ratio(ion.window) else by)
         table.insert(done + 1, name, found.iloc[:, 1], allow_duplicates=True)
         table.attrs = {"unit": found.attrs["unit"]}
-    return Measured(table, [ion for ion, _ in curves])
-
-
-def check_groups(groups: dict[str, str]) -> None:
-    if not groups:
-        raise MassImageError("A test needs sections in two groups; type them under Samples.")
-
-
-def compared(measured: Measured, groups: dict[str, str], roi: str | None) -> Measured:
-    """Compare the groups in one ROI, or in all. The table's notes have its warnings."""
-    check_groups(groups)
-    table = measured.table
-    with recorded_warnings():
-        rows = table if roi is None else table[table["roi"] == roi]
-        return Measured(analysis.compare_groups(rows, groups), measured.ions)
-
-
-def to_save(measured: Measured, groups: dict[str, str], is_compared: bool) -> DataFrame:
-    """Return the table, or its comparison, with all that a reader of the file needs to know."""
-    table = (compared(measured, groups, None) if is_compared else measured).table.copy()
-    if not is_compared and groups:
-        table.insert(1, "group", [groups.get(name, "") for name in table["section"]])
-    return table
+    return Profile(table, [ion for ion, _ in curves])

@@ -1,12 +1,12 @@
 """What was done, as paragraphs for the methods section of a paper, in Markdown."""
 
 import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from importlib.metadata import version
 
 from napari_mspix.analysis.annotation.annotating import N_DECOYS
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, origin_of
+from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.exports.description import counted
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.step import Recipe
@@ -17,9 +17,11 @@ from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.session import listing
 from napari_mspix.session.figures import DocumentFigure
+from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.outputs import Outputs
+from napari_mspix.work.cutting import describe_cuts
 from napari_mspix.work.document import Document, Drawing, FitRecord, Painting
-from napari_mspix.work.recipes import step_of
+from napari_mspix.work.recipes import step_of, without
 
 _SMYTH = (
     "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
@@ -78,8 +80,8 @@ def methods_text(given: Outputs) -> str:
         "Data": _data(image),
         "Processing": _processing(image),
         "Ions": _ions(document, ions, " Da" * (image.axis.kind == "mz")),
-        "Regions": _regions(document),
-        "Statistics": _statistics(given),
+        "Regions": _regions(document, image),
+        "Statistics": _statistics(given, ions),
         "Figure": _figure(figure),
     }
     lines = ["# Methods"]
@@ -142,14 +144,15 @@ def _data(image: MassImage) -> Iterator[Sentence]:
 def _processing(image: MassImage) -> Iterator[Sentence]:
     by_recipe: dict[Recipe, list[str]] = {}
     for section in image.source.info.facts.sections:
-        if section.recipe:
-            by_recipe.setdefault(section.recipe, []).append(section.name)
+        if recipe := without(section.recipe, Crop):
+            by_recipe.setdefault(recipe, []).append(section.name)
     for recipe, names in by_recipe.items():
         for step in recipe:
             text = str(step)
             yield f"In {_listed(names)}, {text[:1].lower()}{text[1:]}", step.citations
     yield from ((str(step), step.citations) for step in image.recipe)
-    members = image.source.members if isinstance(image.source, StudySource) else []
+    source = origin_of(image)[0].source
+    members = source.members if isinstance(source, StudySource) else []
     for name, own in [(image.path.name, image), *((m.name, m.image) for m in members)]:
         if (fit := step_of(own.recipe, Calibrate)) and (misfit := fit.misfit(own, None)):
             yield f"In {name}, {misfit.partition(';')[0]}."
@@ -201,7 +204,7 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
         how = "a window of its own, which the table states"
     yield f"An ion's intensity in a pixel is the sum of the points in {how}."
     if any(is_ratio(ion.window) for ion in ions):
-        yield "A ratio was taken in each pixel, and counts as zero where its divisor is zero."
+        yield "A region's ratio is that of its two sums; a pixel without the divisor has no ratio."
     yield f"For the table, {_normalisation(document.normalize)}."
 
 
@@ -223,7 +226,20 @@ def _normalisation(by: Normalize) -> str:
     return f"each pixel was divided by its {_NORMALIZERS.get(str(by), what)}"
 
 
-def _regions(document: Document) -> Iterator[Sentence]:
+def _regions(document: Document, image: MassImage) -> Iterator[Sentence]:
+    if finding := (document.tissue.finding if document.tissue else document.cut_by):
+        how = (
+            "an automatic threshold"
+            if finding.threshold == 0.5
+            else f"a threshold of {finding.threshold:g}"
+        )
+        changes = ["swapped with the background"] * finding.invert + ["edited"] * finding.is_edited
+        after = f", and then {' and '.join(changes)} by the analyst" * bool(changes)
+        yield f"The tissue was told from the background by the pixels' spectra, with {how}{after}."
+    if document.cut_by:
+        yield "Each piece of tissue was taken as a section."
+    elif cuts := describe_cuts(image):
+        yield cuts
     yield from (_fit(fit, document) for fit in document.fits)
     if (alignment := document.alignment) is not None:
         pairs = counted(len(alignment.mass_points), "pair")
@@ -258,29 +274,53 @@ def _fit(fit: FitRecord, document: Document) -> Sentence:
     return f"{text}.", [_BEMIS if fit.method == "ssc" else _SCIKIT_LEARN]
 
 
-def _statistics(given: Outputs) -> Iterator[Sentence]:
+def _test(test: GroupTest, sections: Collection[str]) -> Iterator[Sentence]:
+    sheet, groups = test.sheet, test.groups
+    samples = [(s, g) for s in sections for g in groups] if test.against else list(groups.items())
+    members = {group: [s for s, own in samples if own == group] for group in groups.values()}
+    subjects = {g: {sheet.subjects.get(s, s) for s in own} for g, own in members.items()}
+    sizes = [
+        f"{group} ({counted(len(own), 'section')}"
+        + f" of {counted(len(subjects[group]), 'subject')}" * bool(sheet.subjects)
+        + ")"
+        for group, own in members.items()
+    ]
+    kind, unit = "region" if test.against else "group", "subject" if sheet.subjects else "section"
+    compared = f"The {kind} {sizes[1]} was compared with {sizes[0]}"
+    if len(sizes) > 2:
+        compared = f"The groups {_listed(sizes)} were compared by a moderated F-test, and in pairs"
+    if sorted(map(len, subjects.values()))[-2] < 2:
+        yield f"{compared} by fold change only, since a test needs two {unit}s in each."
+        return
+    yield (
+        f"{compared} by a two-sided moderated t-test on the log₂ of each section's mean, "
+        f"with the {unit} as the unit.",
+        [_SMYTH],
+    )
+    if test.scale:
+        yield "Each section was first scaled by its median log ratio over the ions."
+    if sum(map(len, subjects.values())) < len(samples):
+        yield f"The log₂ values of one subject's sections in one {kind} were averaged."
+    is_paired = sum(map(len, subjects.values())) > len(set().union(*subjects.values()))
+    terms = [f"the {unit}, which makes it paired"] * is_paired
+    if terms := ["the batch"] * (len({sheet.batches.get(s) for s, _ in samples}) > 1) + terms:
+        yield f"The model had a term for {' and for '.join(terms)}."
+    yield "A mean of zero counted as the detection limit: the table's weakest signal, in one pixel."
+    each = "each region" + " and each comparison" * (len(sizes) > 2)
+    yield (
+        f"P values were adjusted by the Benjamini–Hochberg method, over the ions of {each}.",
+        [_BENJAMINI],
+    )
+
+
+def _statistics(given: Outputs, ions: list[Ion]) -> Iterator[Sentence]:
     document, settings = given.document, given.document.settings
     place = "each section" if given.image.source.info.is_study else "the image"
+    place = "the tissue in " * bool(document.tissue) + place
     place += " and of each region in it" * bool(document.areas)
     yield f"Each ion's mean was taken over the measured pixels of {place}."
-    if given.has_tests:
-        counts = Counter(given.groups.values())
-        first, second = (f"{name} ({counted(n, 'section')})" for name, n in counts.items())
-        sizes = f"{second} was compared with {first}"
-        if min(counts.values()) < 2:
-            yield f"The group {sizes} by fold change only, since a test needs two sections in each."
-        else:
-            yield (
-                f"The group {sizes} by a two-sided moderated t-test on the log₂ of each section's "
-                "mean, with the section as the unit.",
-                [_SMYTH],
-            )
-            yield "A mean of zero counted as half of that ion's smallest mean above zero."
-            yield (
-                "P values were adjusted by the Benjamini–Hochberg method, over the ions of each "
-                "region.",
-                [_BENJAMINI],
-            )
+    if (test := given.test(ions)).is_possible:
+        yield from _test(test, given.image.sections)
     names = {roi.key: roi.name for roi in document.areas}
     if settings.first in names and settings.second in names:
         yield (
@@ -312,5 +352,7 @@ def _figure(figure: DocumentFigure) -> Iterator[Sentence]:
     if None in given["limits"]:
         end = f"percentile {given['percentile']:g} of the pixels with signal"
         yield f"Colour scales end at {end}{', unless they were fixed' * any(given['limits'])}."
+    if "dots" in figure.plots:
+        yield "In the dot plots, a dot is one subject's mean, and a bar is its group's."
     if powers := sorted(set(given["gamma"]) - {1}):
         yield f"The colour bars have a gamma of {_listed(f'{power:.2g}' for power in powers)}."

@@ -4,17 +4,23 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, Self
 
 from napari_mspix import analysis
+from napari_mspix.analysis.tissue.finding import warn_if_doubtful
+from napari_mspix.analysis.tissue.scores import score_tissue
 from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.shared.tables import open_table
 from napari_mspix.model.errors import MassImageError, repeat_warning
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import measuring, tasks
 from napari_mspix.session.figures import DocumentFigure
+from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.listing import Listing, Ticked
-from napari_mspix.work.document import Document, Drawing, LayerRecord, NamedRoi
+from napari_mspix.work import tissue
+from napari_mspix.work.document import Document, Drawing, Finding, LayerRecord, NamedRoi
 from napari_mspix.work.missing import fitted_to
 from napari_mspix.work.records import open_with
 from napari_mspix.work.sources import Sources
@@ -33,13 +39,23 @@ class Outputs:
     def image(self) -> MassImage:
         return self.sources.image(self.document.recipe)
 
-    @property
-    def groups(self) -> dict[str, str]:
-        return self.document.ordered_groups(self.image.sections)
+    def test(self, ions: list[Ion]) -> GroupTest:
+        return GroupTest.of(self.document, self.image.sections, ions)
 
-    @property
-    def has_tests(self) -> bool:
-        return len(set(self.groups.values())) == 2
+    def with_sheet(self, path: Path) -> Self:
+        with open_table(path) as table:
+            sheet = self.document.sheet.read(table, list(self.image.sections))
+        # Without a control, the sheet's first group is the reference.
+        document = replace(self.document, reference_group=None).with_sheet(sheet)
+        first = document.reference_group or next(iter(sheet.groups.values()), None)
+        return replace(self, document=replace(document, reference_group=first))
+
+    def with_tissue(self, finding: Finding, progress: Progress | None = None) -> Self:
+        scores = score_tissue(self.image, progress)
+        warn_if_doubtful(self.image, scores)
+        return replace(
+            self, document=tissue.with_tissue(self.document, tissue.found(scores, finding))
+        )
 
     def with_groups(self, groups: Mapping[str, str]) -> Self:
         """Return it with these groups by section, of which the first is the reference."""
@@ -73,7 +89,8 @@ class Outputs:
         return found
 
     def table(self, ions: list[Ion], progress: Progress | None = None) -> measuring.Measured:
-        return measuring.measure(self.document, self.sources, ions, progress)
+        doubts = [doubt for own in self._listing for some in own.doubts.values() for doubt in some]
+        return measuring.measure(self.document, self.sources, ions, progress, doubts)
 
     def figure(self, colors: Callable[[str], Any], rows: list[Ion] | None = None) -> DocumentFigure:
         """`rows` take the place of the mass list."""

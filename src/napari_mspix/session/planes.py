@@ -15,6 +15,7 @@ from napari_mspix.engine.levels import read_levels
 from napari_mspix.engine.sums import scan
 from napari_mspix.engine.tiles import to_means
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.coverage import blanked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.mz.spectrum import Spectrum
@@ -65,7 +66,10 @@ def ion_plane(
     )
 
     def plane(ready: list[Array], rows_read: int | None = None) -> Plane:
-        floats = [values.astype(np.float64, copy=False) for values in ready]
+        floats = [
+            _as_shown(image, ion, level, Region.whole(values.shape), values)
+            for level, values in zip(levels, ready, strict=True)
+        ]
         read = partial(_read_ion, image, ion)
         return Plane(
             Pyramid(image.shape, floats, read, gaps, exact, rows_read), ion_name(image, ion), ion
@@ -165,9 +169,14 @@ def _read_gaps(image: MassImage, level: int, progress: Progress | None, cells: R
 def _read_ion(
     image: MassImage, ion: IonImage, level: int, progress: Progress | None, cells: Region
 ) -> Array:
-    # napari takes a layer's type from level 0, and would round the other levels' limits.
     values = image.read(ion.window, level, ion.normalize, region=cells, progress=progress)
-    return values.astype(np.float64, copy=False)
+    return _as_shown(image, ion, level, cells, values)
+
+
+def _as_shown(image: MassImage, ion: IonImage, level: int, cells: Region, values: Array) -> Array:
+    # napari takes a layer's type from level 0, and would round the other levels' limits.
+    floats = values.astype(np.float64, copy=False)
+    return blanked(floats, cells, level, image.source.info, ion.window)
 
 
 def _read_lazy(

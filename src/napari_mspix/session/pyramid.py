@@ -121,17 +121,20 @@ class Pyramid:
     def full_resolution(self) -> da.Array:
         return self._graphs[0] if self.exact is None else self.exact()
 
-    def whole(self, level: int) -> Array:
+    def values(self, level: int) -> Array:
         """Return all of a level, exactly."""
         if level in self._ready and self.rows_read is None:
             return self._ready[level].copy()
         return self.read(level, None, Region.whole(level_shape(self.shape, level)))
 
+    def whole(self, level: int) -> Array:
+        """Return all of a level, with zero wherever a cell has no value."""
+        return np.where(np.isnan(values := self.values(level)), 0, values)
+
     def whole_drawn(self, level: int) -> Array:
-        """Return all of a level, with NaN where nothing was sampled."""
-        return self._with_gaps(
-            level, Region.whole(level_shape(self.shape, level)), self.whole(level)
-        )
+        """Return all of a level, with NaN wherever a cell has no value."""
+        whole = Region.whole(level_shape(self.shape, level))
+        return self._with_gaps(level, whole, self.values(level))
 
     def view(self, level: int, region: Region) -> Array:
         """Return a region to draw now; tiles that are not here yet are requested."""
@@ -271,7 +274,7 @@ class Level(da.Array):
         return (
             self.pyramid.view(self.level, whole)
             if _drawing.get()
-            else self.pyramid.whole(self.level)
+            else self.pyramid.values(self.level)
         )
 
     def _region(self, key: Any) -> Region | None:

@@ -6,18 +6,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from napari_mspix import analysis
+from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.exports.data_frames import save_table
 from napari_mspix.formats.shared.staging import staged_folder
 from napari_mspix.formats.study import names_for
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.session import listing, measuring, outputs
-from napari_mspix.session.fresh import control_among, guessed_groups, with_acquired
+from napari_mspix.processing.aligning import AlignMasses
+from napari_mspix.session import listing, outputs
+from napari_mspix.session.fresh import with_acquired
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.work import storage
+from napari_mspix.work.cutting import cuts_of
 from napari_mspix.work.document import (
     CurrentIon,
     Document,
@@ -26,7 +30,9 @@ from napari_mspix.work.document import (
     SectionNames,
     Work,
 )
+from napari_mspix.work.recipes import without
 from napari_mspix.work.records import SavedSection, SavedSource, open_with
+from napari_mspix.work.sheets import Sheet, control_among, guessed_sheet
 
 TABLE, TESTS, FIGURE, METHODS = "table.csv", "tests.csv", "figure.pdf", "methods.md"
 WORK = f"work{storage.WORK_SUFFIX}"
@@ -41,6 +47,7 @@ def run(
     *,
     options: Mapping[str, Any] | None = None,
     groups: Mapping[str, str] | None = None,
+    sheet: Path | None = None,
     overwrite: bool = False,
     progress: Progress | None = None,
 ) -> list[Path]:
@@ -52,15 +59,23 @@ def run(
         As for `DocumentFigure`.
     paths, options
         Other files to take the work to, and their import options; by default the work's.
-    groups
-        Each section's, the first being the reference; by default the work's, or by their names.
+    groups, sheet
+        Each section's group, the first being the reference, or a sample sheet; by default the
+        work's, or by their names.
     """
     with staged_folder(folder, FILES, overwrite) as partial:
+        finding = document.tissue and document.tissue.finding
         if paths:
-            document = carried_to(document, paths, options or {}, stage(progress, 0, 0.2))
+            document = carried_to(document, paths, options or {}, stage(progress, 0, 0.1))
+            document = _cut_anew(document, stage(progress, 0.1, 0.2))
         with outputs.opened(document, stage(progress, 0.2, 0.5)) as given:
             if paths:
-                given = replace(given, document=_fitted(given, guesses_groups=not groups))
+                given = replace(
+                    given, document=_fitted(given, guesses_groups=not (groups or sheet))
+                )
+                given = given.with_tissue(finding) if finding else given
+            if sheet:
+                given = given.with_sheet(sheet)
             if groups:
                 given = given.with_groups(groups)
             _write(given, partial, colors, stage(progress, 0.5, 1))
@@ -75,7 +90,14 @@ def carried_to(
     """Return the work for other files: its steps, ions and settings, but nothing drawn."""
     assert document.source is not None
     old, files = document.source, _files_of(document.source)
+    if document.cut_by:
+        old = replace(
+            old, sections=tuple(replace(s, recipe=without(s.recipe, Crop)) for s in old.sections)
+        )
     earlier = _earlier_steps(old, document.recipe, stage(progress, 0, 0.3))
+    finding = document.tissue.finding if document.tissue else document.cut_by
+    if finding and finding.is_edited:
+        warn("The new files", "their tissue is found automatically, without the work's edits.")
     each, last = (earlier, document.recipe) if old.sections else (earlier + document.recipe, ())
     sections = []
     for done, (name, path) in enumerate(zip(names_for(paths), paths, strict=True)):
@@ -105,7 +127,9 @@ def carried_to(
         list_layout=document.list_layout,
         ticks=document.ticks,
         names=document.names,
-        groups=document.groups,
+        # A piece's number says nothing of what lies in that place on another slide.
+        **(Sheet({}, {}, {}) if document.cut_by else document.sheet)._asdict(),
+        cut_by=document.cut_by,
         reference_group=next(iter(groups.values()), None),
         settings=replace(
             settings, stacked=False, previews_baseline=False, ranked_ion=None, plotted=()
@@ -122,6 +146,23 @@ def carried_to(
     return carried
 
 
+def _cut_anew(document: Document, progress: Progress) -> Document:
+    """Return carried work with a section for each piece of tissue, if it had those."""
+    if (finding := document.cut_by) is None:
+        return document
+    with outputs.opened(
+        replace(document, recipe=without(document.recipe, AlignMasses)), stage(progress, 0, 0.3)
+    ) as given:
+        options: dict[str, Any] = {"threshold": finding.threshold, "invert": finding.invert}
+        if not (
+            pieces := analysis.find_tissue(given.image, **options, progress=stage(progress, 0.3, 1))
+        ):
+            raise MassImageError(f"{given.image.path}: no tissue was found to make sections of.")
+        cuts, recipe = cuts_of(document, given.image, pieces)
+    source = SavedSource(sections=tuple(cut.saved for cut in cuts))
+    return replace(document, source=source, recipe=recipe, cut_by=replace(finding, is_edited=False))
+
+
 def _files_of(source: SavedSource) -> list[SavedSource]:
     return [file for section in source.sections for file in _files_of(section.source)] or [source]
 
@@ -130,6 +171,11 @@ def _earlier_steps(source: SavedSource, later: Recipe, progress: Progress) -> Re
     """Return the steps that came before the work's own: in its file, or in all of its sections."""
     parts = source.sections or (SavedSection("", source),)
     recipes = []
+    parts = tuple(
+        s
+        for n, s in enumerate(parts)
+        if not n or (s.source, s.recipe) != (parts[n - 1].source, parts[n - 1].recipe)
+    )
     for number, section in enumerate(parts):
         own: Recipe = ()
         # The old files need not be at hand; the work then has only the steps that it holds.
@@ -155,18 +201,17 @@ def _fitted(given: Outputs, guesses_groups: bool) -> Document:
     if not document.first(IonImage):
         document = replace(document, layers=(LayerRecord(IonImage()), *document.layers))
     if not image.source.info.is_study:
-        return replace(document, groups={})
+        return document.with_sheet(Sheet({}, {}, {}))
     document = document.with_layer(LayerRecord(SectionNames()))
-    if not guesses_groups:
-        return document
     is_known = set(image.sections) <= set(document.groups)
-    known = {name: document.groups[name] for name in image.sections} if is_known else {}
-    groups = known or guessed_groups(image.sections)
-    if not groups and (document.groups or len(image.sections) > 3):
+    sheet = document.sheet.of(image.sections) if is_known else guessed_sheet(image.sections)
+    if not guesses_groups:
+        return document.with_sheet(sheet)
+    if not (groups := sheet.groups) and (document.groups or len(image.sections) > 3):
         warn(
             "The new files",
             "their names do not show their groups, so there are no tests; name them as ko_1 and "
-            "wt_1, or give --group SECTION=GROUP.",
+            "wt_1, or give --sheet, or --group SECTION=GROUP.",
         )
     names = list(dict.fromkeys(groups.values()))
     if (
@@ -176,20 +221,24 @@ def _fitted(given: Outputs, guesses_groups: bool) -> Document:
     ) is None:
         for first, second in [names] if len(names) == 2 else []:
             warn(TESTS, f"{second} is compared with {first}, whose file came first.")
-    return replace(document, groups=groups, reference_group=reference)
+    return replace(document.with_sheet(sheet), reference_group=reference)
 
 
 def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress: Progress) -> None:
     if not (ions := given.ions(progress=stage(progress, 0, 0.2))):
         raise MassImageError(f"{given.image.path}: there are no ions for a table.")
-    measured, groups = given.table(ions, stage(progress, 0.2, 0.6)), given.groups
-    save_table(measuring.to_save(measured, groups, is_compared=False), folder / TABLE)
-    if given.has_tests:
-        tests = measuring.to_save(measured, groups, is_compared=True)
-        for note in tests.attrs["notes"]:
+    measured, test = given.table(ions, stage(progress, 0.2, 0.6)), given.test(ions)
+    save_table(test.labelled(measured), folder / TABLE)
+    figure = replace(given.figure(colors), known=measured)
+    if test.is_possible:
+        tests = test.run(measured, in_all=True)
+        for note in tests.attrs["notes"][len(measured.figures.attrs["notes"]) :]:
             warn(TESTS, note)
         save_table(tests, folder / TESTS)
-    elif groups:
-        warn(TESTS, f"it takes two groups, not {len(set(groups.values()))}, so it is not written.")
-    given.figure(colors).write(folder / FIGURE, stage(progress, 0.6, 1))
+    else:
+        if test.groups:
+            warn(TESTS, "it takes two groups or more, so it is not written.")
+        plain = figure.document.with_settings(figure_dots=False, figure_volcano=False)
+        figure = replace(figure, document=plain)
+    figure.write(folder / FIGURE, stage(progress, 0.6, 1))
     (folder / METHODS).write_text(methods_text(given), encoding="utf-8")

@@ -113,7 +113,7 @@ def drawing_of(exploration: Exploration) -> str:
 def add_shapes(exploration: Exploration, shapes: Iterable[Shape]) -> None:
     """Add shapes, in the image's pixels. The parts of a multipolygon become one ROI."""
     added = [NamedRoi.of(parts, "") for parts in consecutive_parts(shapes)]
-    exploration.change(_with_drawn(exploration.document, added))
+    exploration.change(with_drawn(exploration.document, added))
 
 
 def import_geojson(exploration: Exploration, path: Path) -> None:
@@ -133,7 +133,7 @@ def import_geojson(exploration: Exploration, path: Path) -> None:
 
     def done(added: list[NamedRoi]) -> None:
         exploration.jobs.give_way(0.2)  # thousands of rows keep the window busy enough
-        exploration.change(_with_drawn(exploration.document, added))
+        exploration.change(with_drawn(exploration.document, added))
 
     exploration.run(("import", path), f"Reading {path.name}", work, done)
 
@@ -216,11 +216,11 @@ def _reshape(
         if before != [now.get(roi.key) for roi in old]:
             raise MassImageError(f"{old[0].name} was changed meanwhile; try again.")
         if len(new) > 1:
-            exploration.change(_with_drawn(_without(document, old), new))
+            exploration.change(with_drawn(_without(document, old), new))
             return
         # It stays in its row, and is still the ROI that a table or a comparison shows.
         places = {roi.key: place for place, roi in enumerate(document.rois)}
-        after = _with_drawn(_without(document, old), [replace(new[0], key=old[0].key)])
+        after = with_drawn(_without(document, old), [replace(new[0], key=old[0].key)])
         exploration.change(
             replace(after, rois=tuple(sorted(after.rois, key=lambda r: places[r.key])))
         )
@@ -235,7 +235,7 @@ def _check_count(origin: object, count: int) -> None:
         )
 
 
-def _with_drawn(document: Document, added: Iterable[NamedRoi]) -> Document:
+def with_drawn(document: Document, added: Iterable[NamedRoi]) -> Document:
     record = document.first(Drawing) or LayerRecord(Drawing())
     own = [*of_layer(document, record.key), *(replace(roi, layer=record.key) for roi in added)]
     return with_rois(document.with_layer(record), record.key, own)

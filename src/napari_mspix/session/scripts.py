@@ -26,22 +26,32 @@ from napari_mspix.session import listing, measuring
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.session.replays import FIGURE, TABLE, TESTS
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document
+from napari_mspix.work.recipes import cut_at
 from napari_mspix.work.records import SavedSource, rows_of
 
 #: Beyond these, ions come from their list and ROIs from the saved work, where that can be.
 _MOST_IONS, _MOST_VERTICES = 12, 60
 _WIDTH = 96
+_SHEET = {"group": "groups", "subject": "subjects", "batch": "batches"}
 
 #: Code, and the value that it gives.
 Spelling = tuple[str, Any]
 
 
 def needs_work(document: Document) -> bool:
-    """Return whether the script takes its ROIs from the saved work, rather than spelling them."""
+    """Return whether the script takes its ROIs or its sections from the saved work."""
+    return _is_cut(document) or _has_long_rois(document)
+
+
+def _is_cut(document: Document) -> bool:
+    return any(cut_at(s.recipe)[1] for s in (document.source.sections if document.source else ()))
+
+
+def _has_long_rois(document: Document) -> bool:
     vertices = sum(len(part.vertices) for roi in document.areas for part in roi.parts)
     names = [roi.name for roi in document.areas]
     is_plain = all(roi.label is None for roi in document.areas) and len(set(names)) == len(names)
-    return vertices > _MOST_VERTICES or not is_plain
+    return vertices > _MOST_VERTICES or not is_plain or document.tissue is not None
 
 
 def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str:
@@ -58,13 +68,15 @@ def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str
                 "import napari_mspix as nm",
                 "from napari_mspix import analysis",
             ],
-            [
+            [f"image = analysis.load_work({str(work)!r}).open()"]
+            if _is_cut(document)
+            else [
                 *_opening_lines(document.source),
                 *(f"image = {step.code('image')}" for step in document.recipe),
             ],
             _ion_lines(given, ions),
             _roi_lines(document, work),
-            _table_lines(given),
+            _table_lines(given, ions),
             _figure_lines(given, ions, colors),
         )
     return "\n\n".join("\n".join(lines) for lines in parts if lines) + "\n"
@@ -218,7 +230,7 @@ def _are_same(first: Sequence[Ion], second: Sequence[Ion]) -> bool:
 
 
 def _roi_lines(document: Document, work: Path) -> list[str]:
-    if needs_work(document):
+    if _has_long_rois(document):
         return [f"rois = analysis.load_work({str(work)!r}).rois(image)"]
     shapes = (
         _bracketed("analysis.Shape(", map(repr, (s.name, s.color, s.kind, s.vertices)), ")")
@@ -229,24 +241,38 @@ def _roi_lines(document: Document, work: Path) -> list[str]:
     return [_bracketed("rois = analysis.named_rois([", shapes, "])")] * bool(document.areas)
 
 
-def _table_lines(given: Outputs) -> list[str]:
-    document, groups = given.document, given.groups
+def _table_lines(given: Outputs, ions: list[Ion]) -> list[str]:
+    document, test = given.document, given.test(ions)
     names, rois = measuring.roi_names(document), ["None"]
-    if document.areas:
-        whole = f"{next(iter(names))!r}: nm.Roi.rectangle((0, 0), image.shape)"
+    if any(names.values()):
+        whole = [
+            f"{name!r}: nm.Roi.rectangle((0, 0), image.shape)"
+            for name, roi in names.items()
+            if not roi
+        ]
         own = [f"{name!r}: rois[{roi.name!r}]" for name, roi in names.items() if roi]
         is_plain = all(roi is None or roi.name == name for name, roi in names.items())
-        rois = [_bracketed("{", [whole, *(["**rois"] if is_plain else own)], "}")]
+        rois = [_bracketed("{", [*whole, *(["**rois"] if is_plain else own)], "}")]
+        rois = ["rois"] if is_plain and not whole else rois
     by = [f"normalize={_normalizer(document.normalize)}"] * (document.normalize is not None)
     lines = [_bracketed("table = analysis.roi_table(", ["image", *rois, "ions", *by], ")")]
-    if groups:
-        lines.append(_bracketed("groups = {", (f"{k!r}: {v!r}" for k, v in groups.items()), "}"))
-        lines.append("table.insert(1, 'group', table['section'].map(groups).fillna(''))")
-    lines.append(f"nm.save_table(table, {TABLE!r}, overwrite=True)")
-    if given.has_tests:
+    for place, (title, column) in enumerate(test.columns.items(), start=1):
+        pairs = (f"{section!r}: {text!r}" for section, text in column.items())
+        lines.append(_bracketed(f"{_SHEET[title]} = {{", pairs, "}"))
         lines.append(
-            f"nm.save_table(analysis.compare_groups(table, groups), {TESTS!r}, overwrite=True)"
+            f"table.insert({place}, {title!r}, table['section'].map({_SHEET[title]}).fillna(''))"
         )
+    lines.append(f"nm.save_table(table, {TABLE!r}, overwrite=True)")
+    if test.is_possible:
+        options = (
+            f"{name}={value!r}" if name == "scale" else f"{name}={name}"
+            for name, value in test.options.items()
+        )
+        groups = repr(test.groups) if test.against else "groups"
+        lines.append(
+            _bracketed("tests = analysis.compare_groups(", ["table", groups, *options], ")")
+        )
+        lines.append(f"nm.save_table(tests, {TESTS!r}, overwrite=True)")
     return lines
 
 
@@ -267,6 +293,11 @@ def _figure_lines(given: Outputs, ions: list[Ion], colors: Callable[[str], Any])
     if outlined:
         some = _bracketed("{", (f"{name!r}: rois[{name!r}]" for name in outlined), "}")
         items.append(f"rois={'rois' if len(outlined) == len(given.document.areas) else some}")
+    items += ["groups=groups"] * bool(arguments.pop("groups"))
+    if figure.plots:
+        (test := given.test(ions)).check()
+        tests = "tests" if test.against else f"tests[tests['roi'] == {test.roi!r}]"
+        items += ["table=table", f"tests={tests}", f"plots={figure.plots!r}"]
     usual = {"limits": None, "gamma": 1, "colors": not arguments["overlay"] and "viridis"}
     for name, value in arguments.items():
         if not isinstance(value, list):

@@ -2,33 +2,42 @@
 
 import contextlib
 import re
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from napari_mspix.formats.shared.tables import Table, open_table, pasted_table
 from napari_mspix.formats.study import by_group, names_for
 from napari_mspix.formats.study.layout import lay_out
 from napari_mspix.model.data.step import Recipe, Step
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session.exploration import Exploration
-from napari_mspix.session.fresh import control_among, guessed_groups
 from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.session.workspace import Prepared, Workspace, prepare
 from napari_mspix.work.document import Document, distinct_name
 from napari_mspix.work.recipes import step_of, with_step
 from napari_mspix.work.records import SavedSection, SavedSource, open_with, rows_of
 from napari_mspix.work.relaying import Move, relaid
+from napari_mspix.work.sheets import Sheet, control_among, guessed_sheet, is_sheet, spelled_as
 from napari_mspix.work.sources import Sources
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    """A section of the next study. `origin` is the open image that has it, and its name there."""
+    """A section of the next study. `origin` is the open image that has it, and its name there.
+
+    If it is only a piece of that, `cut` has its box and its pixels in the open image.
+    """
 
     saved: SavedSection
     origin: tuple[Exploration, str] | None = None
+    cut: tuple[Region, Roi] | None = None
 
 
 def entries_of(exploration: Exploration) -> list[Entry]:
@@ -115,10 +124,14 @@ def move(space: Workspace, exploration: Exploration, row: int, step: int) -> Non
         rebuild(space, [exploration], entries)
 
 
-def rename(space: Workspace, exploration: Exploration, row: int, name: str) -> None:
+def rename(space: Workspace, exploration: Exploration, names: Mapping[int, str]) -> None:
+    """Give the sections in some rows other names."""
     entries = entries_of(exploration)
-    if name.strip():
-        entries[row] = replace(entries[row], saved=replace(entries[row].saved, name=name.strip()))
+    for row, name in (
+        given := {n: name.strip() for n, name in names.items() if name.strip()}
+    ).items():
+        entries[row] = replace(entries[row], saved=replace(entries[row].saved, name=name))
+    if given:
         rebuild(space, [exploration], entries)
 
 
@@ -150,15 +163,77 @@ def share_step(space: Workspace, exploration: Exploration, step: Step) -> None:
 def set_group(
     space: Workspace, exploration: Exploration, sections: Sequence[str], group: str
 ) -> None:
-    """Put sections in a group. In whatever case it is typed, it is spelled as others have it."""
-    groups, group = exploration.document.groups, group.strip()
-    others = (own for name, own in groups.items() if name not in sections)
-    group = next((own for own in others if own.casefold() == group.casefold()), group)
-    groups = groups | dict.fromkeys(sections, group)
-    groups, reference = {k: v for k, v in groups.items() if v}, exploration.document.reference_group
-    reference = reference if reference in groups.values() else control_among(groups.values())
-    exploration.edit(groups=groups, reference_group=reference)
-    if exploration.document.source and exploration.document.source.sections:
+    type_in(space, exploration, [dict.fromkeys(sections, group)])
+
+
+def type_in(
+    space: Workspace,
+    exploration: Exploration,
+    columns: Sequence[Mapping[str, str]],
+    arranges: bool = True,
+) -> None:
+    """Change cells of the sample sheet. In whatever case, a name is spelled as others have it."""
+    sheet = Sheet(*map(dict, exploration.document.sheet))
+    for own, typed in zip(sheet, columns, strict=False):
+        others = [text for name, text in own.items() if name not in typed]
+        for name, text in typed.items():
+            own[name] = text = spelled_as(text.strip(), others)
+            others.append(text)
+    _set_sheet(
+        space, exploration, Sheet(*({k: v for k, v in own.items() if v} for own in sheet)), arranges
+    )
+
+
+def open_sheet(space: Workspace, exploration: Exploration, path: Path) -> None:
+    """Take the columns that a file has in the place of the sample sheet's."""
+    _read_sheet(space, exploration, partial(open_table, path))
+
+
+def _read_sheet(
+    space: Workspace, exploration: Exploration, opening: Callable[[], AbstractContextManager[Table]]
+) -> None:
+    sheet, names = exploration.document.sheet, list(exploration.image.sections)
+
+    def work(_: Progress) -> Sheet:
+        with opening() as table:
+            return sheet.read(table, names)
+
+    exploration.run(
+        "sheet", "Reading the sample sheet", work, partial(_set_sheet, space, exploration)
+    )
+
+
+def paste(space: Workspace, exploration: Exploration, text: str, row: int, column: int) -> None:
+    """Paste a whole sheet or else, as a spreadsheet would, cells from a row and a column on."""
+    names = list(exploration.image.sections)
+    if is_sheet(pasted_table(text), names):
+        _read_sheet(space, exploration, lambda: contextlib.nullcontext(pasted_table(text)))
+        return
+    cells = [line.split("\t") for line in text.rstrip("\r\n").splitlines()]
+    if (
+        not cells
+        or row + len(cells) > len(names)
+        or column + max(map(len, cells)) > 1 + len(Sheet._fields)
+    ):
+        raise MassImageError(
+            "The copied cells do not fit here. Copy cells from a spreadsheet, and click the cell "
+            "where the first belongs; or copy a whole sheet, with its headings."
+        )
+    columns: list[dict[int, str]] = [{} for _ in range(1 + len(Sheet._fields))]
+    for number, own in enumerate(cells, start=row):
+        for place, cell in enumerate(own, start=column):
+            columns[place][number] = cell
+    typed = [{names[number]: cell for number, cell in own.items()} for own in columns[1:]]
+    type_in(space, exploration, typed, arranges=not columns[0])
+    if columns[0]:
+        rename(space, exploration, columns[0])
+
+
+def _set_sheet(
+    space: Workspace, exploration: Exploration, sheet: Sheet, arranges: bool = True
+) -> None:
+    exploration.change(exploration.document.with_sheet(sheet))
+    if arranges and exploration.document.source and exploration.document.source.sections:
         # A study that a script has changed stays as it is, and one that is busy sees to it after.
         with contextlib.suppress(MassImageError):
             _arrange(space, exploration)
@@ -189,7 +264,7 @@ def study_of(sources: Sequence[SavedSource]) -> SavedSource:
     """Return a study of some files, by their names and in rows by group, any control first."""
     ordered = sorted(sources, key=lambda source: _natural(str(source.paths[0])))
     names = names_for([source.paths[0] for source in ordered])
-    control = control_among((groups := guessed_groups(names)).values())
+    control = control_among((groups := guessed_sheet(names).groups).values())
     sections = sorted(
         map(SavedSection, names, ordered), key=lambda s: groups.get(s.name) != control
     )
@@ -207,10 +282,12 @@ def rebuild(
     replaced: Sequence[Exploration],
     entries: Sequence[Entry],
     is_sequel: bool = False,
+    finish: Callable[[Document], Document] = lambda document: document,
 ) -> None:
     """Open a study of these sections, with all that was made of them, in place of some images.
 
-    With `is_sequel`, it follows from the last change, and is undone with that.
+    With `is_sequel`, it follows from the last change, and is undone with that. `finish`
+    makes the last changes to its document.
     """
     if any(item.jobs.is_busy((item, "study")) for item in replaced):
         raise MassImageError("The sections are still being changed; try again when they are shown.")
@@ -221,17 +298,30 @@ def rebuild(
     pairs = list(zip(names, entries, strict=True))
     sections = [replace(entry.saved, name=name) for name, entry in pairs]
 
-    def groups_now() -> dict[str, str]:
-        known = (
-            (name, e.origin[0].document.groups.get(e.origin[1])) for name, e in pairs if e.origin
+    def sheet_now() -> Sheet:
+        known = [(name, e.origin[0].document.sheet, e.origin[1]) for name, e in pairs if e.origin]
+        columns = (
+            {name: own[n][old] for name, own, old in known if old in own[n]} for n in range(3)
         )
-        return {name: group for name, group in known if group} or guessed_groups(names)
+        sheet, guessed = Sheet(*columns), guessed_sheet(names)
+        sheet = (
+            sheet if sheet.groups else Sheet(*(a or b for a, b in zip(sheet, guessed, strict=True)))
+        )
+        # The pieces of one section are of one subject, unless the user says otherwise.
+        counts = Counter(e.origin[1] for _, e in pairs if e.cut and e.origin and sheet.groups)
+        if max(counts.values(), default=0) > 1 and len(counts) > 1 and not sheet.subjects:
+            sheet = sheet._replace(subjects={name: old for name, _, old in known})
+        return sheet
 
-    source = SavedSource(sections=tuple(in_rows(sections, groups := groups_now())))
+    source = SavedSource(sections=tuple(in_rows(sections, groups := sheet_now().groups)))
 
     def carried(sources: Sources, documents: list[Document]) -> Document:
         study, moves = sources.original, []
         for item, document in zip(replaced, documents, strict=True):
+            if cuts := [(study.sections[name], *e.cut) for name, e in pairs if e.cut]:
+                boxes = [(old, new) for new, old, _ in cuts]
+                moves.append(Move(document, boxes, [piece for *_, piece in cuts]))
+                continue
             goes = {e.origin[1]: name for name, e in pairs if e.origin and e.origin[0] is item}
             if not goes:  # it gave a section its steps
                 (old,) = item.image.sections
@@ -240,10 +330,7 @@ def rebuild(
             moves.append(
                 Move(document, [(r, study.sections.get(goes.get(n, ""))) for n, r in regions])
             )
-        document = replace(relaid(moves, source, study.shape), groups=(now := groups_now()))
-        document = replace(
-            document, reference_group=document.reference_group or control_among(now.values())
-        )
+        document = finish(relaid(moves, source, study.shape).with_sheet(sheet_now()))
         return document.with_settings(level=ready_levels(study.shape)[0])
 
     documents = [item.document for item in replaced]
@@ -261,7 +348,8 @@ def rebuild(
             prepared.sources.close()
             return
         space.flushing.emit()  # the user may have gone on working meanwhile
-        document = carried(prepared.sources, [item.document for item in replaced])
+        with recorded_warnings():  # the job gave them
+            document = carried(prepared.sources, [item.document for item in replaced])
         study = space.replace(replaced, replace(prepared, document=document), is_sequel)
         if document.groups != groups:  # they were typed meanwhile
             _arrange(space, study)

@@ -14,6 +14,8 @@ def samples(exploration: Exploration) -> str:
         groups = len(set(document.groups.values()))
         parts = [counted(len(image.sections), "section")]
         parts += [counted(groups, "group") if groups else "no groups"]
+        parts += [counted(n, "subject") for n in [len(set(document.subjects.values()))] if n]
+    parts += ["tissue found"] * bool(document.tissue)
     if size := image.pixel_size_um:
         parts += [" × ".join(f"{side:.4g}" for side in dict.fromkeys(size)) + " µm"]
     return ", ".join(parts + ["a picture"] * bool(document.first(Picture)))
@@ -60,9 +62,8 @@ def regions(exploration: Exploration) -> str:
     areas = exploration.document.areas
     segments = sum(roi.label is not None for roi in areas)
     counts = (len(areas) - segments, "ROI"), (segments, "segment")
-    return (
-        ", ".join(counted(*pair) for pair in counts if pair[0]) or "no ROI: whole sections are used"
-    )
+    usual = "the tissue is used" if exploration.document.tissue else "whole sections are used"
+    return ", ".join(counted(*pair) for pair in counts if pair[0]) or f"no ROI: {usual}"
 
 
 def results(exploration: Exploration) -> str:
@@ -70,7 +71,7 @@ def results(exploration: Exploration) -> str:
     groups = set(document.ordered_groups(exploration.image.sections).values())
     done = {
         "table": found(measuring.TABLE),
-        "group test": len(groups) == 2 and found(measuring.TABLE),
+        "group test": len(groups) > 1 and found(measuring.TABLE),
         "two ROIs": found(measuring.COMPARISON),
         "similar ions": found(measuring.RANKING),
         "profile": found(measuring.PROFILE),

@@ -16,18 +16,19 @@ from napari_mspix.work.document import (
     Painting,
     SectionNames,
     StoredResult,
+    Tissue,
 )
 from napari_mspix.work.settings import TITLES, Settings
 
 Record = TypeVar("Record", Document, Settings)
 
-PAINTING, GROUPING = "the painting", "the change of groups"
+PAINTING, GROUPING = "the painting", "the change of the sample sheet"
 
 _BROWSED = ("window", "target", "pixel")
 _BROWSED_SETTINGS = (
     *("half_width", "unit", "statistic", "log", "peak_filter", "previews_baseline"),
     *("table_roi", "line", "first", "second", "ranked_ion", "stacked", "plotted"),
-    "marks_isotopes",
+    *("marks_isotopes", "against", "pair"),
 )
 _LOOK_TITLES = {
     "name": "renaming",
@@ -42,7 +43,7 @@ _FIELD_TITLES = {
     "names": "naming a peak",
     "alignment": "the alignment",
     "normalize": "the normalisation",
-    "groups": GROUPING,
+    **dict.fromkeys(("groups", "subjects", "batches"), GROUPING),
     "reference_group": "the order of the groups",
     "placement": "moving the image",
 }
@@ -118,7 +119,7 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
             yield f"{'recolouring' if was.color != roi.color else verb} {was.name}"
     for key, record in new.items():
         if key not in old:
-            verb = "keeping" if isinstance(record.content, IonImage) else "adding"
+            verb = {IonImage: "keeping", Tissue: "finding"}.get(type(record.content), "adding")
             yield f"{verb} {_name(record)}"
     yield from (f"removing {_name(record)}" for key, record in old.items() if key not in new)
     for key, record in new.items():

@@ -30,6 +30,7 @@ from napari_mspix.model.mz.window import Window
 from napari_mspix.work.recipes import WithRecipe
 from napari_mspix.work.records import SavedSource
 from napari_mspix.work.settings import Settings
+from napari_mspix.work.sheets import Sheet, control_among
 
 Blending: TypeAlias = Literal[
     "opaque", "translucent", "translucent_no_depth", "additive", "minimum", "multiplicative"
@@ -122,6 +123,32 @@ class Painting:
 
 
 @dataclass(frozen=True)
+class Finding:
+    """The arguments of `find_tissue`, and whether its pieces were changed afterwards."""
+
+    threshold: float = 0.5
+    invert: bool = False
+    is_edited: bool = False
+
+
+@dataclass(frozen=True)
+class Tissue:
+    """The pieces of tissue, as labels in the cells of a level. Some have `names` from the user."""
+
+    labels: FrozenArray
+    level: int = 0
+    finding: Finding = Finding()
+    names: tuple[tuple[int, str], ...] = ()
+    kind: Literal["tissue"] = "tissue"
+
+    @property
+    def matrix(self) -> Rows:
+        """What takes its cells to the image's pixels."""
+        side = 2.0**self.level
+        return (side, 0.0, (side - 1) / 2), (0.0, side, (side - 1) / 2), IDENTITY[2]
+
+
+@dataclass(frozen=True)
 class Picture:
     """An optical image. `matrix` takes its pixels to the image's."""
 
@@ -145,7 +172,7 @@ class SectionNames:
 
 #: What is computed from the image, and lies exactly on it.
 Computed: TypeAlias = IonImage | CurrentIon | Fitted | StoredResult | MassError
-Content: TypeAlias = Computed | Drawing | Painting | Picture | Landmarks | SectionNames
+Content: TypeAlias = Computed | Drawing | Painting | Tissue | Picture | Landmarks | SectionNames
 
 
 @dataclass(frozen=True)
@@ -290,10 +317,12 @@ class Document(WithRecipe):
         The one whose spectrum is plotted.
     list_origin, list_layout
         Where the mass list came from, and which of its columns was taken for what.
-    groups
-        The group of each section that has one.
+    groups, subjects, batches
+        The sample sheet.
     reference_group
-        The one that the other is compared with; by default that of the first section.
+        The one that the others are compared with; by default that of the first section.
+    cut_by
+        How the tissue was found, if the sections are its pieces.
     ticks
         The ions that were ticked one by one. With None, `Settings.listed` says which are.
     names
@@ -320,6 +349,23 @@ class Document(WithRecipe):
     annotation: AnnotationRecord | None = None
     ticks: tuple[Tick, ...] | None = None
     names: tuple[tuple[float, str], ...] = ()
+    subjects: dict[str, str] = field(default_factory=dict)
+    batches: dict[str, str] = field(default_factory=dict)
+    cut_by: Finding | None = None
+
+    @property
+    def sheet(self) -> Sheet:
+        return Sheet(self.groups, self.subjects, self.batches)
+
+    def with_sheet(self, sheet: Sheet) -> Self:
+        """The reference group stays if it is still there, and is otherwise any control."""
+        groups, reference = sheet.groups.values(), self.reference_group
+        reference = reference if reference in groups else control_among(groups)
+        return replace(self, **sheet._asdict(), reference_group=reference)
+
+    @property
+    def tissue(self) -> Tissue | None:
+        return next((r.content for r in self.layers if isinstance(r.content, Tissue)), None)
 
     @property
     def annotated(self) -> Annotation | None:
@@ -348,6 +394,14 @@ class Document(WithRecipe):
     @cached_property
     def areas(self) -> list[NamedRoi]:
         return [roi for roi in self.rois if roi.has_area]
+
+    @cached_property
+    def tissue_roi(self) -> NamedRoi | None:
+        """All of the tissue, which tables take in the place of whole sections."""
+        if (record := self.first(Tissue)) is None:
+            return None
+        name = distinct_name("tissue", {roi.name for roi in self.areas})
+        return NamedRoi(name, "#ffffff", record.key, key=record.key)
 
     @cached_property
     def lines(self) -> list[NamedRoi]:
@@ -391,7 +445,7 @@ class Document(WithRecipe):
         }
         axis = self.recipe, self.settings.known_peaks
         names = self.mass_list, self.annotation, self.ticks, self.names
-        study = self.source and self.source.sections, self.groups, self.reference_group
+        study = self.source and self.source.sections, self.sheet, self.reference_group
         return layers, self.rois, self.placement, axis, self.alignment, names, study
 
 

@@ -70,6 +70,8 @@ def as_saved_work(document: Document) -> SavedWork:
         tuple(shape for roi in document.rois for shape in roi.shapes or _outlines(document, roi)),
         alignment=document.alignment,
         groups=document.ordered_groups(sections or document.groups),
+        subjects=dict(document.subjects),
+        batches=dict(document.batches),
         recipe=document.recipe,
         _rois=partial(_all_rois, document),
     )
@@ -95,7 +97,11 @@ def _outlines(document: Document, roi: NamedRoi) -> list[Shape]:
 
 def _all_rois(document: Document, work: SavedWork, image: MassImage) -> dict[str, Roi]:
     document, sources = updated(document, work), Sources(image, owned=False)
-    return {roi.name: sources.roi(document, roi) for roi in document.areas}
+    return {
+        roi.name: sources.roi(document, roi)
+        for roi in (document.tissue_roi, *document.areas)
+        if roi
+    }
 
 
 def updated(document: Document, work: SavedWork) -> Document:
@@ -133,9 +139,15 @@ def updated(document: Document, work: SavedWork) -> Document:
         target=document.target if work.selection == before.selection else None,
         normalize=work.normalize,
         recipe=work.recipe,
-        groups={name: str(group) for name, group in work.groups.items() if group not in (None, "")},
+        groups=_texts(work.groups),
+        subjects=_texts(work.subjects),
+        batches=_texts(work.batches),
         alignment=work.alignment,
     )
+
+
+def _texts(column: dict[str, str]) -> dict[str, str]:
+    return {name: str(text) for name, text in column.items() if text not in (None, "")}
 
 
 def known_peaks(fit: Calibration) -> tuple[tuple[float, float, str], ...]:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.errors import warn
-from napari_mspix.work.document import Document, Drawing, Painting, Work
+from napari_mspix.work.document import Document, Drawing, Painting, Tissue, Work
 from napari_mspix.work.records import SavedSource
 from napari_mspix.work.relaying import Move, relaid
 
@@ -59,13 +59,14 @@ def fitted_to(document: Document, source: SavedSource, study: MassImage) -> Docu
             warn(section.name, "this section was left out, with its ROIs.")
     regions = [(s.region, now.get(s.name)) for s in saved if s.region is not None]
     if len(regions) < len(saved):
-        placed = {r.key for r in document.layers if isinstance(r.content, Drawing | Painting)}
-        if any(roi.layer in placed for roi in document.rois):
+        placed = {
+            r.key for r in document.layers if isinstance(r.content, Drawing | Painting | Tissue)
+        }
+        if document.tissue or any(roi.layer in placed for roi in document.rois):
             warn(study.path, "its ROIs were left out: older work does not say where sections lay.")
         regions = [(study.sections[next(iter(now))], None)]
         document = document.without_layers(placed)
-    groups = {name: group for name, group in document.groups.items() if name in now}
-    return replace(relaid([Move(document, regions)], source, study.shape), groups=groups)
+    return relaid([Move(document, regions)], source, study.shape).with_sheet(document.sheet.of(now))
 
 
 def _moved(source: SavedSource, move: Callable[[Path], Path]) -> SavedSource:

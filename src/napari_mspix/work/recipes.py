@@ -2,8 +2,10 @@
 
 from typing import TypeAlias, TypeVar
 
+from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.model.data.facts import Baseline
 from napari_mspix.model.data.step import Recipe, Step
+from napari_mspix.processing.aligning import AlignMasses
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.calibration import Calibrate, Calibration
 from napari_mspix.processing.drift import CorrectDrift
@@ -35,6 +37,12 @@ def without(recipe: Recipe, kind: type[Step]) -> Recipe:
     return tuple(step for step in recipe if not isinstance(step, kind))
 
 
+def cut_at(recipe: Recipe) -> tuple[Recipe, Recipe]:
+    """Return the steps of the image that a section was cut from, and the rest from the cut on."""
+    place = next((n for n, step in enumerate(recipe) if isinstance(step, Crop)), len(recipe))
+    return recipe[:place], recipe[place:]
+
+
 def axis_steps(recipe: Recipe) -> Recipe:
     return tuple(step for step in spectral_steps(recipe) if step.relabels)
 
@@ -46,7 +54,9 @@ def spectral_steps(recipe: Recipe) -> Recipe:
 
 def before_axis_steps(recipe: Recipe) -> Recipe:
     """Return a recipe without those last steps that move m/z, and so leave the TIC as it is."""
-    is_moving = recipe and (recipe[-1].relabels or isinstance(recipe[-1], CorrectDrift))
+    is_moving = recipe and (
+        recipe[-1].relabels or isinstance(recipe[-1], CorrectDrift | AlignMasses)
+    )
     return before_axis_steps(recipe[:-1]) if is_moving else recipe
 
 

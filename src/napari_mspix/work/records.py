@@ -30,6 +30,7 @@ from napari_mspix.work.recipes import (
     Drift,
     WithRecipe,
     corrections_in,
+    cut_at,
     with_corrections,
     with_step,
 )
@@ -109,10 +110,11 @@ def source_of(opened: MassImage) -> SavedSource:
 def signed(source: SavedSource, opened: MassImage) -> SavedSource:
     """Return an image's source with what will tell that it is still the same. It reads a little."""
     if isinstance(study := opened.source, StudySource):
-        sections = (
-            replace(own, source=signed(own.source, origin_of(m.image)[0]), region=m.region)
-            for own, m in zip(source.sections, study.members, strict=True)
-        )
+        sections, files = [], dict[MassImage, SavedSource]()
+        for own, member in zip(source.sections, study.members, strict=True):
+            if (file := origin_of(member.image)[0]) not in files:
+                files[file] = signed(own.source, file)
+            sections.append(replace(own, source=files[file], region=member.region))
         return replace(source, sections=tuple(sections))
     with contextlib.suppress(MassImageError):  # work on a file that has gone is still worth saving
         return replace(source, signature=Signature.of(opened.source)) if source.paths else source
@@ -153,8 +155,8 @@ class SavedWork:
         From the axis of the source, as it opens.
     drift
         The `references` and `ppm` of `correct_drift`, which comes after the calibration.
-    groups
-        The group of each section of a study, for `compare_groups`.
+    groups, subjects, batches
+        Those of the sections of a study, for `compare_groups`.
     baseline
         The `method`, `half_width` and `smoothing` of `remove_baseline`, which comes first.
     recipe
@@ -172,6 +174,8 @@ class SavedWork:
     groups: dict[str, str] = field(default_factory=dict, kw_only=True)
     baseline: Baseline | None = field(default=None, kw_only=True)
     recipe: Recipe = field(default=(), kw_only=True)
+    subjects: dict[str, str] = field(default_factory=dict, kw_only=True)
+    batches: dict[str, str] = field(default_factory=dict, kw_only=True)
     #: The three as the recipe last gave them, to tell which of the two `replace` has changed.
     _corrections: Corrections = field(
         default=(None, None, None), kw_only=True, repr=False, compare=False, metadata=_HIDDEN
@@ -194,6 +198,8 @@ class SavedWork:
             ("alignment", Alignment | None),
             ("drift", tuple | None),
             ("groups", dict),
+            ("subjects", dict),
+            ("batches", dict),
             ("baseline", tuple | None),
         ):
             if not isinstance(given := getattr(self, name), kinds):
@@ -218,7 +224,7 @@ class SavedWork:
         return open_with(self.source, self.recipe, progress)
 
     def rois(self, image: MassImage) -> dict[str, Roi]:
-        """Return all ROIs by name, segments included, for the image that `open` gave."""
+        """Return all ROIs by name, segments and tissue included, for the image that `open` gave."""
         return named_rois(self.shapes) if self._rois is None else self._rois(self, image)
 
 
@@ -265,11 +271,17 @@ def _open_study(sections: tuple[SavedSection, ...], progress: Progress | None) -
     if len({section.name for section in sections}) < len(sections):
         raise MassImageError("Each section of a study needs a name of its own.")
     with contextlib.ExitStack() as opened:
-        images = {}
+        images, slides = {}, list[tuple[object, MassImage]]()
         for done, section in enumerate(sections):
             part = stage(progress, done / len(sections), (done + 1) / len(sections))
-            images[section.name] = opened.enter_context(
-                open_with(section.source, section.recipe, part)
+            # The pieces of one slide share its files, and the steps before the cut.
+            before, after = cut_at(section.recipe)
+            known = (image for key, image in slides if after and key == (section.source, before))
+            if (image := next(known, None)) is None:
+                image = opened.enter_context(open_with(section.source, before, part))
+                slides += [((section.source, before), image)] * bool(after)
+            images[section.name] = (
+                opened.enter_context(after_steps(image, after, part)) if after else image
             )
         study = combine(images, groups=rows_of(sections))
         study.source.on_close.append(opened.pop_all().close)

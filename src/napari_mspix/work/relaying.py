@@ -1,15 +1,20 @@
 """Carrying what a user made over to a study in which its sections lie elsewhere."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from napari_mspix.analysis.cells import covering
+from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import warn
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows, as_rows
-from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.work.document import (
     IDENTITY,
     Content,
@@ -26,6 +31,7 @@ from napari_mspix.work.document import (
     Picture,
     SectionNames,
     StoredResult,
+    Tissue,
     distinct_name,
 )
 from napari_mspix.work.records import SavedSource
@@ -33,10 +39,35 @@ from napari_mspix.work.records import SavedSource
 
 @dataclass(frozen=True, eq=False)
 class Move:
-    """A document, and for each of its sections where it was and where it goes, if it stays."""
+    """A document, and for each of its sections where it was and where it goes, if it stays.
+
+    If the sections are cut from its image, `pieces` has the pixels of each.
+    """
 
     document: Document
     regions: Sequence[tuple[Region, Region | None]]
+    pieces: Sequence[Roi] = ()
+
+    def shapes(self, roi: NamedRoi) -> Iterator[Shape]:
+        """Yield an ROI's parts where they go. What is cut keeps only the pixels of each piece."""
+        for part in roi.parts:
+            if not self.pieces or part.kind in ("line", "path"):
+                if (shift := self.shift_at(part.vertices)) is not None:
+                    yield part.transformed(_matrix(shift))
+                continue
+            for (old, new), piece in zip(self.regions, self.pieces, strict=True):
+                shape = old.bottom + 2, old.right + 2
+                if new is None or not (box := part.roi.extent(shape) & old).size:
+                    continue
+                if (part.roi & piece).mask(box).any():
+                    is_inside = part.roi.bounds(shape) & old == part.roi.bounds(shape)
+                    own = (
+                        [part]
+                        if is_inside
+                        else outline_shapes(part.roi & piece, shape, "", "#000000")
+                    )
+                    matrix = _matrix(np.array([new.top - old.top, new.left - old.left]))
+                    yield from (shape.transformed(matrix) for shape in own)
 
     def shift_at(self, points: Rows) -> Array | None:
         """Return how far the section nearest to the middle of some points moves."""
@@ -56,8 +87,17 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
     The steps of an image that becomes a section go with that section. Hits stay only if the
     sections are those that they were scored on.
     """
+    is_joined = len(moves) > 1 or sum(bool(new) for _, new in moves[0].regions) < len(
+        source.sections
+    )
+    if is_joined and any(move.document.tissue for move in moves):
+        warn("The study", "it has new sections, so find its tissue again.")
+        moves = [replace(move, document=_without_tissue(move.document)) for move in moves]
     first, *others = (_moved(move, shape) for move in moves)
     document = replace(first, source=source, pixel=None, placement=None)
+    document = replace(
+        document, cut_by=next(filter(None, (own.cut_by for own in (first, *others))), None)
+    )
     if others or _files(first.source) != _files(source):
         document = replace(document, annotation=None)
     for other in others:
@@ -68,6 +108,12 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
         document
         if document.first(SectionNames)
         else document.with_layer(LayerRecord(SectionNames()))
+    )
+
+
+def _without_tissue(document: Document) -> Document:
+    return document.without_layers(
+        {r.key for r in document.layers if isinstance(r.content, Tissue)}
     )
 
 
@@ -89,8 +135,7 @@ def _moved(move: Move, shape: tuple[int, int]) -> Document:
     ]
     rois = []
     for roi in document.rois:
-        shifts = ((part, move.shift_at(part.vertices)) for part in roi.parts)
-        parts = [part.transformed(_matrix(shift)) for part, shift in shifts if shift is not None]
+        parts = list(move.shapes(roi))
         rois += [replace(roi, parts=tuple(parts))] * bool(parts or roi.label is not None)
     alignment = document.alignment
     if alignment and (shift := move.shift_at(alignment.mass_points)) is not None:
@@ -108,6 +153,8 @@ def _content(
         return None
     if isinstance(content, Fitted):
         return content if any(fit.key == content.fit for fit in document.fits) else None
+    if isinstance(content, Tissue):
+        return None if move.pieces else _moved_tissue(content, move, shape)
     if isinstance(content, Painting) and np.allclose(content.matrix, IDENTITY):
         old, labels = content.labels.values, np.zeros(shape, content.labels.values.dtype)
         for before, after in move.regions:
@@ -126,6 +173,25 @@ def _content(
         )
     # Landmarks tell the two images apart by the mass image's right edge, which moves.
     return None if isinstance(content, Landmarks) else content
+
+
+def _moved_tissue(tissue: Tissue, move: Move, shape: tuple[int, int]) -> Tissue:
+    old, level = tissue.labels.values, tissue.level
+    labels = np.zeros(level_shape(shape, level), old.dtype)
+    for before, after in move.regions:
+        if after is not None:
+            cells = covering(after, level)
+            rows, columns = (
+                ((np.arange(side.start, side.stop) << level) + step >> level).clip(0, size - 1)
+                for side, step, size in zip(
+                    cells.slices,
+                    (before.top - after.top, before.left - after.left),
+                    old.shape,
+                    strict=True,
+                )
+            )
+            labels[cells.slices] = old[np.ix_(rows, columns)]
+    return replace(tissue, labels=FrozenArray(labels))
 
 
 def _joined(document: Document, other: Document) -> Document:

@@ -28,6 +28,11 @@ TITLES = {
     "spacing_um": "spacing",
     "figure_rois": "the figure's outlines",
     "width_mm": "the figure's width",
+    "scale": "scaling",
+    "figure_letters": "the figure's letters",
+    "figure_groups": "the figure's rows",
+    "figure_dots": "the figure's dot plots",
+    "figure_volcano": "the figure's volcano",
 }
 
 
@@ -83,6 +88,10 @@ class Settings:
     # Which ions are ticked. With nothing `listed`, it is the first of these that there is.
     listed: Listed | None = None
     table_roi: str | None = None
+    # The group test. With the key of an ROI to test `table_roi` against, it is of those two.
+    scale: Literal["auto", "median", "none"] = "none"
+    against: str | None = None
+    pair: int = 0
     # The keys of the ROIs whose spectra are plotted, where there are too many to plot all
     plotted: tuple[str, ...] = ()
     # The line profile
@@ -96,6 +105,10 @@ class Settings:
     figure_layout: Literal["grid", "viridis", "overlay"] = "grid"
     figure_rois: bool = True
     figure_spectrum: bool = False
+    figure_letters: bool = False
+    figure_groups: bool = False
+    figure_dots: bool = False
+    figure_volcano: bool = False
     background: Literal["white", "black"] = "white"
     width_mm: float = 180.0
     dpi: int = 300

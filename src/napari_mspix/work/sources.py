@@ -10,7 +10,7 @@ from napari_mspix import analysis
 from napari_mspix.analysis.cells import Features
 from napari_mspix.analysis.decomposition.segments import Shrunken, shrunken_of, with_labels
 from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
-from napari_mspix.engine.image import MassImage, derive, lineage, origin_of
+from napari_mspix.engine.image import MassImage, derive, doubted, lineage, origin_of
 from napari_mspix.formats.shared.reading import Opener
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, warn
@@ -25,6 +25,7 @@ from napari_mspix.work.document import (
     NamedRoi,
     Painting,
     StoredResult,
+    Tissue,
 )
 from napari_mspix.work.records import SavedSource, signed, source_of
 
@@ -77,6 +78,7 @@ class Sources:
             made = derive(before, recipe[-1], last := stage(progress, share, 1))
             if misfit := recipe[-1].misfit(made, last):
                 warn(made.path, misfit)
+                doubted(made, [f"{made.path}: {misfit}"])
             image = self._newest = self._images.setdefault(recipe, made)
         return image
 
@@ -149,6 +151,8 @@ class Sources:
     def roi(self, document: Document, roi: NamedRoi) -> Roi:
         """Return an ROI's pixels."""
         content = document.layer(roi.layer).content
+        if isinstance(content, Tissue):
+            return painted_roi(content, None, self.image(document.recipe).shape)
         if roi.label is None:
             return Roi.union(part.roi for part in roi.parts if part.kind not in ("line", "path"))
         if isinstance(content, Painting):
@@ -168,7 +172,7 @@ class Sources:
                 image.close()
 
 
-def painted_roi(painting: Painting, label: int, shape: tuple[int, int]) -> Roi:
+def painted_roi(painting: Painting | Tissue, label: int | None, shape: tuple[int, int]) -> Roi:
     labels = painting.labels.values
     same_grid = labels.shape == shape and np.allclose(painting.matrix, IDENTITY)
     return Roi.from_labels(labels, label, None if same_grid else np.linalg.inv(painting.matrix))

@@ -11,6 +11,7 @@ from napari_mspix.model.data.step import Step, UnknownStep, as_plain
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.affine import as_affine
 from napari_mspix.model.geometry.shapes import check_color
+from napari_mspix.model.limits import MAX_LEVEL
 from napari_mspix.work.document import (
     Computed,
     Document,
@@ -19,6 +20,7 @@ from napari_mspix.work.document import (
     Painting,
     Picture,
     StoredResult,
+    Tissue,
     Work,
 )
 from napari_mspix.work.places import find_place, to_place
@@ -77,7 +79,9 @@ def _check(document: Document) -> None:
             raise MassImageError(f"There is no fit {content.fit!r}.")
         if isinstance(content, Painting | Picture):
             as_affine(content.matrix)
-        if isinstance(content, Painting) and (
+        if isinstance(content, Tissue) and not 0 <= content.level <= MAX_LEVEL:
+            raise MassImageError("The tissue has an impossible level.")
+        if isinstance(content, Painting | Tissue) and (
             content.labels.values.ndim,
             content.labels.values.dtype.kind,
         ) not in ((2, "u"), (2, "i")):

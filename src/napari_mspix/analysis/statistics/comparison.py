@@ -10,7 +10,7 @@ from napari_mspix.engine.entries.windows import WindowSet
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.sums.scan import Normalizer, normalizer_of, pixel_norms
 from napari_mspix.engine.threads import parallel, tiling
-from napari_mspix.engine.tiles import Request, TileReader
+from napari_mspix.engine.tiles import Request, TileReader, divide
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.spreadsheets import save_rows
 from napari_mspix.formats.shared.reading import PathLike
@@ -41,10 +41,10 @@ class Comparison:
         What was summed for each ion, and its m/z, which is NaN for a sum or a ratio.
     mean_first, mean_second
         The means over all of each ROI's sampled pixels, of which there are `n_first` and
-        `n_second`.
+        `n_second`. A ratio's is that of its sums.
     auc
         The area under the ROC curve: the chance that a pixel of the first ROI is brighter than
-        one of the second, a tie counting half.
+        one of the second, a tie counting half. A ratio's is of the pixels that have its divisor.
     exact
         False if `auc` is from a random sample of the pixels.
     normalize
@@ -141,7 +141,8 @@ def compare_rois(
     for number, slot in enumerate(slots):
         auc[number] = _auc(a.column(slot), b.column(slot))
         report(stage(progress, 0.9, 1), number + 1, len(given))
-    means = (a.sums[slots] / a.n_pixels, b.sums[slots] / b.n_pixels)
+    first_mean, second_mean = (divide(t.sums[0], t.sums[1], None, np.nan)[slots] for t in tables)
+    means = first_mean, second_mean
     exact = all(sum(map(len, table.rows)) == table.n_pixels for table in tables)
     mz, counts = np.array([ion.mz for ion in ions]), (a.n_pixels, b.n_pixels)
     names = tuple(ion.name * (ion.is_named and ion.name != ion.window) for ion in ions)
@@ -150,7 +151,7 @@ def compare_rois(
 
 @dataclass
 class _RoiValues:
-    """The sums over all of an ROI's pixels, and the values of some of them."""
+    """The sums of the `mean_parts` over all of an ROI's pixels, and the values of some pixels."""
 
     sums: Array
     rows: list[Array]
@@ -177,7 +178,7 @@ class _RoiReader:
         if extent.size > limit:
             share = limit / max(sum(parallel.imap(self._count, bands, stage(progress, 0, 0.2))), 1)
             progress = stage(progress, 0.2, 1)
-        whole = _RoiValues(np.zeros(len(self.windows) + self.combined.depth), [])
+        whole = _RoiValues(np.zeros((2, len(self.windows) + self.combined.depth)), [])
         for part in parallel.imap(lambda band: self._band(band, share, seed), bands, progress):
             whole.sums += part.sums
             whole.rows += part.rows
@@ -189,12 +190,13 @@ class _RoiReader:
         return sum(int(np.count_nonzero(mask & sampled(at))) for at, mask in self.roi.pieces(band))
 
     def _band(self, band: Region, share: float, seed: list[int]) -> _RoiValues:
-        table = _RoiValues(np.zeros(len(self.windows) + self.combined.depth), [])
+        table = _RoiValues(np.zeros((2, len(self.windows) + self.combined.depth)), [])
         random = np.random.default_rng([*seed, band.top])
         for region, mask in self.roi.pieces(band):
             inside = mask & self.image.source.sampled(region)
             chosen = np.flatnonzero(inside)
             table.n_pixels += len(chosen)
+            table.sums[1, : len(self.windows)] += len(chosen)
             if share < 1:
                 size = int(len(chosen) * share + random.random())
                 chosen = random.choice(chosen, size, replace=False)
@@ -202,9 +204,11 @@ class _RoiReader:
             destinations = inside.astype(np.int32) - 1
             destinations.flat[chosen] = np.arange(1, len(chosen) + 1)
             rows = self._gather(region, destinations, len(chosen) + 1)
+            table.sums[0, : len(self.windows)] += rows.sum(axis=0)
             if self.combined.depth:
-                rows = np.hstack([rows, self._combine(region, destinations, len(rows))])
-            table.sums += rows.sum(axis=0)
+                parts = self._combine(region, destinations, len(rows))
+                table.sums[:, len(self.windows) :] += parts.sum(axis=1)
+                rows = np.hstack([rows, divide(parts[0], parts[1], otherwise=np.nan)])
             table.rows.append(rows[1:])
         return table
 
@@ -223,20 +227,18 @@ class _RoiReader:
         return np.asarray(out[:, :-1] / divisors[:, None])
 
     def _combine(self, region: Region, destinations: Array, n_rows: int) -> Array:
-        out = np.zeros((n_rows, self.combined.depth))
+        out = np.zeros((2, n_rows, self.combined.depth))
         for tile in region.tiles(*self.reader.tile_shape(self.combined)):
-            places, values = (
-                destinations[tile.within(region)],
-                self.reader.read(self.combined, tile),
-            )
-            out[0] += values[places == 0].sum(axis=0)
-            out[places[places > 0]] = values[places > 0]
+            places = destinations[tile.within(region)]
+            for own, values in zip(out, self.reader.mean_parts(self.combined, tile), strict=True):
+                own[0] += values[places == 0].sum(axis=0)
+                own[places[places > 0]] = values[places > 0]
         return out
 
 
 def _auc(first: Array, second: Array) -> float:
-    if not (len(first) and len(second)) or np.isnan(first).any() or np.isnan(second).any():
+    first, second = (np.sort(values[~np.isnan(values)]) for values in (first, second))
+    if not (len(first) and len(second)):
         return np.nan
-    first, second = np.sort(first), np.sort(second)
     doubled = np.searchsorted(second, first, "left") + np.searchsorted(second, first, "right")
     return int(doubled.sum()) / (2 * len(first) * len(second))

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -29,47 +30,50 @@ class Design:
         return cls(int(groups.max()) + 1, groups, subjects, batches)
 
     def take(self, samples: Array) -> "Design":
+        if samples.all():  # so that what is worked out serves every ROI
+            return self
         return Design(
             self.n_groups, *(x[samples] for x in (self.groups, self.subjects, self.batches))
         )
 
-    @property
+    @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         return list(itertools.combinations(range(self.n_groups), 2))
 
-    @property
+    @cached_property
     def contrasts(self) -> Array:
         """For each pair, the groups' weights in its second less its first."""
         firsts, seconds = np.transpose(self.pairs)
         return np.asarray(np.eye(self.n_groups)[seconds] - np.eye(self.n_groups)[firsts])
 
-    @property
+    @cached_property
     def averaging(self) -> Array:
         """What takes the samples' values to the units' means, as (samples, units)."""
         members = _indicators(self.subjects * self.n_groups + self.groups)
         return np.asarray(members / members.sum(axis=0))
 
-    @property
+    @cached_property
     def membership(self) -> Array:
         """Whether each unit is in each group, as (units, groups)."""
         return np.asarray(self.averaging.T @ np.eye(self.n_groups)[self.groups] > 0.5)
 
-    @property
+    @cached_property
     def groups_per_subject(self) -> Array:
         return np.asarray((_indicators(self.subjects).T @ _indicators(self.groups) > 0).sum(axis=1))
 
-    @property
+    @cached_property
     def is_paired(self) -> bool:
         return bool((self.groups_per_subject > 1).any())
 
-    @property
+    @cached_property
     def nuisance(self) -> Array:
         """The model's columns for the batches and, if it is paired, the subjects."""
         terms = [self.batches, *[self.subjects] * self.is_paired]
         return np.asarray(self.averaging.T @ np.hstack([_indicators(term) for term in terms]))
 
+    @cached_property
     def solver(self) -> tuple[Array, Array]:
-        """Return what takes the units' values to each pair's difference, and to the residuals.
+        """What takes the units' values to each pair's difference, and to the residuals.
 
         The first is NaN for a pair whose difference cannot be told from the `nuisance`.
         """

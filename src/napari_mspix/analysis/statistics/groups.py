@@ -85,7 +85,7 @@ def compare_groups(
             array[numbers, places[own]] = (
                 rows[name].to_numpy(float)[own] if name in rows else np.nan
             )
-        means = SampleMeans(*arrays, is_ratio[present])
+        means = SampleMeans(is_ratio[present], *arrays)
         findings.add(str(roi), present, firsts["name"].to_numpy()[present], means)
 
     def spread(frame: DataFrame) -> DataFrame:
@@ -188,8 +188,8 @@ class _Samples:
             [(name in subjects, subjects.get(name, name)) for name in sections],
             [batches.get(name) for name in sections],
         )
-        for pair, weight in zip(design.pairs, design.solver()[0][0], strict=True):
-            if np.isnan(weight) and np.isnan(design.of_pair(pair)[1].solver()[0]).any():
+        for pair, weight in zip(design.pairs, design.solver[0][0], strict=True):
+            if np.isnan(weight) and np.isnan(design.of_pair(pair)[1].solver[0]).any():
                 raise MassImageError(
                     f"Batch and group are confounded: {names[pair[0]]} and {names[pair[1]]} share "
                     "no batch, so a difference between them cannot be told apart from one between "
@@ -261,7 +261,7 @@ class _Findings:
         for name, values in found.items():
             self.columns[name][ions] = values
 
-        there = np.isfinite(means.mean).any(axis=0)
+        there = np.asarray(np.isfinite(means.mean).any(axis=0))
         self.tested[roi] = [
             (
                 str(samples.sections[n]),
@@ -311,11 +311,11 @@ class _Findings:
         design, unit = self._samples.design, "subject" if self._samples.has_subjects else "section"
         if not there.any() or (own := design.take(there)).membership.sum(axis=0).min() < 2:
             yield (
-                f"a group has fewer than two {unit}s with {{}}, so there is no p: one {unit} cannot "
-                "show how they vary, and its pixels are no replicates."
+                f"a group has fewer than two {unit}s with {{}}, so there is no p: one {unit} "
+                "cannot show how they vary, and its pixels are no replicates."
             )
             return
-        if np.trace(own.solver()[1]) < 0.5:
+        if np.trace(own.solver[1]) < 0.5:
             yield "in {}, the subjects and batches leave no replicate, so there is no p."
         if not there.all():
             yield "sections without a pixel in {} were left out there."
@@ -324,7 +324,7 @@ class _Findings:
             and design.n_groups == 2
             and (n := int((own.groups_per_subject == 1).sum()))
         ):
-            yield f"the paired test in {{}} gains nothing from {counted(n, 'subject')} in only one group."
+            yield f"the paired test in {{}} cannot use {counted(n, 'subject')} in only one group."
         if self._scale and (n := len(means.scaling_logs())) < FEW_IONS:
             yield (
                 f"the scaling in {{}} rests on only {counted(n, 'ion')}, and hides any change that "

@@ -14,8 +14,8 @@ from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.model.mz.combination import Combination
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.mz.combination import Combination, is_ratio
+from napari_mspix.model.progress import Progress, stage
 
 
 @checked
@@ -31,7 +31,8 @@ def colocalization(
 ) -> Array:
     """Score how like the ion image of `window` each candidate's is, from -1 to 1, in one pass.
 
-    Unsampled pixels are left out. An image that is constant (for ``"cosine"``, empty) scores 0.
+    Unsampled pixels are left out, as are those in which a ratio has no divisor. An image that is
+    constant (for ``"cosine"``, empty) scores 0.
 
     Parameters
     ----------
@@ -54,6 +55,19 @@ def colocalization(
         raise MassImageError(f'metric must be "pearson" or "cosine", not {metric!r}.')
     # The window is usually among the candidates, and windows that overlap cost a second scan.
     given, info = [*windows_of(image, [window]), *windows_of(image, candidates)], image.source.info
+    if len(given) > 2 and (ratios := [n for n, ion in enumerate(given[1:]) if is_ratio(ion)]):
+        # Each ratio has pixels of its own.
+        plain = [n for n in range(len(given) - 1) if n not in ratios]
+        runs, found = [*([n] for n in ratios), *[plain] * bool(plain)], np.empty(len(given) - 1)
+        for done, run in enumerate(runs):
+            some, told = (
+                [given[n + 1] for n in run],
+                stage(progress, done / len(runs), (done + 1) / len(runs)),
+            )
+            found[run] = colocalization(
+                image, given[0], some, metric, level, normalize=normalize, progress=told
+            )
+        return found
     spans = [ion if isinstance(ion, Combination) else span_of(info, ion) for ion in given]
     distinct = dict(zip(spans, given, strict=True))
     slots = {span: slot for slot, span in enumerate(distinct)}
@@ -63,7 +77,7 @@ def colocalization(
 
     def measure(tile: Region) -> tuple[int, Array]:
         moments = np.zeros((3, len(windows)))
-        if features.normalize is None:
+        if features.normalize is None and not any(map(is_ratio, windows)):
             return kernels.moments(*image.peak_table(windows, level, tile), moments), moments
         rows = np.ascontiguousarray(features.rows(level, tile)[0])[None]
         return kernels.moments(rows, np.ones(rows.shape[:2], np.int64), moments), moments

@@ -40,7 +40,7 @@ def moderated_tests(logs: Array, design: Design, known: Array | None = None) -> 
     change, factors, least = np.full((3, len(logs), len(design.pairs)), np.nan)
     squares, df = np.zeros((2, len(logs)))
     for ions, samples, own in by_gaps(logs, design):
-        (weights, to_residuals), averaging = own.solver(), own.averaging
+        (weights, to_residuals), averaging = own.solver, own.averaging
         values = logs[ions][:, samples] @ averaging
         change[ions], df[ions] = values @ weights, round(np.trace(to_residuals))
         squares[ions] = np.square(values @ to_residuals).sum(axis=1)
@@ -91,7 +91,7 @@ def _f_test(t: Array, design: Design, df: Array) -> Array:
     """As in limma, the pairs count as correlated just as they are where no value is missing."""
     from scipy import stats
 
-    if np.isnan(weights := design.solver()[0]).any():
+    if np.isnan(weights := design.solver[0]).any():
         return np.full(len(t), np.nan)
     weights, rank = weights / np.linalg.norm(weights, axis=0), design.n_groups - 1
     sizes, directions = (part[..., -rank:] for part in np.linalg.eigh(weights.T @ weights))
@@ -103,7 +103,7 @@ def _test_unlinked(logs: Array, design: Design, known: Array | None, found: Test
     """Where other groups are paired, test two that share no subject as if they were alone."""
     if design.n_groups == 2 or not design.is_paired:
         return
-    for number in np.flatnonzero(np.isnan(design.solver()[0][0])):
+    for number in np.flatnonzero(np.isnan(design.solver[0][0])):
         samples, own = design.of_pair(design.pairs[number])
         alone = moderated_tests(logs[:, samples], own, None if known is None else known[:, samples])
         for name in ("change", "margin", "p"):

@@ -34,9 +34,10 @@ def moving_together(
         is_most = (along & (tests.p[own, number] < SIGNIFICANT)).sum() > count / 2
         n_lost = (along & is_lost[own, number]).sum()
         if is_most or (along.mean() > 2 / 3 and n_lost >= max(3, count / 20)):
+            way = "higher" if shift > 0 else "lower"
             yield (
-                f"{TOGETHER}: {along.sum():,} of {count:,} are {'higher' if shift > 0 else 'lower'} "
-                f"in {names[second]} than in {names[first]}, typically {2 ** abs(shift):.2f}-fold. "
+                f"{TOGETHER}: {along.sum():,} of {count:,} are {way} in {names[second]} "
+                f"than in {names[first]}, typically {2 ** abs(shift):.2f}-fold. "
                 "Sensitivity, bare slide, or a strong ion in the TIC would do that; scale by the "
                 'median (scale="median").'
             )
@@ -67,12 +68,12 @@ def look_alikes(means: SampleMeans, design: Design, sections: Sequence[str]) -> 
     from scipy.sparse.csgraph import connected_components
 
     logs = means.scaling_logs()
-    there = np.flatnonzero(np.isfinite(logs).any(axis=0))
+    there = np.flatnonzero(is_there := np.asarray(np.isfinite(logs).any(axis=0)))
     logs = logs[:, there][np.isfinite(logs[:, there]).all(axis=1)]
     if len(logs) < _LEAST_CORRELATED_IONS or len(there) < 2 * _FEWEST_SETS:
         return
-    own = design.take(there)
-    to_residuals = Design(own.n_groups, own.groups, np.arange(len(there)), own.batches).solver()[1]
+    own = design.take(is_there)
+    to_residuals = Design(own.n_groups, own.groups, np.arange(len(there)), own.batches).solver[1]
     residuals = logs @ to_residuals
     residuals -= np.median(residuals, axis=0)
     residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-9

@@ -1,27 +1,39 @@
 """Each ion's figures in each ROI of each section."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+import itertools
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from napari_mspix.compiler import kernel
-from napari_mspix.engine.image import MassImage, reader_for
+from napari_mspix.engine.image import MassImage, doubts_about, reader_for
 from napari_mspix.engine.threads import parallel
-from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.engine.tiles import Request, TileReader, divide
+from napari_mspix.exports.description import describe_normalizer, some_of
 from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.data.coverage import unmeasured
+from napari_mspix.model.data.facts import Section
 from napari_mspix.model.data_frames import DataFrame
+from napari_mspix.model.errors import overheard_warnings, warn
 from napari_mspix.model.geometry.partition import Partition, Rois, partitioned, rois_by_name
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.ion import Normalize, Shown, window_columns
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.mz.combination import is_ratio, parts_of
+from napari_mspix.model.mz.ion import PIXEL_NORMALIZERS, Ion, Normalize, Shown, window_columns
+from napari_mspix.model.mz.window import Window
+from napari_mspix.model.progress import Progress, stage
+from napari_mspix.processing.offsets import misplacement
 
 WHOLE = "whole section"
 #: The rows of a summary of some pixels, which has a column for each ion.
 _SUM, _SQUARES, _MAX, _DETECTED = range(4)
+_FIGURES = ("mean", "sd", "sum", "max", "detected")
+#: Counts that most pixels lack average less than this in the others. A threshold leaves more.
+_FEW_COUNTS = 3
 
 
 @checked
@@ -31,6 +43,7 @@ def roi_table(
     windows: Ions,
     normalize: IonLike | None = None,
     *,
+    empty_rows: bool = True,
     progress: Progress | None = None,
 ) -> DataFrame:
     """Return a row for each section, ROI and window, in that order, from one pass over the data.
@@ -41,6 +54,9 @@ def roi_table(
     Last come ``window``, which says what was summed, and its ends, ``low`` and ``high``. Those are
     NaN for a named channel, a sum or a ratio.
 
+    A ratio's mean is the ratio of its two sums, and it has no sum. An ion that a section did not
+    measure has no figures there. Warnings are kept in ``attrs``, and `save_table` writes them.
+
     Parameters
     ----------
     rois
@@ -50,46 +66,181 @@ def roi_table(
         Windows, peaks, the targets of a mass list, or typed ions; in a dict, by your own names.
     normalize
         As for `MassImage.ion_image`. Each pixel is normalised first.
+    empty_rows
+        False leaves out the rows of an ROI in the sections where it has no pixel.
 
     Examples
     --------
     >>> roi_table(study, {"cortex": cortex}, read_mass_list("lipids.csv"))  # doctest: +SKIP
     """
-    import pandas as pd  # it is slow to import
+    return RoiFigures.checked(image, rois, windows, normalize, progress).table(empty_rows)
 
-    named, sections = None if rois is None else rois_by_name(rois), image.source.info.sections
-    ions, normalize = resolve(image, windows), resolve_normalizer(image, normalize)
-    names, used = [WHOLE] if named is None else list(map(str, named)), window_columns(ions)
-    counts, summary = _measure(image, named, [ion.window for ion in ions], normalize, progress)
-    n = np.repeat(counts.ravel(), len(ions))
-    total, squares, largest, detected = np.moveaxis(summary, 2, 0).reshape(4, -1)
-    areas = np.array([np.prod(section.pixel_size_um or np.nan) for section in sections])
-    some, several = np.where(n > 0, n, np.nan), np.where(n > 1, n - 1, np.nan)
 
-    def spread(values: list[Any], inner: int = 1, dtype: type = object) -> Array:
-        once: Array = np.repeat(np.array(values, dtype), inner)
-        return np.tile(once, len(n) // max(len(once), 1))
+@dataclass(frozen=True, eq=False)
+class RoiFigures:
+    """What a `roi_table` says, for only those ROIs that have pixels in each section.
 
-    table = pd.DataFrame(
-        {
-            "section": spread([section.name for section in sections], len(names) * len(ions)),
-            "roi": spread(names, len(ions)),
-            "name": spread([ion.name for ion in ions]),
-            "mz": spread([ion.mz for ion in ions], dtype=float),
-            "n_pixels": n,
-            "area_um2": np.repeat((counts * areas[:, None]).ravel(), len(ions)),
-            "mean": total / some,
-            "sd": np.sqrt(squares / several),
-            "sum": total,
-            "max": np.where(n > 0, largest, np.nan),
-            "detected": detected / some,
-            "window": spread(used["window"]),
-            "low": spread(used["low"], dtype=float),
-            "high": spread(used["high"], dtype=float),
+    Attributes
+    ----------
+    places, counts
+        For each of those: the numbers of the section and the ROI, and its pixels.
+    figures
+        The columns from ``mean`` to ``detected``, as (5, places, ions).
+    attrs
+        Those of the table: its ``notes`` say what bears on comparing its rows, and its ``warnings``
+        what reading the files and the ions gave.
+    """
+
+    sections: Sequence[Section]
+    rois: list[str]
+    ions: list[Ion]
+    places: Array
+    counts: Array
+    figures: Array
+    attrs: dict[str, Any]
+
+    @classmethod
+    def read(
+        cls,
+        image: MassImage,
+        rois: Rois,
+        windows: Ions,
+        normalize: IonLike | None = None,
+        progress: Progress | None = None,
+    ) -> Self:
+        """Read the figures. The notes are not yet given as warnings."""
+        named, info = None if rois is None else rois_by_name(rois), image.source.info
+        with overheard_warnings() as doubts:
+            ions, by = resolve(image, windows), resolve_normalizer(image, normalize)
+        shown = [ion.window for ion in ions]
+        places, counts, summary = _measure(image, named, shown, by, progress)
+        figures, notes = _figures(summary[..., : len(ions)], counts[:, None]), []
+        ratios = [number for number, window in enumerate(shown) if is_ratio(window)]
+        if ratios:
+            sides = np.split(summary[..., len(ions) :], 4, axis=2)
+            figures[..., ratios] = _ratio_figures(summary[..., ratios], sides, counts[:, None])
+            if cut := [
+                ions[ratios[n]].name for n in _thresholded(summary[..., ratios], *sides[:2])
+            ]:
+                notes.append(
+                    f"the divisor of {some_of(cut)} is missing from most pixels of some ROIs. If "
+                    "it fell below a threshold there, the ratio is too high."
+                )
+        lacking = unmeasured(info, shown)
+        if by is not None and by not in PIXEL_NORMALIZERS:
+            lacking |= unmeasured(info, [by]) & [not is_ratio(window) for window in shown]
+        figures[:, lacking[places[:, 0]]] = np.nan
+        if names := [ion.name for ion, own in zip(ions, lacking.T, strict=True) if own.any()]:
+            notes.append(
+                f"ions have no value where they were not measured, or removed ({some_of(names)})."
+            )
+        attrs = {"quantity": f"intensity{describe_normalizer(by)}", "notes": notes}
+        attrs["warnings"] = [*doubts_about(image), *doubts]
+        names = [WHOLE] if named is None else list(map(str, named))
+        return cls(info.sections, names, ions, places, counts, figures, attrs)
+
+    @classmethod
+    def checked(
+        cls,
+        image: MassImage,
+        rois: Rois,
+        windows: Ions,
+        normalize: IonLike | None,
+        progress: Progress | None,
+    ) -> Self:
+        """Read the figures, and warn of what makes those of two sections hard to compare."""
+        share = 0.6 if image.source.info.is_study else 1
+        found = cls.read(image, rois, windows, normalize, stage(progress, 0, share))
+        parts = [part for ion in found.ions for part in parts_of(ion.window)]
+        ranges = [part for part in parts if isinstance(part, Window)]
+        apart = misplacement(image, ranges, last := stage(progress, share, 1))
+        last(1)
+        for note in (notes := [*filter(None, [apart]), *found.attrs["notes"]]):
+            warn(image.path, note)
+        return replace(found, attrs=found.attrs | {"notes": notes})
+
+    def table(self, empty_rows: bool = True, only: Collection[object] | None = None) -> DataFrame:
+        """Return the rows of all ROIs, or `only` of those with some names."""
+        import pandas as pd  # it is slow to import
+
+        chosen = np.flatnonzero([only is None or name in only for name in self.rois])
+        kept = np.isin(self.places[:, 1], chosen)
+        places, counts, rows = self.places[kept], self.counts[kept], np.arange(kept.sum())
+        if empty_rows:
+            rows = places[:, 0] * len(chosen) + chosen.searchsorted(places[:, 1])
+            places = np.dstack(
+                np.meshgrid(range(len(self.sections)), chosen, indexing="ij")
+            ).reshape(-1, 2)
+            counts = np.zeros(len(places), np.int64)
+            counts[rows] = self.counts[kept]
+        depth, used = len(self.ions), window_columns(self.ions)
+        areas = np.array([np.prod(section.pixel_size_um or np.nan) for section in self.sections])
+
+        def by_place(names: Sequence[str], numbers: Array) -> Any:
+            return pd.Series(names, dtype=None if names else object).array.take(
+                numbers.repeat(depth)
+            )
+
+        def by_ion(values: list[Any], dtype: type | None = None) -> Any:
+            each = np.tile(np.arange(depth), len(places))
+            return pd.Series(values, dtype=dtype if values else dtype or object).array.take(each)
+
+        def figure(name: str, values: Array) -> Array:
+            column = np.full((len(places), depth), 0.0 if name == "sum" else np.nan)
+            column[rows] = values[kept]
+            return column.ravel()
+
+        columns = {
+            "section": by_place([section.name for section in self.sections], places[:, 0]),
+            "roi": by_place(self.rois, places[:, 1]),
+            "name": by_ion([ion.name for ion in self.ions]),
+            "mz": by_ion([ion.mz for ion in self.ions], float),
+            "n_pixels": counts.repeat(depth),
+            "area_um2": (counts * areas[places[:, 0]]).repeat(depth),
+            **{name: figure(name, own) for name, own in zip(_FIGURES, self.figures, strict=True)},
+            "window": by_ion(used["window"]),
+            **{end: by_ion(used[end], float) for end in ("low", "high")},
         }
-    )
-    table.attrs["quantity"] = f"intensity{describe_normalizer(normalize)}"
-    return table
+        table = pd.DataFrame(columns, copy=False)
+        table.attrs = self.attrs
+        return table
+
+
+def _figures(summary: Array, n: Array) -> Array:
+    total, squares, largest, detected = np.moveaxis(summary, 1, 0)
+    spread = np.sqrt(squares / np.where(n > 1, n - 1, np.nan))
+    return np.array([total / n, spread, total, largest, detected / n])
+
+
+def _ratio_figures(own: Array, sides: list[Array], n: Array) -> Array:
+    """Take the summaries of the columns that `_columns` makes. The spread is of the pixels'."""
+    above, below, zeroed, has = sides
+    total, count = zeroed[:, _SUM], np.where(has[:, _SUM] > 0, has[:, _SUM], np.nan)
+    squares = np.maximum(zeroed[:, _SQUARES] - total**2 * (1 / count - 1 / n), 0)
+    mean = divide(above[:, _SUM], below[:, _SUM], otherwise=np.nan)
+    spread = np.sqrt(squares / np.where(count > 1, count - 1, np.nan))
+    largest = np.where(count > 0, own[:, _MAX], np.nan)
+    return np.array([mean, spread, np.nan * mean, largest, own[:, _DETECTED] / n])
+
+
+def _thresholded(own: Array, above: Array, below: Array) -> Array:
+    """Return the ratios whose divisor is missing from most pixels, and is no mere count."""
+    total, is_rare = below[:, _SUM], 2 * own[:, _DETECTED] < above[:, _DETECTED]
+    is_count = (total == np.rint(total)) & (total <= _FEW_COUNTS * below[:, _DETECTED])
+    return np.flatnonzero((is_rare & ~is_count).any(axis=0))
+
+
+def _columns(reader: TileReader, request: Request, box: Region) -> Array:
+    """Return each pixel's values, in which a ratio without a divisor is -inf.
+
+    After them come the ratios' numerators, their divisors, they themselves with zero for none, and
+    whether there is one.
+    """
+    if not (are_ratios := np.isnan(request.undivided)).any():
+        return reader.read(request, box)
+    above, below = reader.mean_parts(request, box)
+    sides = above[..., are_ratios], below[..., are_ratios]
+    return np.dstack([divide(above, below, None, -np.inf), *sides, divide(*sides), sides[1] != 0])
 
 
 def _measure(
@@ -98,13 +249,12 @@ def _measure(
     windows: list[Shown],
     normalize: Normalize,
     progress: Progress | None,
-) -> tuple[Array, Array]:
-    """Return counts of pixels as (sections, ROIs), and summaries as (sections, ROIs, 4, ions)."""
+) -> tuple[Array, Array, Array]:
+    """Return the places and counts of `RoiFigures`, and summaries as (places, 4, `_columns`)."""
     (reader, request), sections = reader_for(image, windows, normalize), image.source.info.sections
     groups = [(np.zeros(1, int), None)] if rois is None else partitioned(rois)
     extents = [Region.whole(image.shape) if g is None else g.extent(image.shape) for _, g in groups]
-    counts = np.zeros((len(sections), 1 if rois is None else len(rois)), np.int64)
-    summary = np.zeros((*counts.shape, 4, len(windows)))
+    n_rois, depth = 1 if rois is None else len(rois), len(windows) + 4 * sum(map(is_ratio, windows))
 
     def tiles() -> Iterator[tuple[int, Region]]:
         shape = reader.tile_shape(request)
@@ -129,7 +279,7 @@ def _measure(
                     box |= part
         if not members:
             return []
-        values = frozen(reader.read(request, box).reshape(box.size, -1)) if windows else None
+        values = frozen(_columns(reader, request, box).reshape(box.size, -1)) if windows else None
         found = []
         for places, part, inside, numbers in members:
             rows, columns = np.nonzero(inside)
@@ -139,16 +289,22 @@ def _measure(
                 sizes = np.bincount(numbers := numbers[inside])
                 pixels = _sorted_by(pixels, numbers, sizes.cumsum() - sizes)
                 places, sizes = places[np.flatnonzero(sizes)], sizes[sizes > 0]
-            own = np.zeros((len(sizes), 4, len(windows)))
+            own = np.zeros((len(sizes), 4, depth))
             if values is not None:
                 _summarise(values, pixels, sizes, own)
             found.append((section, places, sizes, own))
         return found
 
-    for parts in parallel.imap(summarise, list(tiles()), progress):
-        for section, places, sizes, own in parts:
-            _merge(summary[section], counts[section], places, sizes, own)
-    return counts, summary
+    found = [(np.empty((0, 2), int), np.empty(0, np.int64), np.empty((0, 4, depth)))]
+    parts = itertools.chain.from_iterable(parallel.imap(summarise, list(tiles()), progress))
+    for section, some in itertools.groupby(parts, lambda part: part[0]):
+        counts, summary = np.zeros(n_rois, np.int64), np.zeros((n_rois, 4, depth))
+        for _, places, sizes, own in some:
+            _merge(summary, counts, places, sizes, own)
+        used = np.flatnonzero(counts)
+        found.append((np.column_stack([0 * used + section, used]), counts[used], summary[used]))
+    places, counts, summary = map(np.concatenate, zip(*found, strict=True))
+    return places, counts, summary
 
 
 @kernel

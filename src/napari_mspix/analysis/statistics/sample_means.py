@@ -17,12 +17,12 @@ _FEW_PIXELS = 10
 class SampleMeans:
     """Columns of `roi_table`. What was not measured, or is not in the table, is NaN."""
 
+    #: For each ion. A ratio is on no scale with the others.
+    is_ratio: Array
     mean: Array
     sd: Array
     detected: Array
     n_pixels: Array
-    #: For each ion. A ratio is on no scale with the others.
-    is_ratio: Array
 
     def detection_limit(self) -> float:
         """Return the least mean that could be seen: the weakest signal, in only one pixel.
@@ -40,7 +40,7 @@ class SampleMeans:
         limits = np.fmax(limits, -np.fmin.reduce(self.mean, axis=1))
         limits[~(self.mean > 0).any(axis=1)] = np.nan
         seen = self.seen_logs() - scales * ~self.is_ratio[:, None]
-        return np.where(self.mean <= 0, np.log2(limits)[:, None], seen)
+        return np.asarray(np.where(self.mean <= 0, np.log2(limits)[:, None], seen))
 
     def seen_logs(self) -> Array:
         return np.asarray(np.log2(np.where(self.mean > 0, self.mean, np.nan)))
@@ -61,7 +61,7 @@ class SampleMeans:
     def median_scales(self, design: Design) -> Array:
         """Return each sample's median log₂ ratio to the ions' means. These average zero."""
         logs, scales = self.scaling_logs(), np.zeros(self.mean.shape[1])
-        if not (there := np.isfinite(logs).any(axis=0)).any():
+        if not (there := np.asarray(np.isfinite(logs).any(axis=0))).any():
             return scales
         ratios = logs[:, there] - np.nanmean(logs, axis=1, keepdims=True)
         found, own = np.nanmedian(ratios, axis=0), design.take(there)

@@ -11,7 +11,7 @@ from napari_mspix.engine.entries import (
     pixel_lengths,
     point_mz,
 )
-from napari_mspix.engine.entries.moves import Move, moved
+from napari_mspix.engine.entries.moves import Move, Stretch, moved
 from napari_mspix.engine.entries.windows import Span
 from napari_mspix.engine.sums import dense
 from napari_mspix.engine.sums.scan import Normalizer, pixel_norms
@@ -22,6 +22,7 @@ from napari_mspix.model.data.step import DataStep
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 
 
@@ -94,9 +95,15 @@ class Relabelled(View):
         size: tuple[float, float] | None = None,
     ) -> None:
         info = base.info
-        if size is not None and info.is_study:
-            sections = tuple(replace(section, pixel_size_um=size) for section in info.sections)
+        move = Stretch(info.axis.values, axis.values)
+        if info.is_study and (size is not None or any(section.lacks for section in info.sections)):
+            sections = tuple(
+                replace(own, pixel_size_um=size or own.pixel_size_um, lacks=_moved(own.lacks, move))
+                for own in info.sections
+            )
             info = info.with_facts(sections=sections)
+        if info.facts.removed:
+            info = info.with_facts(removed=_moved(info.facts.removed, move))
         super().__init__(base, info, axis=axis, pixel_size_um=size or info.pixel_size_um)
         self._moves = moves
 
@@ -106,6 +113,13 @@ class Relabelled(View):
                 block = compact(block)
                 block = replace(block, mz=moved(self._moves, point_mz(block, self.base.info)))
             yield block
+
+
+def _moved(gaps: Sequence[Window | str], move: Move) -> tuple[Window | str, ...]:
+    return tuple(
+        gap if isinstance(gap, str) else Window(*move(np.array([gap.low, gap.high])))
+        for gap in gaps
+    )
 
 
 class Normalized(View):

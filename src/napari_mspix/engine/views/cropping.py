@@ -3,7 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -67,16 +67,23 @@ class Crop(DataStep):
         return cls(box, n_pixels, None if steps is None else FrozenArray(steps), checksum, roi)
 
     def apply(self, image: Any, progress: Progress | None) -> Source:
-        box, roi = self.box, self.roi
-        if not box.size or box & Region.whole(image.shape) != box:
+        if not (box := self.box).size or box & Region.whole(image.shape) != box:
             raise MassImageError(f"{image.path}: it is too small for this step. {self}")
-        if roi is None and self.outline is not None and self.outline.values.shape[1:] == (3,):
-            roi = RunsRoi(np.cumsum(self.outline.values.astype(np.int64), axis=0))
-        if roi is None and self.n_pixels != box.size:
+        if (roi := self.pixels) is None:
             raise MassImageError(
                 f"{image.path}: the crop cannot be done again: its ROI was too ragged to keep."
             )
-        return _InBox(image.source, box, roi)
+        return _InBox(image.source, box, None if self.n_pixels == box.size else roi)
+
+    @property
+    def pixels(self) -> Roi | None:
+        """What it keeps, unless that was too ragged to store."""
+        box, roi = self.box, cast(Roi | None, self.roi)
+        if self.n_pixels == box.size:
+            return Roi.rectangle((box.top, box.left), (box.bottom - 1, box.right - 1))
+        if roi is None and self.outline is not None and self.outline.values.shape[1:] == (3,):
+            return RunsRoi(np.cumsum(self.outline.values.astype(np.int64), axis=0))
+        return roi
 
     def __str__(self) -> str:
         box = self.box

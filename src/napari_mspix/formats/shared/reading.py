@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeAlias, cast
 
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, doubted
 from napari_mspix.formats import table
 from napari_mspix.formats.shared.folders import contents
 from napari_mspix.model import long_paths
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.data.source import Source
-from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.errors import MassImageError, naming, overheard_warnings
 from napari_mspix.model.progress import Progress
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -48,7 +48,9 @@ def open(
     ...     sodium = image.ion_image(Window.around(22.99, da=0.1)).compute()
     """
     opener = Opener(*_identify_all(path), image, options)
-    return MassImage(opener(progress=progress), opener)
+    with overheard_warnings() as doubts:
+        opened = MassImage(opener(progress=progress), opener)
+    return doubted(opened, doubts)
 
 
 @dataclass(frozen=True)

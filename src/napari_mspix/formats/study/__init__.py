@@ -6,13 +6,13 @@ from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, doubted, doubts_about
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.reading import Paths
 from napari_mspix.formats.study.doubts import warn_of_differences
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.arguments import checked
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, overheard_warnings
 from napari_mspix.model.progress import Progress, stage
 
 
@@ -62,9 +62,11 @@ def combine(
             named = {name: named[name] for name in by_group(names, groups)}
         opener = partial(StudySource, named, [groups[name] for name in named] if groups else ())
         source = opener()
-        warn_of_differences(source)
+        with overheard_warnings() as doubts:
+            warn_of_differences(source)
         source.on_close.append(opened.pop_all().close)
-    return MassImage(source, opener if source.info.fingerprint else None)
+    study = MassImage(source, opener if source.info.fingerprint else None)
+    return doubted(study, [*(text for image in images for text in doubts_about(image)), *doubts])
 
 
 def by_group(names: Sequence[str], groups: Mapping[str, str]) -> list[str]:

@@ -12,10 +12,13 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.window import Window
 
 _DRAWN = "Spectra are drawn on one axis for all sections; ion images use each point's own m/z."
 #: The width of bins where no section has any, because each alone has few enough points.
 _USUAL_PPM = 1.0
+#: So many daltons hold an ion with its isotopes.
+_CELL = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +64,33 @@ def study_axis(infos: Mapping[str, ImageInfo]) -> StudyAxis:
         bins.add(axis.values)
     shared = bins.finish(True)
     return StudyAxis(replace(shared.axis, kind=axes[0].kind), shared.binning)
+
+
+def gaps_of(info: ImageInfo, study: Axis) -> tuple[Window | str, ...]:
+    """Return the channels, or the ends of the study's range, that a section did not measure."""
+    own, values = info.axis.values, study.values
+    if study.names is not None:
+        known = set(info.axis.names or ())
+        return tuple(name for name in study.names if name not in known)
+    below, above = (
+        values[: values.searchsorted(own[0])],
+        values[values.searchsorted(own[-1], "right") :],
+    )
+    gaps = {
+        Window(-np.inf, np.nextafter(own[0], -np.inf)): below,
+        Window(np.nextafter(own[-1], np.inf), np.inf): above,
+    }
+    if info.is_profile or not (len(below) or len(above)):
+        return tuple(gap for gap, beyond in gaps.items() if len(beyond))
+    # Centroids end at the last ion that was seen, and one more, such as a drug, may be just absent.
+    n_all, cells = len(np.unique(values // _CELL)), np.unique(own // _CELL)
+    is_crowded = len(cells) > max(0.9 * (cells[-1] - cells[0]), 10)
+    counts = {gap: len(np.setdiff1d(beyond // _CELL, cells)) for gap, beyond in gaps.items()}
+    return tuple(
+        gap
+        for gap, count in counts.items()
+        if count >= n_all / 4 or (count >= 3 and (is_crowded or count >= n_all / 20))
+    )
 
 
 def _same(axis: Axis, other: Axis) -> bool:

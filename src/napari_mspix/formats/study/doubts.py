@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.study.axes import gaps_of
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.errors import warn
 
@@ -45,7 +46,8 @@ def warn_of_differences(study: StudySource) -> None:
         differ("pixel size", size, "no one scale bar is shown; areas go by each section's own")
     ends = [image.mz[[0, -1]] for image in images.values()]
     common = min(high for _, high in ends) - max(low for low, _ in ends)
-    absent = "what a section did not measure counts as zero there"
+    absent = "what a section did not measure has no value there"
+    has_gaps = any(gaps_of(image.source.info, axis) for image in images.values())
     if axis.names is not None:
         wanted = dict(zip(axis.names, axis.values.tolist(), strict=True))
 
@@ -61,4 +63,5 @@ def warn_of_differences(study: StudySource) -> None:
         differ("channels", lacking, absent)
         differ("the m/z of channels", moved, "choose those by name")
     elif common < _SAME_RANGE * (axis.values[-1] - axis.values[0]):
-        differ("range", lambda image: "{:.6g} to {:.6g}".format(*image.mz[[0, -1]]), absent)
+        result = absent if has_gaps else "an ion beyond a section's range counts as zero there"
+        differ("range", lambda image: "{:.6g} to {:.6g}".format(*image.mz[[0, -1]]), result)

@@ -23,6 +23,16 @@ class Layout:
     pitch: tuple[int, int]
     level: int
 
+    @classmethod
+    def of(cls, regions: Sequence[Region]) -> "Layout":
+        """Return the layout of sections that lie somewhere already."""
+        corners = math.gcd(2**16, *(side for r in regions for side in (r.top, r.left)))
+        pitch = (
+            -(-max(sides) // corners) * corners
+            for sides in zip(*(r.shape for r in regions), strict=True)
+        )
+        return cls(tuple(regions), (next(pitch), next(pitch)), corners.bit_length() - 1)
+
     @property
     def shape(self) -> tuple[int, int]:
         return max(r.bottom for r in self.regions), max(r.right for r in self.regions)

@@ -1,12 +1,17 @@
 """Cutting an image into sections, and taking a study's sections one by one."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+
+import numpy as np
 
 from napari_mspix.engine.image import MassImage, derive, reader_for
 from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.formats.study import combine
+from napari_mspix.formats.study.layout import Layout
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.arguments import checked
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.partition import Rois, rois_by_name
 from napari_mspix.model.geometry.roi import Roi
@@ -37,7 +42,7 @@ def split(image: MassImage, rois: Rois, *, progress: Progress | None = None) -> 
         raise MassImageError(f"{image.path}: there is no ROI to make a section of.")
     check_limit(image.path, "ROIs to make sections of", len(named), MAX_PIECES)
     members = image.source.members if isinstance(image.source, StudySource) else []
-    sections = {}
+    sections: dict[str, MassImage] = {}
     for name, roi in named.items():
         report(progress, len(sections), len(named))
         whole, step = image, crop_to(roi, image, name)
@@ -57,6 +62,19 @@ def crop_to(roi: Roi, image: MassImage, name: object) -> Crop:
     except MassImageError as error:
         raise MassImageError(f"{name}: {error}") from None
     return step if step.outline is None else replace(step, roi=None)
+
+
+def rejoined(study: MassImage, sections: Mapping[str, MassImage]) -> Source:
+    """Return a study's source with other images in the places of its `section_images`."""
+    stored, before = reader_for(study)[0].source, study.source.info
+    regions = list(study.sections.values())
+    layout = stored.layout if isinstance(stored, StudySource) else Layout.of(regions)
+    source = StudySource(dict(sections), layout=layout)
+    own = source.info
+    same = range(len(own.axis)) if np.array_equal(own.axis.values, study.mz) else None
+    info = replace(before.with_axis(own.axis, same), own_mz=own.own_mz, fingerprint=None)
+    source.info = info.with_facts(sections=before.sections, binning=own.facts.binning)
+    return source
 
 
 def section_images(image: MassImage) -> dict[str, MassImage]:

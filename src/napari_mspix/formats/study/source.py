@@ -14,7 +14,7 @@ from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.engine.image import MassImage, derived_name
 from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.views import View
-from napari_mspix.formats.study.axes import StudyAxis, study_axis
+from napari_mspix.formats.study.axes import StudyAxis, gaps_of, study_axis
 from napari_mspix.formats.study.layout import Layout, lay_out
 from napari_mspix.formats.study.reader import Member, StudyReader
 from napari_mspix.model.arrays import Array, DType
@@ -35,13 +35,16 @@ class StudySource(Source):
     reads_files = False
     reader_type = StudyReader
 
-    def __init__(self, images: dict[str, MassImage], groups: Sequence[str] = ()) -> None:
+    def __init__(
+        self, images: dict[str, MassImage], groups: Sequence[str] = (), layout: Layout | None = None
+    ) -> None:
         for image in images.values():
             image.source.check()
         infos = {name: image.source.info for name, image in images.items()}
         shared, each = study_axis(infos), list(infos.values())
         size = _common_size(each)
-        self.layout, self.groups = lay_out([info.shape for info in each], size, groups), groups
+        self.layout = layout or lay_out([info.shape for info in each], size, groups)
+        self.groups = groups
         dtype = np.result_type(*(info.dtype for info in each))
         self.members = [
             Member(name, image, region, _OnStudyAxis(image.source, shared, dtype), shared)
@@ -65,7 +68,8 @@ class StudySource(Source):
         super().__init__(info.with_facts(binning=shared.binning, **_joined_facts(self.members)))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return StudySource, ({member.name: member.image for member in self.members}, self.groups)
+        images = {member.name: member.image for member in self.members}
+        return StudySource, (images, self.groups, self.layout), {"info": self.info}
 
     def check(self) -> None:
         # Each section checks its own files as it is read, which for all of them would take long.
@@ -181,7 +185,11 @@ def _joined_facts(members: list[Member]) -> dict[str, Any]:
     for member, info in zip(members, infos, strict=True):
         facts, region = info.facts, member.region
         own = info.pixel_size_um, len(info.axis), info.is_profile
-        sections.append(Section(member.name, region, *own, () if are_alike else facts.recipe))
+        lacks = gaps_of(info, member.shared.axis) + facts.removed
+        lacks += info.sections[0].lacks if len(info.sections) == 1 else ()  # a part of a study
+        sections.append(
+            Section(member.name, region, *own, () if are_alike else facts.recipe, lacks)
+        )
         for name, runs in facts.regions.items():
             moved = runs + np.array([region.top, region.left, region.left])
             regions[name] = np.concatenate([regions.get(name, moved[:0]), moved])

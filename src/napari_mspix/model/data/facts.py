@@ -53,7 +53,8 @@ class Section:
     """One image of a study. Its RMS goes by its own `n_channels`, as it does alone.
 
     So does its median if it `is_profile`: that is, has a value in each channel of a shared axis.
-    `recipe` is what was done to it alone, if the sections differ in that.
+    `recipe` is what was done to it alone, if the sections differ in that. It `lacks` the channels
+    and ranges that other sections measured and it did not.
     """
 
     name: str
@@ -62,6 +63,7 @@ class Section:
     n_channels: int
     is_profile: bool = False
     recipe: Recipe = ()
+    lacks: tuple[Window | str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,8 @@ class Facts:
         What the instrument was set to measure: runs of pixels, and an m/z with its window.
     baseline, drift_report
         How the baseline was removed, of a study from any section; what correcting the drift found.
+    removed
+        The channels and ranges that a step took out.
     channel_lists
         The user's keys whose lists have an item for each channel. In an mspix that does not say,
         those are the lists of that length.
@@ -104,6 +108,7 @@ class Facts:
     baseline: Baseline | None = None
     drift_report: Mapping[str, Any] | None = None
     recipe: Recipe = ()
+    removed: tuple[Window | str, ...] = ()
     channel_lists: tuple[str, ...] = ()
 
 
@@ -284,6 +289,7 @@ def _read_sections(stored: Any, frame: _Frame) -> tuple[Section, ...]:
             max(int(item["channels"]), 1) if has_same_axis else frame.n_channels,
             bool(item.get("profile")) and has_same_axis,
             _read_recipe(item.get("recipe", [])),
+            _read_selections(item.get("lacks", [])),
         )
         for item, size in ((item, item["pixel_size_um"]) for item in stored["sections"])
     )
@@ -300,6 +306,7 @@ def _write_sections(sections: tuple[Section, ...], frame: _Frame) -> dict[str, A
             "profile": section.is_profile,
         }
         | ({"recipe": as_plain(section.recipe)} if section.recipe else {})
+        | ({"lacks": _write_selections(section.lacks)} if section.lacks else {})
         for section in sections
     ]
     return {"channels": frame.n_channels, "sections": listed}
@@ -334,6 +341,15 @@ def _read_recipe(stored: Any, _: object = None) -> Recipe:
     return tuple(map(Step.from_record, _require(stored, isinstance(stored, list))))
 
 
+def _read_selections(stored: Any, _: object = None) -> tuple[Window | str, ...]:
+    items = _require(stored, isinstance(stored, list))
+    return tuple(item if isinstance(item, str) else Window(*item) for item in items)
+
+
+def _write_selections(given: Sequence[Window | str], _: object = None) -> Any:
+    return as_plain([item if isinstance(item, str) else (item.low, item.high) for item in given])
+
+
 _ENTRIES = {
     "polarity": _Entry("polarity", _one_of("positive", "negative")),
     "ms_level": _Entry("ms_level", lambda value, _: max(int(_number(value)), 1)),
@@ -354,6 +370,7 @@ _ENTRIES = {
         "drift_correction", lambda value, _: _require(value, {"references", "ppm"} <= value.keys())
     ),
     "recipe": _Entry("recipe", _read_recipe, lambda value, _: as_plain(value), False),
+    "removed": _Entry("removed", _read_selections, _write_selections, False),
     "channel_lists": _Entry(
         "channel_lists", lambda value, _: tuple(map(_text, value)), lambda v, _: list(v), False
     ),

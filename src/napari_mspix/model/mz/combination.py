@@ -11,8 +11,8 @@ from napari_mspix.model.mz.window import Window
 class Combination:
     """The sum of some windows or named channels, over the sum of others if there are any.
 
-    A point that lies in two of a sum's windows counts once. A ratio is zero where its divisor is,
-    and normalising does not change it.
+    A point that lies in two of a sum's windows counts once. A ratio is NaN where its divisor is
+    zero, and normalising does not change it.
     """
 
     terms: tuple[Window | str, ...]

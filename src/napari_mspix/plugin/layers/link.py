@@ -25,7 +25,7 @@ from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
 from napari_mspix.session.workspace import Prepared, Workspace
-from napari_mspix.work.document import Fitted, IonImage
+from napari_mspix.work.document import Fitted, IonImage, LayerRecord
 from napari_mspix.work.sources import Sources
 
 _links: "weakref.WeakKeyDictionary[Any, ViewerLink]" = weakref.WeakKeyDictionary()
@@ -123,6 +123,11 @@ class ViewerLink:
     def put_down_tool(self) -> None:
         if self.tool not in (None, "pan_zoom"):
             self.viewer.layers.selection.active.mode = "pan_zoom"
+
+    def select(self, exploration: Exploration, record: LayerRecord | None) -> None:
+        """Make a layer the one that the mouse acts on."""
+        if record and (binding := self.scenes[exploration].bindings.get(record.key)):
+            self.viewer.layers.selection.active = binding.layer
 
     def zoom_to(self, exploration: Exploration, region: Region) -> None:
         """Fill the canvas with some of an image's pixels."""

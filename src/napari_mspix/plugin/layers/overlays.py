@@ -1,5 +1,7 @@
 """Layers that lie on the image but have pixels or points of their own."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,11 +13,12 @@ from napari.plugins.io import read_data_with_plugins
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import as_rows, transform
+from napari_mspix.model.geometry.shapes import ROI_COLORS
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.computed import show_label_names
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
-from napari_mspix.session import rois
+from napari_mspix.session import ions, rois
 from napari_mspix.work.document import (
     Document,
     Landmarks,
@@ -23,7 +26,9 @@ from napari_mspix.work.document import (
     Painting,
     Picture,
     Placement,
+    Tissue,
 )
+from napari_mspix.work.tissue import edited
 
 #: The document keeps a copy of painted labels, up to this many.
 MAX_PAINTED = 2**26
@@ -118,6 +123,56 @@ class PaintingBinding(_Overlay):
     def read_if_due(self) -> None:
         if self._is_due and self._connections:
             self.scene.take(self.read)
+
+
+class TissueBinding(PaintingBinding):
+    """The outlines of the pieces, which napari's brush and eraser can change. A click picks one."""
+
+    def __init__(self, scene: Scene, key: str, layer: Any) -> None:
+        super().__init__(scene, key, layer)
+        layer.mouse_drag_callbacks.append(self._on_click)
+
+    def default_name(self, record: LayerRecord) -> str:
+        return "Tissue"
+
+    def read(self, document: Document) -> Document:
+        self._is_due, found = False, document.layer(self.key).content
+        assert isinstance(found, Tissue)
+        if (
+            np.array_equal(self.layer.data, found.labels.values)
+            or self.layer.data.shape != found.labels.values.shape
+        ):
+            return document
+        return self._holding(document, edited(found, np.maximum(self.layer.data, 0)))
+
+    def show(self, document: Document) -> None:
+        Binding.show(self, document)
+        found = document.layer(self.key).content
+        assert isinstance(found, Tissue)
+        if (found, document.placement) != self._content:
+            self._paint(found.labels.values)
+            self._content = found, document.placement
+            place_by(self.layer, self.scene.reference, found.matrix)
+
+    def release(self) -> None:
+        super().release()
+        self.layer.mouse_drag_callbacks.remove(self._on_click)
+
+    def _on_click(self, layer: Labels, event: Any) -> Iterator[None]:
+        start = np.array(event.pos)
+        while event.type != "mouse_release":
+            yield
+        if layer.mode == "pan_zoom" and np.abs(event.pos - start).max() < 4:
+            position = self.scene.reference.world_to_data(event.position)
+            ions.show_pixel(self.scene.exploration, *(math.floor(x + 0.5) for x in position[-2:]))
+
+
+def tissue_layer(found: Tissue) -> Labels:
+    layer = Labels(
+        found.labels.values.astype(np.int32), colormap=images.label_colors(list(ROI_COLORS))
+    )
+    layer.contour = max(max(layer.data.shape) // 400, 1)  # so that it shows when all is in view
+    return layer
 
 
 def labels_of(layer: Labels) -> Any:

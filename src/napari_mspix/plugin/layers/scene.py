@@ -34,6 +34,7 @@ from napari_mspix.work.document import (
     Painting,
     Picture,
     SectionNames,
+    Tissue,
 )
 
 _ON_PIXELS = drawings.DrawingBinding, overlays.PaintingBinding, overlays.LandmarksBinding
@@ -231,6 +232,8 @@ class ImageScene:
             layer = drawings.new_layer(image.shape, place)
         elif isinstance(content, Painting):
             layer = overlays.painting_layer(content)
+        elif isinstance(content, Tissue):
+            layer = overlays.tissue_layer(content)
         elif isinstance(content, Landmarks):
             layer = overlays.landmarks_layer(image.shape, place)
         elif isinstance(content, SectionNames):
@@ -263,6 +266,7 @@ class ImageScene:
         kinds: dict[type, Callable[..., Binding]] = {
             Drawing: drawings.DrawingBinding,
             Painting: overlays.PaintingBinding,
+            Tissue: overlays.TissueBinding,
             Picture: overlays.PictureBinding,
             Landmarks: overlays.LandmarksBinding,
             SectionNames: section_names.SectionNamesBinding,

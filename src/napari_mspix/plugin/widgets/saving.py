@@ -46,6 +46,8 @@ class Export:
 table = Export(" table.csv", _TABLES, partial(exports.measurements, form="long"))
 means = Export(" means.csv", _TABLES, partial(exports.measurements, form="wide"))
 tests = Export(" tests.csv", _TABLES, partial(exports.measurements, form="groups"))
+check = Export(" check.csv", _TABLES, exports.check)
+sheet = Export(" samples.csv", _TABLES, exports.sheet)
 comparison = Export(" comparison.csv", _CSV, exports.comparison)
 profile = Export(" profile.csv", _TABLES, exports.profile)
 peaks = Export(" peaks.csv", _CSV, exports.peak_table)

@@ -57,6 +57,8 @@ class TableView(QTableView):
     edited = Signal(int, int, str)
     #: The Delete key, which napari would otherwise apply to whatever is selected on the canvas.
     deleting = Signal()
+    #: Ctrl+V, with the row and the column of the current cell.
+    pasting = Signal(int, int)
     #: Some rows, and whether they are to be ticked.
     ticking = Signal(list, bool)
     #: The user has selected other rows.
@@ -249,6 +251,9 @@ class TableView(QTableView):
             self.ticking.emit(rows, not all(self._model.rows[row][ticks[0]] for row in rows))
         elif event.matches(QKeySequence.StandardKey.Copy):
             self.copy()
+        elif event.matches(QKeySequence.StandardKey.Paste):
+            index = self.currentIndex()
+            self.pasting.emit(min(self.selected(), default=0), max(index.column(), 0))
         else:
             super().keyPressEvent(event)
 

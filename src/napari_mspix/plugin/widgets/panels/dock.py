@@ -34,22 +34,25 @@ from napari_mspix.plugin.widgets.panels.prepare.history import HistoryPanel
 from napari_mspix.plugin.widgets.panels.prepare.normalization import NormalizationBar
 from napari_mspix.plugin.widgets.panels.regions.rois import RoisPanel
 from napari_mspix.plugin.widgets.panels.regions.segments import SegmentsPanel
+from napari_mspix.plugin.widgets.panels.results.check import CheckPanel
 from napari_mspix.plugin.widgets.panels.results.colocalization import ColocalizationPanel
 from napari_mspix.plugin.widgets.panels.results.comparison import ComparisonPanel
 from napari_mspix.plugin.widgets.panels.results.components import ComponentsPanel
 from napari_mspix.plugin.widgets.panels.results.figure import FigurePanel
+from napari_mspix.plugin.widgets.panels.results.group_test import TestsPanel
 from napari_mspix.plugin.widgets.panels.results.line_profile import ProfilePanel
 from napari_mspix.plugin.widgets.panels.results.methods import MethodsPanel
-from napari_mspix.plugin.widgets.panels.results.roi_table import TablePanel, TestsPanel
+from napari_mspix.plugin.widgets.panels.results.roi_table import TablePanel
 from napari_mspix.plugin.widgets.panels.samples.file import FilePanel, ImageBar
 from napari_mspix.plugin.widgets.panels.samples.picture import PicturePanel
 from napari_mspix.plugin.widgets.panels.samples.sections import SectionsPanel
+from napari_mspix.plugin.widgets.panels.samples.tissue import TissuePanel
 from napari_mspix.plugin.widgets.panels.toolbar import Toolbar
 from napari_mspix.session import summaries
 from napari_mspix.session.exploration import Exploration
 
 WIDTH = 410
-_BUTTONS_ACROSS = 4
+_BUTTONS_ACROSS = 5
 _NO_IMAGE = "Press Open, or drop a file on the canvas. Several files can be opened as one study."
 
 
@@ -72,7 +75,12 @@ HEADINGS = (
         "Samples",
         summaries.samples,
         ImageBar,
-        {"sections": SectionsPanel, "alignment": PicturePanel, "file": FilePanel},
+        {
+            "sections": SectionsPanel,
+            "tissue": TissuePanel,
+            "alignment": PicturePanel,
+            "file": FilePanel,
+        },
     ),
     Heading(
         "Prepare",
@@ -93,6 +101,7 @@ HEADINGS = (
         TickedBar,
         {
             "table": TablePanel,
+            "check": CheckPanel,
             "tests": TestsPanel,
             "comparison": ComparisonPanel,
             "colocalization": ColocalizationPanel,

@@ -1,9 +1,9 @@
 """The one place for messages, questions and progress. It keeps its size whatever it says."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QBoxLayout, QFrame, QPlainTextEdit, QProgressBar, QPushButton, QWidget
@@ -16,9 +16,17 @@ from napari_mspix.session import studies
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.workspace import Workspace
 
-_COLORS = {"info": "#35c48d", "warning": "#e3b617", "error": "#f2594b", "offer": "#5aa9ff"}
+COLORS = {"info": "#35c48d", "warning": "#e3b617", "error": "#f2594b", "offer": "#5aa9ff"}
 #: Quicker work is not shown, so that the bar does not blink during a drag.
 _NOTICEABLE_SECONDS = 0.25
+
+
+def show_texts(title: str, texts: Iterable[str]) -> None:
+    dialog, box = parts.Form(title, "Close", can_cancel=False), QPlainTextEdit("\n\n".join(texts))
+    box.setReadOnly(True)
+    dialog.add("", box)
+    dialog.resize(640, 360)
+    dialog.ask()
 
 
 class _Message(NamedTuple):
@@ -109,7 +117,7 @@ class Messages(QWidget):
             before, self._message = self._message, self._first()
             level, text, answers = self._message
             if level != before.level:
-                self._stripe.setStyleSheet(f"background: {_COLORS.get(level, 'transparent')}")
+                self._stripe.setStyleSheet(f"background: {COLORS.get(level, 'transparent')}")
             self.text.setText(text)
             for button, title in zip(self.answers, [*answers, "", ""], strict=False):
                 button.setText(title)
@@ -146,12 +154,7 @@ class Messages(QWidget):
         space.changed.emit()
 
     def _show_all(self) -> None:
-        dialog = parts.Form("Messages, the newest first", "Close", can_cancel=False)
-        texts: Any = QPlainTextEdit("\n\n".join(n.text for n in reversed(self._space.log)))
-        texts.setReadOnly(True)
-        dialog.add("", texts)
-        dialog.resize(640, 360)
-        dialog.ask()
+        show_texts("Messages, the newest first", [n.text for n in reversed(self._space.log)])
 
     def _on_resume(self) -> None:
         if self._space.current is not None:

@@ -26,11 +26,11 @@ from napari_mspix.plugin.widgets.panels.ions.peak_settings import ask_about_peak
 from napari_mspix.plugin.widgets.panels.ions.ticks import kinds_to_tick
 from napari_mspix.plugin.widgets.parts import RULE, Entries
 from napari_mspix.plugin.widgets.table_view import Column, Keep, TableView
-from napari_mspix.session import ion_table, ions, lists, measuring, tasks
+from napari_mspix.session import ion_table, ions, lists, measuring, tasks, tissue
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.ion_table import Row
 
-TICK, COLOR, NAME, MZ, PPM, STRENGTH, SNR, SHARE = range(8)
+TICK, COLOR, NAME, MZ, PPM, STRENGTH, SNR, SHARE, SIDE = range(9)
 _THUMBNAILS = "thumbnails"
 
 
@@ -64,7 +64,7 @@ class IonsPanel(Pane):
                 Column("Name", editable=True),
             ),
             *(Column("m/z", ".4f"), Column("ppm", "+z.1f"), Column("Strength", "short")),
-            *(Column("S/N", ",.0f"), Column("Pixels", ".0%")),
+            *(Column("S/N", ",.0f"), Column("Pixels", ".0%"), Column("Tissue", "s")),
             sortable=True,
         )
         self.table.remember_sorting(self.space.view, "ions")
@@ -123,11 +123,14 @@ class IonsPanel(Pane):
     def _contents(exploration: Exploration) -> object:
         document, isotopes = exploration.document, exploration.results.get(tasks.ISOTOPES)
         colors = [record.look.color for record in document.kept]
-        return exploration.listing, colors, document.settings.peak_filter, isotopes
+        exploration.results.want(measuring.BACKGROUND)
+        are_off = exploration.results.get(measuring.BACKGROUND)
+        return exploration.listing, colors, document.settings.peak_filter, isotopes, are_off
 
     def _fill_table(self, exploration: Exploration) -> None:
         document, rows, cells = exploration.document, self._rows, []
         isotopes = exploration.results.get(tasks.ISOTOPES) or {}
+        are_off = exploration.results.get(measuring.BACKGROUND) or {}
         colors = {
             r.key: images.hex_color(images.color_table(r.look.color)[-1]) for r in document.kept
         }
@@ -139,7 +142,8 @@ class IonsPanel(Pane):
                 name = row.ion.name
             own = row.is_ticked, colors.get(row.layer or ""), name, row.mz, row.error_ppm
             snr = peak.snr if peak and peak.snr < math.inf else None
-            cells.append((*own, peak and peak.strength, snr, peak and peak.share))
+            side = ion_table.side_of(exploration.listing, peak, are_off)
+            cells.append((*own, peak and peak.strength, snr, peak and peak.share, side))
         settings = document.settings
         self.table.set_title(MZ, exploration.image.axis.label)
         self.table.set_rows(
@@ -147,9 +151,11 @@ class IonsPanel(Pane):
         )
         # The dock is narrow, so columns that would be empty, or say least, give way to the names.
         used = [
-            n for n in (COLOR, NAME, PPM, SNR, SHARE) if any(c[n] not in (None, "") for c in cells)
+            n
+            for n in (COLOR, NAME, PPM, SNR, SHARE, SIDE)
+            if any(c[n] not in (None, "") for c in cells)
         ]
-        left_out = (SNR, SHARE) if NAME in used else ()
+        left_out = (SNR, SHARE) if NAME in used else (SNR,) if SIDE in used else ()
         self.table.show_columns([TICK, NAME, MZ, STRENGTH, *(n for n in used if n not in left_out)])
         self.summary.setText(self._summary(exploration))
 
@@ -235,7 +241,12 @@ class IonsPanel(Pane):
             entries["Stop keeping"] = self._forget
         is_one_ion = is_single and isinstance(first.ion.window, Window | str)
         normalize = partial(ions.set_normalize, normalize=first.ion.window)  # type: ignore[arg-type]
-        return entries | {"Normalise by this ion": normalize if is_one_ion else None}
+        entries["Normalise by this ion"] = normalize if is_one_ion else None
+        if any((exploration.results.get(measuring.BACKGROUND) or {}).values()):
+            entries["Leave out the peaks off the tissue"] = partial(
+                tissue.leave_out_background, is_on=True
+            )
+        return entries
 
     def _tick(self, exploration: Exploration, positions: list[int], is_on: bool) -> None:
         ion_table.tick(exploration, [self._rows[position] for position in positions], is_on)

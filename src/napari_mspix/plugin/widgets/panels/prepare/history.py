@@ -11,11 +11,14 @@ from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.step_form import StepForm, capital
 from napari_mspix.processing.calibration import Calibrate
+from napari_mspix.processing.removal import RemoveIons
 from napari_mspix.session import correcting, studies
 from napari_mspix.session.correcting import ToldStep
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.recipes import step_of, with_step, without
 
+#: The steps that are set up in a panel of their own.
+_PANELS: dict[type, str] = {Calibrate: "calibration", RemoveIons: "tissue"}
 _NONE = "No correction has been made to the spectra."
 _SOME = "When a step is edited or removed, those after it are done again."
 
@@ -23,8 +26,8 @@ _SOME = "When a step is edited or removed, those after it are done again."
 class HistoryPanel(Pane):
     title = "History"
     hint = (
-        "All of this is optional. Normalising to the TIC evens out differences in sensitivity "
-        "between pixels and between sections."
+        "All of this is optional. If the sections were measured on several days, press Add and "
+        "choose Mass alignment."
     )
 
     def __init__(self, link: ViewerLink) -> None:
@@ -86,7 +89,7 @@ class HistoryPanel(Pane):
     def _enable(self, *_: object) -> None:
         (_text, step, sections), current = self._chosen, self.space.current
         self.remove.enabled = step is not None
-        self.edit.enabled = step is not None and not (sections and isinstance(step, Calibrate))
+        self.edit.enabled = step is not None and not (sections and type(step) in _PANELS)
         is_partial = current is not None and 0 < len(sections) < len(current.image.sections)
         self.share.native.setVisible(step is not None and is_partial)
 
@@ -114,8 +117,8 @@ class HistoryPanel(Pane):
             studies.share_step(self.space, exploration, step)
 
     def _ask(self, exploration: Exploration, kind: type[Step]) -> None:
-        if kind is Calibrate:
-            self.go_to("calibration")
+        if kind in _PANELS:
+            self.go_to(_PANELS[kind])
             return
         form = StepForm(step_of(exploration.document.recipe, kind) or kind())
         if form.ask():

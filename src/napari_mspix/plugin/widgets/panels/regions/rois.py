@@ -9,7 +9,7 @@ from napari_mspix.plugin.widgets import parts, saving
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.parts import RULE, Entries
 from napari_mspix.plugin.widgets.table_view import Column, TableView
-from napari_mspix.session import measuring, rois, tasks
+from napari_mspix.session import measuring, rois, tasks, tissue
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import NamedRoi
 
@@ -156,12 +156,17 @@ class RoisPanel(Pane):
             "Join": self._join if len(chosen) > 1 else None,
             "Split into its pieces": self._split,
             "Subtract": self._subtractions(exploration),
+            "Make these the sections": partial(self._make_sections, chosen),
             "Remove": self._remove,
             2 * RULE: None,
             "Save its pixels as an image…": partial(saving.mass_image, self, rois=chosen),
             "Export as GeoJSON…": partial(saving.geojson, self, rois=chosen),
             "Export as a MassVision table…": partial(saving.massvision, self, rois=chosen),
         }
+
+    def _make_sections(self, chosen: list[NamedRoi], exploration: Exploration) -> None:
+        tissue.make_sections(self.space, exploration, chosen)
+        self.go_to("sections")
 
     def _on_selected(self, exploration: Exploration) -> None:
         if len(exploration.document.areas) > tasks.MAX_PLOTTED:

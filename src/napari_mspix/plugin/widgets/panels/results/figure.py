@@ -69,6 +69,13 @@ class FigurePanel(Pane):
         self.dpi = self.bound(parts.number(300, 50, 2400, 50), "dpi")
         self.rois = self.bound(widgets.CheckBox(text="ROI outlines"), "figure_rois")
         self.spectrum = self.bound(widgets.CheckBox(text="Mean spectrum"), "figure_spectrum")
+        self.letters = self.bound(widgets.CheckBox(text="Panel letters"), "figure_letters")
+        self.by_group = self.bound(widgets.CheckBox(text="Rows by group"), "figure_groups")
+        tooltip = "From the group test, as it is set"
+        self.dots = self.bound(widgets.CheckBox(text="Dot plots", tooltip=tooltip), "figure_dots")
+        self.volcano = self.bound(
+            widgets.CheckBox(text="Volcano", tooltip=tooltip), "figure_volcano"
+        )
         self.preview, self.size_note = QLabel(), parts.note()
         self.preview.setMinimumSize(*self._size)
         self.preview.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
@@ -83,7 +90,15 @@ class FigurePanel(Pane):
                 "Resolution, dpi": self.dpi,
             }
             side = parts.column(
-                parts.form(controls), self.rois, self.spectrum, self.size_note, parts.STRETCH
+                parts.form(controls),
+                self.rois,
+                self.spectrum,
+                self.dots,
+                self.volcano,
+                self.letters,
+                self.by_group,
+                self.size_note,
+                parts.STRETCH,
             )
             self.fill(parts.row(side, (self.preview, 1)))
             return
@@ -94,6 +109,7 @@ class FigurePanel(Pane):
         self.fill(
             parts.form(controls),
             parts.row(self.rois, self.spectrum),
+            parts.row(self.dots, self.volcano),
             (self.preview, 1),
             self.size_note,
             parts.row(self.more, parts.STRETCH, self.save_figure),

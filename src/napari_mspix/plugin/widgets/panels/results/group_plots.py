@@ -1,11 +1,13 @@
-"""The dot plot of one ion by group, and the volcano plot of all."""
+"""The dot plot of one ion by group, the volcano plot of all, and the PCA of the sections."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
 
+from napari_mspix.analysis.statistics.pitfalls import SIGNIFICANT
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.shapes import ROI_COLORS
 from napari_mspix.plugin.host import Signal, plain
@@ -13,7 +15,7 @@ from napari_mspix.plugin.host import Signal, plain
 _GREY = "#8a949e"
 #: Blue for the first group, orange for the second.
 GROUP_COLORS = (ROI_COLORS[1], ROI_COLORS[0], *ROI_COLORS[2:])
-SIGNIFICANT = 0.05
+_MOST_KEYS = 6
 
 
 class _Plot(pg.PlotWidget):  # type: ignore[misc]
@@ -35,7 +37,7 @@ class _Plot(pg.PlotWidget):  # type: ignore[misc]
 
 
 class DotPlot(_Plot):
-    """A dot for each section, and a bar at each group's mean."""
+    """A dot for each subject, and a bar at each group's mean."""
 
     def __init__(self) -> None:
         super().__init__(10)
@@ -66,7 +68,7 @@ class DotPlot(_Plot):
         )
 
 
-class VolcanoPlot(_Plot):
+class _PickedPlot(_Plot):
     #: The row of a point that was clicked.
     picked = Signal(int)
 
@@ -76,9 +78,53 @@ class VolcanoPlot(_Plot):
         self.ring.setZValue(-1)
         self.addItem(self.ring, ignoreBounds=True)
         self.getAxis("left").setWidth(44)
-        self.setLabels(bottom="log₂ fold change", left="−log₁₀ p")
         self.points.sigClicked.connect(self._on_clicked)
         self._places: Array = np.empty((0, 2))
+
+    def mark(self, row: int | None) -> None:
+        place = self._places[[] if row is None else [row]]
+        self.ring.setData(*place[np.isfinite(place).all(axis=1)].T)
+
+    def _on_clicked(self, _: object, points: Any, *__: object) -> None:
+        self.picked.emit(int(points[0].data()))
+
+
+class ScoresPlot(_PickedPlot):
+    def __init__(self) -> None:
+        super().__init__()
+        self.legend = self.addLegend(offset=(-1, 1), labelTextSize="8pt", verSpacing=-8)
+        self.getAxis("bottom").enableAutoSIPrefix(False)
+
+    def show_scores(
+        self,
+        names: Sequence[str],
+        kinds: Sequence[str],
+        scores: Array,
+        shares: Sequence[float],
+        ink: str,
+    ) -> None:
+        """Draw a dot for each section, in the colour of its kind, if it has one."""
+        colors = dict(zip(dict.fromkeys(filter(None, kinds)), itertools.cycle(GROUP_COLORS)))
+        self._places = scores
+        self._set_points(
+            scores[:, 0], scores[:, 1], [colors.get(kind, _GREY) for kind in kinds], names
+        )
+        self.mark(None)
+        self.legend.clear()
+        self.legend.setLabelTextColor(ink)
+        for kind, color in colors.items() if len(colors) <= _MOST_KEYS else ():
+            self.legend.addItem(pg.ScatterPlotItem(size=8, pen=None, brush=color), plain(kind[:14]))
+        self.setLabels(bottom=f"PC 1, {shares[0]:.0%}", left=f"PC 2, {shares[1]:.0%}")
+        width, height = np.nan_to_num(np.abs(scores)).max(axis=0, initial=1e-3)
+        self.setRange(
+            xRange=(-width, width * (2 if colors else 1)), yRange=(-height, height), padding=0.12
+        )
+
+
+class VolcanoPlot(_PickedPlot):
+    def __init__(self) -> None:
+        super().__init__()
+        self.setLabels(bottom="log₂ fold change", left="−log₁₀ p")
 
     def show_tests(self, names: Sequence[str], changes: Array, p: Array, q: Array) -> None:
         """Points with q below 0.05 get the colour of the group that has more.
@@ -96,10 +142,3 @@ class VolcanoPlot(_Plot):
         self.points.setSymbol([{np.inf: "t2", -np.inf: "t3"}.get(x, "o") for x in shown])
         width, height = np.nan_to_num(np.abs(self._places)).max(axis=0, initial=1)
         self.setRange(xRange=(-width, width), yRange=(0, height), padding=0.08)
-
-    def mark(self, row: int | None) -> None:
-        place = self._places[[] if row is None else [row]]
-        self.ring.setData(*place[np.isfinite(place).all(axis=1)].T)
-
-    def _on_clicked(self, _: object, points: Any, *__: object) -> None:
-        self.picked.emit(int(points[0].data()))

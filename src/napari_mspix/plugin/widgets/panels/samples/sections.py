@@ -1,15 +1,15 @@
-"""The sample sheet: a study's sections and their groups; and the size of the pixels."""
+"""The sample sheet: each section's group, subject and batch; and the size of the pixels."""
 
 from functools import partial
 from typing import Any
 
 from magicgui import widgets
-from qtpy.QtWidgets import QAbstractSpinBox
+from qtpy.QtWidgets import QAbstractSpinBox, QApplication
 
 from napari_mspix.exports.description import counted
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
-from napari_mspix.plugin.widgets import importing, parts
+from napari_mspix.plugin.widgets import importing, parts, saving
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.step_form import StepForm
 from napari_mspix.plugin.widgets.table_view import Column, TableView
@@ -20,24 +20,37 @@ from napari_mspix.work.recipes import with_step
 
 _SELECTED = "selected section"
 _NAME, _GROUP = range(2)
+_TITLES = ("Section", "Group", "Subject", "Batch")
+_SHEETS = "Sample sheets (*.csv *.tsv *.txt *.xlsx)"
 
 
 class SectionsPanel(Pane):
     title = "Sections"
     hint = (
-        "To give sections a group, select their rows, double-click a Group cell and type. "
-        "Double-click a section on the canvas to zoom to it."
+        "Select rows, double-click a cell and type, or paste from a spreadsheet. Give the sections "
+        "of one animal or patient the same subject."
     )
 
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
-        self.table = TableView(Column("Section", editable=True), Column("Group", editable=True))
+        self.table = TableView(*(Column(title, editable=True) for title in _TITLES))
         self.context_menu(self.table, self._entries)
         self.table.share_width()
+        self.table.pasting.connect(self.passing(self._paste))
         self.table.edited.connect(self.passing(self._edit))
         self.table.deleting.connect(self.action(self._remove))
         self.add = self.menu_button(
             "Add sections", {"Files…": self.add_files, "The other open images": self.add_open}
+        )
+        self.sheet = self.menu_button(
+            "Sheet",
+            {
+                "Open…": self.open_sheet,
+                "Paste cells": lambda e: self._paste(
+                    e, min(self.table.selected(), default=0), _GROUP
+                ),
+                "Save…": partial(saving.sheet, self),
+            },
         )
         self.up = self.button(
             "▲", "Move the section forward, with its ROIs", partial(self._move, -1)
@@ -60,18 +73,18 @@ class SectionsPanel(Pane):
             box.changed.connect(self.action(partial(self._on_size, box)))
         self.fill(
             (self.table, 1),
-            parts.row(self.add, self.up, self.down, parts.STRETCH, self.remove),
+            parts.row(self.add, self.sheet, self.up, self.down, parts.STRETCH, self.remove),
             parts.row("Pixel size", (self.height_um, 1), "×", (self.width_um, 1), "µm"),
             parts.row(self.stacked, (self.spacing, 1)),
         )
 
     def watched(self, exploration: Exploration) -> object:
-        return exploration.image, exploration.document.groups
+        return exploration.image, exploration.document.sheet
 
     def refresh(self, exploration: Exploration) -> None:
-        image, groups = exploration.image, exploration.document.groups
+        image, sheet = exploration.image, exploration.document.sheet
         is_study, names = image.source.info.is_study, list(image.sections)
-        self.table.set_rows([(name, groups.get(name, "")) for name in names])
+        self.table.set_rows([(name, *(own.get(name, "") for own in sheet)) for name in names])
         if (selected := self.space.view.pop(_SELECTED, None)) in names:
             self.table.selectRow(names.index(selected))
         for control in (self.up, self.down, self.remove, self.stacked):
@@ -91,9 +104,18 @@ class SectionsPanel(Pane):
         names, selected = list(exploration.image.sections), self.table.selected()
         if column:
             rows = selected if row in selected else [row]
-            studies.set_group(self.space, exploration, [names[number] for number in rows], text)
+            typed = {names[number]: text for number in rows}
+            studies.type_in(self.space, exploration, [*[{}] * (column - 1), typed])
         else:
-            studies.rename(self.space, exploration, row, text)
+            studies.rename(self.space, exploration, {row: text})
+
+    def _paste(self, exploration: Exploration, row: int, column: int) -> None:
+        clipboard: Any = QApplication.clipboard()
+        studies.paste(self.space, exploration, clipboard.text(), row, column)
+
+    def open_sheet(self, exploration: Exploration) -> None:
+        if path := parts.ask_open_path(self, exploration.image.path, _SHEETS):
+            studies.open_sheet(self.space, exploration, path)
 
     def _move(self, step: int, exploration: Exploration) -> None:
         if len(rows := self.table.selected()) != 1:

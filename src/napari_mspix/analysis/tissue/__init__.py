@@ -1,0 +1,1 @@
+"""Finding the pieces of tissue in an image, from its spectra."""
