@@ -204,3 +204,21 @@ def test_transitions_with_one_product_stay_apart(tmp_path):
         save_analysis(segments, tmp_path / "a.h5")
     with nm.open(tmp_path / "a.h5") as saved:
         assert saved.read("782.5→184").tolist() == [[1, 1, 1, 9, 9]]
+
+
+@pytest.mark.parametrize(
+    ("n_ions", "noise", "is_truncated"), [(150, 1, True), (500, 1, True), (150, 1e-6, False)]
+)
+def test_pca_of_many_ions_equals_the_full_decomposition(monkeypatch, n_ions, noise, is_truncated):
+    random, mz = np.random.default_rng(0), 100.0 + np.arange(n_ions)
+    cube = 20 + 30 * random.random((15, 20, 2)) @ random.random((2, n_ions))
+    cube += random.normal(0, noise, cube.shape)  # all but two components are of this
+    full = PCA(6, svd_solver="full").fit(cube.reshape(-1, n_ions))
+    if is_truncated:
+        monkeypatch.setattr(PCA, "fit", None)
+    image, windows = nm.MassImage.from_array(cube, mz), [nm.Window(x - 0.1, x + 0.1) for x in mz]
+    found, again = (pca(image, windows, 6, bin_level=0) for _ in range(2))
+    np.testing.assert_allclose(found.weights, full.components_, atol=1e-9 / noise**0.5)
+    np.testing.assert_allclose(found.explained, full.explained_variance_ratio_, rtol=1e-7)
+    np.testing.assert_allclose(found.center, full.mean_)
+    np.testing.assert_array_equal(found.weights, again.weights)

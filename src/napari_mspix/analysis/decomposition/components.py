@@ -28,6 +28,10 @@ from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 
 _NMF_ROUNDS, _NMF_STEPS = 40, 10
+#: Up to so many ions or cells, a full SVD takes no time worth saving.
+_FEW_FOR_SVD = 128
+#: A Gram matrix's rounding errors would show in a component with less of the first's variance.
+_FAINTEST_FOR_GRAM = 1e-7
 
 
 @checked
@@ -147,15 +151,11 @@ def pca(
     --------
     >>> pca(image, n_components=3).images(level=2).compute()  # doctest: +SKIP
     """
-    from sklearn.decomposition import PCA
-
     clock, step = Stopwatch(), stage(progress, 0, 0.8)
     features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
     check_count(features, rows, "components", n_components, min(rows.shape))
-    with one_thread():
-        model = PCA(n_components, svd_solver="full").fit(features.scale(rows))
+    fitted = _principal_axes(features.scale(rows), n_components)
     report(progress, 1)
-    fitted = (model.components_, model.mean_, model.explained_variance_ratio_)
     return Components("pca", features, seed, clock.run_info(len(rows)), *fitted)
 
 
@@ -189,6 +189,33 @@ def nmf(
     report(progress, 1)
     result = (weights, np.zeros(rows.shape[1]), signal[order] / signal.sum())
     return Components("nmf", features, seed, clock.run_info(len(rows)), *result)
+
+
+def _principal_axes(rows: Array, count: int) -> tuple[Array, Array, Array]:
+    """Return the leading axes, the mean row, and each axis's share of the variance.
+
+    They come from the leading eigenvectors of the smaller Gram matrix. Unlike a randomised SVD,
+    that is exact even for components that hardly stand out from the noise.
+    """
+    from scipy.linalg import eigh
+    from sklearn.decomposition import PCA
+
+    size, is_wide = min(rows.shape), rows.shape[1] > len(rows)
+    with one_thread():
+        if size > max(_FEW_FOR_SVD, 2 * count):
+            center = rows.mean(axis=0, dtype=np.float64)
+            centered = rows - center
+            gram = centered @ centered.T if is_wide else centered.T @ centered
+            total, leading = np.trace(gram), (size - count, size - 1)
+            squares, vectors = eigh(gram.T, subset_by_index=leading, overwrite_a=True)
+            if len(squares) == count and squares[0] > _FAINTEST_FOR_GRAM * squares[-1]:
+                axes = (vectors.T @ centered if is_wide else vectors.T)[::-1]
+                # As in scikit-learn, each axis's largest loading is positive.
+                signs = np.sign(axes[np.arange(count), np.abs(axes).argmax(axis=1)])
+                axes = axes * (signs / np.linalg.norm(axes, axis=1))[:, None]
+                return axes, center, squares[::-1] / total
+        model = PCA(count, svd_solver="full").fit(rows)
+    return model.components_, model.mean_, model.explained_variance_ratio_
 
 
 def _factorize(rows: Array, rank: int, seed: int, progress: Progress) -> tuple[Array, Array]:
