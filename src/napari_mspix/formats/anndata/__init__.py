@@ -13,6 +13,7 @@ import numpy as np
 from napari_mspix.engine.entries import pixel_lengths, tidy_blocks
 from napari_mspix.engine.sums.census import take_census
 from napari_mspix.engine.views import View
+from napari_mspix.formats.anndata.membership import Membership
 from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.notes import NOTES, notes_text
@@ -101,9 +102,10 @@ def write(
             }
             for key, members in classes.items():
                 if members:
-                    inside = np.column_stack([roi.mask(own)[sampled] for roi in members.values()])
-                    values[f"obs/{key}/codes"] = np.where(inside.any(1), inside.argmax(1), -1)
-                    values |= {"obsm/rois": inside} if key == "roi" else {}
+                    membership = Membership(members, own)
+                    values[f"obs/{key}/codes"] = membership.first()[sampled]
+                    for inside in membership.rows(sampled) if key == "roi" else ():
+                        columns["obsm/rois"].append(inside)
             for name, part in values.items():
                 columns[name].append(part)
             pairs = zip(y.tolist(), x.tolist(), strict=True)
