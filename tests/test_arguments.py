@@ -99,7 +99,8 @@ def sound_arguments(name, instances):
         "Target.window": {"da": 0.1},
         "combine": {"sections": [image]},
         "roi_table": {"rois": {"a": ROI}},
-        "save_figure": {"path": "out.svg", "windows": WINDOWS[:1], "rois": None, "spectrum": False},
+        "save_figure": {"path": "out.svg", "windows": WINDOWS[:1], "spectrum": False}
+        | dict.fromkeys(["rois", "table"]),
         "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},
         "set_pixel_size": {"height_um": 2},
     }

@@ -5,12 +5,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+from napari_mspix.analysis.figure_plots import plots_of
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures import write_figure
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.ions import Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
+from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import ROI_COLORS, check_color
@@ -40,6 +42,11 @@ def save_figure(
     rois: Mapping[str, Roi] | None = None,
     roi_colors: Sequence[str] | None = None,
     spectrum: bool = False,
+    letters: bool = False,
+    groups: Mapping[str, str] | None = None,
+    table: DataFrame | None = None,
+    tests: DataFrame | None = None,
+    plots: Sequence[Literal["dots", "volcano"]] = ("dots", "volcano"),
     background: Literal["white", "black"] = "white",
     width_mm: Annotated[float, Must("from 30 to 1,000", lambda x: 30 <= x <= 1000)] = 180,
     dpi: Annotated[float, Must("from 20 to 2,400", lambda x: 20 <= x <= 2400)] = 300,
@@ -67,15 +74,29 @@ def save_figure(
         Outlines to draw, by name, and the colour of each.
     spectrum
         Add the mean spectrum, with the ions marked.
+    letters
+        Give the panels the letters a, b, c and so on.
+    groups
+        Each section's group. Every picture then has each group in rows of its own, under its name,
+        in the order in which they are first named. Sections without a group come last.
+    table, tests
+        A `roi_table`, and the rows of one ROI of what `compare_groups` made of it.
+    plots
+        What to draw of those, in this order. ``"dots"`` needs both: for each ion, a dot for each
+        subject, the groups' means, n and q. ``"volcano"`` needs only `tests`: a plot for each pair
+        of groups, up to 10, which names the figure's ions and up to 8 others with q below 0.05.
     background, width_mm, dpi
         The page's colour and width, and its dots an inch. The height follows from the images.
 
     Examples
     --------
     >>> save_figure(study, read_mass_list("lipids.csv"), "lipids.pdf", "tic")  # doctest: +SKIP
+    >>> save_figure(study, ions, "a.pdf", letters=True, table=table, tests=tests)  # doctest: +SKIP
     """
-    looks = colors, limits, gamma, percentile, rois, roi_colors, spectrum
-    parts = figure_parts(image, windows, normalize, overlay, *looks, background, width_mm, dpi)
+    looks = colors, limits, gamma, percentile, rois, roi_colors, spectrum, background, width_mm, dpi
+    parts = figure_parts(
+        image, windows, normalize, overlay, *looks, letters, groups, table, tests, plots
+    )
     return write_figure(image, *parts, as_path(path), overwrite, progress)
 
 
@@ -94,6 +115,11 @@ def figure_parts(
     background: str,
     width_mm: float,
     dpi: float,
+    letters: bool = False,
+    groups: Mapping[str, str] | None = None,
+    table: DataFrame | None = None,
+    tests: DataFrame | None = None,
+    plots: Sequence[str] = ("dots", "volcano"),
 ) -> tuple[list[FigureIon], list[tuple[str, str, Roi]], Spectrum | None, FigureStyle]:
     """Turn the arguments of `save_figure` into those of `write_figure`."""
     ions: list[Ion | None] = []
@@ -120,9 +146,10 @@ def figure_parts(
     for ink in inks:
         check_color(ink)
     outlines = [(name, ink, roi) for (name, roi), ink in zip(rois.items(), inks, strict=True)]
+    drawn = plots_of(ions, table, tests, list(plots))
     # Ions that are normalised in several ways are marked on the spectrum as it was measured.
     mean = mean_to_draw(image, by[0] if len(set(by)) == 1 else None) if spectrum else None
-    style = FigureStyle(overlay, background, width_mm, dpi)
+    style = FigureStyle(overlay, background, width_mm, dpi, letters, groups, drawn)
     return [FigureIon(*look, percentile) for look in looks], outlines, mean, style
 
 

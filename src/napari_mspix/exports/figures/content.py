@@ -1,15 +1,17 @@
 """What a figure shows, read from the image as finely as its page can use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from napari_mspix.engine.image import MassImage
-from napari_mspix.engine.sums import scan
 from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.exports.figures.arrangement import Arrangement, arrange
+from napari_mspix.exports.figures.comparisons import Dots, Volcano
+from napari_mspix.exports.figures.rings import trace
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import ArgumentError, MassImageError
@@ -28,10 +30,15 @@ _FEW_CELLS, _MANY_CELLS = 2**21, 2**25
 
 @dataclass(frozen=True)
 class FigureStyle:
+    """The page, each section's group, and the plots that go under the pictures."""
+
     overlay: bool = False
     background: str = "white"
     width_mm: float = 180.0
     dpi: float = 300.0
+    letters: bool = False
+    groups: Mapping[str, str] | None = None
+    plots: Sequence[Dots | Volcano] = ()
 
     def __post_init__(self) -> None:
         if self.background not in ("white", "black"):
@@ -73,12 +80,12 @@ class FigurePlane:
 
 @dataclass(frozen=True, eq=False)
 class FigureContent:
-    """`outlines` have each ROI's name, colour and cells."""
+    """`outlines` have each ROI's name, colour and rings. They and the planes are as arranged."""
 
     info: ImageInfo
-    level: int
+    arrangement: Arrangement
     planes: list[FigurePlane]
-    outlines: list[tuple[str, str, Array]]
+    outlines: list[tuple[str, str, list[Array]]]
     spectrum: Spectrum | None
 
 
@@ -92,7 +99,8 @@ def read_content(
 ) -> FigureContent:
     if not 0 < len(ions) <= MAX_IONS:
         raise MassImageError(f"A figure shows from 1 to {MAX_IONS} ions, not {len(ions):,}.")
-    level, planes = style.level(image.shape, len(ions)), []
+    arrangement = arrange(image.source.info, style.level(image.shape, len(ions)), style.groups)
+    level, planes = arrangement.level, []
     unsampled = np.ones(level_shape(image.shape, level), bool)
 
     def fill(tile: Region) -> None:
@@ -111,9 +119,11 @@ def read_content(
         quantity = (
             "ratio" if is_ratio(window) else f"intensity{describe_normalizer(look.normalize)}"
         )
+        values = arrangement.apply(values)
         planes.append(FigurePlane(*_words(look.ion, image), quantity, values, (low, high), look))
-    outlines = [(name, color, _cells(roi, image.shape, level)) for name, color, roi in rois]
-    return FigureContent(image.source.info, level, planes, outlines, spectrum)
+    traced = zip(rois, trace([roi for _, _, roi in rois], image.shape, arrangement), strict=True)
+    outlines = [(name, color, rings) for (name, color, _), rings in traced]
+    return FigureContent(image.source.info, arrangement, planes, outlines, spectrum)
 
 
 def _words(ion: Ion | None, image: MassImage) -> tuple[str, str]:
@@ -137,11 +147,3 @@ def _limits(values: Array, percentile: float) -> tuple[float, float]:
     low = min(float(np.percentile(used, 100 - percentile, method="lower")), 0.0)
     high = max(float(np.percentile(used, percentile, method="higher")), 0.0)
     return low, high if high > low else low + 1
-
-
-def _cells(roi: Roi, shape: tuple[int, int], level: int) -> Array:
-    """Return the cells that have any of an ROI's pixels."""
-    counts = np.zeros(level_shape(shape, level))
-    for region, mask in roi.pieces(roi.extent(shape)):
-        scan.add_pixels(mask, region, level, Region.whole(shape), counts)
-    return counts > 0

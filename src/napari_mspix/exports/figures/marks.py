@@ -14,15 +14,17 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
-from skimage.measure import find_contours
 
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.exports.figures import fonts
+from napari_mspix.exports.figures.arrangement import Band
 from napari_mspix.exports.figures.content import FigureContent, FigurePlane
 from napari_mspix.exports.figures.ion_labels import MarkedSpectrum
-from napari_mspix.exports.figures.lettering import fit, printable
+from napari_mspix.exports.figures.lettering import extent, fit, printable
 from napari_mspix.exports.figures.section_labels import SectionLabel
 from napari_mspix.model.errors import ArgumentError
 
+GREY = "#8a949e"
 _MARK_COLOR = "#e8590c"
 #: The room that a digit of a colour bar needs, with its share of the gaps.
 _LETTER_MM = 1.5
@@ -50,38 +52,59 @@ class Page:
             shown, size = fit(printable(words), size, room, options.get("weight", "normal"))
             self.write(x, baseline, shown, size, **options)
 
+    def bold(self, x: float, baseline: float, words: str, size: float, room: float) -> float:
+        """Write words as `text` does, in bold if the fonts allow, and return their width."""
+        letters, families = set(printable(words)), mpl.rcParams["font.family"]
+        # A family's bold may have fewer letters than its regular.
+        has_bold = fonts.lacking(letters, families, "bold") <= fonts.lacking(letters, families)
+        weight = "bold" if has_bold else "normal"
+        self.text(x, baseline, words, size, room, weight=weight)
+        return min(extent(printable(words), size, weight).width, room)
+
     def write(self, x: float, baseline: float, words: str, size: float, **options: Any) -> None:
         """Write words that are known to fit."""
         self.figure.text(*self._place(x, baseline), words, size=size, **options)
 
     def line(self, left: float, right: float, y: float, color: Any, width: float) -> None:
-        xs, ys = zip(self._place(left, y), self._place(right, y), strict=True)
-        self.figure.add_artist(Line2D(xs, ys, color=color, linewidth=width, solid_capstyle="butt"))
+        self.path([left, right], [y, y], color, width)
+
+    def path(self, xs: Any, ys: Any, color: Any, width: float, **options: Any) -> None:
+        xs, ys = zip(*map(self._place, xs, ys), strict=True)
+        line = Line2D(xs, ys, color=color, linewidth=width, solid_capstyle="butt", **options)
+        self.figure.add_artist(line)
 
     def _place(self, x: float, y: float) -> tuple[float, float]:
         return x / self.width, 1 - y / self.height
 
 
 def picture(
-    axes: Any, content: FigureContent, planes: list[FigurePlane], added: bool, is_vector: bool
+    axes: Any, content: FigureContent, planes: list[FigurePlane], band: Band, is_vector: bool
 ) -> None:
-    colored = [_scale(plane).to_rgba(np.ma.masked_invalid(plane.values)) for plane in planes]
-    pixels = np.minimum(sum(colored[1:], colored[0]), 1) if added else colored[0]
-    (rows, columns), side = content.info.shape, 2**content.level
+    """Draw a band of one plane, or of several added up."""
+    columns, side = content.arrangement.shape[1], 2**content.arrangement.level
+    rows = slice(band.top // side, -(-band.bottom // side))
+    colored = [_scale(plane).to_rgba(np.ma.masked_invalid(plane.values[rows])) for plane in planes]
+    pixels = np.minimum(sum(colored[1:], colored[0]), 1)
     is_enlarged = axes.get_position().width * axes.figure.get_figwidth() * 100 > pixels.shape[1]
     axes.imshow(
         np.rint(255 * pixels).astype(np.uint8),
-        extent=(0, pixels.shape[1] * side, pixels.shape[0] * side, 0),
+        extent=(0, pixels.shape[1] * side, rows.stop * side, band.top),
         aspect="auto",
         interpolation="none" if is_vector else "nearest" if is_enlarged else "antialiased",
     )
     edge = [withStroke(linewidth=1.3, foreground="black", alpha=0.6)]
-    for _, color, cells in content.outlines:
-        rings = [(ring[:, ::-1] - 0.5) * side for ring in find_contours(np.pad(cells, 1), 0.5)]  # type: ignore[no-untyped-call]
-        lines = LineCollection(rings, colors=color, linewidths=0.7, path_effects=edge)
-        axes.add_collection(lines).set_clip_on(False)
-    axes.set(xlim=(0, columns), ylim=(rows, 0))
+    for _, color, rings in content.outlines:
+        if own := [ring for ring in rings if band.top <= ring[:, 1].min() < band.bottom]:
+            lines = LineCollection(own, colors=color, linewidths=0.7, path_effects=edge)
+            axes.add_collection(lines).set_clip_on(False)
+    axes.set(xlim=(0, columns), ylim=(band.bottom, band.top))
     axes.set_axis_off()
+
+
+def heading(page: Page, words: str, left: float, baseline: float, width: float) -> None:
+    """Write a group's name, with a rule over the rest of its sections."""
+    if words and (used := page.bold(left, baseline, words, 6.5, width) + 1.2) < width:
+        page.line(left + used, left + width, baseline - 0.7, GREY, 0.4)
 
 
 def section_names(page: Page, labels: list[SectionLabel], left: float, top: float) -> None:
@@ -98,9 +121,12 @@ def color_bar(page: Page, plane: FigurePlane, left: float, top: float, width: fl
         beyond, "both"
     )
     bar = page.figure.colorbar(_scale(plane), axes, orientation="horizontal", extend=ends)
-    longest = max(len(_number(float(f"{end:.1g}"), 0)) for end in (low, high))
+    longest = max(len(spell_number(float(f"{end:.1g}"), 0)) for end in (low, high))
     count = min(max(int(width / (_LETTER_MM * (longest + 1))), 1), 4)
-    bar.locator, bar.formatter = MaxNLocator(count, steps=[1, 2, 5, 10]), FuncFormatter(_number)
+    bar.locator, bar.formatter = (
+        MaxNLocator(count, steps=[1, 2, 5, 10]),
+        FuncFormatter(spell_number),
+    )
     bar.outline.set_linewidth(0.4)
     axes.tick_params(labelsize=6, length=1.5, width=0.4, pad=1)
     page.text(left + width / 2, top + 6.8, plane.quantity, 6, width, ha="center")
@@ -130,10 +156,10 @@ def legend(
 
 def scale_bar(page: Page, content: FigureContent, right: float, y: float, picture: float) -> None:
     """Draw a bar for pictures of some width, if their pixels have one size."""
-    side = 2**content.level
+    side = 2**content.arrangement.level
     words = [f"Means of {side} × {side} pixels."] * (side > 1)
     if (size := content.info.pixel_size_um) is not None:
-        whole = size[1] * content.info.shape[1]
+        whole = size[1] * content.arrangement.shape[1]
         power = 10.0 ** math.floor(math.log10(whole / 4))
         length = max(step * power for step in (1, 2, 5) if step * power <= whole / 3.999)
         page.line(
@@ -158,7 +184,13 @@ def spectrum(axes: Any, content: FigureContent, marked: MarkedSpectrum) -> None:
     axes.set_xlabel(axis.label, labelpad=1, style="italic" if axis.kind == "mz" else "normal")
     words, size = fit(printable(content.spectrum.statistic + (by or " intensity")), 7, _YLABEL_MM)
     axes.set_ylabel(words, size=size, labelpad=2)
-    axes.yaxis.set(major_locator=MaxNLocator(3), major_formatter=FuncFormatter(_number))
+    axes.yaxis.set_major_locator(MaxNLocator(3))
+    plain_axes(axes, axes.yaxis)
+
+
+def plain_axes(axes: Any, *numbered: Any) -> None:
+    for axis in numbered:
+        axis.set_major_formatter(FuncFormatter(spell_number))
     axes.tick_params(labelsize=6, length=2, width=0.5, pad=1.5)
     axes.spines[["top", "right"]].set_visible(False)
 
@@ -194,7 +226,7 @@ def colormap_of(color: str | Sequence[str]) -> Colormap:
     return LinearSegmentedColormap.from_list(color, ["black", pure])
 
 
-def _number(value: float, _: object = None) -> str:
+def spell_number(value: float, _: object = None) -> str:
     text = f"{value:,.10g}" if value == 0 or 1e-4 <= abs(value) < 1e5 else f"{value:.3e}"
     digits, _, power = text.partition("e")
     if power:

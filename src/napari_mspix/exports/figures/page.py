@@ -1,26 +1,35 @@
 """Laying a figure out, in millimetres from its top left corner."""
 
 import io
+import itertools
 import math
+import string
 import threading
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.figure import Figure
 
-from napari_mspix.exports.figures import fonts, marks
-from napari_mspix.exports.figures.content import FigureContent, FigurePlane, FigureStyle
+from napari_mspix.exports.figures import fonts, marks, plots
+from napari_mspix.exports.figures.content import FigureContent, FigureStyle
 from napari_mspix.exports.figures.ion_labels import mark_ions
-from napari_mspix.exports.figures.lettering import printable
+from napari_mspix.exports.figures.lettering import extent, printable
 from napari_mspix.exports.figures.marks import Page
 from napari_mspix.exports.figures.section_labels import section_labels
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
 
 _MARGIN, _GAP, _ROW_GAP = 2.0, 5.0, 3.0
 _TITLE, _BAR, _LABELS, _LEGEND, _SPECTRUM = 6.6, 8.0, 3.0, 4.0, 36.0
 _BAR_WIDTH, _NARROWEST = 34.0, 32.0
+#: The height of a group's name, and of a panel's letter that has no title beside it.
+_HEADING, _LETTER = 4.0, 4.5
+_LETTER_TYPE = 10
+_MOST_IN_LEGEND = 50
 _MAX_DOTS = 2**28
 _MOST_LETTERS = 20
 #: matplotlib's settings are the process's.
@@ -51,7 +60,7 @@ def render(content: FigureContent, style: FigureStyle, format: str) -> bytes:
         ),
     }
     defaults = {key: value for key, value in mpl.rcParamsDefault.items() if "backend" not in key}
-    letters = _letters(content)
+    letters = _letters(content, style)
     with (
         _lock,
         mpl.rc_context(defaults | settings),
@@ -71,10 +80,12 @@ def render(content: FigureContent, style: FigureStyle, format: str) -> bytes:
     return out.getvalue()
 
 
-def _letters(content: FigureContent) -> set[str]:
+def _letters(content: FigureContent, style: FigureStyle) -> set[str]:
     """Return the characters of every name that a user or a file gave."""
     words = [plane.name + plane.detail + plane.quantity for plane in content.planes]
-    words += [name for name, _, _ in content.outlines]
+    words += [name for name, _, _ in content.outlines if _has_legend(content)]
+    words += [band.heading for band in content.arrangement.bands]
+    words += [text for plot in style.plots for text in plot.words]
     words += [section.name for section in content.info.sections if content.info.is_study]
     return set(printable("".join(words)))
 
@@ -90,47 +101,94 @@ def _lacking_letters(letters: set[str]) -> str:
 
 def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[Figure, list[str]]:
     """Return the figure, and a sentence for each kind of label that found no room."""
-    info, planes = content.info, content.planes
+    info, planes, (rows, columns) = content.info, content.planes, content.arrangement.shape
     size, room = info.pixel_size_um or (1, 1), style.width_mm - 2 * _MARGIN
-    aspect = info.shape[0] * size[0] / (info.shape[1] * size[1])
+    aspect, bands = rows * size[0] / (columns * size[1]), content.arrangement.bands
     panels = [planes] if style.overlay else [[plane] for plane in planes]
-    grid, above = _grid(len(panels), aspect, room), _LABELS * info.is_study
+    heading = _HEADING * bool(bands[0].heading)
+    grid = _grid(len(panels), aspect, room, len(bands) * (heading + _LABELS) * bool(heading))
+    down, labels = grid.picture[1] / rows, _LABELS * info.is_study
+    tops, boxes = _stacked(content, grid, heading + labels)
+    if (names := section_labels(info, boxes, grid.width)) is None and heading:
+        labels, tops = 0, _stacked(content, grid, heading)[0]
+    above = heading + labels + (_LETTER * style.letters if style.overlay else _TITLE)
     per_row = max(int((room + _GAP) // (_BAR_WIDTH + _GAP)), 1)
-    keys = -(-len(planes) // per_row) * (_TITLE + _BAR) if style.overlay else _TITLE + _BAR
-    pitch = above + grid.picture[1] + keys + 1.5 + _ROW_GAP
-    has_foot = bool(content.outlines or info.pixel_size_um or content.level)
-    legend = marks.legend_rows(content, room - 0.3 * grid.picture[0] - 12)
-    foot = _LEGEND * max(len(legend), has_foot)
+    keys = -(-len(planes) // per_row) * (_TITLE + _BAR) if style.overlay else _BAR
+    stack = tops[-1] + down * (bands[-1].bottom - bands[-1].top)
+    pitch = above + stack + keys + 1.5 + _ROW_GAP
+    has_foot = bool(content.outlines or info.pixel_size_um or content.arrangement.level)
+    beside = room - 0.3 * grid.picture[0] - 12
+    legend = marks.legend_rows(content, beside) if _has_legend(content) else []
     bottom = _MARGIN + grid.rows * pitch - _ROW_GAP
-    names = section_labels(info, grid.picture, grid.width)
-    plot = room - 15, _SPECTRUM - 12
-    marked = None if content.spectrum is None else mark_ions(content, *plot)
-    height = bottom + _MARGIN + foot + (_SPECTRUM + marked.headroom if marked else 0)
+    end = bottom + _LEGEND * max(len(legend), has_foot)
+    plot_rows = plots.in_rows(style.plots, room, _GAP, grid.width)
+    heights = [max(plot.height for plot in row) for row in plot_rows]
+    trace = room - 15, _SPECTRUM - 12
+    marked = None if content.spectrum is None else mark_ions(content, *trace)
+    height = end + sum(_ROW_GAP + _TITLE + own for own in heights) + _MARGIN
+    height += _SPECTRUM + marked.headroom + _LETTER * style.letters if marked else 0
     page = Page(Figure((style.width_mm / 25.4, height / 25.4)), style.width_mm, height)
+    letters = panel_letters() if style.letters else itertools.repeat("")
 
     for number, panel in enumerate(panels):
         row, column = divmod(number, grid.columns)
         left, top = _MARGIN + column * (grid.width + _GAP), _MARGIN + row * pitch
-        start = top + above + _TITLE * (not style.overlay)
-        axes = page.axes(left, start, *grid.picture)
-        marks.picture(axes, content, panel, style.overlay, is_vector)
+        start = top + above
+        for band, y in zip(bands, tops, strict=True):
+            axes = page.axes(left, start + y, grid.picture[0], down * (band.bottom - band.top))
+            marks.picture(axes, content, panel, band, is_vector)
+            marks.heading(page, band.heading, left, start + y - labels - 0.9, grid.width)
         marks.section_names(page, names or [], left, start)
-        below = start + grid.picture[1] + 1.5
+        below = start + stack + 1.5
         if not style.overlay:
-            _title(page, panel[0], left, top, grid.width)
+            _title(page, next(letters), panel[0].name, panel[0].detail, left, top, grid.width)
             marks.color_bar(page, panel[0], left, below, min(_BAR_WIDTH, grid.width))
             continue
+        _title(page, next(letters), "", "", left, top, grid.width)
         for place, plane in enumerate(panel):
             x = left + place % per_row * (_BAR_WIDTH + _GAP)
             y = below + place // per_row * (_TITLE + _BAR)
-            _title(page, plane, x, y, min(_BAR_WIDTH, room))
+            _title(page, "", plane.name, plane.detail, x, y, min(_BAR_WIDTH, room))
             marks.color_bar(page, plane, x, y + _TITLE, min(_BAR_WIDTH, room))
     marks.legend(page, legend, _MARGIN, bottom, _LEGEND)
     marks.scale_bar(page, content, _MARGIN + room, bottom + _LEGEND / 2, grid.picture[0])
+    losses = _losses(content, names is None, marked.left_out if marked else 0)
+    for some, own in zip(plot_rows, heights, strict=True):
+        top, end = end + _ROW_GAP, end + _ROW_GAP + _TITLE + own
+        for plot in some:
+            _title(page, next(letters), *plot.titles, _MARGIN + plot.left, top, plot.width)
+            losses += plot.draw(page, _MARGIN + plot.left, top + _TITLE, own)
     if marked:
-        axes = page.axes(_MARGIN + 14, bottom + foot + 4 + marked.headroom, *plot)
-        marks.spectrum(axes, content, marked)
-    return page.figure, _losses(content, names is None, marked.left_out if marked else 0)
+        _title(page, next(letters), "", "", _MARGIN, end + _ROW_GAP, room)
+        top = end + 4 + marked.headroom + _LETTER * style.letters
+        marks.spectrum(page.axes(_MARGIN + 14, top, *trace), content, marked)
+    return page.figure, list(dict.fromkeys(losses))
+
+
+def panel_letters() -> Iterator[str]:
+    """Yield a to z, and then aa, ab and so on."""
+    for length in itertools.count(1):
+        yield from map("".join, itertools.product(string.ascii_lowercase, repeat=length))
+
+
+def _stacked(content: FigureContent, grid: _Grid, gap: float) -> tuple[list[float], Array]:
+    """Return the top of each band, with a gap between them, and the box of each section."""
+    rows, columns = content.arrangement.shape
+    across, down = grid.picture[0] / columns, grid.picture[1] / rows
+    tops, boxes = [0.0], np.zeros((len(content.info.sections), 4))
+    for band in content.arrangement.bands:
+        for number, region in band.sections.items():
+            own = region.shifted(-band.top, 0)
+            boxes[number] = np.multiply(
+                (own.left, own.top, own.right, own.bottom), [across, down] * 2
+            )
+            boxes[number, 1::2] += tops[-1]
+        tops.append(tops[-1] + down * (band.bottom - band.top) + gap)
+    return tops[:-1], boxes
+
+
+def _has_legend(content: FigureContent) -> bool:
+    return len(content.outlines) <= _MOST_IN_LEGEND
 
 
 def _losses(content: FigureContent, lacks_names: bool, unlabelled: int) -> list[str]:
@@ -145,10 +203,15 @@ def _losses(content: FigureContent, lacks_names: bool, unlabelled: int) -> list[
             f"the figure's spectrum has no room for the m/z of the weakest {unlabelled} of its "
             "ions, which are only marked; make it wider, or show fewer ions."
         )
+    if not _has_legend(content):
+        losses.append(
+            f"the figure's legend is left out, since it has room for {_MOST_IN_LEGEND} ROIs and "
+            f"not {len(content.outlines):,}; to name them as one, join them with Roi.union."
+        )
     return losses
 
 
-def _grid(count: int, aspect: float, room: float) -> _Grid:
+def _grid(count: int, aspect: float, room: float, headings: float) -> _Grid:
     """Return the grid that fills its rows, and is nearest to three quarters as high as wide."""
 
     def grid(columns: int) -> _Grid:
@@ -157,16 +220,17 @@ def _grid(count: int, aspect: float, room: float) -> _Grid:
         return _Grid(columns, -(-count // columns), width, (height / aspect, height))
 
     def cost(found: _Grid) -> float:
-        height = found.rows * (found.picture[1] + _TITLE + _BAR)
+        height = found.rows * (found.picture[1] + _TITLE + _BAR + headings)
         return abs(math.log(height / room / 0.75)) + 2.5 * found.rows * found.columns / count
 
     most = min(max(int((room + _GAP) // (_NARROWEST + _GAP)), 1), count)
     return min(map(grid, range(1, most + 1)), key=cost)
 
 
-def _title(page: Page, plane: FigurePlane, left: float, top: float, width: float) -> None:
-    letters, families = set(printable(plane.name)), mpl.rcParams["font.family"]
-    # A family's bold may have fewer letters than its regular.
-    has_bold = fonts.lacking(letters, families, "bold") <= fonts.lacking(letters, families)
-    page.text(left, top + 2.6, plane.name, 8, width, weight="bold" if has_bold else "normal")
-    page.text(left, top + 5.5, plane.detail, 7, width)
+def _title(
+    page: Page, letter: str, name: str, detail: str, left: float, top: float, width: float
+) -> None:
+    indent = max(extent(letter, _LETTER_TYPE, "bold").width + 1.5, 4) if letter else 0
+    page.bold(left, top + 2.6, letter, _LETTER_TYPE, width)
+    page.bold(left + indent, top + 2.6, name, 8, width - indent)
+    page.text(left + indent, top + 5.5, detail, 7, width - indent)

@@ -34,18 +34,14 @@ class SectionLabel:
         return left, self.baseline - ascent, left + width, self.baseline + descent
 
 
-def section_labels(
-    info: ImageInfo, picture: tuple[float, float], panel_width: float
-) -> list[SectionLabel] | None:
+def section_labels(info: ImageInfo, boxes: Array, panel_width: float) -> list[SectionLabel] | None:
     """Return a label for each section, or None if they cannot all be read and told apart.
 
+    `boxes` are the sections' left, top, right and bottom in the picture, in millimetres.
     Names on only the first row, which always has room, would pass for the headings of columns.
     """
     if not info.is_study:
         return []
-    across, down = picture[0] / info.shape[1], picture[1] / info.shape[0]
-    regions = [section.region for section in info.sections]
-    boxes = np.array([(r.left, r.top, r.right, r.bottom) for r in regions]) * ([across, down] * 2)
     names = [printable(section.name) for section in info.sections]
     notes = [
         f" ({size[1]:.3g} µm pixels)" if size and info.pixel_size_um is None else ""
