@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from napari_mspix import analysis
-from napari_mspix.analysis.statistics.pitfalls import SIGNIFICANT
+from napari_mspix.exports.figures.comparisons import SIGNIFICANT
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import is_ratio

@@ -7,9 +7,9 @@ import numpy as np
 from napari_mspix.analysis.statistics.designs import Design
 from napari_mspix.analysis.statistics.moderation import Tests, adjusted, moderated_tests
 from napari_mspix.analysis.statistics.sample_means import FEW_IONS, SampleMeans
+from napari_mspix.exports.figures.comparisons import SIGNIFICANT
 from napari_mspix.model.arrays import Array
 
-SIGNIFICANT = 0.05
 #: Words of three of the sentences, by which the window knows what to offer.
 TOGETHER, UNEVEN, ALIKE = "most ions move together", "the ions fill", "look alike"
 #: The least ratio of two groups' `fill`, and the least correlation of two sections, that count.

@@ -13,6 +13,7 @@ from napari_mspix.exports.figures.arrangement import Arrangement, arrange
 from napari_mspix.exports.figures.comparisons import Dots, Volcano
 from napari_mspix.exports.figures.rings import trace
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.coverage import blanked
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
@@ -68,7 +69,7 @@ class FigureIon:
 
 @dataclass(frozen=True, eq=False)
 class FigurePlane:
-    """An ion's values, with NaN where nothing was sampled, and its words and scale."""
+    """An ion's values, with NaN where it has none, and its words and scale."""
 
     name: str
     detail: str
@@ -113,6 +114,7 @@ def read_content(
         values = np.where(
             unsampled, np.nan, image.read(window, level, look.normalize, progress=part)
         )
+        values = blanked(values, Region.whole(values.shape), level, image.source.info, window)
         low, high = look.limits or _limits(values, look.percentile)
         if not -np.inf < low < high < np.inf:
             raise ArgumentError(f"limits must run from low to high, not from {low} to {high}.")

@@ -7,14 +7,11 @@ from typing import Any
 import numpy as np
 import pyqtgraph as pg
 
-from napari_mspix.analysis.statistics.pitfalls import SIGNIFICANT
+from napari_mspix.exports.figures.comparisons import GROUP_COLORS, SIGNIFICANT
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.geometry.shapes import ROI_COLORS
 from napari_mspix.plugin.host import Signal, plain
 
 _GREY = "#8a949e"
-#: Blue for the first group, orange for the second.
-GROUP_COLORS = (ROI_COLORS[1], ROI_COLORS[0], *ROI_COLORS[2:])
 _MOST_KEYS = 6
 
 
