@@ -25,6 +25,7 @@ SUITES = (
     "imzml",
     "orbitrap",
     "annotation",
+    "tissue",
     "profile",
     "timstof",
     "writing",

@@ -148,8 +148,11 @@ def _processing(image: MassImage) -> Iterator[Sentence]:
             by_recipe.setdefault(recipe, []).append(section.name)
     for recipe, names in by_recipe.items():
         for step in recipe:
-            text = str(step)
-            yield f"In {_listed(names)}, {text[:1].lower()}{text[1:]}", step.citations
+            text, is_all = str(step), len(names) == len(image.sections)
+            yield (
+                f"In {'every section' if is_all else _listed(names)}, {text[:1].lower()}{text[1:]}",
+                step.citations,
+            )
     yield from ((str(step), step.citations) for step in image.recipe)
     source = origin_of(image)[0].source
     members = source.members if isinstance(source, StudySource) else []

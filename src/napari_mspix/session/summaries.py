@@ -4,6 +4,7 @@ from napari_mspix.exports.description import counted, describe_normalizer
 from napari_mspix.session import correcting, measuring
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.listing import MAX_PEAKS, Ticked
+from napari_mspix.work.cutting import describe_cuts
 from napari_mspix.work.document import Picture
 
 
@@ -22,7 +23,8 @@ def samples(exploration: Exploration) -> str:
 
 
 def prepare(exploration: Exploration) -> str:
-    told = correcting.told_steps(exploration)
+    cuts = describe_cuts(exploration.sources.original)
+    told = [row for row in correcting.told_steps(exploration) if row.text != cuts]
     titles = [row.step.title if row.step else "other steps" for row in told]
     parts = [title for title in dict.fromkeys(titles) if title != "pixel size"]
     by = describe_normalizer(exploration.document.normalize).removeprefix(" / ")
@@ -62,7 +64,8 @@ def regions(exploration: Exploration) -> str:
     areas = exploration.document.areas
     segments = sum(roi.label is not None for roi in areas)
     counts = (len(areas) - segments, "ROI"), (segments, "segment")
-    usual = "the tissue is used" if exploration.document.tissue else "whole sections are used"
+    has_tissue = exploration.document.tissue or exploration.document.cut_by
+    usual = "the tissue is used" if has_tissue else "whole sections are used"
     return ", ".join(counted(*pair) for pair in counts if pair[0]) or f"no ROI: {usual}"
 
 

@@ -226,6 +226,7 @@ class Workspace:
         (study,) = self._exchange(replaced, [prepared])
         was_study = len(replaced) == 1 and replaced[0].image.source.info.is_study
         title = "the change of sections" if was_study else "combining the images"
+        title = "making the sections" if len(replaced) == 1 and not was_study else title
         last = self.history.next(is_undo=True)
         if is_sequel and last and last.title == GROUPING and set(last.after) == set(before):
             title, before = last.title, dict(self.history.done.pop().before)

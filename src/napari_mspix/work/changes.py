@@ -102,6 +102,8 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
         t for name, t in _FIELD_TITLES.items() if getattr(before, name) != getattr(after, name)
     )
     old, new = ({r.key: r for r in _without_browsing(d).layers} for d in (before, after))
+    if before.tissue and after.tissue and before.tissue != after.tissue:
+        yield "editing the tissue" if after.tissue.finding.is_edited else "the change of tissue"
     for key, record in new.items():
         if isinstance(painting := record.content, Painting) and (
             old[key].content != painting if key in old else painting.labels.values.any()

@@ -1,7 +1,7 @@
 """Telling a section's background from its tissue, or that it has none.
 
-Each common spectrum is tried as the background. It gives a split if the cells' excess over it has
-a valley in its histogram, and the split stands if the two sides differ as tissues seldom do.
+Each common spectrum is tried as the background. The cells' excess over it is cut at a valley of its
+histogram, and that split stands if the two sides differ as tissues seldom do.
 """
 
 from collections.abc import Iterator
@@ -127,7 +127,7 @@ def _splits(planes: Planes, cells: Array) -> Iterator[_Split]:
             if not valley and (border < 0.9 or not 0.05 < outer.mean() < 0.95):
                 continue
             inside, outside = (raw[:, side].mean(axis=1, dtype=float) for side in (~outer, outer))
-            if not valley and inside.sum() < 20 * outside.sum():
+            if not valley and np.mean(inside > 10 * outside) <= 0.5:
                 continue  # a soft edge counts only round something far brighter
             evidence, richness = _judge(inside, outside, planes.n_ions, border)
             if outer.mean() > 0.35 and area < 0.9 * sampled.size:

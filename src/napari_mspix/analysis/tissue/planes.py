@@ -55,7 +55,7 @@ def read_planes(image: MassImage, level: int, progress: Progress | None) -> Plan
     sampled = np.zeros(whole.shape, bool)
 
     def fill(tile: Region) -> None:
-        sums, counts = held.pop(tile, None) or table(level, tile)
+        sums, counts = held.pop(tile) if tile in held else table(level, tile)
         with np.errstate(invalid="ignore", over="ignore"):
             means = (sums @ members).T / np.maximum(counts, 1)
         valid = (counts > 0) & np.isfinite(means).all(axis=0)
