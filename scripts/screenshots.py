@@ -13,8 +13,10 @@ import numpy as np
 from PIL import Image, ImageQt
 from qtpy.QtWidgets import QWidget
 
+import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.plugin import host, settle, show_explorer
+from napari_mspix.formats.sample.study import sample_ions
+from napari_mspix.plugin import add_mass_image, host, settle, show_explorer
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.ions.hit_view import show_evidence
@@ -24,8 +26,8 @@ from napari_mspix.session import annotating, ion_table, ions, rois
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 #: Every picture, in the order in which it is drawn. A test compares this with the pages.
 PICTURES = (
-    *("window", "segments", "prepare"),
-    *("samples", "ions", "regions", "study", "results", "figure", "figure-dialog", "methods"),
+    *("window", "segments", "prepare", "tissue"),
+    *("samples", "ions", "regions", "check", "study", "results", "figure", "figure-dialog", "methods"),
     *("export", "evidence", "recovery"),
 )
 _LIPIDS = "LPC 16:0 [M+H]+", "SM 34:1;O2 [M+H]+", "PC 40:6 [M+H]+", "HexCer 42:1;O3 [M+Na]+"
@@ -106,6 +108,21 @@ def tissue(window: Window) -> Pictures:
     yield "prepare", side_by_side(known, window.grab())
 
 
+def slide(window: Window) -> Pictures:
+    """Find the tissue of the sample study's sections, laid on one slide with matrix."""
+    random = np.random.default_rng(0)
+    with nm.sample_study() as sections:
+        cube = sections.ion_images(sample_ions()).compute().transpose(1, 2, 0)
+    cube = np.pad(cube, ((8, 8), (8, 8), (0, 0)))
+    is_bare = ~cube.any(axis=2)
+    cube[is_bare, -2:] = random.lognormal(10, 0.2, (is_bare.sum(), 2))
+    image = nm.MassImage.from_array(cube, [row.mz for row in sample_ions()], pixel_size_um=(100, 100))
+    window.viewer.layers.clear()
+    add_mass_image(window.viewer, image)
+    window.panel("tissue").find_.native.click()
+    yield "tissue", window.whole()
+
+
 def study(window: Window) -> Pictures:
     """Follow the second tutorial, and then go through the other guides."""
     work = window.open("study")
@@ -128,6 +145,9 @@ def study(window: Window) -> Pictures:
     window.panel("segments")
     yield "regions", side_by_side(drawn, window.grab())
 
+    window.panel("check")
+    yield "check", window.grab()
+
     tests = window.panel("tests")
     tests.roi.native.setCurrentText("cortex")
     tests.views.setCurrentWidget(tests.volcano)
@@ -139,7 +159,7 @@ def study(window: Window) -> Pictures:
     yield "results", side_by_side(*views)
 
     ion_table.tick_only(work, [row for row in ion_table.rows_of(work) if row.ion.name in _LIPIDS])
-    work.set(dpi=150)
+    work.set(dpi=150, figure_dots=True)
     figure_of(work).write(FOLDER / "figure.png", lambda _: None)
     yield "figure", Image.open(FOLDER / "figure.png")
     window.dock.space.undo()
@@ -180,7 +200,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as recovery:
         os.environ["NAPARI_MSPIX_RECOVERY"] = recovery  # so that no work of your own is offered
         window, drawn = Window(), []
-        for walk in (tissue, study):
+        for walk in (tissue, slide, study):
             for name, picture in walk(window):
                 small = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3)
                 small.save(FOLDER / f"{name}.png", optimize=True)

@@ -74,7 +74,7 @@ class Lab:
         return (radii := np.hypot(y, x)) <= np.quantile(radii, share)
 
     def slide(self, changed=(), fold=3.0):
-        """Return a cube with two rows of three pieces, the lower of them changed, and their mask."""
+        """Return a cube with two rows of three pieces, the lower changed, and their mask."""
         cubes, masks = [], []
         for number in range(6):
             levels = self.subject()

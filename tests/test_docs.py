@@ -23,6 +23,7 @@ from napari_mspix.formats.sample.study import sample_section
 from napari_mspix.model.data.step import KINDS
 from scripts.screenshots import PICTURES
 from tests.conftest import ROOT
+from tests.studies import Lab
 
 DOCS, SOURCE = ROOT / "docs", ROOT / "src" / "napari_mspix"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -84,6 +85,10 @@ def example_files(tmp_path_factory, sample):
                     section, folder / f"{name}.imzML", roi=nm.Roi.rectangle((20, 14), (39, 41))
                 )
         nm.write(maldi_tof_profiles(), folder / "profile.imzML")
+        lab = Lab(n_ions=40, n_matrix=5)
+        nm.write(lab.centroids(lab.slide(changed=range(4))[0]), folder / "slide.imzML")
+        rows = (f"Tissue {n},{'wt' if n < 4 else 'ko'}\n" for n in range(1, 7))
+        (folder / "samples.csv").write_text("section,group\n" + "".join(rows))
         (folder / "lipids.csv").write_text(_LIPIDS)
         with nm.open(folder / "wt_1.imzML") as image:
             kept = analysis.KeptIon("PC 34:1", nm.Window.around(760.5851, ppm=3), "red")
@@ -150,12 +155,17 @@ def check_repeat(names, made, printed):
     assert written == {"table.csv", "tests.csv", "figure.pdf", "methods.md", "work.mspix.json"}
 
 
+def check_group_tests(names, made, printed):
+    assert (names["tests"]["q"] < 0.05).sum() == 4
+
+
 #: What some pages promise, beyond running.
 CHECKS = {
     "README.md": check_readme,
     "docs/tutorial.md": check_tutorial,
     "docs/study-tutorial.md": check_study_tutorial,
     "docs/guides/repeat.md": check_repeat,
+    "docs/methods/group-tests.md": check_group_tests,
 }
 
 
