@@ -206,4 +206,4 @@ def _guess_presence(mz: Array, intensity: Array) -> tuple[Presence, int]:
     if not is_uneven(mz):
         ratios = np.maximum(intensity, 0) / np.median(intensity[intensity > 0])
         points = np.ceil(np.minimum(ratios, 1e9)).astype(np.int64)
-    return Presence(points, np.zeros_like(points)), int(points.sum())
+    return Presence(points, *[np.zeros_like(points)] * 3), int(points.sum())

@@ -1,8 +1,12 @@
 """Kernels that select, merge and tally a block's entries."""
 
-import numpy as np
+from typing import Any
 
-from napari_mspix.compiler import Index, Signed, Word, inner, kernel
+import numpy as np
+from llvmlite import ir
+from numba import types
+
+from napari_mspix.compiler import Index, Signed, Word, inner, intrinsic, kernel
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array, frozen
@@ -11,6 +15,8 @@ from napari_mspix.model.errors import EntryError
 _INSERTION_SORT_LIMIT = 48
 #: A longer spectrum outgrows the processor's cache, and is asked for some entries ahead.
 _CACHED_CHANNELS, _AHEAD = 2**16, 24
+#: The leading bits of an m/z number its cell, which is 4 to 8 ppm wide. These span 16 octaves.
+MZ_CELLS = 2**21
 #: The most entries in a short pixel, and how many such pixels are sorted at once.
 SHORT_PIXEL, _STRIP = 48, 256
 
@@ -60,33 +66,95 @@ def count_pixels(
     intensities: Array,
     mz: Array,
     ppm: float,
+    seen: Array,
     out: Array,
 ) -> None:
-    """Count, in ``out[channel, 0]``, the pixels that have a value above zero there.
+    """Add a block to `out`, which has a row for each channel and the columns of `Presence`.
 
-    Column 1 counts those in which the entry before is within `ppm`. Column 2 holds the last
-    pixel that was counted, so that a repeated channel counts once; the pixels' numbers go on
-    from the spare last row.
+    One more column holds the last pixel that was counted, so that a repeated channel counts once;
+    the pixels' numbers go on from the spare last row. `seen` does the same for `MZ_CELLS` cells, in
+    16 bits to stay in the processor's cache; so about one point in 30,000 is paired by mistake.
     """
-    pixel, last = out[-1, 2], Index(len(channels) - 1)
+    pixel, last = out[-1, 4], Index(len(channels) - 1)
     for row in range(counts.shape[0]):
-        stop = Index(starts[row])
+        stop, pixel = Index(starts[row]), Word(pixel + Word(1))  # a row's first has no neighbour
         for column in range(counts.shape[1]):
             start, stop = stop, min(stop + Index(counts[row, column]), Index(stops[row]))
-            pixel, before = Word(pixel + Word(1)), -np.inf
+            left, pixel, before = np.uint16(pixel), Word(pixel + Word(1)), -np.inf
+            weakest = _weakest(intensities, start, stop)
             for entry in range(start, stop):
                 channel = Index(channels[entry])
                 if channel >= Index(len(mz)):
                     raise EntryError(BEYOND_AXIS)
                 later = Signed(channels[min(entry + Index(_AHEAD), last)])
                 prefetch(mz, later)
-                prefetch(out, 3 * later)
-                if intensities[entry] > 0 and out[channel, 2] != pixel:
+                prefetch(out, 5 * later)
+                prefetch(out, 5 * later + 4)
+                if intensities[entry] > 0 and out[channel, 4] != pixel:
                     here = mz[channel]
+                    # Its own cell, and the one beside the half in which it lies.
+                    half = np.float64(here).view(np.uint64) >> Index(34)
+                    own, nearer = _cell(half), _cell(half + (half & Index(1)) * Index(2) - Index(1))
+                    grade = min((_bits(intensities[entry]) - weakest) >> 20, 254) + 1
                     out[channel, 0] += Word(1)
                     out[channel, 1] += Word(abs(here - before) <= 1e-6 * ppm * here)
-                    out[channel, 2], before = pixel, here
-    out[-1, 2] = pixel
+                    out[channel, 2] += Word((seen[own] == left) | (seen[nearer] == left))
+                    out[channel, 3] = _with_grade(Word(out[channel, 3]), Word(grade))
+                    out[channel, 4], seen[own], before = pixel, pixel, here
+    out[-1, 4] = pixel
+
+
+@inner
+def _cell(half: int) -> int:
+    return (half >> Index(1)) & Index(MZ_CELLS - 1)  # type: ignore[no-any-return]
+
+
+@inner
+def _bits(value: float) -> int:
+    """Return the bits of a positive float32, which are nearly 2**23 times its logarithm."""
+    return Signed(np.float32(value).view(np.uint32))  # type: ignore[no-any-return]
+
+
+@inner
+def _weakest(intensities: Array, start: int, stop: int) -> int:
+    """Return the `_bits` of the least value above zero."""
+    least = Word(2**31)
+    for entry in range(start, stop):
+        least = min(least, Word(_bits(intensities[entry]) - 1))  # zero wraps round
+    return Signed(least) + 1  # type: ignore[no-any-return]
+
+
+@intrinsic
+def _with_grade(_: Any, grades: Any, grade: Any) -> Any:
+    """Return the highest four of a grade and four others, which are bytes in falling order.
+
+    Each byte becomes ``max(itself, min(the one before, grade))``, all four at once.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (old, new), word = arguments, ir.IntType(32)
+        before = builder.or_(builder.shl(old, word(8)), word(255))
+        old, before, new = (
+            builder.bitcast(value, ir.VectorType(ir.IntType(8), 4))
+            for value in (old, before, builder.mul(new, word(0x01010101)))
+        )
+        new = builder.select(builder.icmp_unsigned("<", before, new), before, new)
+        return builder.bitcast(builder.select(builder.icmp_unsigned(">", old, new), old, new), word)
+
+    return types.uint32(types.uint32, types.uint32), generate
+
+
+@kernel
+def merge_presence(counts: Array, channels: Array | None, out: Array) -> None:
+    """Add one table of `count_pixels` to another, in which its rows may be other `channels`."""
+    for row in range(Index(len(counts))):
+        channel = row if channels is None else Index(channels[row])
+        for column in range(3):
+            out[channel, column] += counts[row, column]
+        kept, grades = Word(out[channel, 3]), Word(counts[row, 3])
+        for byte in range(4):
+            kept = _with_grade(kept, Word(grades >> 8 * byte & 255))
+        out[channel, 3] = kept
 
 
 def check_channels(channels: Array, n_channels: int) -> None:

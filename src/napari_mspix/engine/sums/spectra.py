@@ -98,19 +98,20 @@ class Tally:
         is_open = info.own_mz and info.axis.centroid is None
         counted = is_open or info.axis.is_centroid or is_uneven(info.axis.values)
         dtype = np.uint32 if info.shape[0] * info.shape[1] < 2**32 else np.uint64
-        marks = np.zeros((len(info.axis) + 1, 3), dtype) if counted else None
+        marks = np.zeros((len(info.axis) + 1, 5), dtype) if counted else None
         return cls((Maxima if maximum else Sums).empty(info), marks)
 
     @property
     def presence(self) -> Presence | None:
-        return None if self.marks is None else Presence(*map(frozen, self.marks[:-1, :2].T))
+        return None if self.marks is None else Presence(*map(frozen, self.marks[:-1, :4].T))
 
     def add(self, block: Block, mask: Array | None, info: ImageInfo) -> None:
         if self.marks is not None:
             with naming(info.path):
                 if mask is not None:
                     block, mask = select_pixels(block, mask), None
-                kernels.count_pixels(*block.arrays, info.axis.values, CROWDED_PPM, self.marks)
+                seen = np.zeros(kernels.MZ_CELLS, np.uint16)
+                kernels.count_pixels(*block.arrays, info.axis.values, CROWDED_PPM, seen, self.marks)
         self.values.add(block, mask, info)
 
     def add_folded(self, folded: dense.Folded) -> None:
@@ -121,8 +122,13 @@ class Tally:
     def merge(self, other: "Tally") -> None:
         self.values.merge(other.values)
         self.n_pixels += other.n_pixels
-        if self.marks is not None:
-            self.marks += other.marks
+        if self.marks is not None and other.marks is not None:
+            kernels.merge_presence(other.marks, None, self.marks)
+
+    def add_presence(self, presence: Presence | None, channels: Array) -> None:
+        """Add what was counted on another axis, whose channels are these of ours."""
+        if self.marks is not None and presence is not None:
+            kernels.merge_presence(np.column_stack(presence), channels, self.marks)
 
     def result(self, info: ImageInfo) -> Array:
         if isinstance(self.values, Maxima):

@@ -195,8 +195,7 @@ class StudyReader(TileReader):
             own = member.reader.total_spectrum(progress, keep=False)
             if tally.marks is None or own.presence is not None:
                 np.add.at(tally.values.exact, table, own.intensity.astype(tally.values.exact.dtype))
-                for column, counts in enumerate(() if tally.marks is None else own.presence or ()):
-                    np.add.at(tally.marks[:, column], table, counts)  # type: ignore[index]
+                tally.add_presence(own.presence, table)
                 return replace(tally, n_pixels=own.n_pixels)
         bands = tiling.bands(member.view.info, Region.whole(member.region.shape))
         task = partial(spectra.tally, member.view, None, False)

@@ -15,10 +15,25 @@ CROWDED_PPM = 10.0
 
 
 class Presence(NamedTuple):
-    """For each channel: the pixels that have it, and those of them with a point just below too."""
+    """What is known of each channel's points, beyond their sum.
+
+    Attributes
+    ----------
+    pixels
+        How many pixels have a value above zero there.
+    crowded
+        How many of them have a point just below too.
+    paired
+        How many of them have a pixel to their left with a point within about 6 ppm.
+    grades
+        The grades of its four strongest points, a byte each, with the highest in the lowest byte.
+        A pixel's weakest point has grade 1, and each doubling adds 8, so gain plays no part.
+    """
 
     pixels: Array
     crowded: Array
+    paired: Array
+    grades: Array
 
 
 @checked
