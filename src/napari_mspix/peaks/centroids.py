@@ -1,7 +1,8 @@
 """The ions among the centroids of many pixels.
 
-Each centroid was a peak in its own pixel, so its height says nothing more. An ion shows itself
-by turning up at the same m/z in pixel after pixel, where noise turns up anywhere.
+Each centroid was a peak in its own pixel, so its height says little more. An ion shows itself
+by turning up at the same m/z in pixel after pixel, where noise turns up anywhere. Those that
+do so too seldom are left to `rare`.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ from napari_mspix.model.mz.scatter import NO_SCATTER, as_ppm, measure_scatter
 from napari_mspix.model.mz.spectrum import CROWDED_PPM, Presence
 from napari_mspix.peaks.noise import local_quantile
 from napari_mspix.peaks.picked import Picked, run_sums
+from napari_mspix.peaks.rare import SURE, find_rare
 
 # Distances called "sigmas" are in units of the local scatter.
 _CELLS_PER_SIGMA = 2
@@ -40,6 +42,20 @@ _MAX_JOINED = 0.05
 _STRETCH_IONS = 150
 #: The significance that an ion in every pixel is given at least.
 _EVERYWHERE = 6.25
+#: In fewer pixels than this no ion is rare, and noise cannot hide the scatter.
+_MANY_PIXELS = 100
+#: The scatter that is assumed where it does.
+_USUAL_PPM = 1.0
+#: In a centroid, a point weighs at most this many of its peak's typical points.
+_HEAVIEST = 4
+#: A peak this many times as intense as another, and this near, may be the cause of it.
+_TOWERS, _SKIRT_PPM = 10, 100.0
+#: So many paired points place a faint peak better than all its points do.
+_PATCH_PAIRS = 8
+#: Side lobes are sought among this many peaks below each.
+_MOST_LOBES = 6
+#: A peak's stragglers reach this many sigmas beyond its window.
+_TAIL_SIGMAS = 5
 
 
 def pick_listed(mz: Array, intensity: Array, reach_ppm: float) -> Picked:
@@ -64,8 +80,10 @@ def pick_centroids(
     if not len(used):
         return pick_listed(mz, intensity, CROWDED_PPM)
     ppm, counts = as_ppm(mz[used]), presence.pixels[used].astype(np.float64)
+    is_counted = bool(presence.grades.any())  # rather than guessed from bare arrays
+    is_large = is_counted and n_pixels >= _MANY_PIXELS
     if merge_ppm is None:
-        scatter = _local_scatter(ppm, counts, n_pixels)
+        scatter = _local_scatter(ppm, counts, n_pixels, is_large)
     else:
         scatter = np.full(len(used), merge_ppm / 2)
     hills = _Hills.of(ppm, scatter, counts, presence.crowded[used].astype(np.float64))
@@ -75,23 +93,128 @@ def pick_centroids(
 
     n_joined = len(used) - len(hills.tops) + len(likely) - len(ions)
     is_table = n_joined <= _MAX_JOINED * len(used) and len(likely) >= len(hills.tops) / 2
-    if is_table or len(used) <= _SHORT_LIST:
+    is_noisy = not is_table and len(used) > _SHORT_LIST
+    if not is_noisy:
         ions = hills.join(np.arange(len(hills.tops)), n_pixels)
         ratios = np.full(len(ions), np.inf)
     else:
         ratios = _ratios(hills, ions, background, n_pixels)
-        ions, ratios = ions[ratios >= snr], ratios[ratios >= snr]
+        # A higher `snr` must not leave these to be found again as rare ions.
+        ions, ratios = (column[ratios >= min(snr, SURE)] for column in (ions, ratios))
 
     firsts, stops = hills.firsts[ions].T
     if is_table or hills.step:  # points that repeat exactly have no scatter for a window to fit
         reach = np.full(len(ions), CROWDED_PPM if is_table else max(hills.step / 2, 1.0))
     else:
         firsts, stops, reach = _fit_windows(ppm, counts, firsts, stops, scatter[firsts])
-    lows, highs, weights = mz[used[firsts]], mz[used[stops - 1]], intensity[used]
-    areas = run_sums(weights, firsts, stops)
-    centers = np.clip(run_sums(weights * mz[used], firsts, stops) / areas, lows, highs)
-    runs = mz.searchsorted(lows, "left"), mz.searchsorted(highs, "right")
-    return Picked(*runs, centers * reach / 1e6, centers, ratios, areas)
+    weights, is_kept = _tempered(intensity[used], counts, firsts, stops), np.ones(len(ions), bool)
+    if is_noisy and is_counted and not hills.step:
+        strays = (background / hills.cell)[ions[:, 0]]
+        is_kept = ~_is_skirt(ppm, scatter, counts, intensity[used], firsts, stops, strays)
+    runs = [column[is_kept] for column in (firsts, stops, reach, ratios)]
+    if is_noisy and is_large:
+        # Where points repeat exactly, neighbouring values may still be one ion.
+        scatter, own = np.maximum(scatter, hills.step / 2), Presence(*(c[used] for c in presence))
+        rare, points = _rare_ions(ppm, scatter, own, firsts, stops, reach)
+        # Most points in a rare ion's window may be noise, which must not move its centroid.
+        is_patch = (ratios < 2 * SURE) & (run_sums(own.paired, firsts, stops) >= _PATCH_PAIRS)
+        in_patch = _inside(len(ppm), firsts[is_patch], stops[is_patch])
+        weights = np.select([_inside(len(ppm), *rare[:2]), in_patch], [points, own.paired], weights)
+        runs = [np.append(*pair) for pair in zip(runs, rare, strict=True)]
+    firsts, stops, reach, ratios = (column[np.argsort(runs[0])] for column in runs)
+    lows, highs = mz[used[firsts]], mz[used[stops - 1]]
+    centers = run_sums(weights * mz[used], firsts, stops) / run_sums(weights, firsts, stops)
+    centers, areas = np.clip(centers, lows, highs), run_sums(intensity[used], firsts, stops)
+    channels = mz.searchsorted(lows, "left"), mz.searchsorted(highs, "right")
+    found, is_kept = (*channels, centers * reach / 1e6, centers, ratios, areas), ratios >= snr
+    if is_noisy and is_large:
+        sizes = run_sums(_tempered(intensity[used], counts, firsts, stops), firsts, stops)
+        is_kept &= ~_is_side_lobe(as_ppm(centers), sizes, 2 * scatter[firsts])
+    return Picked(*(column[is_kept] for column in found))
+
+
+def _typical(intensity: Array, counts: Array, firsts: Array, stops: Array) -> Array:
+    """Return the geometric mean of each run's points, as far as their sums show it."""
+    logs = run_sums(counts * np.log(intensity / counts), firsts, stops)
+    return np.asarray(np.exp(logs / run_sums(counts, firsts, stops)))
+
+
+def _tempered(intensity: Array, counts: Array, firsts: Array, stops: Array) -> Array:
+    """Return weights for the runs' centroids, which one point of a hot pixel cannot outweigh."""
+    most = np.append(np.inf, _HEAVIEST * _typical(intensity, counts, firsts, stops))
+    runs = np.bincount(firsts, minlength=len(counts)).cumsum()
+    return np.asarray(np.minimum(intensity, counts * most[runs]))
+
+
+def _is_skirt(
+    ppm: Array,
+    scatter: Array,
+    counts: Array,
+    intensity: Array,
+    firsts: Array,
+    stops: Array,
+    strays: Array,
+) -> Array:
+    """Return which runs are only part of the weak points strewn beside a much stronger peak.
+
+    `strays` is the background at each, in points per sigma.
+    """
+    heights, sigma = _typical(intensity, counts, firsts, stops), scatter[firsts]
+    centers = run_sums(counts * ppm, firsts, stops) / run_sums(counts, firsts, stops)
+    near = centers.searchsorted(centers[:, None] + [-_SKIRT_PPM, _SKIRT_PPM])
+    is_weak = np.maximum.reduceat(np.append(heights, 0), near.ravel())[::2] > _TOWERS * heights
+    others = counts * ~_inside(len(ppm), firsts[~is_weak], stops[~is_weak])
+    running = np.append(0, np.cumsum(others))
+
+    def around(offset: float) -> Array:
+        low, high = (ppm.searchsorted(centers + (offset + end) * sigma) for end in (-1.5, 1.5))
+        return np.asarray(running[high] - running[low])
+
+    # Another weak ion would fill only one of the two places on its side.
+    level = np.maximum(*(np.minimum(around(3.5 * side), around(6.5 * side)) for side in (-1, 1)))
+    stands_out = _significance(around(0), 1.5 * level + 1) > 4
+    return np.asarray(is_weak & (_significance(level, 3 * strays) > _LIKELY) & ~stands_out)
+
+
+def _is_side_lobe(ppm: Array, areas: Array, leeway: Array) -> Array:
+    """Return which peaks have a twin, as far away on the other side of a much stronger peak."""
+    is_lobe, numbers = np.zeros(len(ppm), bool), np.arange(len(ppm))
+    for apart in range(1, _MOST_LOBES + 1):
+        below, main = numbers[:-apart], numbers[apart:]
+        mirrored = 2 * ppm[main] - ppm[below]
+        above = np.minimum(ppm.searchsorted(mirrored - leeway[main]), len(ppm) - 1)
+        lesser, greater = np.sort([areas[below], areas[above]], axis=0)
+        are_twins = (np.abs(ppm[above] - mirrored) <= leeway[main]) & (greater < 3 * lesser)
+        are_twins &= (ppm[main] - ppm[below] < _SKIRT_PPM) & (areas[main] > _TOWERS * greater)
+        is_lobe[below[are_twins]] = is_lobe[above[are_twins]] = True
+    return is_lobe
+
+
+def _rare_ions(
+    ppm: Array, scatter: Array, presence: Presence, firsts: Array, stops: Array, reach: Array
+) -> tuple[tuple[Array, ...], Array]:
+    """Return the runs, reach and significance of rare ions between some peaks, and their points."""
+
+    def is_clear(margin: Array) -> Array:
+        lows, highs = ppm[firsts] - margin, ppm[stops - 1] + margin
+        return ~_inside(len(ppm), ppm.searchsorted(lows), ppm.searchsorted(highs, "right"))
+
+    steps = np.diff(ppm, prepend=ppm[0])
+    # In bins about as wide as itself the scatter is measured too small.
+    scatter = np.clip(step := steps[1:].min(), scatter, 1.4 * scatter)
+    # Beside a common ion, any point is paired with that.
+    paired = presence.paired * is_clear(reach + CROWDED_PPM)
+    is_free = is_clear(reach + _TAIL_SIGMAS * scatter[firsts])
+    firsts, stops, ratios, points = find_rare(
+        np.cumsum(steps / scatter), step / scatter, paired, presence.grades, is_free
+    )
+    return (*_fit_windows(ppm, points, firsts, stops, scatter[firsts]), ratios), points
+
+
+def _inside(length: int, starts: Array, stops: Array) -> Array:
+    """Return which positions lie in any of some runs."""
+    changes = np.bincount(starts, minlength=length + 1) - np.bincount(stops, minlength=length + 1)
+    return np.asarray(np.cumsum(changes[:-1]) > 0)
 
 
 def by_height(found: Picked, snr: float) -> Picked:
@@ -122,7 +245,7 @@ def _fit_windows(
     return firsts, stops, np.maximum(halves - (ppm[stops - 1] - ppm[firsts]) / 2, half_bin)
 
 
-def _local_scatter(ppm: Array, counts: Array, n_pixels: int) -> Array:
+def _local_scatter(ppm: Array, counts: Array, n_pixels: int, is_large: bool) -> Array:
     """Return the scatter at each position. In most analysers it grows with m/z."""
     running = np.cumsum(counts)
     n_stretches = int(np.clip(running[-1] / n_pixels / _STRETCH_IONS, 1, 6))
@@ -134,7 +257,10 @@ def _local_scatter(ppm: Array, counts: Array, n_pixels: int) -> Array:
     ]
     known = np.array([pair for pair in found if pair[1] is not None]).reshape(-1, 2)
     if not len(known):
-        return np.full(len(ppm), NO_SCATTER)
+        # Too few points may be ions to show their scatter, but wide bins hold all of it anyway.
+        step = np.diff(ppm).min(initial=np.inf)
+        is_hidden = is_large and step < CROWDED_PPM / 2
+        return np.full(len(ppm), max(_USUAL_PPM, step / 2) if is_hidden else NO_SCATTER)
     return np.asarray(np.exp(np.interp(ppm, known[:, 0], np.log(known[:, 1]))))
 
 
