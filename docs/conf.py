@@ -17,7 +17,8 @@ _SIDEBAR = {
     ),
     "Methods and limits": (
         "methods/",
-        "index ion-images peaks corrections annotation tissue statistics group-tests segments limits",
+        "index ion-images peaks corrections annotation tissue statistics"
+        " group-tests segments limits",
     ),
     "Formats": ("formats/", "index instruments imzml line-scans massvision mspix mzml openmsi"),
     "Reference": ("reference/", "index python command-line mass-lists saved-work"),

@@ -27,7 +27,17 @@ FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 #: Every picture, in the order in which it is drawn. A test compares this with the pages.
 PICTURES = (
     *("window", "segments", "prepare", "tissue"),
-    *("samples", "ions", "regions", "check", "study", "results", "figure", "figure-dialog", "methods"),
+    *(
+        "samples",
+        "ions",
+        "regions",
+        "check",
+        "study",
+        "results",
+        "figure",
+        "figure-dialog",
+        "methods",
+    ),
     *("export", "evidence", "recovery"),
 )
 _LIPIDS = "LPC 16:0 [M+H]+", "SM 34:1;O2 [M+H]+", "PC 40:6 [M+H]+", "HexCer 42:1;O3 [M+Na]+"
@@ -116,7 +126,9 @@ def slide(window: Window) -> Pictures:
     cube = np.pad(cube, ((8, 8), (8, 8), (0, 0)))
     is_bare = ~cube.any(axis=2)
     cube[is_bare, -2:] = random.lognormal(10, 0.2, (is_bare.sum(), 2))
-    image = nm.MassImage.from_array(cube, [row.mz for row in sample_ions()], pixel_size_um=(100, 100))
+    image = nm.MassImage.from_array(
+        cube, [row.mz for row in sample_ions()], pixel_size_um=(100, 100)
+    )
     window.viewer.layers.clear()
     add_mass_image(window.viewer, image)
     window.panel("tissue").find_.native.click()

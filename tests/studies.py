@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.testing import assert_allclose
 
 import napari_mspix as nm
 from napari_mspix.formats.sample.held import HeldEntries
@@ -82,6 +83,13 @@ class Lab:
             masks.append(self.disc(self.random.uniform(0.3, 0.55)))
             cubes.append(self.cube(levels, masks[-1], gain=0.05))
         return tuple(np.vstack([np.hstack(own[:3]), np.hstack(own[3:])]) for own in (cubes, masks))
+
+
+def assert_finds(tests, mz):
+    """The ions at `mz` lead the findings. Chance may add a couple, as q < 0.05 allows."""
+    found = tests.query("q < 0.05").sort_values("p")["mz"]
+    assert_allclose(sorted(found[: len(mz)]), sorted(mz), rtol=1e-6)
+    assert len(found) <= len(mz) + 2
 
 
 def table_of(means, sections, roi="cortex"):

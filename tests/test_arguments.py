@@ -98,7 +98,12 @@ def sound_arguments(name, instances):
         "mass_error_image": {"mz": 23.0},
         "Target.window": {"da": 0.1},
         "combine": {"sections": [image]},
-        "roi_table": {"rois": {"a": ROI}},
+        **{name: {"rois": {"a": ROI}} for name in ("roi_table", "split")},
+        **{
+            name: {"study": nm.combine([image, image]), "rois": None}
+            for name in ("align_masses", "check_study")
+        },
+        "off_tissue": {"tissue": {"a": ROI}},
         "save_figure": {"path": "out.svg", "windows": WINDOWS[:1], "spectrum": False}
         | dict.fromkeys(["rois", "table"]),
         "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},

@@ -23,7 +23,7 @@ from napari_mspix.formats.sample.study import sample_section
 from napari_mspix.model.data.step import KINDS
 from scripts.screenshots import PICTURES
 from tests.conftest import ROOT
-from tests.studies import Lab
+from tests.studies import Lab, assert_finds
 
 DOCS, SOURCE = ROOT / "docs", ROOT / "src" / "napari_mspix"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
@@ -156,7 +156,7 @@ def check_repeat(names, made, printed):
 
 
 def check_group_tests(names, made, printed):
-    assert (names["tests"]["q"] < 0.05).sum() == 4
+    assert_finds(names["tests"], Lab(n_ions=40, n_matrix=5).mz[:4])
 
 
 #: What some pages promise, beyond running.

@@ -47,7 +47,11 @@ def test_p_and_q_are_limmas(shared_data, design):
     assert len(caught) == (design in ("paired_one_incomplete", "sections_as_subjects_WRONG"))
     for title, expected in limma["contrasts"].items():
         second, first = title.split(" - ")
-        own = found[(found.get("first", first) == first) & (found.get("second", second) == second) & found["p"].notna()]
+        own = found[
+            (found.get("first", first) == first)
+            & (found.get("second", second) == second)
+            & found["p"].notna()
+        ]
         for ours, theirs in (("p", "p"), ("q", "q"), ("ci_low", "low"), ("ci_high", "high")):
             assert_allclose(own[ours], expected[theirs], rtol=1e-8)
         assert_allclose(own["log2_fold_change"], expected["log2_fold"], rtol=1e-8)

@@ -54,8 +54,10 @@ def test_every_function_takes_it(spelling, tmp_path):
     assert_allclose(IMAGE.ion_image(ion), plane)
     assert_allclose(IMAGE.read(ion), plane)
     assert_allclose(IMAGE.ion_images([ion, wide]), [plane, other])
-    assert_allclose(analysis.roi_table(IMAGE, {"top": TOP}, [ion])["mean"], plane[:3].mean())
-    assert_allclose(analysis.compare_rois(IMAGE, TOP, BOTTOM, [ion]).mean_second, plane[3:].mean())
+    weights = POTASSIUM if spelling == "ratio" else np.ones(plane.shape)  # it is of the sums
+    top, bottom = (np.average(plane[k], weights=weights[k]) for k in (slice(3), slice(3, None)))
+    assert_allclose(analysis.roi_table(IMAGE, {"top": TOP}, [ion])["mean"], top)
+    assert_allclose(analysis.compare_rois(IMAGE, TOP, BOTTOM, [ion]).mean_second, bottom)
     assert_allclose(analysis.line_profile(IMAGE, [ion], [(1, 0), (1, 7)]).iloc[:, 1], plane[1])
     likeness = np.corrcoef(plane.ravel(), other.ravel())[0, 1]
     assert_allclose(analysis.colocalization(IMAGE, ion, [wide]), likeness)

@@ -15,7 +15,12 @@ RATIO = "A / B"
 def counts(mean, shape=(40, 50)):
     cube = np.random.default_rng(0).poisson([mean / 2, mean, 5], (*shape, 3)).astype("u2")
     a, b = cube[..., 0].astype(float), cube[..., 1].astype(float)
-    return nm.MassImage.from_array(cube, names=["A", "B", "C"]), a, b, a / np.where(b > 0, b, np.nan)
+    return (
+        nm.MassImage.from_array(cube, names=["A", "B", "C"]),
+        a,
+        b,
+        a / np.where(b > 0, b, np.nan),
+    )
 
 
 @pytest.mark.parametrize("mean", [0.05, 0.5, 3, 30])
@@ -34,7 +39,9 @@ def test_a_ratios_row_is_that_of_numpy(small_tiles, by):
         (a[own].sum() / b[own].sum(), np.nanstd(x, ddof=1), np.nan, np.nanmax(x), (x > 0).mean())
         for own, x in ((labels == n, ratios[labels == n]) for n in (1, 2, 3))
     ]
-    assert_allclose(table[["mean", "sd", "sum", "max", "detected"]], [*expected, [np.nan] * 4 + [0]])
+    assert_allclose(
+        table[["mean", "sd", "sum", "max", "detected"]], [*expected, [np.nan] * 4 + [0]]
+    )
 
 
 def test_a_pixel_without_its_divisor_has_no_ratio():
@@ -53,15 +60,22 @@ def test_rois_profiles_and_likeness_leave_out_what_has_no_divisor():
     image, a, b, ratios = counts(0.7)
     halves = nm.Roi.rectangle((0, 0), (19, 49)), nm.Roi.rectangle((20, 0), (39, 49))
     found = analysis.compare_rois(image, *halves, ["C", RATIO])
-    assert_allclose([found.mean_first[1], found.mean_second[1]], a.reshape(2, -1).sum(1) / b.reshape(2, -1).sum(1))
+    assert_allclose(
+        [found.mean_first[1], found.mean_second[1]],
+        a.reshape(2, -1).sum(1) / b.reshape(2, -1).sum(1),
+    )
     first, second = (half[np.isfinite(half)] for half in ratios.reshape(2, -1))
-    assert found.auc[1] == pytest.approx(stats.mannwhitneyu(first, second).statistic / first.size / second.size)
+    assert found.auc[1] == pytest.approx(
+        stats.mannwhitneyu(first, second).statistic / first.size / second.size
+    )
     profile = analysis.line_profile(image, [RATIO], [(5, 0), (5, 49)], width=3)[RATIO]
     assert_allclose(profile, a[4:7].sum(0) / np.where(below := b[4:7].sum(0), below, np.nan))
     has = b > 0
     expected = np.corrcoef(a[has], ratios[has])[0, 1], np.corrcoef(a.ravel(), b.ravel())[0, 1]
     assert_allclose(analysis.colocalization(image, "A", [RATIO, "B"]), expected)
-    assert_array_equal(analysis.kmeans(image, [RATIO, "C"], 2, bin_level=0).labels().compute() > 0, has)
+    assert_array_equal(
+        analysis.kmeans(image, [RATIO, "C"], 2, bin_level=0).labels().compute() > 0, has
+    )
 
 
 def test_a_real_isotope_ratio(shared_data):

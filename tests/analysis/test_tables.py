@@ -98,7 +98,7 @@ def test_p_and_q_are_limmas(shared_data):
     values, expected = np.array(known["values"]), known["expected"]
     other = table_of(np.random.default_rng(0).lognormal(0, 3, (50, 6)), "another ROI")
     found = analysis.compare_groups(pd.concat([table_of(2**values), other]), GROUPS)[:200]
-    assert list(found) == ["roi", "name", "mz", "log2_fold_change", "p", "q"]
+    assert list(found)[:6] == ["roi", "name", "mz", "log2_fold_change", "p", "q"]
     assert_allclose(
         found["log2_fold_change"], values[:, 3:].mean(1) - values[:, :3].mean(1), atol=1e-12
     )
@@ -132,22 +132,22 @@ def test_zeros_gaps_and_single_sections_are_handled_as_the_notes_say():
     means = [[0, 0, 0, 8, 8, 8], [0] * 6, [1, 2, 4, 8, 4, 16]]
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = analysis.compare_groups(table_of(means), GROUPS)
-    assert_array_equal(found["log2_fold_change"], [np.inf, np.nan, 2])
+    assert_allclose(found["log2_fold_change"], [np.inf, np.nan, 2])
     assert found["p"].isna().tolist() == [False, True, False]
     assert len(caught) == len(found.attrs["notes"]) == 3
     with pytest.warns(nm.MassImageWarning, match="without a pixel in 'cortex'"):
         found = analysis.compare_groups(table_of([[2, 2, np.nan, 8, 4, 16]]), GROUPS)
-    assert (found["log2_fold_change"][0], found["p"][0] < 1) == (2, True)
+    assert (found["log2_fold_change"][0], found["p"][0] < 1) == (pytest.approx(2), True)
     with pytest.warns(nm.MassImageWarning, match="fewer than two sections .* no p"):
         found = analysis.compare_groups(
             table_of(means[2:]), {"b": "wt", "d": "ko", "e": "ko", "f": None}
         )
-    assert_allclose(found.iloc[0, 3:].tolist(), [1.5, np.nan, np.nan])
+    assert_allclose(found.iloc[0, 3:6].tolist(), [1.5, np.nan, np.nan])
 
 
 @pytest.mark.parametrize(
     ("groups", "cause"),
-    [({"a": 1, "b": 2, "c": 3}, "two groups, not 3"), ({"a": 1, "z": 2}, "no section 'z'")],
+    [({"a": 1, "b": 1}, "two groups or more, not 1"), ({"a": 1, "z": 2}, "no section 'z'")],
 )
 def test_groups_that_make_no_comparison_are_refused(groups, cause):
     with pytest.raises(nm.MassImageError, match=cause):
@@ -196,7 +196,7 @@ def test_a_profile_leaves_out_what_was_not_sampled(study, parts):
 
 
 def test_an_ion_that_a_group_lacks_has_no_finite_fold_change():
-    means = {"drug": [0, 0, 5, 6], "lost": [3, 4, 0, 0], "patchy": [0, 4, 8, 8]}
+    means = {"drug": [0, 0, 5, 6], "lost": [2, 4, 0, 0], "patchy": [0, 4, 8, 8]}
     rows = [
         (s, "r", name, 1.0, m) for name in means for s, m in zip("abcd", means[name], strict=True)
     ]
@@ -205,7 +205,7 @@ def test_an_ion_that_a_group_lacks_has_no_finite_fold_change():
         found = analysis.compare_groups(
             table, dict(zip("abcd", ["wt", "wt", "ko", "ko"], strict=True))
         )
-    assert found["log2_fold_change"].tolist() == [np.inf, -np.inf, 1.5]
+    assert found["log2_fold_change"].tolist() == pytest.approx([np.inf, -np.inf, 2])
     said = " ".join(str(item.message) for item in caught)
     assert "no section of wt has 'drug'" in said
     assert "no section of ko has 'lost'" in said

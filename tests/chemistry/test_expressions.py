@@ -71,13 +71,14 @@ def test_sums_count_a_point_once_and_ratios_ignore_the_normaliser(small_tiles):
         cube[..., [2, 3, 4, 5, 6, 9]].sum(axis=2),
     )
 
-    def over(a, b):
-        return a / np.where(b, b, np.inf)
+    def over(a, b, none=np.nan):
+        return a / np.where(b, b, none)
 
     assert_array_equal(image.ion_image(added), top)
     assert image.ion_image(added).dtype.kind == "i"
     assert_allclose(
-        image.ion_images([ratio, added], 0, "tic"), [over(top, cube[..., 0]), over(top, tic)]
+        image.ion_images([ratio, added], 0, "tic"),
+        [over(top, cube[..., 0]), over(top, tic, np.inf)],
     )
     coarse = over(block_sums(top, 1), block_sums(cube[..., 0], 1))
     assert_allclose(image.ion_images([added, ratio], 1), [block_means(top, 1), coarse])

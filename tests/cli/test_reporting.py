@@ -1,5 +1,6 @@
 import io
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import pandas as pd
@@ -12,7 +13,10 @@ from napari_mspix.formats.sample.study import sample_section
 from tests.analysis.test_annotation import LIPIDS
 from tests.cli.test_commands import run
 from tests.exports.test_reports import texts_in
+from tests.formats.instruments.files import write_mcd
+from tests.formats.instruments.test_elemental import CHANNELS, acquisition
 from tests.images import random_cube, write_mspix
+from tests.studies import Lab, assert_finds
 
 NAMES = ["wt_1", "wt_2", "ko_1", "ko_2"]
 FILES = " ".join(f"{name}.mspix" for name in NAMES)
@@ -49,12 +53,38 @@ def test_a_table_of_several_files_is_tested_by_the_groups_in_their_names():
     assert table["group"].tolist() == ["wt"] * 4 + ["ko"] * 4
     assert_allclose(
         table["mean"],
-        [x for c in CUBES for x in (c[..., 1].mean(), (c[..., 1] / c[..., 2]).mean())],
+        [x for c in CUBES for x in (c[..., 1].mean(), c[..., 1].sum() / c[..., 2].sum())],
     )
     assert table["window"][0] == "23 ± 0.5"
     tests = pd.read_csv("t.csv")
     assert list(tests)[3] == "log2_fold_change (ko over wt)"
     assert tests["p"].notna().all()
+
+
+def test_a_slide_is_split_checked_and_tested_by_its_sheet():
+    lab = Lab(1, n_ions=40, n_matrix=5)
+    nm.write(lab.image(lab.slide(changed=range(4))[0]), "slide.mspix")
+    rows = (f"Tissue {n};{'chow' if n < 4 else 'fat'};m{n}\n" for n in range(6, 0, -1))
+    Path("sheet.csv").write_text("Core;Condition;Animal\n" + "".join(rows))
+    flags = "--split --sheet sheet.csv --align 5 --scale median --tests t.csv --check c.csv"
+    assert not run(f"table slide.mspix {flags} -o a.csv").stderr
+    tests = pd.read_csv("t.csv")
+    assert list(tests)[3] == "log2_fold_change (chow over fat; scaled by the median)"
+    assert_finds(tests, lab.mz[:4])
+    assert pd.read_csv("c.csv")["tissue_share"].tolist() == [1] * 6
+    assert list(pd.read_csv("a.csv"))[:4] == ["section", "group", "subject", "roi"]
+    whole = pd.read_csv(io.StringIO(run("table slide.mspix --tissue").stdout))
+    assert whole["n_pixels"][0] == pd.read_csv("c.csv")["n_pixels"].sum()
+
+
+def test_each_acquisition_is_a_section_and_a_files_warning_is_in_the_table():
+    cube, records = acquisition()
+    write_mcd(Path("a.mcd"), [((9, 9), []), ((4, 5), records), ((4, 5), records)], CHANNELS)
+    table = pd.read_csv(io.StringIO(run("table a.mcd").stdout))
+    assert table["section"].unique().tolist() == ["ROI 2", "ROI 3"]
+    assert_allclose(table["sum"].sum(), 2 * cube.sum(), rtol=1e-6)
+    assert table["warnings"][0].startswith("a.mcd: 1 of its acquisitions are empty")
+    assert pd.read_csv(io.StringIO(run("table a.mcd --image 1").stdout))["section"].nunique() == 1
 
 
 def test_groups_can_be_named_and_too_few_are_explained():

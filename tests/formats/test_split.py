@@ -15,6 +15,7 @@ from tests.images import random_cube, write_mspix
 from tests.points import Points
 
 MZ = np.arange(10.0, 130, 10)
+CENTROIDS = np.sort(np.random.default_rng(0).uniform(100, 900, 40))
 #: The boxes of the first two overlap.
 ROIS = {
     "above": nm.Roi.polygon([(0, 0), (0, 7), (5, 0)]),
@@ -63,7 +64,9 @@ def test_pieces_of_an_imzml_are_exact_and_share_one_file_in_saved_work(tmp_path,
 
 def test_a_study_is_split_by_labels_that_may_then_change():
     cubes = [random_cube(seed, (6, 6, 12))[0] for seed in (0, 1)]
-    study = nm.combine({name: nm.MassImage.from_array(c, MZ) for name, c in zip("ab", cubes, strict=True)})
+    study = nm.combine(
+        {name: nm.MassImage.from_array(c, MZ) for name, c in zip("ab", cubes, strict=True)}
+    )
     labels = np.zeros(study.shape, int)
     labels[study.sections["b"].slices] = np.tril(np.full((6, 6), 7))
     labels[5] = 2  # across both
@@ -74,7 +77,9 @@ def test_a_study_is_split_by_labels_that_may_then_change():
     assert dict(zip(found["section"], found["sum"], strict=True)) == expected.to_dict()
 
 
-@pytest.mark.parametrize(("rois", "cause"), [({}, "no ROI"), ({"far": nm.Roi.pixel(50, 50)}, "far: .* none")])
+@pytest.mark.parametrize(
+    ("rois", "cause"), [({}, "no ROI"), ({"far": nm.Roi.pixel(50, 50)}, "far: .* none")]
+)
 def test_no_pixels_make_no_section(rois, cause):
     with pytest.raises(nm.MassImageError, match=cause):
         nm.split(nm.MassImage.from_array(np.ones((3, 3, 2))), rois)
@@ -101,7 +106,11 @@ def test_a_channel_that_a_section_lacks_has_no_value_there_and_is_not_tested(tmp
                 assert_array_equal(table[column].isna(), lacks)
     with pytest.warns(nm.MassImageWarning):
         tests = analysis.compare_groups(table, dict(zip("abcd", "xxyy", strict=True)))
-    assert tests["p"].isna().tolist() == tests["log2_fold_change"].isna().tolist() == [False, True, True]
+    assert (
+        tests["p"].isna().tolist()
+        == tests["log2_fold_change"].isna().tolist()
+        == [False, True, True]
+    )
     shown = ion_plane(study, IonImage("CD8")).pyramid.values(0)
     assert [np.isnan(shown[box.slices]).all() for box in study.sections.values()] == [1, 1, 0, 0]
     text = nm.save_table(table, tmp_path / "table.csv").read_text("utf-8")
@@ -113,16 +122,18 @@ def test_a_channel_that_a_section_lacks_has_no_value_there_and_is_not_tested(tmp
     ("mz", "kept", "is_measured"),
     [
         (np.linspace(100, 101, 201), 190, False),
-        (np.geomspace(100, 900, 40), 25, False),
-        (np.append(np.geomspace(100, 500, 39), 900), 39, True),
+        (CENTROIDS, 25, False),
+        (np.append(CENTROIDS[:39], 1200), 39, True),
     ],
     ids=["a shorter profile", "a shorter range of centroids", "one ion fewer"],
 )
 def test_beyond_a_sections_range_is_no_value_but_one_absent_ion_is_zero(mz, kept, is_measured):
     short, whole = (nm.MassImage.from_array(np.ones((2, 2, n)), mz[:n]) for n in (kept, len(mz)))
-    moved = analysis.fit_mz_correction([100], [50]).apply(study := quiet_study(a=short, b=whole))
+    study = quiet_study(a=short, b=whole)
+    moved = analysis.fit_mz_correction([mz[1]], [mz[1] / 2]).apply(study)
     for image, scale in ((study, 1), (moved, 0.5)):
-        windows = [nm.Window.around(scale * at, ppm=5) for at in mz[[kept - 1, -1]]]
+        off = 1 if short.source.info.is_profile else 1 + 2e-6  # of the last ion that it has
+        windows = [nm.Window.around(scale * off * at, ppm=5) for at in mz[[kept - 1, -1]]]
         with warnings.catch_warnings(action="ignore"):
             means = analysis.roi_table(image, None, windows)["mean"]
         assert_array_equal(means, [1, 0 if is_measured else np.nan, 1, 1])

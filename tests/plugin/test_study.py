@@ -48,10 +48,7 @@ def test_dropped_files_become_a_study_whose_volcano_shows_the_ion(app, study, cu
     panel = app.panel("tests")
     panel.views.setCurrentWidget(panel.volcano)
     app.settle()
-    assert (
-        panel.verdict.text()
-        == "ko over wt: 1 of 8 with q < 0.05. The groups have 2 and 2 sections."
-    )
+    assert panel.verdict.text() == "ko over wt: 1 of 8 with q < 0.05, from 2 and 2 sections."
     spot = max(panel.volcano.points.points(), key=lambda point: point.pos().y())
     place = panel.volcano.mapFromScene(panel.volcano.getViewBox().mapViewToScene(spot.pos()))
     app.qtbot.mouseClick(panel.volcano.viewport(), Qt.MouseButton.LeftButton, pos=place)

@@ -139,7 +139,7 @@ def test_history_adds_edits_and_removes_steps_and_writes_them_up(
         return True
 
     monkeypatch.setattr(StepForm, "exec", accept)
-    baseline, _, drift, _ = panel.add.native.menu().actions()
+    baseline, _, drift, *_ = panel.add.native.menu().actions()
     answers.update(references="; ".join(map(str, PEAKS)), ppm=300)
     drift.trigger()
     answers.update(half_width=30)

@@ -189,7 +189,7 @@ def test_a_test_counts_only_the_sections_that_have_the_roi(app, six, monkeypatch
     app.current.set(table_roi=app.document.rois[0].key)
     panel = app.panel("tests")
     app.settle()
-    assert "The groups have 3 and 2 sections" in panel.verdict.text()
+    assert "from 3 and 2 sections" in panel.verdict.text()
 
 
 def test_on_a_laptop_the_image_has_room_and_no_text_is_clipped(app, monkeypatch, tmp_path):

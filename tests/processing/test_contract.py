@@ -16,6 +16,7 @@ from napari_mspix import analysis
 from napari_mspix.engine.image import derive
 from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.formats.table import WRITERS
+from napari_mspix.model.data.facts import Section, write_facts
 from napari_mspix.model.data.step import KINDS, Step
 from napari_mspix.model.frozen_array import FrozenArray
 from tests.images import dense, write_mspix
@@ -32,6 +33,9 @@ ARGUMENTS = {
     "sum_peaks": ((nm.Window(100.6, 100.8), WINDOW),),
     "bin_channels": (0.05,),
     "set_pixel_size": (2.5, 40.0),
+    "align_masses": (300.0,),
+    "shift_mz": ((100.0, 103.0), (5.0, -20.0)),
+    "remove_ions": ((nm.Window(100.6, 100.8),),),
 }
 READ_BACK = [writer for writer in WRITERS if not writer.is_table]
 
@@ -44,17 +48,34 @@ def profiles(seed, shape=(6, 7)):
     return random.poisson(4000 * peaks + np.linspace(90, 30, len(MZ))).astype("u2")
 
 
+@pytest.fixture(params=sorted(KINDS))
+def kind(request):
+    return request.param
+
+
 @pytest.fixture
-def image(tmp_path):
-    with nm.open(write_mspix(tmp_path / "a.mspix", profiles(0), MZ)) as opened:
+def write(kind, tmp_path):
+    """Gives the file of some `profiles`: a study of two sections, for the kinds that need one."""
+    halves = [
+        Section(str(top), nm.Region(top, top + 3, 0, 7), None, len(MZ), True) for top in (0, 3)
+    ]
+    facts = write_facts({}, (6, 7), len(MZ), sections=halves) if kind == "align_masses" else {}
+    return lambda name, seed, **options: write_mspix(
+        tmp_path / name, profiles(seed), MZ, **facts, **options
+    )
+
+
+@pytest.fixture
+def image(write):
+    with nm.open(write("a.mspix", 0)) as opened:
         yield opened
 
 
-@pytest.fixture(params=sorted(KINDS))
-def step(request, image):
-    if request.param == "crop":
+@pytest.fixture
+def step(kind, image):
+    if kind == "crop":
         return Crop.of(nm.Roi.polygon([(0, 1), (5, 1), (5, 6)]), image.source.info)
-    return KINDS[request.param](*ARGUMENTS.get(request.param, ()))
+    return KINDS[kind](*ARGUMENTS.get(kind, ()))
 
 
 @pytest.fixture
@@ -113,15 +134,15 @@ def test_every_format_keeps_it(result, tmp_path):
                 assert_allclose(again.ion_image(WINDOW), result.ion_image(WINDOW), rtol=1e-6)
 
 
-def test_it_is_replayed_on_other_data(step, tmp_path):
-    other = write_mspix(tmp_path / "b.mspix", profiles(1), MZ)
+def test_it_is_replayed_on_other_data(step, write):
+    other = write("b.mspix", 1)
     with nm.replay(other, [step]) as replayed, nm.open(other) as raw, derive(raw, step) as own:
         assert_same(replayed, own)
         assert nm.replay(replayed, [step]) is replayed
 
 
-def test_it_takes_entries_in_any_order_and_keeps_to_the_type_that_it_states(step, result, tmp_path):
-    with nm.replay(write_mspix(tmp_path / "b.mspix", profiles(0), MZ, shuffle=1), [step]) as split:
+def test_it_takes_entries_in_any_order_and_keeps_to_the_type_that_it_states(step, result, write):
+    with nm.replay(write("b.mspix", 0, shuffle=1), [step]) as split:
         assert_allclose(dense(split), dense(result))
     blocks = list(result.source.blocks(nm.Region.whole(result.shape)))
     assert {block.intensities.dtype for block in blocks} == {result.source.info.dtype}
@@ -136,13 +157,13 @@ def test_it_is_described_and_spelled_as_code(image, step, result):
         assert_same(made, result)
 
 
-def test_cancelling_it_leaves_nothing_wrong_behind(image, step, tmp_path):
+def test_cancelling_it_leaves_nothing_wrong_behind(image, step, write):
     def cancel(fraction):
         raise nm.Cancelled
 
     with pytest.raises(nm.Cancelled):
         nm.replay(image, [step], progress=cancel)
-    twin = write_mspix(tmp_path / "twin.mspix", profiles(0), MZ)
+    twin = write("twin.mspix", 0)
     with nm.replay(twin, [step]) as clean, derive(image, step) as again:
         assert_same(again, clean)
 

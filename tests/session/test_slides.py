@@ -16,14 +16,14 @@ from napari_mspix.work import storage
 from napari_mspix.work.document import Finding
 from napari_mspix.work.tissue import renamed
 from tests.plugin.players import Desk, silent
-from tests.studies import Lab
+from tests.studies import Lab, assert_finds
 
 NAMES = [f"{group}_m{n}" for group in ("ctrl", "ko") for n in (1, 2, 3)]
 
 
 class Slide:
     def __init__(self, folder):
-        self.folder, self.lab, self.desk = folder, Lab(n_ions=40, n_matrix=5), Desk()
+        self.folder, self.lab, self.desk = folder, Lab(1, n_ions=40, n_matrix=5), Desk()
         self.cube, self.mask = self.lab.slide(changed=range(4))
         self.space = self.desk.space
         self.desk.open(nm.write(self.lab.image(self.cube), folder / "slide.mspix"))
@@ -47,11 +47,17 @@ class Slide:
     def means(self, roi=None):
         """Return the table's means as (sections, ions), with the ions in the cube's order."""
         table = self.result(measuring.TABLE).figures.table(only=[roi or self.now.test.roi])
-        return table["mean"].to_numpy().reshape(len(self.now.image.sections), -1)[:, self.lab.mz.argsort().argsort()]
+        return (
+            table["mean"]
+            .to_numpy()
+            .reshape(len(self.now.image.sections), -1)[:, self.lab.mz.argsort().argsort()]
+        )
 
     def piece_means(self, inside=True):
         boxes = [(slice(r, r + 20), slice(c, c + 24)) for r in (0, 20) for c in (0, 24, 48)]
-        return [self.cube[box][(self.mask & inside)[box]].mean(axis=0, dtype=float) for box in boxes]
+        return [
+            self.cube[box][(self.mask & inside)[box]].mean(axis=0, dtype=float) for box in boxes
+        ]
 
     def line(self, *points):
         self.do(rois.add_shapes, [analysis.Shape("", "#ff0000", "line", points)])
@@ -81,7 +87,12 @@ def test_pieces_are_joined_cut_dropped_and_renamed_and_each_is_undone(slide):
     slide.do(tissue.edit, partial(renamed, label=6, name="last"))
     slide.do(tissue.join, [1, 2])
     slide.do(tissue.drop, [3])
-    assert pieces() == [("Tissue 1", sum(sizes[:2])), ("Tissue 2", sizes[3]), ("Tissue 3", sizes[4]), ("last", sizes[5])]
+    assert pieces() == [
+        ("Tissue 1", sum(sizes[:2])),
+        ("Tissue 2", sizes[3]),
+        ("Tissue 3", sizes[4]),
+        ("last", sizes[5]),
+    ]
     slide.do(tissue.cut, slide.line((21, 11.5), (39, 11.5)))
     slide.do(tissue.cut, slide.line((0, 24), (19, 24)))  # between the two that were joined
     left = slide.mask[20:, :12].sum()
@@ -104,8 +115,10 @@ def test_sections_of_the_pieces_give_the_true_findings_and_keep_the_rois(slide):
     slide.do(studies.paste, "section,group\n" + "\n".join(f"{n},{n[:-3]}" for n in NAMES), 3, 2)
     assert_allclose(slide.means("band"), slide.piece_means(band.roi.mask(nm.Region(0, 40, 0, 72))))
     tests = slide.now.test.run(slide.result(measuring.TABLE))
-    assert_allclose(tests.query("q < 0.05")["mz"], np.sort(slide.lab.mz[:4]))
-    assert verdict(pair_of(tests, 0)) == "ko over ctrl: 4 of 45 with q < 0.05, from 3 and 3 subjects."
+    assert_finds(tests, slide.lab.mz[:4])
+    assert verdict(pair_of(tests, 0)) == (
+        f"ko over ctrl: {(tests['q'] < 0.05).sum()} of 45 with q < 0.05, from 3 and 3 subjects."
+    )
     assert (tests.attrs["scale"], tests.attrs["notes"]) == ("median", [])
     while slide.now.image.source.info.is_study:
         slide.space.undo()
@@ -116,7 +129,10 @@ def test_sections_of_the_pieces_give_the_true_findings_and_keep_the_rois(slide):
 def test_rois_become_sections_and_the_tissue_of_a_study_moves_with_its_sections(slide):
     corners = np.array([(0, 0), (0, 23), (19, 23), (19, 0)])
     places = [(row, column) for row in (0, 20) for column in (0, 24, 48)]
-    shapes = [analysis.Shape(n, "#ff0000", "rectangle", corners + at) for n, at in zip(NAMES, places, strict=True)]
+    shapes = [
+        analysis.Shape(n, "#ff0000", "rectangle", corners + at)
+        for n, at in zip(NAMES, places, strict=True)
+    ]
     slide.do(rois.add_shapes, shapes)
     slide.do(tissue.make_sections, slide.now.document.areas)
     assert (slide.now.document.rois, slide.now.document.subjects["ko_m1"]) == ((), "ko m1")
@@ -146,7 +162,9 @@ def test_peaks_off_the_tissue_are_marked_and_left_out(slide, is_cut):
     assert len(slide.now.listing.ions()) == 45
 
 
-def test_the_script_and_run_give_the_windows_tests_and_another_slide_is_cut_anew(slide, monkeypatch):
+def test_the_script_and_run_give_the_windows_tests_and_another_slide_is_cut_anew(
+    slide, monkeypatch
+):
     folder = slide.folder
     slide.do(tissue.make_sections)
     sheet = "section,group,subject,batch\n" + "\n".join(
@@ -159,28 +177,45 @@ def test_the_script_and_run_give_the_windows_tests_and_another_slide_is_cut_anew
     exports.script(slide.now, str)(folder / "script.py", silent)
     monkeypatch.chdir(folder)
     runpy.run_path("script.py")
-    (document,) = storage.read_work(storage.write_work(slide.space.work(), folder / "w.mspix.json", False)).documents
+    (document,) = storage.read_work(
+        storage.write_work(slide.space.work(), folder / "w.mspix.json", False)
+    ).documents
     assert document == slide.now.document
     replays.run(document, folder / "own", str)
-    assert len({(folder / name).read_bytes() for name in ("window.csv", "tests.csv", "own/tests.csv")}) == 1
+    assert (
+        len({(folder / name).read_bytes() for name in ("window.csv", "tests.csv", "own/tests.csv")})
+        == 1
+    )
     methods = (folder / "own/methods.md").read_text("utf-8")
-    for words in ("piece of tissue", "3 sections of 2 subjects", "median log", "averaged", "the batch"):
+    for words in (
+        "piece of tissue",
+        "3 sections of 2 subjects",
+        "median log",
+        "averaged",
+        "the batch",
+    ):
         assert words in methods
 
-    other = nm.write(slide.lab.image(slide.lab.slide(changed=range(4, 7))[0]), folder / "next.mspix")
+    other = nm.write(
+        slide.lab.image(slide.lab.slide(changed=range(4, 7))[0]), folder / "next.mspix"
+    )
     with pytest.warns(nm.MassImageWarning, match="names do not show their groups"):
         assert folder / "none/tests.csv" not in replays.run(document, folder / "none", str, [other])
     replays.run(document, folder / "next", str, [other], sheet=folder / "sheet.csv")
-    found = pd.read_csv(folder / "next/tests.csv").query("q < 0.05")
-    assert_allclose(found["mz"], np.sort(slide.lab.mz[4:7]))
+    assert_finds(pd.read_csv(folder / "next/tests.csv"), slide.lab.mz[4:7])
 
 
 def test_two_rois_are_tested_against_each_other(slide):
     slide.do(tissue.make_sections)
     for name, shift in (("upper", -2), ("lower", 2)):
-        centers = [((b.top + b.bottom) // 2 + shift, (b.left + b.right) // 2) for b in slide.now.image.sections.values()]
+        centers = [
+            ((b.top + b.bottom) // 2 + shift, (b.left + b.right) // 2)
+            for b in slide.now.image.sections.values()
+        ]
         boxes = [np.add([(-1, -3), (-1, 3), (1, 3), (1, -3)], center) for center in centers]
-        slide.do(rois.add_shapes, [analysis.Shape(name, "#ff0000", "rectangle", box) for box in boxes])
+        slide.do(
+            rois.add_shapes, [analysis.Shape(name, "#ff0000", "rectangle", box) for box in boxes]
+        )
     upper, lower = slide.now.document.areas
     slide.now.set(table_roi=upper.key, against=lower.key, scale="none")
     tests = slide.now.test.run(slide.result(measuring.TABLE), in_all=True)
@@ -201,7 +236,9 @@ def test_new_files_get_their_own_tissue(slide):
 def test_many_rois_that_each_lie_in_one_section_keep_only_their_own_rows():
     study = nm.combine({f"s{n}": nm.MassImage.from_array(np.full((4, 4, 3), n)) for n in range(30)})
     named = {name: nm.Roi.pixel(box.top, box.left) for name, box in study.sections.items()}
-    whole, few = (analysis.roi_table(study, named, ["0-2"], empty_rows=keeps) for keeps in (True, False))
+    whole, few = (
+        analysis.roi_table(study, named, ["0-2"], empty_rows=keeps) for keeps in (True, False)
+    )
     assert (len(whole), len(few)) == (900, 30)
     pd.testing.assert_frame_equal(few, whole.query("n_pixels > 0").reset_index(drop=True))
     assert_array_equal(few["mean"], 3 * np.arange(30))

@@ -17,13 +17,23 @@ EMPTY = Sheet({}, {}, {})
         ("wt_1 wt_2 ko_1", "wt wt ko", "", ""),
         ("wt1 wt2 ko1 ko2 het1 het2", "wt wt ko ko het het", "", ""),
         ("ctrl_m1_s1 ctrl_m1_s2 ko_m1_s1", "ctrl ctrl ko", "ctrl m1,ctrl m1,ko m1", ""),
-        ("control_1_1 control_1_2 drug_1_1", "control control drug", "control 1,control 1,drug 1", ""),
+        (
+            "control_1_1 control_1_2 drug_1_1",
+            "control control drug",
+            "control 1,control 1,drug 1",
+            "",
+        ),
         ("wt1_s1 wt2_s1 ko1_s1", "wt wt ko", "wt 1,wt 2,ko 1", ""),
         ("wt_1.1 wt_1.2 ko_1.1", "wt wt ko", "wt 1,wt 1,ko 1", ""),
         ("p1_tumour p1_normal P1_normal_s2", "tumour normal normal", "p1,p1,p1", ""),
         ("m1-before m1-after m2-before", "before after before", "m1,m1,m2", ""),
         ("20240101_wt_1 20240101_wt_2 20240101_ko_1", "wt wt ko", "", ""),
-        ("wt_m1_slide1 wt_m2_slide2 ko_m3_slide1", "wt wt ko", "wt m1,wt m2,ko m3", "slide1 slide2 slide1"),
+        (
+            "wt_m1_slide1 wt_m2_slide2 ko_m3_slide1",
+            "wt wt ko",
+            "wt m1,wt m2,ko m3",
+            "slide1 slide2 slide1",
+        ),
         ("dose_10_1 dose_10_2 dose_20_1", "dose_10 dose_10 dose_20", "", ""),
         ("liver kidney brain", "", "", ""),
         ("wt_1 ko_1", "", "", ""),
@@ -43,14 +53,19 @@ def test_a_piece_that_has_no_name_yet_is_in_no_group():
     "text",
     [
         "section,group,subject\nwt 1,a,m1\nko.2,b,m2\n007,A,",
-        "My study\n\nAnimal ID;Notes;Treatment group;File name\nm1;x;a;C:\\data\\WT 1.imzML\nm2;;b;ko.2.d\n;;a;007",
+        "My study\n\nAnimal ID;Notes;Treatment group;File name"
+        "\nm1;x;a;C:\\data\\WT 1.imzML\nm2;;b;ko.2.d\n;;a;007",
         "Sample\tSampleGroup\tMouse\tSection no.\nwt  1\ta\tm1\t1\nko.2\tb\tm2\t1\n007\ta\t\t2",
         "wt 1\ta\tm1\nko.2\tb\tm2\n007\ta",
     ],
 )
 def test_a_sheet_is_read_as_people_write_it(text):
     found = Sheet({"wt 1": "old"}, {}, {"007": "Monday"}).read(pasted_table(text), SECTIONS)
-    assert found == (dict(zip(SECTIONS, "aba", strict=True)), {"wt 1": "m1", "ko.2": "m2"}, {"007": "Monday"})
+    assert found == (
+        dict(zip(SECTIONS, "aba", strict=True)),
+        {"wt 1": "m1", "ko.2": "m2"},
+        {"007": "Monday"},
+    )
 
 
 def test_a_workbook_may_have_numbers_and_rows_for_other_sections(tmp_path):
@@ -59,7 +74,11 @@ def test_a_workbook_may_have_numbers_and_rows_for_other_sections(tmp_path):
         book.active.append(row)
     book.save(tmp_path / "sheet.xlsx")
     with pytest.warns(nm.MassImageWarning) as caught, open_table(tmp_path / "sheet.xlsx") as table:
-        assert EMPTY.read(table, SECTIONS) == ({}, {"wt 1": "12", "ko.2": "13"}, {"wt 1": "1", "ko.2": "1"})
+        assert EMPTY.read(table, SECTIONS) == (
+            {},
+            {"wt 1": "12", "ko.2": "13"},
+            {"wt 1": "1", "ko.2": "1"},
+        )
     assert [str(item.message)[-7:] for item in caught] == ["(gone).", "or 007."]
 
 

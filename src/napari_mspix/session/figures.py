@@ -131,7 +131,7 @@ class DocumentFigure:
         from napari_mspix.exports.figures.page import render  # matplotlib is slow to import
 
         dpi = 25.4 * dots / self.document.settings.width_mm
-        arguments = self.arguments() | self.statistics(progress) | {"dpi": dpi}
+        arguments: dict[str, Any] = self.arguments() | self.statistics(progress) | {"dpi": dpi}
         ions, rois, spectrum, style = figure_parts(self.image, **arguments)
         return render(read_content(self.image, ions, rois, spectrum, style, progress), style, "png")
 

@@ -102,7 +102,8 @@ def _parsed(names: list[str]) -> Sheet:
         sheet.groups[name] = group * (
             len(bare) + len(kinds.keys() & {"person", "animal", "section"}) < 3
         )
-        sheet.subjects[name], sheet.batches[name] = subject or "", kinds.get("batch", "")
+        for column, text in ((sheet.subjects, subject), (sheet.batches, kinds.get("batch"))):
+            column[name] = spelled_as(text or "", column.values())
         is_across |= "person" in kinds or bool(_WITHIN.fullmatch(group))
     # The first mouse of one group is not the first of another, unless a subject can be in both.
     subjects = {
@@ -186,7 +187,8 @@ def _columns(table: Table, sections: Sequence[str]) -> tuple[list[int | None], i
             for heading in _HEADINGS
         ]
         if any(_key(cell) in find for cell in row.cells):
-            if len(row.cells) - row.indent < 2 or _key(row.cell(row.indent)) not in find:
+            is_bare = row is table.head[0] and _key(row.cell(row.indent)) in find
+            if not is_bare or len(row.cells) - row.indent < 2:
                 break
             width = max(len(own.cells) for own in table.head)
             return [

@@ -55,7 +55,8 @@ def pieces_of(tissue: Tissue, image: MassImage) -> list[Piece]:
     homes = {n: max(sections, key=lambda s: (s.region & box).size).name for n, box in boxes.items()}
     sizes, counts, seen = np.bincount(labels.ravel()), Counter(homes.values()), Counter[str]()
     given, pieces = dict(tissue.names), dict[str, Piece]()
-    for label, home in homes.items():
+    places = {section.name: place for place, section in enumerate(sections)}
+    for label, home in sorted(homes.items(), key=lambda pair: places[pair[1]]):
         seen[home] += 1
         usual = home if counts[home] == 1 else f"{home}.{seen[home]}"
         usual = usual if image.source.info.is_study else f"Tissue {seen[home]}"

@@ -13,7 +13,7 @@ from napari_mspix.model.arrays import Array
 #: Words of three of the sentences, by which the window knows what to offer.
 TOGETHER, UNEVEN, ALIKE = "most ions move together", "the ions fill", "look alike"
 #: The least ratio of two groups' `fill`, and the least correlation of two sections, that count.
-_UNEVEN_FILL, _LEAST_CORRELATION = 1.12, 0.3
+_UNEVEN_FILL, _LEAST_CORRELATION = 1.2, 0.3
 _LEAST_CORRELATED_IONS, _FEWEST_SETS = 20, 3
 
 

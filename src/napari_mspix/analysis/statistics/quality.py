@@ -124,9 +124,10 @@ def _log_ratios(means: Array) -> Array:
     means = means[:, np.isfinite(means).all(axis=0) & (means > 0).any(axis=0)]
     if not means.size:
         return np.zeros((len(means), 1))
+    if (is_common := (means > 0).all(axis=0)).any():
+        logs = np.log2(means[:, is_common])
+        means = means / 2 ** np.median(logs - logs.mean(axis=0), axis=1, keepdims=True)
     logs = np.log2(np.maximum(means, _FLOOR * means.max(axis=0)))
-    logs -= logs.mean(axis=0)
-    logs -= np.median(logs, axis=1, keepdims=True)
     return np.asarray(logs - logs.mean(axis=0))
 
 

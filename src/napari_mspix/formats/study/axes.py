@@ -76,9 +76,11 @@ def gaps_of(info: ImageInfo, study: Axis) -> tuple[Window | str, ...]:
         values[: values.searchsorted(own[0])],
         values[values.searchsorted(own[-1], "right") :],
     )
+    # The centroids of its outermost ions may lie a little inside a window's centre.
+    margins = np.abs(own[[0, -1]]) * (1e-9 if info.is_profile else 2e-5) + 1e-9
     gaps = {
-        Window(-np.inf, np.nextafter(own[0], -np.inf)): below,
-        Window(np.nextafter(own[-1], np.inf), np.inf): above,
+        Window(-np.inf, own[0] - margins[0]): below,
+        Window(own[-1] + margins[1], np.inf): above,
     }
     if info.is_profile or not (len(below) or len(above)):
         return tuple(gap for gap, beyond in gaps.items() if len(beyond))
