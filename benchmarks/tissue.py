@@ -38,19 +38,21 @@ def find(path: Path, small: Path) -> float:
 def _orbitrap(bench: Run) -> None:
     data, path = orbitrap(bench)
 
-    def once() -> float:
+    def once() -> list[float]:
+        """Return the time with the finding of peaks, and when those are known, as in a window."""
         cache.clear()
         with nm.open(path) as image:
             image.spectrum()
-            seconds, rois = timed(analysis.find_tissue, image)
-            _check(image, rois)
-        return seconds
+            found = [timed(analysis.find_tissue, image) for _ in range(2)]
+            _check(image, found[0][1])
+        return [seconds for seconds, _ in found]
 
-    ours = float(np.median([once() for _ in range(4)][1:]))  # the first only warms up
+    first, later = np.median([once() for _ in range(4)][1:], axis=0)  # the first only warms up
     with nm.open(path) as image:
         thirds = [[nm.Window.around(mz, ppm=3) for mz in data.ions[n::3]] for n in range(3)]
         base = median_time(lambda windows: image.ion_images(windows).compute(), thirds)
-    bench.within("*orbitrap* finding tissue, with its peaks", ours, "1,000 ion images", base, 2)
+    for case, seconds in (("once its peaks are known", later), ("and its peaks", first)):
+        bench.within(f"*orbitrap* finding tissue, {case}", seconds, "1,000 ion images", base, 2)
 
 
 def _check(image: nm.MassImage, rois: dict[str, nm.Roi]) -> None:

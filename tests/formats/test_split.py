@@ -9,10 +9,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.engine import cache
+from napari_mspix.formats.study.sections import section_images
 from napari_mspix.session.planes import ion_plane
 from napari_mspix.work.document import IonImage
 from tests.images import random_cube, write_mspix
 from tests.points import Points
+from tests.studies import Lab
 
 MZ = np.arange(10.0, 130, 10)
 CENTROIDS = np.sort(np.random.default_rng(0).uniform(100, 900, 40))
@@ -42,6 +45,24 @@ def test_each_section_has_just_its_rois_pixels(tmp_path):
             assert_pieces(study, image, cube[..., 2:5].sum(axis=2), nm.Window(25, 55))
             assert_pieces(pickle.loads(pickle.dumps(study)), image, cube.sum(axis=2), None)
         assert not image.closed
+
+
+def cached():
+    return sum(entry.size for entry in cache.usage())
+
+
+def test_many_pieces_of_centroids_keep_only_the_channels_that_they_use(tmp_path):
+    lab = Lab(n_ions=5, shape=(20, 30))
+    path = nm.write(lab.centroids(lab.cube(lab.levels), n_noise=300), tmp_path / "a.imzML")
+    rows = {f"row {n}": nm.Roi.rectangle((n, 0), (n, 29)) for n in range(20)}
+    with nm.open(path) as image:
+        whole, before = image.spectrum(), cached()
+        for _ in range(2):  # the second time from the cache
+            for name, piece in section_images(nm.split(image, rows)).items():
+                own, expected = piece.spectrum(), image.spectrum(rows[name])
+                assert_allclose(own.intensity, expected.intensity)
+                assert_array_equal(own.presence, expected.presence)
+        assert cached() - before < 10 * whole.intensity.nbytes
 
 
 @pytest.mark.parametrize("is_continuous", [False, True])

@@ -95,3 +95,8 @@ def test_a_workbook_may_have_numbers_and_rows_for_other_sections(tmp_path):
 def test_what_is_no_sheet_is_refused(text, cause):
     with pytest.raises(nm.MassImageError, match=cause):
         EMPTY.read(pasted_table(text), SECTIONS)
+
+
+def test_a_name_is_found_however_its_accents_are_encoded():
+    table = pasted_table("section,group\nM\u00fcller,wt")
+    assert EMPTY.read(table, ["Mu\u0308ller"]).groups == {"Mu\u0308ller": "wt"}

@@ -1,6 +1,7 @@
 """The sample sheet: each section's group, subject and batch, from a table or from its name."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from pathlib import PureWindowsPath
@@ -215,7 +216,7 @@ def _finder(sections: Sequence[str]) -> dict[str, str]:
 
 
 def _key(text: str) -> str:
-    return " ".join(text.split()).casefold()
+    return " ".join(unicodedata.normalize("NFKC", text).split()).casefold()
 
 
 def _stem(text: str) -> str:

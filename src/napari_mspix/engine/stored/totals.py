@@ -34,7 +34,7 @@ class Totals:
         self._source, self._entry, info = source, entry, source.info
         self._lock = threading.Lock()
         self._levels: dict[tuple[str, int], Array] = {}
-        self._spectra: dict[str, Spectrum] = {}
+        self._spectra: dict[str, dict[str, Array]] = {}
         #: What is computed together, since one more pass would cost more than it does.
         self._passes = [{"tic"}, {"spectrum"}, {"rms", "max"}]
         if source.is_dense and Tally.empty(info).marks is None:
@@ -75,10 +75,10 @@ class Totals:
         """Return the sum or ``"maxima"``, read-only. Without `keep`, only the cache holds it."""
         with self._turn(progress):
             if name not in self._spectra and (stored := self._load(name)):
-                self._spectra[name] = self._as_spectrum(stored)
+                self._spectra[name] = stored
             if name not in self._spectra:
                 self._survey(name, progress)
-            return self._spectra[name] if keep else self._spectra.pop(name)
+            return self._as_spectrum(self._spectra[name] if keep else self._spectra.pop(name))
 
     @contextmanager
     def _turn(self, progress: Progress | None) -> Iterator[None]:
@@ -123,7 +123,7 @@ class Totals:
             arrays = {"sums": total.result(info), "n_pixels": np.array(total.n_pixels)}
             if (presence := total.presence) is not None:
                 arrays["presence"] = np.array(presence)
-            self._spectra[name] = self._as_spectrum(arrays)
+            self._spectra[name] = arrays = _packed(arrays)
             self._store(name, **arrays)
 
     def _add_band(
@@ -161,6 +161,11 @@ class Totals:
         return parts
 
     def _as_spectrum(self, arrays: dict[str, Array]) -> Spectrum:
+        if (used := arrays.get("channels")) is not None:
+            arrays, length = dict(arrays), len(self._source.info.axis)
+            for name in arrays.keys() & {"sums", "presence"}:
+                whole = np.zeros((*arrays[name].shape[:-1], length), arrays[name].dtype)
+                whole[..., used], arrays[name] = arrays[name], whole
         counts = arrays.get("presence")
         return Spectrum(
             self._source.info.axis.values,
@@ -182,3 +187,14 @@ class Totals:
         if stored and stored["n_nonfinite"]:
             self._source.warn_of_nonfinite(int(stored["n_nonfinite"]))
         return stored
+
+
+def _packed(arrays: dict[str, Array]) -> dict[str, Array]:
+    """Leave out empty channels if most are, as in each of a slide's hundreds of pieces."""
+    is_used = arrays["sums"] != 0
+    if "presence" in arrays:
+        is_used |= arrays["presence"].any(axis=0)
+    if len(used := np.flatnonzero(is_used)) > len(is_used) / 4:
+        return arrays
+    kept = {name: arrays[name][..., used] for name in arrays.keys() & {"sums", "presence"}}
+    return arrays | kept | {"channels": used.astype(np.uint32)}
