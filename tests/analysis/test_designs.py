@@ -130,6 +130,17 @@ def test_scaling_takes_out_each_sections_median_log_ratio():
         compared(logs[:4], "AAABBB", scale="median")
 
 
+def test_even_a_few_findings_that_are_only_the_sections_gain_get_a_warning():
+    random = np.random.default_rng(0)
+    logs = (
+        9
+        + random.normal(0, 0.2, (120, 8))
+        + np.array([0, 0.1, -0.1, 0, -0.21, -0.11, -0.31, -0.16])
+    )
+    with pytest.warns(nm.MassImageWarning, match="most ions move together"):
+        assert 0 < (compared(logs, "AAAABBBB")["q"] < 0.05).sum() < 6
+
+
 def test_a_ratio_is_not_scaled_with_the_ions():
     means = np.random.default_rng(0).lognormal(5, 0.05, (21, 6))
     means[1:, 3:] *= 4

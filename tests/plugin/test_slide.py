@@ -36,8 +36,13 @@ def test_a_dropped_slide_ends_in_the_true_table_and_a_figure(app, tmp_path, save
 
     app.click(panel.make)
     sheet = app.dock.steps[0].panels["sections"].table
-    QApplication.clipboard().setText("wt\nwt\nwt\nko\nko\nko\n")
     sheet.setCurrentIndex(sheet.model().index(0, 1))
+    for _ in range(3):  # Enter goes on to the next row
+        sheet.edit(sheet.currentIndex())
+        app.qtbot.keyClicks(editor := sheet.indexWidget(sheet.currentIndex()), "wt")
+        app.qtbot.keyClick(editor, Qt.Key.Key_Return)
+        app.settle()
+    QApplication.clipboard().setText("ko\nko\nko\n")
     app.qtbot.keyClick(sheet, Qt.Key.Key_V, Qt.KeyboardModifier.ControlModifier)
     app.settle()
     check = app.panel("check")
@@ -49,11 +54,12 @@ def test_a_dropped_slide_ends_in_the_true_table_and_a_figure(app, tmp_path, save
     path = save_as("tests.csv")
     app.click(tests.save_tests)
     assert_finds(pd.read_csv(path), lab.mz[:4])
-    tests.tests.setCurrentIndex(tests.tests.model().index(0, 0))
     figure, path = app.panel("figure"), save_as("figure.svg")
     figure.dots.value = figure.volcano.value = True
     app.click(figure.save_figure)
     assert {"a", "b", "c", "wt", "ko"} <= set(texts_in(path))
+    app.panel("tests")
+    assert tests.tests.selected() == [0]  # without an ion, the dot plot took the best
 
 
 def test_each_warning_of_the_test_has_a_button_that_ends_it(app):

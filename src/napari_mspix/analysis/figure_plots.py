@@ -81,7 +81,8 @@ def _dots(
             quantity = "ratio"  # which no scaling touches
         yield Dots(ion.name, roi, quantity, means, tests.attrs["paired"], q, q_any)
     if lacking:
-        warn(some_of(lacking), "the table has no such ion, so the figure has no dot plot of it.")
+        cause = "the table has no such ion, so the figure has no dot plot of it"
+        warn(some_of(lacking), f"{cause}; choose one that was tested.")
 
 
 def _volcanoes(ions: Sequence[Ion | None], tests: DataFrame, roi: str) -> Iterator[Volcano]:

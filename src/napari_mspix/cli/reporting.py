@@ -12,7 +12,7 @@ from napari_mspix import analysis
 from napari_mspix.cli import options as flags
 from napari_mspix.cli import selecting
 from napari_mspix.cli.inputs import open_input, saved_document
-from napari_mspix.cli.terminal import progress_bar, say
+from napari_mspix.cli.terminal import progress_bar, say, say_warning
 from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
@@ -105,7 +105,7 @@ def table(
             say(data_frames.save_table(found, output, wide=wide, overwrite=overwrite))
         if tests and compared is not None:
             for note in compared.attrs["notes"][len(found.attrs["notes"]) :]:
-                say(f"warning: {note}", error=True)
+                say_warning(note)
             say(data_frames.save_table(compared, tests, overwrite=overwrite), error=output is None)
         if check:
             with progress_bar("Checking the sections") as progress:

@@ -14,6 +14,13 @@ import typer
 from napari_mspix.model.errors import MassImageError, MassImageWarning
 from napari_mspix.model.progress import Progress
 
+_FLAGS = {
+    "(align_masses)": "(--align 10)",
+    "(find_tissue)": "(--tissue)",
+    '(scale="median")': "(--scale median)",
+    "(subjects, batches)": "(--sheet)",
+}
+
 
 def say(text: object, error: bool = False) -> None:
     """Print a line. Control characters from a file's names could otherwise drive the terminal."""
@@ -55,4 +62,12 @@ def reported(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:
-    say(f"warning: {message}", error=True)
+    say_warning(message)
+
+
+def say_warning(message: object) -> None:
+    """Give a warning, with flags for what it tells a script to call."""
+    text = str(message)
+    for code, flag in _FLAGS.items():
+        text = text.replace(code, flag)
+    say(f"warning: {text}", error=True)

@@ -33,11 +33,13 @@ Value = TypeVar("Value")
 
 
 class Objection(NamedTuple):
-    """`answer` is the text of the button that does `act`."""
+    """`answer` is the text of the button that does `act`, and `other` of one for `otherwise`."""
 
     reason: str
     answer: str
     act: Callable[[], None]
+    other: str = "Close"
+    otherwise: Callable[[], None] = lambda: None
 
 
 class Exploration:
@@ -90,14 +92,14 @@ class Exploration:
             self.edited.emit(self, before)
             self.refresh()
 
-    def object_to(self, reason: str, answer: str, act: Callable[[], None]) -> None:
-        self.objection = Objection(reason, answer, act)
+    def object_to(self, reason: str, answer: str, act: Callable[[], None], *other: Any) -> None:
+        self.objection = Objection(reason, answer, act, *other)
         self.changed.emit()
 
     def answer_objection(self, insists: bool) -> None:
         objection, self.objection = self.objection, None
-        if insists and objection is not None:
-            objection.act()
+        if objection is not None:
+            (objection.act if insists else objection.otherwise)()
         self.changed.emit()
 
     def edit(self, **fields: Any) -> None:
@@ -133,9 +135,10 @@ class Exploration:
         title: str,
         work: Callable[[Progress], Value],
         done: Callable[[Value], object] | None = None,
+        supersedes: bool = False,
     ) -> None:
         """Start a job that leads to a change of the document. Closing the image cancels it."""
-        self.jobs.submit(Job((self, kind), title, work, done))
+        self.jobs.submit(Job((self, kind), title, work, done, supersedes=supersedes))
 
     def warm_up(self, rehearse_drawing: Callable[[], object]) -> None:
         """Compile this file's kernels, and then build its index if that is small."""

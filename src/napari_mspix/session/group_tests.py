@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.exports.description import some_of
 from napari_mspix.exports.figures.comparisons import SIGNIFICANT
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, recorded_warnings
@@ -78,7 +79,12 @@ class GroupTest:
         self.check()
         table = measured.figures.table(only=None if in_all else (self.roi, self.against))
         with recorded_warnings():
-            return analysis.compare_groups(table, self.groups, **self.options)
+            tests = analysis.compare_groups(table, self.groups, **self.options)
+        names = [s.name for s in measured.figures.sections if s.name not in self.groups]
+        if names and not self.against:
+            left_out = f"sections without a group were left out ({some_of(names)})."
+            tests.attrs["warnings"] = [*tests.attrs["warnings"], left_out]
+        return tests
 
     def labelled(self, measured: Measured) -> DataFrame:
         """Return the whole table, with the columns of the sample sheet that there are."""

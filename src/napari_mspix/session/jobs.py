@@ -60,6 +60,8 @@ class Job:
     live: bool = False
     lane: str | None = None
     essential: bool = False
+    #: Whether its warnings take the place of those that the last such job gave.
+    supersedes: bool = False
     fraction: float = 0.0
     started: float = 0.0
     cancelled: bool = False
@@ -95,12 +97,15 @@ class Jobs:
     """The jobs of one viewer. For each key, one runs and at most one, the newest, waits."""
 
     changed = Signal()
+    #: It gives some warnings that no longer hold.
+    withdrawn = Signal(list)
 
     def __init__(
         self, host: Host, start: Callable[[Callable[[], None]], None] | None = None
     ) -> None:
         self.host, self._start = host, start or _on_a_thread
         self._running: dict[Hashable, Job] = {}
+        self._said: dict[str, list[str]] = {}
         self._waiting: dict[Hashable, Job] = {}
         self._resumes = 0.0
 
@@ -173,6 +178,9 @@ class Jobs:
         result, error, job.result, job.error = job.result, job.error, None, None
         # A file that was finished before the cancel arrived is there, and must be owned up to.
         dropped = isinstance(error, Cancelled) or (job.cancelled and not job.essential)
+        if job.supersedes and not dropped:
+            self.withdrawn.emit(self._said.get(job.title, []))
+            self._said[job.title] = job.warnings + [str(error)] * (error is not None)
         for text in () if dropped else job.warnings:
             self.host.tell("warning", text)
         if dropped or error is not None:

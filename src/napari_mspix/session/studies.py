@@ -198,9 +198,8 @@ def _read_sheet(
         with opening() as table:
             return sheet.read(table, names)
 
-    exploration.run(
-        "sheet", "Reading the sample sheet", work, partial(_set_sheet, space, exploration)
-    )
+    done = partial(_set_sheet, space, exploration)
+    exploration.run("sheet", "Reading the sample sheet", work, done, supersedes=True)
 
 
 def paste(space: Workspace, exploration: Exploration, text: str, row: int, column: int) -> None:

@@ -174,6 +174,7 @@ class Workspace:
         self.rehearse_drawing: Callable[[], object] = lambda: None
         self._closing: list[Sources] = []
         self.jobs.changed.connect(self._close_files)
+        self.jobs.withdrawn.connect(self.dismiss)
 
     def post(self, function: Callable[[], object], seconds: float = 0) -> None:
         self._host.post(function, seconds)
@@ -189,8 +190,9 @@ class Workspace:
         self.told.emit(notice)
         self.changed.emit()
 
-    def dismiss(self) -> None:
-        self.notices = []
+    def dismiss(self, texts: Collection[str] | None = None) -> None:
+        """Take away some messages, or all."""
+        self.notices = [n for n in self.notices if texts is not None and n.text not in texts]
         self.changed.emit()
 
     def new_document(self, sources: Sources) -> Document:
@@ -216,7 +218,11 @@ class Workspace:
         return exploration
 
     def replace(
-        self, replaced: Sequence[Exploration], prepared: Prepared, is_sequel: bool = False
+        self,
+        replaced: Sequence[Exploration],
+        prepared: Prepared,
+        is_sequel: bool = False,
+        title: str = "",
     ) -> Exploration:
         """Put a study, which is unsaved, in the place of the images whose work it took over.
 
@@ -225,8 +231,8 @@ class Workspace:
         before = {item.slot: item.document for item in replaced}
         (study,) = self._exchange(replaced, [prepared])
         was_study = len(replaced) == 1 and replaced[0].image.source.info.is_study
-        title = "the change of sections" if was_study else "combining the images"
-        title = "making the sections" if len(replaced) == 1 and not was_study else title
+        usual = "making the sections" if len(replaced) == 1 else "combining the images"
+        title = title or ("the change of sections" if was_study else usual)
         last = self.history.next(is_undo=True)
         if is_sequel and last and last.title == GROUPING and set(last.after) == set(before):
             title, before = last.title, dict(self.history.done.pop().before)

@@ -26,14 +26,16 @@ def moving_together(
         return
     scaled = moderated_tests(means.logs(means.median_scales(design)), design)
     is_lost = (adjusted(tests.p) < SIGNIFICANT) & ~(adjusted(scaled.p) < SIGNIFICANT)
+    # A true change near the threshold may be lost by chance, but keeps a small p.
+    is_gone = is_lost & ~(scaled.p < SIGNIFICANT)
     for number, (first, second) in enumerate(design.pairs):
         if (count := int((own := is_tested[:, number]).sum())) < FEW_IONS:
             continue
         shift = np.median(changes := tests.change[own, number])
         along = changes * shift > 0
         is_most = (along & (tests.p[own, number] < SIGNIFICANT)).sum() > count / 2
-        n_lost = (along & is_lost[own, number]).sum()
-        if is_most or (along.mean() > 2 / 3 and n_lost >= max(3, count / 20)):
+        n_lost, n_gone = ((along & which[own, number]).sum() for which in (is_lost, is_gone))
+        if is_most or (along.mean() > 2 / 3 and (n_gone or n_lost >= max(3, count / 20))):
             way = "higher" if shift > 0 else "lower"
             yield (
                 f"{TOGETHER}: {along.sum():,} of {count:,} are {way} in {names[second]} "

@@ -18,6 +18,7 @@ from qtpy.QtCore import (
 )
 from qtpy.QtGui import QColor, QKeySequence
 from qtpy.QtWidgets import (
+    QAbstractItemDelegate,
     QAbstractItemView,
     QApplication,
     QColorDialog,
@@ -97,6 +98,7 @@ class TableView(QTableView):
         self.setItemDelegate(_Editors(self))
         #: Gives the texts to choose from in an editable cell, by row and column.
         self.choices: Callable[[int, int], Sequence[str]] = lambda row, column: ()
+        self.moves_down = False
         self._is_quiet, self._pressed = False, QPersistentModelIndex()
         self._timer = QTimer(self)
         self._timer.setSingleShot(True)
@@ -185,6 +187,17 @@ class TableView(QTableView):
         self._on_double_click(index)
         if self._model.columns[column].style != "color":
             self.edit(index)
+
+    def closeEditor(self, editor: Any, hint: Any) -> None:
+        """As in a spreadsheet, Enter goes on to the next row."""
+        super().closeEditor(editor, hint)
+        index, is_enter = (
+            self.currentIndex(),
+            hint == QAbstractItemDelegate.EndEditHint.SubmitModelCache,
+        )
+        below = index.siblingAtRow(index.row() + 1)
+        if self.moves_down and is_enter and below.isValid() and len(self.selected()) < 2:
+            self.setCurrentIndex(below)
 
     def share_width(self) -> None:
         """Make all columns equally wide."""

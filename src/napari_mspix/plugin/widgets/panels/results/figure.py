@@ -15,9 +15,11 @@ from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts, saving
 from napari_mspix.plugin.widgets.pane import Pane
-from napari_mspix.session import exports
+from napari_mspix.session import exports, ions
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
+from napari_mspix.session.group_tests import pair_of
+from napari_mspix.session.measuring import TABLE
 
 _IONS = {
     "ticked": "The ticked ions",
@@ -73,6 +75,7 @@ class FigurePanel(Pane):
         self.by_group = self.bound(widgets.CheckBox(text="Rows by group"), "figure_groups")
         tooltip = "From the group test, as it is set"
         self.dots = self.bound(widgets.CheckBox(text="Dot plots", tooltip=tooltip), "figure_dots")
+        self.dots.changed.connect(self.action(self._on_dots))
         self.volcano = self.bound(
             widgets.CheckBox(text="Volcano", tooltip=tooltip), "figure_volcano"
         )
@@ -129,9 +132,16 @@ class FigurePanel(Pane):
 
         self.preview.setEnabled(False)  # which greys the old one
         self.size_note.setText("Drawing…")
-        exploration.run(
-            ("preview", self._size), "Drawing the figure", work, partial(self._show, figure)
-        )
+        done = partial(self._show, figure)
+        exploration.run(("preview", self._size), "Drawing the figure", work, done, supersedes=True)
+
+    def _on_dots(self, exploration: Exploration) -> None:
+        """The total ions have no dot plot, so without any ion it is of the best finding."""
+        document, measured = exploration.document, exploration.results.get(TABLE)
+        has_ions = document.window or document.kept or DocumentFigure.rows_wanted(document)
+        if self.dots.value and measured and not has_ions and exploration.test.is_possible:
+            p = pair_of(exploration.test.run(measured), document.settings.pair)["p"]
+            ions.select_listed(exploration, measured.ions[p.fillna(1).argmin()])
 
     def _show(self, figure: DocumentFigure, found: bytes | MassImageError) -> None:
         with parts.unless_deleted():

@@ -100,7 +100,10 @@ class TestsPanel(MeasuredPanel):
         self._show_dots(results.get(DOTS), test)
         measured = results.get(TABLE)
         windows = [ion.window for ion in measured.ions] if measured and self._order else []
-        self.volcano.mark(windows.index(window) if window in windows else None)
+        self.volcano.mark(number := windows.index(window) if window in windows else None)
+        rows = [] if number is None else [self._order.index(number)]
+        if len(selected := self.tests.selected()) < 2 and selected != rows:
+            self.tests.select(rows)
 
     def show_table(self, measured: Measured | None, test: GroupTest) -> None:
         names, figures, text, notes = list[str](), np.empty((4, 0)), "", list[str]()

@@ -36,6 +36,7 @@ class SectionsPanel(Pane):
         self.table = TableView(*(Column(title, editable=True) for title in _TITLES))
         self.context_menu(self.table, self._entries)
         self.table.share_width()
+        self.table.moves_down = True
         self.table.pasting.connect(self.passing(self._paste))
         self.table.edited.connect(self.passing(self._edit))
         self.table.deleting.connect(self.action(self._remove))
