@@ -103,6 +103,7 @@ def sound_arguments(name, instances):
             name: {"study": nm.combine([image, image]), "rois": None}
             for name in ("align_masses", "check_study")
         },
+        "isotope_table": {"rois": {"a": ROI}, "numerator": WINDOWS[0], "denominator": WINDOWS[1]},
         "off_tissue": {"tissue": {"a": ROI}},
         "save_figure": {"path": "out.svg", "windows": WINDOWS[:1], "spectrum": False}
         | dict.fromkeys(["rois", "table"]),

@@ -12,7 +12,7 @@ from napari_mspix.chemistry.targets import Target
 from napari_mspix.chemistry.vocabulary import UnclearName, Vocabulary
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
-from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.combination import Combination, parts_of
 from napari_mspix.model.mz.ion import PIXEL_NORMALIZERS, Ion, Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
@@ -83,13 +83,14 @@ def resolve(
         expression = read_expression(text, info, known, rule.has_channel)
         if len(expression.terms) > 1 or expression.divisors:
             is_named = any(target.formula or target.name for target in expression.targets)
-            window = expression.selection(rule.window)
+            require_channels(info, window := expression.selection(rule.window), text)
             return Ion(text, math.nan, window, is_named)
         if isinstance(term := expression.terms[0], str):
             return Ion(term, info.axis.position(term), term)
         ion = one(term)
         if info.axis.names and not (term.has_tolerance or info.axis.channels(rule.window(term))):
             info.axis.channels(text)  # it says which names there are
+        require_channels(info, ion.window, text)
         return ion
 
     def one(ion: Any) -> Ion:
@@ -129,10 +130,23 @@ def windows_of(image: Spectral, ions: Ions, *, keep_none: bool = False) -> list[
         return isinstance(ion, Window | Combination) or (keep_none and ion is None)
 
     given = [ion for _, ion in _named(ions)]
-    if not (rest := [ion for ion in given if not is_ready(ion)]):
-        return given
-    found = iter(resolve(image, rest))
-    return [ion if is_ready(ion) else next(found).window for ion in given]
+    if rest := [ion for ion in given if not is_ready(ion)]:
+        found = iter(resolve(image, rest))
+        given = [ion if is_ready(ion) else next(found).window for ion in given]
+    for window in filter(None, given) if names else ():
+        require_channels(image.source.info, window)
+    return given
+
+
+def require_channels(info: ImageInfo, window: Shown, text: str | None = None) -> None:
+    """Where channels have names, a window without one was not measured, and is a mistake."""
+    for part in parts_of(window) if (names := info.axis.names) else ():
+        if isinstance(part, Window) and not info.axis.channels(part):
+            read = f"{text!r} was read as {window}, but no" if text else "no"
+            raise MassImageError(
+                f"{info.path}: {read} channel lies at {part}. "
+                f"The names are: {', '.join((names or ())[:20])}."
+            )
 
 
 def _named(ions: Ions) -> Iterator[tuple[str | None, Any]]:

@@ -13,6 +13,9 @@ contributions:
     - id: napari-mspix.sample_study
       title: Synthetic study of six sections (MALDI)
       python_name: napari_mspix.plugin.reader:study_layers
+    - id: napari-mspix.sample_grids
+      title: Synthetic grids (flight times)
+      python_name: napari_mspix.plugin.reader:grids_layers
     - id: napari-mspix.explorer
       title: Explore a mass image
       python_name: napari_mspix.plugin.widgets.explorer.dock:Explorer
@@ -120,6 +123,9 @@ contributions:
     - command: napari-mspix.sample_study
       key: study
       display_name: Synthetic study of six sections (MALDI)
+    - command: napari-mspix.sample_grids
+      key: grids
+      display_name: Synthetic grids (flight times)
   widgets:
     - command: napari-mspix.explorer
       display_name: Explorer

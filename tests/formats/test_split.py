@@ -151,7 +151,7 @@ def test_a_channel_that_a_section_lacks_has_no_value_there_and_is_not_tested(tmp
 def test_beyond_a_sections_range_is_no_value_but_one_absent_ion_is_zero(mz, kept, is_measured):
     short, whole = (nm.MassImage.from_array(np.ones((2, 2, n)), mz[:n]) for n in (kept, len(mz)))
     study = quiet_study(a=short, b=whole)
-    moved = analysis.fit_mz_correction([mz[1]], [mz[1] / 2]).apply(study)
+    moved = analysis.Calibration("mz", [mz[1]], [mz[1] / 2]).apply(study)
     for image, scale in ((study, 1), (moved, 0.5)):
         off = 1 if short.source.info.is_profile else 1 + 2e-6  # of the last ion that it has
         windows = [nm.Window.around(scale * off * at, ppm=5) for at in mz[[kept - 1, -1]]]

@@ -205,6 +205,24 @@ def test_the_script_and_run_give_the_windows_tests_and_another_slide_is_cut_anew
     assert_finds(pd.read_csv(folder / "next/tests.csv"), slide.lab.mz[4:7])
 
 
+def test_a_mended_sheet_ends_its_warning_and_saved_tests_say_what_was_left_out(slide):
+    slide.do(tissue.make_sections)
+    rows = "section,group,subject\n" + "".join(
+        f"Tissue {n + 1},{'ab'[n // 3]},{n % 3}\n" for n in range(6)
+    )
+    slide.do(studies.paste, rows.replace("Tissue 6", "Tisue 6"), 0, 0)
+    assert len(slide.space.notices) == 2
+    exports.measurements(slide.now, "groups")(path := slide.folder / "tests.csv", silent)
+    saved = pd.read_csv(path)
+    assert "without a group were left out (Tissue 6)" in saved["warnings"][0]
+    assert saved.columns[3].endswith("; paired)")
+    slide.do(studies.paste, rows, 0, 0)
+    assert not slide.space.notices
+    slide.desk.told.clear()
+    slide.do(tissue.find)
+    assert sum(slide.result(measuring.BACKGROUND).values()) == 5
+
+
 def test_two_rois_are_tested_against_each_other(slide):
     slide.do(tissue.make_sections)
     for name, shift in (("upper", -2), ("lower", 2)):

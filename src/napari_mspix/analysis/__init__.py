@@ -17,6 +17,7 @@ from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_ma
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.groups import compare_groups
 from napari_mspix.analysis.statistics.isotope_peaks import find_isotopes
+from napari_mspix.analysis.statistics.isotope_tables import isotope_table
 from napari_mspix.analysis.statistics.likeness import colocalization
 from napari_mspix.analysis.statistics.quality import check_study
 from napari_mspix.analysis.statistics.roi_tables import roi_table
@@ -73,6 +74,7 @@ __all__ = [
     "ion_mz",
     "is_saved_work",
     "isotope_pattern",
+    "isotope_table",
     "kmeans",
     "line_profile",
     "load_work",

@@ -15,13 +15,14 @@ from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.mz.axis import ELECTRONS
 from napari_mspix.model.mz.combination import first_term, is_ratio, parts_of
 from napari_mspix.model.mz.ion import Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.peaks.detection import Peak, find_peaks
 
-Scaling: TypeAlias = Literal["sqrt", "standard"] | None
+Scaling: TypeAlias = Literal["sqrt", "standard", "poisson", "arcsinh"] | None
 
 DEFAULT_PEAKS = 100
 #: Counts are binned until a cell holds this many ions, unless too few cells would be left.
@@ -30,6 +31,8 @@ _MIN_CELLS = 1024
 #: The most cells, values and tiles in the sample that a model is fitted to.
 SAMPLE_CELLS = 50_000
 _SAMPLE_VALUES = 2**24
+#: Poisson scaling is for rare ions, which a smaller sample would hardly show.
+_POISSON_CELLS = 2**18
 _SAMPLE_TILES = 256
 
 
@@ -42,7 +45,7 @@ class Features:
     level
         The level whose cells the model is fitted to.
     spread
-        For ``"standard"`` scaling, what each column is divided by.
+        For ``"standard"`` and ``"poisson"`` scaling, what each column is divided by.
     radius
         How many cells to each side are a cell's neighbours.
     """
@@ -72,13 +75,13 @@ class Features:
         With a `radius`, each row goes on with its `neighbourhood` means.
         """
         by = resolve_normalizer(image, normalize)
-        if scaling not in ("sqrt", "standard", None):
-            raise MassImageError(f'scaling must be "sqrt", "standard" or None, not {scaling!r}.')
         if windows is None or level is None:
             total = image.spectrum(progress=stage(progress, 0, 0.2))
         if windows is None:
             windows = peak_selections(image, find_peaks(total, max_peaks=DEFAULT_PEAKS))
         given = windows_of(image, windows)
+        if scaling == "poisson":  # electrons are counted by no such law
+            given = [window for window in given if window != ELECTRONS]
         ordered = tuple(given[i] for i in np.argsort(positions(image, given), kind="stable"))
         if not ordered:
             raise MassImageError(f"{image.path}: there are no peaks to analyse; give some windows.")
@@ -88,6 +91,9 @@ class Features:
         if scaling == "standard" and len(rows):
             spread = rows.std(axis=0)
             features = replace(features, spread=np.where(np.ptp(rows, axis=0) > 0, spread, 1))
+        if scaling == "poisson" and len(rows):
+            means = rows[:, : len(ordered)].mean(axis=0)
+            features = replace(features, spread=np.sqrt(np.where(means > 0, means, 1)))
         return features, rows
 
     @property
@@ -152,6 +158,8 @@ class Features:
         """Scale `rows` in place, and return them."""
         if self.scaling == "sqrt":
             np.sqrt(np.maximum(rows, 0, out=rows), out=rows)
+        elif self.scaling == "arcsinh":
+            np.arcsinh(rows, out=rows)
         elif self.spread is not None:
             rows /= self.spread
         return rows
@@ -162,7 +170,8 @@ class Features:
     def _draw(self, seed: int, progress: Progress) -> Array:
         """Give every cell a random key, and keep those with the lowest."""
         depth = len(self.windows) * (2 if self.radius else 1)
-        size = max(min(SAMPLE_CELLS, _SAMPLE_VALUES // depth), 1)
+        most = _POISSON_CELLS if self.scaling == "poisson" else SAMPLE_CELLS
+        size = max(min(most, _SAMPLE_VALUES // depth), 1)
         tiles = self.tiles(self.level)
         order = np.random.default_rng(seed).permutation(len(tiles)).tolist()
         rows, keys, limit = np.empty((0, depth)), np.empty(0), 1.0

@@ -74,7 +74,8 @@ def with_flags(
     return decorate
 
 
-opens_images = with_flags("options", table.options_of(table.READERS))
+_AXIS = table.Option("axis", str, "--axis", "time or mz, if the file does not say, or is wrong.")
+opens_images = with_flags("options", [*table.options_of(table.READERS), _AXIS])
 reads_lists = with_flags(
     "list_options",
     [

@@ -103,9 +103,14 @@ def _is_missing(cell: Any) -> bool:
 def _heading(name: str, attrs: Mapping[Any, Any], by: str) -> str:
     if "unit" in attrs:  # a line profile
         return f"distance ({attrs['unit']})" if name == "distance" else name + by
+    if "ions" in attrs and name in ("numerator", "denominator"):
+        return f"{name} ({attrs['ions'][name == 'denominator']})"
+    if name == "delta" and not _is_missing(attrs.get("standard")):
+        return f"delta (per mil, against {attrs['standard']:.6g})"
     if name == "log2_fold_change" and "groups" in attrs:
         first, second = attrs["groups"] if len(attrs["groups"]) == 2 else ("first", "second")
         how = [f"mean{by}"] * bool(by) + ["scaled by the median"] * bool(attrs.get("scale"))
+        how += ["paired"] * bool(attrs.get("paired"))
         return f"log2_fold_change ({'; '.join([f'{second} over {first}', *how])})"
     return name + by if name in _INTENSITIES else name
 

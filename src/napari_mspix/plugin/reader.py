@@ -6,6 +6,7 @@ from typing import Any
 import napari
 
 from napari_mspix.formats.sample import sample_image
+from napari_mspix.formats.sample.grids import sample_grids
 from napari_mspix.formats.sample.study import sample_study
 from napari_mspix.formats.shared import reading
 from napari_mspix.plugin.layers import opening
@@ -32,6 +33,11 @@ def sample_layers() -> list[LayerData]:
 def study_layers() -> list[LayerData]:
     """Return the layer of the synthetic study."""
     return opening.load(napari.current_viewer(), "Generating the study", lambda _: sample_study())
+
+
+def grids_layers() -> list[LayerData]:
+    """Return the layer of the synthetic grids, whose axis is flight time."""
+    return opening.load(napari.current_viewer(), "Generating the grids", lambda _: sample_grids())
 
 
 def _read(path: str | list[str]) -> list[Any]:

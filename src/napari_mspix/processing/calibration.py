@@ -14,13 +14,15 @@ from napari_mspix.ions import IonLike, true_mz, usual_peaks
 from napari_mspix.model.arguments import checked_as
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.step import Step
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.mz.axis import looks_like_times
 from napari_mspix.model.progress import Progress
 
 #: On other data, a known peak is looked for this far off, and counts as misplaced beyond the first.
 _LEAST_MISFIT_PPM, _FURTHEST_PPM = 3.0, 500.0
 #: A peak that is weaker than this share of its neighbour is not taken for a known one.
 _LEAST_SHARE = 0.05
+_MOST_CORRECTION = 0.01
 
 
 @checked_as(positions=ArrayLike, mz=ArrayLike, names=Iterable[Any])
@@ -123,7 +125,12 @@ class Calibrate(Step):
 
     def apply(self, image: MassImage, progress: Progress | None) -> NewAxis:
         fit, axis, old = self.calibration, image.axis, image.mz
-        if axis.kind == "channel" or (axis.kind == "time" and fit.kind == "mz"):
+        if axis.kind == "time" and fit.kind == "mz" and looks_like_times(old):
+            # Work from before such an axis was recognised still opens.
+            warn(
+                image.path, "its axis is flight time, but was corrected as m/z; calibrate it anew."
+            )
+        elif axis.kind == "channel" or (axis.kind == "time" and fit.kind == "mz"):
             raise MassImageError(f"{image.path}: its {axis.label} axis cannot take this fit.")
         if fit.kind == "tof" and axis.kind == "mz" and axis.uncalibrated is not None:
             old = axis.uncalibrated
@@ -210,7 +217,21 @@ def fit_mz_correction(
     >>> print(round(fit_mz_correction([100.01], [100.0])(200.02), 6))
     200.0
     """
-    return _fit("mz", observed, mz, names)
+    fit = _fit("mz", observed, mz, names)
+    if doubt := doubt_about(fit):
+        warn("The correction", f'{doubt} Then open it with axis="time", for fit_tof_calibration.')
+    return fit
+
+
+def doubt_about(fit: Calibration) -> str | None:
+    """Say if a correction moves m/z further than any instrument errs."""
+    moves = np.abs(np.divide(fit.mz, fit.positions) - 1) if fit.kind == "mz" else np.zeros(1)
+    if moves[worst := moves.argmax()] <= _MOST_CORRECTION:
+        return None
+    return (
+        f"it takes {fit.positions[worst]:.6g} to m/z {fit.mz[worst]:.6g}, which is more than "
+        f"{_MOST_CORRECTION:.0%}. Is the axis flight time?"
+    )
 
 
 def _fit(

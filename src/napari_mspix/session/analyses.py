@@ -78,9 +78,7 @@ def fit(exploration: Exploration) -> None:
 
     def show(answer: tuple[Any, list[planes.Plane]]) -> None:
         record = sources.record(answer[0], document)
-        after = _with_fit(
-            exploration.document, record, getattr(answer[0], "n_segments", settings.count)
-        )
+        after = _with_fit(exploration.document, record, answer[1])
         task = tasks.plane_task(after, sources, Fitted(record.key))
         assert task is not None
         exploration.results.offer(task.inputs, answer[1])
@@ -137,7 +135,7 @@ def _uncovered(document: Document) -> Document:
     return document
 
 
-def _with_fit(document: Document, fit: FitRecord, count: int) -> Document:
+def _with_fit(document: Document, fit: FitRecord, found: list[planes.Plane]) -> Document:
     for old in (old for old in document.fits if old.method == fit.method):
         layers = [
             r for r in document.layers if isinstance(r.content, Fitted) and r.content.fit == old.key
@@ -151,8 +149,14 @@ def _with_fit(document: Document, fit: FitRecord, count: int) -> Document:
     if not fit.has_segments:
         # Additive components would be lost in the other images.
         document = _uncovered(document)
-        for number in range(count):
+        for number, plane in enumerate(found):
             look = Look(color=ION_COLORS[number % len(ION_COLORS)], blending="additive")
+            if fit.method == "pca":  # scores have signs, so they cannot be added in colour
+                ends = plane.pyramid.limits(plane.pyramid.coarsest, document.settings.percentile)
+                reach = max(-ends[0], ends[1])
+                look = Look(
+                    color="coolwarm", visible=not number, limits=(-reach, reach), fixed=True
+                )
             document = document.with_layer(LayerRecord(Fitted(fit.key, number), look))
         return document
     for record in document.layers:
@@ -160,6 +164,6 @@ def _with_fit(document: Document, fit: FitRecord, count: int) -> Document:
             document = document.with_look(record.key, visible=False)
     record, used = LayerRecord(Fitted(fit.key), Look(opacity=0.9)), [r.color for r in document.rois]
     colors: dict[int, str] = {}
-    for label in range(1, count + 1):
+    for label in range(1, (found[0].n_labels or 0) + 1):
         colors[label] = rois.next_color([*used, *colors.values()])
     return rois.with_labels(document.with_layer(record), record.key, colors, "Segment")

@@ -131,7 +131,7 @@ def _earlier(sources: Sources) -> list[tuple[str, Step]]:
     return own + [("Every section" if info.is_study else "The file", s) for s in info.facts.recipe]
 
 
-def _before(exploration: Exploration, kind: type[Step]) -> MassImage:
+def before(exploration: Exploration, kind: type[Step]) -> MassImage:
     """Return the image that a kind of step starts from."""
     recipe = exploration.document.recipe
     return exploration.sources.image(recipe[: place_for(recipe, kind)])
@@ -146,7 +146,7 @@ def add_known_peak(exploration: Exploration, text: str) -> None:
     inside = [peak for peak in exploration.peaks if peak.mz in window]
     found = strongest(inside)[0].mz if inside else window.center
     then = calibrated(exploration.sources, document.recipe)
-    back = Stretch(then.mz, _before(exploration, Calibrate).mz)
+    back = Stretch(then.mz, before(exploration, Calibrate).mz)
 
     def add(position: float) -> None:
         known = float(back(np.array([position]))[0]), target.mz, text.strip()
@@ -176,11 +176,9 @@ def remove_known_peaks(exploration: Exploration, rows: Collection[int]) -> None:
 def fit_known_peaks(exploration: Exploration) -> analysis.Calibration:
     if not (known := exploration.document.settings.known_peaks):
         raise MassImageError("Add a known peak first.")
-    is_time = _before(exploration, Calibrate).axis.kind == "time"
+    is_time = before(exploration, Calibrate).axis.kind == "time"
     positions, mz, names = zip(*known, strict=True)
-    return (analysis.fit_tof_calibration if is_time else analysis.fit_mz_correction)(
-        positions, mz, names
-    )
+    return analysis.Calibration("tof" if is_time else "mz", positions, mz, names)
 
 
 def calibrate(exploration: Exploration, calibration: analysis.Calibration | None) -> None:
@@ -193,7 +191,7 @@ def calibrate(exploration: Exploration, calibration: analysis.Calibration | None
 
 def set_pixel_size(exploration: Exploration, height_um: float, width_um: float) -> None:
     """Give the pixels a size. The file's own, or zero, takes away one that was typed."""
-    if (height_um, width_um) == _before(exploration, SetPixelSize).pixel_size_um or not height_um:
+    if (height_um, width_um) == before(exploration, SetPixelSize).pixel_size_um or not height_um:
         remove_step(exploration, SetPixelSize)
     else:
         set_step(exploration, SetPixelSize(height_um, width_um or height_um))
@@ -219,10 +217,10 @@ def correct_drift(exploration: Exploration, then: Then = None) -> None:
 
 def align_masses(exploration: Exploration) -> None:
     """Align the sections, however far apart they are."""
-    before = _before(exploration, AlignMasses)
+    image = before(exploration, AlignMasses)
 
     def work(progress: Progress) -> float:
-        offsets = section_offsets(before, progress).ppm.mean(axis=1)
+        offsets = section_offsets(image, progress).ppm.mean(axis=1)
         return float(np.ceil(np.nanmax([*np.abs(offsets), AlignMasses.ppm])))
 
     exploration.run(
@@ -245,7 +243,7 @@ def remove_baseline(exploration: Exploration) -> None:
 
 def _tried_baseline(exploration: Exploration) -> RemoveBaseline:
     baseline = tasks.tried_baseline(exploration.document)
-    baseline.check(_before(exploration, RemoveBaseline).source.info)
+    baseline.check(before(exploration, RemoveBaseline).source.info)
     return baseline
 
 

@@ -209,11 +209,12 @@ def measurements(exploration: Exploration, form: Literal["long", "wide", "groups
     return write
 
 
-def check(exploration: Exploration) -> Write:
-    known = exploration.results.get(measuring.CHECK)
-    task = measuring.plan(exploration.document, exploration.sources, exploration.listing)[
-        measuring.CHECK
-    ]
+def result(exploration: Exploration, key: str) -> Write:
+    """Save a result of `measuring` that is a table."""
+    known = exploration.results.get(key)
+    planned = measuring.plan(exploration.document, exploration.sources, exploration.listing)
+    if (task := planned.get(key)) is None:
+        raise MassImageError("There is no such table yet; choose its ions first.")
     return lambda path, progress: data_frames.save_table(
         task.work(progress) if known is None else known, path, overwrite=True
     )

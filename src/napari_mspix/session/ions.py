@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.chemistry.expressions import Expression, parse_expression
+from napari_mspix.ions import require_channels
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.combination import Combination, first_term
 from napari_mspix.model.mz.ion import Ion, Normalize, Shown
@@ -58,6 +59,7 @@ def select_typed(exploration: Exploration, text: str) -> None:
         sized = [target for target in expression.targets if target.has_tolerance]
         document = _with_tolerance(document, sized[-1]) if sized else document
         window = expression.selection(partial(_window_of, exploration, document))
+        require_channels(exploration.image.source.info, window, text)
         if isinstance(window, Combination):
             window = replace(window, text=" ".join(text.split()))
         exploration.change(_chosen(document, window, None, True))
@@ -67,7 +69,9 @@ def select_typed(exploration: Exploration, text: str) -> None:
     if not target.name and len(names := {row.name for row in rows}) == 1:
         target = replace(target, name=names.pop())
     document = _with_tolerance(document, target)
-    exploration.change(_chosen(document, _window_of(exploration, document, target), target, True))
+    window = _window_of(exploration, document, target)
+    require_channels(exploration.image.source.info, window, text)
+    exploration.change(_chosen(document, window, target, True))
 
 
 def _parsed(exploration: Exploration, text: str) -> Expression:

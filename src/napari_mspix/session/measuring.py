@@ -22,6 +22,7 @@ from napari_mspix.model.mz.ion import Ion, Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session import tasks
+from napari_mspix.session.isotopes import IsotopeRatio
 from napari_mspix.session.listing import Listing
 from napari_mspix.session.results import Task
 from napari_mspix.work.cutting import slides_of
@@ -37,6 +38,7 @@ from napari_mspix.work.sources import Sources
 TABLE, DOTS, PROFILE, SIZES = "table", "dots", "profile", "sizes"
 COMPARISON, RANKING = "comparison", "ranking"
 SCORES, CHECK, BACKGROUND = "tissue scores", "check", "background"
+ISOTOPE_TABLE = "isotope table"
 MAX_COMPARED, MAX_CURVES = 1000, 12
 #: The last counts, so that a change of one ROI among thousands counts only that.
 _counted = weakref.WeakKeyDictionary[MassImage, dict[str, tuple[object, int]]]()
@@ -94,6 +96,12 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
     if current is not None:
         found[DOTS] = table(DOTS, [current])
     found |= _rankings(document, sources, listing) | _checks(document, sources, listing)
+    if ratio := IsotopeRatio.of(document, listed, roi_names(document)):
+        asked, work = (
+            (ISOTOPE_TABLE, image, rois, tissue, ratio[:3]),
+            partial(ratio.table, document, sources),
+        )
+        found[ISOTOPE_TABLE] = Task(asked, "Reading the isotope ratios", work, automatic=False)
     if len(document.areas) > tasks.MAX_PLOTTED:
         count = partial(_count_pixels, document, sources)
         found[SIZES] = Task((SIZES, image, rois), "Measuring the ROIs", count)
@@ -126,7 +134,8 @@ def _checks(document: Document, sources: Sources, listing: Listing) -> dict[Hash
     def sort_out(progress: Progress) -> dict[Selection, bool]:
         """Return whether each peak lies off the tissue, where that can be told."""
         windows, roi = listing.peak_windows(), document.tissue_roi
-        slides = [(image, sources.roi(document, roi))] if roi else list(slides_of(image))
+        slides = list(slides_of(image)) if document.cut_by else []
+        slides = slides or [(image, sources.roi(document, roi)) for roi in filter(None, [roi])]
         sums = [np.zeros((2, len(windows)))]
         for done, (slide, tissue) in enumerate(slides):
             names, part = (

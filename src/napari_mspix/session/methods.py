@@ -45,6 +45,12 @@ _SCIKIT_LEARN = (
     "Pedregosa F, Varoquaux G, Gramfort A, et al. (2011). Scikit-learn: machine learning in "
     "Python. Journal of Machine Learning Research 12, 2825–2830."
 )
+_SCALINGS = {
+    "sqrt": "as square roots",
+    "standard": "scaled to unit variance",
+    "poisson": "each divided by the root of its mean",
+    "arcsinh": "as their arcsinh",
+}
 _ANALYZERS = {"orbitrap": "Orbitrap", "fticr": "FT-ICR", "tof": "time-of-flight"}
 _NORMALIZERS = {
     "tic": "total ion current",
@@ -264,7 +270,7 @@ def _fit(fit: FitRecord, document: Document) -> Sentence:
     if fit.method == "ssc":
         details += [f"radius {fit.radius}", f"shrinkage {fit.shrinkage:g}"]
     elif fit.scaling:
-        details += ["as square roots" if fit.scaling == "sqrt" else "scaled to unit variance"]
+        details += [_SCALINGS[fit.scaling]]
     details += [f"random seed {fit.seed}"]
     text = f"The pixels were {_FITS[fit.method].format(count)} ({'; '.join(details)})"
     if not document.has_spectra_of(fit):
@@ -324,6 +330,8 @@ def _statistics(given: Outputs, ions: list[Ion]) -> Iterator[Sentence]:
     yield f"Each ion's mean was taken over the measured pixels of {place}."
     if (test := given.test(ions)).is_possible:
         yield from _test(test, given.image.sections)
+    if ratio := given.isotopes(ions):
+        yield str(ratio)
     names = {roi.key: roi.name for roi in document.areas}
     if settings.first in names and settings.second in names:
         yield (

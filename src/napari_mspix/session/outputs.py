@@ -18,6 +18,7 @@ from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import measuring, tasks
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.group_tests import GroupTest
+from napari_mspix.session.isotopes import IsotopeRatio
 from napari_mspix.session.listing import Listing, Ticked
 from napari_mspix.work import tissue
 from napari_mspix.work.document import Document, Drawing, Finding, LayerRecord, NamedRoi
@@ -41,6 +42,9 @@ class Outputs:
 
     def test(self, ions: list[Ion]) -> GroupTest:
         return GroupTest.of(self.document, self.image.sections, ions)
+
+    def isotopes(self, ions: list[Ion]) -> IsotopeRatio | None:
+        return IsotopeRatio.of(self.document, ions, measuring.roi_names(self.document))
 
     def with_sheet(self, path: Path) -> Self:
         with open_table(path) as table:

@@ -36,7 +36,8 @@ from napari_mspix.work.sheets import Sheet, control_among, guessed_sheet
 
 TABLE, TESTS, FIGURE, METHODS = "table.csv", "tests.csv", "figure.pdf", "methods.md"
 WORK = f"work{storage.WORK_SUFFIX}"
-FILES = TABLE, TESTS, FIGURE, METHODS, WORK
+ISOTOPES = "isotopes.csv"
+FILES = TABLE, TESTS, ISOTOPES, FIGURE, METHODS, WORK
 
 
 def run(
@@ -229,6 +230,11 @@ def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress:
         raise MassImageError(f"{given.image.path}: there are no ions for a table.")
     measured, test = given.table(ions, stage(progress, 0.2, 0.6)), given.test(ions)
     save_table(test.labelled(measured), folder / TABLE)
+    if ratio := given.isotopes(ions):
+        ratios = ratio.table(given.document, given.sources, stage(progress, 0.6, 0.6))
+        for note in ratios.attrs["notes"]:
+            warn(ISOTOPES, note)
+        save_table(ratios, folder / ISOTOPES)
     figure = replace(given.figure(colors), known=measured)
     if test.is_possible:
         tests = test.run(measured, in_all=True)

@@ -24,7 +24,7 @@ from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.session import listing, measuring
 from napari_mspix.session.outputs import Outputs
-from napari_mspix.session.replays import FIGURE, TABLE, TESTS
+from napari_mspix.session.replays import FIGURE, ISOTOPES, TABLE, TESTS
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document
 from napari_mspix.work.recipes import cut_at
 from napari_mspix.work.records import SavedSource, rows_of
@@ -77,6 +77,7 @@ def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str
             _ion_lines(given, ions),
             _roi_lines(document, work),
             _table_lines(given, ions),
+            _isotope_lines(given, ions),
             _figure_lines(given, ions, colors),
         )
     return "\n\n".join("\n".join(lines) for lines in parts if lines) + "\n"
@@ -239,6 +240,20 @@ def _roi_lines(document: Document, work: Path) -> list[str]:
         if s.kind not in ("line", "path")
     )
     return [_bracketed("rois = analysis.named_rois([", shapes, "])")] * bool(document.areas)
+
+
+def _isotope_lines(given: Outputs, ions: list[Ion]) -> list[str]:
+    if (ratio := given.isotopes(ions)) is None:
+        return []
+    own = (f"{name!r}: rois[{roi.name!r}]" for name, roi in ratio.rois.items())
+    items = ["image", _bracketed("{", own, "}") if ratio.rois else "None"]
+    items += [_ion(given.image, ion) for ion in ratio[:2]] + [repr(ratio.standard)] * bool(
+        ratio.standard
+    )
+    return [
+        _bracketed("isotopes = analysis.isotope_table(", items, ")"),
+        f"nm.save_table(isotopes, {ISOTOPES!r}, overwrite=True)",
+    ]
 
 
 def _table_lines(given: Outputs, ions: list[Ion]) -> list[str]:

@@ -246,7 +246,7 @@ class FitRecord(WithRecipe):
     method: Method
     windows: tuple[Shown, ...]
     normalize: Normalize
-    scaling: Literal["sqrt", "standard"] | None
+    scaling: Literal["sqrt", "standard", "poisson", "arcsinh"] | None
     level: int
     seed: int
     run_info: dict[str, Any]

@@ -10,7 +10,7 @@ from typing import Any
 
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.engine.image import MassImage, origin_of
-from napari_mspix.formats.sample import sample_image
+from napari_mspix.formats.sample import grids, sample_image
 from napari_mspix.formats.sample.study import SECTIONS, sample_section
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.study import combine
@@ -236,6 +236,8 @@ def open_with(source: SavedSource, recipe: Recipe, progress: Progress | None) ->
             image = _open_study(source.sections, first)
         elif source.paths:
             image = reading.open(source.paths, image=number, progress=first, **source.options)
+        elif number == grids.NUMBER:
+            image = grids.sample_grids()
         else:
             image = sample_section(number) if 0 < number <= len(SECTIONS) else sample_image()
         on_failure.enter_context(image)

@@ -29,6 +29,8 @@ TITLES = {
     "figure_rois": "the figure's outlines",
     "width_mm": "the figure's width",
     "scale": "scaling",
+    "isotopes": "the isotope ratio",
+    "isotope_standard": "the isotope ratio's standard",
     "figure_letters": "the figure's letters",
     "figure_groups": "the figure's rows",
     "figure_dots": "the figure's dot plots",
@@ -68,7 +70,7 @@ class Settings:
     method: Method = "kmeans"
     count: int = 4
     n_peaks: int = 100
-    scaling: Literal["sqrt", "standard"] | None = "sqrt"
+    scaling: Literal["sqrt", "standard", "poisson", "arcsinh"] | None = "sqrt"
     seed: int = 0
     radius: int = 1
     shrinkage: float = 3.0
@@ -94,6 +96,9 @@ class Settings:
     pair: int = 0
     # The keys of the ROIs whose spectra are plotted, where there are too many to plot all
     plotted: tuple[str, ...] = ()
+    # The names of an isotope ratio's two ions. A standard of 0 goes by those.
+    isotopes: tuple[str, ...] = ()
+    isotope_standard: float = 0.0
     # The line profile
     line: str | None = None
     line_width: int = 1

@@ -63,8 +63,13 @@ class Components(Fit):
 
     @property
     def loadings(self) -> list[Spectrum]:
-        """Each component's weight in each window."""
-        return self._spectra(self.weights)
+        """Each component's weight in each window. Poisson scaling is undone, to give spectra."""
+        if self.features.scaling != "poisson":
+            return self._spectra(self.weights)
+        unscaled = self.weights * self.features.spread
+        return self._spectra(
+            unscaled / np.linalg.norm(unscaled, axis=1, keepdims=True).clip(1e-300)
+        )
 
     def images(self, level: int = 0) -> da.Array:
         """Return the scores, lazily, as float32 (components, rows, columns)."""
@@ -143,6 +148,8 @@ def pca(
         What to divide each cell by, as for `MassImage.ion_image`.
     scaling
         ``"sqrt"`` evens out counting noise; ``"standard"`` gives each peak the same variance.
+        ``"poisson"`` divides each ion by the root of its mean, which suits few counts, and leaves
+        out secondary electrons. ``"arcsinh"`` tames the brightest cells, as in mass cytometry.
     bin_level
         The level whose cells are analysed. By default it is 0, or for sparse counts the finest
         at which a cell holds 30 ions.

@@ -13,7 +13,7 @@ from napari_mspix.model.data.facts import declaring_lists, with_channels
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import check_size
-from napari_mspix.model.mz.axis import Axis, ascending_order
+from napari_mspix.model.mz.axis import Axis, ascending_order, looks_like_times
 
 VERSION = "1.0.5"
 #: The array of each entry's own m/z, and the key that says that there is one.
@@ -71,7 +71,7 @@ def parse_header(metadata: dict[str, Any], path: Path) -> MspixHeader:
     named = isinstance(names, list) and len(names) == len(values)
     axis = Axis(
         values,
-        kind="mz" if has_masses else _axis_kind(metadata),
+        kind="mz" if has_masses else _axis_kind(metadata, values),
         names=tuple(map(str, names or ())) if named else None,
         uncalibrated=stored if has_masses else None,
         centroid={"centroid": True, "profile": False}.get(str(metadata.get("spectrum_type"))),
@@ -111,7 +111,7 @@ def describe(info: ImageInfo, version: str, spectrum: Array) -> dict[str, Any]:
                     ours[key] = given if np.isclose(given, extent, rtol=1e-12) else extent
     if axis.kind != "mz":
         ours["spectral_channels_kind"] = axis.kind
-    elif axis.uncalibrated is None and _axis_kind(info.metadata) != "mz":
+    elif axis.uncalibrated is None and _axis_kind(info.metadata, axis.values) != "mz":
         ours["spectral_channels_kind"] = "mz"
     if axis.centroid is not None:
         ours["spectrum_type"] = "centroid" if axis.centroid else "profile"
@@ -174,12 +174,12 @@ def _numbers(metadata: dict[str, Any], key: str, path: Path) -> Array:
     return values
 
 
-def _axis_kind(metadata: dict[str, Any]) -> Any:
+def _axis_kind(metadata: dict[str, Any], values: Array) -> Any:
     kind = metadata.get("spectral_channels_kind")
     if kind in ("mz", "time", "channel"):
         return kind
     # The NanoTOF converter writes flight times, and copies the instrument's header.
-    return "time" if "StartFlightTime" in metadata else "mz"
+    return "time" if "StartFlightTime" in metadata or looks_like_times(values) else "mz"
 
 
 def _pixel_size(metadata: dict[str, Any], shape: tuple[int, int]) -> tuple[float, float] | None:

@@ -1,11 +1,12 @@
 """Opening a file of any format."""
 
+import hashlib
 import itertools
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias, cast
+from typing import Any, Literal, TypeAlias, cast
 
 from napari_mspix.engine.image import MassImage, doubted
 from napari_mspix.formats import table
@@ -14,6 +15,7 @@ from napari_mspix.model import long_paths
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import MassImageError, naming, overheard_warnings
+from napari_mspix.model.mz.axis import declared
 from napari_mspix.model.progress import Progress
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -26,7 +28,12 @@ _MOST_SOUGHT = 50
 
 @checked
 def open(
-    path: Paths, *, image: int = 0, progress: Progress | None = None, **options: Any
+    path: Paths,
+    *,
+    image: int = 0,
+    axis: Literal["mz", "time"] | None = None,
+    progress: Progress | None = None,
+    **options: Any,
 ) -> MassImage:
     """Open a mass image of any supported format, without loading it.
 
@@ -37,6 +44,8 @@ def open(
         apart by content.
     image
         Which image, where `list_images` gives several.
+    axis
+        ``"time"`` if the values are flight times, in any unit, or ``"mz"``; whatever the file says.
     progress
         Called with the fraction done; raise from it to cancel.
     **options
@@ -47,7 +56,7 @@ def open(
     >>> with open("scan.mspix") as image:  # doctest: +SKIP
     ...     sodium = image.ion_image(Window.around(22.99, da=0.1)).compute()
     """
-    opener = Opener(*_identify_all(path), image, options)
+    opener = Opener(*_identify_all(path), image, options | ({"axis": axis} if axis else {}))
     with overheard_warnings() as doubts:
         opened = MassImage(opener(progress=progress), opener)
     return doubted(opened, doubts)
@@ -65,7 +74,8 @@ class Opener:
     options: dict[str, Any]
 
     def __call__(self, progress: Progress | None = None) -> Source:
-        function, options = self.reader.module.open_source, self.options
+        function, options = self.reader.module.open_source, dict(self.options)
+        kind = options.pop("axis", None)
         table.check_options(self.path, self.reader.title, function, options)
         if "image" in table.option_names(function):
             options = {**options, "image": self.image}
@@ -73,13 +83,32 @@ class Opener:
             choose_image(self.path, self.image, 1)
         with naming(self.path):
             source: Source = function(self.target, progress=progress, **options)
+        if kind is not None:
+            _declare(source, kind)
         return source
+
+
+def _declare(source: Source, kind: Literal["mz", "time"]) -> None:
+    """What is cached of a spectrum depends on its kind, so the image gets a cache of its own."""
+    info = source.info
+    try:
+        if info.own_mz and info.axis.uncalibrated is not None and kind == "time":
+            raise MassImageError("its points have their own m/z, whose flight times it lacks.")
+        axis = declared(info.axis, kind)
+    except MassImageError as error:
+        source.close()
+        raise MassImageError(f"{info.path}: {error}") from None
+    if axis is not info.axis:
+        known = info.fingerprint
+        key = known and hashlib.sha256(f"{known.key} {kind}".encode()).hexdigest()[:32]
+        source.info = replace(info, axis=axis, fingerprint=known and replace(known, key=key or ""))
 
 
 @checked
 def list_images(path: Paths, *, progress: Progress | None = None, **options: Any) -> list[str]:
     """Describe each image in a file. Open number k with ``open(path, image=k)``."""
     reader, found, target = _identify_all(path)
+    options.pop("axis", None)
     table.check_options(found, reader.title, reader.module.open_source, options)
     lister = getattr(reader.module, "list_images", None)
     if reader is table.UNREADABLE:

@@ -114,6 +114,34 @@ def is_uneven(values: Array) -> bool:
     return bool(np.mean(np.abs(after - before) <= 0.3 * after) < 0.6 or not np.ptp(values[[0, -1]]))
 
 
+def declared(axis: Axis, kind: Literal["mz", "time"]) -> Axis:
+    """Return an axis as another kind. One that was calibrated goes back to its times."""
+    if kind == axis.kind:
+        return axis
+    if axis.names is not None:
+        raise MassImageError("its channels have names, so its axis cannot be declared.")
+    if kind == "mz":
+        return replace(axis, kind=kind)
+    values = axis.values if axis.uncalibrated is None else axis.uncalibrated
+    # Programs that know only m/z call anything centroids, or nothing.
+    return Axis(values, kind, centroid=axis.centroid if is_uneven(values) else None)
+
+
+def looks_like_times(values: Array) -> bool:
+    """Return whether ascending values are a digitiser's clock, and could hardly be m/z.
+
+    In microseconds they show that only by starting before the trigger.
+    """
+    steps = np.diff(values)
+    if len(steps := steps[steps > 0]) < 16:
+        return False
+    ticks, (low, high) = steps / (step := np.quantile(steps, 0.1)), values[[0, -1]]
+    if np.mean(np.abs(ticks - np.rint(ticks)) < 0.01) < 0.9:  # unused channels may be left out
+        return False
+    # A profile of proteins may be resampled evenly, but starts far from zero.
+    return bool(low < 0 or high > 1e6 or (high > 5000 and low < high / 100 and step % 1 > 1e-6))
+
+
 def ascending_order(values: Array) -> Array | None:
     """Return the stable order that sorts a file's axis, or None if it ascends already."""
     return np.argsort(values, kind="stable") if (values[1:] < values[:-1]).any() else None

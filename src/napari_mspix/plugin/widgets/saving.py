@@ -21,6 +21,7 @@ from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.session import exports, ions, replays
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.exports import Write
+from napari_mspix.session.measuring import CHECK, ISOTOPE_TABLE
 from napari_mspix.work.document import ONLY_IN_MEMORY, NamedRoi
 from napari_mspix.work.storage import WORK_SUFFIX
 
@@ -46,7 +47,8 @@ class Export:
 table = Export(" table.csv", _TABLES, partial(exports.measurements, form="long"))
 means = Export(" means.csv", _TABLES, partial(exports.measurements, form="wide"))
 tests = Export(" tests.csv", _TABLES, partial(exports.measurements, form="groups"))
-check = Export(" check.csv", _TABLES, exports.check)
+check = Export(" check.csv", _TABLES, partial(exports.result, key=CHECK))
+isotopes = Export(" isotopes.csv", _TABLES, partial(exports.result, key=ISOTOPE_TABLE))
 sheet = Export(" samples.csv", _TABLES, exports.sheet)
 comparison = Export(" comparison.csv", _CSV, exports.comparison)
 profile = Export(" profile.csv", _TABLES, exports.profile)

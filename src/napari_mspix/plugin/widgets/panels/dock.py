@@ -40,6 +40,7 @@ from napari_mspix.plugin.widgets.panels.results.comparison import ComparisonPane
 from napari_mspix.plugin.widgets.panels.results.components import ComponentsPanel
 from napari_mspix.plugin.widgets.panels.results.figure import FigurePanel
 from napari_mspix.plugin.widgets.panels.results.group_test import TestsPanel
+from napari_mspix.plugin.widgets.panels.results.isotopes import IsotopesPanel
 from napari_mspix.plugin.widgets.panels.results.line_profile import ProfilePanel
 from napari_mspix.plugin.widgets.panels.results.methods import MethodsPanel
 from napari_mspix.plugin.widgets.panels.results.roi_table import TablePanel
@@ -106,6 +107,7 @@ HEADINGS = (
             "comparison": ComparisonPanel,
             "colocalization": ColocalizationPanel,
             "profile": ProfilePanel,
+            "isotopes": IsotopesPanel,
             "components": ComponentsPanel,
             "figure": FigurePanel,
             "methods": MethodsPanel,

@@ -12,6 +12,7 @@ from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import FitRecord
 
 _SCALINGS = {"square root": "sqrt", "none": None, "unit variance": "standard"}
+_SCALINGS |= {"Poisson": "poisson", "arcsinh": "arcsinh"}
 
 
 class FitPanel(Pane):
@@ -23,7 +24,9 @@ class FitPanel(Pane):
         self.method.changed.connect(self.action(self._on_method))
         self.count = parts.number(4, 1, 50, 1, "How many to find")
         self.n_peaks = parts.number(100, 2, 10_000, 1, "How many of the strongest peaks to use")
-        self.scaling = parts.choice(list(_SCALINGS), "The square root evens out counting noise")
+        self.scaling = parts.choice(
+            list(_SCALINGS), "Poisson suits few counts, and arcsinh mass cytometry"
+        )
         self.seed = parts.number(0, 0, 10**6, 1, "The same seed gives the same result")
         self.radius = parts.number(1, 0, MAX_RADIUS, 1, "How many pixels to each side count too")
         self.shrinkage = parts.number(3.0, 0, 1e4, 1.0, "More leaves fewer markers and segments")

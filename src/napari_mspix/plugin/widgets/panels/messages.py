@@ -12,13 +12,15 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.host import cause_first
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import PANEL
-from napari_mspix.session import studies
+from napari_mspix.session import flight_times, studies
+from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.workspace import Workspace
 
 COLORS = {"info": "#35c48d", "warning": "#e3b617", "error": "#f2594b", "offer": "#5aa9ff"}
 #: Quicker work is not shown, so that the bar does not blink during a drag.
 _NOTICEABLE_SECONDS = 0.25
+_ASKED = "asked about flight times"
 
 
 def show_texts(title: str, texts: Iterable[str]) -> None:
@@ -96,7 +98,9 @@ class Messages(QWidget):
                 return told
         if current is not None and (objection := current.objection) is not None:
             yes, no = (partial(current.answer_objection, answer) for answer in (True, False))
-            return _Message("warning", objection.reason, {objection.answer: yes, "Close": no})
+            return _Message(
+                "warning", objection.reason, {objection.answer: yes, objection.other: no}
+            )
         if told is not None and told.level == "warning":
             return told
         if current is not None and (offer := space.offer(current)) is not None:
@@ -110,6 +114,15 @@ class Messages(QWidget):
             text = f"Combine these {count} images into a study, with one scale and one table?"
             yes, no = (partial(self._answer_study, answer) for answer in (True, False))
             return _Message("offer", text, {"Combine": yes, "Keep apart": no})
+        is_raw = (
+            current
+            and current.image.axis.kind == "time"
+            and not current.document.settings.known_peaks
+        )
+        if current and is_raw and told is None and space.view.get(_ASKED) != current.slot:
+            text = "The axis is flight time. Calibrate it by common ions, such as Na and K?"
+            yes, no = (partial(self._answer_time, current, answer) for answer in (True, False))
+            return _Message("offer", text, {"Look for them": yes, "Close": no})
         return told or _Message("", self._hint, {})
 
     def _follow(self) -> None:
@@ -152,6 +165,13 @@ class Messages(QWidget):
             space.view[PANEL] = "sections"
             studies.combine(space, space.explorations)
         space.changed.emit()
+
+    def _answer_time(self, exploration: Exploration, is_wanted: bool) -> None:
+        self._space.view[_ASKED] = exploration.slot
+        if is_wanted:
+            self._space.view[PANEL] = "calibration"
+            flight_times.suggest(exploration)
+        self._space.changed.emit()
 
     def _show_all(self) -> None:
         show_texts("Messages, the newest first", [n.text for n in reversed(self._space.log)])

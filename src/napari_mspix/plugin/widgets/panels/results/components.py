@@ -17,7 +17,9 @@ class ComponentsPanel(FitPanel):
         super().__init__(link, "Find components")
         self.table = TableView(Column("Component"), Column("Explains", ".1%"))
         self.table.chosen.connect(self.passing(self._select))
-        self.fill(self.form, parts.row((self.summary, 1), self.run), (self.table, 1))
+        self.fill(
+            self.form, parts.row((self.summary, 1), self.run), (parts.yielding(self.table), 1)
+        )
 
     def watched(self, exploration: Exploration) -> object:
         return super().watched(exploration), [record.key for record, _ in self._layers(exploration)]

@@ -1,4 +1,4 @@
-"""The dot plot of one ion by group, the volcano plot of all, and the PCA of the sections."""
+"""Plots of dots: one ion by group, the volcano of all, the sections' PCA, and isotope ratios."""
 
 import itertools
 from collections.abc import Sequence
@@ -116,6 +116,44 @@ class ScoresPlot(_PickedPlot):
         self.setRange(
             xRange=(-width, width * (2 if colors else 1)), yRange=(-height, height), padding=0.12
         )
+
+
+class RatioPlot(_PickedPlot):
+    """A dot with its error bar for each ROI, and a line at the standard's ratio."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.bars = pg.PlotCurveItem(pen=pg.mkPen(_GREY), connect="pairs")
+        self.standard = pg.InfiniteLine(angle=0, pen=pg.mkPen(_GREY, dash=[4, 4]))
+        for item in (self.bars, self.standard):
+            item.setZValue(-1)
+            self.addItem(item)
+        self.getAxis("left").setWidth(64)
+        self.setLabels(left="ratio")
+
+    def show_ratios(
+        self,
+        names: Sequence[str],
+        colors: Sequence[str],
+        ratios: Array,
+        errors: Array,
+        standard: float,
+    ) -> None:
+        x, has_bar = np.arange(1.0, len(names) + 1), np.isfinite(errors)
+        self._places, ends = (
+            np.column_stack([x, ratios]),
+            ratios[:, None] + errors[:, None] * [-1, 1],
+        )
+        self._set_points(x, ratios, colors, names)
+        self.mark(None)
+        self.bars.setData(x[has_bar].repeat(2), ends[has_bar].ravel())
+        self.standard.setVisible(standard == standard)
+        self.standard.setValue(np.nan_to_num(standard))
+        few = [[(place, name[:10]) for place, name in zip(x, names, strict=True)]]
+        self.getAxis("bottom").setTicks(few if len(names) <= 4 else None)
+        known = np.concatenate([ratios, ends.ravel(), [standard]])
+        known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
+        self.setRange(xRange=(0.5, len(x) + 0.5), yRange=(known.min(), known.max()), padding=0.08)
 
 
 class VolcanoPlot(_PickedPlot):
