@@ -125,7 +125,7 @@ def test_its_blocks_hold_every_point_and_its_total_is_theirs(mixed, tmp_path):
 
 def test_a_study_can_be_calibrated_cropped_and_pickled(mixed, tmp_path):
     study, alone = mixed
-    window, fit = nm.Window(400, 700), analysis.fit_mz_correction([500.0], [550.0])
+    window, fit = nm.Window(400, 700), analysis.Calibration("mz", [500.0], [550.0])
     expected = laid_out(study, alone, lambda image: fit.apply(image).ion_image(window))
     assert_allclose(pickle.loads(pickle.dumps(fit.apply(study))).ion_image(window), expected)
     name, region = list(study.sections.items())[1]

@@ -67,7 +67,7 @@ def test_dropped_files_become_a_study_whose_volcano_shows_the_ion(app, study, cu
     app.panel("sections").table.edited.emit(0, 1, "")
     app.panel("tests")
     app.settle()
-    assert "fewer than two sections" in panel.verdict.text()
+    assert "fewer than two sections" in " ".join(panel.cautions.notes)
 
 
 def test_sections_move_with_their_shapes_and_stack_with_a_slider(app, study, cubes):

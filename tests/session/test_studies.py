@@ -161,7 +161,7 @@ def test_a_sum_follows_a_new_width_and_a_calibration(desk):
     image, cube = desk.space.current, CUBES["ko 2"].astype(int)
     ions.select_typed(image, "20 + 60")
     ions.set_half_width(image, 10)
-    correcting.calibrate(image, analysis.fit_mz_correction([40.0], [44.0]))
+    correcting.calibrate(image, analysis.Calibration("mz", [40.0], [44.0]))
     assert_array_equal(
         image.image.read(image.document.window), cube[..., [0, 1, 2, 4, 5, 6]].sum(axis=2)
     )

@@ -226,7 +226,7 @@ def fit_mz_correction(
 def doubt_about(fit: Calibration) -> str | None:
     """Say if a correction moves m/z further than any instrument errs."""
     moves = np.abs(np.divide(fit.mz, fit.positions) - 1) if fit.kind == "mz" else np.zeros(1)
-    if moves[worst := moves.argmax()] <= _MOST_CORRECTION:
+    if moves[worst := moves.argmax()] <= _MOST_CORRECTION + 1e-12:
         return None
     return (
         f"it takes {fit.positions[worst]:.6g} to m/z {fit.mz[worst]:.6g}, which is more than "

@@ -25,9 +25,9 @@ def moving_together(
     if is_tested.sum(axis=0).max() < FEW_IONS or not (tests.p < SIGNIFICANT).any():
         return
     scaled = moderated_tests(means.logs(means.median_scales(design)), design)
-    is_lost = (adjusted(tests.p) < SIGNIFICANT) & ~(adjusted(scaled.p) < SIGNIFICANT)
-    # A true change near the threshold may be lost by chance, but keeps a small p.
-    is_gone = is_lost & ~(scaled.p < SIGNIFICANT)
+    is_found, q = adjusted(tests.p) < SIGNIFICANT, adjusted(scaled.p)
+    # A true change near the threshold may be lost by chance, but stays near it.
+    is_lost, is_gone = (is_found & ~(q < least) for least in (SIGNIFICANT, 4 * SIGNIFICANT))
     for number, (first, second) in enumerate(design.pairs):
         if (count := int((own := is_tested[:, number]).sum())) < FEW_IONS:
             continue

@@ -49,7 +49,8 @@ class IsotopesPanel(Pane):
         self.save_table = self.button("Save…", "With the counts", partial(saving.isotopes, self))
         link.viewer.events.theme.connect(self._on_theme)
         self.fill(
-            parts.row((self.above, 1), "over", (self.below, 1), self.measure),
+            parts.row((self.above, 1), self.measure),
+            parts.row("over", (self.below, 1)),
             self.cautions,
             (parts.yielding(self.plot), 1),
             (self.table, 1),
