@@ -324,6 +324,8 @@ class MassImage:
             values = values / max(n_pixels, 1)
         extras: Any = {"normalize": normalize, "presence": presence}
         extras["_smoothing"] = self._source.info.smoothing
+        if normalizer is None and statistic != "max":
+            extras["_n_summed"] = self._reader.n_summed
         return Spectrum(self.mz, values, n_pixels, statistic, self.axis, **extras)
 
     def build_index(self, *, progress: Progress | None = None) -> None:

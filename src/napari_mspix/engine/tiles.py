@@ -81,6 +81,9 @@ class Request:
 class TileReader:
     """Reads tiles of one source, and owns what is derived from it."""
 
+    #: How many measured pixels each of the source's is the sum of. Its tallies count those.
+    n_summed = 1
+
     def __init__(self, source: Source) -> None:
         self.source = source
         self._entry = cache.Entry(source.info.fingerprint, source.info.path)

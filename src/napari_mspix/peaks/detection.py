@@ -106,9 +106,9 @@ def find_peaks(
     mz, intensity, presence = _ascending(spectrum)
     if not (intensity > 0).any():
         return []
-    axis, n_pixels = spectrum.axis or Axis(mz), max(spectrum.n_pixels, 1)
+    axis, n_pixels = spectrum.axis or Axis(mz), max(spectrum.n_pixels, 1) * spectrum._n_summed
     if not (has_centroids(spectrum) if centroid is None else centroid):
-        count = 1 / n_pixels if spectrum.statistic == "mean" else 1.0
+        count = spectrum._n_summed / n_pixels if spectrum.statistic == "mean" else 1.0
         ion = one_ion(intensity, count) or least_point(intensity, presence)
         if (even := interleaved.resample(mz, intensity, presence, n_pixels)) is None:
             found = profiles.pick_profile(mz, intensity, snr, ion, spectrum._smoothing)
@@ -173,7 +173,7 @@ def has_centroids(spectrum: Spectrum) -> bool:
     if presence is not None and presence.pixels.any():
         # A profile gives a pixel a run of channels, where centroids give it one of the run.
         pixels = presence.pixels.astype(np.int64)
-        together = pixels[:-1] + pixels[1:] > 1.5 * spectrum.n_pixels
+        together = pixels[:-1] + pixels[1:] > 1.5 * spectrum.n_pixels * spectrum._n_summed
         if pixels[1:][together].sum() < pixels.sum() / 4:
             return True
     # Even steps may be whole masses, but also unlabelled flight times or a profile that its file

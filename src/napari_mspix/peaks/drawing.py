@@ -25,7 +25,9 @@ def for_drawing(spectrum: Spectrum, peaks: Sequence[Peak]) -> Spectrum:
         smooth = (
             None
             if is_max
-            else interleaved.resample(mz, values, spectrum.presence, spectrum.n_pixels)
+            else interleaved.resample(
+                mz, values, spectrum.presence, spectrum.n_pixels * spectrum._n_summed
+            )
         )
         return spectrum if smooth is None else replace(spectrum, intensity=np.interp(mz, *smooth))
     lows, highs = np.array([(peak.window.low, peak.window.high) for peak in peaks]).T

@@ -15,7 +15,7 @@ SMALLEST_UM, LARGEST_UM = 1e-4, 1e6
 
 @dataclass(frozen=True)
 class SetPixelSize(Step):
-    # It comes last, so that changing it does no other step again.
+    # It comes after the corrections, so that changing it does none of them again.
     name, title, rank = "set_pixel_size", "pixel size", 90
     relabels = keeps_spectra = True
 

@@ -97,7 +97,7 @@ class Totals:
         return (name, level) in self._levels
 
     def _survey(self, name: str, progress: Progress | None) -> None:
-        source, info, level = self._source, self._source.info, self.finest(name)
+        info, level = self._source.info, self.finest(name)
         wanted, whole = (
             next(names for names in self._passes if name in names),
             Region.whole(info.shape),
@@ -119,12 +119,15 @@ class Totals:
         for name, cells in planes.items():
             self._keep(name, level, cells)
         for name, total in totals.items():
-            total.n_pixels = source.count_sampled()
-            arrays = {"sums": total.result(info), "n_pixels": np.array(total.n_pixels)}
-            if (presence := total.presence) is not None:
-                arrays["presence"] = np.array(presence)
-            self._spectra[name] = arrays = _packed(arrays)
-            self._store(name, **arrays)
+            self._keep_spectrum(name, total)
+
+    def _keep_spectrum(self, name: str, total: Tally) -> None:
+        total.n_pixels = self._source.count_sampled()
+        arrays = {"sums": total.result(self._source.info), "n_pixels": np.array(total.n_pixels)}
+        if (presence := total.presence) is not None:
+            arrays["presence"] = np.array(presence)
+        self._spectra[name] = arrays = _packed(arrays)
+        self._store(name, **arrays)
 
     def _add_band(
         self, band: Region, level: int, planes: dict[str, Array], spectra: Collection[str]

@@ -193,7 +193,7 @@ class StudyReader(TileReader):
         tally, table = spectra.Tally.empty(info), member.shared.channels_of(member.image.axis)
         if table is not None and tally.values.rough is None:
             own = member.reader.total_spectrum(progress, keep=False)
-            if tally.marks is None or own.presence is not None:
+            if tally.marks is None or (own.presence is not None and member.reader.n_summed == 1):
                 np.add.at(tally.values.exact, table, own.intensity.astype(tally.values.exact.dtype))
                 tally.add_presence(own.presence, table)
                 return replace(tally, n_pixels=own.n_pixels)

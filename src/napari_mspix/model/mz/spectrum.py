@@ -68,3 +68,5 @@ class Spectrum:
     normalize: Window | str | None = field(default=None, kw_only=True)
     presence: Presence | None = field(default=None, kw_only=True, repr=False)
     _smoothing: int = field(default=0, kw_only=True, repr=False)
+    #: `presence` counts measured pixels, of which each of a binned image's has this many.
+    _n_summed: int = field(default=1, kw_only=True, repr=False)
