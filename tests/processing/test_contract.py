@@ -37,6 +37,7 @@ ARGUMENTS = {
     "shift_mz": ((100.0, 103.0), (5.0, -20.0)),
     "remove_ions": ((nm.Window(100.6, 100.8),),),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:.*bins of 2 × 2 leave out")
 READ_BACK = [writer for writer in WRITERS if not writer.is_table]
 
 

@@ -31,6 +31,7 @@ from napari_mspix.peaks.detection import Peak, find_peaks
 from napari_mspix.peaks.matching import Match, match_peaks
 from napari_mspix.processing.aligning import align_masses as align_masses
 from napari_mspix.processing.baseline import remove_baseline as remove_baseline
+from napari_mspix.processing.binning import bin_pixels as bin_pixels
 from napari_mspix.processing.calibration import (
     Calibration,
     fit_mz_correction,
