@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from napari_mspix.analysis.figure_plots import plots_of
 from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.exports.figures import write_figure
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle
 from napari_mspix.formats.shared.reading import PathLike, as_path
@@ -22,6 +23,7 @@ from napari_mspix.model.progress import Progress
 from napari_mspix.model.rules import Must
 from napari_mspix.peaks.detection import find_peaks
 from napari_mspix.peaks.drawing import for_drawing
+from napari_mspix.processing.binning import binning_of
 
 #: Told apart by most colour-blind people, as far as additive colours can be.
 _OVERLAY_COLORS = ("#ff00ff", "#00ff00", "#0080ff", "#ffcc00", "#00ffff", "#ff0000")
@@ -39,6 +41,7 @@ def save_figure(
     limits: Sequence[tuple[float, float] | None] | None = None,
     gamma: Sequence[Annotated[float, Must("above 0", lambda x: x > 0)]] | None = None,
     percentile: Annotated[float, Must("from 50 to 100", lambda x: 50 <= x <= 100)] = 99.5,
+    smoothing: Annotated[float, Must(f"from 0 to {MAX_SIGMA}", lambda x: 0 <= x <= MAX_SIGMA)] = 0,
     rois: Mapping[str, Roi] | None = None,
     roi_colors: Sequence[str] | None = None,
     spectrum: bool = False,
@@ -70,6 +73,9 @@ def save_figure(
     colors, limits, gamma
         For each ion: a matplotlib colormap, a colour, or colours from low to high; the ends of its
         scale, or else zero and the `percentile` of the pixels that have it; and the scale's power.
+    smoothing
+        The standard deviation, in pixels, of a Gaussian that the pictures are smoothed by. The
+        figure states it. Pixels that were not measured have no weight, and stay empty.
     rois, roi_colors
         Outlines to draw, by name, and the colour of each.
     spectrum
@@ -95,7 +101,7 @@ def save_figure(
     """
     looks = colors, limits, gamma, percentile, rois, roi_colors, spectrum, background, width_mm, dpi
     parts = figure_parts(
-        image, windows, normalize, overlay, *looks, letters, groups, table, tests, plots
+        image, windows, normalize, overlay, *looks, letters, groups, table, tests, plots, smoothing
     )
     return write_figure(image, *parts, as_path(path), overwrite, progress)
 
@@ -120,6 +126,7 @@ def figure_parts(
     table: DataFrame | None = None,
     tests: DataFrame | None = None,
     plots: Sequence[str] = ("dots", "volcano"),
+    smoothing: float = 0,
 ) -> tuple[list[FigureIon], list[tuple[str, str, Roi]], Spectrum | None, FigureStyle]:
     """Turn the arguments of `save_figure` into those of `write_figure`."""
     ions: list[Ion | None] = []
@@ -149,7 +156,8 @@ def figure_parts(
     drawn = plots_of(ions, table, tests, list(plots))
     # Ions that are normalised in several ways are marked on the spectrum as it was measured.
     mean = mean_to_draw(image, by[0] if len(set(by)) == 1 else None) if spectrum else None
-    style = FigureStyle(overlay, background, width_mm, dpi, letters, groups, drawn)
+    pixels = binning_of(image.recipe), smoothing
+    style = FigureStyle(overlay, background, width_mm, dpi, letters, groups, drawn, *pixels)
     return [FigureIon(*look, percentile) for look in looks], outlines, mean, style
 
 

@@ -85,6 +85,7 @@ class DocumentFigure:
             "limits": [look.limits if look.fixed else None for look in looks],
             "gamma": [look.gamma for look in looks],
             "percentile": settings.percentile,
+            "smoothing": settings.picture_smoothing,
             "rois": {roi.name: self.sources.roi(self.document, roi) for roi in self.outlined},
             "roi_colors": [roi.color for roi in self.outlined],
             "spectrum": settings.figure_spectrum,

@@ -3,7 +3,7 @@
 import time
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -12,15 +12,17 @@ import numpy as np
 from napari_mspix import analysis
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.levels import read_levels
+from napari_mspix.engine.smoothing import reach, read_smoothed, smoothed_levels
 from napari_mspix.engine.sums import scan
 from napari_mspix.engine.tiles import to_means
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.coverage import blanked
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.grids import nearest_level
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.mz.spectrum import Spectrum
-from napari_mspix.model.progress import Progress, report
-from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, ready_levels
+from napari_mspix.model.progress import Progress, report, stage
+from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, Read, ready_levels
 from napari_mspix.work.document import IonImage, MassError
 from napari_mspix.work.sources import Sources
 
@@ -57,8 +59,12 @@ def ion_plane(
     ion: IonImage,
     progress: Progress | None = None,
     show: Callable[[Plane], None] | None = None,
+    sigma: float = 0.0,
 ) -> Plane:
-    """Compute an ion image's coarse levels. If that is slow, `show` gets sketches meanwhile."""
+    """Compute an ion image's coarse levels. If that is slow, `show` gets sketches meanwhile.
+
+    It is drawn under a Gaussian of `sigma` pixels, but any other caller gets its exact values.
+    """
     levels, start = ready_levels(image.shape), time.monotonic()
     due, gaps = FIRST_SKETCH_SECONDS, _unsampled(image)
     exact = (
@@ -71,9 +77,9 @@ def ion_plane(
             for level, values in zip(levels, ready, strict=True)
         ]
         read = partial(_read_ion, image, ion)
-        return Plane(
-            Pyramid(image.shape, floats, read, gaps, exact, rows_read), ion_name(image, ion), ion
-        )
+        smoothed = partial(_read_smoothed, image, ion, sigma) if sigma else None
+        pyramid = Pyramid(image.shape, floats, read, gaps, exact, rows_read, smoothed)
+        return Plane(pyramid, ion_name(image, ion), ion)
 
     def watch(rows: int, so_far: Callable[[], list[Array]]) -> None:
         nonlocal due
@@ -89,6 +95,8 @@ def ion_plane(
             show(plane(ready, rows))
             due = time.monotonic() - start + SKETCH_PAUSE_SECONDS
 
+    if reach(sigma, levels[0]):
+        return plane([*smoothed_levels(image, ion.window, ion.normalize, sigma, levels, progress)])
     reader, request = reader_for(image, [ion.window], ion.normalize, levels[0])
     return plane(read_levels(reader, request, levels[-1], progress, watch))
 
@@ -149,6 +157,57 @@ def stored_planes(sources: Sources) -> list[Plane]:
     return found
 
 
+def regridded(
+    found: list[Plane], image: MassImage, growth: float, progress: Progress
+) -> list[Plane]:
+    """Return planes of an analysis on an image whose pixels are `growth` times as large."""
+    if growth == 1:
+        return found
+    levels, moved = ready_levels(image.shape), list[Plane]()
+    whole = Region.whole(level_shape(image.shape, levels[0]))
+    for done, plane in enumerate(found):
+        old, is_labels = plane.pyramid, plane.n_labels is not None
+        gaps = None if old.gaps is None else old.gaps.read
+        read = partial(_read_regridded, old.read, gaps, old.shape, growth)
+        finest = read(levels[0], stage(progress, done / len(found), (done + 1) / len(found)), whole)
+        ready = [_shrunk(finest, level - levels[0], is_labels) for level in levels]
+        pyramid = Pyramid(image.shape, ready, read, None if is_labels else _unsampled(image))
+        moved.append(replace(plane, pyramid=pyramid))
+    return moved
+
+
+def blank(plane: Plane, shape: tuple[int, int]) -> Plane:
+    """Return what stands in for a plane of another bin, until that has been read anew."""
+    nothing = plane.pyramid.dtype.type(np.nan if plane.n_labels is None else 0)
+    return replace(plane, pyramid=_array_pyramid(np.broadcast_to(nothing, shape), labels=True))
+
+
+def _read_regridded(
+    read: Read,
+    gaps: Read | None,
+    shape: tuple[int, int],
+    growth: float,
+    level: int,
+    progress: Progress | None,
+    cells: Region,
+) -> Array:
+    """Give each cell the value under its centre, in the old level that is most like its own."""
+    own, side = nearest_level(growth * 2**level)
+    rows, columns = (
+        np.floor(side * np.arange(part.start, part.stop) + ((side - 1) / 2 + 0.5)).astype(int)
+        for part in cells.slices
+    )
+    height, width = level_shape(shape, own)
+    is_outside = np.logical_or.outer(rows >= height, columns >= width)
+    rows, columns = rows.clip(max=height - 1), columns.clip(max=width - 1)
+    box = Region(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)
+    places = np.ix_(rows - box.top, columns - box.left)
+    values: Array = read(own, progress, box)[places]
+    is_outside |= gaps is not None and gaps(own, None, box)[places]
+    values[is_outside] = np.nan if values.dtype.kind == "f" else 0
+    return values
+
+
 def _unsampled(image: MassImage) -> Pyramid | None:
     """Return the cells that have no sampled pixel, or None if there are none."""
     read = partial(_read_gaps, image)
@@ -170,6 +229,18 @@ def _read_ion(
     image: MassImage, ion: IonImage, level: int, progress: Progress | None, cells: Region
 ) -> Array:
     values = image.read(ion.window, level, ion.normalize, region=cells, progress=progress)
+    return _as_shown(image, ion, level, cells, values)
+
+
+def _read_smoothed(
+    image: MassImage,
+    ion: IonImage,
+    sigma: float,
+    level: int,
+    progress: Progress | None,
+    cells: Region,
+) -> Array:
+    values = read_smoothed(image, ion.window, ion.normalize, sigma, level, progress, cells)
     return _as_shown(image, ion, level, cells, values)
 
 

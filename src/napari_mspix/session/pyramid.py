@@ -7,6 +7,7 @@ with exact values.
 """
 
 import contextlib
+import math
 import threading
 import uuid
 from collections import OrderedDict
@@ -22,6 +23,7 @@ from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.engine.threads.tiling import overview_level
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.grids import cells_over
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.progress import Progress
 
@@ -74,6 +76,8 @@ class Pyramid:
         Gives level 0 in its own type, where that is not the type of the levels.
     rows_read
         In a sketch, `ready` is zero from this row of pixels on, and is drawn hatched there.
+    smoothed
+        Gives what is drawn in the place of what `read` gives. `ready` is then that too.
     """
 
     def __init__(
@@ -84,8 +88,9 @@ class Pyramid:
         gaps: "Pyramid | None" = None,
         exact: Callable[[], da.Array] | None = None,
         rows_read: int | None = None,
+        smoothed: Read | None = None,
     ) -> None:
-        self.rows_read = rows_read
+        self.rows_read, self.smoothed = rows_read, smoothed
         self.shape, self.read, self.gaps, self.exact = shape, read, gaps, exact
         self.in_view: Callable[[Pyramid, int, Region], bool] = lambda *_: False
         self.request: Callable[[Pyramid, int, Region], None] | None = None
@@ -123,7 +128,7 @@ class Pyramid:
 
     def values(self, level: int) -> Array:
         """Return all of a level, exactly."""
-        if level in self._ready and self.rows_read is None:
+        if level in self._ready and self.rows_read is None and self.smoothed is None:
             return self._ready[level].copy()
         return self.read(level, None, Region.whole(level_shape(self.shape, level)))
 
@@ -134,7 +139,9 @@ class Pyramid:
     def whole_drawn(self, level: int) -> Array:
         """Return all of a level, with NaN wherever a cell has no value."""
         whole = Region.whole(level_shape(self.shape, level))
-        return self._with_gaps(level, whole, self.values(level))
+        if level in self._ready and self.rows_read is None:
+            return self._with_gaps(level, whole, self._ready[level].copy())
+        return self._with_gaps(level, whole, (self.smoothed or self.read)(level, None, whole))
 
     def view(self, level: int, region: Region) -> Array:
         """Return a region to draw now; tiles that are not here yet are requested."""
@@ -164,7 +171,7 @@ class Pyramid:
         box = missing[0]
         for tile in missing:
             box |= tile
-        values = self.read(level, progress, box)
+        values = (self.smoothed or self.read)(level, progress, box)
         sample, drawn = _sample(values), self._with_gaps(level, box, values)
         with self._lock:
             self._tiles.update(
@@ -189,6 +196,18 @@ class Pyramid:
             rank = int(np.ceil(percentile / 100 * (len(sample) - 1) - 1e-9))
             low, high = min(low, sample[len(sample) - 1 - rank]), max(high, sample[rank])
         return float(low), float(high if high > low else low + 1)
+
+    def mean_in(self, level: int, region: Region) -> float:
+        """Return about the mean of a region of a level, from what is in memory; NaN if empty."""
+        own = min(self._ready)
+        pixels = region.pixels(level, self.shape)
+        if not (cells := cells_over(pixels, 1 << own)).size or not pixels.size:
+            return np.nan
+        every = (slice(None, None, math.isqrt(cells.size // _SAMPLE_SIZE) + 1),) * 2
+        values = self._ready[own][cells.slices][every]
+        if self.gaps is not None:
+            values = values[~self.gaps._ready[own][cells.slices][every]]
+        return float(known.mean()) if len(known := values[np.isfinite(values)]) else np.nan
 
     def inherit(self, other: "Pyramid") -> None:
         """Take over the tiles that a sketch of the same picture has read."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.smoothing import read_smoothed
 from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.figures.arrangement import Arrangement, arrange
@@ -40,10 +41,19 @@ class FigureStyle:
     letters: bool = False
     groups: Mapping[str, str] | None = None
     plots: Sequence[Dots | Volcano] = ()
+    binning: int = 1
+    smoothing: float = 0.0
 
     def __post_init__(self) -> None:
         if self.background not in ("white", "black"):
             raise ArgumentError(f'background must be "white" or "black", not {self.background!r}.')
+
+    @property
+    def note(self) -> str:
+        """What has been done to the pixels of the pictures."""
+        said = [f"Pixels are sums of {self.binning} × {self.binning}."] * (self.binning > 1)
+        said += [f"Gaussian smoothing, σ = {self.smoothing:g} px."] * bool(self.smoothing)
+        return " ".join(said)
 
     def level(self, shape: tuple[int, int], n_ions: int) -> int:
         """Return the level whose cells are about as fine as the page's dots, or finer."""
@@ -103,6 +113,7 @@ def read_content(
     arrangement = arrange(image.source.info, style.level(image.shape, len(ions)), style.groups)
     level, planes = arrangement.level, []
     unsampled = np.ones(level_shape(image.shape, level), bool)
+    whole = Region.whole(unsampled.shape)
 
     def fill(tile: Region) -> None:
         unsampled[tile.slices] = image.peak_table([], level, tile)[1] == 0
@@ -111,10 +122,15 @@ def read_content(
     for done, look in enumerate(ions):
         part = stage(progress, done / len(ions), (done + 1) / len(ions))
         window = None if look.ion is None else look.ion.window
-        values = np.where(
-            unsampled, np.nan, image.read(window, level, look.normalize, progress=part)
+        if style.smoothing:
+            values = read_smoothed(
+                image, window, look.normalize, style.smoothing, level, part, whole
+            )
+        else:
+            values = image.read(window, level, look.normalize, progress=part)
+        values = blanked(
+            np.where(unsampled, np.nan, values), whole, level, image.source.info, window
         )
-        values = blanked(values, Region.whole(values.shape), level, image.source.info, window)
         low, high = look.limits or _limits(values, look.percentile)
         if not -np.inf < low < high < np.inf:
             raise ArgumentError(f"limits must run from low to high, not from {low} to {high}.")

@@ -120,7 +120,7 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
     beside = room - 0.3 * grid.picture[0] - 12
     legend = marks.legend_rows(content, beside) if _has_legend(content) else []
     bottom = _MARGIN + grid.rows * pitch - _ROW_GAP
-    end = bottom + _LEGEND * max(len(legend), has_foot)
+    end = bottom + _LEGEND * (max(len(legend), has_foot) + bool(style.note))
     plot_rows = plots.in_rows(style.plots, room, _GAP, grid.width)
     heights = [max(plot.height for plot in row) for row in plot_rows]
     trace = room - 15, _SPECTRUM - 12
@@ -152,6 +152,8 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
             marks.color_bar(page, plane, x, y + _TITLE, min(_BAR_WIDTH, room))
     marks.legend(page, legend, _MARGIN, bottom, _LEGEND)
     marks.scale_bar(page, content, _MARGIN + room, bottom + _LEGEND / 2, grid.picture[0])
+    if style.note:
+        page.text(_MARGIN + room, end - _LEGEND / 2 + 0.8, style.note, 7, room, ha="right")
     losses = _losses(content, names is None, marked.left_out if marked else 0)
     for some, own in zip(plot_rows, heights, strict=True):
         top, end = end + _ROW_GAP, end + _ROW_GAP + _TITLE + own
