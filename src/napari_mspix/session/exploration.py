@@ -10,9 +10,11 @@ from psygnal import Signal
 from napari_mspix import analysis
 from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.progress import Progress
+from napari_mspix.processing.binning import binning_of
 from napari_mspix.session import ahead, measuring, tasks
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.jobs import Job, Jobs
@@ -63,6 +65,8 @@ class Exploration:
         The window that an arrow key last led to, and in which direction.
     objection
         Why a step was just refused, or a result is in doubt.
+    bin_offer, offers_bin
+        What is suggested for the pixels in view, and whether the user has yet to answer such.
     """
 
     #: The document, or a result, is another than before.
@@ -75,6 +79,8 @@ class Exploration:
         self.image, self.slot = sources.keep_for(document), object()
         self.document = self.saved = self._settled(document)
         self.objection: Objection | None = None
+        self.bin_offer: Objection | None = None
+        self.offers_bin = True
         self.results = Results(jobs, self.refresh)
         self.in_view: tasks.InView = lambda: None
         self.zoom: tuple[str, float, float] | None = None
@@ -140,6 +146,17 @@ class Exploration:
         """Start a job that leads to a change of the document. Closing the image cancels it."""
         self.jobs.submit(Job((self, kind), title, work, done, supersedes=supersedes))
 
+    def at_this_bin(self, done: Callable[[Value], object]) -> Callable[[Value], object]:
+        """Guard the end of a job whose result is in the pixels that the image has now."""
+        binning = binning_of(self.document.recipe)
+
+        def guarded(value: Value) -> object:
+            if binning_of(self.document.recipe) != binning:
+                raise MassImageError("The bin was changed meanwhile; try that again.")
+            return done(value)
+
+        return guarded
+
     def warm_up(self, rehearse_drawing: Callable[[], object]) -> None:
         """Compile this file's kernels, and then build its index if that is small."""
         image = self.sources.original
@@ -170,7 +187,9 @@ class Exploration:
         """Return the newest pixels of a layer, which may be outdated while others are read."""
         result = self.results.latest(tasks.plane_key(record.key, record.content))
         number = getattr(record.content, "number", None) or 0
-        return result.value[number] if result and number < len(result.value) else None
+        plane = result.value[number] if result and number < len(result.value) else None
+        is_misplaced = plane is not None and plane.pyramid.shape != self.image.shape
+        return None if is_misplaced else plane  # it is of another bin
 
     def roi(self, roi: NamedRoi) -> Roi:
         return self.sources.roi(self.document, roi)

@@ -30,7 +30,7 @@ from napari_mspix.work.document import (
     SectionNames,
     Work,
 )
-from napari_mspix.work.recipes import without
+from napari_mspix.work.recipes import bin_of, with_bin, without
 from napari_mspix.work.records import SavedSection, SavedSource, open_with
 from napari_mspix.work.sheets import Sheet, control_among, guessed_sheet
 
@@ -99,7 +99,9 @@ def carried_to(
     finding = document.tissue.finding if document.tissue else document.cut_by
     if finding and finding.is_edited:
         warn("The new files", "their tissue is found automatically, without the work's edits.")
-    each, last = (earlier, document.recipe) if old.sections else (earlier + document.recipe, ())
+    each, last = earlier, document.recipe
+    if not old.sections:  # its bin becomes the study's
+        each, last = earlier + with_bin(last, 1), with_bin((), bin_of(last))
     sections = []
     for done, (name, path) in enumerate(zip(names_for(paths), paths, strict=True)):
         kind = path.suffix.lower()
@@ -152,7 +154,8 @@ def _cut_anew(document: Document, progress: Progress) -> Document:
     if (finding := document.cut_by) is None:
         return document
     with outputs.opened(
-        replace(document, recipe=without(document.recipe, AlignMasses)), stage(progress, 0, 0.3)
+        replace(document, recipe=with_bin(without(document.recipe, AlignMasses), 1)),
+        stage(progress, 0, 0.3),
     ) as given:
         options: dict[str, Any] = {"threshold": finding.threshold, "invert": finding.invert}
         if not (

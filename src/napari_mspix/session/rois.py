@@ -135,7 +135,7 @@ def import_geojson(exploration: Exploration, path: Path) -> None:
         exploration.jobs.give_way(0.2)  # thousands of rows keep the window busy enough
         exploration.change(with_drawn(exploration.document, added))
 
-    exploration.run(("import", path), f"Reading {path.name}", work, done)
+    exploration.run(("import", path), f"Reading {path.name}", work, exploration.at_this_bin(done))
 
 
 def lies_outside(part: Shape, shape: tuple[int, int]) -> bool:
@@ -225,7 +225,7 @@ def _reshape(
             replace(after, rois=tuple(sorted(after.rois, key=lambda r: places[r.key])))
         )
 
-    exploration.run("reshape", title, trace, done)
+    exploration.run("reshape", title, trace, exploration.at_this_bin(done))
 
 
 def _check_count(origin: object, count: int) -> None:

@@ -17,11 +17,12 @@ from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress, stage
+from napari_mspix.processing.binning import binning_of
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.pyramid import ready_levels
 from napari_mspix.session.workspace import Prepared, Workspace, prepare
 from napari_mspix.work.document import Document, distinct_name
-from napari_mspix.work.recipes import step_of, with_step
+from napari_mspix.work.recipes import step_of, with_bin, with_step
 from napari_mspix.work.records import SavedSection, SavedSource, open_with, rows_of
 from napari_mspix.work.relaying import Move, relaid
 from napari_mspix.work.sheets import Sheet, control_among, guessed_sheet, is_sheet, spelled_as
@@ -55,7 +56,7 @@ def entries_of(exploration: Exploration) -> list[Entry]:
         raise MassImageError(
             f"{image.path}: this file is a whole study; combine its sections' own files instead."
         )
-    saved = SavedSection(image.path.stem, document.source, document.recipe)
+    saved = SavedSection(image.path.stem, document.source, with_bin(document.recipe, 1))
     return [Entry(saved, (exploration, image.path.stem))]
 
 
@@ -142,6 +143,9 @@ def change_steps(
     edit: Callable[[Recipe], Recipe],
 ) -> None:
     """Change the steps that some sections have by themselves."""
+    own = (e.saved.recipe for e in entries_of(exploration) if e.saved.name in names)
+    if any(binning_of(edit(recipe)) != binning_of(recipe) for recipe in own):
+        raise MassImageError("A script binned these sections one by one; change their bin there.")
     entries = (
         replace(e, saved=replace(e.saved, recipe=edit(e.saved.recipe)))
         if e.saved.name in names
@@ -241,7 +245,7 @@ def _set_sheet(
 def _arrange(space: Workspace, exploration: Exploration) -> None:
     """Lay a study out in rows by group, if every section has one and that moves any."""
     entries, groups = entries_of(exploration), exploration.document.groups
-    if set(groups) < set(regions := exploration.image.sections):
+    if set(groups) < set(regions := exploration.sources.original.sections):
         return
     wanted = in_rows([entry.saved for entry in entries], groups)
     shapes = [regions[section.name].shape for section in wanted]
@@ -325,7 +329,7 @@ def rebuild(
             if not goes:  # it gave a section its steps
                 (old,) = item.image.sections
                 goes = {old: next(name for name, e in pairs if e.saved.source == document.source)}
-            regions = item.image.sections.items()
+            regions = item.sources.unbinned(document).sections.items()
             moves.append(
                 Move(document, [(r, study.sections.get(goes.get(n, ""))) for n, r in regions])
             )

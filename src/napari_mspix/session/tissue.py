@@ -20,6 +20,7 @@ from napari_mspix.work import tissue
 from napari_mspix.work.cutting import Cut, cuts_of
 from napari_mspix.work.document import Document, Finding, NamedRoi, Tissue
 from napari_mspix.work.recipes import step_of
+from napari_mspix.work.regridding import rebinned, regridded
 
 
 def find(exploration: Exploration, finding: Finding | None = None) -> None:
@@ -37,7 +38,7 @@ def find(exploration: Exploration, finding: Finding | None = None) -> None:
         exploration.results.offer(task.inputs, answer[0])
         exploration.change(tissue.with_tissue(exploration.document, answer[1]))
 
-    exploration.run("tissue", task.title, work, done)
+    exploration.run("tissue", task.title, work, exploration.at_this_bin(done))
 
 
 def pieces(exploration: Exploration) -> list[tissue.Piece]:
@@ -97,7 +98,7 @@ def add_as_rois(exploration: Exploration, labels: Sequence[int]) -> None:
     def done(added: list[NamedRoi]) -> None:
         exploration.change(rois.with_drawn(exploration.document, added))
 
-    exploration.run("reshape", "Tracing the pieces", work, done)
+    exploration.run("reshape", "Tracing the pieces", work, exploration.at_this_bin(done))
 
 
 def make_sections(
@@ -105,9 +106,12 @@ def make_sections(
 ) -> None:
     """Put a study of some ROIs, or else of the pieces of tissue, in the image's place."""
     space.flushing.emit()
-    document, image, keys = exploration.document, exploration.image, {roi.key for roi in chosen}
-    found = None if chosen else _found(exploration)
-    given = {roi.name: exploration.roi(roi) for roi in chosen}
+    document, keys = exploration.document, {roi.key for roi in chosen}
+    # Sections are cut from the measured pixels, and the bin is then the study's.
+    image, unbinned = exploration.sources.unbinned(document), rebinned(document, 1)
+    found = None if chosen else unbinned.tissue or _found(exploration)
+    own = {roi.key: roi for roi in unbinned.rois}
+    given = {roi.name: exploration.sources.roi(unbinned, own[roi.key]) for roi in chosen}
 
     def work(_: Progress) -> tuple[list[Cut], Recipe]:
         if not (named := tissue.rois_of(found, image) if found else given):
@@ -117,16 +121,15 @@ def make_sections(
     def done(answer: tuple[list[Cut], Recipe]) -> None:
         def finish(new: Document) -> Document:
             left = tuple(roi for roi in new.rois if roi.key not in keys)
-            return replace(
-                new, rois=left, recipe=answer[1], cut_by=found.finding if found else None
-            )
+            new = replace(new, rois=left, cut_by=found.finding if found else None)
+            return regridded(new, answer[1])
 
         entries = [
             studies.Entry(c.saved, (exploration, c.home), (c.box, c.pixels)) for c in answer[0]
         ]
         studies.rebuild(space, [exploration], entries, finish=finish)
 
-    exploration.run("cut", "Making the sections", work, done)
+    exploration.run("cut", "Making the sections", work, exploration.at_this_bin(done))
 
 
 def leave_out_background(exploration: Exploration, is_on: bool) -> None:

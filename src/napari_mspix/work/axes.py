@@ -14,12 +14,13 @@ from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.pixel_size import SetPixelSize
 from napari_mspix.work.document import Document, IonImage, Placement
 from napari_mspix.work.recipes import axis_steps, place_for, step_of
+from napari_mspix.work.regridding import regridded
 from napari_mspix.work.sources import Sources
 
 
 def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
     """Return the document with other steps. On a new axis, every window keeps its channels."""
-    document = _sized(sources, replace(old, recipe=recipe), old.recipe)
+    document = _sized(sources, regridded(old, recipe), old.recipe)
     # A drift correction puts ions at their true m/z whatever the calibration, so windows stay.
     if axis_steps(recipe) == axis_steps(old.recipe) or (old.drift and document.drift):
         return document

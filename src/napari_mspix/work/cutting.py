@@ -16,7 +16,7 @@ from napari_mspix.model.geometry.runs import ShiftedRoi
 from napari_mspix.model.limits import check_limit
 from napari_mspix.processing.aligning import AlignMasses
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document
-from napari_mspix.work.recipes import step_of
+from napari_mspix.work.recipes import bin_of, step_of, with_bin
 from napari_mspix.work.records import SavedSection
 
 
@@ -32,11 +32,15 @@ class Cut(NamedTuple):
 def cuts_of(
     document: Document, image: MassImage, rois: Mapping[str, Roi]
 ) -> tuple[list[Cut], Recipe]:
-    """Return a section for each ROI in each section that it meets, and the new study's steps."""
+    """Return a section for each ROI in each section that it meets, and the new study's steps.
+
+    The image and the ROIs are those before the document's bin.
+    """
     if (source := document.source) is None:
         raise MassImageError(ONLY_IN_MEMORY)
     check_limit(image.path, "ROIs to make sections of", len(rois), MAX_PIECES)
-    homes, later, cuts = list(source.sections), document.recipe, []
+    homes, cuts = list(source.sections), []
+    later = with_bin(document.recipe, bin_of(document.recipe))
     if any(step.rank is None and not step.relabels for step in later) and homes:
         raise MassImageError(f"{image.path}: a script has changed this study; split it there.")
     if not homes:  # its corrections go with it, as they do when images are combined

@@ -23,6 +23,7 @@ from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows
+from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Normalize, Shown
@@ -133,19 +134,27 @@ class Finding:
 
 @dataclass(frozen=True)
 class Tissue:
-    """The pieces of tissue, as labels in the cells of a level. Some have `names` from the user."""
+    """The pieces of tissue, as labels in the cells of a level. Some have `names` from the user.
+
+    If it was found at another bin, a pixel of that time is `scale` of the image's on a side.
+    """
 
     labels: FrozenArray
     level: int = 0
     finding: Finding = Finding()
     names: tuple[tuple[int, str], ...] = ()
     kind: Literal["tissue"] = "tissue"
+    scale: float = 1.0
+
+    @property
+    def side(self) -> float:
+        """A cell's side, in the image's pixels."""
+        return self.scale * (1 << self.level)
 
     @property
     def matrix(self) -> Rows:
         """What takes its cells to the image's pixels."""
-        side = 2.0**self.level
-        return (side, 0.0, (side - 1) / 2), (0.0, side, (side - 1) / 2), IDENTITY[2]
+        return tuple(map(tuple, to_pixels(self.side).tolist()))
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from napari_mspix.work.document import (
     SectionNames,
 )
 from napari_mspix.work.records import KeptIon, SavedWork
+from napari_mspix.work.regridding import regridded
 from napari_mspix.work.sources import Sources, painted_roi
 
 #: How the current ion, and a picture that lies under the ions, are drawn at first.
@@ -108,6 +109,9 @@ def updated(document: Document, work: SavedWork) -> Document:
     """Return a document with what a `SavedWork` says, and all else as it was."""
     with recorded_warnings():  # loading gave them
         before = as_saved_work(document)
+    # What a script left as it was stays on the sample, even if the script changed the bin.
+    is_bare = not (document.rois or document.tissue or document.alignment or document.placement)
+    document = document if is_bare else regridded(document, work.recipe)
     if work.ions != before.ions:
         document = document.without_layers({record.key for record in document.kept})
         for ion in work.ions:
@@ -142,7 +146,7 @@ def updated(document: Document, work: SavedWork) -> Document:
         groups=_texts(work.groups),
         subjects=_texts(work.subjects),
         batches=_texts(work.batches),
-        alignment=work.alignment,
+        alignment=document.alignment if work.alignment == before.alignment else work.alignment,
     )
 
 

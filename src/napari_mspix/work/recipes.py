@@ -7,8 +7,10 @@ from napari_mspix.model.data.facts import Baseline
 from napari_mspix.model.data.step import Recipe, Step
 from napari_mspix.processing.aligning import AlignMasses
 from napari_mspix.processing.baseline import RemoveBaseline
+from napari_mspix.processing.binning import BinPixels, binning_of
 from napari_mspix.processing.calibration import Calibrate, Calibration
 from napari_mspix.processing.drift import CorrectDrift
+from napari_mspix.processing.pixel_size import SetPixelSize
 
 Kind = TypeVar("Kind", bound=Step)
 #: The references and the ppm of a drift correction.
@@ -35,6 +37,27 @@ def with_step(recipe: Recipe, step: Step) -> Recipe:
 
 def without(recipe: Recipe, kind: type[Step]) -> Recipe:
     return tuple(step for step in recipe if not isinstance(step, kind))
+
+
+def split_at_bin(recipe: Recipe) -> tuple[Recipe, Recipe]:
+    """Return the steps up to the last that names pixels or their size, and the rest.
+
+    A script may have binned before such a step, and that bin can no longer be changed.
+    """
+    ends = (n + 1 for n, step in enumerate(recipe) if isinstance(step, Crop | SetPixelSize))
+    end = max(ends, default=0)
+    return recipe[:end], recipe[end:]
+
+
+def bin_of(recipe: Recipe) -> int:
+    """Return what the Bin control says."""
+    return binning_of(split_at_bin(recipe)[1])
+
+
+def with_bin(recipe: Recipe, factor: int) -> Recipe:
+    """Return a recipe that ends in a bin of this size or, for 1, has none."""
+    fixed, rest = split_at_bin(recipe)
+    return *fixed, *without(rest, BinPixels), *[BinPixels(factor)] * (factor != 1)
 
 
 def cut_at(recipe: Recipe) -> tuple[Recipe, Recipe]:

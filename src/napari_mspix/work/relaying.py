@@ -12,11 +12,11 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import warn
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows, as_rows
+from napari_mspix.model.geometry.grids import nearest_level, to_pixels
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.work.document import (
-    IDENTITY,
     Content,
     CurrentIon,
     Document,
@@ -34,14 +34,17 @@ from napari_mspix.work.document import (
     Tissue,
     distinct_name,
 )
+from napari_mspix.work.recipes import bin_of, spectral_steps, with_bin
 from napari_mspix.work.records import SavedSource
+from napari_mspix.work.regridding import rebinned
 
 
 @dataclass(frozen=True, eq=False)
 class Move:
     """A document, and for each of its sections where it was and where it goes, if it stays.
 
-    If the sections are cut from its image, `pieces` has the pixels of each.
+    If the sections are cut from its image, `pieces` has the pixels of each. All of these are in
+    the pixels before any bin.
     """
 
     document: Document
@@ -85,8 +88,10 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
     """Return one document of several, with the settings of the first.
 
     The steps of an image that becomes a section go with that section. Hits stay only if the
-    sections are those that they were scored on.
+    sections are those that they were scored on. The study gets the bin of the first.
     """
+    factor = bin_of(moves[0].document.recipe)
+    moves = [replace(move, document=rebinned(move.document, 1)) for move in moves]
     is_joined = len(moves) > 1 or sum(bool(new) for _, new in moves[0].regions) < len(
         source.sections
     )
@@ -104,11 +109,9 @@ def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -
         document = _joined(document, other)
     if not any(isinstance(record.content, IonImage) for record in document.layers):
         document = replace(document, layers=(LayerRecord(IonImage()), *document.layers))
-    return (
-        document
-        if document.first(SectionNames)
-        else document.with_layer(LayerRecord(SectionNames()))
-    )
+    if not document.first(SectionNames):
+        document = document.with_layer(LayerRecord(SectionNames()))
+    return rebinned(document, factor)
 
 
 def _without_tissue(document: Document) -> Document:
@@ -124,7 +127,11 @@ def _files(source: SavedSource | None) -> list[str]:
 def _moved(move: Move, shape: tuple[int, int]) -> Document:
     document = move.document
     if not (document.source and document.source.sections):
-        fits = [replace(fit, recipe=()) for fit in document.fits if document.has_spectra_of(fit)]
+        fits = [
+            replace(fit, recipe=with_bin((), bin_of(fit.recipe)))
+            for fit in document.fits
+            if spectral_steps(with_bin(fit.recipe, 1)) == spectral_steps(document.recipe)
+        ]
         document = replace(document, fits=tuple(fits), recipe=())
         document = document.with_settings(known_peaks=())
     contents = {r.key: _content(r.content, move, document, shape) for r in document.layers}
@@ -155,8 +162,9 @@ def _content(
         return content if any(fit.key == content.fit for fit in document.fits) else None
     if isinstance(content, Tissue):
         return None if move.pieces else _moved_tissue(content, move, shape)
-    if isinstance(content, Painting) and np.allclose(content.matrix, IDENTITY):
-        old, labels = content.labels.values, np.zeros(shape, content.labels.values.dtype)
+    if isinstance(content, Painting) and (side := _bin_of(content)):
+        old = content.labels.values.repeat(side, axis=0).repeat(side, axis=1)
+        labels = np.zeros(shape, old.dtype)
         for before, after in move.regions:
             if after is not None and (part := before & Region.whole(old.shape)).size:
                 place = part.shifted(after.top - before.top, after.left - before.left)
@@ -175,14 +183,22 @@ def _content(
     return None if isinstance(content, Landmarks) else content
 
 
+def _bin_of(painting: Painting) -> int | None:
+    """Return the bin at which some labels were painted, if they lie on its pixels."""
+    side = round(painting.matrix[0][0])
+    return side if side > 0 and np.allclose(painting.matrix, to_pixels(side)) else None
+
+
 def _moved_tissue(tissue: Tissue, move: Move, shape: tuple[int, int]) -> Tissue:
-    old, level = tissue.labels.values, tissue.level
+    old, level = tissue.labels.values, nearest_level(tissue.side)[0]
     labels = np.zeros(level_shape(shape, level), old.dtype)
     for before, after in move.regions:
         if after is not None:
             cells = covering(after, level)
             rows, columns = (
-                ((np.arange(side.start, side.stop) << level) + step >> level).clip(0, size - 1)
+                (((np.arange(side.start, side.stop) << level) + step) // tissue.side)
+                .astype(int)
+                .clip(0, size - 1)
                 for side, step, size in zip(
                     cells.slices,
                     (before.top - after.top, before.left - after.left),
@@ -191,7 +207,7 @@ def _moved_tissue(tissue: Tissue, move: Move, shape: tuple[int, int]) -> Tissue:
                 )
             )
             labels[cells.slices] = old[np.ix_(rows, columns)]
-    return replace(tissue, labels=FrozenArray(labels))
+    return replace(tissue, labels=FrozenArray(labels), level=level, scale=1.0)
 
 
 def _joined(document: Document, other: Document) -> Document:

@@ -15,8 +15,10 @@ from napari_mspix.formats.shared.reading import Opener
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.frozen_array import FrozenArray
+from napari_mspix.model.geometry.grids import nearest_level, to_pixels
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.progress import Progress, stage
+from napari_mspix.processing.binning import binning_of
 from napari_mspix.work.document import (
     IDENTITY,
     Document,
@@ -27,6 +29,7 @@ from napari_mspix.work.document import (
     StoredResult,
     Tissue,
 )
+from napari_mspix.work.recipes import with_bin
 from napari_mspix.work.records import SavedSource, signed, source_of
 
 Model: TypeAlias = analysis.Components | analysis.Segments
@@ -81,6 +84,10 @@ class Sources:
                 doubted(made, [f"{made.path}: {misfit}"])
             image = self._newest = self._images.setdefault(recipe, made)
         return image
+
+    def unbinned(self, document: Document) -> MassImage:
+        """Return a document's image before its bin."""
+        return self.image(with_bin(document.recipe, 1))
 
     def is_ready(self, recipe: Recipe) -> bool:
         """Return whether `image` would answer at once."""
@@ -157,12 +164,18 @@ class Sources:
             return Roi.union(part.roi for part in roi.parts if part.kind not in ("line", "path"))
         if isinstance(content, Painting):
             return painted_roi(content, roi.label, self.image(document.recipe).shape)
+        assert isinstance(content, Fitted | StoredResult)
+        level, side = nearest_level(growth := growth_since(document, content))
+        matrix = None if growth == 1 else to_pixels(side)
         if isinstance(content, StoredResult):
-            return Roi.from_labels(self.stored()[content.number][0].labels, roi.label)
-        assert isinstance(content, Fitted)
+            labels = self.stored()[content.number][0].labels
+            labels = labels[:: 2**level, :: 2**level] if level else labels
+            return Roi.from_labels(labels, roi.label, matrix)
         segments = self.model(next(fit for fit in document.fits if fit.key == content.fit))
         assert isinstance(segments, analysis.Segments)
-        return segments.roi(roi.label)
+        if matrix is None:
+            return segments.roi(roi.label)
+        return Roi.from_labels(segments.labels(level), roi.label, matrix)
 
     def close(self) -> None:
         """Close what was made here. A step that only relabels shares its files with another."""
@@ -170,6 +183,12 @@ class Sources:
             is_given = recipe == self.steps[: len(recipe)]
             if self.owned or not (is_given or recipe[-1].relabels):
                 image.close()
+
+
+def growth_since(document: Document, content: Fitted | StoredResult) -> float:
+    """Return how many times as large the pixels are as those that an analysis was made on."""
+    fits = (fit for fit in document.fits if isinstance(content, Fitted) and fit.key == content.fit)
+    return binning_of(document.recipe) / binning_of(next((fit.recipe for fit in fits), ()))
 
 
 def painted_roi(painting: Painting | Tissue, label: int | None, shape: tuple[int, int]) -> Roi:

@@ -1,5 +1,6 @@
 """The tissue of a document: finding it, editing its pieces, and making sections of them."""
 
+import math
 from collections import Counter
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -14,8 +15,10 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import Rows, transform
+from napari_mspix.model.geometry.raster import resample
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.geometry.runs import ShiftedRoi
 from napari_mspix.work.document import Document, Finding, LayerRecord, Tissue, distinct_name
 
 
@@ -45,10 +48,12 @@ def pieces_of(tissue: Tissue, image: MassImage) -> list[Piece]:
     from scipy import ndimage
 
     labels, sections = tissue.labels.values, image.source.info.sections
+
+    def ends(cells: slice) -> tuple[int, int]:
+        return math.floor(cells.start * tissue.side), math.ceil(cells.stop * tissue.side)
+
     boxes = {
-        label: Region(box[0].start, box[0].stop, box[1].start, box[1].stop).pixels(
-            tissue.level, image.shape
-        )
+        label: Region(*ends(box[0]), *ends(box[1])) & Region.whole(image.shape)
         for label, box in enumerate(ndimage.find_objects(labels), start=1)
         if box is not None
     }
@@ -61,13 +66,24 @@ def pieces_of(tissue: Tissue, image: MassImage) -> list[Piece]:
         usual = home if counts[home] == 1 else f"{home}.{seen[home]}"
         usual = usual if image.source.info.is_study else f"Tissue {seen[home]}"
         name = distinct_name(given.get(label, usual), pieces)
-        pieces[name] = Piece(label, name, boxes[label], int(sizes[label]) << 2 * tissue.level)
+        pieces[name] = Piece(label, name, boxes[label], round(sizes[label] * tissue.side**2))
     return list(pieces.values())
 
 
 def rois_of(tissue: Tissue, image: MassImage) -> dict[str, Roi]:
+    if tissue.scale != 1:
+        labels, matrix = tissue.labels.values, np.linalg.inv(tissue.matrix)
+        return {
+            piece.name: ShiftedRoi(Roi.from_labels(labels, piece.label, matrix), piece.box, 0, 0)
+            for piece in pieces_of(tissue, image)
+        }
     rois = piece_rois(tissue.labels.values, tissue.level, image.shape)
     return {piece.name: rois[piece.label] for piece in pieces_of(tissue, image)}
+
+
+def label_at(tissue: Tissue, pixel: tuple[int, int]) -> int:
+    place = Region(0, 1, 0, 1).shifted(*pixel)
+    return int(resample(tissue.labels.values, np.linalg.inv(tissue.matrix), place)[0, 0])
 
 
 def edited(tissue: Tissue, labels: Array, names: Mapping[int, str] | None = None) -> Tissue:

@@ -11,7 +11,7 @@ from napari_mspix.model.data.step import Step, UnknownStep, as_plain
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.affine import as_affine
 from napari_mspix.model.geometry.shapes import check_color
-from napari_mspix.model.limits import MAX_LEVEL
+from napari_mspix.model.limits import MAX_LEVEL, MAX_SIDE
 from napari_mspix.work.document import (
     Computed,
     Document,
@@ -79,8 +79,10 @@ def _check(document: Document) -> None:
             raise MassImageError(f"There is no fit {content.fit!r}.")
         if isinstance(content, Painting | Picture):
             as_affine(content.matrix)
-        if isinstance(content, Tissue) and not 0 <= content.level <= MAX_LEVEL:
-            raise MassImageError("The tissue has an impossible level.")
+        if isinstance(content, Tissue) and not (
+            0 <= content.level <= MAX_LEVEL and 1 / MAX_SIDE <= content.scale <= MAX_SIDE
+        ):
+            raise MassImageError("The tissue has an impossible level or scale.")
         if isinstance(content, Painting | Tissue) and (
             content.labels.values.ndim,
             content.labels.values.dtype.kind,

@@ -27,6 +27,9 @@ class Scene(Protocol):
 
     def layer_of(self, key: str) -> Any: ...
 
+    def review_offer(self) -> None:
+        """See whether the pixels that are now in view call for a bin."""
+
     def take(self, read: Callable[[Document], Document]) -> None:
         """Change the document to what `read` makes of it."""
 

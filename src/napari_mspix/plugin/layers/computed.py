@@ -9,7 +9,7 @@ import numpy as np
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.rois import LABEL_NAMES
-from napari_mspix.session import rois, tasks
+from napari_mspix.session import planes, rois, tasks
 from napari_mspix.session.planes import Plane
 from napari_mspix.work.document import CurrentIon, Document, Fitted, LayerRecord, Placement
 
@@ -35,6 +35,12 @@ class ComputedBinding(Binding):
     def plane(self) -> Plane:
         plane: Plane = self.layer.metadata[images.PLANE]
         return plane
+
+    def next_plane(self, record: LayerRecord) -> Plane:
+        """Return what the layer should show: the newest pixels, but never those of another bin."""
+        exploration = self.scene.exploration
+        plane, shape = exploration.plane(record) or self.plane, exploration.image.shape
+        return plane if plane.pyramid.shape == shape else planes.blank(plane, shape)
 
     def default_name(self, record: LayerRecord) -> str:
         return self.plane.name
@@ -81,7 +87,7 @@ class ImageBinding(ComputedBinding):
 
     def show(self, document: Document) -> None:
         record = document.layer(self.key)
-        plane = self.scene.exploration.plane(record) or self.plane
+        plane = self.next_plane(record)
         needs_gaps = not self._is_drawn and record.look.visible and plane.pyramid.gaps is not None
         if plane is not self.plane or needs_gaps:
             self.layer.visible = self._is_drawn = record.look.visible
@@ -115,6 +121,7 @@ class ImageBinding(ComputedBinding):
                 )
             finally:
                 scene.is_showing = False
+            scene.review_offer()
 
 
 class LabelsBinding(ComputedBinding):

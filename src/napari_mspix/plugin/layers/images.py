@@ -18,7 +18,7 @@ from napari.utils.colormaps.standardize_color import rgb_to_hex, transform_color
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.pyramid import Level, drawing, pyramid_of
 from napari_mspix.work.document import Computed, Look, Placement
@@ -146,6 +146,11 @@ def show_plane(layer: Image, plane: Plane) -> None:
         plane.pyramid.request, plane.pyramid.in_view = before.request, before.in_view
     layer.metadata.update(plane_metadata(plane))
     with layer.events.set_data.blocker(), drawing():
+        if before is not None and before.shape != plane.pyramid.shape:
+            # napari works the view out again when it next draws. Until then it must be in bounds.
+            level, locked = plane.pyramid.coarsest, None
+            last = np.subtract(level_shape(plane.pyramid.shape, level), 1)
+            layer.corner_pixels = np.array([(0, 0), last])
         layer.data = plane.pyramid.levels()
         layer.data_level = level
         if locked is not None:

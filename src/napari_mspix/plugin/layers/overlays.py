@@ -64,7 +64,10 @@ class PaintingBinding(_Overlay):
 
     def read(self, document: Document) -> Document:
         self._is_due, values = False, labels_of(self.layer)
-        document = self._holding(document, Painting(FrozenArray(values), as_matrix(self._matrix())))
+        matrix, known = as_matrix(self._matrix()), document.layer(self.key).content
+        if isinstance(known, Painting) and np.allclose(matrix, known.matrix, 1e-10, 1e-10):
+            matrix = known.matrix
+        document = self._holding(document, Painting(FrozenArray(values), matrix))
         small = values.dtype.kind == "u" and values.itemsize <= 2
         labels = np.flatnonzero(np.bincount(values.ravel())) if small else np.unique(values)
         colors = {

@@ -10,6 +10,7 @@ from napari.layers import Labels, Layer, Shapes
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
+from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin.layers import drawings, images, overlays, section_names
 from napari_mspix.plugin.layers.binding import Binding, bind_undo
@@ -17,8 +18,10 @@ from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, L
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
 from napari_mspix.plugin.layers.rois import labels_in
 from napari_mspix.plugin.layers.stack import Stack
-from napari_mspix.session import rois, tasks
+from napari_mspix.processing.binning import binning_of
+from napari_mspix.session import binning, rois, tasks
 from napari_mspix.session.exploration import Exploration
+from napari_mspix.session.planes import Plane
 from napari_mspix.session.pyramid import pyramid_of
 from napari_mspix.session.workspace import Workspace
 from napari_mspix.work.document import (
@@ -52,7 +55,10 @@ class ImageScene:
         #: Layers that have gone from the viewer, but not yet from the document.
         self._removed: set[str] = set()
         self._failed: set[str] = set()
-        self._pixel_size = exploration.image.pixel_size_um
+        self._pixel_size = self._measured_size()
+        self._binning = binning_of(exploration.document.recipe)
+        #: Computed labels that have been through a change of bin, and get new pixels again.
+        self._rebinned: set[str] = set()
         self.stack = Stack(viewer, exploration)
         exploration.in_view = self._in_view
         exploration.changed.connect(self.show)
@@ -105,7 +111,8 @@ class ImageScene:
         document = self.exploration.document
         keys, flat = {record.key for record in document.layers}, _as_drawn(document)
         with self._showing():
-            self._follow_pixel_size(document)
+            self._follow_pixels(document)
+            self._renew_labels(document)
             # Everything else is placed by the computed layers, so those come first and go last.
             for key, binding in self.bindings.items():
                 if key not in keys and isinstance(binding, ComputedBinding):
@@ -127,6 +134,11 @@ class ImageScene:
             shown = ((key, item) for key, item in self.bindings.items() if key in keys)
             planes = {k: (b.layer.name, b.plane) for k, b in shown if isinstance(b, ImageBinding)}
             self.stack.show(document, planes)
+        self.review_offer()
+
+    def review_offer(self) -> None:
+        if binning.review_offer(self.exploration):
+            self.exploration.jobs.host.post(self._space.changed.emit)
 
     def adopt(self, layer: Layer, content: Content) -> str:
         """Take a layer that napari, a script or the user made into the document."""
@@ -142,7 +154,7 @@ class ImageScene:
             if isinstance(binding, ComputedBinding):
                 task = tasks.plane_task(document, self.exploration.sources, content)
                 is_own = images.image_of(layer) is self.exploration.image and binding.plane.ion
-                if task is not None and is_own:
+                if task is not None and is_own and not document.settings.picture_smoothing:
                     self.exploration.results.offer(task.inputs, [binding.plane])
             elif not isinstance(content, Picture):
                 document = binding.read(document)
@@ -201,14 +213,21 @@ class ImageScene:
         finally:
             self.is_showing = before
 
-    def _follow_pixel_size(self, document: Document) -> None:
-        """Keep shapes and labels on their pixels when those get another size."""
-        before, self._pixel_size = self._pixel_size, self.exploration.image.pixel_size_um
+    def _measured_size(self) -> tuple[float, float] | None:
+        return self.exploration.sources.unbinned(self.exploration.document).pixel_size_um
+
+    def _follow_pixels(self, document: Document) -> None:
+        """Keep shapes and labels on the sample when its pixels get another size, or bin."""
+        own, binned = self.bindings.values(), binning_of(document.recipe)
+        growth, self._binning = binned / self._binning, binned
+        if growth != 1:
+            self._rebinned = {b.key for b in own if isinstance(b, LabelsBinding)}
+        before, self._pixel_size = self._pixel_size, self._measured_size()
         if before == self._pixel_size or not self.computed:
             return
-        own = self.bindings.values()
         others = [binding.layer for binding in own if isinstance(binding, _ON_PIXELS)]
-        matrices = [as_matrix(transform_between(layer, self.reference)) for layer in others]
+        shrunk = to_pixels(1 / growth)
+        matrices = [as_matrix(shrunk @ transform_between(x, self.reference)) for x in others]
         for binding in own:
             if isinstance(binding, ComputedBinding):
                 binding.place(document)
@@ -217,11 +236,24 @@ class ImageScene:
         self.viewer.canvas.overlays.scale_bar.visible = self._pixel_size is not None
         self.exploration.jobs.host.post(self._fit_view)
 
-    def _create(self, document: Document, record: LayerRecord) -> None:
+    def _renew_labels(self, document: Document) -> None:
+        """Replace the layers of labels at another bin; napari cannot give them other levels."""
+        for record in (record for record in document.layers if record.key in self._rebinned):
+            binding, selection = self.bindings.get(record.key), self.viewer.layers.selection
+            if not isinstance(binding, LabelsBinding):
+                continue
+            if (plane := binding.next_plane(record)) is not binding.plane:
+                active, old = selection.active, self._release(record.key)
+                old.name += " (old)"
+                self._create(document, record, plane)
+                self.viewer.layers.remove(old)
+                selection.active = self.layer_of(record.key) if active is old else active
+
+    def _create(self, document: Document, record: LayerRecord, plane: Plane | None = None) -> None:
         content, image, place = record.content, self.exploration.image, document.placement
         assert place is not None
         if isinstance(content, Computed):
-            if (plane := self.exploration.plane(record)) is None:
+            if (plane := plane or self.exploration.plane(record)) is None:
                 return
             layer = images.create_layer(
                 images.layer_data(image, plane.ion or content, plane, record.look, place)

@@ -25,10 +25,8 @@ def headroom(image: MassImage) -> float:
 
 
 def names_layer(image: MassImage, place: Placement) -> Points:
-    room = headroom(image)
-    tops = [(r.top - 0.5 - room, (r.left + r.right - 1) / 2) for r in image.sections.values()]
     layer = Points(
-        tops,
+        _tops(image),
         features=dict.fromkeys(("section", _SHOWN), np.array(list(image.sections), object)),
         text={"string": f"{{{_SHOWN}}}", "color": _COLOR, "size": 9, "anchor": "center"},
         size=1,
@@ -36,9 +34,14 @@ def names_layer(image: MassImage, place: Placement) -> Points:
         border_color="transparent",
         **images.placement_settings(place),
     )
-    layer.text.translation = 0.55 * room, 0
+    layer.text.translation = 0.55 * headroom(image), 0
     layer.editable = False
     return layer
+
+
+def _tops(image: MassImage) -> list[tuple[float, float]]:
+    room = headroom(image)
+    return [(r.top - 0.5 - room, (r.left + r.right - 1) / 2) for r in image.sections.values()]
 
 
 class SectionNamesBinding(Binding):
@@ -58,7 +61,10 @@ class SectionNamesBinding(Binding):
         super().show(document)
         if document.placement is not None and document.placement != self._placement:
             images.move_layer(self.layer, document.placement)
-            self._placement = document.placement
+            self._placement, image = document.placement, self.scene.exploration.image
+            if not np.array_equal(self.layer.data, tops := _tops(image)):  # the bin is another
+                self.layer.data, self.layer.text.translation = tops, (0.55 * headroom(image), 0)
+                self.layer.editable = False
         self._fit()
 
     def _fit(self, _: object = None) -> None:

@@ -5,6 +5,7 @@ from functools import partial
 
 from magicgui import widgets
 
+from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.model.mz.combination import Combination, first_term
 from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.drawing import for_drawing
@@ -14,8 +15,10 @@ from napari_mspix.plugin.widgets.explorer.picker import WindowPicker
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import Trace
 from napari_mspix.plugin.widgets.theme import Palette
-from napari_mspix.session import ions
+from napari_mspix.processing.binning import BinPixels
+from napari_mspix.session import binning, ions
 from napari_mspix.session.exploration import Exploration
+from napari_mspix.work.recipes import bin_of
 
 _HINT = "Click a peak to see it. Keep overlays it in colour."
 
@@ -30,6 +33,16 @@ class SpectrumPane(Pane):
         self.log = widgets.CheckBox(text="log", tooltip="A logarithmic intensity scale")
         self.bound(self.statistic, "statistic")
         self.bound(self.log, "log")
+        tooltip = (
+            "Sum squares of so many pixels on a side, in every image, table, figure and export"
+        )
+        self.bin = parts.number(1, 1, 9999, 1, tooltip)
+        self.bin.changed.connect(self.passing(binning.set_bin))
+        tooltip = (
+            "Smooth the picture and the figure by a Gaussian of this σ, in pixels. Never tables."
+        )
+        self.smooth = self.bound(parts.number(0, 0, MAX_SIGMA, 0.5, tooltip), "picture_smoothing")
+        self.smooth.native.setDecimals(1)
         tooltip = "Show the whole image. Scroll on the image to zoom, and drag to move it."
         self.fit = self.button("Fit image", tooltip, lambda _: link.viewer.reset_view())
         #: What the plot was last drawn from. Dragging a window need not draw it again.
@@ -41,13 +54,16 @@ class SpectrumPane(Pane):
         self.plot.hovered.connect(self._on_hovered)
         self.plot.box.sigXRangeChanged.connect(self._on_zoomed)
         self.plot.describe = partial(traces.describe_peak, self.space)
+        self.space.jobs.changed.connect(self.follow)  # a bin may be refused, or cancelled
         link.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
         controls = parts.row((self.readout, 1), self.statistic, self.log, self.fit)
-        self.fill((self.plot, 1), controls, margin=0)
+        pixels = parts.column("Bin", self.bin, "Smooth", self.smooth, parts.STRETCH)
+        self.fill((parts.row((self.plot, 1), pixels), 1), controls, margin=0)
 
     def watched(self, exploration: Exploration) -> object:
-        return exploration.document.window, self._plotted(exploration)
+        is_binning = self.space.jobs.is_busy((exploration, BinPixels.title))
+        return exploration.document.window, self._plotted(exploration), is_binning
 
     def refresh(self, exploration: Exploration) -> None:
         axis, document = exploration.image.axis, exploration.document
@@ -59,6 +75,8 @@ class SpectrumPane(Pane):
             window = Window.around(axis.values[axis.channels(window).start], da=0)
         self.plot.set_window(window)
         self.readout.setText(self._summary(exploration))
+        if not self.space.jobs.is_busy((exploration, BinPixels.title)):
+            self.bin.value = min(bin_of(document.recipe), self.bin.max)
 
     def forget(self) -> None:
         self._drawn = None

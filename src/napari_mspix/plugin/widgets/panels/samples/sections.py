@@ -91,7 +91,8 @@ class SectionsPanel(Pane):
         for control in (self.up, self.down, self.remove, self.stacked):
             control.enabled = is_study
         self.spacing.enabled = is_study and image.pixel_size_um is not None
-        self.height_um.value, self.width_um.value = image.pixel_size_um or (0, 0)
+        measured = exploration.sources.unbinned(exploration.document)
+        self.height_um.value, self.width_um.value = measured.pixel_size_um or (0, 0)
 
     def add_files(self, exploration: Exploration) -> None:
         if paths := parts.ask_open_paths(self, exploration.image.path, importing.IMAGE_KINDS):
@@ -130,7 +131,7 @@ class SectionsPanel(Pane):
 
     def _on_size(self, box: Any, exploration: Exploration) -> None:
         """Square pixels stay square when their height is typed."""
-        height, width = exploration.image.pixel_size_um or (0, 0)
+        height, width = exploration.sources.unbinned(exploration.document).pixel_size_um or (0, 0)
         if box is self.height_um:
             height, width = box.value, box.value if height == width else width
         else:
@@ -165,7 +166,8 @@ class SectionsPanel(Pane):
         }
 
     def _ask_size(self, names: list[str], exploration: Exploration) -> None:
-        sizes = {s.name: s.pixel_size_um for s in exploration.image.source.info.sections}
+        measured = exploration.sources.unbinned(exploration.document)
+        sizes = {s.name: s.pixel_size_um for s in measured.source.info.sections}
         if (form := StepForm(SetPixelSize(*sizes[names[0]] or ()))).ask():
             edit = partial(with_step, step=form.step(exploration))
             studies.change_steps(self.space, exploration, names, edit)

@@ -17,7 +17,7 @@ from napari_mspix.session import measuring, tissue
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import Finding, Tissue
 from napari_mspix.work.recipes import step_of
-from napari_mspix.work.tissue import Piece, renamed
+from napari_mspix.work.tissue import Piece, label_at, renamed
 
 _NAME = 1
 _POLL_SECONDS = 0.05
@@ -97,7 +97,7 @@ class TissuePanel(Pane):
         off = f" Of {counted(len(are_off), 'peak')}, {sum(are_off.values()):,} lie off it."
         self.summary.setText(text + off * bool(are_off and not is_removed))
         if found and document.pixel and document.pixel != self._pixel:
-            label = found.labels.values[tuple(side >> found.level for side in document.pixel)]
+            label = label_at(found, document.pixel)
             adds = QApplication.keyboardModifiers() & Qt.KeyboardModifier.ControlModifier
             rows = [row for row, piece in enumerate(pieces) if piece.label == label]
             self.table.select(rows + (self.table.selected() if adds else []))
