@@ -79,7 +79,8 @@ def fit(exploration: Exploration) -> None:
     def show(answer: tuple[Any, list[planes.Plane]]) -> None:
         record = sources.record(answer[0], document)
         after = _with_fit(exploration.document, record, answer[1])
-        task = tasks.plane_task(after, sources, Fitted(record.key))
+        fitted = replace(after, recipe=document.recipe)  # the bin may have changed meanwhile
+        task = tasks.plane_task(fitted, sources, Fitted(record.key))
         assert task is not None
         exploration.results.offer(task.inputs, answer[1])
         exploration.change(after)

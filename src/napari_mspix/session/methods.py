@@ -83,7 +83,7 @@ def methods_text(given: Outputs) -> str:
         return _as_text(text).removesuffix(".") + f" [{numbers}]" * bool(numbers) + "."
 
     paragraphs = {
-        "Data": _data(image),
+        "Data": _data(given.sources.unbinned(document)),
         "Processing": _processing(image),
         "Ions": _ions(document, ions, " Da" * (image.axis.kind == "mz")),
         "Regions": _regions(document, image),
@@ -363,6 +363,11 @@ def _figure(figure: DocumentFigure) -> Iterator[Sentence]:
     if None in given["limits"]:
         end = f"percentile {given['percentile']:g} of the pixels with signal"
         yield f"Colour scales end at {end}{', unless they were fixed' * any(given['limits'])}."
+    if given["smoothing"]:
+        yield (
+            f"The ion images were smoothed by a Gaussian with a standard deviation of "
+            f"{given['smoothing']:g} pixels, for display only; no table or test used that."
+        )
     if "dots" in figure.plots:
         yield "In the dot plots, a dot is one subject's mean, and a bar is its group's."
     if powers := sorted(set(given["gamma"]) - {1}):

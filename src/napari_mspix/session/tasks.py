@@ -32,7 +32,7 @@ from napari_mspix.work.document import (
 )
 from napari_mspix.work.recipes import before_axis_steps, without
 from napari_mspix.work.settings import Settings
-from napari_mspix.work.sources import Sources
+from napari_mspix.work.sources import Sources, growth_since
 
 #: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
 OVERALL, PIXEL, PEAKS = "overall", "pixel", "peaks"
@@ -54,27 +54,33 @@ def plane_task(
     """Return the task whose result is a list of `Plane`, if this content is computed."""
     image = sources.image(document.recipe)
     if isinstance(content, StoredResult):
-        return Task(
-            ("stored",), "Reading the stored analyses", lambda _: planes.stored_planes(sources)
-        )
+        growth = growth_since(document, content)
+
+        def stored(progress: Progress) -> list[planes.Plane]:
+            return planes.regridded(planes.stored_planes(sources), image, growth, progress)
+
+        return Task(("stored", growth), "Reading the stored analyses", stored)
     if isinstance(content, MassError):
         read = lambda progress: [planes.error_plane(image, content, progress)]  # noqa: E731
         return Task((content, image), "Reading the mass error", read)
     if isinstance(content, Fitted):
         fit = next(fit for fit in document.fits if fit.key == content.fit)
 
+        growth = growth_since(document, content)
+
         def project(progress: Progress) -> list[planes.Plane]:
             model = sources.model(fit, stage(progress, 0, 0.5))
-            return planes.fitted_planes(model, stage(progress, 0.5, 1))
+            found = planes.fitted_planes(model, stage(progress, 0.5, 0.9))
+            return planes.regridded(found, image, growth, stage(progress, 0.9, 1))
 
-        return Task(("fit", fit.key), "Applying the fit", project)
+        return Task(("fit", fit.key, growth), "Applying the fit", project)
     is_current = isinstance(content, CurrentIon) and document.window is not None
     ion = IonImage(document.window, document.normalize) if is_current else content
     if not isinstance(ion, IonImage):
         return None
     if ion == IonImage():
         image = sources.image(before_axis_steps(document.recipe))
-    view = in_view()
+    view, sigma = in_view(), document.settings.picture_smoothing
 
     def work(
         progress: Progress, show: Callable[[object], None] | None = None
@@ -90,11 +96,13 @@ def plane_task(
             return [last := plane]
 
         sketched = None if show is None else lambda plane: show(finished(plane))
-        whole = planes.ion_plane(image, ion, stage(progress, 0, 0.9), sketched)
+        whole = planes.ion_plane(image, ion, stage(progress, 0, 0.9), sketched, sigma)
         return finished(whole, stage(progress, 0.9, 1))
 
     name, sketching = planes.ion_name(image, ion), not document.settings.stacked
-    return Task((ion, name, image), f"Reading {name}", work, live=is_current, sketching=sketching)
+    return Task(
+        (ion, name, image, sigma), f"Reading {name}", work, live=is_current, sketching=sketching
+    )
 
 
 def spectrum_inputs(document: Document, image: MassImage) -> tuple[object, ...]:

@@ -117,3 +117,5 @@ class Settings:
     background: Literal["white", "black"] = "white"
     width_mm: float = 180.0
     dpi: int = 300
+    # The sigma, in pixels, of the Gaussian that ions are drawn with on the canvas and in the figure
+    picture_smoothing: float = 0.0

@@ -12,7 +12,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.host import cause_first
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import PANEL
-from napari_mspix.session import flight_times, studies
+from napari_mspix.session import binning, flight_times, studies
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.workspace import Workspace
@@ -123,6 +123,9 @@ class Messages(QWidget):
             text = "The axis is flight time. Calibrate it by common ions, such as Na and K?"
             yes, no = (partial(self._answer_time, current, answer) for answer in (True, False))
             return _Message("offer", text, {"Look for them": yes, "Close": no})
+        if told is None and current is not None and (bins := current.bin_offer) is not None:
+            no = partial(binning.decline, current)
+            return _Message("offer", bins.reason, {bins.answer: bins.act, "No": no})
         return told or _Message("", self._hint, {})
 
     def _follow(self) -> None:
