@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from napari_mspix.cli import options as flags
-from napari_mspix.cli.inputs import open_input
+from napari_mspix.cli.inputs import Bin, binned, open_input
 from napari_mspix.cli.selecting import listed_ions, named_ions, named_rois
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.image import MassImage
@@ -15,6 +15,7 @@ from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.window import Window
+from napari_mspix.processing.binning import binning_of
 from napari_mspix.session import exports
 
 _FORMATS = ", ".join(writer.name for writer in table.WRITERS)
@@ -49,6 +50,7 @@ def convert(
     da: flags.Da = None,
     ppm: flags.Ppm = None,
     bin_da: Annotated[float | None, typer.Option(help="Add channels up in bins this wide.")] = None,
+    factor: Bin = None,
     overwrite: flags.Overwrite = False,
     *,
     options: dict[str, Any],
@@ -62,11 +64,13 @@ def convert(
         *paths, output = paths
 
     def convert_one(sources: list[Path], target: Path) -> None:
-        with open_input(sources, options) as given:
+        with open_input(sources, options) as opened:
+            given = binned(opened, factor)
             image, labels = given.image, {}
-            rois = named_rois(image, roi, rectangle)
+            growth = binning_of(given.document.recipe) / binning_of(opened.document.recipe)
+            rois = named_rois(opened.image, roi, rectangle, growth)
             listed = listed_ions(image, peaks, list_column, list_options)
-            _note_other_images(image, options)
+            _note_other_images(opened.image, options)
             windows = named_ions(image, [], listed, da, ppm) if peaks else None
             if given.document.source and writing.choose_writer(target, format).is_table:
                 labels = exports.pixel_labels(given.document, given.sources)

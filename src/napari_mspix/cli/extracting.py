@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from napari_mspix.cli import options as flags
+from napari_mspix.cli.inputs import Bin
 from napari_mspix.cli.selecting import listed_ions, named_ions, named_rois, normalizer
 from napari_mspix.cli.terminal import progress_bar, say
 from napari_mspix.engine.entries.windows import span_of
@@ -16,6 +17,7 @@ from napari_mspix.formats.shared import staging
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import first_term
+from napari_mspix.processing.binning import bin_pixels
 
 
 @flags.opens_images
@@ -33,6 +35,7 @@ def ion_image(
     da: flags.Da = None,
     ppm: flags.Ppm = None,
     normalize: flags.Normalizer = None,
+    factor: Bin = None,
     level: Annotated[int, typer.Option(help="Average blocks of 2**LEVEL pixels a side.")] = 0,
     scheduler: flags.Scheduler = None,
     overwrite: flags.Overwrite = False,
@@ -43,7 +46,8 @@ def ion_image(
     """Write ion images, with their exact values and pixel size."""
     if tic == bool(mz or mass_list) or (tic and normalize):
         raise MassImageError("Give --mz or --list, or else --tic by itself.")
-    with flags.open_image(file, options) as image, flags.cluster(scheduler):
+    with flags.open_image(file, options) as opened, flags.cluster(scheduler):
+        image = bin_pixels(opened, factor) if factor and factor > 1 else opened
         listed = listed_ions(image, mass_list, list_column, list_options)
         ions, label = named_ions(image, mz or [], listed, da, ppm), image.axis.label
         named = [(i.name if i.is_named else f"{label} {i.window}", i.window) for i in ions]

@@ -2,8 +2,11 @@
 
 import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from napari_mspix import analysis
 from napari_mspix.cli import options as flags
@@ -17,8 +20,27 @@ from napari_mspix.session.fresh import with_acquired
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.work import storage
 from napari_mspix.work.document import Document, Finding, distinct_name
+from napari_mspix.work.regridding import rebinned
 from napari_mspix.work.sheets import guessed_sheet
 from napari_mspix.work.sources import Sources
+
+Bin = Annotated[
+    int | None,
+    typer.Option(
+        "--bin", metavar="N", min=1, help="Sum N × N pixels. ROIs are given as without it."
+    ),
+]
+
+
+def binned(given: Outputs, factor: int | None) -> Outputs:
+    """Return the input at the bin of ``--bin``, which takes the place of that of saved work."""
+    if factor is None:
+        return given
+    document = rebinned(given.document, factor)
+    with progress_bar("Binning the pixels") as progress:
+        given.sources.image(document.recipe, progress)
+    given.sources.keep_for(document)
+    return replace(given, document=document)
 
 
 def saved_document(path: Path) -> Document:

@@ -11,8 +11,9 @@ import typer
 from napari_mspix import analysis
 from napari_mspix.cli import options as flags
 from napari_mspix.cli import selecting
-from napari_mspix.cli.inputs import open_input, saved_document
+from napari_mspix.cli.inputs import Bin, binned, open_input, saved_document
 from napari_mspix.cli.terminal import progress_bar, say, say_warning
+from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.errors import MassImageError
@@ -58,6 +59,7 @@ def table(
     normalize: flags.Normalizer = None,
     roi: flags.RoiFile = None,
     rectangle: flags.Rectangle = None,
+    factor: Bin = None,
     wide: Annotated[bool, typer.Option("--wide", help="A column for each ion's mean.")] = False,
     group: Groups = None,
     tests: Annotated[Path | None, typer.Option(help="Compare the groups, into this file.")] = None,
@@ -84,7 +86,7 @@ def table(
     with open_input(files, options, split) as opened:
         opened = _prepared(opened, _groups(group), sheet, scale, tissue, align)
         listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
-        given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
+        given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle, factor)
         with progress_bar("Finding peaks") as progress:
             ions = ions or given.ions(progress=progress)
         if not ions:
@@ -126,6 +128,11 @@ def figure(
     normalize: flags.Normalizer = None,
     roi: flags.RoiFile = None,
     rectangle: flags.Rectangle = None,
+    factor: Bin = None,
+    smooth: Annotated[
+        float | None,
+        typer.Option(metavar="SIGMA", min=0, max=MAX_SIGMA, help="Smooth the pictures, in pixels."),
+    ] = None,
     overlay: Annotated[bool, typer.Option("--overlay", help="One picture in colours.")] = False,
     spectrum: Annotated[bool, typer.Option("--spectrum", help="Add the mean spectrum.")] = False,
     letters: Annotated[bool, typer.Option("--letters", help="Letter the panels.")] = False,
@@ -149,7 +156,7 @@ def figure(
     with open_input(files, options, split) as opened:
         opened = opened.with_sheet(sheet.absolute()) if sheet else opened
         listed = selecting.listed_ions(opened.image, mass_list, list_column, list_options)
-        given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle)
+        given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle, factor)
         if not (ions or given.document.source or (ions := given.ions("list"))):
             raise MassImageError("Give --mz or --list.")
         changes = {
@@ -163,6 +170,8 @@ def figure(
             "dpi": dpi,
         }
         document = given.document.with_settings(**{k: v for k, v in changes.items() if v})
+        if smooth is not None:
+            document = document.with_settings(picture_smoothing=smooth)
         drawn = replace(given, document=document).figure(figure_color, ions)
         with progress_bar(f"Drawing {output.name}") as progress:
             drawn.write(output.absolute(), progress, overwrite)
@@ -255,9 +264,10 @@ def _chosen(
     normalize: str | None,
     roi: Path | None,
     rectangle: tuple[float, float, float, float] | None,
+    factor: int | None,
 ) -> tuple[Outputs, list[Ion]]:
-    """Return the input with the ROIs and the normalisation of the flags, and their ions."""
-    given = given.with_shapes(selecting.named_shapes(given.image, roi, rectangle))
+    """Return the input with the ROIs, bin and normalisation of the flags, and their ions."""
+    given = binned(given.with_shapes(selecting.named_shapes(given.image, roi, rectangle)), factor)
     if normalize is not None:
         by = selecting.normalizer(given.image, normalize, *widths)
         given = replace(given, document=replace(given.document, normalize=by))

@@ -7,15 +7,17 @@ from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListOrigin, read_origin
 from napari_mspix.chemistry.vocabulary import lipid_adduct
 from napari_mspix.cli.inputs import saved_document
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, origin_of
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.shared.reading import as_path
 from napari_mspix.ions import resolve, resolve_normalizer
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Ion, Normalize
+from napari_mspix.processing.binning import binning_of
 from napari_mspix.session import outputs
 from napari_mspix.work import storage
+from napari_mspix.work.regridding import shape_in_bins
 
 _COLOR = "#ff9f1c"
 
@@ -65,7 +67,7 @@ def named_shapes(
         found[str(file)] = outline_shapes(image.regions[str(file)], image.shape, str(file), _COLOR)
     elif file is not None:
         is_work = storage.is_saved_work(file)
-        for shape in _saved_shapes(file) if is_work else analysis.read_geojson(file):
+        for shape in _saved_shapes(file, image) if is_work else analysis.read_geojson(file):
             found.setdefault(shape.name, []).append(shape)
         if not found:
             raise MassImageError(f"{file}: it holds no ROIs.")
@@ -76,8 +78,8 @@ def named_shapes(
     return found
 
 
-def _saved_shapes(path: Path) -> list[analysis.Shape]:
-    """Return the shapes of saved work. Its own image is opened only if it has segments."""
+def _saved_shapes(path: Path, image: MassImage) -> list[analysis.Shape]:
+    """Return the shapes of saved work at an image's bin. Its own is opened only for segments."""
     work, document = storage.load_work(path), saved_document(path)
     names, shapes = {shape.name for shape in work.shapes}, list(work.shapes)
     if others := [roi for roi in document.areas if roi.name not in names]:
@@ -85,11 +87,18 @@ def _saved_shapes(path: Path) -> list[analysis.Shape]:
             for roi in others:
                 pixels = given.sources.roi(given.document, roi)
                 shapes += outline_shapes(pixels, given.image.shape, roi.name, roi.color)
-    return shapes
+    # A file that was written from the work has been through its steps already.
+    is_its_own = bool(work.recipe) and image.recipe[-len(work.recipe) :] == work.recipe
+    growth = 1 if is_its_own else binning_of(origin_of(image)[1]) / binning_of(work.recipe)
+    return [shape_in_bins(shape, growth) for shape in shapes]
 
 
 def named_rois(
-    image: MassImage, file: Path | None, rectangle: tuple[float, float, float, float] | None
+    image: MassImage,
+    file: Path | None,
+    rectangle: tuple[float, float, float, float] | None,
+    growth: float = 1,
 ) -> dict[str, Roi]:
+    """Return the ROIs of the flags, for pixels that are `growth` times as large as the image's."""
     shapes = named_shapes(image, file, rectangle).values()
-    return analysis.named_rois(shape for parts in shapes for shape in parts)
+    return analysis.named_rois(shape_in_bins(shape, growth) for parts in shapes for shape in parts)
