@@ -1,6 +1,7 @@
 """*giga* against the floor, with a warm and a cold file cache, and its memory."""
 
 import gc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import tifffile
 import napari_mspix as nm
 from benchmarks.datasets import GIGA, floor, windows
 from benchmarks.harness import Run, forget, median_time, peak_memory, timed
+from napari_mspix import analysis
 from napari_mspix.engine import cache
 
 LEVEL = 5
@@ -91,6 +93,7 @@ def _warm(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
         np.testing.assert_array_equal(view(chosen[0]), scanned)
         indexed = median_time(view, chosen[2::2])
         bench.within("*giga* level 5, indexed, 1% of the ions", indexed, "floor", base, 0.15)
+        _binned(bench, image, chosen)
         _any_window(bench, image, base)
         times = [timed(image.spectrum, roi) for roi in ellipses]
         np.testing.assert_array_equal(times[0][1].intensity, plain.intensity)
@@ -101,6 +104,21 @@ def _warm(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
     growth = sum(entry.size for entry in cache.usage()) / entries
     against = f"its entries alone, {cache.describe_size(entries)}"
     bench.row("*giga* cache", size, against, f"{growth:.3g}×", "≤ 1.25×", growth <= 1.25)
+
+
+def _binned(bench: Run, image: nm.MassImage, chosen: list[nm.Window]) -> None:
+    """Time the same cells of the sample, as a level of the image and of its 4 × 4 bins."""
+    binned = analysis.bin_pixels(image, 4)
+    views = {
+        "TIC": lambda own, level, _: own.tic(level).compute(),
+        "indexed ion": lambda own, level, window: own.ion_image(window, level).compute(),
+    }
+    for name, view in views.items():
+        plain, summed = partial(view, image, LEVEL), partial(view, binned, LEVEL - 2)
+        found = summed(chosen[0])[:-1, :-1]
+        np.testing.assert_array_equal(found, 16 * plain(chosen[0])[: len(found), : found.shape[1]])
+        ours, theirs = median_time(summed, chosen[1:]), median_time(plain, chosen[1:])
+        bench.within(f"*giga* overview in bins of 4 × 4, {name}", ours, "unbinned", theirs, 1.5)
 
 
 def _any_window(bench: Run, image: nm.MassImage, base: float) -> None:
