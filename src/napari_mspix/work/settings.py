@@ -35,6 +35,7 @@ TITLES = {
     "figure_groups": "the figure's rows",
     "figure_dots": "the figure's dot plots",
     "figure_volcano": "the figure's volcano",
+    "picture_smoothing": "smoothing",
 }
 
 
