@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+import tifffile
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
@@ -178,6 +179,10 @@ def test_saved_work_the_script_and_the_commands_agree(desk, tmp_path):
     ):
         run(f"table {flags} -o {number}.csv")
         assert_allclose(box_means(f"{number}.csv"), factor**2 * means)
+    run("run w.mspix.json a.mspix b.mspix -o again")
+    assert_allclose(pd.read_csv("again/table.csv")["mean"][3:], 16 * CUBE.mean(axis=(0, 1)), 0.05)
+    run("ion-image a.mspix --tic --bin 12 -o a.tif")
+    assert tifffile.imread("a.tif")[0, 0] == CUBE[:12, :12].sum()
     run("convert a.mspix c.mspix --rectangle 12 24 23 47 --bin 6")
     with nm.open("c.mspix") as converted:
         assert (converted.shape, converted.read().sum()) == ((2, 4), CUBE[INSIDE].sum())
