@@ -34,6 +34,15 @@ def summed(values, side, sampled=None):
     return sums, whole
 
 
+@pytest.mark.parametrize("side", [3, 4])
+def test_the_scattered_empty_pixels_of_an_mspix_count_as_zeros(tmp_path, side):
+    cube = np.random.default_rng(0).poisson(0.04, (41, 50, 6)).astype(np.uint8)
+    sparse = nm.MassImage.from_array(cube, MZ, sampled=cube.any(axis=2))
+    with nm.open(nm.write(sparse, tmp_path / "a.mspix")) as image:
+        sums = summed(cube, side)[0]
+        assert_is(analysis.bin_pixels(image, side), sums, sums.any(axis=2))
+
+
 def from_blocks(image):
     info, cube = image.source.info, np.zeros((*image.shape, len(image.mz)))
     for block in image.source.blocks(nm.Region.whole(image.shape)):

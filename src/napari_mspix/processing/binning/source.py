@@ -22,6 +22,8 @@ from napari_mspix.model.limits import MAX_PIXEL_ENTRIES
 from napari_mspix.model.progress import Progress, report
 from napari_mspix.processing.binning.reader import BinnedReader
 
+_ROWS_JUDGED = 32
+
 
 class _Piece(NamedTuple):
     """A compact block, and the number of the cell that each of its pixels goes to."""
@@ -37,6 +39,8 @@ class Binned(View):
     ----------
     is_full
         Whether every cell is sampled.
+    is_speckled
+        Whether the base's unsampled pixels are only empty ones. Then any pixel will do for a cell.
     shares_kept
         The share of each section's sampled pixels that lie in sampled cells.
     """
@@ -63,12 +67,15 @@ class Binned(View):
         self.offset = 0, 0
         measured = None if info.is_study else base.count_sampled()
         self.is_full = measured == Region.whole(info.shape).size
+        self.is_speckled = not self.is_full and _is_speckled(base)
         self._n_sampled, self.shares_kept = 0, dict[str, float]()
         for section in info.sections:
             cells = cells_within(section.region, factor)
             kept = cells.size if self.is_full else _count(self, cells, factor, progress)
             total = _count(base, section.region, 1, progress) if measured is None else measured
             self._n_sampled += kept
+            if self.is_speckled:
+                kept, total = cells.size, section.region.size
             self.shares_kept[section.name] = kept * factor**2 / total if total else bool(cells.size)
 
     def count_sampled(self) -> int:
@@ -78,10 +85,11 @@ class Binned(View):
         if self.is_full:
             return np.ones(region.shape, bool)
         sampled = np.zeros(region.shape, bool)
+        join = np.logical_or if self.is_speckled else np.logical_and
         for section in self.info.sections:
             for band in _bands(section.region & region, self.factor):
                 pixels = self.base.sampled(pixels_under(band, self.factor))
-                sampled[band.within(region)] = by_cell(np.logical_and, pixels, self.factor)
+                sampled[band.within(region)] = by_cell(join, pixels, self.factor)
         return sampled
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
@@ -112,6 +120,23 @@ class Binned(View):
         )
         values = values.astype(self.info.dtype, copy=False)
         return Block.from_entries(cells, counts, channels, values, *mz)
+
+
+def _is_speckled(source: Source) -> bool:
+    """Return whether counts lack pixels all over, and not in patches.
+
+    An mspix of few counts cannot say that an empty pixel was measured, unless its writer took care.
+    """
+    info, n_changes, n_rarer = source.info, 0, 0
+    if info.dtype.kind == "f" or not (info.format.startswith("mspix") or info.is_study):
+        return False
+    for box in (section.region for section in info.sections):
+        for top in range(box.top, box.bottom, box.shape[0] // _ROWS_JUDGED + 1):
+            (row,) = source.sampled(replace(box, top=top, bottom=top + 1))
+            n_changes += int(np.count_nonzero(row[1:] != row[:-1]))
+            n_rarer += min(int(row.sum()), int((~row).sum()))
+    # At random, there are one to two changes for each pixel of the rarer kind.
+    return n_changes > max(n_rarer / 2, _ROWS_JUDGED * 4 * len(info.sections))
 
 
 def _bands(cells: Region, side: int) -> Iterator[Region]:
