@@ -9,7 +9,7 @@ from pathlib import Path
 
 _DOCS = Path(__file__).parent
 _SIDEBAR = {
-    "Tutorials": ("", "tutorial study-tutorial"),
+    "Tutorials": ("", "tutorial study-tutorial counts-tutorial"),
     "Guides": (
         "guides/",
         "window samples prepare ions annotation regions results figures repeat saving converting"

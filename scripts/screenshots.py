@@ -21,12 +21,12 @@ from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.ions.hit_view import show_evidence
 from napari_mspix.plugin.widgets.panels.results.figure import FigurePanel, figure_of
-from napari_mspix.session import annotating, ion_table, ions, rois
+from napari_mspix.session import annotating, binning, ion_table, ions, rois
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 #: Every picture, in the order in which it is drawn. A test compares this with the pages.
 PICTURES = (
-    *("window", "segments", "prepare", "tissue"),
+    *("window", "segments", "prepare", "grids", "tissue"),
     *(
         "samples",
         "ions",
@@ -116,6 +116,21 @@ def tissue(window: Window) -> Pictures:
     known = window.grab()
     window.panel("history")
     yield "prepare", side_by_side(known, window.grab())
+
+
+def grids(window: Window) -> Pictures:
+    """Follow the third tutorial."""
+    work = window.open("grids")
+    window.dock.messages.answers[0].click()
+    calibration = window.panel("calibration")
+    calibration.table.select([[row[0] for row in calibration.table.rows].index("C3H5+")])
+    for button in (calibration.remove, calibration.apply):
+        button.native.click()
+    for text in ("Na+ ± 0.3", "SiC3H9+", "In+"):
+        window.type_ion(text)
+        ions.keep(work)
+    binning.set_bin(work, 4)
+    yield "grids", window.whole()
 
 
 def slide(window: Window) -> Pictures:
@@ -212,7 +227,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as recovery:
         os.environ["NAPARI_MSPIX_RECOVERY"] = recovery  # so that no work of your own is offered
         window, drawn = Window(), []
-        for walk in (tissue, slide, study):
+        for walk in (tissue, grids, slide, study):
             for name, picture in walk(window):
                 small = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3)
                 small.save(FOLDER / f"{name}.png", optimize=True)

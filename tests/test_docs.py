@@ -19,6 +19,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.chemistry.lipids import lipid_database
 from napari_mspix.cli import app
+from napari_mspix.formats.sample.grids import flight_ns
 from napari_mspix.formats.sample.study import sample_section
 from napari_mspix.model.data.step import KINDS
 from scripts.screenshots import PICTURES
@@ -150,6 +151,11 @@ def check_study_tutorial(names, made, printed):
     assert made == {"cortex.xlsx", "tests.csv", "lipids.pdf"}
 
 
+def check_counts_tutorial(names, made, printed):
+    assert names["calibration"](flight_ns(114.903)) == pytest.approx(114.9, abs=0.02)
+    assert (names["binned"].pixel_size_um, made) == ((8, 8), {"grids.pdf"})
+
+
 def check_repeat(names, made, printed):
     written = {path.name for path in Path("results").iterdir()}
     assert written == {"table.csv", "tests.csv", "figure.pdf", "methods.md", "work.mspix.json"}
@@ -164,6 +170,7 @@ CHECKS = {
     "README.md": check_readme,
     "docs/tutorial.md": check_tutorial,
     "docs/study-tutorial.md": check_study_tutorial,
+    "docs/counts-tutorial.md": check_counts_tutorial,
     "docs/guides/repeat.md": check_repeat,
     "docs/methods/group-tests.md": check_group_tests,
 }
