@@ -64,7 +64,7 @@ class Option:
     caption
         Its label in the import dialog; None if the dialog does not offer it.
     unset
-        What 0 stands for in a number box.
+        What 0 stands for in a number box, or nothing in a text box.
     choices
         The values that it can have, if they are few.
     """
@@ -222,11 +222,11 @@ _LINE_OPTIONS = (
 )
 _PLANE = Option(
     "plane",
-    int,
+    str,
     "--plane",
-    "One plane, from 1, instead of their sum (NanoSIMS).",
-    "Plane",
-    "the sum of all",
+    "One plane, from 1, or a run such as 3-20, instead of all (NanoSIMS).",
+    "Planes",
+    "all, or such as 3-20",
 )
 
 #: Of a run and its converted copies, the first of these is read.

@@ -166,16 +166,26 @@ def write_hdi(path, masses, pixels):
     return path
 
 
-def write_nanosims(path, planes, masses, order="<", version=4108, kind=27):
-    """`planes` is (planes, masses, rows, columns), and `masses` are (mass, label)."""
+def write_nanosims(path, planes, masses, order="<", version=4108, kind=27, timing=None):
+    """`planes` is (planes, masses, rows, columns), and `masses` are (mass, label).
+
+    `timing` is the dwell time in seconds, and the dead time in ns of up to five detectors.
+    """
     first = 652 if version >= 4108 else 452
-    header = bytearray(first + 192 * len(masses) + 84)
+    header = bytearray(first + 192 * len(masses) + 1800 * bool(timing) + 84)
     struct.pack_into(f"{order}5i", header, 0, version, kind, len(header), 0, 1)
     struct.pack_into(f"{order}i", header, 408, len(masses))
     for number, (mass, label) in enumerate(masses):
         struct.pack_into(f"{order}d", header, first + 192 * number + 8, mass)
         struct.pack_into("64s", header, first + 192 * number + 65, label.encode())
     count, depth, rows, columns = planes.shape
+    if timing:
+        struct.pack_into("16s", header, record := first + 192 * depth, b"Anal_param_nano")
+        for number in range(depth):
+            at, seconds = first + 192 * number, timing[0] * rows * columns
+            struct.pack_into(f"{order}i", header, at, number + 1)
+            struct.pack_into(f"{order}d", header, at + 32, seconds)
+            struct.pack_into(f"{order}i", header, record + 1644 + 16 * number, timing[1])
     struct.pack_into(
         f"{order}i6hi",
         header,

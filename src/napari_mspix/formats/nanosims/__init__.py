@@ -7,11 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_mspix.engine.plane_shifts import warn_of_drift
 from napari_mspix.engine.views.cubes import DenseSource
 from napari_mspix.formats.shared.dense.labels import marked_axis
 from napari_mspix.formats.shared.pixels import map_file, warn_of_interruption
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.planes import Planes, chosen_planes
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import EntryError, MassImageError
 from napari_mspix.model.geometry.region import Region
@@ -24,8 +26,14 @@ _START = "3i4xi"
 #: The end of the header: its own size, a type, width, height, bytes a value, masses, planes, and
 #: the field's width in nm.
 _END, _END_BYTES = "i6hi", 84
-#: One mass, and its label.
-_MASS, _MASS_BYTES = "8xd49x64s", 192
+#: One mass: its trolley, its value, the seconds that it is counted in a plane, and its label.
+_MASS, _MASS_BYTES = "i4xd16xd25x64s", 192
+#: For each trolley, the title of the record with its detector's dead time in ns, and where in it.
+_DEAD_TIMES = {
+    **{1 + n: (b"Anal_param_nano\0", 1644 + 16 * n) for n in range(5)},
+    **{10 + n: (b"Anal_param_nano_bis\0", 124 + 104 * n) for n in range(2)},
+}
+_LONGEST_DEAD_TIME_NS = 1000
 _N_MASSES_AT, _MASSES_AT, _LATER_MASSES_AT, _LATER_VERSION = 408, 452, 652, 4108
 _IMAGE = 27
 
@@ -39,6 +47,8 @@ class _Header:
     masses: list[float]
     labels: list[str]
     field_nm: int
+    dwell_s: Array
+    dead_times_ns: Array
 
 
 def locate(path: Path) -> Path | None:
@@ -51,9 +61,9 @@ def locate(path: Path) -> Path | None:
 
 
 def open_source(
-    path: Path, *, progress: Progress | None = None, plane: int | None = None
+    path: Path, *, progress: Progress | None = None, plane: int | range | str | None = None
 ) -> Source:
-    """Open a file in place. Its planes are added up, unless `plane`, from 1, asks for one."""
+    """Open a file in place. All its planes are added up, or those that `plane` names, from 1."""
     fingerprint, data = Fingerprint.of([path], "nanosims", plane), map_file(path)
     try:
         header = _read_header(path, data)
@@ -63,14 +73,14 @@ def open_source(
     plane_bytes = math.prod(stack) * header.dtype.itemsize
     n_planes = min((len(data) - header.size) // plane_bytes, header.n_planes)
     warn_of_interruption(path, n_planes, header.n_planes, "planes")
-    if plane is not None and not 1 <= plane <= n_planes:
-        raise MassImageError(f"{path}: there is no plane {plane}; it has planes 1 to {n_planes}.")
+    numbers = chosen_planes(path, plane, n_planes)
     planes = data[header.size :][: n_planes * plane_bytes].view(header.dtype).reshape(-1, *stack)
-    planes = planes if plane is None else planes[plane - 1 : plane]
+    planes = planes[numbers.start - 1 : numbers.stop - 1]
     pairs = zip(header.masses, header.labels, strict=True)
     names = [ELECTRONS if mass == 0 else label or f"{mass:.5g}" for mass, label in pairs]
     axis, order = marked_axis(header.masses, names, path)
     side = header.field_nm / (1000 * header.shape[1])
+    chosen = f"{numbers[0]}{f' to {numbers[-1]}' * (len(numbers) > 1)} of " * (plane is not None)
     info = ImageInfo(
         path=path,
         format="nanosims",
@@ -80,22 +90,37 @@ def open_source(
         n_entries=math.prod(stack),
         fingerprint=fingerprint,
         pixel_size_um=(side, side) if side > 0 else None,
-        metadata={
-            "planes": f"{plane} of {n_planes}"
-            if plane
-            else f"{n_planes}" + ", summed" * (n_planes > 1)
-        },
+        metadata={"planes": f"{chosen}{n_planes}" + ", summed" * (len(numbers) > 1)},
         max_count=len(axis),
     )
-    return _Planes(info, planes, order)
+    source = _Stack(info, planes, order, numbers, header)
+    warn_of_drift(source.planes, info)
+    return source
 
 
-class _Planes(DenseSource):
+class _Stack(DenseSource):
+    def __init__(
+        self, info: ImageInfo, cube: Array, order: Array, numbers: range, header: _Header
+    ) -> None:
+        super().__init__(info, cube, order)
+        self._numbers, self._stored, self._found = numbers, order, dict[object, object]()
+        self._times = header.dwell_s[order], header.dead_times_ns[order]
+
+    @property
+    def planes(self) -> Planes:
+        return Planes(self._numbers, self._plane, *self._times, found=self._found)
+
+    def _plane(self, place: int, region: Region, channels: range) -> Array:
+        return self._counts()[place][(self._stored[channels], *region.slices)]
+
     def _read(self, region: Region, channels: slice) -> Array:
+        planes = self._counts()[(slice(None), channels, *region.slices)]
+        return np.asarray(planes.sum(axis=0, dtype=self.info.dtype)).transpose(1, 2, 0)
+
+    def _counts(self) -> Array:
         if (planes := self._cube) is None:
             raise MassImageError(f"{self.info.path}: the image is closed; open it again.")
-        sums = planes[(slice(None), channels, *region.slices)].sum(axis=0, dtype=self.info.dtype)
-        return np.asarray(sums).transpose(1, 2, 0)
+        return np.asarray(planes)
 
     def _close(self) -> None:
         self._cube = None
@@ -138,6 +163,20 @@ def _read_header(path: Path, data: Array) -> _Header:
         struct.unpack_from(order + _MASS, data.data, first + n * _MASS_BYTES)
         for n in range(n_masses)
     ]
-    labels = [label.partition(b"\0")[0].decode("latin-1").strip() for _, label in each]
+    labels = [label.partition(b"\0")[0].decode("latin-1").strip() for *_, label in each]
     dtype = np.dtype(f"{order}u{value_bytes}")
-    return _Header(size, dtype, (height, width), n_planes, [m for m, _ in each], labels, field_nm)
+    trolleys, masses, seconds, _ = zip(*each, strict=True)
+    dwell = np.array([time / (height * width) if 1e-6 < time < 1e9 else np.nan for time in seconds])
+    text = data[:size].tobytes()
+    dead = np.array([_dead_time(text, order, trolley) for trolley in trolleys])
+    return _Header(size, dtype, (height, width), n_planes, [*masses], labels, field_nm, dwell, dead)
+
+
+def _dead_time(header: bytes, order: str, trolley: int) -> float:
+    if trolley not in _DEAD_TIMES:
+        return np.nan
+    title, offset = _DEAD_TIMES[trolley]
+    if not 0 <= (start := header.find(title)) <= len(header) - offset - 4:
+        return np.nan
+    (time,) = struct.unpack_from(f"{order}i", header, start + offset)
+    return float(time) if 0 < time <= _LONGEST_DEAD_TIME_NS else np.nan

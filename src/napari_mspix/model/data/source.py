@@ -29,6 +29,7 @@ from napari_mspix.model.data.facts import (
     write_facts,
 )
 from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.data.planes import Planes
 from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_size
@@ -154,6 +155,11 @@ class Source(ABC):
         self._first_finder: dict[None, object] = {}
         if self.reads_files:
             open_sources.remember(self)
+
+    @property
+    def planes(self) -> Planes | None:
+        """The planes that it is the sum of, if it can read them one by one."""
+        return None
 
     def blocks(self, region: Region, channels: range | None = None) -> Iterator[Block]:
         """Yield blocks that cover `region` exactly, in reading order.

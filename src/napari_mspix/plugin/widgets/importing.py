@@ -13,6 +13,7 @@ from qtpy.QtCore import QTimer
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import lines, table
 from napari_mspix.formats.shared import reading
+from napari_mspix.model.data.planes import planes_text
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin import host
 from napari_mspix.plugin.host import wait_for
@@ -146,7 +147,7 @@ class ImportDialog(parts.Form):
             self._add("image", "Image", parts.choice())
             choices = [*images, *["All z planes, as a stack"] * (len(self._planes) > 1)]
             parts.set_choices(self.controls["image"], choices, options.get("image", 0))
-        self._numbers = {option.name for option in offered if option.kind in (int, float)}
+        self._optional = {option.name for option in offered if option.unset}
         for option in sorted(offered, key=lambda option: (not option.choices, option.kind is bool)):
             value, caption = options.get(option.name), option.caption or ""
             if option.choices:
@@ -154,6 +155,10 @@ class ImportDialog(parts.Form):
                 self.controls[option.name].value = value or option.choices[0]
             elif option.kind is bool:
                 self._add(option.name, "", widgets.CheckBox(text=caption, value=bool(value)))
+            elif option.kind is str:
+                text = planes_text(value) if isinstance(value, range) else str(value or "")
+                self._add(option.name, caption, line := widgets.LineEdit(value=text))
+                line.native.setPlaceholderText(option.unset)
             else:
                 box = parts.number(value or 0, 0, 10**7, 1 if option.kind is int else 0.01)
                 box.native.setSpecialValueText(option.unset)
@@ -165,7 +170,7 @@ class ImportDialog(parts.Form):
         values = {name: control.value for name, control in self.controls.items()}
         if values.get("image") == self._n_images:
             values["image"] = self._planes
-        return {name: v or None if name in self._numbers else v for name, v in values.items()}
+        return {name: v or None if name in self._optional else v for name, v in values.items()}
 
     def _add(self, name: str, caption: str, control: Any) -> None:
         self.controls[name] = control
