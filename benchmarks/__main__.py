@@ -26,6 +26,7 @@ SUITES = (
     "orbitrap",
     "annotation",
     "tissue",
+    "planes",
     "profile",
     "timstof",
     "writing",
