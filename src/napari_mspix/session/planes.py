@@ -45,6 +45,8 @@ class Plane:
         The ion that it shows, or a component's loadings.
     n_labels
         For labels: how many there are, or 0 if that is not known.
+    volume
+        While a stack's planes are shown: the ion in each of them, and the level of that.
     """
 
     pyramid: Pyramid
@@ -52,6 +54,7 @@ class Plane:
     ion: IonImage | None = None
     spectrum: Spectrum | None = None
     n_labels: int | None = None
+    volume: tuple[Array, int] | None = None
 
 
 def ion_plane(

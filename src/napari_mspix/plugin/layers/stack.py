@@ -1,4 +1,4 @@
-"""A study as a stack: a 3-D twin of each visible image, for napari's slider and 3-D view."""
+"""Sections or planes as a stack: a 3-D twin of each visible image, for the slider and 3-D view."""
 
 from collections.abc import Callable
 from functools import partial
@@ -30,6 +30,8 @@ class Stack:
         """`planes` has the name and the pixels of each image layer, by its key."""
         is_on, was_on = document.settings.stacked, bool(self.layers)
         wanted = [r for r in document.layers if is_on and r.look.visible and r.key in planes]
+        if not self._exploration.image.source.info.is_study:
+            wanted = [record for record in wanted if planes[record.key][1].volume]
         # What lies under an opaque layer is hidden in 2-D, and would poke through it in 3-D.
         covers = (r.look.opacity == 1 and r.look.blending in _COVERING for r in wanted)
         wanted = wanted[max((n for n, is_opaque in enumerate(covers) if is_opaque), default=0) :]
@@ -75,20 +77,25 @@ class Stack:
         image, look, place = self._exploration.image, record.look, document.placement
         assert place is not None
         level = ready_levels(image.shape)[0]
-        volume = _volume(plane.pyramid.whole_drawn(level), level, self._exploration)
+        volume, level = plane.volume or (
+            _volume(plane.pyramid.whole_drawn(level), level, self._exploration),
+            level,
+        )
         height, width = (side * 2**level for side in place.scale)
         # With no spacing, the stack is made about a third as deep as it is wide.
         spacing = document.settings.spacing_um if image.pixel_size_um else 0
         depth = spacing or max(width * volume.shape[2] / (3 * len(volume)), width)
-        limits = (look.fixed and look.limits) or plane.pyramid.limits(
-            level, document.settings.percentile
-        )
+        percentile = document.settings.percentile
+        if plane.volume:  # limits that suit the sum would leave one plane dark
+            limits = _limits(volume, percentile)
+        else:
+            limits = (look.fixed and look.limits) or plane.pyramid.limits(level, percentile)
         if (layer := self.layers.get(record.key)) is None:
             layer = Image(
                 volume,
                 rgb=False,
                 units=(place.units[0], *place.units),
-                axis_labels=("section", "y", "x"),
+                axis_labels=("plane" if plane.volume else "section", "y", "x"),
             )
         else:
             layer.data = volume
@@ -106,6 +113,12 @@ class Stack:
         layer.contrast_limits = limits
         if record.key not in self.layers:
             self.layers[record.key] = self._viewer().add_layer(layer)
+
+
+def _limits(volume: Array, percentile: float) -> tuple[float, float]:
+    some = volume[:: max(volume.size >> 20, 1)]
+    signal = some[some > 0]
+    return 0.0, float(np.percentile(signal, percentile)) if signal.size else 1.0
 
 
 def _volume(values: Array, level: int, exploration: Exploration) -> Array:
