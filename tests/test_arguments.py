@@ -16,6 +16,7 @@ from napari_mspix import analysis
 from napari_mspix.analysis.annotation import databases
 from napari_mspix.formats import table
 from napari_mspix.model.arguments import checked
+from tests.formats.instruments.files import write_nanosims
 
 CUBE, MZ = np.random.default_rng(0).poisson(9, (4, 5, 3)).astype("u2"), [23.0, 39.0, 73.0]
 WINDOWS = [nm.Window.around(mz, da=0.5) for mz in MZ]
@@ -48,7 +49,9 @@ def public_calls():
 
 
 @pytest.fixture(scope="module")
-def instances():
+def instances(tmp_path_factory):
+    planes, path = np.stack([CUBE.transpose(2, 0, 1)] * 2), tmp_path_factory.mktemp("im") / "a.im"
+    stack = nm.open(write_nanosims(path, planes, [(mz, "") for mz in MZ], timing=(0.01, 44)))
     image = nm.MassImage.from_array(CUBE, MZ)
     found = [image, image.axis, image.spectrum(), REGION, PEAK, analysis.Target(23.0)]
     found += [analysis.fit_alignment(CORNERS, CORNERS), analysis.fit_mz_correction([23], [23.1])]
@@ -56,7 +59,9 @@ def instances():
     found += [analysis.pca(image, WINDOWS, 2), analysis.kmeans(image, WINDOWS, 2)]
     sections = {name: nm.MassImage.from_array(CUBE + n, MZ) for n, name in enumerate("abcd")}
     table = analysis.roi_table(nm.combine(sections), None, WINDOWS)
-    return {type(value).__name__: value for value in found} | {"Roi": ROI, "table": table}
+    others = {"Roi": ROI, "table": table, "stack": stack}
+    with stack:
+        yield {type(value).__name__: value for value in found} | others
 
 
 def sound_arguments(name, instances):
@@ -109,6 +114,10 @@ def sound_arguments(name, instances):
         | dict.fromkeys(["rois", "table"]),
         "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},
         "set_pixel_size": {"height_um": 2},
+        **{
+            name: {"image": instances["stack"], "rois": None, "on": None}
+            for name in ("align_planes", "correct_dead_time", "depth_profile")
+        },
     }
     is_record = name in instances and name != "MassImage"
     return (

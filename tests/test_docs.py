@@ -24,6 +24,7 @@ from napari_mspix.formats.sample.study import sample_section
 from napari_mspix.model.data.step import KINDS
 from scripts.screenshots import PICTURES
 from tests.conftest import ROOT
+from tests.stacks import cells, write_stack
 from tests.studies import Lab, assert_finds
 
 DOCS, SOURCE = ROOT / "docs", ROOT / "src" / "napari_mspix"
@@ -90,6 +91,7 @@ def example_files(tmp_path_factory, sample):
         nm.write(lab.centroids(lab.slide(changed=range(4))[0]), folder / "slide.imzML")
         rows = (f"Tissue {n},{'wt' if n < 4 else 'ko'}\n" for n in range(1, 7))
         (folder / "samples.csv").write_text("section,group\n" + "".join(rows))
+        write_stack(folder / "cells.im", cells(np.zeros((20, 2))))
         (folder / "lipids.csv").write_text(_LIPIDS)
         with nm.open(folder / "wt_1.imzML") as image:
             kept = analysis.KeptIon("PC 34:1", nm.Window.around(760.5851, ppm=3), "red")

@@ -49,7 +49,8 @@ def profiles(seed, shape=(6, 7)):
     return random.poisson(4000 * peaks + np.linspace(90, 30, len(MZ))).astype("u2")
 
 
-@pytest.fixture(params=sorted(KINDS))
+# Those that need planes have these tests in test_planes.py.
+@pytest.fixture(params=sorted(set(KINDS) - {"align_planes", "correct_dead_time"}))
 def kind(request):
     return request.param
 

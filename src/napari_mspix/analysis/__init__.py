@@ -11,6 +11,7 @@ from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
 from napari_mspix.analysis.decomposition.shrunken import shrunken_centroids
+from napari_mspix.analysis.depth_profiles import depth_profile
 from napari_mspix.analysis.line_profiles import line_profile
 from napari_mspix.analysis.mass_error import mass_error_image
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
@@ -37,8 +38,10 @@ from napari_mspix.processing.calibration import (
     fit_mz_correction,
     fit_tof_calibration,
 )
+from napari_mspix.processing.dead_time import correct_dead_time as correct_dead_time
 from napari_mspix.processing.drift import correct_drift as correct_drift
 from napari_mspix.processing.pixel_size import set_pixel_size as set_pixel_size
+from napari_mspix.processing.plane_alignment import align_planes as align_planes
 from napari_mspix.processing.removal import remove_ions as remove_ions
 
 #: Saved work is built on the analyses, so its names are fetched from there on first use.
@@ -66,6 +69,7 @@ __all__ = [
     "colocalization",
     "compare_groups",
     "compare_rois",
+    "depth_profile",
     "find_isotopes",
     "find_peaks",
     "find_tissue",

@@ -460,7 +460,8 @@ def doubted(image: MassImage, warnings: Iterable[str]) -> MassImage:
 
 def doubts_about(image: MassImage) -> list[str]:
     """Return the warnings that an image, and all that it was derived from, remember."""
-    return list(dict.fromkeys(text for own in lineage(image)[::-1] for text in own._doubts))
+    texts = dict.fromkeys(text for own in lineage(image)[::-1] for text in own._doubts)
+    return [text for text in texts if not any(step.settles(text) for step in image.recipe)]
 
 
 def cache_for(image: MassImage, step: Step) -> cache.Entry | None:

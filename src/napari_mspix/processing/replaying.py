@@ -8,7 +8,7 @@ from napari_mspix.engine.image import MassImage, derive, doubted, reader_for
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.reading import Paths
 from napari_mspix.model.arguments import checked
-from napari_mspix.model.data.step import Recipe, Step
+from napari_mspix.model.data.step import Recipe, Step, unless_settled
 from napari_mspix.model.errors import warn
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.model.rules import Must
@@ -39,7 +39,8 @@ def replay(
     steps = tuple(step if isinstance(step, Step) else Step.from_record(step) for step in recipe)
     with contextlib.ExitStack() as opened:
         if not isinstance(image := path_or_image, MassImage):
-            image = opened.enter_context(reading.open(image, progress=stage(progress, 0, 0.2)))
+            with unless_settled(steps):
+                image = opened.enter_context(reading.open(image, progress=stage(progress, 0, 0.2)))
         rest = tuple(step.for_other_data() for step in steps_left(image, steps))
         result = after_steps(image, rest, stage(progress, 0.2, 1))
         opened.pop_all()

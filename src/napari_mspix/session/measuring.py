@@ -21,7 +21,7 @@ from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
-from napari_mspix.session import tasks
+from napari_mspix.session import depth, tasks
 from napari_mspix.session.isotopes import IsotopeRatio
 from napari_mspix.session.listing import Listing
 from napari_mspix.session.results import Task
@@ -39,6 +39,7 @@ TABLE, DOTS, PROFILE, SIZES = "table", "dots", "profile", "sizes"
 COMPARISON, RANKING = "comparison", "ranking"
 SCORES, CHECK, BACKGROUND = "tissue scores", "check", "background"
 ISOTOPE_TABLE = "isotope table"
+DEPTH = "depth profile"
 MAX_COMPARED, MAX_CURVES = 1000, 12
 #: The last counts, so that a change of one ROI among thousands counts only that.
 _counted = weakref.WeakKeyDictionary[MassImage, dict[str, tuple[object, int]]]()
@@ -105,6 +106,14 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
     if len(document.areas) > tasks.MAX_PLOTTED:
         count = partial(_count_pixels, document, sources)
         found[SIZES] = Task((SIZES, image, rois), "Measuring the ROIs", count)
+    if depth.has_planes(image) and listed:
+
+        def profile(progress: Progress) -> DataFrame:
+            named = _table_rois(document, sources)
+            return analysis.depth_profile(image, named, listed, progress=progress)
+
+        asked = DEPTH, image, rois, tissue, [(ion.name, ion.window) for ion in listed]
+        found[DEPTH] = Task(asked, "Reading the depth profile", profile, automatic=False)
     if (line := chosen_line(document)) is not None:
         curves, width = profile_ions(listing, document), document.settings.line_width
 
@@ -248,12 +257,16 @@ def measure(
     doubts: Sequence[str] = (),
 ) -> Measured:
     """`doubts` are the warnings that giving the ions their windows gave."""
-    image, named = sources.image(document.recipe), roi_names(document).items()
-    whole = Roi.rectangle((0, 0), image.shape)
-    rois = {name: whole if roi is None else sources.roi(document, roi) for name, roi in named}
+    image, rois = sources.image(document.recipe), _table_rois(document, sources)
     figures = RoiFigures.checked(image, rois, ions, document.normalize, progress)
     figures.attrs["warnings"] += doubts
     return Measured(figures)
+
+
+def _table_rois(document: Document, sources: Sources) -> dict[str, Roi]:
+    whole = Roi.rectangle((0, 0), sources.image(document.recipe).shape)
+    named = roi_names(document).items()
+    return {name: whole if roi is None else sources.roi(document, roi) for name, roi in named}
 
 
 def profile_ions(listing: Listing, document: Document) -> list[tuple[Ion, Normalize]]:

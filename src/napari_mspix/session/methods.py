@@ -15,7 +15,8 @@ from napari_mspix.model.mz.combination import Combination, is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.calibration import Calibrate
-from napari_mspix.session import listing
+from napari_mspix.processing.stacks import plane_numbers
+from napari_mspix.session import depth, listing
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.outputs import Outputs
@@ -142,6 +143,9 @@ def _data(image: MassImage) -> Iterator[Sentence]:
     else:
         rows, columns = image.shape
         yield f"The image is a grid of {rows:,} × {columns:,}, with {pixels} and {span}."
+    if (numbers := plane_numbers(image)) and not info.is_study and numbers != [1]:
+        several = f"the sum of planes {numbers[0]} to {numbers[-1]}"
+        yield f"It is {several if len(numbers) > 1 else f'plane {numbers[0]}'} of its file."
     if facts.binning and not info.own_mz:  # otherwise bins only draw the spectra
         yield facts.binning
     yield f"The data were analysed with napari-mspix {version('napari-mspix')}."
@@ -328,6 +332,8 @@ def _statistics(given: Outputs, ions: list[Ion]) -> Iterator[Sentence]:
     place = "the tissue in " * bool(document.tissue) + place
     place += " and of each region in it" * bool(document.areas)
     yield f"Each ion's mean was taken over the measured pixels of {place}."
+    if depth.has_planes(given.image):
+        yield "For depth profiles, the same was done in each plane, without normalisation."
     if (test := given.test(ions)).is_possible:
         yield from _test(test, given.image.sections)
     if ratio := given.isotopes(ions):

@@ -12,6 +12,7 @@ from napari_mspix.analysis.tissue.finding import warn_if_doubtful
 from napari_mspix.analysis.tissue.scores import score_tissue
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared.tables import open_table
+from napari_mspix.model.data.step import unless_settled
 from napari_mspix.model.errors import MassImageError, repeat_warning
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.model.progress import Progress, stage
@@ -114,7 +115,8 @@ def opened(document: Document, progress: Progress | None = None) -> Iterator[Out
     """Open a saved document's image, and do its steps."""
     assert document.source is not None
     share = 0.3 if document.recipe else 1
-    image = open_with(document.source, (), stage(progress, 0, share))
+    with unless_settled(document.recipe):
+        image = open_with(document.source, (), stage(progress, 0, share))
     with contextlib.closing(Sources(image, owned=True)) as sources:
         if document.source.sections:
             document = fitted_to(document, document.source, image)

@@ -22,7 +22,7 @@ from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.mz.window import Window
-from napari_mspix.session import listing, measuring
+from napari_mspix.session import depth, listing, measuring
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.session.replays import FIGURE, ISOTOPES, TABLE, TESTS
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document
@@ -278,6 +278,9 @@ def _table_lines(given: Outputs, ions: list[Ion]) -> list[str]:
             f"table.insert({place}, {title!r}, table['section'].map({_SHEET[title]}).fillna(''))"
         )
     lines.append(f"nm.save_table(table, {TABLE!r}, overwrite=True)")
+    if depth.has_planes(given.image):
+        lines.append(_bracketed("depths = analysis.depth_profile(", ["image", *rois, "ions"], ")"))
+        lines.append("nm.save_table(depths, 'depth profile.csv', overwrite=True)")
     if test.is_possible:
         options = (
             f"{name}={value!r}" if name == "scale" else f"{name}={name}"

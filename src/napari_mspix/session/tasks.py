@@ -17,7 +17,7 @@ from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.drift import CorrectDrift
-from napari_mspix.session import planes
+from napari_mspix.session import depth, planes
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS
 from napari_mspix.session.results import Task
 from napari_mspix.work.document import (
@@ -100,6 +100,13 @@ def plane_task(
         return finished(whole, stage(progress, 0.9, 1))
 
     name, sketching = planes.ion_name(image, ion), not document.settings.stacked
+    if document.settings.stacked and not image.source.info.is_study and depth.has_planes(image):
+
+        def deep(progress: Progress) -> list[planes.Plane]:
+            (flat,) = work(stage(progress, 0, 0.2))
+            return [replace(flat, volume=depth.volume(image, ion, stage(progress, 0.2, 1)))]
+
+        return Task((ion, name, image, sigma, "planes"), f"Reading the planes of {name}", deep)
     return Task(
         (ion, name, image, sigma), f"Reading {name}", work, live=is_current, sketching=sketching
     )

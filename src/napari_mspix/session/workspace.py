@@ -13,6 +13,7 @@ from typing import Any, Literal, NamedTuple
 from psygnal import Signal
 
 from napari_mspix.engine.image import MassImage
+from napari_mspix.model.data.step import unless_settled
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import tasks
@@ -93,7 +94,8 @@ def prepare_work(work: Work, progress: Progress, is_whole: bool = False) -> list
             part = stage(progress, done / len(work.documents), (done + 1) / len(work.documents))
             try:
                 source = document.source if is_whole else present_part(document.source)
-                image = open_with(source, (), stage(part, 0, 0.3))
+                with unless_settled(document.recipe):
+                    image = open_with(source, (), stage(part, 0, 0.3))
             except MassImageError as error:
                 errors.append(error)
                 continue

@@ -16,7 +16,8 @@ from napari_mspix.formats.shared import reading
 from napari_mspix.formats.study import combine
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.facts import Baseline
-from napari_mspix.model.data.step import Recipe, Step
+from napari_mspix.model.data.planes import planes_text
+from napari_mspix.model.data.step import Recipe, Step, unless_settled
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
@@ -79,6 +80,8 @@ class SavedSource:
         object.__setattr__(self, "paths", tuple(map(reading.as_path, paths)))
         if not isinstance(self.options, dict) or {"path", "image", "progress"} & set(self.options):
             raise MassImageError("Its options include one that no format has.")
+        if isinstance(planes := self.options.get("plane"), range):  # JSON has no ranges
+            object.__setattr__(self, "options", self.options | {"plane": planes_text(planes)})
 
     @classmethod
     def of(cls, image: MassImage) -> "SavedSource":
@@ -231,7 +234,7 @@ class SavedWork:
 def open_with(source: SavedSource, recipe: Recipe, progress: Progress | None) -> MassImage:
     """Open a source and do some steps. Closing the result closes all that it reads from."""
     first, number = stage(progress, 0, 0.3 if recipe else 1), source.image
-    with contextlib.ExitStack() as on_failure:
+    with contextlib.ExitStack() as on_failure, unless_settled(recipe):
         if source.sections:
             image = _open_study(source.sections, first)
         elif source.paths:

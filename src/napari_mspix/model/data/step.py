@@ -6,12 +6,12 @@ import functools
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeAlias
 
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, recorded_warnings, repeat_warning
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.progress import Progress
 
@@ -63,6 +63,10 @@ class Step(ABC):
         """Say why the image after this step is worse than before, if it is."""
         return None
 
+    def settles(self, warning: str) -> bool:
+        """Return whether it puts right what a warning about the image before it says."""
+        return False
+
     def for_other_data(self) -> Self:
         """Return the step as it is to be told of an image that it was not made for."""
         return self
@@ -92,6 +96,19 @@ class Step(ABC):
 
 
 Recipe: TypeAlias = tuple[Step, ...]
+
+
+@contextlib.contextmanager
+def unless_settled(recipe: Recipe) -> Iterator[None]:
+    """Give only those warnings that none of the steps to come will put right."""
+    said: list[str] = []
+    try:
+        with recorded_warnings() as said:
+            yield
+    finally:
+        for text in said:
+            if not any(step.settles(text) for step in recipe):
+                repeat_warning(text)
 
 
 class DataStep(Step):

@@ -38,6 +38,7 @@ from napari_mspix.plugin.widgets.panels.results.check import CheckPanel
 from napari_mspix.plugin.widgets.panels.results.colocalization import ColocalizationPanel
 from napari_mspix.plugin.widgets.panels.results.comparison import ComparisonPanel
 from napari_mspix.plugin.widgets.panels.results.components import ComponentsPanel
+from napari_mspix.plugin.widgets.panels.results.depth_profile import DepthPanel
 from napari_mspix.plugin.widgets.panels.results.figure import FigurePanel
 from napari_mspix.plugin.widgets.panels.results.group_test import TestsPanel
 from napari_mspix.plugin.widgets.panels.results.isotopes import IsotopesPanel
@@ -111,6 +112,7 @@ HEADINGS = (
             "components": ComponentsPanel,
             "figure": FigurePanel,
             "methods": MethodsPanel,
+            "depth": DepthPanel,
         },
     ),
 )

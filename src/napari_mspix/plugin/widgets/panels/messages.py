@@ -8,11 +8,13 @@ from typing import NamedTuple
 from qtpy.QtCore import QTimer
 from qtpy.QtWidgets import QBoxLayout, QFrame, QPlainTextEdit, QProgressBar, QPushButton, QWidget
 
+from napari_mspix.engine.image import doubts_about
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.host import cause_first
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import PANEL
-from napari_mspix.session import binning, flight_times, studies
+from napari_mspix.processing.plane_alignment import AlignPlanes
+from napari_mspix.session import binning, correcting, flight_times, studies
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.workspace import Workspace
@@ -96,6 +98,9 @@ class Messages(QWidget):
             told = _Message(last.level, text, {more: self._show_all, "Close": space.dismiss})
             if last.level == "error":
                 return told
+            if AlignPlanes().settles(last.text) and (drifting := self._named_in(last.text)):
+                align = partial(self._align, drifting, last.text)
+                told = told._replace(answers={"Align planes": align, "Close": space.dismiss})
         if current is not None and (objection := current.objection) is not None:
             yes, no = (partial(current.answer_objection, answer) for answer in (True, False))
             return _Message(
@@ -161,6 +166,18 @@ class Messages(QWidget):
             list(self._message.answers.values())[number]()
         except MassImageError as error:
             self._space.tell("error", error)
+
+    def _named_in(self, text: str) -> Exploration | None:
+        """Return the open image that has a warning of its own, the newest first."""
+        for exploration in reversed(self._space.explorations):
+            if any(text.endswith(doubt) for doubt in doubts_about(exploration.image)):
+                return exploration
+        return None
+
+    def _align(self, exploration: Exploration, warning: str) -> None:
+        self._space.notices = [n for n in self._space.notices if n.text != warning]
+        correcting.set_step(exploration, AlignPlanes())
+        self._space.changed.emit()
 
     def _answer_study(self, is_wanted: bool) -> None:
         space, self._space.offers_study = self._space, False
