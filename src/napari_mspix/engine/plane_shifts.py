@@ -153,8 +153,10 @@ def measure_drift(
     shifts, errors = np.zeros((count, 2)), np.full((count, 2), np.inf)
     if min(info.shape) < _LEAST_SIDE:
         return Drift(shifts.astype(int), np.zeros(count, bool))
-    candidates = [channels] if channels else [(n,) for n in range(len(info.axis))]
-    matcher, channels = _clearest(planes, Region.whole(info.shape), candidates)
+    each: list[tuple[int, ...]] = [(n,) for n in range(len(info.axis))]
+    matcher, channels = _clearest(
+        planes, Region.whole(info.shape), [channels] if channels else each
+    )
     recent = total = matcher.picture([0], channels)
     for place in range(1, count):
         report(progress, place, 3 * count)
@@ -178,7 +180,7 @@ def measure_drift(
             total = total._replace(waves=others + matcher.moved(own.waves, shifts[place]))
     errors /= np.sqrt(2) if count == 2 else 1  # two planes share one match
     course = np.column_stack([_course(shifts[:, n], errors[:, n]) for n in range(2)])
-    return Drift(np.rint(course - course[0]).astype(int), (errors < 1).all(axis=1))
+    return Drift(np.rint(course - course[0]).astype(int), errors.max(axis=1) < 1)
 
 
 def _course(shifts: Array, errors: Array) -> Array:
@@ -192,7 +194,9 @@ def _course(shifts: Array, errors: Array) -> Array:
     weights, free = errors[span] ** -2.0, len(known) - 1
     values, times = (x - np.average(x, weights=weights) for x in (shifts[span], span))
     trend = (weights * times) @ values / np.sqrt(weights @ times**2)
-    if weights @ values**2 < free + 6 * np.sqrt(2 * free) and abs(trend) < 3.5:
+    # Planes that were matched with each other scatter up to twice as much as their errors say.
+    slack = np.clip(free / 4, 1, 2)
+    if weights @ values**2 < slack**2 * (free + 6 * np.sqrt(2 * free)) and abs(trend) < 3.5 * slack:
         return np.zeros(len(shifts))
     fits = [(np.inf, values)]
     if len(span) > 2:  # Whittaker's smoother, at the stiffness with the highest likelihood
@@ -205,7 +209,7 @@ def _course(shifts: Array, errors: Array) -> Array:
             fit = linalg.cho_solve_banded((root, False), weights * values)
             cost = (weights * values) @ (values - fit) + 2 * np.log(root[2]).sum()
             fits.append((cost - len(ones) * np.log(stiffness), fit))
-    return np.interp(np.arange(len(shifts)), span, min(fits, key=lambda fit: fit[0])[1])
+    return np.asarray(np.interp(np.arange(len(shifts)), span, min(fits, key=lambda fit: fit[0])[1]))
 
 
 def warn_of_drift(planes: Planes, info: ImageInfo) -> None:

@@ -111,7 +111,7 @@ class _Stack(DenseSource):
         return Planes(self._numbers, self._plane, *self._times, found=self._found)
 
     def _plane(self, place: int, region: Region, channels: range) -> Array:
-        return self._counts()[place][(self._stored[channels], *region.slices)]
+        return np.asarray(self._counts()[place][(self._stored[channels], *region.slices)])
 
     def _read(self, region: Region, channels: slice) -> Array:
         planes = self._counts()[(slice(None), channels, *region.slices)]
