@@ -203,3 +203,10 @@ def test_a_real_shift_is_within_a_pixel_of_turboregs(expected):
         for ion in ("12C", "16O", "12C 14N", "SE"):
             theirs = answers["image_sun.im"]["shift_of_plane_1_onto_0"][ion]["turboreg"]
             assert np.abs(shifts_of(analysis.align_planes(image, ion))[1] - theirs).max() < 1
+
+
+def test_a_real_time_images_dummy_dwell_time_is_not_used(shared_data):
+    if not (path := shared_data / "instruments" / "nanosims" / "RTIimage.im").exists():
+        pytest.skip("needs the public NanoSIMS files")
+    with open_quietly(path) as image, pytest.raises(nm.MassImageError, match="dwell time"):
+        analysis.correct_dead_time(image, 44)

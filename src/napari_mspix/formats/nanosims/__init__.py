@@ -167,6 +167,7 @@ def _read_header(path: Path, data: Array) -> _Header:
     dtype = np.dtype(f"{order}u{value_bytes}")
     trolleys, masses, seconds, _ = zip(*each, strict=True)
     dwell = np.array([time / (height * width) if 1e-6 < time < 1e9 else np.nan for time in seconds])
+    dwell[np.equal(trolleys, 0)] = np.nan  # a real-time image has no trolleys, and a dummy time
     text = data[:size].tobytes()
     dead = np.array([_dead_time(text, order, trolley) for trolley in trolleys])
     return _Header(size, dtype, (height, width), n_planes, [*masses], labels, field_nm, dwell, dead)
