@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.chemistry.isotope_ratios import isotope_pair
+from tests.stacks import cells, write_stack
 
 NAMES = ["12C 14N", "12C 15N"]
 
@@ -88,6 +89,20 @@ def test_values_that_are_not_counts_get_no_error(values, metadata):
         table = analysis.isotope_table(image, None, *NAMES[::-1])
     assert table[["ratio_se", "fraction_se"]].isna().all(axis=None)
     assert table["ratio"][0] == pytest.approx(values[1] / values[0])
+
+
+def test_after_dead_time_the_error_is_still_that_of_the_raw_counts(tmp_path):
+    planes = cells([(0, 0)] * 3, counts=3000)
+    with nm.open(write_stack(tmp_path / "a.im", planes)) as raw:
+        image = analysis.bin_pixels(analysis.correct_dead_time(raw), 2)
+        (row,) = analysis.isotope_table(image, None, *NAMES[::-1]).itertuples()
+        path = nm.write(image, tmp_path / "a.mspix")
+    a, b = planes.sum(axis=(0, 2, 3))[:2]
+    corrected = (planes / (1 - 44e-9 / 0.001 * planes)).sum(axis=(0, 2, 3))
+    assert row.ratio == pytest.approx(corrected[0] / corrected[1])
+    assert row.ratio_se / row.ratio == pytest.approx(np.sqrt(1 / a + 1 / b), rel=1e-9)
+    with nm.open(path) as saved, pytest.warns(nm.MassImageWarning, match="no counting error"):
+        analysis.isotope_table(saved, None, *NAMES[::-1])
 
 
 def test_no_counts_give_no_ratio_or_the_error_of_one():

@@ -17,6 +17,7 @@ from napari_mspix.model.geometry.partition import Rois
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.rules import Must
+from napari_mspix.processing.dead_time import uncorrected
 
 #: With fewer counts than this, an error bar no longer holds the truth two times in three.
 _FEW_COUNTS = 5
@@ -59,7 +60,10 @@ def isotope_table(
         raise MassImageError("The numerator and the denominator are each one ion, or a sum.")
     if ions[0].window == ions[1].window:
         raise MassImageError(f"{ions[0].name} is both the numerator and the denominator.")
-    raw = image
+    try:
+        raw = uncorrected(image)
+    except MassImageError:  # it was saved after the correction, so its values are no counts
+        raw = image
     found = RoiFigures.read(
         image, rois, ions, progress=stage(progress, 0, 1 if raw is image else 0.5)
     )

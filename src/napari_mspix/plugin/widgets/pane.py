@@ -71,6 +71,11 @@ class Pane(QWidget):
         """Return a slot that calls ``function(exploration, *arguments)`` and shows any error."""
         return lambda *arguments: self.action(lambda e: function(e, *arguments))()
 
+    @staticmethod
+    def is_for(exploration: Exploration | None) -> bool:
+        """Return whether its button is worth its room."""
+        return True
+
     def bound(self, control: Any, setting: str, values: Sequence[Any] = ()) -> Any:
         """Make a control stand for a setting; a drop-down list's entries, for `values`."""
 

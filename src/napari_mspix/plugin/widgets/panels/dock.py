@@ -175,6 +175,8 @@ class Analysis(QWidget):
                     step.open(name)
             for step in self.steps:
                 step.summary.setText("" if current is None else step.heading.summary(current))
+                for key, button in step.buttons.items():
+                    button.setVisible(key == name or step.heading.panels[key].is_for(current))
                 if name in step.panels:
                     self.messages.set_hint(_NO_IMAGE if current is None else step.panels[name].hint)
 

@@ -175,9 +175,8 @@ class Messages(QWidget):
         return None
 
     def _align(self, exploration: Exploration, warning: str) -> None:
-        self._space.notices = [n for n in self._space.notices if n.text != warning]
         correcting.set_step(exploration, AlignPlanes())
-        self._space.changed.emit()
+        self._space.dismiss([warning])
 
     def _answer_study(self, is_wanted: bool) -> None:
         space, self._space.offers_study = self._space, False

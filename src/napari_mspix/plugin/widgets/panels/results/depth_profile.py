@@ -53,6 +53,10 @@ class DepthPanel(Pane):
         )
         self.table.hide()
 
+    @staticmethod
+    def is_for(exploration: Exploration | None) -> bool:
+        return exploration is not None and depth.has_planes(exploration.image)
+
     def watched(self, exploration: Exploration) -> object:
         (results := exploration.results).want(DEPTH)
         found = results.latest(DEPTH), results.is_busy(DEPTH), exploration.listing
