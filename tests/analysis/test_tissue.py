@@ -133,7 +133,7 @@ def test_invert_gives_the_background():
 
 def test_a_doubtful_background_is_kept_with_a_warning_whose_way_out_works():
     image = slide(BLOB, [np.full(20, 0.02), np.full(20, 0.06)], scatter=0.03)
-    with pytest.warns(nm.MassImageWarning, match="give threshold=0.75"):
+    with pytest.warns(nm.MassImageWarning, match="threshold to 0.75"):
         assert found(image).all()
     np.testing.assert_array_equal(found(image, threshold=0.75) > 0, BLOB)
 

@@ -199,10 +199,10 @@ def test_each_open_file_keeps_its_own_state_and_closes_with_its_last_layer(
 def test_layers_can_go_or_be_renamed_and_work_cancelled_while_it_runs(app, scan, cube, monkeypatch):
     tic, release, real = app.open(scan), threading.Event(), planes.ion_plane
 
-    def slow(image, ion, progress, show):
+    def slow(image, ion, progress, *others):
         while not release.wait(0.01):
             progress(0.5)
-        return real(image, ion, progress, show)
+        return real(image, ion, progress, *others)
 
     app.type("10")
     monkeypatch.setattr(planes, "ion_plane", slow)

@@ -139,7 +139,8 @@ def test_history_adds_edits_and_removes_steps_and_writes_them_up(
         return True
 
     monkeypatch.setattr(StepForm, "exec", accept)
-    baseline, _, drift, *_ = panel.add.native.menu().actions()
+    actions = {action.text().split()[0]: action for action in panel.add.native.menu().actions()}
+    baseline, drift = actions["Baseline"], actions["Drift"]
     answers.update(references="; ".join(map(str, PEAKS)), ppm=300)
     drift.trigger()
     answers.update(half_width=30)

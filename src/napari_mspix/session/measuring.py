@@ -112,8 +112,8 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
             named = _table_rois(document, sources)
             return analysis.depth_profile(image, named, listed, progress=progress)
 
-        asked = DEPTH, image, rois, tissue, [(ion.name, ion.window) for ion in listed]
-        found[DEPTH] = Task(asked, "Reading the depth profile", profile, automatic=False)
+        wanted = DEPTH, image, rois, tissue, [(ion.name, ion.window) for ion in listed]
+        found[DEPTH] = Task(wanted, "Reading the depth profile", profile, automatic=False)
     if (line := chosen_line(document)) is not None:
         curves, width = profile_ions(listing, document), document.settings.line_width
 

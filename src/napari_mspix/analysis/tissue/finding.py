@@ -58,5 +58,5 @@ def warn_if_doubtful(image: MassImage, scores: TissueScores) -> None:
         warn(
             some_of(scores.doubtful) if image.source.info.is_study else image.path,
             "it is unclear what is background, so look at the result. If background was taken in, "
-            "raise the threshold; if it was swapped with the tissue, invert it.",
+            "raise the threshold to 0.75; if it was swapped with the tissue, invert it.",
         )

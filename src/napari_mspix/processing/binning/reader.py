@@ -38,6 +38,7 @@ class BinnedReader(TileReader):
         self._level = (self._factor & -self._factor).bit_length() - 1
         if is_wide(self._base.source.info.dtype):
             self._level = 0
+        self._is_speckled: bool = source.is_speckled
         is_whole = source.is_full or (source.is_speckled and not source.info.is_study)
         self._is_level: bool = is_whole and self._factor == 1 << self._level
         self._is_lossless = all(share == 1 for share in source.shares_kept.values())
@@ -95,7 +96,7 @@ class BinnedReader(TileReader):
         box = Roi.rectangle((pixels.top, pixels.left), (pixels.bottom - 1, pixels.right - 1))
         task = partial(self._base.tally, box if is_box else under)
         total = spectra.joined(each(task, self._base.bands(pixels)), self._base.source.info)
-        if not self.source.is_speckled:
+        if not self._is_speckled:
             return replace(total, n_pixels=total.n_pixels // self._factor**2)
         parts = cells.tiles(tiling.TILE_CELLS // cells.shape[1] + 1, cells.right)
         inside = (self.source.sampled(part) & (roi is None or roi.mask(part)) for part in parts)

@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 from magicgui import widgets
+from qtpy.QtWidgets import QAbstractSpinBox
 
 from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.model.mz.combination import Combination, first_term
@@ -57,9 +58,12 @@ class SpectrumPane(Pane):
         self.space.jobs.changed.connect(self.follow)  # a bin may be refused, or cancelled
         link.viewer.events.theme.connect(self._on_theme)
         self._on_theme()
-        controls = parts.row((self.readout, 1), self.statistic, self.log, self.fit)
-        pixels = parts.column("Bin", self.bin, "Smooth", self.smooth, parts.STRETCH)
-        self.fill((parts.row((self.plot, 1), pixels), 1), controls, margin=0)
+        self.smooth.native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
+        self.smooth.native.setStyleSheet("min-width: 30px; max-width: 30px; padding: 1px 4px")
+        self.bin.native.setStyleSheet("min-width: 34px; max-width: 60px")
+        pixels = "Bin", self.bin, "Smooth", self.smooth
+        controls = parts.row((self.readout, 1), *pixels, self.statistic, self.log, self.fit)
+        self.fill((self.plot, 1), controls, margin=0)
 
     def watched(self, exploration: Exploration) -> object:
         is_binning = self.space.jobs.is_busy((exploration, BinPixels.title))
