@@ -10,6 +10,7 @@ from benchmarks.datasets import GIGA, floor
 from benchmarks.harness import Run, median_time, peak_memory, timed
 from napari_mspix import analysis
 from napari_mspix.engine import cache
+from napari_mspix.ions import usual_peaks
 
 
 def run(bench: Run) -> None:
@@ -43,9 +44,10 @@ def _orbitrap(bench: Run) -> None:
         cache.clear()
         with nm.open(path) as image:
             image.spectrum()
-            found = [timed(analysis.find_tissue, image) for _ in range(2)]
-            _check(image, found[0][1])
-        return [seconds for seconds, _ in found]
+            before = timed(usual_peaks, image)[0]
+            seconds, rois = timed(analysis.find_tissue, image)
+            _check(image, rois)
+        return [before + seconds, seconds]
 
     first, later = np.median([once() for _ in range(4)][1:], axis=0)  # the first only warms up
     with nm.open(path) as image:
