@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 from magicgui import widgets
-from qtpy.QtWidgets import QAbstractSpinBox
+from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout
 
 from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.model.mz.combination import Combination, first_term
@@ -22,6 +23,7 @@ from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.recipes import bin_of
 
 _HINT = "Click a peak to see it. Keep overlays it in colour."
+_ONE_LINE_WIDTH = 780
 
 
 class SpectrumPane(Pane):
@@ -62,8 +64,15 @@ class SpectrumPane(Pane):
         self.smooth.native.setStyleSheet("min-width: 30px; max-width: 30px; padding: 1px 4px")
         self.bin.native.setStyleSheet("min-width: 34px; max-width: 60px")
         pixels = "Bin", self.bin, "Smooth", self.smooth
-        controls = parts.row((self.readout, 1), *pixels, self.statistic, self.log, self.fit)
-        self.fill((self.plot, 1), controls, margin=0)
+        controls = parts.row(parts.STRETCH, *pixels, self.statistic, self.log, self.fit)
+        self._foot: Any = parts.row((self.readout, 1), controls)
+        self.fill((self.plot, 1), self._foot, margin=0)
+
+    def resizeEvent(self, event: Any) -> None:
+        """In a narrow dock, the readout gets a line of its own."""
+        ways, is_wide = QBoxLayout.Direction, self.width() >= _ONE_LINE_WIDTH
+        self._foot.layout().setDirection(ways.LeftToRight if is_wide else ways.TopToBottom)
+        super().resizeEvent(event)
 
     def watched(self, exploration: Exploration) -> object:
         is_binning = self.space.jobs.is_busy((exploration, BinPixels.title))
