@@ -14,11 +14,11 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.analysis.figures import figure_parts
 from napari_mspix.exports.figures import marks
-from napari_mspix.exports.figures.arrangement import cells_under
 from napari_mspix.exports.figures.comparisons import GROUP_COLORS
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle, read_content
 from napari_mspix.exports.figures.page import panel_letters
 from napari_mspix.formats.anndata import membership
+from napari_mspix.model.geometry.grids import cells_over
 from tests.exports.test_figure_text import KANA, assert_readable, bundled_fonts, drawn  # noqa: F401
 
 MZ = 300.0 + np.arange(40)
@@ -138,7 +138,7 @@ def test_coarse_cells_of_grouped_sections_mix_no_two(monkeypatch):
     for number, r in (item for band in content.arrangement.bands for item in band.sections.items()):
         cells = values[r.top >> level : r.bottom >> level, r.left >> level : r.right >> level]
         np.testing.assert_array_equal(cells[:-1, :-1], number + 1)
-        own = cells_under(study.sections[f"s{number}"], level)
+        own = cells_over(study.sections[f"s{number}"], 1 << level)
         np.testing.assert_array_equal(cells, study.read(IONS["ion 0"], level)[own.slices])
 
 

@@ -14,6 +14,7 @@ from napari_mspix.ions import IonLike, Ions, resolve_normalizer, windows_of
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.grids import cells_over
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.mz.axis import ELECTRONS
 from napari_mspix.model.mz.combination import first_term, is_ratio, parts_of
@@ -216,8 +217,7 @@ def enlarge(values: Array, cells: Region, shift: int, region: Region) -> Array:
 
 def covering(region: Region, shift: int) -> Region:
     """Return the cells, `shift` levels coarser, that cover `region`."""
-    top, left = region.top >> shift, region.left >> shift
-    return Region(top, -(-region.bottom >> shift), left, -(-region.right >> shift))
+    return cells_over(region, 1 << shift)
 
 
 def is_sampled(image: MassImage, level: int, cells: Region) -> Array:

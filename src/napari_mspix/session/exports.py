@@ -236,12 +236,6 @@ def profile(exploration: Exploration) -> Write:
     return lambda path, _: data_frames.save_table(measured.table, path, overwrite=True)
 
 
-def depth_profile(exploration: Exploration) -> Write:
-    if (table := exploration.results.get(measuring.DEPTH)) is None:
-        raise MassImageError("There is no depth profile yet; open a stack, and tick some ions.")
-    return lambda path, _: data_frames.save_table(table, path, overwrite=True)
-
-
 def figure(exploration: Exploration, colors: Callable[[str], Any]) -> DocumentFigure:
     document, listing = exploration.document, exploration.listing
     rows = listing.ions(which) if (which := DocumentFigure.rows_wanted(document)) else []

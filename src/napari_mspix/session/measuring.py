@@ -97,7 +97,9 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
     if current is not None:
         found[DOTS] = table(DOTS, [current])
     found |= _rankings(document, sources, listing) | _checks(document, sources, listing)
-    if ratio := IsotopeRatio.of(document, listed, roi_names(document)):
+    if document.settings.isotopes and (
+        ratio := IsotopeRatio.of(document, listed, roi_names(document))
+    ):
         asked, work = (
             (ISOTOPE_TABLE, image, rois, tissue, ratio[:3]),
             partial(ratio.table, document, sources),

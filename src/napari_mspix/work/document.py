@@ -16,6 +16,7 @@ from typing import Any, Literal, Self, TypeAlias
 
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.analysis.annotation.hits import Annotation
+from napari_mspix.analysis.cells import Scaling
 from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
@@ -255,7 +256,7 @@ class FitRecord(WithRecipe):
     method: Method
     windows: tuple[Shown, ...]
     normalize: Normalize
-    scaling: Literal["sqrt", "standard", "poisson", "arcsinh"] | None
+    scaling: Scaling
     level: int
     seed: int
     run_info: dict[str, Any]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
 
+from napari_mspix.analysis.cells import Scaling
 from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.chemistry.isotopes import Analyzer
 from napari_mspix.ions import USUAL_PPM
@@ -71,7 +72,7 @@ class Settings:
     method: Method = "kmeans"
     count: int = 4
     n_peaks: int = 100
-    scaling: Literal["sqrt", "standard", "poisson", "arcsinh"] | None = "sqrt"
+    scaling: Scaling = "sqrt"
     seed: int = 0
     radius: int = 1
     shrinkage: float = 3.0

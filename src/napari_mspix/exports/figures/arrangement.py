@@ -10,6 +10,7 @@ from napari_mspix.formats.study.layout import lay_out
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import ArgumentError
+from napari_mspix.model.geometry.grids import cells_over
 from napari_mspix.model.geometry.region import Region, level_shape
 
 _NO_GROUP = "no group"
@@ -59,7 +60,7 @@ def arrange(info: ImageInfo, level: int, groups: Mapping[str, str] | None) -> Ar
     titles = [*dict.fromkeys(filter(None, groups.values())), ""]
     ranks = [titles.index(groups.get(name, "")) for name in names]
     order = sorted(range(len(names)), key=ranks.__getitem__)
-    old = [cells_under(regions[number], level) for number in order]
+    old = [cells_over(regions[number], 1 << level) for number in order]
     layout = lay_out([cells.shape for cells in old], info.pixel_size_um, sorted(ranks))
     shape = layout.shape[0] << level, layout.shape[1] << level
     bands = []
@@ -71,14 +72,9 @@ def arrange(info: ImageInfo, level: int, groups: Mapping[str, str] | None) -> Ar
     return Arrangement(level, shape, list(zip(old, layout.regions, strict=True)), bands)
 
 
-def cells_under(region: Region, level: int) -> Region:
-    bottom, right = level_shape((region.bottom, region.right), level)
-    return Region(region.top >> level, bottom, region.left >> level, right)
-
-
 def _share_cells(regions: list[Region], shape: tuple[int, int], level: int) -> bool:
     cells, taken = (
-        [cells_under(r, level) for r in regions],
+        [cells_over(r, 1 << level) for r in regions],
         np.zeros(level_shape(shape, level), bool),
     )
     for own in cells:

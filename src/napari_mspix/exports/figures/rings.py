@@ -5,8 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from napari_mspix.engine.sums import scan
-from napari_mspix.exports.figures.arrangement import Arrangement, cells_under
+from napari_mspix.exports.figures.arrangement import Arrangement
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.geometry.grids import cells_over
 from napari_mspix.model.geometry.partition import Partition, partitioned
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import BAND_PIXELS, Roi
@@ -20,7 +21,7 @@ def trace(
 
     level = arrangement.level
     for roi, extent in zip(rois, _extents(rois, shape), strict=True):
-        box, rings = cells_under(extent, level), []
+        box, rings = cells_over(extent, 1 << level), []
         counts = np.zeros(box.shape)
         for region, mask in roi.pieces(extent):
             scan.add_pixels(mask, region, level, box.pixels(level, shape), counts)

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.source import ImageInfo
+from napari_mspix.model.geometry.grids import cells_over
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.mz.combination import parts_of
@@ -40,10 +41,7 @@ def blanked(values: Array, cells: Region, level: int, info: ImageInfo, ion: Show
     for box in (
         section.region for section, lacks in zip(info.sections, lacking, strict=True) if lacks
     ):
-        own = Region(
-            box.top >> level, -(-box.bottom >> level), box.left >> level, -(-box.right >> level)
-        )
-        if (part := own & cells).size:
+        if (part := cells_over(box, 1 << level) & cells).size:
             values[part.within(cells)] = np.nan
     return values
 

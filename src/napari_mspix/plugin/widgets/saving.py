@@ -21,7 +21,7 @@ from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.session import exports, ions, replays
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.exports import Write
-from napari_mspix.session.measuring import CHECK, ISOTOPE_TABLE
+from napari_mspix.session.measuring import CHECK, DEPTH, ISOTOPE_TABLE
 from napari_mspix.work.document import ONLY_IN_MEMORY, NamedRoi
 from napari_mspix.work.storage import WORK_SUFFIX
 
@@ -51,7 +51,7 @@ check = Export(" check.csv", _TABLES, partial(exports.result, key=CHECK))
 isotopes = Export(" isotopes.csv", _TABLES, partial(exports.result, key=ISOTOPE_TABLE))
 sheet = Export(" samples.csv", _TABLES, exports.sheet)
 comparison = Export(" comparison.csv", _CSV, exports.comparison)
-depth_profile = Export(" depth profile.csv", _TABLES, exports.depth_profile)
+depth_profile = Export(" depth profile.csv", _TABLES, partial(exports.result, key=DEPTH))
 profile = Export(" profile.csv", _TABLES, exports.profile)
 peaks = Export(" peaks.csv", _CSV, exports.peak_table)
 hits = Export(" hits.csv", _TABLES, exports.hits)
