@@ -84,7 +84,7 @@ def test_kmeans_is_scikit_learns_with_the_largest_segment_first(small):
 @pytest.mark.parametrize("kept", [0, 10**6])
 def test_sparse_counts_are_binned_and_every_level_tells_the_same_story(monkeypatch, kept):
     monkeypatch.setattr("napari_mspix.analysis.decomposition.segments.KEPT_CELLS", kept)
-    monkeypatch.setattr("napari_mspix.analysis.cells.SAMPLE_CELLS", 300)
+    monkeypatch.setattr("napari_mspix.analysis.features.SAMPLE_CELLS", 300)
     monkeypatch.setattr("napari_mspix.engine.threads.tiling.TILE_CELLS", 2**13)
     monkeypatch.setattr("napari_mspix.engine.threads.tiling.TILE_WIDTH", 16)
     image, _, truth = three_regions((259, 301), 1.5)

@@ -6,8 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.analysis import cells
-from napari_mspix.analysis.cells import Features
+from napari_mspix.analysis import features
+from napari_mspix.analysis.features import Features
 
 MZ = np.arange(100.0, 106)
 WINDOWS = [nm.Window.around(mz, da=0.1) for mz in MZ]
@@ -84,7 +84,7 @@ def test_a_sample_stands_for_all_and_labels_need_not_be_kept(monkeypatch, small_
     assert_array_equal(
         analysis.shrunken_centroids(image, WINDOWS, 3, 2, 3).labels(), whole.labels()
     )
-    monkeypatch.setattr(cells, "SAMPLE_CELLS", 240)
+    monkeypatch.setattr(features, "SAMPLE_CELLS", 240)
     part = analysis.shrunken_centroids(image, WINDOWS, 3, 2, 3)
     assert part.markers["t"].max() == pytest.approx(whole.markers["t"].max(), rel=0.25)
 

@@ -6,12 +6,12 @@ from typing import Any
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
 from napari_mspix.analysis.annotation.annotating import annotate
 from napari_mspix.analysis.background import off_tissue
-from napari_mspix.analysis.cells import peak_selections
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
 from napari_mspix.analysis.decomposition.shrunken import shrunken_centroids
 from napari_mspix.analysis.depth_profiles import depth_profile
+from napari_mspix.analysis.features import peak_selections
 from napari_mspix.analysis.line_profiles import line_profile
 from napari_mspix.analysis.mass_error import mass_error_image
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list

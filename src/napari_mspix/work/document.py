@@ -16,8 +16,8 @@ from typing import Any, Literal, Self, TypeAlias
 
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.analysis.annotation.hits import Annotation
-from napari_mspix.analysis.cells import Scaling
 from napari_mspix.analysis.decomposition.fitting import Method
+from napari_mspix.analysis.features import Scaling
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
 from napari_mspix.chemistry.targets import Target
 from napari_mspix.exports.description import describe_normalizer

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from napari_mspix.analysis.cells import covering
+from napari_mspix.analysis.features import covering
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import warn

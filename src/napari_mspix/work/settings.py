@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from napari_mspix.analysis.cells import Scaling
 from napari_mspix.analysis.decomposition.fitting import Method
+from napari_mspix.analysis.features import Scaling
 from napari_mspix.chemistry.isotopes import Analyzer
 from napari_mspix.ions import USUAL_PPM
 from napari_mspix.model.data.facts import BaselineMethod

@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_mspix import analysis
-from napari_mspix.analysis.cells import Features
 from napari_mspix.analysis.decomposition.segments import Shrunken, shrunken_of, with_labels
 from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
+from napari_mspix.analysis.features import Features
 from napari_mspix.engine.image import MassImage, derive, doubted, lineage, origin_of
 from napari_mspix.formats.shared.reading import Opener
 from napari_mspix.model.data.step import Recipe

@@ -7,8 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_mspix.analysis import cells, kernels
-from napari_mspix.analysis.cells import Features, Scaling
+from napari_mspix.analysis import kernels
 from napari_mspix.analysis.decomposition.fitting import (
     Fit,
     Stopwatch,
@@ -16,6 +15,7 @@ from napari_mspix.analysis.decomposition.fitting import (
     one_thread,
     project,
 )
+from napari_mspix.analysis.features import Features, Scaling, covering, enlarge, is_sampled
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.threads.lazy import lazy_array
@@ -108,13 +108,13 @@ class Components(Fit):
 
     def _stack(self, level: int, _planes: range, region: Region) -> Array:
         shift = max(self.bin_level - level, 0)
-        binned = cells.covering(region, shift)
+        binned = covering(region, shift)
         rows, valid = self.features.rows(level + shift, binned)
         scores = np.zeros((self.n_components, *binned.shape), dtype=np.float32)
         scores[:, valid] = self._scores(self.features.scale(rows)).T
         if shift:
-            scores = cells.enlarge(scores, binned, shift, region)
-            scores[:, ~cells.is_sampled(self.features.image, level, region)] = 0
+            scores = enlarge(scores, binned, shift, region)
+            scores[:, ~is_sampled(self.features.image, level, region)] = 0
         return scores
 
     def _scores(self, rows: Array) -> Array:

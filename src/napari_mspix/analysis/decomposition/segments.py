@@ -7,8 +7,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_mspix.analysis import cells, kernels
-from napari_mspix.analysis.cells import Features, Scaling
+from napari_mspix.analysis import kernels
 from napari_mspix.analysis.decomposition.fitting import (
     Fit,
     Stopwatch,
@@ -16,6 +15,7 @@ from napari_mspix.analysis.decomposition.fitting import (
     one_thread,
     project,
 )
+from napari_mspix.analysis.features import Features, Scaling, covering, enlarge, is_sampled
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.threads.lazy import lazy_array
@@ -125,9 +125,9 @@ class Segments(Fit):
         shift = self.bin_level - level
         if shift < 0:
             return self._commonest(-shift, region)
-        binned = cells.covering(region, shift)
-        labels = cells.enlarge(self._binned(binned), binned, shift, region)
-        return labels * cells.is_sampled(self.features.image, level, region) if shift else labels
+        binned = covering(region, shift)
+        labels = enlarge(self._binned(binned), binned, shift, region)
+        return labels * is_sampled(self.features.image, level, region) if shift else labels
 
     def _commonest(self, shift: int, region: Region) -> Array:
         binned = region.pixels(shift, self._shape(self.bin_level))

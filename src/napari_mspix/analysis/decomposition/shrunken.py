@@ -6,7 +6,6 @@ from typing import Annotated, TypeAlias
 
 import numpy as np
 
-from napari_mspix.analysis.cells import Features
 from napari_mspix.analysis.decomposition.fitting import Stopwatch
 from napari_mspix.analysis.decomposition.segments import (
     Segments,
@@ -15,6 +14,7 @@ from napari_mspix.analysis.decomposition.segments import (
     cluster,
     with_labels,
 )
+from napari_mspix.analysis.features import Features
 from napari_mspix.engine.image import MassImage
 from napari_mspix.ions import IonLike, Ions, resolve
 from napari_mspix.model.arguments import Seed, checked

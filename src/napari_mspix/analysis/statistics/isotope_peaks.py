@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_mspix.analysis.cells import bin_level, small_tiles
+from napari_mspix.analysis.features import bin_level, small_tiles
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel
 from napari_mspix.model.arguments import checked

@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 
 from napari_mspix.analysis import kernels
-from napari_mspix.analysis.cells import Features, small_tiles
+from napari_mspix.analysis.features import Features, small_tiles
 from napari_mspix.engine.entries.windows import span_of
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel

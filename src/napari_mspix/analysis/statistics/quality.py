@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from napari_mspix.analysis.cells import peak_selections
+from napari_mspix.analysis.features import peak_selections
 from napari_mspix.analysis.statistics.roi_tables import RoiFigures
 from napari_mspix.analysis.tissue.finding import find_tissue
 from napari_mspix.engine.image import MassImage

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from napari_mspix.analysis.cells import covering
+from napari_mspix.analysis.features import covering
 from napari_mspix.analysis.tissue.scores import TissueScores
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.region import Region

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_mspix.analysis.cells import covering
+from napari_mspix.analysis.features import covering
 from napari_mspix.analysis.tissue.background import score_planes
 from napari_mspix.analysis.tissue.planes import read_planes
 from napari_mspix.engine import cache
