@@ -13,6 +13,7 @@ from napari_mspix.engine.entries import tidy_channels, to_dense
 from napari_mspix.engine.sums import scan
 from napari_mspix.formats.table import WRITERS
 from napari_mspix.model.data.facts import write_facts
+from napari_mspix.processing.binning.reader import BinnedReader
 from tests.images import block_means, dense, random_cube, write_mspix
 
 MZ = np.arange(10.0, 70, 10)
@@ -83,6 +84,17 @@ def test_a_file_is_summed_exactly(tmp_path, side, is_indexed):
         assert binned.pixel_size_um == (2 * side, 3 * side)
         assert binned.ion_image(WINDOW).dtype.kind == "i"
         assert_is(binned, *summed(cube, side))
+
+
+def test_the_index_leaves_out_the_pixels_that_no_bin_has(tmp_path, monkeypatch):
+    cube = np.random.default_rng(0).poisson(0.5, (23, 31, 60)).astype("u2")
+    with nm.open(write_mspix(tmp_path / "a.mspix", cube, np.arange(60.0) + 1)) as image:
+        image.build_index()
+        binned = analysis.bin_pixels(image, 4)
+        monkeypatch.setattr(BinnedReader, "_in_bins", None)
+        for level in (1, 2):
+            expected = block_means(summed(cube, 4)[0][..., 6], level)
+            assert_allclose(binned.ion_image("7 ± 0.1", level), expected)
 
 
 @pytest.mark.parametrize("side", [1, 2, 3])

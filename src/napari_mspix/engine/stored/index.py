@@ -219,7 +219,7 @@ class IonIndex:
     def add(self, hits: Hits, level: int, pixels: Region, out: Array) -> None:
         """Add located entries to `out`: (rows, columns, windows) cells that start at `pixels`."""
         stored = (self.words, self.words.view(self.info.dtype), hits.segments, self.seed)
-        place = (_column_bits(self.info), level, pixels.top, pixels.left)
+        place: Any = (_column_bits(self.info), level, pixels.top, pixels.left, pixels.shape)
         if self._is_sparing(hits.spans):
             self._expect_entries(hits.segments, *hits.runs[0].T)
         planes = out.transpose(2, 0, 1)[: len(hits.runs)]

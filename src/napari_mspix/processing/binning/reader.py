@@ -32,6 +32,7 @@ class BinnedReader(TileReader):
     def __init__(self, source: Any) -> None:
         super().__init__(source)
         self._base = reader_for(source.image)[0]
+        self._base_shape = self._base.source.info.shape
         self._factor: int = source.factor
         self._stored = lru_cache(maxsize=4)(partial(as_stored, source.image))
         self.n_summed = self._base.n_summed * self._factor**2
@@ -106,10 +107,15 @@ class BinnedReader(TileReader):
         out, stored = out[..., : len(windows)], self._base.windows(self._stored(windows.spans))
         shape, rest = self.source.info.shape, [cells]
         if level and self._is_level:
-            # The base's last cells may also hold the pixels that no bin has.
+            # The base's last cells may also hold the pixels that no bin has. The index reads whole
+            # rows, so a strip down the side would cost it as much as all the rest.
+            pixels = pixels_under(cells.pixels(level, shape), self._factor)
+            is_cut = pixels.right < min(cells.right << self._level + level, self._base_shape[1])
+            if is_cut and self._base.add_indexed(stored, self._level + level, pixels, out):
+                return out
             bottom, right = (
                 side >> level if whole % self._factor else -(-side >> level)
-                for side, whole in zip(shape, self._base.source.info.shape, strict=True)
+                for side, whole in zip(shape, self._base_shape, strict=True)
             )
             if (inner := cells & Region(0, bottom, 0, right)).size:
                 out[inner.within(cells)] = self._base.sums(stored, self._level + level, inner)
