@@ -152,3 +152,16 @@ def test_where_channels_have_names_a_window_without_one_is_an_error(window):
     image = nm.MassImage.from_array(np.ones((2, 2, 2)), [31, 153], names=["P31", "Eu153"])
     with pytest.raises(nm.MassImageError, match="P31, Eu153"):
         image.ion_image(window)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_delta_without_a_control_says_so_and_warns_of_a_bias_that_shows(order):
+    def table(yield_, **options):
+        counts = np.random.default_rng(0).poisson([3000, 11.03 * yield_], (30, 30, 2))
+        image = nm.MassImage.from_array(counts, [26, 27], names=["12C 14N", "12C 15N"])
+        return analysis.isotope_table(image, None, *["12C 15N", "12C 14N"][::order], **options)
+
+    assert "without any correction for the instrument's bias" in table(1).attrs["notes"][0]
+    with pytest.warns(nm.MassImageWarning, match="far less 15N than.*unlabelled control"):
+        table(0.7)
+    assert not table(0.7, standard=0.00257**order).attrs["notes"]

@@ -8,7 +8,8 @@ from napari_mspix import analysis
 from napari_mspix.chemistry.isotope_ratios import isotope_pair
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import recorded_warnings
-from napari_mspix.model.mz.ion import Ion
+from napari_mspix.model.mz.combination import is_ratio, parts_of
+from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.progress import Progress
 from napari_mspix.work.document import Document, NamedRoi
 from napari_mspix.work.sources import Sources
@@ -55,11 +56,19 @@ class IsotopeRatio(NamedTuple):
         )
         if self.standard:
             return f"{text} δ is against a ratio of {self.standard:.6g}."
-        return f"{text} δ is against {pair.standard} ({pair.natural:.6g})." if pair else text
+        if pair is None:
+            return text
+        return (
+            f"{text} δ is against {pair.standard} ({pair.natural:.6g}), and was not corrected "
+            "for the instrument's bias."
+        )
 
 
-def likely_pair(ions: Sequence[Ion]) -> tuple[str, ...]:
-    """Return the names of the first two ions that are a rarer isotope and a commoner one."""
+def likely_pair(ions: Sequence[Ion], shown: Shown | None) -> tuple[str, ...]:
+    """Return the names of the ions whose ratio is shown, or else of a rare and a common isotope."""
+    by_window = {ion.window: ion.name for ion in ions}
+    if shown and is_ratio(shown) and len(two := parts_of(shown)) == 2 and {*two} <= {*by_window}:
+        return tuple(by_window[part] for part in two)
     names = [ion.name for ion in ions if ion.is_named][:_MOST_SOUGHT]
     found = ((both, isotope_pair(*both)) for both in itertools.permutations(names, 2))
     return next((both for both, pair in found if pair and pair.natural < 1), ())

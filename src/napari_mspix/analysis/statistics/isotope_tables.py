@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from napari_mspix.analysis.statistics.roi_tables import RoiFigures
-from napari_mspix.chemistry.isotope_ratios import isotope_pair
+from napari_mspix.chemistry.isotope_ratios import IsotopePair, isotope_pair
 from napari_mspix.engine.image import MassImage
 from napari_mspix.ions import IonLike, resolve
 from napari_mspix.model.arguments import checked_as
@@ -21,6 +21,8 @@ from napari_mspix.processing.dead_time import uncorrected
 
 #: With fewer counts than this, an error bar no longer holds the truth two times in three.
 _FEW_COUNTS = 5
+#: Natural matter is seldom lighter than its standard by more than this share, hydrogen aside.
+_LIGHTEST = 0.06
 _OneIon = IonLike | Mapping[str, Any]
 
 
@@ -47,7 +49,8 @@ def isotope_table(
         As for `roi_table`, such as an array of labels; None for each whole section.
     standard
         These two ions' ratio where δ is 0. By default it goes by their names: air for
-        ``"12C 15N"`` over ``"12C 14N"``, say. ``attrs["standard"]`` has it, or NaN.
+        ``"12C 15N"`` over ``"12C 14N"``, say, which leaves the instrument's bias in δ.
+        ``attrs["standard"]`` has it, or NaN.
 
     Examples
     --------
@@ -103,9 +106,31 @@ def isotope_table(
     )
     table.attrs = {"notes": notes, "warnings": found.attrs["warnings"]}
     table.attrs |= {"standard": standard or usual, "ions": tuple(ion.name for ion in ions)}
-    for note in notes:
+    doubts = notes.copy()
+    if pair and not standard:
+        notes.append(_uncontrolled(pair, is_biased := _is_too_light(pair, ratio, error)))
+        doubts += notes[-1:] * is_biased
+    for note in doubts:
         warn(image.path, note)
     return table
+
+
+def _is_too_light(pair: IsotopePair, ratio: Array, error: Array) -> bool:
+    """Labels only add to the rarer isotope, so a lack of it shows the instrument's bias."""
+    spread = 4 * np.nan_to_num(error)
+    if pair.natural > 1:
+        return bool(((ratio - spread) * (1 - _LIGHTEST) > pair.natural).any())
+    return bool((ratio + spread < (1 - _LIGHTEST) * pair.natural).any())
+
+
+def _uncontrolled(pair: IsotopePair, is_biased: bool) -> str:
+    cause = (
+        f"some ROIs have far less {pair.rare if pair.natural < 1 else pair.common} than "
+        f"{pair.standard}, so the detectors probably differ, and δ is off by as much"
+        if is_biased
+        else f"δ is against {pair.standard}, without any correction for the instrument's bias"
+    )
+    return f"{cause}; give the ratio of your own unlabelled control as the standard."
 
 
 def _not_counts(image: MassImage, figures: Array) -> str | None:

@@ -61,14 +61,14 @@ class IsotopesPanel(Pane):
         (results := exploration.results).want(ISOTOPE_TABLE)
         found = id(results.get(ISOTOPE_TABLE))  # data frames do not compare
         chosen = exploration.document.settings.isotopes
-        return found, exploration.listing, chosen, self.link.viewer.theme
+        shown = () if chosen else exploration.document.window
+        return found, exploration.listing, chosen, shown, self.link.viewer.theme
 
     def refresh(self, exploration: Exploration) -> None:
         ions = [ion for ion in exploration.listing.ions() if not is_ratio(ion.window)]
         names, chosen = [ion.name for ion in ions], exploration.document.settings.isotopes
-        chosen = (
-            chosen if chosen and {*chosen} <= {*names} else likely_pair(ions) or (*names[1::-1],)
-        )
+        if not (chosen and {*chosen} <= {*names}):
+            chosen = likely_pair(ions, exploration.document.window) or (*names[1::-1],)
         for control, name in zip((self.above, self.below), [*chosen, "", ""], strict=False):
             parts.set_choices(control, names, names.index(name) if name in names else 0)
         pair = isotope_pair(*chosen) if len(chosen) == 2 else None
@@ -94,9 +94,11 @@ class IsotopesPanel(Pane):
         self.plot.show_ratios(labels, colors, figures[0], figures[1], table.attrs["standard"])
 
     def _choose(self, exploration: Exploration) -> None:
-        exploration.set(
-            isotopes=tuple(own.native.currentText() for own in (self.above, self.below))
-        )
+        chosen = tuple(own.native.currentText() for own in (self.above, self.below))
+        if (before := exploration.document.settings.isotopes) and before != chosen:
+            exploration.set(isotopes=chosen, isotope_standard=0.0)  # that was the other pair's
+        else:
+            exploration.set(isotopes=chosen)
 
     def _measure(self, exploration: Exploration) -> None:
         self._choose(exploration)
