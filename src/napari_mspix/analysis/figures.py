@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from napari_mspix.analysis.figure_plots import plots_of
+from napari_mspix.engine.fading import HUE
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.exports.figures import write_figure
@@ -17,6 +18,7 @@ from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import ROI_COLORS, check_color
+from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
@@ -42,6 +44,7 @@ def save_figure(
     gamma: Sequence[Annotated[float, Must("above 0", lambda x: x > 0)]] | None = None,
     percentile: Annotated[float, Must("from 50 to 100", lambda x: 50 <= x <= 100)] = 99.5,
     smoothing: Annotated[float, Must(f"from 0 to {MAX_SIGMA}", lambda x: 0 <= x <= MAX_SIGMA)] = 0,
+    fade: bool = False,
     rois: Mapping[str, Roi] | None = None,
     roi_colors: Sequence[str] | None = None,
     spectrum: bool = False,
@@ -76,6 +79,9 @@ def save_figure(
     smoothing
         The standard deviation, in pixels, of a Gaussian that the pictures are smoothed by. The
         figure states it. Pixels that were not measured have no weight, and stay empty.
+    fade
+        Dim each ratio where its divisor is low, and leave those pixels out of its scale. Its
+        colours are by default ``"hue"``, which has no dark end.
     rois, roi_colors
         Outlines to draw, by name, and the colour of each.
     spectrum
@@ -100,9 +106,8 @@ def save_figure(
     >>> save_figure(study, ions, "a.pdf", letters=True, table=table, tests=tests)  # doctest: +SKIP
     """
     looks = colors, limits, gamma, percentile, rois, roi_colors, spectrum, background, width_mm, dpi
-    parts = figure_parts(
-        image, windows, normalize, overlay, *looks, letters, groups, table, tests, plots, smoothing
-    )
+    later = letters, groups, table, tests, plots, smoothing, fade
+    parts = figure_parts(image, windows, normalize, overlay, *looks, *later)
     return write_figure(image, *parts, as_path(path), overwrite, progress)
 
 
@@ -127,6 +132,7 @@ def figure_parts(
     tests: DataFrame | None = None,
     plots: Sequence[str] = ("dots", "volcano"),
     smoothing: float = 0,
+    fade: bool = False,
 ) -> tuple[list[FigureIon], list[tuple[str, str, Roi]], Spectrum | None, FigureStyle]:
     """Turn the arguments of `save_figure` into those of `write_figure`."""
     ions: list[Ion | None] = []
@@ -145,7 +151,8 @@ def figure_parts(
     is_list = isinstance(normalize, list | tuple) and not isinstance(normalize, Ion)
     given = each("normalize", normalize if is_list else None, [normalize])
     by = [resolve_normalizer(image, item) for item in given]
-    colors = each("colors", colors, _OVERLAY_COLORS if overlay else ["viridis"])
+    ramps = [HUE if fade and ion and is_ratio(ion.window) else "viridis" for ion in ions]
+    colors = each("colors", colors, _OVERLAY_COLORS if overlay else ramps)
     looks = zip(
         ions, by, colors, each("limits", limits, [None]), each("gamma", gamma, [1]), strict=True
     )
@@ -156,7 +163,7 @@ def figure_parts(
     drawn = plots_of(ions, table, tests, list(plots))
     # Ions that are normalised in several ways are marked on the spectrum as it was measured.
     mean = mean_to_draw(image, by[0] if len(set(by)) == 1 else None) if spectrum else None
-    pixels = binning_of(image.recipe), smoothing
+    pixels = binning_of(image.recipe), smoothing, fade
     style = FigureStyle(overlay, background, width_mm, dpi, letters, groups, drawn, *pixels)
     return [FigureIon(*look, percentile) for look in looks], outlines, mean, style
 

@@ -133,6 +133,9 @@ def figure(
         float | None,
         typer.Option(metavar="SIGMA", min=0, max=MAX_SIGMA, help="Smooth the pictures, in pixels."),
     ] = None,
+    fade: Annotated[
+        bool | None, typer.Option(help="Dim a ratio where its divisor is low; usual for counts.")
+    ] = None,
     overlay: Annotated[bool, typer.Option("--overlay", help="One picture in colours.")] = False,
     spectrum: Annotated[bool, typer.Option("--spectrum", help="Add the mean spectrum.")] = False,
     letters: Annotated[bool, typer.Option("--letters", help="Letter the panels.")] = False,
@@ -169,9 +172,10 @@ def figure(
             "width_mm": width_mm,
             "dpi": dpi,
         }
-        document = given.document.with_settings(**{k: v for k, v in changes.items() if v})
-        if smooth is not None:
-            document = document.with_settings(picture_smoothing=smooth)
+        document = given.document.with_settings(
+            **{name: value for name, value in changes.items() if value},
+            **{k: v for k, v in (("picture_smoothing", smooth), ("fade", fade)) if v is not None},
+        )
         drawn = replace(given, document=document).figure(figure_color, ions)
         with progress_bar(f"Drawing {output.name}") as progress:
             drawn.write(output.absolute(), progress, overwrite)

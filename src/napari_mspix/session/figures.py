@@ -7,11 +7,14 @@ from pathlib import Path
 from typing import Any
 
 from napari_mspix.analysis.figures import figure_parts, save_figure
+from napari_mspix.engine.fading import HUE
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures.content import read_content
 from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.progress import Progress, stage
+from napari_mspix.session import planes
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.listing import Listing, Ticked, source_of
@@ -75,6 +78,11 @@ class DocumentFigure:
             used = {color for color, is_kept in zip(colors, kept, strict=True) if is_kept}
             free = itertools.cycle([c for c in ION_COLORS if c not in used] or ION_COLORS)
             colors = [c if is_kept else next(free) for c, is_kept in zip(colors, kept, strict=True)]
+        fade = settings.figure_layout != "overlay" and planes.fades(self.document, self.sources)
+        faded = [fade and ion is not None and is_ratio(ion.window) for ion, _, _ in chosen]
+        for number in itertools.compress(itertools.count(), faded):
+            if colors[number] in (CURRENT_LOOK.color, *ION_COLORS):  # which nobody chose for it
+                colors[number] = HUE
         groups = self.document.ordered_groups(self.image.sections)
         n_panels = 1 if settings.figure_layout == "overlay" else len(chosen)
         return {
@@ -86,6 +94,7 @@ class DocumentFigure:
             "gamma": [look.gamma for look in looks],
             "percentile": settings.percentile,
             "smoothing": settings.picture_smoothing,
+            "fade": any(faded),
             "rois": {roi.name: self.sources.roi(self.document, roi) for roi in self.outlined},
             "roi_colors": [roi.color for roi in self.outlined],
             "spectrum": settings.figure_spectrum,

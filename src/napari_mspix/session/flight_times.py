@@ -74,7 +74,7 @@ def _declared(source: SavedSource, kind: str) -> SavedSource:
         each = (replace(own, source=_declared(own.source, kind)) for own in source.sections)
         return replace(source, sections=tuple(each))
     if not source.paths:
-        raise MassImageError("The sample's axis is m/z, and cannot be changed.")
+        raise MassImageError("The axis of a sample image cannot be changed.")
     return replace(source, options=source.options | {"axis": kind}, signature=None)
 
 

@@ -374,6 +374,12 @@ def _figure(figure: DocumentFigure) -> Iterator[Sentence]:
             f"The ion images were smoothed by a Gaussian with a standard deviation of "
             f"{given['smoothing']:g} pixels, for display only; no table or test used that."
         )
+    if given["fade"]:
+        yield (
+            "In the image of a ratio, colour gives the ratio and brightness its divisor, up to the "
+            "value above which half of the divisor's sum lies; pixels with under a quarter of "
+            "that did not set the colour scale."
+        )
     if "dots" in figure.plots:
         yield "In the dot plots, a dot is one subject's mean, and a bar is its group's."
     if powers := sorted(set(given["gamma"]) - {1}):

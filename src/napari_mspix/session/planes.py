@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.engine.fading import bright_ratios
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.levels import read_levels
 from napari_mspix.engine.smoothing import reach, read_smoothed, smoothed_levels
@@ -23,7 +24,7 @@ from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, Read, ready_levels
-from napari_mspix.work.document import IonImage, MassError
+from napari_mspix.work.document import Document, IonImage, MassError
 from napari_mspix.work.sources import Sources
 
 _PIECE_PIXELS = 2**22
@@ -47,6 +48,8 @@ class Plane:
         For labels: how many there are, or 0 if that is not known.
     volume
         While a stack's planes are shown: the ion in each of them, and the level of that.
+    divisor
+        For a ratio that fades: what it is divided by.
     """
 
     pyramid: Pyramid
@@ -55,6 +58,7 @@ class Plane:
     spectrum: Spectrum | None = None
     n_labels: int | None = None
     volume: tuple[Array, int] | None = None
+    divisor: "Plane | None" = None
 
 
 def ion_plane(
@@ -102,6 +106,19 @@ def ion_plane(
         return plane([*smoothed_levels(image, ion.window, ion.normalize, sigma, levels, progress)])
     reader, request = reader_for(image, [ion.window], ion.normalize, levels[0])
     return plane(read_levels(reader, request, levels[-1], progress, watch))
+
+
+def faded(ratio: Plane, divisor: Plane) -> Plane:
+    """Return a ratio with its divisor, and with the scale of the pixels that have enough of it."""
+    level = ready_levels(ratio.pyramid.shape)[0]
+    ratio.pyramid.scale_by(bright_ratios(*(p.pyramid.whole_drawn(level) for p in (ratio, divisor))))
+    return replace(ratio, divisor=divisor)
+
+
+def fades(document: Document, sources: Sources) -> bool:
+    """Return whether ratios fade with their divisors. By default, those of counts do."""
+    chosen = document.settings.fade
+    return sources.original.source.info.dtype.kind != "f" if chosen is None else chosen
 
 
 def ion_name(image: MassImage, ion: IonImage) -> str:
@@ -182,7 +199,8 @@ def regridded(
 def blank(plane: Plane, shape: tuple[int, int]) -> Plane:
     """Return what stands in for a plane of another bin, until that has been read anew."""
     nothing = plane.pyramid.dtype.type(np.nan if plane.n_labels is None else 0)
-    return replace(plane, pyramid=_array_pyramid(np.broadcast_to(nothing, shape), labels=True))
+    pyramid = _array_pyramid(np.broadcast_to(nothing, shape), labels=True)
+    return replace(plane, pyramid=pyramid, divisor=None)
 
 
 def _read_regridded(

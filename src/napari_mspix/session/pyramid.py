@@ -78,6 +78,8 @@ class Pyramid:
         In a sketch, `ready` is zero from this row of pixels on, and is drawn hatched there.
     smoothed
         Gives what is drawn in the place of what `read` gives. `ready` is then that too.
+    scale_from
+        The values that set the limits of every level, if not each level's own.
     """
 
     def __init__(
@@ -94,6 +96,7 @@ class Pyramid:
         self.shape, self.read, self.gaps, self.exact = shape, read, gaps, exact
         self.in_view: Callable[[Pyramid, int, Region], bool] = lambda *_: False
         self.request: Callable[[Pyramid, int, Region], None] | None = None
+        self.scale_from: Array | None = None
         self.dtype = ready[0].dtype
         # The graphics card takes no more, and napari would convert on the main thread.
         self._drawn_dtype = np.float32 if self.dtype.kind == "f" else self.dtype
@@ -192,10 +195,20 @@ class Pyramid:
         low = high = 0.0
         with self._lock:
             samples = [s for k, s in self._samples.items() if k >= level and len(s)]
+        if self.scale_from is not None:
+            samples = [self.scale_from] * bool(len(self.scale_from))
         for sample in samples:
             rank = int(np.ceil(percentile / 100 * (len(sample) - 1) - 1e-9))
             low, high = min(low, sample[len(sample) - 1 - rank]), max(high, sample[rank])
         return float(low), float(high if high > low else low + 1)
+
+    def sample(self, level: int) -> Array:
+        """Return, sorted, some of the values other than zero of the nearest level that was read."""
+        with self._lock:
+            return self._samples[min(k for k in self._samples if k >= level)]
+
+    def scale_by(self, values: Array) -> None:
+        self.scale_from = _sample(values)
 
     def mean_in(self, level: int, region: Region) -> float:
         """Return about the mean of a region of a level, from what is in memory; NaN if empty."""

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.engine.fading import divisor_of
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads.tiling import overview_level
 from napari_mspix.ions import usual_peaks
@@ -83,7 +84,7 @@ def plane_task(
     view, sigma = in_view(), document.settings.picture_smoothing
 
     def work(
-        progress: Progress, show: Callable[[object], None] | None = None
+        progress: Progress, show: Callable[[object], None] | None = None, ion: IonImage = ion
     ) -> list[planes.Plane]:
         last: planes.Plane | None = None
 
@@ -107,6 +108,13 @@ def plane_task(
             return [replace(flat, volume=depth.volume(image, ion, stage(progress, 0.2, 1)))]
 
         return Task((ion, name, image, sigma, "planes"), f"Reading the planes of {name}", deep)
+    if is_current and (divisor := divisor_of(ion.window)) and planes.fades(document, sources):
+
+        def fading(progress: Progress) -> list[planes.Plane]:
+            (ratio,) = work(stage(progress, 0, 0.6))
+            return [planes.faded(ratio, *work(stage(progress, 0.6, 1), None, IonImage(divisor)))]
+
+        return Task((ion, name, image, sigma, "faded"), f"Reading {name}", fading, live=True)
     return Task(
         (ion, name, image, sigma), f"Reading {name}", work, live=is_current, sketching=sketching
     )

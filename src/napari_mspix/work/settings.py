@@ -37,6 +37,7 @@ TITLES = {
     "figure_dots": "the figure's dot plots",
     "figure_volcano": "the figure's volcano",
     "picture_smoothing": "smoothing",
+    "fade": "fading",
 }
 
 
@@ -121,3 +122,5 @@ class Settings:
     dpi: int = 300
     # The sigma, in pixels, of the Gaussian that ions are drawn with on the canvas and in the figure
     picture_smoothing: float = 0.0
+    # Whether a ratio is dimmed where its divisor is low; with None, if the values are counts
+    fade: bool | None = None

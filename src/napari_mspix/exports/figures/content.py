@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mspix.engine.fading import bright_ratios, divisor_of, full_brightness
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.smoothing import read_smoothed
 from napari_mspix.engine.threads import parallel
@@ -20,7 +21,7 @@ from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import is_ratio
-from napari_mspix.model.mz.ion import Ion, Normalize
+from napari_mspix.model.mz.ion import Ion, Normalize, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
@@ -43,6 +44,7 @@ class FigureStyle:
     plots: Sequence[Dots | Volcano] = ()
     binning: int = 1
     smoothing: float = 0.0
+    fade: bool = False
 
     def __post_init__(self) -> None:
         if self.background not in ("white", "black"):
@@ -79,7 +81,10 @@ class FigureIon:
 
 @dataclass(frozen=True, eq=False)
 class FigurePlane:
-    """An ion's values, with NaN where it has none, and its words and scale."""
+    """An ion's values, with NaN where it has none, and its words and scale.
+
+    A ratio that fades has each cell's `brightness`, from 0 to 1.
+    """
 
     name: str
     detail: str
@@ -87,6 +92,7 @@ class FigurePlane:
     values: Array
     limits: tuple[float, float]
     look: FigureIon
+    brightness: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,26 +125,33 @@ def read_content(
         unsampled[tile.slices] = image.peak_table([], level, tile)[1] == 0
 
     parallel.run(fill, image.tiles(level))
+
+    def read(window: Shown | None, normalize: Normalize, part: Progress) -> Array:
+        if style.smoothing:
+            values = read_smoothed(image, window, normalize, style.smoothing, level, part, whole)
+        else:
+            values = image.read(window, level, normalize, progress=part)
+        values = np.where(unsampled, np.nan, values)
+        return arrangement.apply(blanked(values, whole, level, image.source.info, window))
+
     for done, look in enumerate(ions):
         part = stage(progress, done / len(ions), (done + 1) / len(ions))
         window = None if look.ion is None else look.ion.window
-        if style.smoothing:
-            values = read_smoothed(
-                image, window, look.normalize, style.smoothing, level, part, whole
-            )
-        else:
-            values = image.read(window, level, look.normalize, progress=part)
-        values = blanked(
-            np.where(unsampled, np.nan, values), whole, level, image.source.info, window
-        )
-        low, high = look.limits or _limits(values, look.percentile)
-        if not -np.inf < low < high < np.inf:
-            raise ArgumentError(f"limits must run from low to high, not from {low} to {high}.")
+        divisor, light = divisor_of(window) if style.fade else None, None
+        values = graded = read(window, look.normalize, stage(part, 0, 0.6 if divisor else 1))
         quantity = (
             "ratio" if is_ratio(window) else f"intensity{describe_normalizer(look.normalize)}"
         )
-        values = arrangement.apply(values)
-        planes.append(FigurePlane(*_words(look.ion, image), quantity, values, (low, high), look))
+        if divisor:
+            below = read(divisor, None, stage(part, 0.6, 1))
+            graded, full = bright_ratios(values, below), full_brightness(below)
+            light = np.clip(below / full, 0, 1)
+            quantity += f"; dim below a divisor of {float(f'{full:.3g}'):,.10g}"
+        low, high = look.limits or _limits(graded, look.percentile)
+        if not -np.inf < low < high < np.inf:
+            raise ArgumentError(f"limits must run from low to high, not from {low} to {high}.")
+        words = *_words(look.ion, image), quantity
+        planes.append(FigurePlane(*words, values, (low, high), look, light))
     traced = zip(rois, trace([roi for _, _, roi in rois], image.shape, arrangement), strict=True)
     outlines = [(name, color, rings) for (name, color, _), rings in traced]
     return FigureContent(image.source.info, arrangement, planes, outlines, spectrum)

@@ -15,6 +15,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from napari_mspix.engine.fading import HUE, HUES
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.figures import fonts
 from napari_mspix.exports.figures.arrangement import Band
@@ -83,7 +84,7 @@ def picture(
     """Draw a band of one plane, or of several added up."""
     columns, side = content.arrangement.shape[1], 2**content.arrangement.level
     rows = slice(band.top // side, -(-band.bottom // side))
-    colored = [_scale(plane).to_rgba(np.ma.masked_invalid(plane.values[rows])) for plane in planes]
+    colored = [_colored(plane, rows) for plane in planes]
     pixels = np.minimum(sum(colored[1:], colored[0]), 1)
     is_enlarged = axes.get_position().width * axes.figure.get_figwidth() * 100 > pixels.shape[1]
     axes.imshow(
@@ -99,6 +100,14 @@ def picture(
             axes.add_collection(lines).set_clip_on(False)
     axes.set(xlim=(0, columns), ylim=(band.bottom, band.top))
     axes.set_axis_off()
+
+
+def _colored(plane: FigurePlane, rows: slice) -> Any:
+    pixels: Any = _scale(plane).to_rgba(np.ma.masked_invalid(plane.values[rows]))
+    if plane.brightness is not None:
+        pixels[..., :3] *= np.nan_to_num(light := plane.brightness[rows])[..., None]
+        pixels[..., 3] = np.isfinite(light)
+    return pixels
 
 
 def heading(page: Page, words: str, left: float, baseline: float, width: float) -> None:
@@ -214,6 +223,7 @@ def _scale(plane: FigurePlane) -> ScalarMappable:
 
 
 def colormap_of(color: str | Sequence[str]) -> Colormap:
+    color = HUES if color == HUE else color
     if not isinstance(color, str):
         if len(color) < 2 or not all(map(is_color_like, color)):
             raise ArgumentError(f"{color!r:.60} is no list of two or more colours.")

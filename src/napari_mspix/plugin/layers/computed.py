@@ -6,12 +6,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from napari_mspix.engine.fading import HUE
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.rois import LABEL_NAMES
 from napari_mspix.session import planes, rois, tasks
 from napari_mspix.session.planes import Plane
 from napari_mspix.work.document import CurrentIon, Document, Fitted, LayerRecord, Placement
+from napari_mspix.work.migration import CURRENT_LOOK
 
 _TOOL = ("selected_label", "brush_size", "contiguous", "preserve_labels", "mode")
 OUTDATED, UNFINISHED = "(out of date) ", "(partly read) "
@@ -93,8 +95,9 @@ class ImageBinding(ComputedBinding):
             self.layer.visible = self._is_drawn = record.look.visible
             self.layer.metadata[images.CONTENT] = plane.ion or record.content
             images.show_plane(self.layer, plane)
-        if record.look.color != self._color:
-            self.layer.colormap, self._color = images.colormap(record.look.color), record.look.color
+        is_hue = plane.divisor is not None and record.look.color == CURRENT_LOOK.color
+        if (color := HUE if is_hue else record.look.color) != self._color:
+            self.layer.colormap, self._color = images.colormap(color), color
         super().show(document)
         images.show_limits(self.layer, record.look, document.settings.percentile)
 

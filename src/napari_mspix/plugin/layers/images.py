@@ -15,6 +15,7 @@ from napari.utils import CyclicLabelColormap
 from napari.utils.colormaps import ALL_COLORMAPS, AVAILABLE_COLORMAPS, Colormap, ensure_colormap
 from napari.utils.colormaps.standardize_color import rgb_to_hex, transform_color
 
+from napari_mspix.engine.fading import HUE, HUES
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
@@ -31,6 +32,8 @@ LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
 #: Keys in a layer's metadata: the `Plane` that it shows, what that is in a document's terms,
 #: and the `Sources` of an image that the plugin opened.
 PLANE, CONTENT, SOURCES = "plane", "content", "sources"
+#: The key that marks a layer which only follows one of the document's.
+TWIN = "follows_mass_image"
 #: The settings that decide where a layer lies.
 PLACEMENT = ("scale", "translate", "rotate", "shear", "affine", "units")
 #: napari's own writers take an image whole. Beyond this many pixels, ours must stream it.
@@ -217,13 +220,15 @@ def image_of(layer: Layer) -> MassImage | None:
 def color_of(layer: Image) -> str:
     """Return the name of a layer's colormap or, for one that napari does not know, its colour."""
     name = str(layer.colormap.name)
-    return name if name in ALL_COLORMAPS else hex_color(layer.colormap.colors[-1])
+    return name if name in ALL_COLORMAPS or name == HUE else hex_color(layer.colormap.colors[-1])
 
 
 def colormap(color: Any) -> Any:
     """Return a colormap's name as it is, and any other colour as a ramp up from black."""
     if isinstance(color, Colormap) or (isinstance(color, str) and color in AVAILABLE_COLORMAPS):
         return color
+    if color == HUE:
+        return Colormap(list(HUES), name=HUE, display_name=HUE)
     try:
         name = hex_color(color)
     except (ValueError, AttributeError):  # such as a colormap of a plugin that is not here

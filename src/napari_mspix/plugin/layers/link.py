@@ -197,7 +197,7 @@ class ViewerLink:
 
     def _close(self, explorations: Sequence[Exploration]) -> None:
         for scene in [self.scenes[exploration] for exploration in explorations]:
-            scene.stack.close()
+            scene.close_twins()
             own = [binding.layer for binding in scene.bindings.values()]
             scene.close()
             del self.scenes[scene.exploration]
@@ -272,10 +272,11 @@ class ViewerLink:
     def _on_removed(self, event: Any) -> None:
         for other in self.scenes.values():
             other.stack.on_removed(event.value)
+            other.shade.on_removed(event.value)
         if (scene := self.scene_of(event.value)) is not None:
             scene.on_removed(event.value)
             if not scene.computed:
-                self._host.post(scene.stack.close)  # napari may be removing its layers just now
+                self._host.post(scene.close_twins)  # napari may be removing its layers just now
                 scene.close()
                 del self.scenes[scene.exploration]
                 self.workspace.close(scene.exploration)

@@ -19,6 +19,7 @@ from napari_mspix.work.migration import PICTURE_OPACITY
 def choices(scene: ImageScene) -> list[Image | Path]:
     """Return the pictures that could be aligned: layers, and those stored with the image."""
     layers = [x for x in scene.viewer.layers if isinstance(x, Image) and not images.image_of(x)]
+    layers = [x for x in layers if images.TWIN not in x.metadata]
     opened = {_path_of(scene, layer) for layer in layers}
     stored = analysis.optical_images(scene.exploration.sources.original)
     return [*layers, *(path for path in stored if path not in opened)]

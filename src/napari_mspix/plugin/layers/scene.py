@@ -17,6 +17,7 @@ from napari_mspix.plugin.layers.binding import Binding, bind_undo
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
 from napari_mspix.plugin.layers.rois import labels_in
+from napari_mspix.plugin.layers.shade import Shade
 from napari_mspix.plugin.layers.stack import Stack
 from napari_mspix.processing.binning import binning_of
 from napari_mspix.session import binning, rois, tasks
@@ -59,7 +60,7 @@ class ImageScene:
         self._binning = binning_of(exploration.document.recipe)
         #: Computed labels that have been through a change of bin, and get new pixels again.
         self._rebinned: set[str] = set()
-        self.stack = Stack(viewer, exploration)
+        self.stack, self.shade = Stack(viewer, exploration), Shade(viewer, exploration)
         exploration.in_view = self._in_view
         exploration.changed.connect(self.show)
 
@@ -134,6 +135,7 @@ class ImageScene:
             shown = ((key, item) for key, item in self.bindings.items() if key in keys)
             planes = {k: (b.layer.name, b.plane) for k, b in shown if isinstance(b, ImageBinding)}
             self.stack.show(document, planes)
+            self.shade.show(self.current_ion)
         self.review_offer()
 
     def review_offer(self) -> None:
@@ -198,6 +200,10 @@ class ImageScene:
         for binding in list(self.bindings.values()):
             if isinstance(binding, overlays.PaintingBinding):
                 binding.read_if_due()
+
+    def close_twins(self) -> None:
+        self.stack.close()
+        self.shade.close()
 
     def close(self) -> None:
         self.exploration.changed.disconnect(self.show)

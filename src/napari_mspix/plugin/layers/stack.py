@@ -96,6 +96,7 @@ class Stack:
                 rgb=False,
                 units=(place.units[0], *place.units),
                 axis_labels=("plane" if plane.volume else "section", "y", "x"),
+                metadata={images.TWIN: True},
             )
         else:
             layer.data = volume

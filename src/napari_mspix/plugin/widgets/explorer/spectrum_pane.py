@@ -8,7 +8,7 @@ from magicgui import widgets
 from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout
 
 from napari_mspix.engine.smoothing import MAX_SIGMA
-from napari_mspix.model.mz.combination import Combination, first_term
+from napari_mspix.model.mz.combination import Combination, first_term, is_ratio
 from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.drawing import for_drawing
 from napari_mspix.plugin.layers.link import ViewerLink
@@ -18,7 +18,7 @@ from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import Trace
 from napari_mspix.plugin.widgets.theme import Palette
 from napari_mspix.processing.binning import BinPixels
-from napari_mspix.session import binning, ions
+from napari_mspix.session import binning, ions, planes
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.recipes import bin_of
 
@@ -46,6 +46,9 @@ class SpectrumPane(Pane):
         )
         self.smooth = self.bound(parts.number(0, 0, MAX_SIGMA, 0.5, tooltip), "picture_smoothing")
         self.smooth.native.setDecimals(1)
+        tooltip = "Hue for the ratio, and brightness for the ion that it is divided by"
+        self.fade = widgets.CheckBox(text="Fade", tooltip=tooltip)
+        self.fade.changed.connect(self.passing(lambda e, is_on: e.set(fade=is_on)))
         tooltip = "Show the whole image. Scroll on the image to zoom, and drag to move it."
         self.fit = self.button("Fit image", tooltip, lambda _: link.viewer.reset_view())
         #: What the plot was last drawn from. Dragging a window need not draw it again.
@@ -63,7 +66,7 @@ class SpectrumPane(Pane):
         self.smooth.native.setButtonSymbols(QAbstractSpinBox.ButtonSymbols.NoButtons)
         self.smooth.native.setStyleSheet("min-width: 30px; max-width: 30px; padding: 1px 4px")
         self.bin.native.setStyleSheet("min-width: 34px; max-width: 60px")
-        pixels = "Bin", self.bin, "Smooth", self.smooth
+        pixels = "Bin", self.bin, "Smooth", self.smooth, self.fade
         controls = parts.row(parts.STRETCH, *pixels, self.statistic, self.log, self.fit)
         self._foot: Any = parts.row((self.readout, 1), controls)
         self.fill((self.plot, 1), self._foot, margin=0)
@@ -76,7 +79,8 @@ class SpectrumPane(Pane):
 
     def watched(self, exploration: Exploration) -> object:
         is_binning = self.space.jobs.is_busy((exploration, BinPixels.title))
-        return exploration.document.window, self._plotted(exploration), is_binning
+        document = exploration.document
+        return document.window, document.settings.fade, self._plotted(exploration), is_binning
 
     def refresh(self, exploration: Exploration) -> None:
         axis, document = exploration.image.axis, exploration.document
@@ -87,6 +91,8 @@ class SpectrumPane(Pane):
         if isinstance(window, str):
             window = Window.around(axis.values[axis.channels(window).start], da=0)
         self.plot.set_window(window)
+        self.fade.native.setVisible(is_ratio(document.window))
+        self.fade.value = planes.fades(document, exploration.sources)
         self.readout.setText(self._summary(exploration))
         if not self.space.jobs.is_busy((exploration, BinPixels.title)):
             self.bin.value = min(bin_of(document.recipe), self.bin.max)

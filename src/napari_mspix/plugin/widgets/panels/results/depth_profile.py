@@ -3,6 +3,7 @@
 import itertools
 from functools import partial
 
+import numpy as np
 import pyqtgraph as pg
 from magicgui import widgets
 
@@ -90,6 +91,9 @@ class DepthPanel(Pane):
             label = plain(f"{name}, {section}"[:32] if is_study else name[:32])
             x, y = rows["plane"].to_numpy(), rows["mean"].to_numpy()
             self.plot.plot(x, y, pen=pg.mkPen(color), connect="finite", name=label)
+        numbers = np.unique(own["plane"]).tolist()
+        ticks = [(number, str(number)) for number in numbers[:: len(numbers) // 8 + 1]]
+        self.plot.getAxis("bottom").setTicks([ticks])
         more = f"; the plot has the first {MAX_CURVES}" * (len(curves) > MAX_CURVES)
         self.summary.setText(f"Mean intensity, not normalised{more}")
 
