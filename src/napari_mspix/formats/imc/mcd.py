@@ -1,7 +1,10 @@
 """An ``.mcd``. readimc reads its description; the records are mapped, where it would load them."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from napari_mspix.formats.imc.records import Marker, as_source
 from napari_mspix.formats.shared.pixels import map_file, warn_of_interruption
@@ -23,20 +26,38 @@ class Acquisition:
     storage: tuple[str, str]
 
 
-def acquisitions(path: Path) -> tuple[list[Acquisition], list[str]]:
-    """Return the acquisitions that have any pixel, and the titles of those that have none."""
+@contextmanager
+def described(path: Path) -> Iterator[Any]:
+    """Open a file with readimc, which passes on whatever its parsing meets."""
     import readimc
 
-    found = []
     try:
         with readimc.MCDFile(path) as file:
-            listed = [item for slide in file.slides for item in slide.acquisitions]
+            yield file
+    except (PermissionError, MassImageError):
+        raise
+    except Exception as error:
+        raise MassImageError(
+            f"{path}: its description cannot be read ({error}); if the run was interrupted, "
+            "open the .txt of each acquisition instead."
+        ) from error
+
+
+def title_of(item: Any) -> str:
+    return f"{item.id}: {item.description}" if item.description else str(item.id)
+
+
+def acquisitions(path: Path) -> tuple[list[Acquisition], list[str]]:
+    """Return the acquisitions that have any pixel, and the titles of those that have none."""
+    found = []
+    with described(path) as file:
+        listed = [item for slide in file.slides for item in slide.acquisitions]
         for item in listed:
             facts, size = item.metadata, (item.pixel_size_y_um or 0, item.pixel_size_x_um or 0)
             columns = item.channel_labels, item.channel_metals, item.channel_masses
             found.append(
                 Acquisition(
-                    title=f"{item.id}: {item.description}" if item.description else str(item.id),
+                    title=title_of(item),
                     shape=(item.height_px or 0, item.width_px or 0),
                     pixel_size_um=size if all(0 < side < 1e9 for side in size) else None,
                     markers=[Marker(*marker) for marker in zip(*columns, strict=True)],
@@ -45,13 +66,6 @@ def acquisitions(path: Path) -> tuple[list[Acquisition], list[str]]:
                     storage=(facts.get("SegmentDataFormat", "Float"), facts["ValueBytes"]),
                 )
             )
-    except PermissionError:
-        raise
-    except Exception as error:  # readimc passes on whatever its parsing meets
-        raise MassImageError(
-            f"{path}: its description cannot be read ({error}); if the run was interrupted, "
-            "open the .txt of each acquisition instead."
-        ) from error
     used = [item for item in found if item.stop - item.start > 1 and item.markers]
     if not used:
         raise MassImageError(f"{path}: none of its {len(found):,} acquisitions has any pixel.")

@@ -1,0 +1,69 @@
+"""Optical pictures, from a photograph to a whole slide, and the panoramas of an ``.mcd``."""
+
+import io
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_mspix.formats.imc.panoramas import Panorama, panoramas, read_panorama
+from napari_mspix.formats.pictures import tiff
+from napari_mspix.formats.pictures.levels import PictureLevels, from_array, unreadable
+from napari_mspix.formats.shared.reading import PathLike, as_path, choose_image
+from napari_mspix.model.arrays import Array
+from napari_mspix.model.errors import MassImageError, naming
+
+__all__ = ["SUFFIXES", "Panorama", "PictureLevels", "as_picture", "open_picture", "panoramas"]
+
+#: For dialogs. Files are told apart by their content.
+SUFFIXES = (
+    *(".tif", ".tiff", ".btf", ".tf8", ".svs", ".ndpi"),
+    *(".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".jp2"),
+)
+
+
+def open_picture(path: PathLike, number: int = 0) -> PictureLevels:
+    """Open a picture. A large TIFF is read only as it is looked at, and no file is kept open.
+
+    `number` chooses among a TIFF's images, or among the panoramas of an ``.mcd``.
+    """
+    file = as_path(path)
+    with naming(file):
+        if file.exists() and not file.is_file():
+            raise MassImageError(f"{file}: this is not a picture's file.")
+        with file.open("rb") as stream:
+            start = stream.read(6)
+    with unreadable(file):
+        if file.suffix.lower() == ".mcd":
+            data, width_um, height_um = read_panorama(file, number)
+            pixels = _decoded(file, io.BytesIO(data))
+            return from_array(pixels, file, (height_um / len(pixels), width_um / pixels.shape[1]))
+        if start[:4] in tiff.SIGNATURES:
+            return tiff.open_tiff(file, number)
+        choose_image(file, number, 1)
+        return from_array(np.load(file) if start == b"\x93NUMPY" else _decoded(file, file), file)
+
+
+def as_picture(picture: Any) -> PictureLevels:
+    """Return the levels of a path or of an array, which may be lazy."""
+    if isinstance(picture, PictureLevels):
+        return picture
+    if isinstance(picture, str | os.PathLike):
+        return open_picture(picture)
+    return from_array(picture if hasattr(picture, "dtype") else np.asarray(picture), "The picture")
+
+
+def _decoded(path: Path, content: Path | io.BytesIO) -> Array:
+    """Return the pixels as stored. Like napari, this ignores a camera's note of its rotation."""
+    from PIL import Image
+
+    try:
+        with Image.open(content) as image:
+            if image.mode in ("1", "L", "F", "RGB", "RGBA") or image.mode.startswith("I"):
+                return np.asarray(image)
+            return np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
+    except Image.DecompressionBombError as error:
+        raise MassImageError(
+            f"{path}: it has too many pixels to load whole; save it as a pyramidal OME-TIFF."
+        ) from error
