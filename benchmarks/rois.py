@@ -15,6 +15,7 @@ from napari_mspix.plugin import host, settle
 from napari_mspix.plugin.layers.link import link_of
 from napari_mspix.plugin.widgets.panels.dock import show_panel
 from napari_mspix.session import rois
+from napari_mspix.session.geojson import Frame, import_files
 
 _VERTICES = 24
 
@@ -58,7 +59,7 @@ def _import(bench: Run, stalls: list[float]) -> None:
     stalls.clear()
     taken = until_painted(
         viewer,
-        lambda: rois.import_geojson(exploration, path),
+        lambda: import_files(exploration, {path: Frame()}),
         lambda: layer.nshapes == count and layer.visible,
     )
     host.run_until(lambda: link.idle)

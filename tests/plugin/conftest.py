@@ -229,6 +229,7 @@ def save_as(monkeypatch, tmp_path):
     def answer(name):
         for dialog in ("ask_save_path", "ask_open_path"):
             monkeypatch.setattr(parts, dialog, lambda *_: tmp_path / name)
+        monkeypatch.setattr(parts, "ask_open_paths", lambda *_: [tmp_path / name])
         return tmp_path / name
 
     return answer

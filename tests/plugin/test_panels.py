@@ -183,7 +183,7 @@ def test_calibration_alignment_and_rois_survive_saving_and_moving(app, tmp_path,
         marks.add(marks.world_to_data(picture.data_to_world((5 * column, 199 - 5 * row))))
         marks.add((row, column))
     app.click(app.panel("alignment").align)
-    assert "0.0 pixels off" in app.panel("alignment").summary.text()
+    assert "0.0 pixels off" in app.panel("alignment").table.rows[0][2]
     corners = [picture.data_to_world(p) for p in ((48, 101), (102, 151))]
     shapes = app.viewer.add_shapes([corners], shape_type="rectangle", units="um")
     app.settle()

@@ -1,7 +1,6 @@
 """The Bin control without a window: what was placed on the sample stays there."""
 
 import runpy
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,9 +13,11 @@ from napari_mspix import analysis
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.affine import transform
 from napari_mspix.session import analyses, binning, correcting, exports, ions, rois, studies, tissue
+from napari_mspix.session.geojson import Frame, import_files
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
 from napari_mspix.work.document import Fitted, Landmarks, LayerRecord, Painting, Picture, Tissue
+from napari_mspix.work.pictures import picture_of
 from napari_mspix.work.tissue import with_tissue
 from tests.cli.test_commands import run
 from tests.exports.test_reports import texts_in
@@ -69,9 +70,9 @@ def test_everything_stays_on_the_sample_and_comes_back_as_it_was(desk):
     paint(now, LABELS)
     alignment = analysis.fit_alignment(np.multiply(CORNERS, 8), CORNERS)
     document = with_tissue(now.document, Tissue(FrozenArray(LABELS[::2, ::2]), 1))
-    for content in (Picture(None, alignment.matrix), Landmarks(tuple(CORNERS))):
+    for content in (picture_of(alignment, "landmarks"), Landmarks(tuple(CORNERS))):
         document = document.with_layer(LayerRecord(content))
-    now.change(replace(document, alignment=alignment))
+    now.change(document)
     now.set(count=2)
     analyses.fit(now)
     desk.finish()
@@ -92,9 +93,7 @@ def test_everything_stays_on_the_sample_and_comes_back_as_it_was(desk):
     back = now.document
     assert_allclose(transform(back.alignment.affine, np.multiply(CORNERS, 8)), CORNERS)
     placed = {first.first(Picture).key}
-    assert replace(back.without_layers(placed), alignment=None) == replace(
-        first.without_layers(placed), alignment=None
-    )
+    assert back.without_layers(placed) == first.without_layers(placed)
     desk.space.undo()
     desk.finish()
     assert (now.image.shape, sums(now)) == ((6, 8), expected)
@@ -147,7 +146,7 @@ def test_a_typed_size_is_of_the_measured_pixels_and_a_fixed_scale_follows(desk):
 
 def test_a_job_that_began_at_another_bin_is_refused(desk, tmp_path):
     now = desk.space.current
-    rois.import_geojson(now, analysis.write_geojson([BOX], tmp_path / "box.geojson"))
+    import_files(now, {analysis.write_geojson([BOX], tmp_path / "box.geojson"): Frame()})
     late = desk.waiting.pop()
     set_bin(desk, 2)
     late()

@@ -11,6 +11,7 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.session import rois
+from napari_mspix.session.geojson import Frame, import_files
 from napari_mspix.work.document import LayerRecord, Painting
 from tests.plugin.players import Desk
 
@@ -102,11 +103,11 @@ def test_an_import_gives_distinct_names_and_warns_of_shapes_outside(
         analysis.Shape("ab"[n % 2], "#ff0000", "polygon", triangle + 10 * n) for n in range(6)
     ]
     path = analysis.write_geojson(shapes, tmp_path / "a.geojson")
-    rois.import_geojson(now, path)
+    import_files(now, {path: Frame()})
     desk.finish()
     assert list(masks(now)) == ["a", "b", "a 2", "b 2", "a 3", "b 3"]
     assert "2 of its 6 shapes lie outside" in desk.told[0][1]
     monkeypatch.setattr(rois, "MAX_ADDED", 5)
-    rois.import_geojson(now, path)
+    import_files(now, {path: Frame()})
     desk.finish()
     assert ("5 at most" in str(desk.told[-1][1]), len(now.document.rois)) == (True, 6)

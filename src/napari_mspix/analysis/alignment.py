@@ -1,5 +1,6 @@
 """Laying an optical image over a mass image, by landmarks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,11 +8,22 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.views.cropping import Crop
+from napari_mspix.formats.pictures import PictureLevels, open_picture, panoramas
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError, naming
-from napari_mspix.model.geometry.affine import Rows, as_affine, as_rows, transform
+from napari_mspix.model.errors import ArgumentError, MassImageError, naming
+from napari_mspix.model.geometry.affine import (
+    Rows,
+    as_affine,
+    as_rows,
+    frozen_matrix,
+    transform,
+    translation,
+)
+from napari_mspix.model.geometry.grids import to_pixels
+from napari_mspix.processing.binning import binning_of
 
 _PICTURES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".gif", ".webp", ".jp2")
 #: Landmarks this much narrower than they are long say nothing reliable about the other axis.
@@ -31,12 +43,15 @@ class Alignment:
         The rows of `affine`.
     path
         The optical image's file, if it has one.
+    number
+        Which picture of that file it is, such as one of an ``.mcd``'s panoramas.
     """
 
     optical_points: Rows
     mass_points: Rows
     matrix: Rows
     path: Path | None = None
+    number: int = 0
 
     def __post_init__(self) -> None:
         for name in ("optical_points", "mass_points"):
@@ -93,6 +108,39 @@ def fit_alignment(
     matrix[:2, 2] = mass.mean(axis=0) - matrix[:2, :2] @ optical.mean(axis=0)
     file = None if path is None else as_path(path)
     return Alignment(*landmarks, tuple(map(tuple, matrix)), file)
+
+
+def opened_pictures(
+    image: MassImage, given: Alignment | Mapping[str, Alignment] | None
+) -> dict[str, tuple[PictureLevels, Array]]:
+    """Return each section's picture and its matrix, for an argument that names them."""
+    if isinstance(given, Alignment):
+        if len(image.sections) > 1:
+            raise ArgumentError("A study needs its pictures' alignments in a dict, by section.")
+        given = dict.fromkeys(image.sections, given)
+    found = {}
+    for name, alignment in (given or {}).items():
+        if name not in image.sections:
+            raise ArgumentError(f"{image.path} has no section {name!r} to give a picture to.")
+        if alignment.path is None:
+            raise ArgumentError(f"The alignment of {name} has no path to read its picture from.")
+        found[name] = open_picture(alignment.path, alignment.number), alignment.affine
+    return found
+
+
+def panorama_alignments(image: MassImage) -> dict[str, Alignment]:
+    """Return by title the instrument's own pictures of an image, which may be cropped or binned."""
+    if image.format != "imc":
+        return {}
+    matrix = np.eye(3)
+    for step in image.recipe:
+        if isinstance(step, Crop):
+            matrix = translation(-step.box.top, -step.box.left) @ matrix
+        matrix = to_pixels(1 / binning_of((step,))) @ matrix
+    return {
+        own.title: Alignment((), (), frozen_matrix(matrix @ own.matrix), own.path, own.number)
+        for own in panoramas(image)
+    }
 
 
 @checked

@@ -5,17 +5,20 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
+from napari_mspix.analysis.alignment import Alignment, opened_pictures
 from napari_mspix.analysis.figure_plots import plots_of
 from napari_mspix.engine.fading import HUE
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.exports.figures import write_figure
 from napari_mspix.exports.figures.content import FigureIon, FigureStyle
+from napari_mspix.exports.figures.underlays import Extras
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.ions import Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError
+from napari_mspix.model.geometry.partition import Rois, rois_by_name
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import ROI_COLORS, check_color
 from napari_mspix.model.mz.combination import is_ratio
@@ -46,7 +49,10 @@ def save_figure(
     smoothing: Annotated[float, Must(f"from 0 to {MAX_SIGMA}", lambda x: 0 <= x <= MAX_SIGMA)] = 0,
     fade: bool = False,
     rois: Mapping[str, Roi] | None = None,
-    roi_colors: Sequence[str] | None = None,
+    roi_colors: Sequence[str] | Mapping[str, str] | None = None,
+    picture: Alignment | Mapping[str, Alignment] | None = None,
+    picture_as: Literal["panel", "under"] = "panel",
+    maps: Mapping[str, Rois] | None = None,
     spectrum: bool = False,
     letters: bool = False,
     groups: Mapping[str, str] | None = None,
@@ -83,7 +89,12 @@ def save_figure(
         Dim each ratio where its divisor is low, and leave those pixels out of its scale. Its
         colours are by default ``"hue"``, which has no dark end.
     rois, roi_colors
-        Outlines to draw, by name, and the colour of each.
+        Outlines to draw, by name, and the colour of each, in order or by name.
+    picture, picture_as
+        The alignment of an optical image's file; in a study, a dict of them by section. It gets
+        a panel, or lies under each ion, whose low values are then transparent.
+    maps
+        Panels of filled regions, by title: `Segments`, arrays of labels, or dicts of ROIs.
     spectrum
         Add the mean spectrum, with the ions marked.
     letters
@@ -106,7 +117,7 @@ def save_figure(
     >>> save_figure(study, ions, "a.pdf", letters=True, table=table, tests=tests)  # doctest: +SKIP
     """
     looks = colors, limits, gamma, percentile, rois, roi_colors, spectrum, background, width_mm, dpi
-    later = letters, groups, table, tests, plots, smoothing, fade
+    later = letters, groups, table, tests, plots, smoothing, fade, picture, picture_as, maps
     parts = figure_parts(image, windows, normalize, overlay, *looks, *later)
     return write_figure(image, *parts, as_path(path), overwrite, progress)
 
@@ -121,7 +132,7 @@ def figure_parts(
     gamma: Sequence[float] | None,
     percentile: float,
     rois: Mapping[str, Roi] | None,
-    roi_colors: Sequence[str] | None,
+    roi_colors: Sequence[str] | Mapping[str, str] | None,
     spectrum: bool,
     background: str,
     width_mm: float,
@@ -133,6 +144,9 @@ def figure_parts(
     plots: Sequence[str] = ("dots", "volcano"),
     smoothing: float = 0,
     fade: bool = False,
+    picture: Alignment | Mapping[str, Alignment] | None = None,
+    picture_as: str = "panel",
+    maps: Mapping[str, Rois] | None = None,
 ) -> tuple[list[FigureIon], list[tuple[str, str, Roi]], Spectrum | None, FigureStyle]:
     """Turn the arguments of `save_figure` into those of `write_figure`."""
     ions: list[Ion | None] = []
@@ -156,14 +170,22 @@ def figure_parts(
     looks = zip(
         ions, by, colors, each("limits", limits, [None]), each("gamma", gamma, [1]), strict=True
     )
-    inks = each("roi_colors", roi_colors, ROI_COLORS, len(rois))
-    for ink in inks:
-        check_color(ink)
-    outlines = [(name, ink, roi) for (name, roi), ink in zip(rois.items(), inks, strict=True)]
+    by_name = roi_colors if isinstance(roi_colors, Mapping) else {}
+
+    def inked(own: Mapping[str, Roi], given: Any = None) -> list[tuple[str, str, Roi]]:
+        usual = each("roi_colors", given, ROI_COLORS, len(own))
+        inks = [by_name.get(name, ink) for name, ink in zip(own, usual, strict=True)]
+        for ink in inks:
+            check_color(ink)
+        return list(zip(own, inks, own.values(), strict=True))
+
+    outlines = inked(rois, None if isinstance(roi_colors, Mapping) else roi_colors)
+    filled = {title: inked(rois_by_name(own, "maps")) for title, own in (maps or {}).items()}
+    extras = Extras(opened_pictures(image, picture), picture_as == "under", filled)
     drawn = plots_of(ions, table, tests, list(plots))
     # Ions that are normalised in several ways are marked on the spectrum as it was measured.
     mean = mean_to_draw(image, by[0] if len(set(by)) == 1 else None) if spectrum else None
-    pixels = binning_of(image.recipe), smoothing, fade
+    pixels = binning_of(image.recipe), smoothing, fade, extras
     style = FigureStyle(overlay, background, width_mm, dpi, letters, groups, drawn, *pixels)
     return [FigureIon(*look, percentile) for look in looks], outlines, mean, style
 

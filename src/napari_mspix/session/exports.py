@@ -12,7 +12,6 @@ from typing import Any, Literal, TypeAlias
 from napari_mspix import analysis
 from napari_mspix.exports import data_frames, pictures, spreadsheets
 from napari_mspix.exports.description import describe_normalizer
-from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats import writing
 from napari_mspix.formats.massvision.rois import write_rois
 from napari_mspix.formats.shared.staging import staged
@@ -21,7 +20,7 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import Combination, is_ratio
 from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
-from napari_mspix.model.progress import Progress, report, stage
+from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import analyses, measuring, scripts, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
@@ -153,22 +152,6 @@ def mass_image(exploration: Exploration, rois: Sequence[NamedRoi] = (), **option
 def roi_table(exploration: Exploration, rois: Sequence[NamedRoi], **options: Any) -> Write:
     named = {roi.name: exploration.roi(roi) for roi in rois}
     return _writing(partial(write_rois, exploration.image, named, **options))
-
-
-def geojson(exploration: Exploration, rois: Sequence[NamedRoi]) -> Write:
-    """ROIs as QuPath annotations, in the pixels of the aligned picture if there is one."""
-    shape, alignment = exploration.image.shape, exploration.document.alignment
-    pixels = [exploration.roi(roi) for roi in rois]
-
-    def write(path: Path, progress: Progress) -> None:
-        shapes = []
-        for done, (roi, inside) in enumerate(zip(rois, pixels, strict=True)):
-            report(progress, done, len(rois))
-            shapes += roi.shapes or outline_shapes(inside, shape, roi.name, roi.color)
-        affine = None if alignment is None else alignment.affine
-        analysis.write_geojson(shapes, path, affine=affine, overwrite=True)
-
-    return write
 
 
 def comparison(exploration: Exploration) -> Write:

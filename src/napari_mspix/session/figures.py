@@ -19,8 +19,19 @@ from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.listing import Listing, Ticked, source_of
 from napari_mspix.session.measuring import Measured, layer_of, measure
-from napari_mspix.work.document import CurrentIon, Document, IonImage, LayerRecord, Look, NamedRoi
+from napari_mspix.session.rois import of_layer
+from napari_mspix.work.document import (
+    CurrentIon,
+    Document,
+    Fitted,
+    IonImage,
+    LayerRecord,
+    Look,
+    NamedRoi,
+    distinct_name,
+)
 from napari_mspix.work.migration import CURRENT_LOOK
+from napari_mspix.work.pictures import by_section
 from napari_mspix.work.sources import Sources
 
 _LACKING = {
@@ -66,7 +77,17 @@ class DocumentFigure:
     def outlined(self) -> list[NamedRoi]:
         document = self.document
         shown = document.areas if document.settings.figure_rois else []
-        return [roi for roi in shown if document.layer(roi.layer).look.visible]
+        filled = {roi.key for own in self.mapped.values() for roi in own}
+        return [r for r in shown if document.layer(r.layer).look.visible and r.key not in filled]
+
+    @property
+    def mapped(self) -> dict[str, list[NamedRoi]]:
+        """The segments or classes of each map, by its title."""
+        document, found = self.document, dict[str, list[NamedRoi]]()
+        for record in document.layers if document.settings.figure_maps else ():
+            if isinstance(record.content, Fitted) and (own := of_layer(document, record.key)):
+                found[distinct_name(record.look.name or "Segments", found)] = own
+        return found
 
     def arguments(self) -> dict[str, Any]:
         """Return what `save_figure` takes, but for the image, the path and the `statistics`."""
@@ -85,6 +106,10 @@ class DocumentFigure:
                 colors[number] = HUE
         groups = self.document.ordered_groups(self.image.sections)
         n_panels = 1 if settings.figure_layout == "overlay" else len(chosen)
+        filled = [roi for own in self.mapped.values() for roi in own]
+        is_pictured = settings.figure_picture != "none"
+        pictures = by_section(self.document, self.image.sections) if is_pictured else {}
+        n_panels += len(self.mapped) + bool(pictures and settings.figure_picture == "panel")
         return {
             "windows": [ion for ion, _, _ in chosen],
             "normalize": [by for _, by, _ in chosen],
@@ -96,7 +121,15 @@ class DocumentFigure:
             "smoothing": settings.picture_smoothing,
             "fade": any(faded),
             "rois": {roi.name: self.sources.roi(self.document, roi) for roi in self.outlined},
-            "roi_colors": [roi.color for roi in self.outlined],
+            "roi_colors": {roi.name: roi.color for roi in (*self.outlined, *filled)}
+            if filled
+            else [roi.color for roi in self.outlined],
+            "picture": pictures or None,
+            "picture_as": "under" if pictures and settings.figure_picture == "under" else "panel",
+            "maps": {
+                title: {roi.name: self.sources.roi(self.document, roi) for roi in own}
+                for title, own in self.mapped.items()
+            },
             "spectrum": settings.figure_spectrum,
             "background": settings.background,
             "width_mm": settings.width_mm,

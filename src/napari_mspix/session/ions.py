@@ -26,7 +26,6 @@ from napari_mspix.work.document import (
     LayerRecord,
     Look,
     MassError,
-    Picture,
     Tick,
 )
 from napari_mspix.work.migration import CURRENT_LOOK
@@ -282,8 +281,7 @@ def _chosen(
     if not show:
         return document
     if (current := document.first(CurrentIon)) is None:
-        over_picture = document.alignment is not None and document.first(Picture) is not None
-        look = replace(CURRENT_LOOK, blending="additive") if over_picture else CURRENT_LOOK
+        look = replace(CURRENT_LOOK, blending="additive") if document.pictures else CURRENT_LOOK
         document = document.with_layer(current := LayerRecord(CurrentIon(), look))
     if (errors := document.first(MassError)) is not None:  # or its colour bar would stay
         document = document.with_look(errors.key, visible=False)

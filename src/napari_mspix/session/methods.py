@@ -70,6 +70,12 @@ _MOST_NAMES = 12
 #: A sentence, or that with what it cites.
 Sentence = str | tuple[str, Sequence[str]]
 
+_ALIGNED = {
+    "tissue": "found from the tissue's outline and then by mutual information",
+    "instrument": "from the instrument's stage coordinates",
+    "hand": "adjusted by the analyst",
+}
+
 
 def methods_text(given: Outputs) -> str:
     """Return the text, with numbered references. It states only what the files and the work do."""
@@ -254,9 +260,17 @@ def _regions(document: Document, image: MassImage) -> Iterator[Sentence]:
     elif cuts := describe_cuts(image):
         yield cuts
     yield from (_fit(fit, document) for fit in document.fits)
-    if (alignment := document.alignment) is not None:
-        pairs = counted(len(alignment.mass_points), "pair")
-        yield f"An optical image was aligned by an affine transform, from {pairs} of landmarks."
+    ways: dict[str, list[str]] = {}
+    for picture in document.pictures.values():
+        pairs = counted(len(picture.mass_points), "pair")
+        how = _ALIGNED.get(str(picture.aligned_by), f"from {pairs} of landmarks")
+        ways.setdefault(how, []).append(picture.section(image.sections))
+    for how, names in ways.items():
+        which = f" of {_listed(dict.fromkeys(names))}" * image.source.info.is_study
+        subject = (
+            f"Optical images{which} were" if len(names) > 1 else f"An optical image{which} was"
+        )
+        yield f"{subject} aligned by an affine transform, {how}."
     kinds: dict[str, list[str]] = {}
     for roi in document.areas:
         content = document.layer(roi.layer).content

@@ -4,14 +4,12 @@ import colorsys
 import itertools
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
-from napari_mspix import analysis
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError, warn
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import ROI_COLORS, Shape, check_color, consecutive_parts
@@ -116,28 +114,6 @@ def add_shapes(exploration: Exploration, shapes: Iterable[Shape]) -> None:
     exploration.change(with_drawn(exploration.document, added))
 
 
-def import_geojson(exploration: Exploration, path: Path) -> None:
-    """Add the ROIs of a file, whose points are those of the aligned picture if there is one."""
-    alignment, shape = exploration.document.alignment, exploration.image.shape
-
-    def work(_: Progress) -> list[NamedRoi]:
-        shapes = analysis.read_geojson(path, affine=None if alignment is None else alignment.affine)
-        _check_count(path, len(shapes))
-        if outside := sum(lies_outside(part, shape) for part in shapes):
-            warn(
-                path,
-                f"{outside:,} of its {len(shapes):,} shapes lie outside the image. If they were "
-                "drawn on a picture, undo this, and align that under Samples first.",
-            )
-        return [NamedRoi.of(parts, "") for parts in consecutive_parts(shapes)]
-
-    def done(added: list[NamedRoi]) -> None:
-        exploration.jobs.give_way(0.2)  # thousands of rows keep the window busy enough
-        exploration.change(with_drawn(exploration.document, added))
-
-    exploration.run(("import", path), f"Reading {path.name}", work, exploration.at_this_bin(done))
-
-
 def lies_outside(part: Shape, shape: tuple[int, int]) -> bool:
     sides = zip(zip(*part.vertices, strict=True), shape, strict=True)
     return any(max(places) < -0.5 or min(places) > size - 0.5 for places, size in sides)
@@ -205,7 +181,7 @@ def _reshape(
 
     def trace(_: Progress) -> list[NamedRoi]:
         found = work()
-        _check_count(old[0].name, sum(map(len, found)))
+        check_count(old[0].name, sum(map(len, found)))
         if not all(found):
             raise MassImageError(f"{old[0].name} has no pixel.")
         return [NamedRoi.of(parts, "") for parts in found]
@@ -228,7 +204,7 @@ def _reshape(
     exploration.run("reshape", title, trace, exploration.at_this_bin(done))
 
 
-def _check_count(origin: object, count: int) -> None:
+def check_count(origin: object, count: int) -> None:
     if count > MAX_ADDED:
         raise MassImageError(
             f"{origin}: that would be {count:,} shapes, and the window takes {MAX_ADDED:,} at most."

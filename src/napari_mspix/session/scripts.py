@@ -298,6 +298,10 @@ def _normalizer(by: Shown | None) -> str:
     return "None" if by is None else next(_window_spellings(by))[0]
 
 
+def _aligned(own: analysis.Alignment) -> list[object]:
+    return [(), (), own.matrix, str(own.path), *[own.number] * bool(own.number)]
+
+
 def _figure_lines(given: Outputs, ions: list[Ion], colors: Callable[[str], Any]) -> list[str]:
     figure = given.figure(colors)
     arguments, parameters = figure.arguments(), inspect.signature(save_figure).parameters
@@ -311,6 +315,18 @@ def _figure_lines(given: Outputs, ions: list[Ion], colors: Callable[[str], Any])
     if outlined:
         some = _bracketed("{", (f"{name!r}: rois[{name!r}]" for name in outlined), "}")
         items.append(f"rois={'rois' if len(outlined) == len(given.document.areas) else some}")
+    if maps := arguments.pop("maps"):
+        each = (
+            _bracketed(f"{title!r}: {{", (f"{name!r}: rois[{name!r}]" for name in own), "}")
+            for title, own in maps.items()
+        )
+        items.append(_bracketed("maps={", each, "}"))
+    if pictures := arguments.pop("picture"):
+        each = (
+            _bracketed(f"{name!r}: analysis.Alignment(", map(repr, _aligned(own)), ")")
+            for name, own in pictures.items()
+        )
+        items.append(_bracketed("picture={", each, "}"))
     items += ["groups=groups"] * bool(arguments.pop("groups"))
     if figure.plots:
         (test := given.test(ions)).check()

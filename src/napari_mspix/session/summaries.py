@@ -19,7 +19,8 @@ def samples(exploration: Exploration) -> str:
     parts += ["tissue found"] * bool(document.tissue)
     if size := image.pixel_size_um:
         parts += [" × ".join(f"{side:.4g}" for side in dict.fromkeys(size)) + " µm"]
-    return ", ".join(parts + ["a picture"] * bool(document.first(Picture)))
+    n_pictures = sum(isinstance(record.content, Picture) for record in document.layers)
+    return ", ".join(parts + [counted(n_pictures, "picture")] * bool(n_pictures))
 
 
 def prepare(exploration: Exploration) -> str:

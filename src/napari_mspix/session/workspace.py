@@ -64,6 +64,9 @@ def prepare(sources: Sources, document: Document, progress: Progress) -> Prepare
             with contextlib.suppress(MassImageError):  # the layer's own job will say why
                 results.append(Result(task.inputs, task.work(part)))
     for record, task in zip(document.layers, planned, strict=True):
+        if isinstance(own := record.content, Picture) and own.path is not None:
+            with contextlib.suppress(MassImageError):  # its layer will say why
+                sources.picture(own.path, own.number, stage(progress, 1, 1))
         if record.look.limits and not record.look.fixed:
             found = (result.value[0] for result in results if task and result.inputs == task.inputs)
             document = document.with_look(

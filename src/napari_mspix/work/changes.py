@@ -28,7 +28,7 @@ _BROWSED = ("window", "target", "pixel")
 _BROWSED_SETTINGS = (
     *("half_width", "unit", "statistic", "log", "peak_filter", "previews_baseline"),
     *("table_roi", "line", "first", "second", "ranked_ion", "stacked", "plotted"),
-    *("marks_isotopes", "against", "pair"),
+    *("marks_isotopes", "against", "pair", "checkerboard"),
 )
 _LOOK_TITLES = {
     "name": "renaming",
@@ -41,7 +41,7 @@ _FIELD_TITLES = {
     "annotation": "the annotation",
     "mass_list": "the change of mass list",
     "names": "naming a peak",
-    "alignment": "the alignment",
+    "pictures": "the alignment",
     "normalize": "the normalisation",
     **dict.fromkeys(("groups", "subjects", "batches"), GROUPING),
     "reference_group": "the order of the groups",

@@ -8,7 +8,7 @@ import copy
 import itertools
 import re
 import uuid
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -23,8 +23,9 @@ from napari_mspix.chemistry.targets import Target
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.frozen_array import FrozenArray
-from napari_mspix.model.geometry.affine import Rows
+from napari_mspix.model.geometry.affine import Rows, distance_to
 from napari_mspix.model.geometry.grids import to_pixels
+from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Normalize, Shown
@@ -160,11 +161,35 @@ class Tissue:
 
 @dataclass(frozen=True)
 class Picture:
-    """An optical image. `matrix` takes its pixels to the image's."""
+    """An optical image: one `number` of those in a file. `matrix` takes its pixels to the image's.
+
+    Attributes
+    ----------
+    aligned_by
+        None while it is not aligned.
+    owner
+        In a study, two opposite corners of the section that it shows.
+    optical_points, mass_points
+        Any landmarks.
+    """
 
     path: Path | None
     matrix: Rows = IDENTITY
     kind: Literal["picture"] = "picture"
+    number: int = 0
+    aligned_by: Literal["landmarks", "tissue", "instrument", "hand"] | None = None
+    owner: Rows = ()
+    optical_points: Rows = ()
+    mass_points: Rows = ()
+
+    @property
+    def alignment(self) -> Alignment:
+        return Alignment(self.optical_points, self.mass_points, self.matrix, self.path, self.number)
+
+    def section(self, regions: Mapping[str, Region]) -> str:
+        """Return which of an image's sections it belongs to."""
+        points = self.owner or self.mass_points or ((self.matrix[0][2], self.matrix[1][2]),)
+        return min(regions, key=lambda name: distance_to(regions[name], points))
 
 
 @dataclass(frozen=True)
@@ -348,7 +373,6 @@ class Document(WithRecipe):
     normalize: Normalize = None
     pixel: tuple[int, int] | None = None
     recipe: Recipe = ()
-    alignment: Alignment | None = None
     mass_list: tuple[Target, ...] = ()
     list_origin: ListOrigin | None = None
     list_layout: ListLayout | None = None
@@ -376,6 +400,17 @@ class Document(WithRecipe):
     @property
     def tissue(self) -> Tissue | None:
         return next((r.content for r in self.layers if isinstance(r.content, Tissue)), None)
+
+    @property
+    def pictures(self) -> dict[str, Picture]:
+        """The aligned pictures by their layers' keys, from the bottom to the top."""
+        found = {r.key: r.content for r in self.layers if isinstance(r.content, Picture)}
+        return {key: picture for key, picture in found.items() if picture.aligned_by}
+
+    @property
+    def alignment(self) -> Alignment | None:
+        """That of the uppermost aligned picture."""
+        return next((picture.alignment for picture in reversed(self.pictures.values())), None)
 
     @property
     def annotated(self) -> Annotation | None:
@@ -456,7 +491,7 @@ class Document(WithRecipe):
         axis = self.recipe, self.settings.known_peaks
         names = self.mass_list, self.annotation, self.ticks, self.names
         study = self.source and self.source.sections, self.sheet, self.reference_group
-        return layers, self.rois, self.placement, axis, self.alignment, names, study
+        return layers, self.rois, self.placement, axis, names, study
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
@@ -21,16 +22,15 @@ from napari_mspix.work.document import (
     Look,
     NamedRoi,
     Painting,
-    Picture,
     SectionNames,
 )
+from napari_mspix.work.pictures import by_section, with_alignment
 from napari_mspix.work.records import KeptIon, SavedWork
 from napari_mspix.work.regridding import regridded
 from napari_mspix.work.sources import Sources, painted_roi
 
-#: How the current ion, and a picture that lies under the ions, are drawn at first.
+#: How the current ion is drawn at first.
 CURRENT_LOOK = Look(color="viridis")
-PICTURE_OPACITY = 0.45
 
 
 def as_document(work: SavedWork) -> Document:
@@ -39,10 +39,6 @@ def as_document(work: SavedWork) -> Document:
     layers = [LayerRecord(IonImage(), Look(visible=bare))]
     if work.selection is not None:
         layers.append(LayerRecord(CurrentIon(), replace(CURRENT_LOOK, visible=bare)))
-    if (alignment := work.alignment) is not None and alignment.path is not None:
-        layers = [replace(item, look=replace(item.look, blending="additive")) for item in layers]
-        picture = Picture(alignment.path, alignment.matrix)
-        layers.insert(0, LayerRecord(picture, Look(opacity=PICTURE_OPACITY)))
     layers += [LayerRecord(SectionNames())] * bool(work.source.sections)
     return updated(Document(work.source, tuple(layers)), work)
 
@@ -75,6 +71,7 @@ def as_saved_work(document: Document) -> SavedWork:
         batches=dict(document.batches),
         recipe=document.recipe,
         _rois=partial(_all_rois, document),
+        _pictures=partial(_all_pictures, document),
     )
 
 
@@ -103,6 +100,10 @@ def _all_rois(document: Document, work: SavedWork, image: MassImage) -> dict[str
         for roi in (document.tissue_roi, *document.areas)
         if roi
     }
+
+
+def _all_pictures(document: Document, work: SavedWork, image: MassImage) -> dict[str, Alignment]:
+    return by_section(updated(document, work), image.sections)
 
 
 def updated(document: Document, work: SavedWork) -> Document:
@@ -136,6 +137,8 @@ def updated(document: Document, work: SavedWork) -> Document:
             (str(group) for group in work.groups.values() if group not in (None, "")), None
         )
         document = replace(document, reference_group=first)
+    if work.alignment != before.alignment:
+        document = with_alignment(document, work.alignment)
     return replace(
         document,
         source=work.source,
@@ -146,7 +149,6 @@ def updated(document: Document, work: SavedWork) -> Document:
         groups=_texts(work.groups),
         subjects=_texts(work.subjects),
         batches=_texts(work.batches),
-        alignment=document.alignment if work.alignment == before.alignment else work.alignment,
     )
 
 

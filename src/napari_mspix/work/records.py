@@ -19,6 +19,7 @@ from napari_mspix.model.data.facts import Baseline
 from napari_mspix.model.data.planes import planes_text
 from napari_mspix.model.data.step import Recipe, Step, unless_settled
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
+from napari_mspix.model.geometry.affine import distance_to
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import Shape, named_rois
@@ -156,6 +157,8 @@ class SavedWork:
         The ion that is shown, or None for the total-ion image; and what tables are divided by.
     calibration
         From the axis of the source, as it opens.
+    alignment
+        That of one picture. For a study, see `pictures`.
     drift
         The `references` and `ppm` of `correct_drift`, which comes after the calibration.
     groups, subjects, batches
@@ -185,6 +188,9 @@ class SavedWork:
     )
     #: Gives the ROIs of work from the window, which are not all shapes.
     _rois: Callable[["SavedWork", MassImage], dict[str, Roi]] | None = field(
+        default=None, kw_only=True, repr=False, compare=False, metadata=_HIDDEN
+    )
+    _pictures: Callable[["SavedWork", MassImage], dict[str, Alignment]] | None = field(
         default=None, kw_only=True, repr=False, compare=False, metadata=_HIDDEN
     )
 
@@ -229,6 +235,15 @@ class SavedWork:
     def rois(self, image: MassImage) -> dict[str, Roi]:
         """Return all ROIs by name, segments and tissue included, for the image that `open` gave."""
         return named_rois(self.shapes) if self._rois is None else self._rois(self, image)
+
+    def pictures(self, image: MassImage) -> dict[str, Alignment]:
+        """Return each section's aligned picture, for the image that `open` gave."""
+        if self._pictures is not None:
+            return self._pictures(self, image)
+        if (own := self.alignment) is None or own.path is None:
+            return {}
+        points, regions = own.mass_points or ((0, 0),), image.sections
+        return {min(regions, key=lambda name: distance_to(regions[name], points)): own}
 
 
 def open_with(source: SavedSource, recipe: Recipe, progress: Progress | None) -> MassImage:

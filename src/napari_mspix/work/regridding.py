@@ -44,10 +44,6 @@ def regridded(document: Document, recipe: Recipe) -> Document:
             "A script cropped this image, or set its pixel size, after binning it; change that "
             "bin there."
         )
-    matrix, alignment = to_pixels(1 / growth), document.alignment
-    if alignment is not None:
-        points = _tidy(transform(matrix, alignment.mass_points))
-        alignment = replace(alignment, mass_points=points, matrix=_tidy(matrix @ alignment.matrix))
     return replace(
         document,
         layers=tuple(_layer(record, document, growth) for record in document.layers),
@@ -55,7 +51,6 @@ def regridded(document: Document, recipe: Recipe) -> Document:
             replace(roi, parts=tuple(shape_in_bins(part, growth) for part in roi.parts))
             for roi in document.rois
         ),
-        alignment=alignment,
         placement=document.placement and _placement(document.placement, growth),
         pixel=None,
     )
@@ -73,6 +68,9 @@ def _layer(record: LayerRecord, document: Document, growth: float) -> LayerRecor
     ion = IonImage(document.window, document.normalize) if content == CurrentIon() else content
     if isinstance(content, Painting | Picture):
         content = replace(content, matrix=_tidy(matrix @ content.matrix))
+    if isinstance(content, Picture):
+        owner, points = (_tidy(transform(matrix, x)) for x in (content.owner, content.mass_points))
+        content = replace(content, owner=owner, mass_points=points)
     elif isinstance(content, Landmarks):
         content = Landmarks(_tidy(transform(matrix, content.points)))
     elif isinstance(content, Tissue):

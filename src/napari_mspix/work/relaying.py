@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 
@@ -11,7 +12,15 @@ from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import warn
 from napari_mspix.model.frozen_array import FrozenArray
-from napari_mspix.model.geometry.affine import Rows, as_rows
+from napari_mspix.model.geometry.affine import (
+    Rows,
+    as_rows,
+    distance_to,
+    frozen_matrix,
+    middle_of,
+    transform,
+    translation,
+)
 from napari_mspix.model.geometry.grids import nearest_level, to_pixels
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
@@ -33,10 +42,15 @@ from napari_mspix.work.document import (
     StoredResult,
     Tissue,
     distinct_name,
+    new_key,
 )
+from napari_mspix.work.pictures import corners_of, with_beneath
 from napari_mspix.work.recipes import bin_of, spectral_steps, with_bin
 from napari_mspix.work.records import SavedSource
 from napari_mspix.work.regridding import rebinned
+
+#: Each copy is a layer, and napari slows down with many.
+_MOST_COPIES = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +70,7 @@ class Move:
         for part in roi.parts:
             if not self.pieces or part.kind in ("line", "path"):
                 if (shift := self.shift_at(part.vertices)) is not None:
-                    yield part.transformed(_matrix(shift))
+                    yield part.transformed(translation(*shift))
                 continue
             for (old, new), piece in zip(self.regions, self.pieces, strict=True):
                 shape = old.bottom + 2, old.right + 2
@@ -69,19 +83,37 @@ class Move:
                         if is_inside
                         else outline_shapes(part.roi & piece, shape, "", "#000000")
                     )
-                    matrix = _matrix(np.array([new.top - old.top, new.left - old.left]))
+                    matrix = translation(new.top - old.top, new.left - old.left)
                     yield from (shape.transformed(matrix) for shape in own)
 
     def shift_at(self, points: Rows) -> Array | None:
         """Return how far the section nearest to the middle of some points moves."""
-        middle = (np.min(points, axis=0) + np.max(points, axis=0)) / 2
-
-        def distance(region: Region) -> float:
-            ends = (region.top, region.left), (region.bottom - 1, region.right - 1)
-            return float(np.hypot(*(np.clip(middle, *ends) - middle)))
-
-        old, new = min(self.regions, key=lambda pair: distance(pair[0]))
+        old, new = self._nearest(points)
         return None if new is None else np.array([new.top - old.top, new.left - old.left], float)
+
+    def pictures(self, picture: Picture) -> Iterator[Picture]:
+        """Yield an aligned picture where it goes: under each piece that its section is cut into."""
+        pairs = [self._nearest(picture.owner or picture.mass_points or ((0, 0),))]
+        if self.pieces:
+            low, high = picture.owner or ((-np.inf,) * 2, (np.inf,) * 2)
+            centers = (middle_of(corners_of(old)) for old, _ in self.regions)
+            pairs = list(compress(self.regions, (((low < c) & (c < high)).all() for c in centers)))
+        if len(pairs) > _MOST_COPIES:
+            warn(
+                picture.path or "A picture",
+                f"it is left out of the study, since a picture can follow {_MOST_COPIES} pieces "
+                f"and not {len(pairs):,}. Import its ROIs before you split the image.",
+            )
+            return
+        for old, new in pairs:
+            if new is not None:
+                matrix = translation(new.top - old.top, new.left - old.left)
+                points = as_rows(transform(matrix, picture.mass_points))
+                moved = replace(picture, matrix=frozen_matrix(matrix @ picture.matrix))
+                yield replace(moved, owner=corners_of(new), mass_points=points)
+
+    def _nearest(self, points: Rows) -> tuple[Region, Region | None]:
+        return min(self.regions, key=lambda pair: distance_to(pair[0], points))
 
 
 def relaid(moves: Sequence[Move], source: SavedSource, shape: tuple[int, int]) -> Document:
@@ -136,21 +168,20 @@ def _moved(move: Move, shape: tuple[int, int]) -> Document:
         document = document.with_settings(known_peaks=())
     contents = {r.key: _content(r.content, move, document, shape) for r in document.layers}
     document = document.without_layers({key for key, content in contents.items() if not content})
-    layers = [
-        replace(record, content=contents[record.key] or record.content)
-        for record in document.layers
-    ]
+    layers, aligned = [], document.pictures
+    for record in document.layers:
+        if record.key in aligned:
+            copies = enumerate(move.pictures(aligned[record.key]))
+            layers += [
+                LayerRecord(c, record.look, new_key() if n else record.key) for n, c in copies
+            ]
+        else:
+            layers.append(replace(record, content=contents[record.key] or record.content))
     rois = []
     for roi in document.rois:
         parts = list(move.shapes(roi))
         rois += [replace(roi, parts=tuple(parts))] * bool(parts or roi.label is not None)
-    alignment = document.alignment
-    if alignment and (shift := move.shift_at(alignment.mass_points)) is not None:
-        points, matrix = np.add(alignment.mass_points, shift), _matrix(shift) @ alignment.matrix
-        alignment = replace(alignment, mass_points=as_rows(points), matrix=_rows(matrix))
-    else:
-        alignment = None
-    return replace(document, layers=tuple(layers), rois=tuple(rois), alignment=alignment)
+    return replace(document, layers=tuple(layers), rois=tuple(rois))
 
 
 def _content(
@@ -170,15 +201,13 @@ def _content(
                 place = part.shifted(after.top - before.top, after.left - before.left)
                 labels[place.slices] = old[part.slices]
         return Painting(FrozenArray(labels))
+    if isinstance(content, Picture) and content.aligned_by:
+        return content
     if isinstance(content, Painting | Picture):
-        aligned = document.alignment if isinstance(content, Picture) else None
-        corner = ((content.matrix[0][2], content.matrix[1][2]),)
-        shift = move.shift_at(aligned.mass_points if aligned else corner)
-        return (
-            None
-            if shift is None
-            else replace(content, matrix=_rows(_matrix(shift) @ content.matrix))
-        )
+        shift = move.shift_at(((content.matrix[0][2], content.matrix[1][2]),))
+        if shift is None:
+            return None
+        return replace(content, matrix=frozen_matrix(translation(*shift) @ content.matrix))
     # Landmarks tell the two images apart by the mass image's right edge, which moves.
     return None if isinstance(content, Landmarks) else content
 
@@ -217,6 +246,7 @@ def _joined(document: Document, other: Document) -> Document:
         is_single = isinstance(record.content, IonImage | CurrentIon | Drawing | SectionNames)
         same = (own for own in document.layers if is_single and own.content == record.content)
         homes[record.key] = (own := next(same, record)).key
+        document = with_beneath(document, own) if own.key in other.pictures else document
         document = document.with_layer(own)
     rois: list[NamedRoi] = list(document.rois)
     for roi in other.rois:
@@ -234,11 +264,3 @@ def _joined(document: Document, other: Document) -> Document:
         return document
     listed = {name: getattr(other, name) for name in ("mass_list", "list_origin", "list_layout")}
     return replace(document, **listed)
-
-
-def _matrix(shift: Array) -> Array:
-    return np.array([[1, 0, shift[0]], [0, 1, shift[1]], [0, 0, 1]])
-
-
-def _rows(matrix: Array) -> Rows:
-    return tuple(map(tuple, matrix.tolist()))

@@ -36,6 +36,8 @@ TITLES = {
     "figure_groups": "the figure's rows",
     "figure_dots": "the figure's dot plots",
     "figure_volcano": "the figure's volcano",
+    "figure_picture": "the figure's picture",
+    "figure_maps": "the figure's segments",
     "picture_smoothing": "smoothing",
     "fade": "fading",
 }
@@ -108,6 +110,8 @@ class Settings:
     # A study as a stack. A spacing of 0 is not known.
     stacked: bool = False
     spacing_um: float = 0.0
+    # Whether aligned pictures alternate with the ions, in squares
+    checkerboard: bool = False
     # The figure
     figure_ions: Literal["ticked", "kept", "current", "list", "hits"] = "kept"
     figure_layout: Literal["grid", "viridis", "overlay"] = "grid"
@@ -117,6 +121,8 @@ class Settings:
     figure_groups: bool = False
     figure_dots: bool = False
     figure_volcano: bool = False
+    figure_picture: Literal["none", "panel", "under"] = "none"
+    figure_maps: bool = False
     background: Literal["white", "black"] = "white"
     width_mm: float = 180.0
     dpi: int = 300

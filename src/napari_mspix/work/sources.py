@@ -2,6 +2,7 @@
 
 import weakref
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +12,7 @@ from napari_mspix.analysis.decomposition.segments import Shrunken, shrunken_of, 
 from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
 from napari_mspix.analysis.features import Features
 from napari_mspix.engine.image import MassImage, derive, doubted, lineage, origin_of
+from napari_mspix.formats.pictures import PictureLevels, open_picture
 from napari_mspix.formats.shared.reading import Opener
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, warn
@@ -56,6 +58,7 @@ class Sources:
         self._given = self._shown = self._newest = image
         self._images.update((origin_of(own)[1], own) for own in lineage(image))
         self._models: dict[str, Model] = {}
+        self._pictures: dict[tuple[Path, int], PictureLevels] = {}
         self._stored: list[tuple[Any, int | None]] | None = None
 
     def saved_source(self) -> SavedSource | None:
@@ -138,6 +141,13 @@ class Sources:
                 model = analysis.Components(*facts, **arrays)
             self._models[fit.key] = model
         return model
+
+    def picture(self, path: Path, number: int, progress: Progress | None = None) -> PictureLevels:
+        """Return a picture, with its overview. The first time, that may read all of it."""
+        if (levels := self._pictures.get((path, number))) is None:
+            (levels := open_picture(path, number)).prepare(progress)
+            self._pictures[path, number] = levels
+        return levels
 
     def stored(self) -> list[tuple[Any, int | None]]:
         """Return each segmentation, and each component by number, that an OpenMSI file holds."""

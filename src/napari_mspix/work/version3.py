@@ -2,14 +2,16 @@
 
 import functools
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.model.data.step import Step, UnknownStep, as_plain
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.geometry.affine import as_affine
+from napari_mspix.model.geometry.affine import as_affine, as_rows
 from napari_mspix.model.geometry.shapes import check_color
 from napari_mspix.model.limits import MAX_LEVEL, MAX_SIDE
 from napari_mspix.work.document import (
@@ -23,6 +25,7 @@ from napari_mspix.work.document import (
     Tissue,
     Work,
 )
+from napari_mspix.work.pictures import with_alignment
 from napari_mspix.work.places import find_place, to_place
 from napari_mspix.work.version1 import MARKER
 
@@ -43,7 +46,10 @@ def from_record(record: dict[str, Any], folder: Path) -> Work:
         return list(map(with_paths, value)) if isinstance(value, list) else value
 
     try:
-        work: Work = _adapter().validate_python(with_paths(record))
+        work: Work = _adapter(Work).validate_python(record := with_paths(record))
+        # The first files of this version had one alignment, beside the layers.
+        older = [own.get("alignment") for own in record["documents"]]
+        alignments = _adapter(list[Alignment | None]).validate_python(older)
     except pydantic.ValidationError as error:
         first = error.errors()[0]
         raise MassImageError(f"At {'.'.join(map(str, first['loc']))}: {first['msg']}.") from None
@@ -51,14 +57,15 @@ def from_record(record: dict[str, Any], folder: Path) -> Work:
         raise MassImageError('"current" is not one of its documents.')
     for document in work.documents:
         _check(document)
-    return work
+    pairs = zip(work.documents, alignments, strict=True)
+    return replace(work, documents=tuple(with_alignment(d, a) if a else d for d, a in pairs))
 
 
 @functools.cache
-def _adapter() -> Any:
+def _adapter(kind: Any) -> Any:
     import pydantic
 
-    return pydantic.TypeAdapter(Work)
+    return pydantic.TypeAdapter(kind)
 
 
 def _check(document: Document) -> None:
@@ -79,6 +86,8 @@ def _check(document: Document) -> None:
             raise MassImageError(f"There is no fit {content.fit!r}.")
         if isinstance(content, Painting | Picture):
             as_affine(content.matrix)
+        if isinstance(content, Picture):
+            as_rows(content.owner + content.alignment.mass_points)
         if isinstance(content, Tissue) and not (
             0 <= content.level <= MAX_LEVEL and 1 / MAX_SIDE <= content.scale <= MAX_SIDE
         ):

@@ -219,14 +219,14 @@ class IonIndex:
     def add(self, hits: Hits, level: int, pixels: Region, out: Array) -> None:
         """Add located entries to `out`: (rows, columns, windows) cells that start at `pixels`."""
         stored = (self.words, self.words.view(self.info.dtype), hits.segments, self.seed)
-        place: Any = (_column_bits(self.info), level, pixels.top, pixels.left, pixels.shape)
+        place = (_column_bits(self.info), level, pixels.top, pixels.left)
         if self._is_sparing(hits.spans):
             self._expect_entries(hits.segments, *hits.runs[0].T)
         planes = out.transpose(2, 0, 1)[: len(hits.runs)]
         # Scattering into one window's strided slots would miss the cache on every entry.
         own = planes if planes[0].flags.c_contiguous else np.zeros(planes.shape, out.dtype)
         for runs, span, plane in zip(hits.runs, hits.spans, own, strict=True):
-            kernels.add_entries(*stored, runs, span.bounds, *place, plane)
+            kernels.add_entries(*stored, runs, span.bounds, *place, pixels.shape, plane)
         if own is not planes:
             planes[...] = own
 

@@ -1,7 +1,7 @@
 """What a figure shows, read from the image as finely as its page can use."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.figures.arrangement import Arrangement, arrange
 from napari_mspix.exports.figures.comparisons import Dots, Volcano
 from napari_mspix.exports.figures.rings import trace
+from napari_mspix.exports.figures.underlays import Extras, Raster, map_raster, picture_raster
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.coverage import blanked
 from napari_mspix.model.data.source import ImageInfo
@@ -45,6 +46,7 @@ class FigureStyle:
     binning: int = 1
     smoothing: float = 0.0
     fade: bool = False
+    extras: Extras = field(default_factory=lambda: Extras({}, False, {}))
 
     def __post_init__(self) -> None:
         if self.background not in ("white", "black"):
@@ -83,7 +85,8 @@ class FigureIon:
 class FigurePlane:
     """An ion's values, with NaN where it has none, and its words and scale.
 
-    A ratio that fades has each cell's `brightness`, from 0 to 1.
+    A ratio that fades has each cell's `brightness`, from 0 to 1. Over a picture, low values
+    are `sheer`.
     """
 
     name: str
@@ -93,17 +96,23 @@ class FigurePlane:
     limits: tuple[float, float]
     look: FigureIon
     brightness: Array | None = None
+    sheer: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class FigureContent:
-    """`outlines` have each ROI's name, colour and rings. They and the planes are as arranged."""
+    """`outlines` have each ROI's name, colour and rings. They and the planes are as arranged.
+
+    The `rasters` are panels of their own, and come first. `beneath` lies under every ion.
+    """
 
     info: ImageInfo
     arrangement: Arrangement
     planes: list[FigurePlane]
     outlines: list[tuple[str, str, list[Array]]]
     spectrum: Spectrum | None
+    rasters: list[Raster]
+    beneath: Raster | None
 
 
 def read_content(
@@ -117,7 +126,8 @@ def read_content(
     if not 0 < len(ions) <= MAX_IONS:
         raise MassImageError(f"A figure shows from 1 to {MAX_IONS} ions, not {len(ions):,}.")
     arrangement = arrange(image.source.info, style.level(image.shape, len(ions)), style.groups)
-    level, planes = arrangement.level, []
+    level, planes, extras, info = arrangement.level, [], style.extras, image.source.info
+    is_over = extras.are_under and bool(extras.pictures)
     unsampled = np.ones(level_shape(image.shape, level), bool)
     whole = Region.whole(unsampled.shape)
 
@@ -151,10 +161,17 @@ def read_content(
         if not -np.inf < low < high < np.inf:
             raise ArgumentError(f"limits must run from low to high, not from {low} to {high}.")
         words = *_words(look.ion, image), quantity
-        planes.append(FigurePlane(*words, values, (low, high), look, light))
+        planes.append(FigurePlane(*words, values, (low, high), look, light, is_over))
     traced = zip(rois, trace([roi for _, _, roi in rois], image.shape, arrangement), strict=True)
     outlines = [(name, color, rings) for (name, color, _), rings in traced]
-    return FigureContent(image.source.info, arrangement, planes, outlines, spectrum)
+    dots = style.width_mm / 25.4 * style.dpi / (1 if style.overlay else min(len(ions), 3))
+    rasters = [picture_raster(extras, info, arrangement, dots)] if extras.pictures else []
+    beneath = rasters.pop() if is_over else None
+    for title, own in extras.maps.items():
+        rasters.append(map_raster(title, own, unsampled, info, arrangement))
+        listed = {entry[:2] for entry in outlines}
+        outlines += [(name, color, []) for name, color, _ in own if (name, color) not in listed]
+    return FigureContent(info, arrangement, planes, outlines, spectrum, rasters, beneath)
 
 
 def _words(ion: Ion | None, image: MassImage) -> tuple[str, str]:

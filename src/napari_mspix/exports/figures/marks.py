@@ -9,7 +9,13 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import Colormap, LinearSegmentedColormap, PowerNorm, is_color_like
+from matplotlib.colors import (
+    Colormap,
+    LinearSegmentedColormap,
+    ListedColormap,
+    PowerNorm,
+    is_color_like,
+)
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
@@ -23,6 +29,8 @@ from napari_mspix.exports.figures.content import FigureContent, FigurePlane
 from napari_mspix.exports.figures.ion_labels import MarkedSpectrum
 from napari_mspix.exports.figures.lettering import extent, fit, printable
 from napari_mspix.exports.figures.section_labels import SectionLabel
+from napari_mspix.exports.figures.underlays import Raster
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import ArgumentError
 
 GREY = "#8a949e"
@@ -79,20 +87,33 @@ class Page:
 
 
 def picture(
-    axes: Any, content: FigureContent, planes: list[FigurePlane], band: Band, is_vector: bool
+    axes: Any,
+    content: FigureContent,
+    shown: list[FigurePlane] | Raster,
+    band: Band,
+    is_vector: bool,
 ) -> None:
-    """Draw a band of one plane, or of several added up."""
+    """Draw a band of a raster, of one plane, or of several added up."""
+
+    def rows_of(side: float) -> slice:
+        return slice(int(band.top // side), int(-(-band.bottom // side)))
+
+    def draw(dots: Array, side: float) -> None:
+        is_enlarged = axes.get_position().width * axes.figure.get_figwidth() * 100 > dots.shape[1]
+        top = rows_of(side).start
+        axes.imshow(
+            dots,
+            extent=(0, dots.shape[1] * side, (top + len(dots)) * side, top * side),
+            aspect="auto",
+            interpolation="none" if is_vector else "nearest" if is_enlarged else "antialiased",
+        )
+
     columns, side = content.arrangement.shape[1], 2**content.arrangement.level
-    rows = slice(band.top // side, -(-band.bottom // side))
-    colored = [_colored(plane, rows) for plane in planes]
-    pixels = np.minimum(sum(colored[1:], colored[0]), 1)
-    is_enlarged = axes.get_position().width * axes.figure.get_figwidth() * 100 > pixels.shape[1]
-    axes.imshow(
-        np.rint(255 * pixels).astype(np.uint8),
-        extent=(0, pixels.shape[1] * side, rows.stop * side, band.top),
-        aspect="auto",
-        interpolation="none" if is_vector else "nearest" if is_enlarged else "antialiased",
-    )
+    if raster := shown if isinstance(shown, Raster) else content.beneath:
+        draw(raster.dots[rows_of(raster.side)], raster.side)
+    if not isinstance(shown, Raster):
+        colored = [_colored(plane, rows_of(side)) for plane in shown]
+        draw(np.rint(255 * np.minimum(sum(colored[1:], colored[0]), 1)).astype(np.uint8), side)
     edge = [withStroke(linewidth=1.3, foreground="black", alpha=0.6)]
     for _, color, rings in content.outlines:
         if own := [ring for ring in rings if band.top <= ring[:, 1].min() < band.bottom]:
@@ -106,7 +127,9 @@ def _colored(plane: FigurePlane, rows: slice) -> Any:
     pixels: Any = _scale(plane).to_rgba(np.ma.masked_invalid(plane.values[rows]))
     if plane.brightness is not None:
         pixels[..., :3] *= np.nan_to_num(light := plane.brightness[rows])[..., None]
-        pixels[..., 3] = np.isfinite(light)
+        pixels[..., 3] = (
+            pixels[..., 3] * np.nan_to_num(light) if plane.sheer else np.isfinite(light)
+        )
     return pixels
 
 
@@ -219,7 +242,11 @@ def _ion_marks(axes: Any, marked: MarkedSpectrum) -> None:
 
 
 def _scale(plane: FigurePlane) -> ScalarMappable:
-    return ScalarMappable(PowerNorm(plane.look.gamma, *plane.limits), colormap_of(plane.look.color))
+    colors = colormap_of(plane.look.color)
+    if plane.sheer and plane.brightness is None:  # a ratio that fades is sheer where it is dim
+        steps = np.linspace(0, 1, 256)
+        colors = ListedColormap(colors(steps, alpha=steps))
+    return ScalarMappable(PowerNorm(plane.look.gamma, *plane.limits), colors)
 
 
 def colormap_of(color: str | Sequence[str]) -> Colormap:

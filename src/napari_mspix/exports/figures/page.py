@@ -20,6 +20,7 @@ from napari_mspix.exports.figures.ion_labels import mark_ions
 from napari_mspix.exports.figures.lettering import extent, printable
 from napari_mspix.exports.figures.marks import Page
 from napari_mspix.exports.figures.section_labels import section_labels
+from napari_mspix.exports.figures.underlays import Raster
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
 
@@ -84,6 +85,7 @@ def _letters(content: FigureContent, style: FigureStyle) -> set[str]:
     """Return the characters of every name that a user or a file gave."""
     words = [plane.name + plane.detail + plane.quantity for plane in content.planes]
     words += [name for name, _, _ in content.outlines if _has_legend(content)]
+    words += [raster.title for raster in content.rasters]
     words += [band.heading for band in content.arrangement.bands]
     words += [text for plot in style.plots for text in plot.words]
     words += [section.name for section in content.info.sections if content.info.is_study]
@@ -104,15 +106,19 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
     info, planes, (rows, columns) = content.info, content.planes, content.arrangement.shape
     size, room = info.pixel_size_um or (1, 1), style.width_mm - 2 * _MARGIN
     aspect, bands = rows * size[0] / (columns * size[1]), content.arrangement.bands
-    panels = [planes] if style.overlay else [[plane] for plane in planes]
+    panels: list[Any] = [*content.rasters, *([planes] if style.overlay else ([p] for p in planes))]
     heading = _HEADING * bool(bands[0].heading)
     grid = _grid(len(panels), aspect, room, len(bands) * (heading + _LABELS) * bool(heading))
     down, labels = grid.picture[1] / rows, _LABELS * info.is_study
     tops, boxes = _stacked(content, grid, heading + labels)
     if (names := section_labels(info, boxes, grid.width)) is None and heading:
         labels, tops = 0, _stacked(content, grid, heading)[0]
-    above = heading + labels + (_LETTER * style.letters if style.overlay else _TITLE)
-    per_row = max(int((room + _GAP) // (_BAR_WIDTH + _GAP)), 1)
+    above = (
+        heading
+        + labels
+        + (_TITLE if not style.overlay or content.rasters else _LETTER * style.letters)
+    )
+    per_row = max(int((grid.width + _GAP) // (_BAR_WIDTH + _GAP)), 1)
     keys = -(-len(planes) // per_row) * (_TITLE + _BAR) if style.overlay else _BAR
     stack = tops[-1] + down * (bands[-1].bottom - bands[-1].top)
     pitch = above + stack + keys + 1.5 + _ROW_GAP
@@ -140,6 +146,9 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
             marks.heading(page, band.heading, left, start + y - labels - 0.9, grid.width)
         marks.section_names(page, names or [], left, start)
         below = start + stack + 1.5
+        if isinstance(panel, Raster):
+            _title(page, next(letters), panel.title, "", left, top, grid.width)
+            continue
         if not style.overlay:
             _title(page, next(letters), panel[0].name, panel[0].detail, left, top, grid.width)
             marks.color_bar(page, panel[0], left, below, min(_BAR_WIDTH, grid.width))
@@ -148,8 +157,8 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
         for place, plane in enumerate(panel):
             x = left + place % per_row * (_BAR_WIDTH + _GAP)
             y = below + place // per_row * (_TITLE + _BAR)
-            _title(page, "", plane.name, plane.detail, x, y, min(_BAR_WIDTH, room))
-            marks.color_bar(page, plane, x, y + _TITLE, min(_BAR_WIDTH, room))
+            _title(page, "", plane.name, plane.detail, x, y, min(_BAR_WIDTH, grid.width))
+            marks.color_bar(page, plane, x, y + _TITLE, min(_BAR_WIDTH, grid.width))
     marks.legend(page, legend, _MARGIN, bottom, _LEGEND)
     marks.scale_bar(page, content, _MARGIN + room, bottom + _LEGEND / 2, grid.picture[0])
     if style.note:

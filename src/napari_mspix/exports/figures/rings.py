@@ -20,17 +20,25 @@ def trace(
     from skimage.measure import find_contours  # it is slow to import
 
     level = arrangement.level
-    for roi, extent in zip(rois, _extents(rois, shape), strict=True):
-        box, rings = cells_over(extent, 1 << level), []
-        counts = np.zeros(box.shape)
-        for region, mask in roi.pieces(extent):
-            scan.add_pixels(mask, region, level, box.pixels(level, shape), counts)
+    for box, counts in cell_counts(rois, shape, level):
+        rings = []
         for old, new in arrangement.moves:
             if (part := old & box).size:
                 corner = np.array([part.left + new.left - old.left, part.top + new.top - old.top])
                 found = find_contours(np.pad(counts[part.within(box)] > 0, 1), 0.5)  # type: ignore[no-untyped-call]
                 rings += [(ring[:, ::-1] - 0.5 + corner) * 2**level for ring in found]
         yield rings
+
+
+def cell_counts(
+    rois: Sequence[Roi], shape: tuple[int, int], level: int
+) -> Iterator[tuple[Region, Array]]:
+    """Yield the cells round each ROI, and how many of its pixels each has."""
+    for roi, extent in zip(rois, _extents(rois, shape), strict=True):
+        counts = np.zeros((box := cells_over(extent, 1 << level)).shape)
+        for region, mask in roi.pieces(extent):
+            scan.add_pixels(mask, region, level, box.pixels(level, shape), counts)
+        yield box, counts
 
 
 def _extents(rois: Sequence[Roi], shape: tuple[int, int]) -> list[Region]:

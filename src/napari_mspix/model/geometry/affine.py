@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import ArgumentError, MassImageError
+from napari_mspix.model.geometry.region import Region
 
 Rows: TypeAlias = tuple[tuple[float, ...], ...]
 
@@ -19,6 +20,25 @@ def transform(affine: Array, points: ArrayLike) -> Array:
     return np.asarray(
         (given if given.size else np.empty((0, 2))) @ affine[:2, :2].T + affine[:2, 2]
     )
+
+
+def translation(rows: float, columns: float) -> Array:
+    return np.array([[1, 0, rows], [0, 1, columns], [0, 0, 1]], float)
+
+
+def frozen_matrix(matrix: Array) -> Rows:
+    return tuple(map(tuple, matrix.tolist()))
+
+
+def distance_to(region: Region, points: Rows) -> float:
+    """Return how far the middle of some points lies outside a region's pixel centres."""
+    ends = (region.top, region.left), (region.bottom - 1, region.right - 1)
+    return float(np.hypot(*(np.clip(middle := middle_of(points), *ends) - middle)))
+
+
+def middle_of(points: Rows) -> Array:
+    """Return the centre of the box round some points."""
+    return np.asarray((np.min(points, axis=0) + np.max(points, axis=0)) / 2)
 
 
 def as_rows(points: Any) -> Rows:

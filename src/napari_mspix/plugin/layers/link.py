@@ -271,8 +271,8 @@ class ViewerLink:
 
     def _on_removed(self, event: Any) -> None:
         for other in self.scenes.values():
-            other.stack.on_removed(event.value)
-            other.shade.on_removed(event.value)
+            for twin in other.twins:
+                twin.on_removed(event.value)
         if (scene := self.scene_of(event.value)) is not None:
             scene.on_removed(event.value)
             if not scene.computed:

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-from napari.layers import Labels, Layer, Points
-from napari.plugins.io import read_data_with_plugins
+from napari.layers import Labels, Points
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
@@ -24,7 +22,6 @@ from napari_mspix.work.document import (
     Landmarks,
     LayerRecord,
     Painting,
-    Picture,
     Placement,
     Tissue,
 )
@@ -36,7 +33,7 @@ _MOST_COLORS = 255
 _QUICK_CELLS, _PAUSE_SECONDS = 2**20, 0.3
 
 
-class _Overlay(Binding):
+class Overlay(Binding):
     """Its layer is set from the record only if the record is not what was read from the layer."""
 
     def __init__(self, scene: Scene, key: str, layer: Any) -> None:
@@ -55,7 +52,7 @@ class _Overlay(Binding):
         return transform_between(self.layer, self.scene.reference)
 
 
-class PaintingBinding(_Overlay):
+class PaintingBinding(Overlay):
     edits = ("data", "paint", "set_data", "labels_update", "colormap", *images.PLACEMENT)
     _is_due = False
 
@@ -196,46 +193,7 @@ def painting_layer(content: Painting) -> Labels:
     return Labels(values.astype(np.promote_types(values.dtype, np.int32)))
 
 
-class PictureBinding(_Overlay):
-    """An optical image goes with the mass image when that is moved."""
-
-    edits = images.PLACEMENT
-    _placement: Placement | None = None
-
-    def default_name(self, record: LayerRecord) -> str:
-        path = getattr(record.content, "path", None)
-        return path.stem if path else "Picture"
-
-    def read(self, document: Document) -> Document:
-        content, matrix = document.layer(self.key).content, as_matrix(self._matrix())
-        assert isinstance(content, Picture)
-        if document.placement != self._placement or np.allclose(matrix, content.matrix, atol=1e-9):
-            return document
-        if (alignment := document.alignment) is not None and alignment.matrix == content.matrix:
-            document = replace(document, alignment=replace(alignment, matrix=matrix))
-        return self._holding(document, replace(content, matrix=matrix))
-
-    def show(self, document: Document) -> None:
-        super().show(document)
-        content = document.layer(self.key).content
-        if isinstance(content, Picture) and (content, document.placement) != (
-            self._content,
-            self._placement,
-        ):
-            self._content, self._placement = content, document.placement
-            place_by(self.layer, self.scene.reference, content.matrix)
-
-
-def picture_layer(path: Path) -> Layer:
-    """Open an image file with napari's own reader."""
-    try:
-        data, *_ = read_data_with_plugins([str(path)], plugin="napari")[0][0]
-        return Layer.create(data, {}, "image")
-    except Exception as error:  # each of napari's image libraries has its own errors
-        raise MassImageError(f"{path}: this picture cannot be opened ({error}).") from error
-
-
-class LandmarksBinding(_Overlay):
+class LandmarksBinding(Overlay):
     edits = ("data", *images.PLACEMENT)
 
     def default_name(self, record: LayerRecord) -> str:

@@ -12,7 +12,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.plugin.layers import drawings, images, overlays, section_names
+from napari_mspix.plugin.layers import drawings, images, overlays, pictures, section_names
 from napari_mspix.plugin.layers.binding import Binding, bind_undo
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
@@ -61,6 +61,7 @@ class ImageScene:
         #: Computed labels that have been through a change of bin, and get new pixels again.
         self._rebinned: set[str] = set()
         self.stack, self.shade = Stack(viewer, exploration), Shade(viewer, exploration)
+        self._checkerboard = pictures.Checkerboard(viewer, exploration)
         exploration.in_view = self._in_view
         exploration.changed.connect(self.show)
 
@@ -136,6 +137,7 @@ class ImageScene:
             planes = {k: (b.layer.name, b.plane) for k, b in shown if isinstance(b, ImageBinding)}
             self.stack.show(document, planes)
             self.shade.show(self.current_ion)
+            self._checkerboard.show(document, self, self.bindings)
         self.review_offer()
 
     def review_offer(self) -> None:
@@ -201,9 +203,14 @@ class ImageScene:
             if isinstance(binding, overlays.PaintingBinding):
                 binding.read_if_due()
 
+    @property
+    def twins(self) -> tuple[Stack, Shade, pictures.Checkerboard]:
+        """What keeps the layers that only follow those of the document."""
+        return self.stack, self.shade, self._checkerboard
+
     def close_twins(self) -> None:
-        self.stack.close()
-        self.shade.close()
+        for twin in self.twins:
+            twin.close()
 
     def close(self) -> None:
         self.exploration.changed.disconnect(self.show)
@@ -293,7 +300,11 @@ class ImageScene:
 
     def _open_picture(self, key: str, content: Picture) -> Layer | None:
         try:
-            return None if content.path is None else overlays.picture_layer(content.path)
+            if content.path is None:
+                return None
+            is_study = self.exploration.image.source.info.is_study
+            levels = self.exploration.sources.picture(content.path, content.number)
+            return pictures.picture_layer(levels, pictures.Stencil() if is_study else None)
         except MassImageError as error:  # the rest is still of use, and the alignment stays
             self._failed.add(key)
             host = self.exploration.jobs.host
@@ -305,7 +316,7 @@ class ImageScene:
             Drawing: drawings.DrawingBinding,
             Painting: overlays.PaintingBinding,
             Tissue: overlays.TissueBinding,
-            Picture: overlays.PictureBinding,
+            Picture: pictures.PictureBinding,
             Landmarks: overlays.LandmarksBinding,
             SectionNames: section_names.SectionNamesBinding,
         }
@@ -377,10 +388,12 @@ class ImageScene:
 
 
 def _as_drawn(document: Document) -> Document:
-    """Return the document with its layers hidden, if a stack is shown in their place."""
-    if not document.settings.stacked:
+    """Return the document with those layers hidden that a stack or a checkerboard stands for."""
+    keys = {record.key for record in document.layers if document.settings.stacked}
+    if not (keys := keys or (document.settings.checkerboard and set(document.pictures)) or set()):
         return document
     hidden = (
-        replace(record, look=replace(record.look, visible=False)) for record in document.layers
+        replace(record, look=replace(record.look, visible=False)) if record.key in keys else record
+        for record in document.layers
     )
     return replace(document, layers=tuple(hidden))

@@ -3,6 +3,7 @@
 import bisect
 import contextlib
 import html
+import itertools
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -26,7 +27,7 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from napari_mspix.plugin.host import main_window
+from napari_mspix.plugin.host import main_window, plain
 
 Widget = TypeVar("Widget", bound=QWidget)
 #: In a `row` or `column`, this takes up the spare room.
@@ -286,6 +287,24 @@ def ask_save_path(parent: QWidget, beside: Path, ending: str, kinds: str) -> Pat
     path = Path(dialog.selectedFiles()[0]) if dialog.exec() else None
     dialog.deleteLater()
     return path
+
+
+def ask_matches(
+    question: str, items: Sequence[str], options: Sequence[str], guesses: Sequence[str | None]
+) -> list[str]:
+    """Return an option for each item, or none at all. The user is asked only if a guess lacks."""
+    if None not in guesses:
+        return list(map(str, guesses))
+    dialog, free = (
+        Form("Sections"),
+        itertools.cycle([o for o in options if o not in guesses] or options),
+    )
+    dialog.add("", note(question))
+    boxes = [choice(list(options)) for _ in items]
+    for item, box, guess in zip(items, boxes, guesses, strict=True):
+        box.native.setCurrentIndex(options.index(guess or next(free)))
+        dialog.add(plain(item), box)
+    return [options[box.native.currentIndex()] for box in boxes] if dialog.ask() else []
 
 
 def ask_open_path(parent: QWidget, beside: Path, kinds: str) -> Path | None:

@@ -19,8 +19,10 @@ from napari_mspix.plugin.layers.images import figure_color
 from napari_mspix.plugin.widgets import exporting, parts, traces
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.session import exports, ions, replays
+from napari_mspix.session import geojson as geojson_files
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.exports import Write
+from napari_mspix.session.geojson import likely_frame
 from napari_mspix.session.measuring import CHECK, DEPTH, ISOTOPE_TABLE
 from napari_mspix.work.document import ONLY_IN_MEMORY, NamedRoi
 from napari_mspix.work.storage import WORK_SUFFIX
@@ -125,9 +127,13 @@ def mass_image(pane: Pane, exploration: Exploration, rois: Sequence[NamedRoi] = 
 
 
 def geojson(pane: Pane, exploration: Exploration, rois: Sequence[NamedRoi] = ()) -> None:
-    pane.save(
-        exploration, ".geojson", GEOJSON, exports.geojson(exploration, _some(exploration, rois))
-    )
+    rois, frames = _some(exploration, rois), geojson_files.frames_of(exploration)
+    guess = likely_frame(frames) if exploration.document.pictures else list(frames)[-1]
+    question = "A picture gets the ROIs of its own section."
+    for title in parts.ask_matches(question, ["In the pixels of"], list(frames), [guess]):
+        name = f" {frames[title].picture}" * bool(guess is None and frames[title].picture)
+        write = geojson_files.export(exploration, rois, frames[title])
+        pane.save(exploration, f"{name}.geojson", GEOJSON, write)
 
 
 def massvision(pane: Pane, exploration: Exploration, rois: Sequence[NamedRoi] = ()) -> None:

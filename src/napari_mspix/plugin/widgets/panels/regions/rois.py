@@ -5,13 +5,15 @@ from typing import Any
 
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
+from napari_mspix.plugin.layers.optical import being_marked
 from napari_mspix.plugin.widgets import parts, saving
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.parts import RULE, Entries
 from napari_mspix.plugin.widgets.table_view import Column, TableView
-from napari_mspix.session import measuring, rois, tasks, tissue
+from napari_mspix.session import geojson, measuring, rois, tasks, tissue
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import NamedRoi
+from napari_mspix.work.pictures import name_of
 
 _TOOLS = {
     "add_rectangle": ("Rectangle", "Drag on the image"),
@@ -24,9 +26,16 @@ _MOST_OFFERED = 30
 
 
 def import_geojson(pane: Pane, exploration: Exploration) -> None:
-    if path := parts.ask_open_path(pane, exploration.image.path, saving.GEOJSON):
+    if (waiting := being_marked(exploration.document)) is not None:
+        raise MassImageError(f"Align {name_of(waiting)} first, or remove it, under Samples.")
+    paths = sorted(parts.ask_open_paths(pane, exploration.image.path, saving.GEOJSON))
+    frames, names = geojson.frames_of(exploration), [path.name for path in paths]
+    guesses = [geojson.likely_frame(frames, path.stem) for path in paths]
+    if titles := parts.ask_matches("What was each file drawn on?", names, list(frames), guesses):
         pane.go_to("rois")
-        rois.import_geojson(exploration, path)
+        geojson.import_files(
+            exploration, {p: frames[t] for p, t in zip(paths, titles, strict=True)}
+        )
 
 
 class RoisPanel(Pane):

@@ -33,6 +33,7 @@ _LAYOUTS = {
     "viridis": "A grid, all in viridis",
     "overlay": "A colour overlay",
 }
+_PICTURES = {"none": "Not shown", "panel": "As a panel", "under": "Under the ions"}
 _LARGE, _SMALL = (640, 520), (360, 150)
 
 
@@ -79,6 +80,12 @@ class FigurePanel(Pane):
         self.volcano = self.bound(
             widgets.CheckBox(text="Volcano", tooltip=tooltip), "figure_volcano"
         )
+        self.picture = self.bound(
+            parts.choice(list(_PICTURES.values())), "figure_picture", list(_PICTURES)
+        )
+        tooltip = "A panel for each set of segments or classes"
+        self.maps = self.bound(widgets.CheckBox(text="Segments", tooltip=tooltip), "figure_maps")
+        self._picture_row = parts.row("Picture", (self.picture, 1))
         self.preview, self.size_note = QLabel(), parts.note()
         self.preview.setMinimumSize(*self._size)
         self.preview.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Ignored)
@@ -94,6 +101,8 @@ class FigurePanel(Pane):
             }
             side = parts.column(
                 parts.form(controls),
+                self._picture_row,
+                self.maps,
                 self.rois,
                 self.spectrum,
                 self.dots,
@@ -113,6 +122,7 @@ class FigurePanel(Pane):
             parts.form(controls),
             parts.row(self.rois, self.spectrum),
             parts.row(self.dots, self.volcano),
+            parts.row((self._picture_row, 1), self.maps),
             (self.preview, 1),
             self.size_note,
             parts.row(self.more, parts.STRETCH, self.save_figure),
@@ -123,6 +133,9 @@ class FigurePanel(Pane):
 
     def refresh(self, exploration: Exploration) -> None:
         figure, ratio = figure_of(exploration), self.devicePixelRatioF()
+        document = exploration.document
+        self._picture_row.setVisible(any(own.path for own in document.pictures.values()))
+        self.maps.native.setVisible(any(fit.has_segments for fit in document.fits))
 
         def work(progress: Progress) -> bytes | MassImageError:
             try:

@@ -1,0 +1,65 @@
+"""Laying pictures under a document's image, each with its own alignment and section."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.model.geometry.affine import Rows
+from napari_mspix.model.geometry.region import Region
+from napari_mspix.work.document import Computed, Document, LayerRecord, Picture
+
+#: How a picture that lies under the ions is drawn at first.
+PICTURE_OPACITY = 0.45
+
+
+def picture_of(alignment: Alignment, aligned_by: Any, section: Region | None = None) -> Picture:
+    own = alignment.number, aligned_by, () if section is None else corners_of(section)
+    landmarks = alignment.optical_points, alignment.mass_points
+    return Picture(alignment.path, alignment.matrix, "picture", *own, *landmarks)
+
+
+def corners_of(section: Region) -> Rows:
+    return (section.top - 0.5, section.left - 0.5), (section.bottom - 0.5, section.right - 0.5)
+
+
+def name_of(record: LayerRecord) -> str:
+    path = getattr(record.content, "path", None)
+    return record.look.name or (path.stem if path else "Picture")
+
+
+def by_section(document: Document, sections: Mapping[str, Region]) -> dict[str, Alignment]:
+    """Return each section's uppermost picture that has a file, or rather one that is shown."""
+    stored = {key: picture for key, picture in document.pictures.items() if picture.path}
+    keys = sorted(stored, key=lambda key: document.layer(key).look.visible)
+    found = {stored[key].section(sections): stored[key].alignment for key in keys}
+    return {name: found[name] for name in sections if name in found}
+
+
+def with_beneath(document: Document, picture: LayerRecord) -> Document:
+    """Dim a picture and add the ions' light to it. On top, it would wash them out."""
+    under = [document.layer(key) for key in document.pictures if key != picture.key]
+    others = (r for r in document.layers if r.key != picture.key and r not in under)
+    document = replace(document, layers=(*under, picture, *others))
+    document = document.with_look(picture.key, opacity=PICTURE_OPACITY, visible=True)
+    for record in document.layers:
+        is_labels = getattr(record.content, "number", 0) is None
+        if isinstance(record.content, Computed) and not is_labels:
+            document = document.with_look(record.key, blending="additive")
+    return document
+
+
+def with_alignment(document: Document, alignment: Alignment | None) -> Document:
+    """Put an alignment of older work, or of a script, in the place of the document's own."""
+    for key in list(document.pictures)[-1:]:
+        document = document.without_layers({key})
+    if alignment is None:
+        return document
+    picture = picture_of(alignment, "landmarks" if alignment.mass_points else "tissue")
+    for record in document.layers:
+        own = record.content
+        if isinstance(own, Picture) and (own.path, own.matrix) == (picture.path, picture.matrix):
+            return document.with_layer(replace(record, content=picture))
+    if picture.path is None:  # there is nothing to show, but GeoJSON still goes by it
+        return replace(document, layers=(LayerRecord(picture), *document.layers))
+    return with_beneath(document, LayerRecord(picture))
