@@ -164,4 +164,16 @@ def test_a_delta_without_a_control_says_so_and_warns_of_a_bias_that_shows(order)
     assert "without any correction for the instrument's bias" in table(1).attrs["notes"][0]
     with pytest.warns(nm.MassImageWarning, match="far less 15N than.*unlabelled control"):
         table(0.7)
-    assert not table(0.7, standard=0.00257**order).attrs["notes"]
+    assert (
+        "still have the instrument's bias" in table(0.7, standard=0.00257**order).attrs["notes"][0]
+    )
+
+
+def test_dead_time_that_exceeds_the_errors_is_warned_of_until_it_is_corrected(tmp_path):
+    planes, pair = cells([(0, 0)] * 4, counts=600), ("12C 15N", "12C 14N")
+    rois = {"cell": nm.Roi.rectangle((21, 21), (27, 27))}
+    with nm.open(write_stack(tmp_path / "a.im", planes)) as image:
+        with pytest.warns(nm.MassImageWarning, match="dead time changes the ratios by up to 2.5%"):
+            raw = analysis.isotope_table(image, rois, *pair)
+        corrected = analysis.isotope_table(analysis.correct_dead_time(image), rois, *pair)
+    assert raw["ratio"][0] / corrected["ratio"][0] == pytest.approx(1.026, abs=0.001)

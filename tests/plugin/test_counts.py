@@ -62,7 +62,7 @@ def test_each_rois_isotope_ratio_is_plotted_saved_scripted_and_described(
     app.settle()
     path = save_as("window.csv")
     app.click(panel.save_table)
-    assert_allclose(pd.read_csv(path).iloc[:, -1], 1000 * (a / b / 0.004 - 1))
+    assert_allclose(pd.read_csv(path).iloc[:, 8], 1000 * (a / b / 0.004 - 1))
     exports.script(app.current, str)(tmp_path / "script.py", silent)
     monkeypatch.chdir(tmp_path)
     runpy.run_path("script.py")

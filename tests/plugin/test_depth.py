@@ -54,4 +54,6 @@ def test_a_stack_is_aligned_profiled_and_shown(app, tmp_path, save_as, monkeypat
     names["image"]._derivation.image.close()
     pd.testing.assert_frame_equal(pd.read_csv("depth profile.csv"), pd.read_csv(saved))
     exports.methods(app.current)(tmp_path / "methods.md", None)
-    assert "the sum of planes 2 to 6" in (tmp_path / "methods.md").read_text("utf-8")
+    text = (tmp_path / "methods.md").read_text("utf-8")
+    assert all(part in text for part in ("planes 2 to 6", "by up to 4 pixels", "depth profiles"))
+    assert "Peaks were picked" not in text

@@ -32,6 +32,7 @@ from napari_mspix.plugin.widgets.panels.dock import HEADINGS
 from napari_mspix.session import rois, studies
 from tests.images import write_mspix
 from tests.plugin.test_rois import boxes
+from tests.stacks import cells, write_stack
 
 LEFT, KEYS = Qt.MouseButton.LeftButton, Qt.KeyboardModifier
 MZ = range(10, 90, 10)
@@ -119,6 +120,13 @@ def six(tmp_path):
         write_mspix(tmp_path / f"mouse {letter}.mspix", np.full((20, 30, 8), n + 1, "u2"), MZ)
         for n, letter in enumerate("abcdef")
     ]
+
+
+def test_the_warnings_of_a_file_from_the_command_line_reach_the_window(app, monkeypatch, tmp_path):
+    with pytest.warns(nm.MassImageWarning, match="drift"):
+        viewed(app, monkeypatch, [write_stack(tmp_path / "a.im", cells([(0, 0), (3, 0)]))])
+    app.answer("Align planes")
+    assert [step.name for step in app.document.recipe] == ["align_planes"]
 
 
 @pytest.mark.parametrize("is_worked_on", [False, True])

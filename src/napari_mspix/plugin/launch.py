@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading
-from napari_mspix.model.errors import naming
+from napari_mspix.model.errors import naming, overheard_warnings
 from napari_mspix.plugin import host, reader
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.layers.link import link_of
@@ -39,13 +39,17 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
         opening.show_docks(viewer)
         if (dock := host.show_dock(viewer, "Analysis")).window().width() < _ROOMY_WIDTH:
             host.show_layer_docks(dock, False)
-        for path in paths:
-            found = opening.open_path(viewer, path, options)
-            opening.put_beside_others(viewer, found)
-            opening.add_layers(viewer, found)
-        link_of(viewer).workspace.offers_study = len(paths) > 1
-        for file in works:
-            opening.restore(viewer, reading.as_path(file))
+        # Until the application's loop runs, warnings would reach only the terminal.
+        with overheard_warnings() as heard:
+            for path in paths:
+                found = opening.open_path(viewer, path, options)
+                opening.put_beside_others(viewer, found)
+                opening.add_layers(viewer, found)
+            link_of(viewer).workspace.offers_study = len(paths) > 1
+            for file in works:
+                opening.restore(viewer, reading.as_path(file))
+        for text in heard:
+            link_of(viewer).workspace.tell("warning", text)
         if not files:
             opening.add_layers(viewer, reader.sample_layers())
             link_of(viewer).placeholder = link_of(viewer).workspace.current

@@ -14,10 +14,12 @@ from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.axis import ELECTRONS
 from napari_mspix.model.progress import Progress, report
+from napari_mspix.processing.binning import binning_of
 from napari_mspix.processing.stacks import in_each_section, planes_for
 
 #: Beyond this share of dead time, the result depends on how the detector behaves while it is dead.
 _DOUBTFUL_SHARE = 0.3
+UNCORRECTED = "correct the dead time (correct_dead_time)."
 
 
 @checked
@@ -121,6 +123,21 @@ def uncorrected(image: MassImage) -> MassImage:
         for step in steps:
             result = result if isinstance(step, CorrectDeadTime) else derive(result, step)
     return result
+
+
+def loss_per_count(image: MassImage) -> float:
+    """Return the share of counts lost for each count in a pixel, if that could be corrected."""
+    source = origin_of(image)[0].source
+    if _is_corrected(image):
+        return 0.0
+    if isinstance(source, StudySource):
+        loss = max(loss_per_count(member.image) for member in source.members)
+    elif (planes := source.planes) is not None:
+        losses = np.nan_to_num(1e-9 * planes.dead_times_ns / planes.dwell_s)
+        loss = float(losses.max()) / len(planes.numbers)
+    else:
+        return 0.0
+    return loss / binning_of(origin_of(image)[1]) ** 2
 
 
 def _is_corrected(image: MassImage) -> bool:

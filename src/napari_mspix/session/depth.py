@@ -1,10 +1,11 @@
 """What the window shows of a stack's planes: each ion as a volume."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, lineage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.progress import Progress, report
@@ -29,3 +30,13 @@ def volume(image: MassImage, ion: IonImage, progress: Progress | None) -> tuple[
         values[place] = plane_image(image, number).read(ion.window, level, ion.normalize)
     values[:, image.peak_table([], level, Region.whole(shape))[1] == 0] = np.nan
     return values, level
+
+
+def describe_planes(image: MassImage) -> Iterator[str]:
+    """Yield what the steps found in a stack, which their own sentences cannot give."""
+    planes = next(filter(None, (own.source.planes for own in lineage(image))), None)
+    if planes is not None and planes.losses is not None:
+        times = np.unique((1e9 * planes.losses * planes.dwell_s)[planes.losses > 0].round())
+        yield f"The detectors' dead time was {' or '.join(f'{time:g}' for time in times)} ns."
+    if planes is not None and planes.shifts is not None:
+        yield f"The planes had drifted by up to {np.hypot(*planes.shifts.T).max():.0f} pixels."

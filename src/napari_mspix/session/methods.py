@@ -152,6 +152,7 @@ def _data(image: MassImage) -> Iterator[Sentence]:
     if (numbers := plane_numbers(image)) and not info.is_study and numbers != [1]:
         several = f"the sum of planes {numbers[0]} to {numbers[-1]}"
         yield f"It is {several if len(numbers) > 1 else f'plane {numbers[0]}'} of its file."
+    yield from depth.describe_planes(image)
     if facts.binning and not info.own_mz:  # otherwise bins only draw the spectra
         yield facts.binning
     yield f"The data were analysed with napari-mspix {version('napari-mspix')}."
@@ -193,7 +194,8 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
             f"decoy adducts, there were {len(found.passing(settings.fdr)):,} hits; these are "
             "formulas, and do not tell isomers apart."
         )
-    if source == "peaks" or any(getattr(ion.window, "centroid", None) for ion in ions):
+    is_picked = source == "peaks" and not all(isinstance(ion.window, str) for ion in ions)
+    if is_picked or any(getattr(ion.window, "centroid", None) for ion in ions):
         rules = [f"a signal-to-noise ratio of at least {settings.snr:g}"]
         rules += [f"a signal in at least {settings.min_percent:g}% of the pixels"] * bool(
             settings.min_percent
@@ -346,7 +348,7 @@ def _statistics(given: Outputs, ions: list[Ion]) -> Iterator[Sentence]:
     place = "the tissue in " * bool(document.tissue) + place
     place += " and of each region in it" * bool(document.areas)
     yield f"Each ion's mean was taken over the measured pixels of {place}."
-    if depth.has_planes(given.image):
+    if settings.has_depth_profile and depth.has_planes(given.image):
         yield "For depth profiles, the same was done in each plane, without normalisation."
     if (test := given.test(ions)).is_possible:
         yield from _test(test, given.image.sections)

@@ -278,7 +278,7 @@ def _table_lines(given: Outputs, ions: list[Ion]) -> list[str]:
             f"table.insert({place}, {title!r}, table['section'].map({_SHEET[title]}).fillna(''))"
         )
     lines.append(f"nm.save_table(table, {TABLE!r}, overwrite=True)")
-    if depth.has_planes(given.image):
+    if document.settings.has_depth_profile and depth.has_planes(given.image):
         lines.append(_bracketed("depths = analysis.depth_profile(", ["image", *rois, "ions"], ")"))
         lines.append("nm.save_table(depths, 'depth profile.csv', overwrite=True)")
     if test.is_possible:

@@ -28,7 +28,7 @@ _BROWSED = ("window", "target", "pixel")
 _BROWSED_SETTINGS = (
     *("half_width", "unit", "statistic", "log", "peak_filter", "previews_baseline"),
     *("table_roi", "line", "first", "second", "ranked_ion", "stacked", "plotted"),
-    *("marks_isotopes", "against", "pair", "checkerboard"),
+    *("marks_isotopes", "against", "pair", "checkerboard", "has_depth_profile"),
 )
 _LOOK_TITLES = {
     "name": "renaming",

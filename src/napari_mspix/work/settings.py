@@ -104,6 +104,8 @@ class Settings:
     # The names of an isotope ratio's two ions. A standard of 0 goes by those.
     isotopes: tuple[str, ...] = ()
     isotope_standard: float = 0.0
+    # Whether a depth profile was saved, and so belongs in the script and the methods
+    has_depth_profile: bool = False
     # The line profile
     line: str | None = None
     line_width: int = 1

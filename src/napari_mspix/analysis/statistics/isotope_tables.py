@@ -7,7 +7,8 @@ import numpy as np
 
 from napari_mspix.analysis.statistics.roi_tables import RoiFigures
 from napari_mspix.chemistry.isotope_ratios import IsotopePair, isotope_pair
-from napari_mspix.engine.image import MassImage
+from napari_mspix.engine.image import MassImage, doubts_about
+from napari_mspix.engine.plane_shifts import ADVICE
 from napari_mspix.ions import IonLike, resolve
 from napari_mspix.model.arguments import checked_as
 from napari_mspix.model.arrays import Array
@@ -17,12 +18,13 @@ from napari_mspix.model.geometry.partition import Rois
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.rules import Must
-from napari_mspix.processing.dead_time import uncorrected
+from napari_mspix.processing.dead_time import UNCORRECTED, loss_per_count, uncorrected
 
 #: With fewer counts than this, an error bar no longer holds the truth two times in three.
 _FEW_COUNTS = 5
 #: Natural matter is seldom lighter than its standard by more than this share, hydrogen aside.
 _LIGHTEST = 0.06
+_NEGLIGIBLE = 0.005
 _OneIon = IonLike | Mapping[str, Any]
 
 
@@ -89,6 +91,13 @@ def isotope_table(
             f"the errors of ROIs with under {_FEW_COUNTS} counts of an ion ({n_few:,}) are only "
             "rough; use larger ROIs, or more planes."
         )
+    with np.errstate(divide="ignore", invalid="ignore"):
+        bias = loss_per_count(image) * np.abs(a - b) / found.counts
+        if (shows := bias > np.maximum(error / ratio, _NEGLIGIBLE)).any():
+            notes.append(
+                f"the detectors' dead time changes the ratios by up to {bias[shows].max():.1%} or "
+                f"more, which exceeds their errors; {UNCORRECTED}"
+            )
     pair = isotope_pair(*(ion.name for ion in ions))
     places, usual = (pair.places, pair.natural) if pair else (1, np.nan)
     table = pd.DataFrame(
@@ -110,6 +119,18 @@ def isotope_table(
     if pair and not standard:
         notes.append(_uncontrolled(pair, is_biased := _is_too_light(pair, ratio, error)))
         doubts += notes[-1:] * is_biased
+    elif pair and standard and abs(standard / pair.natural - 1) > _NEGLIGIBLE:
+        notes.append(
+            "only δ is against your standard. If that is an unlabelled control, the ratios and "
+            "atom fractions still have the instrument's bias of "
+            f"{standard / pair.natural - 1:+.1%}."
+        )
+    # Opening the stack warned of this already.
+    notes[:0] = [
+        text.removeprefix(f"{image.path}: ")
+        for text in doubts_about(image)
+        if text.endswith(ADVICE)
+    ]
     for note in doubts:
         warn(image.path, note)
     return table

@@ -1,6 +1,7 @@
 """The parts of a figure: pictures, colour bars, labels, the scale bar and the spectrum."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -34,6 +35,7 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import ArgumentError
 
 GREY = "#8a949e"
+MOST_IN_LEGEND = 50
 _MARK_COLOR = "#e8590c"
 #: The room that a digit of a colour bar needs, with its share of the gaps.
 _LETTER_MM = 1.5
@@ -119,6 +121,16 @@ def picture(
         if own := [ring for ring in rings if band.top <= ring[:, 1].min() < band.bottom]:
             lines = LineCollection(own, colors=color, linewidths=0.7, path_effects=edge)
             axes.add_collection(lines).set_clip_on(False)
+    inks = Counter(color for _, color, _ in content.outlines)
+    for name, color, rings in content.outlines if len(content.outlines) <= MOST_IN_LEGEND else ():
+        # The legend cannot tell apart those of one colour, such as the pieces of a segment.
+        if inks[color] > 1 and rings:
+            x, y = max(rings, key=len).mean(axis=0)
+            if band.top <= y < band.bottom:
+                words = printable(name.rpartition(" ")[2][-8:])
+                axes.text(
+                    x, y, words, size=5, color="white", ha="center", va="center", path_effects=edge
+                )
     axes.set(xlim=(0, columns), ylim=(band.bottom, band.top))
     axes.set_axis_off()
 
@@ -156,7 +168,7 @@ def color_bar(page: Page, plane: FigurePlane, left: float, top: float, width: fl
     longest = max(len(spell_number(float(f"{end:.1g}"), 0)) for end in (low, high))
     count = min(max(int(width / (_LETTER_MM * (longest + 1))), 1), 4)
     bar.locator, bar.formatter = (
-        MaxNLocator(count, steps=[1, 2, 5, 10]),
+        MaxNLocator(count, steps=[1, 2, 5, 10], min_n_ticks=2 + (count > 3)),
         FuncFormatter(spell_number),
     )
     bar.outline.set_linewidth(0.4)

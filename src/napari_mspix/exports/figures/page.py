@@ -18,7 +18,7 @@ from napari_mspix.exports.figures import fonts, marks, plots
 from napari_mspix.exports.figures.content import FigureContent, FigureStyle
 from napari_mspix.exports.figures.ion_labels import mark_ions
 from napari_mspix.exports.figures.lettering import extent, printable
-from napari_mspix.exports.figures.marks import Page
+from napari_mspix.exports.figures.marks import MOST_IN_LEGEND, Page
 from napari_mspix.exports.figures.section_labels import section_labels
 from napari_mspix.exports.figures.underlays import Raster
 from napari_mspix.model.arrays import Array
@@ -30,7 +30,6 @@ _BAR_WIDTH, _NARROWEST = 34.0, 32.0
 #: The height of a group's name, and of a panel's letter that has no title beside it.
 _HEADING, _LETTER = 4.0, 4.5
 _LETTER_TYPE = 10
-_MOST_IN_LEGEND = 50
 _MAX_DOTS = 2**28
 _MOST_LETTERS = 20
 #: matplotlib's settings are the process's.
@@ -199,7 +198,7 @@ def _stacked(content: FigureContent, grid: _Grid, gap: float) -> tuple[list[floa
 
 
 def _has_legend(content: FigureContent) -> bool:
-    return len(content.outlines) <= _MOST_IN_LEGEND
+    return len(content.outlines) <= MOST_IN_LEGEND
 
 
 def _losses(content: FigureContent, lacks_names: bool, unlabelled: int) -> list[str]:
@@ -216,7 +215,7 @@ def _losses(content: FigureContent, lacks_names: bool, unlabelled: int) -> list[
         )
     if not _has_legend(content):
         losses.append(
-            f"the figure's legend is left out, since it has room for {_MOST_IN_LEGEND} ROIs and "
+            f"the figure's legend is left out, since it has room for {MOST_IN_LEGEND} ROIs and "
             f"not {len(content.outlines):,}; to name them as one, join them with Roi.union."
         )
     return losses

@@ -37,4 +37,4 @@ class StepForm(parts.Form):
 
 
 def capital(text: str) -> str:
-    return text[:1].upper() + text[1:]
+    return text[:1].upper() + text[1:] if text[:1].isascii() else text  # Δ is not δ

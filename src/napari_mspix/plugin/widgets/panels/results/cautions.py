@@ -2,21 +2,27 @@
 
 import re
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 from qtpy.QtWidgets import QBoxLayout, QFrame, QWidget
 
 from napari_mspix.analysis.statistics import pitfalls
+from napari_mspix.engine.plane_shifts import ADVICE
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.messages import COLORS, show_texts
 from napari_mspix.plugin.widgets.panels.step_form import capital
+from napari_mspix.processing.dead_time import UNCORRECTED, CorrectDeadTime
 from napari_mspix.processing.offsets import APART
+from napari_mspix.processing.plane_alignment import AlignPlanes
 from napari_mspix.session import correcting, tissue
 from napari_mspix.session.exploration import Exploration
 
 #: What a note tells a script to call.
-_CODE = re.compile(r' \((?:\w+_\w+|scale="median"|subjects, batches)\)(?=[.,])')
+_CODE = re.compile(
+    r' \((?:\w+_\w+|scale="median"|subjects, batches)\)(?=[.,])|, with analysis\.\w+'
+)
 
 
 class Cautions(QWidget):
@@ -30,6 +36,8 @@ class Cautions(QWidget):
 
         self._ways: dict[str, tuple[str, Callable[[Exploration], object]]] = {
             APART: ("Align masses", correcting.align_masses),
+            ADVICE[:30]: ("Align planes", partial(correcting.set_step, step=AlignPlanes())),
+            UNCORRECTED[:21]: ("Correct", partial(correcting.set_step, step=CorrectDeadTime())),
             pitfalls.UNEVEN: ("Find tissue", find_tissue),
             pitfalls.TOGETHER: ("Scale by median", lambda e: e.set(scale="median")),
             pitfalls.ALIKE: ("Type the subjects", lambda _: pane.go_to("sections")),

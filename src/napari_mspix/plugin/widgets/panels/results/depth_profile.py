@@ -1,7 +1,6 @@
 """The ticked ions in an ROI, plane by plane; and the planes themselves."""
 
 import itertools
-from functools import partial
 
 import numpy as np
 import pyqtgraph as pg
@@ -42,9 +41,7 @@ class DepthPanel(Pane):
         self.update_ = self.button(
             "Update", "Read what was cancelled, or failed", lambda e: e.results.request(DEPTH)
         )
-        self.save_table = self.button(
-            "Save…", "Save the profiles of all ROIs", partial(saving.depth_profile, self)
-        )
+        self.save_table = self.button("Save…", "Save the profiles of all ROIs", self._save)
         link.viewer.events.theme.connect(self._on_theme)
         self.fill(
             parts.row("In", (self.roi, 1), self.as_table, self.stacked),
@@ -96,6 +93,10 @@ class DepthPanel(Pane):
         self.plot.getAxis("bottom").setTicks([ticks])
         more = f"; the plot has the first {MAX_CURVES}" * (len(curves) > MAX_CURVES)
         self.summary.setText(f"Mean intensity, not normalised{more}")
+
+    def _save(self, exploration: Exploration) -> None:
+        exploration.set(has_depth_profile=True)
+        saving.depth_profile(self, exploration)
 
     def _on_roi(self, exploration: Exploration) -> None:
         roi = list(measuring.roi_names(exploration.document).values())[self.roi.value]

@@ -150,7 +150,10 @@ class RatioPlot(_PickedPlot):
         self.standard.setVisible(standard == standard)
         self.standard.setValue(np.nan_to_num(standard))
         few = [[(place, name[:10]) for place, name in zip(x, names, strict=True)]]
-        self.getAxis("bottom").setTicks(few if len(names) <= 4 else None)
+        # Numbers here would be taken for those in the ROIs' names.
+        every = len(names) // 10 + 1
+        tails = [(x[n], names[n].rpartition(" ")[2][-5:]) for n in range(0, len(names), every)]
+        self.getAxis("bottom").setTicks(few if len(names) <= 4 else [tails])
         known = np.concatenate([ratios, ends.ravel(), [standard]])
         known = known[np.isfinite(known)] if np.isfinite(known).any() else np.zeros(1)
         self.setRange(xRange=(0.5, len(x) + 0.5), yRange=(known.min(), known.max()), padding=0.08)

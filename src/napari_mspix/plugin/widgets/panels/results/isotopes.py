@@ -51,11 +51,12 @@ class IsotopesPanel(Pane):
         self.fill(
             parts.row((self.above, 1), self.measure),
             parts.row("over", (self.below, 1)),
+            parts.row("Standard", (self.standard, 1), self.save_table),
             self.cautions,
             (parts.yielding(self.plot), 1),
             (self.table, 1),
-            parts.row("Standard", (self.standard, 1), self.save_table),
         )
+        self.plot.setMinimumHeight(100)
 
     def watched(self, exploration: Exploration) -> object:
         (results := exploration.results).want(ISOTOPE_TABLE)
