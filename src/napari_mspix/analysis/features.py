@@ -1,5 +1,6 @@
 """The peak table, a tile at a time: one row for each cell, one column for each window."""
 
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, Self, TypeAlias
@@ -10,15 +11,17 @@ from napari_mspix.analysis import kernels
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.sums.scan import OWN_NORMS
 from napari_mspix.engine.threads import parallel
-from napari_mspix.ions import IonLike, Ions, resolve_normalizer, windows_of
+from napari_mspix.exports.description import some_of
+from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer, windows_of
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.data.coverage import unmeasured
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.grids import cells_over
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.mz.axis import ELECTRONS
 from napari_mspix.model.mz.combination import first_term, is_ratio, parts_of
-from napari_mspix.model.mz.ion import Normalize, Selection, Shown
+from napari_mspix.model.mz.ion import PIXEL_NORMALIZERS, Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.peaks.detection import Peak, find_peaks
@@ -31,7 +34,7 @@ IONS_PER_CELL = 30
 _MIN_CELLS = 1024
 #: The most cells, values and tiles in the sample that a model is fitted to.
 SAMPLE_CELLS = 50_000
-_SAMPLE_VALUES = 2**24
+SAMPLE_VALUES = 2**24
 #: Poisson scaling is for rare ions, which a smaller sample would hardly show.
 _POISSON_CELLS = 2**18
 _SAMPLE_TILES = 256
@@ -60,6 +63,64 @@ class Features:
     radius: int = 0
 
     @classmethod
+    def of(
+        cls,
+        image: MassImage,
+        windows: Ions | None,
+        normalize: IonLike | None,
+        scaling: Scaling,
+        level: int | None,
+        progress: Progress | None,
+    ) -> Self:
+        """Settle what was left open."""
+        by = resolve_normalizer(image, normalize)
+        if windows is None or level is None:
+            total = image.spectrum(progress=progress)
+        if windows is None:
+            windows = peak_selections(image, find_peaks(total, max_peaks=DEFAULT_PEAKS))
+        given = windows_of(image, windows)
+        if scaling == "poisson":  # electrons are counted by no such law
+            given = [window for window in given if window != ELECTRONS]
+        ordered = tuple(given[i] for i in np.argsort(positions(image, given), kind="stable"))
+        if not ordered:
+            raise MassImageError(f"{image.path}: there are no peaks to analyse; give some windows.")
+        level = bin_level(image, ordered, total) if level is None else level
+        return cls(image, ordered, by, scaling, level)
+
+    @classmethod
+    def comparable(
+        cls,
+        image: MassImage,
+        windows: Ions | None,
+        normalize: IonLike | None,
+        progress: Progress | None,
+    ) -> tuple[Self, list[str]]:
+        """Return the roots of those ions that every section measured, and their names."""
+        if windows is None:
+            peaks = find_peaks(image.spectrum(progress=progress), max_peaks=DEFAULT_PEAKS)
+            windows = peak_selections(image, peaks)
+        ions, info = {ion.window: ion for ion in resolve(image, windows)}, image.source.info
+        lacking = np.asarray(unmeasured(info, list(ions)).any(axis=0))
+        if lacking.any():
+            names = some_of([ion.name for ion in itertools.compress(ions.values(), lacking)])
+            if lacking.all():
+                raise MassImageError(
+                    f"{image.path}: no ion was measured in every section ({names})."
+                )
+            warn(image.path, f"ions that not every section measured were left out ({names}).")
+        kept = list(itertools.compress(ions, ~lacking))
+        features = cls.of(image, kept, normalize, "sqrt", None, progress)
+        by = features.normalize
+        if by is not None and by not in PIXEL_NORMALIZERS and unmeasured(info, [by]).any():
+            raise MassImageError(
+                f"{image.path}: not every section measured {by}; normalise by something else."
+            )
+        return features, [
+            ions[window].name if ions[window].is_named or np.isnan(ions[window].mz) else f"{mz:.7g}"
+            for window, mz in zip(features.windows, features.mz, strict=True)
+        ]
+
+    @classmethod
     def sample(
         cls,
         image: MassImage,
@@ -75,25 +136,14 @@ class Features:
 
         With a `radius`, each row goes on with its `neighbourhood` means.
         """
-        by = resolve_normalizer(image, normalize)
-        if windows is None or level is None:
-            total = image.spectrum(progress=stage(progress, 0, 0.2))
-        if windows is None:
-            windows = peak_selections(image, find_peaks(total, max_peaks=DEFAULT_PEAKS))
-        given = windows_of(image, windows)
-        if scaling == "poisson":  # electrons are counted by no such law
-            given = [window for window in given if window != ELECTRONS]
-        ordered = tuple(given[i] for i in np.argsort(positions(image, given), kind="stable"))
-        if not ordered:
-            raise MassImageError(f"{image.path}: there are no peaks to analyse; give some windows.")
-        level = bin_level(image, ordered, total) if level is None else level
-        features = cls(image, ordered, by, scaling, level, radius=radius)
-        rows = features._draw(seed, stage(progress, 0.2, 1))
+        features = cls.of(image, windows, normalize, scaling, level, stage(progress, 0, 0.2))
+        features = replace(features, radius=radius)
+        rows = features.draw(seed, stage(progress, 0.2, 1))
         if scaling == "standard" and len(rows):
             spread = rows.std(axis=0)
             features = replace(features, spread=np.where(np.ptp(rows, axis=0) > 0, spread, 1))
         if scaling == "poisson" and len(rows):
-            means = rows[:, : len(ordered)].mean(axis=0)
+            means = rows[:, : len(features.windows)].mean(axis=0)
             features = replace(features, spread=np.sqrt(np.where(means > 0, means, 1)))
         return features, rows
 
@@ -168,11 +218,13 @@ class Features:
     def tiles(self, level: int) -> list[Region]:
         return small_tiles(self.image, level, len(self.windows))
 
-    def _draw(self, seed: int, progress: Progress) -> Array:
-        """Give every cell a random key, and keep those with the lowest."""
+    def draw(
+        self, seed: int, progress: Progress, where: Callable[[Region], Array] | None = None
+    ) -> Array:
+        """Give every cell, or those `where` says, a random key, and keep those with the lowest."""
         depth = len(self.windows) * (2 if self.radius else 1)
         most = _POISSON_CELLS if self.scaling == "poisson" else SAMPLE_CELLS
-        size = max(min(most, _SAMPLE_VALUES // depth), 1)
+        size = max(min(most, SAMPLE_VALUES // depth), 1)
         tiles = self.tiles(self.level)
         order = np.random.default_rng(seed).permutation(len(tiles)).tolist()
         rows, keys, limit = np.empty((0, depth)), np.empty(0), 1.0
@@ -181,7 +233,8 @@ class Features:
             if self.radius:
                 found = np.hstack(self.neighbourhood(tiles[number], np.asarray)[:2])
             else:
-                found = self.rows(self.level, tiles[number])[0]
+                found, valid = self.rows(self.level, tiles[number])
+                found = found if where is None else found[where(tiles[number])[valid]]
             return found, np.random.default_rng([seed, number]).random(len(found))
 
         parts = [(rows, keys)]

@@ -161,7 +161,7 @@ def pca(
     clock, step = Stopwatch(), stage(progress, 0, 0.8)
     features, rows = Features.sample(image, windows, normalize, scaling, bin_level, seed, step)
     check_count(features, rows, "components", n_components, min(rows.shape))
-    fitted = _principal_axes(features.scale(rows), n_components)
+    fitted = principal_axes(features.scale(rows), n_components)
     report(progress, 1)
     return Components("pca", features, seed, clock.run_info(len(rows)), *fitted)
 
@@ -198,7 +198,7 @@ def nmf(
     return Components("nmf", features, seed, clock.run_info(len(rows)), *result)
 
 
-def _principal_axes(rows: Array, count: int) -> tuple[Array, Array, Array]:
+def principal_axes(rows: Array, count: int) -> tuple[Array, Array, Array]:
     """Return the leading axes, the mean row, and each axis's share of the variance.
 
     They come from the leading eigenvectors of the smaller Gram matrix. Unlike a randomised SVD,

@@ -1,4 +1,4 @@
-"""What the results of PCA, NMF and segmenting have in common."""
+"""What the results of PCA, NMF, UMAP, segmenting and classifying have in common."""
 
 import time
 import uuid
@@ -18,7 +18,7 @@ from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.mz.ion import Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 
-Method: TypeAlias = Literal["pca", "nmf", "kmeans", "ssc"]
+Method: TypeAlias = Literal["pca", "nmf", "kmeans", "ssc", "lda", "umap"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +99,12 @@ def one_thread() -> AbstractContextManager[object]:
 def project(rows: Array, vectors: Array) -> Array:
     """Return ``rows @ vectors.T`` without BLAS, whose threads would fight with the tiles'."""
     return np.asarray(np.einsum("ij,kj->ik", rows, vectors))
+
+
+def check_shapes(fit: Fit, **shapes: tuple[int, ...]) -> None:
+    """Refuse a model whose arrays, by name, have other shapes. It can only be a stored one."""
+    if any(np.shape(getattr(fit, name)) != shape for name, shape in shapes.items()):
+        raise MassImageError("The saved work is damaged: a fit does not match its windows.")
 
 
 def check_count(features: Features, rows: Array, what: str, count: int, most: int) -> None:

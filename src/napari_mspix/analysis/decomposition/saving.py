@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from napari_mspix.analysis.decomposition.classes import Classes
 from napari_mspix.analysis.decomposition.components import Components
 from napari_mspix.analysis.decomposition.segments import Segments
 from napari_mspix.formats.shared.reading import PathLike
@@ -28,7 +29,7 @@ def save_analysis(
     Parameters
     ----------
     results
-        One result, or several of one image by name.
+        One result, or several of one image by name. A `umap` cannot be stored.
     all_channels
         Store the whole image beside them, rather than only the peaks that they used.
 
@@ -45,6 +46,11 @@ def save_analysis(
     image = images.pop()
     stored: list[analyses.Components | analyses.Clusters] = []
     for name, result in named.items():
+        if result.method == "umap":
+            raise MassImageError(
+                f"{path}: {name!r} is a UMAP, which has no loadings, and an OpenMSI file holds "
+                "components only with theirs. Leave it out, and save its images as a picture."
+            )
         mz = result.features.mz
         pairs = zip(result.windows, mz.tolist(), strict=True)
         windows = [w if isinstance(w, Window) else Window(at, at) for w, at in pairs]
@@ -56,6 +62,13 @@ def save_analysis(
         details: Any = {"method": result.method, "run_info": result.run_info, "mz": mz}
         if isinstance(result, Segments):
             details["parameters"] = parameters | {"n_segments": result.n_segments}
+            if isinstance(result, Classes):
+                confusion = result.confusion.astype(object).where(result.confusion.notna(), None)
+                details["run_info"] = result.run_info | {
+                    "balanced_accuracy": result.balanced_accuracy,
+                    "confusion": confusion.to_numpy().tolist(),
+                }
+                details["parameters"]["labels"] = list(result.names)
             stored.append(analyses.Clusters(name, result.labels(), result.means, **details))
         else:
             details["parameters"] = parameters | {"n_components": result.n_components}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import dask.array as da
 import numpy as np
@@ -33,6 +33,7 @@ from napari_mspix.model.progress import Progress, report, stage
 KEPT_CELLS = 2**27
 _MAX_SEGMENTS = 255
 _STARTS = 5
+AnySegments = TypeVar("AnySegments", bound="Segments")
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +162,7 @@ class Segments(Fit):
         labels[valid] = 1 + scores.argmax(axis=1)
         return labels
 
-    def _labelled(self, progress: Progress | None) -> "Segments":
+    def _labelled(self, progress: Progress | None) -> Self:
         kept = np.empty(self._shape(self.bin_level), dtype=np.uint8)
         tiles = self.features.tiles(self.bin_level)
         for number, labels in enumerate(parallel.imap(self._classify, tiles, progress)):
@@ -221,7 +222,7 @@ def shrunken_of(segments: Segments) -> Shrunken | None:
     return segments._shrunken
 
 
-def with_labels(segments: Segments, progress: Progress | None) -> Segments:
+def with_labels(segments: AnySegments, progress: Progress | None) -> AnySegments:
     """Label all cells now and keep the labels, unless there are too many."""
     is_small = np.prod(segments._shape(segments.bin_level)) <= KEPT_CELLS
     return segments._labelled(progress) if is_small else segments
