@@ -29,6 +29,8 @@ from napari_mspix.peaks.detection import Peak, find_peaks
 Scaling: TypeAlias = Literal["sqrt", "standard", "poisson", "arcsinh"] | None
 
 DEFAULT_PEAKS = 100
+#: The most ions for a classifier or a UMAP. The time of each grows with their square or more.
+MAX_COMPARABLE = 2000
 #: Counts are binned until a cell holds this many ions, unless too few cells would be left.
 IONS_PER_CELL = 30
 _MIN_CELLS = 1024
@@ -100,6 +102,11 @@ class Features:
             peaks = find_peaks(image.spectrum(progress=progress), max_peaks=DEFAULT_PEAKS)
             windows = peak_selections(image, peaks)
         ions, info = {ion.window: ion for ion in resolve(image, windows)}, image.source.info
+        if len(ions) > MAX_COMPARABLE:
+            raise MassImageError(
+                f"{image.path}: this takes up to {MAX_COMPARABLE:,} ions, not {len(ions):,}; "
+                "give the strongest."
+            )
         lacking = np.asarray(unmeasured(info, list(ions)).any(axis=0))
         if lacking.any():
             names = some_of([ion.name for ion in itertools.compress(ions.values(), lacking)])

@@ -50,7 +50,8 @@ class Classes(Segments):
         is_sound &= len(info.get("ions", ())) == depth
         check_shapes(self, numbers=(count if is_sound else -1,), offsets=(count,), trust=(1,))
         check_shapes(self, weights=(count, depth), limits=(count, 2), painted_as=(count, count))
-        check_shapes(self, means=table, statistics=table, changes=table, q=table, units=(depth,))
+        check_shapes(self, centers=table, means=table, units=(depth,))
+        check_shapes(self, statistics=table, changes=table, q=table)
 
     @property
     def names(self) -> dict[int, str]:

@@ -29,7 +29,7 @@ from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.processing.offsets import misplacement
 
-MAX_CLASSES, MAX_IONS = 50, 2000
+MAX_CLASSES = 50
 _MAX_LABEL = 255
 #: A section with less than this share painted is hardly like any class.
 _HARDLY_PAINTED = 0.05
@@ -75,11 +75,6 @@ def classify(
         raise MassImageError(f"{path}: subjects names {unknown[0]!r}, which is no section of it.")
     with overheard_warnings() as notes:
         features, ions = Features.comparable(image, windows, normalize, stage(progress, 0, 0.1))
-        if len(ions) > MAX_IONS:
-            raise MassImageError(
-                f"{path}: classify takes up to {MAX_IONS:,} ions, not {len(ions):,}; "
-                "give the strongest."
-            )
         features, examples = Examples.read(features, named, seed, stage(progress, 0.1, 0.4))
         check_count(features, examples.rows, "classes", 1, 1)
         held_out, units, pieces = _units(image, examples, given)
@@ -199,8 +194,8 @@ def _about_design(
         order = np.argsort(-np.bincount(design.groups)[design.groups], kind="stable")
         own = np.isin(np.arange(len(order)), order[np.unique(design.subjects[order], True)[1]])
         arrays = (x[:, own] for x in (means.mean, means.sd, means.detected, means.n_pixels))
-        some = Design.of(design.groups[own].tolist(), range(own.sum()), [0] * own.sum())
-        if any(pitfalls.look_alikes(SampleMeans(means.is_ratio, *arrays), some, sections)):
+        some = SampleMeans(means.is_ratio, *arrays)
+        if any(pitfalls.look_alikes(some, design.take(own), sections)):
             yield (
                 f"the sections fall into sets that {pitfalls.ALIKE}. If those share an animal or a "
                 "patient, that flatters the accuracy and the markers; say so (subjects)."

@@ -116,14 +116,19 @@ class Lessons:
         order = np.random.default_rng(seed).permutation(len(has))
         order = order[np.lexsort(has[order].T)]
         uses, n_folds = np.zeros(len(has)), min(len(has), _MAX_FOLDS)
-        for number in range(n_folds):
-            held = np.isin(np.arange(len(has)), order[number::n_folds])
+        dealt = []
+        for some in (order[number::n_folds] for number in range(n_folds)):
+            takes_a_class = (has[some].sum(axis=0) == has.sum(axis=0)).any()
+            dealt += list(some[:, None]) if takes_a_class else [some]
+        for number, some in enumerate(dealt):
+            held = np.isin(np.arange(len(has)), some)
             for wanted in np.argsort(has.sum(axis=0), kind="stable"):
                 if not has[held, wanted].any():
                     is_spare = ~(has & (has[~held].sum(axis=0) < 2)).any(axis=1)
                     turn = np.roll(order, -number)
                     if len(spare := turn[(has[:, wanted] & is_spare)[turn]]):
-                        chosen = spare[uses[spare].argmin()]
+                        still_lacking = (~has[spare] & ~has[held].any(axis=0)).sum(axis=1)
+                        chosen = spare[np.lexsort((uses[spare], still_lacking))[0]]
                         held[chosen], uses[chosen] = True, uses[chosen] + 1
             if held.tobytes() not in seen and not held.all():
                 seen.add(held.tobytes())

@@ -159,23 +159,23 @@ def umap(
     Parameters
     ----------
     windows
-        Three ions or more, as for `roi_table`; None for the 100 strongest peaks.
+        From 3 to 2,000 ions, as for `roi_table`; None for the 100 strongest peaks.
 
     Examples
     --------
     >>> rgb = umap(image, None, "tic").read().transpose(1, 2, 0)  # doctest: +SKIP
     """
     clock, path = Stopwatch(), image.path
-    features, _ = Features.comparable(image, windows, normalize, stage(progress, 0, 0.1))
-    if (depth := len(features.windows)) < 3:
-        raise MassImageError(f"{path}: a UMAP needs three ions or more, not {depth}.")
     try:
         library = importlib.import_module("umap")
     except ImportError as error:
         raise MassImageError(
-            f"{path}: UMAP needs the package umap-learn ({error}); install it with: "
-            'pip install "umap-learn>=0.5.7", or install the umap extra.'
+            f"{path}: UMAP needs the umap extra ({error}); install it with: "
+            'pip install "umap-learn>=0.5.7"'
         ) from None
+    features, _ = Features.comparable(image, windows, normalize, stage(progress, 0, 0.1))
+    if (depth := len(features.windows)) < 3:
+        raise MassImageError(f"{path}: a UMAP needs three ions or more, not {depth}.")
     tissue = TissueCells.of(image, stage(progress, 0.1, 0.2))
     if tissue.doubtful:
         warn(
@@ -193,13 +193,15 @@ def umap(
     axes, center, _ = principal_axes(rows, min(_AXES, *rows.shape))
     points = _directions(rows, center, axes)
     report(progress, 0.45)
-    options = {"n_neighbors": _NEIGHBOURS, "min_dist": _MIN_DIST, "metric": "cosine", "n_jobs": 1}
     # Cells with the same spectrum, as few counts give, would be each other's only neighbours.
     points = points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
     if len(points) <= _NEIGHBOURS:
         raise MassImageError(f"{path}: only {len(points)} of its spectra differ; use kmeans.")
+    model = library.UMAP(n_neighbors=_NEIGHBOURS, n_components=3, metric="cosine", n_jobs=1)
+    model.set_params(min_dist=_MIN_DIST, init="pca", random_state=seed)
+    if "compatibility_layout" in model.get_params():  # from 0.6, whose default is due to change
+        model.set_params(compatibility_layout=True)
     with one_thread():
-        model = library.UMAP(n_components=3, random_state=seed, init="pca", **options)
         places = model.fit_transform(points)
     low, high = np.nanpercentile(places, [0.5, 99.5], axis=0)
     colors = _DARKEST + (1 - _DARKEST) * ((places - low) / (high - low).clip(1e-9)).clip(0, 1)
