@@ -8,14 +8,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 import napari_mspix as nm
 from benchmarks.classes import Trial
 from napari_mspix import analysis
-from napari_mspix.analysis.decomposition import examples, restoring
+from napari_mspix.analysis.decomposition import discriminant, examples, restoring
 from napari_mspix.analysis.decomposition.classifying import classify
-from napari_mspix.analysis.decomposition.discriminant import Lessons
+from napari_mspix.analysis.decomposition.discriminant import Lessons, Validation
 from napari_mspix.analysis.features import Features
 from napari_mspix.formats.openmsi.analyses import read_analyses
 from napari_mspix.model.errors import recorded_warnings
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.partition import rois_by_name
+from tests.studies import Lab
 
 MZ = 100.0 + np.arange(12)
 WINDOWS = [nm.Window.around(mz, da=0.1) for mz in MZ]
@@ -64,23 +65,30 @@ def test_three_labelled_sections_paint_a_fourth_without_a_warning():
     assert_allclose(classes.spectra[1].intensity, table.groupby("mz")["mean"].mean())
 
 
-@pytest.mark.parametrize(
-    "design", [{"n_subjects": 4}, {"is_paired": False}, {"is_paired": False, "repeats": 2}]
-)
-def test_where_only_sections_differ_the_accuracy_is_at_chance(design):
-    # Holding out one section at a time, of one class, gives about 0.3 here.
-    trial = Trial(n_new=0, side=5, n_ions=150 - 130 * design.get("is_paired", True), **design)
-    runs = [trial.run(seed) for seed in range(6)]
-    assert np.mean([run["reported"] for run in runs]) == pytest.approx(0.5, abs=0.08)
-    assert all(run["warned"] for run in runs)
-    assert sum(run["any false"] for run in runs) <= 1
+@pytest.mark.parametrize("has", [np.ones((4, 2)), np.eye(2)[[0, 1] * 3], np.eye(2)[[0, 1, 1] * 3]])
+def test_where_only_sections_differ_the_accuracy_is_at_chance(has, monkeypatch):
+    monkeypatch.setattr(discriminant, "_FAR", np.inf)
+    lessons, found = lessons_of(has > 0), []
+    for seed in range(12):
+        random = np.random.default_rng(seed)
+        rows = random.normal(10, 0.4, (len(has), 60))[lessons.units]
+        own = replace(lessons, rows=rows + random.normal(0, 1, rows.shape))
+        found.append(Validation.of(own, own.fit(np.ones(len(has), bool)), seed, lambda _: None))
+    assert np.mean([tested.accuracy for tested in found]) == pytest.approx(0.5, abs=0.06)
+    assert sum(not tested.could_be_chance() for tested in found) <= 1
 
 
-@pytest.mark.parametrize("trial", [Trial(1.5, repeats=2), Trial(2, counts=4, side=24, n_new=6)])
-def test_the_accuracy_and_the_probabilities_hold_on_new_sections(trial):
-    run = trial.run(0)
-    assert 0.65 < run["true"] < 0.95
-    assert [run["reported"], run["sure"]] == pytest.approx([run["true"]] * 2, abs=0.06)
+def test_sections_of_one_subject_do_not_vouch_for_each_other():
+    trial = Trial(is_paired=False, repeats=3, n_new=0, side=5, sections=0.02, gain=0)
+    leaky, sound = (trial.run(0, with_subjects) for with_subjects in (False, True))
+    assert sound["reported"] < 0.65 < 0.75 < leaky["reported"]
+    assert (sound["warned"], sound["any false"]) == (1, 0)
+
+
+def test_the_accuracy_and_the_probabilities_hold_on_new_sections():
+    run = Trial(2, counts=20, repeats=2, side=10).run(0)
+    assert 0.6 < run["true"] < 0.9
+    assert [run["reported"], run["sure"]] == pytest.approx([run["true"]] * 2, abs=0.05)
     assert (run["leading"], run["warned"]) == (1, 0)
 
 
@@ -172,7 +180,18 @@ def test_bare_slide_and_an_unlabelled_tissue_stay_blank():
     assert_array_equal(painted[truth < 3], labels[truth < 3])
     assert (painted[truth == 5] == 0).mean() > 0.95
     assert_array_equal(np.isnan(classes.probability()), painted == 0)
-    assert "nearly all of s3 is unlike any class" in notes
+    assert "most of s3 is unlike any class" in notes
+
+
+def test_background_that_is_painted_is_warned_of_unless_it_is_a_class():
+    lab = Lab(n_ions=20, n_matrix=5, shape=(32, 36))
+    cube, windows = lab.cube(lab.levels, tissue := lab.disc(0.5)), list(lab.windows.values())
+    cube[:16, :, :8] *= 3
+    labels = (1 + (np.arange(32)[:, None] < 16)) * tissue
+    assert "background" not in noted(lab.image(cube), labels, windows)[1]
+    cube[..., 22:] = lab.cube(lab.levels)[..., 22:]  # by these, all of the slide is alike
+    assert "background was painted" in noted(lab.image(cube), labels, windows[22:])[1]
+    assert "background" not in noted(lab.image(cube), labels + 3 * ~tissue, windows)[1]
 
 
 def test_few_counts_are_merged_and_empty_cells_stay_blank(monkeypatch):

@@ -13,6 +13,7 @@ from napari_mspix import analysis
 from napari_mspix.analysis.decomposition import embedding, restoring
 from napari_mspix.analysis.decomposition.embedding import umap
 from napari_mspix.model.frozen_array import FrozenArray
+from tests.images import block_sums
 from tests.studies import Lab
 
 
@@ -52,7 +53,7 @@ def test_only_the_tissue_is_fitted_and_coloured(slide, laid_out, small_tiles):
     assert_allclose([rgb[:, tissue].min(1), rgb[:, tissue].max(1)], [[0.1] * 3, [1] * 3], 1e-4)
     assert_allclose(np.sort(rgb[:, tissue].T, axis=0), np.sort(result.colors, axis=0), atol=1e-5)
     assert_allclose(result.image(1), rgb[1])
-    assert_array_equal(result.read(1).any(axis=0), tissue[1::2, 1::2])
+    assert_array_equal(result.read(1).any(axis=0), block_sums(tissue, 1) > 0)
 
 
 def test_cells_that_were_not_kept_take_the_colour_of_their_like(slide, laid_out, monkeypatch):

@@ -11,6 +11,7 @@ from napari_mspix.analysis.decomposition.examples import Examples
 from napari_mspix.analysis.decomposition.fitting import Stopwatch, check_count
 from napari_mspix.analysis.decomposition.markers import class_markers, sample_means
 from napari_mspix.analysis.decomposition.segments import with_labels
+from napari_mspix.analysis.decomposition.tissue_cells import TissueCells
 from napari_mspix.analysis.features import Features, covering, is_sampled
 from napari_mspix.analysis.statistics import pitfalls
 from napari_mspix.analysis.statistics.designs import Design
@@ -31,8 +32,11 @@ from napari_mspix.processing.offsets import misplacement
 
 MAX_CLASSES = 50
 _MAX_LABEL = 255
-#: A section with less than this share painted is hardly like any class.
-_HARDLY_PAINTED = 0.05
+#: A class with this share of its examples off the tissue may well be painted there.
+_OF_BACKGROUND = 0.2
+#: Painted background counts if it is this share both of the background and of the painted tissue.
+_NOTICEABLE = 0.05
+_JUDGED_TILES = 16
 
 
 @checked
@@ -120,13 +124,9 @@ def classify(
             changes=by_label(changes),
             q=by_label(q),
         )
-        classes = with_labels(classes, stage(progress, 0.7, 0.99))
-        if blank := list(_hardly_painted(classes, set(sections))):
-            warn(
-                path,
-                f"nearly all of {some_of(blank)} is unlike any class, and was left blank. If it "
-                "has these tissues, normalise, or label some of it.",
-            )
+        classes = with_labels(classes, stage(progress, 0.7, 0.9))
+        for note in _about_painting(classes, examples, stage(progress, 0.9, 0.99)):
+            warn(path, note)
     report(progress, 1)
     return classes
 
@@ -226,13 +226,35 @@ def _about_accuracy(
         )
 
 
-def _hardly_painted(classes: Classes, labelled: set[str]) -> Iterator[str]:
-    """Yield the sections without labels that stay blank. Only labels that are kept can tell."""
-    image, level, kept = classes.features.image, classes.bin_level, classes._kept
-    for name, region in image.sections.items():
-        if kept is not None and name not in labelled:
-            cells = covering(region, level)
-            tiles = cells.tiles(*tiling.tile_shape(image.source.info, level))
-            n_sampled = sum(int(is_sampled(image, level, tile).sum()) for tile in tiles)
-            if np.count_nonzero(kept[cells.slices]) < _HARDLY_PAINTED * n_sampled:
-                yield name
+def _about_painting(classes: Classes, examples: Examples, progress: Progress) -> Iterator[str]:
+    """Say if background was painted, or a section's tissue was not."""
+    image, level = classes.features.image, classes.bin_level
+    tissue = TissueCells.of(image, progress)
+    is_off = ~tissue.holds(level, *examples.places.T)
+    are_off = np.bincount(examples.classes, is_off) > _OF_BACKGROUND * np.bincount(examples.classes)
+    counts = np.zeros((len(image.sections), 2, 2))  # off the tissue and on it; cells and painted
+    for own, region in zip(counts, image.sections.values(), strict=True):
+        tiles = list(covering(region, level).tiles(*tiling.tile_shape(image.source.info, level)))
+        # Labels that are not kept must be worked out, so then some tiles stand for all.
+        for tile in tiles[:: 1 if classes._kept is not None else -(-len(tiles) // _JUDGED_TILES)]:
+            labels, is_on = classes._binned(tile), tissue.at(level, tile)
+            sampled = is_sampled(image, level, tile)
+            wrong = np.isin(labels, classes.numbers[~are_off]) & ~is_on
+            own += [
+                [(sampled & ~is_on).sum(), wrong.sum()],
+                [(sampled & is_on).sum(), np.count_nonzero(labels[is_on])],
+            ]
+    (n_off, n_wrong), (_, n_painted) = counts.sum(axis=0)
+    if n_wrong > _NOTICEABLE * max(n_off, n_painted):
+        yield (
+            f"{n_wrong / n_off:.0%} of what looks like background was painted as tissue. Label "
+            "some background as a class of its own, or split the image by find_tissue first."
+        )
+    with np.errstate(invalid="ignore"):
+        shares = counts[:, 1, 1] / counts[:, 1, 0]
+    least = np.fmin.reduce(shares[np.unique(examples.sections)])
+    if blank := [name for name, own in zip(image.sections, shares, strict=True) if own < least / 2]:
+        yield (
+            f"most of {some_of(blank)} is unlike any class, and was left blank. If it has these "
+            "tissues, normalise, or label some of it."
+        )

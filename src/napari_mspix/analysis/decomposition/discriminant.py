@@ -19,9 +19,9 @@ from napari_mspix.model.progress import Progress, report
 SHRINKAGE = 0.3
 _MAX_FOLDS = 10
 _FITTED_CELLS = 20_000
-#: A cell is unlike its class if it is this many times as far off, squared, as all but a twentieth
-#: of the held-out ones, or that many times weaker.
-_FAR, _TAIL = 3.0, 0.05
+#: A cell is unlike its class if it is this many times as far off, squared, or that many times as
+#: weak, as all but a twentieth of the held-out ones.
+_FAR, _WEAK, _TAIL = 2.0, 3.0, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class Discriminant:
     def judge(self, rows: Array) -> tuple[Array, Array]:
         """Return the scores, and each row's distance from the class that wins and its weakness.
 
-        The distance is the mean square in standard deviations, and the weakness minus the signal.
+        The distance is the mean square in `units`, and the weakness minus the signal.
         """
         scores = project(rows, self.weights) + self.offsets
         return scores, self.oddness(rows, scores.argmax(axis=1))
@@ -104,7 +104,8 @@ class Lessons:
             own = model.classes_[-len(model.coef_) :]  # of two classes, the first scores 0
             slopes[own] = model.coef_ / spread
             offsets[own] = model.intercept_ - slopes[own] @ middle
-        return Discriminant(slopes, offsets, centers, spread)
+        # In its own deviations, a rare ion would make an outlier of each cell that has it.
+        return Discriminant(slopes, offsets, centers, spread + np.median(spread))
 
     def folds(self, seed: int) -> Iterator[Array]:
         """Yield the units to hold out. Each fold has every class, if that leaves enough to learn.
@@ -184,7 +185,7 @@ class Validation:
                 order = np.argsort(column)
                 at = shares[order].cumsum().searchsorted((1 - _TAIL) * shares.sum())
                 limits[number, side] = column[order[at]]
-        limits = np.column_stack([_FAR * limits[:, 0].clip(1), limits[:, 1] / _FAR])
+        limits = np.column_stack([_FAR * limits[:, 0].clip(0.1), limits[:, 1] / _WEAK])
 
         painted = scores.argmax(axis=1)
         kept = weights * (oddness <= limits[painted]).all(axis=1)

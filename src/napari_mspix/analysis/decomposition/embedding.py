@@ -3,7 +3,7 @@
 import importlib
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NoReturn, Self
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -15,9 +15,8 @@ from napari_mspix.analysis.decomposition.fitting import (
     one_thread,
     project,
 )
+from napari_mspix.analysis.decomposition.tissue_cells import TissueCells
 from napari_mspix.analysis.features import Features, covering, enlarge, is_sampled
-from napari_mspix.analysis.tissue.pieces import tissue_mask
-from napari_mspix.analysis.tissue.scores import score_tissue
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import some_of
 from napari_mspix.ions import IonLike, Ions
@@ -37,32 +36,6 @@ _CHUNK = 256
 
 class NotInUmap(MassImageError, AttributeError):
     """Something that only linear components have was asked of a UMAP."""
-
-
-@dataclass(frozen=True, eq=False)
-class TissueCells:
-    """The tissue, as a mask of the cells of a level."""
-
-    mask: Array
-    level: int
-    doubtful: tuple[str, ...]
-
-    @classmethod
-    def of(cls, image: MassImage, progress: Progress | None) -> Self:
-        """Find it. Where that is doubtful, a whole section counts, so that no tissue is hidden."""
-        scores = score_tissue(image, progress)
-        mask = tissue_mask(scores)
-        for name in scores.doubtful:
-            mask[covering(scores.sections[name], scores.level).slices] = True
-        return cls(mask, scores.level, scores.doubtful)
-
-    def at(self, level: int, cells: Region) -> Array:
-        """Return whether the middle of each of some cells of any level is tissue."""
-        rows, columns = (
-            (((2 * np.arange(side.start, side.stop) + 1) << level) >> self.level + 1).clip(0, n - 1)
-            for side, n in zip(cells.slices, self.mask.shape, strict=True)
-        )
-        return np.asarray(self.mask[np.ix_(rows, columns)])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -3,9 +3,10 @@
 from typing import Any
 
 from napari_mspix.analysis.decomposition.classes import Classes
-from napari_mspix.analysis.decomposition.embedding import Embedding, TissueCells
+from napari_mspix.analysis.decomposition.embedding import Embedding
 from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.analysis.decomposition.segments import with_labels
+from napari_mspix.analysis.decomposition.tissue_cells import TissueCells
 from napari_mspix.analysis.features import Features
 from napari_mspix.model.progress import Progress
 
