@@ -39,6 +39,7 @@ class Classes(Segments):
     statistics: Array = field(repr=False)
     changes: Array = field(repr=False)
     q: Array = field(repr=False)
+    # The unit of each ion in a distance, and the one factor of the probabilities.
     units: Array = field(repr=False)
     trust: Array = field(repr=False)
 
