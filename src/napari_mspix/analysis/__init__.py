@@ -6,7 +6,10 @@ from typing import Any
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
 from napari_mspix.analysis.annotation.annotating import annotate
 from napari_mspix.analysis.background import off_tissue
+from napari_mspix.analysis.decomposition.classes import Classes
+from napari_mspix.analysis.decomposition.classifying import classify
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
+from napari_mspix.analysis.decomposition.embedding import umap
 from napari_mspix.analysis.decomposition.saving import save_analysis
 from napari_mspix.analysis.decomposition.segments import Segments, kmeans
 from napari_mspix.analysis.decomposition.shrunken import shrunken_centroids
@@ -54,6 +57,7 @@ __all__ = [
     "WORK_SUFFIX",
     "Alignment",
     "Calibration",
+    "Classes",
     "Comparison",
     "Components",
     "KeptIon",
@@ -66,6 +70,7 @@ __all__ = [
     "Target",
     "annotate",
     "check_study",
+    "classify",
     "colocalization",
     "compare_groups",
     "compare_rois",
@@ -99,6 +104,7 @@ __all__ = [
     "save_analysis",
     "save_work",
     "shrunken_centroids",
+    "umap",
     "write_geojson",
 ]
 __all__ += [name for name in KINDS if name in globals()]  # the function of each step

@@ -1,13 +1,14 @@
 """Showing the mass error, fitting, comparing and ranking."""
 
 import re
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from napari_mspix import analysis
 from napari_mspix.analysis.decomposition.segments import ranked_markers
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import first_term
 from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.window import Window
@@ -24,9 +25,12 @@ from napari_mspix.work.document import (
     LayerRecord,
     Look,
     MassError,
+    NamedRoi,
 )
 
 METHODS = {"kmeans": "k-means", "ssc": "shrunken centroids", "nmf": "NMF", "pca": "PCA"}
+METHODS |= {"umap": "UMAP", "lda": "the classifier"}
+_CLASSIFIED = ", classified"
 
 
 def show_error(exploration: Exploration) -> None:
@@ -51,8 +55,7 @@ def fit(exploration: Exploration) -> None:
 
     They replace that method's last, unless any was renamed.
     """
-    document, sources = exploration.document, exploration.sources
-    settings = document.settings
+    settings = exploration.document.settings
     windows = exploration.listing.windows(settings.n_peaks)
     if settings.method in ("pca", "nmf") and len(windows) < settings.count:
         raise MassImageError(
@@ -62,18 +65,57 @@ def fit(exploration: Exploration) -> None:
     options: dict[str, Any] = {"scaling": settings.scaling}
     if is_shrunken := settings.method == "ssc":
         options = {"radius": settings.radius, "shrinkage": settings.shrinkage}
-    function = partial(
-        analysis.shrunken_centroids if is_shrunken else getattr(analysis, settings.method),
-        exploration.image,
-        windows,
-        settings.count,
-        normalize=document.normalize,
-        seed=settings.seed,
-        **options,
+    function: Any = (
+        analysis.shrunken_centroids if is_shrunken else getattr(analysis, settings.method)
+    )
+    count, options = ((), {}) if settings.method == "umap" else ((settings.count,), options)
+    _start(
+        exploration,
+        settings.method,
+        partial(function, exploration.image, windows, *count, **options),
     )
 
+
+def examples(document: Document) -> list[NamedRoi]:
+    """Return the ROIs that a classifier could learn from: all but those that one has painted."""
+    painted = {Fitted(fit.key) for fit in document.fits if fit.method == "lda"}
+    return [roi for roi in document.areas if document.layer(roi.layer).content not in painted]
+
+
+def classify(exploration: Exploration) -> None:
+    """Learn the classes of the chosen ROIs from the ticked ions, and paint the image with them."""
+    document, image = exploration.document, exploration.image
+    chosen = [roi for roi in examples(document) if roi.key not in document.settings.not_classes]
+    if len(chosen) < 2:
+        raise MassImageError("Draw or import an ROI for each class first, and tick two or more.")
+    named = {roi.name: exploration.roi(roi) for roi in chosen}
+    windows = exploration.listing.windows(document.settings.n_peaks)
+    subjects = {name: text for name, text in document.subjects.items() if name in image.sections}
+
+    def function(**options: Any) -> analysis.Classes:
+        with recorded_warnings():  # they stay with the result, and are shown beside it
+            return analysis.classify(image, named, windows, subjects or None, **options)
+
+    _start(exploration, "lda", function)
+
+
+def describe_accuracy(fit: FitRecord) -> str:
+    """Say how well a classifier did, and on what."""
+    accuracy, held_out = fit.arrays["painted_as"].values.diagonal().mean(), fit.run_info["held_out"]
+    if accuracy != accuracy:
+        return "The accuracy is unknown, since a class could not be held out"
+    text = f"The balanced accuracy was {accuracy:.0%}, on {fit.run_info['n_held_out']} held-out"
+    flatters = " of one section, which flatters it" * (held_out == "blocks")
+    chance = 1 / len(fit.run_info["classes"])
+    return f"{text} {held_out}{flatters}; guessing gives {chance:.0%}"
+
+
+def _start(exploration: Exploration, method: str, function: Callable[..., Any]) -> None:
+    document, sources = exploration.document, exploration.sources
+    options = {"normalize": document.normalize, "seed": document.settings.seed}
+
     def work(progress: Progress) -> tuple[Any, list[planes.Plane]]:
-        model = function(progress=stage(progress, 0, 0.7))
+        model = function(progress=stage(progress, 0, 0.7), **options)
         return model, planes.fitted_planes(model, stage(progress, 0.7, 1))
 
     def show(answer: tuple[Any, list[planes.Plane]]) -> None:
@@ -85,13 +127,15 @@ def fit(exploration: Exploration) -> None:
         exploration.results.offer(task.inputs, answer[1])
         exploration.change(after)
 
-    exploration.run("fit", f"Running {METHODS[settings.method]}", work, show)
+    exploration.run("fit", f"Running {METHODS[method]}", work, show)
 
 
-def markers(exploration: Exploration) -> list[tuple[str, Selection, float]]:
+def markers(
+    exploration: Exploration, methods: Collection[str] = METHODS
+) -> list[tuple[str, Selection, float]]:
     """Return the segment, window and t of each marker of the newest fit, if it has any."""
     document = exploration.document
-    for fit in document.fits[-1:]:
+    for fit in [fit for fit in document.fits if fit.method in methods][-1:]:
         if "statistics" in fit.arrays and document.has_spectra_of(fit):
             layers = {r.key for r in document.layers if r.content == Fitted(fit.key)}
             names = {roi.label: roi.name for roi in document.rois if roi.layer in layers}
@@ -143,7 +187,7 @@ def _with_fit(document: Document, fit: FitRecord, found: list[planes.Plane]) -> 
         ]
         names = [roi.name for record in layers for roi in rois.of_layer(document, record.key)]
         if not any(r.look.name for r in layers) and all(
-            re.fullmatch(r"Segment \d+", n) for n in names
+            re.fullmatch(rf"Segment \d+|.*{_CLASSIFIED}", n) for n in names
         ):
             document = document.without_layers({record.key for record in layers})
     document = replace(document, fits=(*document.fits, fit))
@@ -158,12 +202,23 @@ def _with_fit(document: Document, fit: FitRecord, found: list[planes.Plane]) -> 
                 look = Look(
                     color="coolwarm", visible=not number, limits=(-reach, reach), fixed=True
                 )
+            elif fit.method == "umap":
+                look = replace(look, limits=(0.0, 1.0), fixed=True)
             document = document.with_layer(LayerRecord(Fitted(fit.key, number), look))
         return document
     for record in document.layers:
         if isinstance(record.content, Fitted) and record.content.number is None:
             document = document.with_look(record.key, visible=False)
     record, used = LayerRecord(Fitted(fit.key), Look(opacity=0.9)), [r.color for r in document.rois]
+    if fit.method == "lda":
+        taught = {roi.name: roi.color for roi in document.rois}
+        painted = (
+            NamedRoi(name + _CLASSIFIED, taught.get(name, "#808080"), record.key, label=label)
+            for label, name in enumerate(fit.run_info["classes"], 1)
+        )
+        look = Look(color="magma", visible=False, limits=(0.0, 1.0), fixed=True)
+        document = document.with_layer(record).with_layer(LayerRecord(Fitted(fit.key, 1), look))
+        return rois.with_rois(document, record.key, painted)
     colors: dict[int, str] = {}
     for label in range(1, (found[0].n_labels or 0) + 1):
         colors[label] = rois.next_color([*used, *colors.values()])

@@ -120,7 +120,7 @@ def hits(exploration: Exploration) -> Write:
 
 def markers(exploration: Exploration) -> Write:
     if not (found := analyses.markers(exploration)):
-        raise MassImageError("There are no markers; run shrunken centroids first.")
+        raise MassImageError("There are no markers; run shrunken centroids, or classify, first.")
     axis = exploration.image.axis
     rows = [(name, axis.position(w), exploration.name_of(w) or "", t) for name, w, t in found]
     return _table(["segment", axis.label, "name", "t"], rows)
@@ -275,9 +275,9 @@ def fits(exploration: Exploration) -> Write:
     """The components and segments that were fitted on the present axis, as an OpenMSI file."""
     document, named = exploration.document, dict[str, Any]()
     for fit in document.fits:
-        if document.has_spectra_of(fit):
-            named[distinct_name(analyses.METHODS[fit.method], named)] = exploration.sources.model(
-                fit
+        if document.has_spectra_of(fit) and fit.method != "umap":  # the format needs loadings
+            named[distinct_name(analyses.METHODS[fit.method].removeprefix("the "), named)] = (
+                exploration.sources.model(fit)
             )
     if not named:
         raise MassImageError("Find components or segments first; there are none on this axis.")

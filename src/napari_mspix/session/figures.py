@@ -84,9 +84,11 @@ class DocumentFigure:
     def mapped(self) -> dict[str, list[NamedRoi]]:
         """The segments or classes of each map, by its title."""
         document, found = self.document, dict[str, list[NamedRoi]]()
+        learnt = [Fitted(fit.key) for fit in document.fits if fit.method == "lda"]
         for record in document.layers if document.settings.figure_maps else ():
             if isinstance(record.content, Fitted) and (own := of_layer(document, record.key)):
-                found[distinct_name(record.look.name or "Segments", found)] = own
+                title = "Classes" if record.content in learnt else "Segments"
+                found[distinct_name(record.look.name or title, found)] = own
         return found
 
     def arguments(self) -> dict[str, Any]:

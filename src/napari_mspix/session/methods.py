@@ -17,6 +17,7 @@ from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.stacks import plane_numbers
 from napari_mspix.session import depth, listing
+from napari_mspix.session.analyses import describe_accuracy
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.outputs import Outputs
@@ -24,6 +25,10 @@ from napari_mspix.work.cutting import describe_cuts
 from napari_mspix.work.document import Document, Drawing, FitRecord, Painting
 from napari_mspix.work.recipes import step_of, without
 
+_MCINNES = (
+    "McInnes L, Healy J, Melville J (2018). UMAP: Uniform Manifold Approximation and Projection "
+    "for dimension reduction. arXiv:1802.03426."
+)
 _SMYTH = (
     "Smyth GK (2004). Linear models and empirical Bayes methods for assessing differential "
     "expression in microarray experiments. Statistical Applications in Genetics and Molecular "
@@ -64,6 +69,8 @@ _FITS = {
     "ssc": "divided into {} segments by spatial shrunken centroids",
     "pca": "reduced to {} principal components",
     "nmf": "reduced to {} components by non-negative matrix factorisation",
+    "lda": "divided into {} classes by a shrinkage linear discriminant, learnt from labelled regions",
+    "umap": "coloured by UMAP in {} dimensions",
 }
 _MOST_NAMES = 12
 
@@ -283,7 +290,8 @@ def _regions(document: Document, image: MassImage) -> Iterator[Sentence]:
 
 
 def _fit(fit: FitRecord, document: Document) -> Sentence:
-    count = len(fit.arrays["centers" if fit.has_segments else "weights"].values)
+    rows = fit.arrays.get("centers" if fit.has_segments else "weights")
+    count = 3 if rows is None else len(rows.values)
     details = [f"on {counted(len(fit.windows), 'ion')}"]
     details += [f"summed over {1 << fit.level} × {1 << fit.level} pixels"] * bool(fit.level)
     details += [_normalisation(fit.normalize)] * (fit.normalize is not None)
@@ -300,7 +308,9 @@ def _fit(fit: FitRecord, document: Document) -> Sentence:
             if steps
             else ", before any processing"
         )
-    return f"{text}.", [_BEMIS if fit.method == "ssc" else _SCIKIT_LEARN]
+    if fit.method == "lda":
+        text += f". {describe_accuracy(fit)}"
+    return f"{text}.", [{"ssc": _BEMIS, "umap": _MCINNES}.get(fit.method, _SCIKIT_LEARN)]
 
 
 def _test(test: GroupTest, sections: Collection[str]) -> Iterator[Sentence]:

@@ -149,15 +149,27 @@ def fitted_planes(
             report(progress, level - levels[0], len(levels))
             ready.append(result.labels(level).compute())
         pyramid = Pyramid(image.shape, ready, partial(_read_lazy, result.labels))
-        return [Plane(pyramid, "Segments", n_labels=result.n_segments)]
+        if not isinstance(result, analysis.Classes):
+            return [Plane(pyramid, "Segments", n_labels=result.n_segments)]
+        at_level = partial(result.probability, None)
+        finest = at_level(levels[0]).compute()
+        # A mean would be NaN wherever one cell is blank.
+        ready = [_shrunk(finest, level - levels[0], labels=True) for level in levels]
+        sureness = Pyramid(image.shape, ready, partial(_read_lazy, at_level))
+        return [
+            Plane(pyramid, "Classes", n_labels=result.n_segments),
+            Plane(sureness, "Probability"),
+        ]
     found, gaps = [], _unsampled(image)
     for number, scores in enumerate(result.read(levels[0], progress=progress)):
         ready = [_shrunk(scores, level - levels[0], labels=False) for level in levels]
         pyramid = Pyramid(
             image.shape, ready, partial(_read_lazy, partial(result.image, number)), gaps
         )
-        name = f"{result.method.upper()} {number + 1} ({result.explained[number]:.0%})"
-        found.append(Plane(pyramid, name, spectrum=result.loadings[number]))
+        name, spectrum = f"{result.method.upper()} {number + 1}", None
+        if result.method != "umap":
+            name, spectrum = f"{name} ({result.explained[number]:.0%})", result.loadings[number]
+        found.append(Plane(pyramid, name, spectrum=spectrum))
     return found
 
 

@@ -235,7 +235,7 @@ def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress:
     save_table(test.labelled(measured), folder / TABLE)
     if ratio := given.isotopes(ions):
         ratios = ratio.table(given.document, given.sources, stage(progress, 0.6, 0.6))
-        for note in ratios.attrs["notes"]:
+        for note in ratios.attrs["warned"]:
             warn(ISOTOPES, note)
         save_table(ratios, folder / ISOTOPES)
     figure = replace(given.figure(colors), known=measured)

@@ -293,7 +293,7 @@ class FitRecord(WithRecipe):
 
     @property
     def has_segments(self) -> bool:
-        return self.method in ("kmeans", "ssc")
+        return self.method in ("kmeans", "ssc", "lda")
 
 
 @dataclass(frozen=True)

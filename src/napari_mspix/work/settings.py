@@ -21,6 +21,7 @@ TITLES = {
     "drift_ppm": "the references' tolerance",
     "n_ranked": "the number of peaks",
     "n_peaks": "the number of peaks",
+    "not_classes": "the classes",
     "count": "how many to find",
     "annotation_ppm": "the annotation's tolerance",
     "analyzer": "analyser",
@@ -79,6 +80,8 @@ class Settings:
     seed: int = 0
     radius: int = 1
     shrinkage: float = 3.0
+    # The keys of the ROIs that the classifier does not learn from
+    not_classes: tuple[str, ...] = ()
     # Annotation. What is empty or 0 goes by the file.
     database: Literal["lipids", "list", "file"] = "lipids"
     database_file: Path | None = None

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.analysis.decomposition.restoring import ARRAYS, restored
 from napari_mspix.analysis.decomposition.segments import Shrunken, shrunken_of, with_labels
 from napari_mspix.analysis.decomposition.shrunken import MAX_RADIUS
 from napari_mspix.analysis.features import Features
@@ -38,6 +39,7 @@ Model: TypeAlias = analysis.Components | analysis.Segments
 
 _ARRAYS = {"kmeans": ("centers", "means"), "pca": ("weights", "center", "explained")}
 _ARRAYS |= {"nmf": _ARRAYS["pca"], "ssc": (*_ARRAYS["kmeans"], "shares", "statistics")}
+_ARRAYS |= ARRAYS
 
 
 class Sources:
@@ -135,7 +137,9 @@ class Sources:
             if fit.method == "ssc":
                 own = arrays.pop("shares"), arrays.pop("statistics")
                 arrays["_shrunken"] = Shrunken(fit.shrinkage, *own)
-            if fit.has_segments:
+            if fit.method in ARRAYS:
+                model = restored(*facts, arrays, progress)
+            elif fit.has_segments:
                 model = with_labels(analysis.Segments(*facts, **arrays), progress)
             else:
                 model = analysis.Components(*facts, **arrays)

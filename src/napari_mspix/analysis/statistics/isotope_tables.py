@@ -131,6 +131,7 @@ def isotope_table(
         for text in doubts_about(image)
         if text.endswith(ADVICE)
     ]
+    table.attrs["warned"] = doubts
     for note in doubts:
         warn(image.path, note)
     return table

@@ -67,10 +67,13 @@ class Partition(Mapping[str, Roi]):
 def rois_by_name(rois: Rois, argument: str = "rois") -> Mapping[str, Roi]:
     """Return what a ``rois`` argument stands for; None has no ROI.
 
-    An array's labels, but for 0, are "Label 1" and so on, and segments are "Segment 1".
+    An array's labels, but for 0, are "Label 1" and so on, segments are "Segment 1", and
+    classes have their names.
     """
     if rois is None or isinstance(rois, Partition):
         return {} if rois is None else rois
+    if hasattr(rois, "balanced_accuracy"):
+        return Partition(rois.labels(), {name: label for label, name in rois.names.items()})
     if hasattr(rois, "n_segments"):
         return Partition(rois.labels(), {f"Segment {k + 1}": k + 1 for k in range(rois.n_segments)})
     if isinstance(rois, Mapping) and all(isinstance(roi, Roi) for roi in rois.values()):

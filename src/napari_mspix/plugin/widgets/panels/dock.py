@@ -32,6 +32,7 @@ from napari_mspix.plugin.widgets.panels.prepare.calibration import CalibrationPa
 from napari_mspix.plugin.widgets.panels.prepare.drift import DriftPanel
 from napari_mspix.plugin.widgets.panels.prepare.history import HistoryPanel
 from napari_mspix.plugin.widgets.panels.prepare.normalization import NormalizationBar
+from napari_mspix.plugin.widgets.panels.regions.classes import ClassesPanel
 from napari_mspix.plugin.widgets.panels.regions.rois import RoisPanel
 from napari_mspix.plugin.widgets.panels.regions.segments import SegmentsPanel
 from napari_mspix.plugin.widgets.panels.results.check import CheckPanel
@@ -96,7 +97,12 @@ HEADINGS = (
         },
     ),
     Heading("Ions", summaries.ions, None, {"ions": IonsPanel}),
-    Heading("Regions", summaries.regions, None, {"rois": RoisPanel, "segments": SegmentsPanel}),
+    Heading(
+        "Regions",
+        summaries.regions,
+        None,
+        {"rois": RoisPanel, "segments": SegmentsPanel, "classes": ClassesPanel},
+    ),
     Heading(
         "Results",
         summaries.results,

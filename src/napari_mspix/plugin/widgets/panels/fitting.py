@@ -50,8 +50,10 @@ class FitPanel(Pane):
         if (method := exploration.document.settings.method) in self.methods:
             self.method.value = analyses.METHODS[method]
         is_shrunken = self.method.value == analyses.METHODS["ssc"]
+        is_umap = self.method.value == analyses.METHODS["umap"]
         shown = {
-            self.scaling: not is_shrunken,
+            self.count: not is_umap,
+            self.scaling: not (is_shrunken or is_umap),
             self.radius: is_shrunken,
             self.shrinkage: is_shrunken,
         }

@@ -21,7 +21,7 @@ from napari_mspix.session.exploration import Exploration
 
 #: What a note tells a script to call.
 _CODE = re.compile(
-    r' \((?:\w+_\w+|scale="median"|subjects, batches)\)(?=[.,])|, with analysis\.\w+'
+    r' \((?:\w+_\w+|scale="median"|subjects(?:, batches)?)\)(?=[.,])|, with analysis\.\w+'
 )
 
 

@@ -1,4 +1,4 @@
-"""Principal components and non-negative factors of the ticked ions."""
+"""Principal components, non-negative factors and UMAP of the ticked ions."""
 
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
@@ -10,7 +10,7 @@ from napari_mspix.work.document import Fitted, LayerRecord
 
 
 class ComponentsPanel(FitPanel):
-    title, methods = "Components", ("nmf", "pca")
+    title, methods = "Components", ("nmf", "pca", "umap")
     hint = "Click a component to see it alone. The spectrum then shows its loadings."
 
     def __init__(self, link: ViewerLink) -> None:
@@ -28,7 +28,8 @@ class ComponentsPanel(FitPanel):
         super().refresh(exploration)
         rows = []
         if (fit := self.newest(exploration)) is not None:
-            shares, method = fit.arrays["explained"].values.tolist(), analyses.METHODS[fit.method]
+            explained, method = fit.arrays.get("explained"), analyses.METHODS[fit.method]
+            shares = [None] * 3 if explained is None else explained.values.tolist()
             rows = [(f"{method} {n + 1}", shares[n]) for _, n in self._layers(exploration)]
         self.table.set_rows(rows)
 
