@@ -15,13 +15,14 @@ SMALL = {"scales": (2, 2.5), "tears": 1}
 
 
 def test_a_mirrored_picture_lands_on_oblong_pixels_where_only_tissue_was_sampled(tmp_path):
-    picture, truth = stain(SPECIMEN, 1, **SMALL)
+    cube, specimen = invented(1, 100)
+    picture, truth = stain(specimen, 1, **SMALL)
     if np.linalg.det(truth) > 0:
         picture, truth = picture[::-1], truth @ [[-1, 0, len(picture) - 1], [0, 1, 0], [0, 0, 1]]
     Image.fromarray(picture).save(path := tmp_path / "stain.png")
-    tissue = SPECIMEN.tissue.reshape(36, 2, -1).all(axis=1)
+    tissue = specimen.tissue.reshape(50, 2, -1).all(axis=1)
     image = nm.MassImage.from_array(
-        CUBE.reshape(36, 2, -1, 6).sum(axis=1), pixel_size_um=(20, 10), sampled=tissue
+        cube.reshape(50, 2, -1, 6).sum(axis=1), pixel_size_um=(20, 10), sampled=tissue
     )
     fractions = []
     with recorded_warnings() as warnings:

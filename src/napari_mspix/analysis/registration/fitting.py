@@ -37,7 +37,9 @@ class Target:
         from scipy import ndimage
 
         inside, sampled = section.tissue > 0.5, section.sampled > 0.5
-        planes = detail(np.array([*section.planes, 2 * section.tissue]), sampled, FINE, COARSE)
+        # The picture shows an outline even where only the tissue was sampled.
+        outline = detail(2 * section.tissue[None], section.framed > 0.5, FINE, COARSE)
+        planes = np.concatenate([detail(section.planes, sampled, FINE, COARSE), outline])
         cells = np.argwhere(ndimage.binary_dilation(inside, iterations=2) & sampled)
         if len(cells) > _MOST_POINTS:
             cells = np.random.default_rng(0).permutation(cells)[:_MOST_POINTS]
