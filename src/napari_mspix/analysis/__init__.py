@@ -18,6 +18,7 @@ from napari_mspix.analysis.features import peak_selections
 from napari_mspix.analysis.line_profiles import line_profile
 from napari_mspix.analysis.mass_error import mass_error_image
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
+from napari_mspix.analysis.registration import register
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.groups import compare_groups
 from napari_mspix.analysis.statistics.isotope_peaks import find_isotopes
@@ -100,6 +101,7 @@ __all__ = [
     "peak_selections",
     "read_geojson",
     "read_mass_list",
+    "register",
     "roi_table",
     "save_analysis",
     "save_work",

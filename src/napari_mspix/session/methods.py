@@ -69,7 +69,7 @@ _FITS = {
     "ssc": "divided into {} segments by spatial shrunken centroids",
     "pca": "reduced to {} principal components",
     "nmf": "reduced to {} components by non-negative matrix factorisation",
-    "lda": "divided into {} classes by a shrinkage linear discriminant, learnt from labelled regions",
+    "lda": "divided into {} classes by a shrinkage linear discriminant of labelled regions",
     "umap": "coloured by UMAP in {} dimensions",
 }
 _MOST_NAMES = 12

@@ -10,7 +10,7 @@ from napari_mspix import analysis
 from napari_mspix.analysis.alignment import Alignment, panorama_alignments
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.study.sections import section_images
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, overheard_warnings
 from napari_mspix.model.geometry.affine import frozen_matrix, translation
 from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.progress import Progress, stage
@@ -84,19 +84,22 @@ def align(
     is_study = image.source.info.is_study
 
     def aligned(own: Candidate, progress: Progress) -> Picture | MassImageError:
-        pixels = own.pixels
         if own.path is not None:
-            pixels = sources.picture(own.path, own.number, stage(progress, 0, 0.3))
+            sources.picture(own.path, own.number, stage(progress, 0, 0.3))
         region = image.sections[str(own.section)] if is_study else None
         if own.known is not None:
             return picture_of(own.known, "instrument", region)
         try:
-            found = analysis.register(
-                image, pixels, section=own.section, progress=stage(progress, 0.3, 1)
-            )
+            with overheard_warnings() as doubts:
+                found = analysis.register(
+                    image,
+                    own.path or own.pixels,
+                    section=own.section,
+                    progress=stage(progress, 0.3, 1),
+                )
         except MassImageError as error:
             return error
-        return picture_of(replace(found, path=own.path, number=own.number), "tissue", region)
+        return replace(picture_of(found, "tissue", region), is_doubtful=bool(doubts))
 
     def work(progress: Progress) -> list[Picture | MassImageError]:
         count = len(candidates)
@@ -117,7 +120,7 @@ def align(
         for own, error in reversed(list(zip(candidates, found, strict=True))):
             if isinstance(error, MassImageError):
                 by_hand(own)
-                exploration.jobs.host.tell("warning", f"{own.name} was not aligned. {error}")
+                exploration.jobs.host.tell("warning", error)
 
     kind = "align", *(own.name for own in candidates)
     exploration.run(kind, "Aligning the pictures", work, exploration.at_this_bin(done))

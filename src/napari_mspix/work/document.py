@@ -171,6 +171,8 @@ class Picture:
         In a study, two opposite corners of the section that it shows.
     optical_points, mass_points
         Any landmarks.
+    is_doubtful
+        Whether aligning it gave a warning.
     """
 
     path: Path | None
@@ -181,6 +183,7 @@ class Picture:
     owner: Rows = ()
     optical_points: Rows = ()
     mass_points: Rows = ()
+    is_doubtful: bool = False
 
     @property
     def alignment(self) -> Alignment:

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.analysis.alignment import Alignment, panorama_alignments
 from napari_mspix.analysis.registration.fitting import Fit, Target, fit, local_misfit
 from napari_mspix.analysis.registration.search import SIDE, rough_alignments
 from napari_mspix.analysis.registration.section import Section, read_section
 from napari_mspix.analysis.registration.slide import read_slide
 from napari_mspix.engine.image import MassImage
-from napari_mspix.exports.description import some_of
 from napari_mspix.formats.pictures import PictureLevels, as_picture
 from napari_mspix.formats.pictures.levels import filled
 from napari_mspix.formats.shared.reading import as_path
+from napari_mspix.formats.study.sections import section_images
 from napari_mspix.ions import Ions
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
-from napari_mspix.model.geometry.affine import transform
+from napari_mspix.model.geometry.affine import frozen_matrix, transform, translation
 from napari_mspix.model.progress import Progress, report, stage
 
 #: How many cells across the tissue is in each round, and how many alignments take part.
@@ -38,7 +38,12 @@ _MOST_UNMATCHED, _ENOUGH_INSIDE = 0.25, 1000
 
 @checked
 def register(
-    image: MassImage, picture: Any, windows: Ions | None = None, *, progress: Progress | None = None
+    image: MassImage,
+    picture: Any,
+    windows: Ions | None = None,
+    *,
+    section: str | None = None,
+    progress: Progress | None = None,
 ) -> Alignment:
     """Find the affine that lays a picture over a mass image, at any rotation, scale and mirror.
 
@@ -48,12 +53,13 @@ def register(
 
     Parameters
     ----------
-    image
-        One section.
     picture
-        The path of a picture or of a whole slide, or an array.
+        The path of a picture or of a whole slide, or an array. The image's own ``.mcd`` stands for
+        its finest panorama, which is placed by the instrument's coordinates.
     windows
         Up to 64 ions that show the anatomy. By default, the strongest peaks are used.
+    section
+        In a study, the one that the picture shows.
 
     Returns
     -------
@@ -66,12 +72,27 @@ def register(
     >>> alignment([(12_000, 30_500)])  # doctest: +SKIP
     """
     image.source.check()
-    if len(image.sections) > 1:
+    if section is None and len(image.sections) == 1:
+        (section,) = image.sections
+    if section is None or section not in image.sections:
         raise MassImageError(
-            f"A picture is aligned to one section, but this study has {len(image.sections):,} "
-            f"({some_of(list(image.sections))}). Open that section by itself, and align to that."
+            f"A picture is aligned to one section; give its name, such as "
+            f"section={next(iter(image.sections))!r}, and not {section!r}."
         )
+    own, box = section_images(image)[section], image.sections[section]
     path = as_path(picture) if isinstance(picture, str | os.PathLike) else None
+    known = (one for one in panorama_alignments(own).values() if one.path == path)
+    found = next(known, None) or _aligned(own, picture, path, windows, progress)
+    return replace(found, matrix=frozen_matrix(translation(box.top, box.left) @ found.affine))
+
+
+def _aligned(
+    image: MassImage,
+    picture: Any,
+    path: Path | None,
+    windows: Ions | None,
+    progress: Progress | None,
+) -> Alignment:
     name, levels = path or "The picture", as_picture(picture)
     levels = replace(levels, levels=filled(levels.levels, 128))
     section = read_section(image, windows, stage(progress, 0, 0.3))
@@ -102,7 +123,7 @@ def register(
             break
     _warn_if_doubtful(name, lead, inner_lead, *local_misfit(target, levels, matrix))
     report(progress, 1)
-    return Alignment((), (), tuple(map(tuple, matrix)), path)
+    return Alignment((), (), frozen_matrix(matrix), path)
 
 
 def _narrowed(

@@ -102,7 +102,12 @@ class PictureBinding(Overlay):
             return document
         if (stencil := self.layer.metadata.get(_STENCIL)) is not None:
             stencil.matrix = matrix
-        moved = replace(content, matrix=matrix, aligned_by="hand" if content.aligned_by else None)
+        moved = replace(
+            content,
+            matrix=matrix,
+            aligned_by="hand" if content.aligned_by else None,
+            is_doubtful=False,
+        )
         return self._holding(document, moved)
 
     def show(self, document: Document) -> None:

@@ -113,6 +113,8 @@ class PicturePanel(Pane):
 
 
 def _how(picture: Picture | None) -> str:
+    if picture is not None and picture.is_doubtful:
+        return "doubtful; check it"
     if picture is None or picture.aligned_by != "landmarks":
         return _HOW.get(str(picture and picture.aligned_by), "not yet")
     if len(residuals := picture.alignment.residuals) > 3:
