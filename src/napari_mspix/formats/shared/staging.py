@@ -11,7 +11,7 @@ import gc
 import os
 import shutil
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 from napari_mspix.engine.cache import describe_size
@@ -24,6 +24,8 @@ from napari_mspix.model.errors import MassImageError, naming
 _PREFIX, _SUFFIX = ".napari-mspix-", ".partial"
 #: What systems leave in folders, and no format means.
 _LITTER = (".ds_store", "thumbs.db", "desktop.ini")
+#: What a folder must be if it is to be replaced, in words and as a test.
+FolderKind = tuple[str, Callable[[Path], bool]]
 
 
 @contextlib.contextmanager
@@ -32,6 +34,7 @@ def staged(
     overwrite: bool,
     companions: Sequence[str] = (),
     protect: ImageInfo | None = None,
+    kind: FolderKind | None = None,
 ) -> Iterator[Path]:
     """Yield a path to write in place of `target`; on success it is moved there.
 
@@ -44,9 +47,11 @@ def staged(
         goes even if no new one takes its place.
     protect
         The image being read. One that was unpickled does not count as open, and needs this.
+    kind
+        The only folders that may be replaced; by default loose mspix.
     """
     targets = [*(target.with_suffix(suffix) for suffix in companions), target]
-    with _staged(targets, overwrite, protect) as partial:
+    with _staged(targets, overwrite, protect, kind) as partial:
         yield partial
 
 
@@ -66,14 +71,16 @@ def staged_folder(folder: Path, names: Sequence[str], overwrite: bool) -> Iterat
 
 
 @contextlib.contextmanager
-def _staged(targets: list[Path], overwrite: bool, protect: ImageInfo | None) -> Iterator[Path]:
+def _staged(
+    targets: list[Path], overwrite: bool, protect: ImageInfo | None, kind: FolderKind | None = None
+) -> Iterator[Path]:
     target = targets[-1]
     with naming(target):
         if not target.parent.is_dir():
             raise MassImageError(f"{target}: the folder {target.parent} does not exist.")
         _check_not_sources(targets, protect)
         clear_leftovers(target.parent)
-        _check_replaceable(targets, overwrite)
+        _check_replaceable(targets, overwrite, kind)
         # tempfile would make it private, and on Windows a file keeps that when it is moved out.
         folder = target.parent / f"{_PREFIX}{uuid.uuid4().hex[:8]}{_SUFFIX}"
         folder.mkdir()
@@ -85,7 +92,7 @@ def _staged(targets: list[Path], overwrite: bool, protect: ImageInfo | None) -> 
             _flush(folder / "new")
             # A target may have appeared, or been opened, meanwhile.
             _check_not_sources(targets, protect)
-            _check_replaceable(targets, overwrite)
+            _check_replaceable(targets, overwrite, kind)
             _commit(folder, targets)
         finally:
             lock.release()
@@ -157,15 +164,16 @@ def _same_file(first: Path, second: Path) -> bool:
         return False
 
 
-def _check_replaceable(targets: list[Path], overwrite: bool) -> None:
+def _check_replaceable(targets: list[Path], overwrite: bool, kind: FolderKind | None) -> None:
     for target in reversed(targets):
         if os.path.lexists(target) and not overwrite:
             raise MassImageError(f"{target}: it exists already; choose another name, or overwrite.")
         if target.is_dir():
             names = [path.name.lower() for path in target.iterdir() if not is_litter(path.name)]
             stems = {name.partition(".")[0] for name in names}
-            if names and not {"metadata", "indices"} <= stems:
-                raise MassImageError(f"{target}: this folder is no mspix, so it is not replaced.")
+            if names and not (kind[1](target) if kind else {"metadata", "indices"} <= stems):
+                title = kind[0] if kind else "mspix"
+                raise MassImageError(f"{target}: this folder is no {title}, so it is not replaced.")
 
 
 def _flush(folder: Path) -> None:

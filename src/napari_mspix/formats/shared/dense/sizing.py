@@ -16,7 +16,7 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.progress import Progress
 
-DENSE_FORMATS = tuple(writer.name for writer in WRITERS if writer.dense is True)
+DENSE_FORMATS = tuple(w.name for w in WRITERS if w.dense is True and not w.is_table)
 ADVICE = (
     "this format stores every zero, so keep only peak windows (peaks=) or bin the channels "
     "(bin_da=)"
@@ -41,7 +41,7 @@ def dense_size(
     >>> dense_size(MassImage.from_array([[[1.0, 2.0], [3.0, 4.0]]]), "massvision-h5")
     32
     """
-    if format not in DENSE_FORMATS:
+    if format not in [writer.name for writer in WRITERS if writer.dense is True]:
         raise MassImageError(f"{format!r} is not one of {', '.join(DENSE_FORMATS)}.")
     whole = MassImage(image) if isinstance(image, Source) else image
     info = view_of(whole, roi, window, peaks, bin_da).info
