@@ -250,12 +250,12 @@ def _save_text(text: str, path: Path) -> None:
         file.write_text(text, encoding="utf-8")
 
 
-def pixel_table(exploration: Exploration) -> Write:
+def pixel_table(exploration: Exploration, **options: Any) -> Write:
     """The ticked ions of every sampled pixel, with its ROIs and segment, as AnnData."""
     ions = [ion for ion in exploration.listing.ions() if not isinstance(ion.window, Combination)]
     if not ions:
         raise MassImageError("No single ion is ticked; tick some under Ions.")
-    labels = pixel_labels(exploration.document, exploration.sources)
+    labels = pixel_labels(exploration.document, exploration.sources) | options
     return _writing(partial(writing.write, exploration.image, peaks=ions, **labels))
 
 
