@@ -67,6 +67,9 @@ contributions:
     - id: napari-mspix.write_anndata
       title: AnnData
       python_name: napari_mspix.plugin.writers:write_anndata
+    - id: napari-mspix.write_spatialdata
+      title: SpatialData
+      python_name: napari_mspix.plugin.writers:write_spatialdata
     - id: napari-mspix.write_ome_tiff
       title: Ion images as OME-TIFF
       python_name: napari_mspix.plugin.writers:write_ome_tiff
@@ -112,6 +115,10 @@ contributions:
       display_name: AnnData
       layer_types: [image+, shapes*, labels*]
       filename_extensions: [.h5ad]
+    - command: napari-mspix.write_spatialdata
+      display_name: SpatialData (a folder)
+      layer_types: [image+, shapes*, labels*]
+      filename_extensions: [.zarr]
     - command: napari-mspix.write_ome_tiff
       display_name: Ion images as OME-TIFF
       layer_types: [image*, labels*]

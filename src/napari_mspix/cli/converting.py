@@ -17,6 +17,7 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.binning import binning_of
 from napari_mspix.session import exports
+from napari_mspix.work.pictures import by_section
 
 _FORMATS = ", ".join(writer.name for writer in table.WRITERS)
 
@@ -64,6 +65,8 @@ def convert(
         *paths, output = paths
 
     def convert_one(sources: list[Path], target: Path) -> None:
+        writer = writing.choose_writer(target, format)
+        writer.check_installed(target)
         with open_input(sources, options) as opened:
             given = binned(opened, factor)
             image, labels = given.image, {}
@@ -72,8 +75,10 @@ def convert(
             listed = listed_ions(image, peaks, list_column, list_options)
             _note_other_images(opened.image, options)
             windows = named_ions(image, [], listed, da, ppm) if peaks else None
-            if given.document.source and writing.choose_writer(target, format).is_table:
+            if given.document.source and writer.is_table:
                 labels = exports.pixel_labels(given.document, given.sources)
+                if writer is table.SPATIALDATA:
+                    labels["pictures"] = by_section(given.document, image.sections)
                 windows = windows or (given.ions() if bin_da is None else None)
             with progress_bar(f"Writing {target.name}") as progress:
                 writing.write(
@@ -92,7 +97,9 @@ def convert(
         say(f"{', '.join(map(str, sources))} -> {target}")
 
     writers = (writer for writer in table.WRITERS if format in (None, writer.name))
-    is_study = not output.is_dir() and any(output.suffix.lower() in w.suffixes for w in writers)
+    named = [writer for writer in writers if output.suffix.lower() in writer.suffixes]
+    # A store that is there already is the output, and no folder to put outputs in.
+    is_study = any(writer.folder_test or not output.is_dir() for writer in named)
     if is_study or (
         len(paths) == 1 and not (output.is_dir() and output.suffix.lower() != ".mspix")
     ):

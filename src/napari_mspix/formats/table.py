@@ -23,7 +23,9 @@ folder, where the writer may make other files too; all are moved into place toge
 """
 
 import importlib
+import importlib.metadata
 import inspect
+import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from types import ModuleType
@@ -123,9 +125,14 @@ class Writer:
     dense
         Whether it stores every channel of every pixel, or the option and value that make it.
     is_table
-        Whether it is a table of pixels for other programs, which is not read back.
+        Whether it is a table of pixels for other programs, which is not read back. Its function
+        is given `shared.columns.Columns`.
     drops
         What it does not keep, which `napari_mspix.write` warns of.
+    needs
+        The package of an extra, without which it cannot be written, as ``name>=version``.
+    folder_test
+        If it is a folder and no mspix, the function that knows one, so that no other is replaced.
     """
 
     name: str
@@ -137,6 +144,23 @@ class Writer:
     options: tuple[Option, ...] = ()
     is_table: bool = False
     drops: tuple[Loss, ...] = ()
+    needs: str = ""
+    folder_test: str = ""
+
+    @property
+    def is_installed(self) -> bool:
+        """Whether what it `needs` is there. That is not imported, which takes seconds."""
+        name, _, least = self.needs.partition(">=")
+        try:
+            return not name or _release(importlib.metadata.version(name)) >= _release(least)
+        except importlib.metadata.PackageNotFoundError:
+            return False
+
+    def check_installed(self, path: object) -> None:
+        if not self.is_installed:
+            raise MassImageError(
+                f'{path}: {self.title} needs the {self.name} extra: pip install "{self.needs}"'
+            )
 
     def is_dense(self, options: Mapping[str, Any]) -> bool:
         if isinstance(self.dense, bool):
@@ -155,11 +179,13 @@ class Writer:
 
     @property
     def function(self) -> Callable[..., None]:
-        module, name = self.function_name.split(":")
-        function: Callable[..., None] = getattr(
-            importlib.import_module(f"napari_mspix.formats.{module}"), name
+        return _function(self.function_name)
+
+    @property
+    def folder_kind(self) -> tuple[str, Callable[..., bool]] | None:
+        return (
+            (f"plain {self.title} store", _function(self.folder_test)) if self.folder_test else None
         )
-        return function
 
 
 _IMAGE = Option("image", int, "--image", "Which of a file's images to open; info lists them.")
@@ -382,6 +408,19 @@ WRITERS = (
         is_table=True,
         drops=("times", "extras"),
     ),
+    SPATIALDATA := Writer(
+        "spatialdata",
+        "SpatialData",
+        (".zarr",),
+        "spatialdata:write",
+        dense=True,
+        options=tuple(Option(name, dict, "", "") for name in ("rois", "segments", "pictures")),
+        is_table=True,
+        drops=("times", "extras"),
+        # Earlier releases cannot write images with the ome-zarr that they install.
+        needs="spatialdata>=0.7.3",
+        folder_test="spatialdata:is_store",
+    ),
 )
 
 
@@ -405,6 +444,18 @@ def check_options(
         offer = f"its options are {', '.join(known)}" if known else "it has none"
         raise MassImageError(f"{path}: {title} has no option {unknown[0]!r}; {offer}.")
     check_keywords(function, options)
+
+
+def _function(name: str) -> Callable[..., Any]:
+    module, name = name.split(":")
+    function: Callable[..., Any] = getattr(
+        importlib.import_module(f"napari_mspix.formats.{module}"), name
+    )
+    return function
+
+
+def _release(version: str) -> list[int]:
+    return [int(number) for number in re.findall(r"\d+", version)[:3]]
 
 
 def _pattern(suffix: str) -> str:

@@ -8,6 +8,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views import regrouping
 from napari_mspix.formats import table
 from napari_mspix.formats.losses import describe_losses
+from napari_mspix.formats.shared.columns import Columns
 from napari_mspix.formats.shared.excerpts import view_of
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
@@ -54,7 +55,8 @@ def write(
     progress
         Called with the fraction done; raise from it to cancel.
     **options
-        The format's own options.
+        The format's own options. AnnData (``.h5ad``) and SpatialData (``.zarr``) take `rois` and
+        `segments`, and SpatialData also `pictures`: an `Alignment`, or a dict of them by section.
 
     Examples
     --------
@@ -62,6 +64,7 @@ def write(
     """
     target = as_path(path)
     writer = choose_writer(target, format)
+    writer.check_installed(target)
     table.check_options(target, writer.title, writer.function, options)
     source = view_of(image, roi, window, peaks, bin_da)
     has_one_axis = writer.is_dense(options) or writer.is_table
@@ -69,9 +72,12 @@ def write(
         regrouping.on_shared_axis(source, target)
         if has_one_axis
         else nullcontext(source) as stored,
-        staged(target, overwrite, writer.companions, protect=image.source.info) as partial,
+        staged(
+            target, overwrite, writer.companions, image.source.info, writer.folder_kind
+        ) as partial,
     ):
-        writer.function(stored, partial, progress=progress, **options)
+        given = Columns(stored, image.source) if writer.is_table else stored
+        writer.function(given, partial, progress=progress, **options)
     if losses := describe_losses(image, source, writer):
         warn(target, losses)
     return target

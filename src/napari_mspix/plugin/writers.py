@@ -66,6 +66,7 @@ write_massvision_h5 = functools.partial(write_image, "massvision-h5")
 write_massvision_csv = functools.partial(write_image, "massvision-csv")
 write_mzmlb = functools.partial(write_image, "mzmlb")
 write_anndata = functools.partial(write_image, "anndata")
+write_spatialdata = functools.partial(write_image, "spatialdata")
 
 
 def write_ome_tiff(path: str, selected: list[LayerData]) -> list[str]:

@@ -12,14 +12,14 @@ import numpy as np
 
 from napari_mspix.engine.entries import pixel_lengths, tidy_blocks
 from napari_mspix.engine.sums.census import take_census
-from napari_mspix.engine.views import View
 from napari_mspix.formats.anndata.membership import Membership
+from napari_mspix.formats.shared.columns import Columns
 from napari_mspix.formats.shared.hdf5.appending import Appender
 from napari_mspix.formats.shared.hdf5.files import create_file
 from napari_mspix.formats.shared.notes import NOTES, notes_text
 from napari_mspix.formats.shared.staging import check_space
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
@@ -31,7 +31,7 @@ _NAME_BYTES = 48
 
 
 def write(
-    source: Source,
+    source: Columns,
     path: Path,
     *,
     progress: Progress | None = None,
@@ -50,13 +50,11 @@ def write(
     """
     info, level = source.info, check_range("compression_level", compression_level, 9)
     classes = {"roi": dict(rois or {}), "segment": _as_rois(segments)}
-    top, left = source.offset if isinstance(source, View) else (0, 0)
+    top, left = source.offset
     census = take_census(source, stage(progress, 0, 0.3))
     if not (count := census.n_sampled):
         raise MassImageError(f"{info.path}: there is no sampled pixel to write.")
     check_space(path, count * _NAME_BYTES)
-    # Peaks are sorted on an axis, but a table's columns are in the order that was asked for.
-    order = np.asarray(getattr(source, "given_order", range(len(info.axis))))
     places = np.int32 if census.n_entries < 2**31 else np.int64
     with create_file(path) as file:
         columns: dict[str, Appender] = {}
@@ -75,7 +73,7 @@ def write(
             "section": [s.name for s in info.sections],
             **{k: [*v] for k, v in classes.items() if v},
         }
-        names = _describe(file, info, order, named, count)
+        names = _describe(file, source, named, count)
         for key in named:
             column(f"obs/{key}/codes", np.int32)
         for key in "xy":
@@ -87,7 +85,7 @@ def write(
         columns["X/indptr"].append(np.zeros(1))
         n_pixels = n_entries = 0
         for block, sampled in tidy_blocks(source, stage(progress, 0.3, 1)):
-            lengths, indices = pixel_lengths(block), order[block.channels]
+            lengths, indices = pixel_lengths(block), source.order[block.channels]
             ascending = np.lexsort((indices, np.repeat(np.arange(len(lengths)), lengths)))
             y, x = np.nonzero(sampled)
             y, x, own = y + block.region.top, x + block.region.left, block.region.shifted(top, left)
@@ -133,19 +131,16 @@ def _section_codes(info: ImageInfo, region: Region) -> Array:
 
 
 def _describe(
-    file: h5py.File, info: ImageInfo, order: Array, classes: dict[str, list[str]], count: int
+    file: h5py.File, source: Columns, classes: dict[str, list[str]], count: int
 ) -> h5py.Dataset:
     """Write all but the pixels, and return the dataset for their names."""
     _encoded(file, "anndata", "0.1.0")
     for name in ("obsm", "varm", "obsp", "varp", "layers", "uns"):
         _encoded(file.create_group(name), "dict", "0.1.0")
-    axis, back = info.axis, np.argsort(order)
-    names = [*(axis.names or (f"{mz:.10g}" for mz in axis.values.tolist()))]
-    if len(set(names)) < len(names):
-        names = [f"{name} #{number}" for name, number in zip(names, order.tolist(), strict=True)]
+    info, axis = source.info, source.info.axis
     var, obs = _frame(file, "var", [axis.kind]), _frame(file, "obs", ["x", "y", *classes])
-    _texts(var, "_index", [names[channel] for channel in back])
-    _encoded(var.create_dataset(axis.kind, data=axis.values[back]), "array")
+    _texts(var, "_index", source.names())
+    _encoded(var.create_dataset(axis.kind, data=source.positions()), "array")
     for name, categories in classes.items():
         group = _encoded(obs.create_group(name), "categorical")
         group.attrs["ordered"] = False

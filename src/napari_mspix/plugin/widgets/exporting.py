@@ -6,13 +6,15 @@ from napari_mspix import analysis
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.shared.dense.sizing import dense_size
-from napari_mspix.formats.table import Writer
+from napari_mspix.formats.table import SPATIALDATA, Writer
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.plugin.host import user_is_present
 from napari_mspix.plugin.widgets import parts
+from napari_mspix.session import exports
 from napari_mspix.session.exploration import Exploration
+from napari_mspix.work.pictures import by_section
 
 _WORTH_ASKING_BYTES = 10**8
 _BINS = "Bins"
@@ -22,12 +24,26 @@ def options_for(
     shown: Exploration | None, image: MassImage, writer: Writer, roi: Roi | None
 ) -> dict[str, Any] | None:
     """Return further arguments for `write`, or None if the user declines. Scripts are not asked."""
+    writer.check_installed(image.path)
+    options: dict[str, Any] = {}
+    if writer is SPATIALDATA and shown is not None:
+        options = exports.pixel_labels(shown.document, shown.sources) | _pictures(shown)
     if not (writer.is_dense({}) and user_is_present()):
-        return {}
+        return options
     if dense_size(image, writer.name, roi=roi) < _WORTH_ASKING_BYTES:
-        return {}
+        return options
     dialog = SizeDialog(shown, image, writer, roi)
-    return dialog.options() if dialog.ask() else None
+    return options | dialog.options() if dialog.ask() else None
+
+
+def spatial_data(shown: Exploration) -> exports.Write:
+    """The ticked ions with the ROIs, segments and pictures, as SpatialData."""
+    SPATIALDATA.check_installed(shown.image.path)
+    return exports.pixel_table(shown, format=SPATIALDATA.name, **_pictures(shown))
+
+
+def _pictures(shown: Exploration) -> dict[str, Any]:
+    return {"pictures": by_section(shown.document, shown.image.sections)}
 
 
 class SizeDialog(parts.Form):
