@@ -60,6 +60,7 @@ hits = Export(" hits.csv", _TABLES, exports.hits)
 markers = Export(" markers.csv", _CSV, exports.markers)
 fits = Export(" analyses.h5", "OpenMSI (*.h5)", exports.fits)
 pixels = Export(".h5ad", "AnnData (*.h5ad)", exports.pixel_table)
+spatial_data = Export(".zarr", "SpatialData (*.zarr)", exporting.spatial_data)
 ion_image = Export(" ion.ome.tif", _TIFF, partial(exports.ion_images, is_current=True))
 ion_images = Export(" ions.ome.tif", _TIFF, exports.ion_images)
 integrated = Export(

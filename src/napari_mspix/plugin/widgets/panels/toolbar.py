@@ -42,6 +42,7 @@ _EXPORTS: Entries = {
         "This ion, as OME-TIFF…": saving.ion_image,
         "The ticked ions, as OME-TIFF…": saving.ion_images,
         "The ticked ions of every pixel, as AnnData…": saving.pixels,
+        "The ticked ions, ROIs and pictures, as SpatialData…": saving.spatial_data,
         "The whole image, as imzML or another format…": saving.mass_image,
         "The peaks alone, as mspix…": saving.integrated,
         "Segments and components, as OpenMSI…": saving.fits,
