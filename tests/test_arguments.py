@@ -181,6 +181,8 @@ def test_an_unsuitable_argument_raises_no_other_error(name, instances, monkeypat
 
 @pytest.mark.parametrize("writer", table.WRITERS, ids=lambda writer: writer.name)
 def test_an_unsuitable_option_of_a_format_raises_no_other_error(writer, instances):
+    if not writer.is_installed:
+        pytest.skip(f"it needs {writer.needs}")
     path = f"out{writer.written_suffix}"
     sound = {
         "image": instances["MassImage"],

@@ -83,7 +83,7 @@ def test_a_name_without_a_suffix_gets_that_of_the_chosen_kind(qtbot, scan, monke
 def test_layers_save_in_every_format_and_shapes_crop_them(app, scan, cube, tmp_path):
     tic = app.open(scan)
     app.type("20")
-    for writer in table.WRITERS:
+    for writer in (writer for writer in table.WRITERS if writer.is_installed):
         path = tmp_path / f"{writer.name}{writer.written_suffix}"
         tic.save(str(path), plugin=f"napari-mspix.write_{writer.name.replace('-', '_')}")
         if not writer.is_table:
