@@ -143,7 +143,7 @@ def ion_images(exploration: Exploration, is_current: bool = False) -> Write:
     return _writing(partial(pictures.save_image, stack, pixel_size_um=size, names=names))
 
 
-def mass_image(exploration: Exploration, rois: Sequence[NamedRoi] = (), **options: Any) -> Write:
+def mass_image(exploration: Exploration, rois: Sequence[NamedRoi] = (), /, **options: Any) -> Write:
     """The image, or its pixels in some ROIs. `options` are those of `napari_mspix.write`."""
     roi = Roi.union(map(exploration.roi, rois)) if rois else None
     return _writing(partial(writing.write, exploration.image, roi=roi, **options))
