@@ -1,4 +1,6 @@
+import re
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -208,3 +210,17 @@ def test_what_a_section_did_not_measure_is_not_zero(tmp_path):
     missing = data["table"].to_df().isna()
     assert_array_equal(missing["PC 34:1/é"], data["table"].obs["section"] == "short")
     assert not missing["low"].any()
+
+
+def test_the_manuals_example_runs(tmp_path, monkeypatch):
+    page = (Path(__file__).parents[1] / "docs/guides/converting.md").read_text("utf-8")
+    monkeypatch.chdir(tmp_path)
+    image, truth = section((9, 9), (5, 5))
+    corner = analysis.Shape("corner", "#ff0000", "rectangle", [(0, 0), (0, 2), (2, 2), (2, 0)])
+    with nm.combine([nm.write(image, f"{name}.mspix") for name in ("wt_1", "ko_1")]) as study:
+        work = analysis.SavedWork(analysis.SavedSource.of(study), shapes=[corner])
+    analysis.save_work(work, "monday.mspix.json")
+    lipids = {"PC 34:1": nm.Window(299, 301)}
+    names = {"nm": nm, "analysis": analysis, "spatialdata": sd, "lipids": lipids}
+    exec("".join(re.findall(r"```py\n(.*?)```", page, re.DOTALL)), names)
+    assert names["sums"].to_df().to_numpy().tolist() == [[np.nansum(truth[0, :3, :3])]]

@@ -1,5 +1,9 @@
 """A study for the SpatialData export, whose truth is in plain numpy. The peers use it too."""
 
+import json
+import sys
+from types import SimpleNamespace
+
 import numpy as np
 import tifffile
 
@@ -48,3 +52,37 @@ def picture_with_spot(path, spot, shape=(300, 410), angle=0.5):
     pixels[dot[0] - 2 : dot[0] + 3, dot[1] - 2 : dot[1] + 3, 0] = 255
     tifffile.imwrite(path, pixels, tile=(64, 64), compression="zlib")
     return analysis.Alignment((), (), matrix, path), pixels
+
+
+MARKER = '{"attributes": {"spatialdata_attrs": {"version": "0.2"}}}'
+
+
+class HeldStore(dict):
+    """Keeps in memory what a store is given."""
+
+    def __init__(self, path, attrs):
+        self.attrs, self.systems = json.loads(json.dumps(attrs)), {}
+        path.mkdir()
+        (path / "zarr.json").write_text(MARKER)
+        HeldStore.last = self
+
+    def add_raster(self, raster):
+        self.systems[raster.name] = raster.systems
+        self[raster.name] = [np.zeros(shape, raster.dtype) for shape in raster.level_shapes]
+        return self[raster.name]
+
+    def add_shapes(self, outlines):
+        self[outlines.name] = dict(outlines.rois.values())
+
+    def add_table(self, table):
+        self["table"] = table
+
+    def finish(self):
+        pass
+
+
+def hold_stores(monkeypatch):
+    """Stand in for the one module that needs spatialdata."""
+    module = SimpleNamespace(Store=HeldStore)
+    monkeypatch.setitem(sys.modules, "napari_mspix.formats.spatialdata.store", module)
+    monkeypatch.setattr("napari_mspix.formats.table.Writer.is_installed", True)

@@ -1,9 +1,6 @@
 """All of the export that needs no spatialdata. The peers check the store itself."""
 
-import json
-import sys
 import warnings
-from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -20,40 +17,20 @@ from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.formats import table
 from napari_mspix.formats.spatialdata import contents, pixels, rasters
 from napari_mspix.model.geometry.region import Region
-from tests.formats.spatial import IONS, drawn_rois, picture_with_spot, section
-
-MARKER = '{"attributes": {"spatialdata_attrs": {"version": "0.2"}}}'
-
-
-class HeldStore(dict):
-    """Keeps in memory what a store is given."""
-
-    def __init__(self, path, attrs):
-        self.attrs, self.systems = json.loads(json.dumps(attrs)), {}
-        path.mkdir()
-        (path / "zarr.json").write_text(MARKER)
-        HeldStore.last = self
-
-    def add_raster(self, raster):
-        self.systems[raster.name] = raster.systems
-        self[raster.name] = [np.zeros(shape, raster.dtype) for shape in raster.level_shapes]
-        return self[raster.name]
-
-    def add_shapes(self, outlines):
-        self[outlines.name] = dict(outlines.rois.values())
-
-    def add_table(self, table):
-        self["table"] = table
-
-    def finish(self):
-        pass
+from tests.formats.spatial import (
+    IONS,
+    MARKER,
+    HeldStore,
+    drawn_rois,
+    hold_stores,
+    picture_with_spot,
+    section,
+)
 
 
 @pytest.fixture
 def export(tmp_path, monkeypatch, small_tiles):
-    module = SimpleNamespace(Store=HeldStore)
-    monkeypatch.setitem(sys.modules, "napari_mspix.formats.spatialdata.store", module)
-    monkeypatch.setattr("napari_mspix.formats.table.Writer.is_installed", True)
+    hold_stores(monkeypatch)
     for name, size in {"TILE_VALUES": 400, "CHUNK_SIDE": 12, "COARSEST_SIDE": 16}.items():
         monkeypatch.setattr(rasters, name, size)
 
