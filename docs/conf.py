@@ -17,7 +17,7 @@ _SIDEBAR = {
     ),
     "Methods and limits": (
         "methods/",
-        "index ion-images peaks corrections planes annotation tissue statistics"
+        "index ion-images peaks corrections planes annotation tissue pictures statistics"
         " group-tests segments limits",
     ),
     "Formats": ("formats/", "index instruments imzml line-scans massvision mspix mzml openmsi"),

@@ -82,6 +82,9 @@ def test_each_section_keeps_its_picture_and_its_annotations(
             assert np.count_nonzero(np.asarray(layer.data)[..., 3]) == (4 * SIDE) ** 2
 
     check()
+    app.type("10")
+    ions = [layer for layer in app.scene.computed if layer.visible]
+    assert (ions, app.live.opacity + app.viewer.layers[0].opacity) == ([app.live], 1)
     studies.move(app.space, app.current, 2, -1)
     app.settle()
     assert list(app.current.image.sections) == ["m1", "m10", "m2"]
@@ -94,7 +97,7 @@ def test_each_section_keeps_its_picture_and_its_annotations(
 
     app.click((classes := app.panel("classes")).run)
     assert "100%, on 3 held-out sections" in classes.summary.text()
-    assert classes.markers.rows[0][::2] == ("10.0000", "Tumor")
+    assert classes.markers.rows[0][::2] == ("10.0000", "Tumor, classified")
     painted = app.current.roi(app.document.rois[2]).mask(nm.Region.whole(app.current.image.shape))
     assert painted.sum() == pytest.approx(SIDE * 27, abs=5)
 
@@ -160,8 +163,10 @@ def test_a_file_goes_to_the_section_in_its_name(file, expected):
 
 def test_a_panorama_arrives_aligned_also_in_a_binned_study(shared_data):
     path = shared_data / "instruments/imc/20210305_NE_mockData1.mcd"
-    with nm.open(path, image=0) as first, nm.open(path, image=1) as second:
+    with nm.open(path, image=1) as first, nm.open(path, image=0) as second:
         own, study = analysis.register(second, path), nm.combine({"a": first, "b": second})
+        with pytest.raises(nm.MassImageError, match="none of its panoramas"):
+            analysis.register(first, path)
         box = study.sections["b"]
         moved = analysis.register(study, path, section="b")
         binned = analysis.register(analysis.bin_pixels(second, 2), path)

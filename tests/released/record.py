@@ -96,8 +96,6 @@ def main() -> None:
     image = nm.MassImage.from_array(CUBE, MZ, **details)
     for writer in table.WRITERS:
         nm.write(image, folder / f"{writer.name}{writer.written_suffix}", writer.name)
-    for export in folder.glob("*.h5ad"):  # AnnData is written but never opened; the peers read it
-        export.unlink()
     nm.write(image, folder / "continuous.imzML", mode="continuous")
     factors = Components("factors", CUBE.transpose(2, 0, 1)[:2] / 4, np.eye(2, 5), np.array(MZ))
     write_analyses(image, folder / "analyses.h5", [Clusters("regions", LABELS), factors])

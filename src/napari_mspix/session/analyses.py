@@ -31,6 +31,10 @@ from napari_mspix.work.document import (
 METHODS = {"kmeans": "k-means", "ssc": "shrunken centroids", "nmf": "NMF", "pca": "PCA"}
 METHODS |= {"umap": "UMAP", "lda": "the classifier"}
 _CLASSIFIED = ", classified"
+_CIRCULAR = (
+    "segments were found from the same spectra, so the accuracy and the markers prove nothing. "
+    "For those, label the classes from a stain."
+)
 
 
 def show_error(exploration: Exploration) -> None:
@@ -94,7 +98,10 @@ def classify(exploration: Exploration) -> None:
 
     def function(**options: Any) -> analysis.Classes:
         with recorded_warnings():  # they stay with the result, and are shown beside it
-            return analysis.classify(image, named, windows, subjects or None, **options)
+            found = analysis.classify(image, named, windows, subjects or None, **options)
+        if any(isinstance(document.layer(roi.layer).content, Fitted) for roi in chosen):
+            found.run_info["notes"].insert(0, f"{image.path}: {_CIRCULAR}")
+        return found
 
     _start(exploration, "lda", function)
 

@@ -29,6 +29,7 @@ from napari_mspix.work.document import (
     Tick,
 )
 from napari_mspix.work.migration import CURRENT_LOOK
+from napari_mspix.work.pictures import BLENDED
 
 ION_COLORS = ("red", "green", "blue", "yellow", "magenta", "cyan", "orange")
 View: TypeAlias = Literal["current", "kept", "total"]
@@ -281,8 +282,10 @@ def _chosen(
     if not show:
         return document
     if (current := document.first(CurrentIon)) is None:
-        look = replace(CURRENT_LOOK, blending="additive") if document.pictures else CURRENT_LOOK
+        look = replace(CURRENT_LOOK, **BLENDED) if document.pictures else CURRENT_LOOK
         document = document.with_layer(current := LayerRecord(CurrentIon(), look))
+    if document.pictures:  # the others would show through it
+        document = _only(document, {current.key})
     if (errors := document.first(MassError)) is not None:  # or its colour bar would stay
         document = document.with_look(errors.key, visible=False)
     layers = list(document.with_look(current.key, visible=True).layers)

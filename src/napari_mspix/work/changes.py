@@ -97,7 +97,8 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
     yield from (f"removing the {step.title}" for step in before.recipe if step not in after.recipe)
     for verb, some, others in (("finding", after, before), ("removing", before, after)):
         for fit in (fit for fit in some.fits if fit not in others.fits):
-            yield f"{verb} the {'segments' if fit.has_segments else 'components'}"
+            found = "segments" if fit.has_segments else "components"
+            yield f"{verb} the {'classes' if fit.method == 'lda' else found}"
     yield from (
         t for name, t in _FIELD_TITLES.items() if getattr(before, name) != getattr(after, name)
     )

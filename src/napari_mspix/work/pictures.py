@@ -11,6 +11,8 @@ from napari_mspix.work.document import Computed, Document, LayerRecord, Picture
 
 #: How a picture that lies under the ions is drawn at first.
 PICTURE_OPACITY = 0.45
+#: One image on it makes up the rest of the light, so that the blend is never washed out.
+BLENDED: dict[str, Any] = {"blending": "additive", "opacity": 0.55}
 
 
 def picture_of(alignment: Alignment, aligned_by: Any, section: Region | None = None) -> Picture:
@@ -42,10 +44,25 @@ def with_beneath(document: Document, picture: LayerRecord) -> Document:
     others = (r for r in document.layers if r.key != picture.key and r not in under)
     document = replace(document, layers=(*under, picture, *others))
     document = document.with_look(picture.key, opacity=PICTURE_OPACITY, visible=True)
-    for record in document.layers:
+    is_covered = False
+    for record in reversed(document.layers):
         is_labels = getattr(record.content, "number", 0) is None
         if isinstance(record.content, Computed) and not is_labels:
-            document = document.with_look(record.key, blending="additive")
+            look = record.look
+            changes = BLENDED if look.blending != "additive" else {}
+            document = document.with_look(
+                record.key, **changes, visible=look.visible and not is_covered
+            )
+            is_covered |= look.visible and look.blending != "additive"
+    return document
+
+
+def without_pictures(document: Document, keys: set[str]) -> Document:
+    """Remove some pictures. With the last, the ions are drawn as they were before the first."""
+    document = document.without_layers(keys)
+    for record in () if document.pictures else document.layers:
+        if all(getattr(record.look, name) == value for name, value in BLENDED.items()):
+            document = document.with_look(record.key, blending="translucent", opacity=1.0)
     return document
 
 

@@ -82,7 +82,9 @@ def register(
     own, box = section_images(image)[section], image.sections[section]
     path = as_path(picture) if isinstance(picture, str | os.PathLike) else None
     known = (one for one in panorama_alignments(own).values() if one.path == path)
-    found = next(known, None) or _aligned(own, picture, path, windows, progress)
+    if (found := next(known, None)) is None and path and path.suffix.lower() == ".mcd":
+        raise MassImageError(f"{path}: none of its panoramas shows this acquisition.")
+    found = found or _aligned(own, picture, path, windows, progress)
     return replace(found, matrix=frozen_matrix(translation(box.top, box.left) @ found.affine))
 
 

@@ -3,10 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from napari.layers import Image, Layer
+from napari.plugins.io import read_data_with_plugins
 
 from napari_mspix.formats.pictures import PictureLevels, as_picture
 from napari_mspix.formats.pictures.levels import Level
@@ -73,6 +75,15 @@ def picture_layer(picture: PictureLevels, stencil: Stencil | None = None) -> Ima
     if len(levels) > 1:
         return Image(levels, multiscale=True, **settings)
     return Image(levels[0] if stencil else np.asarray(levels[0]), **settings)
+
+
+def napari_layer(path: Path) -> Layer | None:
+    """Open with napari's reader what ours refuses, such as a stack that older work aligned."""
+    try:
+        data, *_ = read_data_with_plugins([str(path)], plugin="napari")[0][0]
+        return Layer.create(data, {}, "image")
+    except Exception:  # each of napari's image libraries has its own errors
+        return None
 
 
 def pixels_of(layer: Image) -> Any:

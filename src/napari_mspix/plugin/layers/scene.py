@@ -306,6 +306,8 @@ class ImageScene:
             levels = self.exploration.sources.picture(content.path, content.number)
             return pictures.picture_layer(levels, pictures.Stencil() if is_study else None)
         except MassImageError as error:  # the rest is still of use, and the alignment stays
+            if content.path is not None and (layer := pictures.napari_layer(content.path)):
+                return layer
             self._failed.add(key)
             host = self.exploration.jobs.host
             host.post(partial(host.tell, "error", error))

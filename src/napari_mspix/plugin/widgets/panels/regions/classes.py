@@ -34,12 +34,14 @@ class ClassesPanel(Pane):
         self.markers = Markers(self, ("lda",), "Class")
         self.fill(
             TickedBar(link),
-            (self.table, 1),
+            (parts.yielding(self.table), 1),
             parts.row(self.probability, parts.STRETCH, self.run),
             self.summary,
             self.cautions,
-            (self.markers, 1),
+            (parts.yielding(self.markers), 1),
         )
+        for table in (self.table, self.markers):
+            table.setMinimumHeight(75)
 
     def watched(self, exploration: Exploration) -> object:
         document = exploration.document

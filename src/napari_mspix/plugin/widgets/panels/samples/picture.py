@@ -17,6 +17,7 @@ from napari_mspix.session import pictures
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.pictures import Candidate
 from napari_mspix.work.document import Picture
+from napari_mspix.work.pictures import without_pictures
 
 _KINDS = f"Pictures ({' '.join(f'*{suffix}' for suffix in SUFFIXES)})"
 _MARKING = (
@@ -109,7 +110,7 @@ class PicturePanel(Pane):
 
     def _remove(self, exploration: Exploration) -> None:
         keys = {own.key for own in self._selected(exploration) if own.key}
-        exploration.change(exploration.document.without_layers(keys))
+        exploration.change(without_pictures(exploration.document, keys))
 
 
 def _how(picture: Picture | None) -> str:
