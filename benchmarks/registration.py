@@ -107,7 +107,7 @@ def trial(real: Sections, kind: str, seed: int) -> tuple[str, float, float]:
     """Return what happened, and the largest error on the tissue where there is a true answer.
 
     The second error takes the elements' lag for part of the true answer, and the first does not.
-    Zinc sections whose names have the same letter were cut from one block.
+    Zinc sections with the same letter are one set. Sets A and B resemble each other too.
     """
     random, (bladder, *zinc) = np.random.default_rng([seed, 1]), real
     name = bladder if seed % 3 == 0 and kind != "neighbour" else str(random.choice(zinc))
