@@ -21,6 +21,7 @@ SUITES = (
     "clicks",
     "first",
     "rois",
+    "cells",
     "analysis",
     "imzml",
     "orbitrap",

@@ -114,6 +114,7 @@ def sound_arguments(name, instances):
         | dict.fromkeys(["rois", "table"]),
         "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},
         "set_pixel_size": {"height_um": 2},
+        "cell_table": {"spillover": None},
         **{
             name: {"image": instances["stack"], "rois": None, "on": None}
             for name in ("align_planes", "correct_dead_time", "depth_profile")

@@ -62,6 +62,7 @@ def write(kind, tmp_path):
         Section(str(top), nm.Region(top, top + 3, 0, 7), None, len(MZ), True) for top in (0, 3)
     ]
     facts = write_facts({}, (6, 7), len(MZ), sections=halves) if kind == "align_masses" else {}
+    facts |= {"spectrum_type": "centroid"} if kind == "remove_hot_pixels" else {}
     return lambda name, seed, **options: write_mspix(
         tmp_path / name, profiles(seed), MZ, **facts, **options
     )

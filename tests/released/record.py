@@ -94,7 +94,7 @@ def main() -> None:
     folder.mkdir()
     details = {"pixel_size_um": (2, 3), "sampled": SAMPLED, "metadata": {"operator": "é"}}
     image = nm.MassImage.from_array(CUBE, MZ, **details)
-    for writer in table.WRITERS:
+    for writer in (own for own in table.WRITERS if not own.is_table):  # the peers read tables
         nm.write(image, folder / f"{writer.name}{writer.written_suffix}", writer.name)
     nm.write(image, folder / "continuous.imzML", mode="continuous")
     factors = Components("factors", CUBE.transpose(2, 0, 1)[:2] / 4, np.eye(2, 5), np.array(MZ))

@@ -6,6 +6,7 @@ from typing import Any
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
 from napari_mspix.analysis.annotation.annotating import annotate
 from napari_mspix.analysis.background import off_tissue
+from napari_mspix.analysis.cells.tables import cell_table
 from napari_mspix.analysis.decomposition.classes import Classes
 from napari_mspix.analysis.decomposition.classifying import classify
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
@@ -44,6 +45,7 @@ from napari_mspix.processing.calibration import (
 )
 from napari_mspix.processing.dead_time import correct_dead_time as correct_dead_time
 from napari_mspix.processing.drift import correct_drift as correct_drift
+from napari_mspix.processing.hot_pixels import remove_hot_pixels as remove_hot_pixels
 from napari_mspix.processing.pixel_size import set_pixel_size as set_pixel_size
 from napari_mspix.processing.plane_alignment import align_planes as align_planes
 from napari_mspix.processing.removal import remove_ions as remove_ions
@@ -70,6 +72,7 @@ __all__ = [
     "Shape",
     "Target",
     "annotate",
+    "cell_table",
     "check_study",
     "classify",
     "colocalization",

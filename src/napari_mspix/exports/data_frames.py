@@ -1,4 +1,4 @@
-"""Tables of results as CSV or xlsx."""
+"""Tables of results as CSV or xlsx, and cells as AnnData too."""
 
 import io
 import itertools
@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_mspix.exports import spreadsheets
+from napari_mspix.formats.anndata.cells import is_cell_table, write_cells
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.formats.shared.staging import staged
 from napari_mspix.model.arguments import checked
@@ -19,6 +20,7 @@ from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.mz.ion import Ion, distinct_names
 
 _SHEET_ROWS, _SHEET_COLUMNS, _CELL_LETTERS = 2**20, 2**14, 2**15 - 1
+_BATCH = 2**14
 _INTENSITIES = ("mean", "sd", "sum", "max")
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
@@ -28,6 +30,8 @@ def save_table(
     table: DataFrame, path: PathLike, *, wide: bool = False, overwrite: bool = False
 ) -> Path:
     """Write a data frame as ``.csv`` or ``.xlsx``, and return its path.
+
+    A `cell_table` can also be ``.h5ad``, which is AnnData, with (x, y) in ``obsm["spatial"]``.
 
     No name can become a formula, or in xlsx a date. NaN is an empty cell. Headings say how the
     values were normalised, as in ``mean / TIC``. If the table came with warnings, they are in the
@@ -47,11 +51,16 @@ def save_table(
     target = as_path(path)
     if not isinstance(table, pd.DataFrame):
         raise ArgumentError(f"table must be a data frame, not a {type(table).__name__}.")
-    check_table_path(target, overwrite=True)
-    header, *_ = rows = table_rows(table, wide)
+    check_table_path(target, overwrite=True, of_cells=is_cell_table(table))
+    if target.suffix.lower() == ".h5ad":
+        with staged(target, overwrite) as partial:
+            write_cells(table, partial)
+        return target
+    header = next(rest := table_rows(table, wide))
     if target.suffix.lower() == ".csv":
-        return spreadsheets.save_rows(header, rows[1:], target, overwrite=overwrite)
-    if len(rows) > _SHEET_ROWS or len(header) > _SHEET_COLUMNS:
+        return spreadsheets.save_rows(header, rest, target, overwrite=overwrite)
+    is_long = len(table) >= _SHEET_ROWS and not wide
+    if is_long or len(header) > _SHEET_COLUMNS or len(rows := [header, *rest]) > _SHEET_ROWS:
         raise MassImageError(f"{target}: the table is too large for a sheet; save it as CSV.")
     with staged(target, overwrite) as partial:
         try:
@@ -69,31 +78,31 @@ def save_table(
     return target
 
 
-def check_table_path(path: Path, overwrite: bool) -> None:
+def check_table_path(path: Path, overwrite: bool, of_cells: bool = False) -> None:
     """Refuse a name now, rather than after the work of making the table."""
-    if path.suffix.lower() not in (".csv", ".xlsx"):
-        raise MassImageError(f"{path}: a table's name must end in .csv or .xlsx.")
+    if path.suffix.lower() not in (suffixes := [".csv", ".xlsx", *[".h5ad"] * of_cells]):
+        raise MassImageError(f"{path}: a table's name must end in {' or '.join(suffixes)}.")
     if path.exists() and not overwrite:
         raise MassImageError(f"{path}: it exists already; give --overwrite to replace it.")
 
 
-def table_rows(table: DataFrame, wide: bool) -> list[list[Any]]:
-    """Return the headings, and then the rows, with None for NaN."""
+def table_rows(table: DataFrame, wide: bool) -> Iterator[list[Any]]:
+    """Yield the headings, and then the rows, with None for NaN."""
     by = str(table.attrs.get("quantity", "")).removeprefix("intensity")
     if wide:
         header, rows = _wide(table, by)
     else:
         header = [_heading(str(name), table.attrs, by) for name in table.columns]
-        rows = zip(*(column.tolist() for _, column in table.items()), strict=True)
-    found: list[list[Any]] = [header]
-    found += ([None if _is_missing(cell) else cell for cell in row] for row in rows)
+        parts = (table.iloc[start : start + _BATCH] for start in range(0, len(table), _BATCH))
+        rows = itertools.chain.from_iterable(
+            zip(*(column.tolist() for _, column in part.items()), strict=True) for part in parts
+        )
     notes = (str(note) for key in ("notes", "warnings") for note in table.attrs.get(key, ()))
-    if text := " | ".join(dict.fromkeys(notes)):
-        for row, cell in itertools.zip_longest(
-            found, ["warnings", text[:_CELL_LETTERS]][: len(found)]
-        ):
-            row.append(cell)
-    return found
+    text = " | ".join(dict.fromkeys(notes))[:_CELL_LETTERS]
+    yield header + ["warnings"] * bool(text)
+    for number, row in enumerate(rows):
+        cells = [None if _is_missing(cell) else cell for cell in row]
+        yield [*cells, None if number else text] if text else cells
 
 
 def _is_missing(cell: Any) -> bool:
@@ -103,6 +112,8 @@ def _is_missing(cell: Any) -> bool:
 def _heading(name: str, attrs: Mapping[Any, Any], by: str) -> str:
     if "unit" in attrs:  # a line profile
         return f"distance ({attrs['unit']})" if name == "distance" else name + by
+    if name in attrs.get("mz", ()):  # an ion of a cell table
+        return name if name in attrs.get("ratios", ()) else name + by
     if "ions" in attrs and name in ("numerator", "denominator"):
         return f"{name} ({attrs['ions'][name == 'denominator']})"
     if name == "delta" and not _is_missing(attrs.get("standard")):

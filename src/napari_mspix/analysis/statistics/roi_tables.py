@@ -17,6 +17,7 @@ from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.data.coverage import unmeasured
 from napari_mspix.model.data.facts import Section
+from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import overheard_warnings, warn
 from napari_mspix.model.geometry.partition import Partition, Rois, partitioned, rois_by_name
@@ -126,14 +127,9 @@ class RoiFigures:
                     f"the divisor of {some_of(cut)} is missing from most pixels of some ROIs. If "
                     "it fell below a threshold there, the ratio is too high."
                 )
-        lacking = unmeasured(info, shown)
-        if by is not None and by not in PIXEL_NORMALIZERS:
-            lacking |= unmeasured(info, [by]) & [not is_ratio(window) for window in shown]
+        lacking, lacks = without_values(info, ions, by)
         figures[:, lacking[places[:, 0]]] = np.nan
-        if names := [ion.name for ion, own in zip(ions, lacking.T, strict=True) if own.any()]:
-            notes.append(
-                f"ions have no value where they were not measured, or removed ({some_of(names)})."
-            )
+        notes += lacks
         attrs = {"quantity": f"intensity{describe_normalizer(by)}", "notes": notes}
         attrs["warnings"] = [*doubts_about(image), *doubts]
         names = [WHOLE] if named is None else list(map(str, named))
@@ -151,11 +147,9 @@ class RoiFigures:
         """Read the figures, and warn of what makes those of two sections hard to compare."""
         share = 0.6 if image.source.info.is_study else 1
         found = cls.read(image, rois, windows, normalize, stage(progress, 0, share))
-        parts = [part for ion in found.ions for part in parts_of(ion.window)]
-        ranges = [part for part in parts if isinstance(part, Window)]
-        apart = misplacement(image, ranges, last := stage(progress, share, 1))
+        apart = misplaced(image, found.ions, last := stage(progress, share, 1))
         last(1)
-        for note in (notes := [*filter(None, [apart]), *found.attrs["notes"]]):
+        for note in (notes := [*apart, *found.attrs["notes"]]):
             warn(image.path, note)
         return replace(found, attrs=found.attrs | {"notes": notes})
 
@@ -204,6 +198,23 @@ class RoiFigures:
         table = pd.DataFrame(columns, copy=False)
         table.attrs = self.attrs
         return table
+
+
+def without_values(info: ImageInfo, ions: Sequence[Ion], by: Normalize) -> tuple[Array, list[str]]:
+    """Return where an ion or its normaliser was not measured, as (sections, ions), and a note."""
+    lacking = unmeasured(info, shown := [ion.window for ion in ions])
+    if by is not None and by not in PIXEL_NORMALIZERS:
+        lacking |= unmeasured(info, [by]) & np.array([not is_ratio(own) for own in shown], bool)
+    names = [ion.name for ion, own in zip(ions, lacking.T, strict=True) if own.any()]
+    note = f"ions have no value where they were not measured, or removed ({some_of(names)})."
+    return lacking, [note] * bool(names)
+
+
+def misplaced(image: MassImage, ions: Sequence[Ion], progress: Progress) -> list[str]:
+    """Return a note if the sections' masses lie too far apart for these ions' windows."""
+    parts = [part for ion in ions for part in parts_of(ion.window)]
+    ranges = [part for part in parts if isinstance(part, Window)]
+    return [*filter(None, [misplacement(image, ranges, progress)])]
 
 
 def _figures(summary: Array, n: Array) -> Array:

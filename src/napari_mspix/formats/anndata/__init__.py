@@ -3,7 +3,7 @@
 It is written with h5py, since anndata would hold it all in memory, and pins older dependencies.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from napari_mspix.engine.entries import pixel_lengths, tidy_blocks
 from napari_mspix.engine.sums.census import take_census
+from napari_mspix.formats.anndata.elements import categorical, encoded, frame, start_file, texts
 from napari_mspix.formats.anndata.membership import Membership
 from napari_mspix.formats.shared.columns import Columns
 from napari_mspix.formats.shared.hdf5.appending import Appender
@@ -62,9 +63,9 @@ def write(
         def column(name: str, dtype: Any, *shape: int) -> None:
             columns[name] = Appender(file, name, shape or (count,), dtype, level)
             if not name.startswith("X/"):
-                _encoded(columns[name].dataset, "array")
+                encoded(columns[name].dataset, "array")
 
-        matrix = _encoded(file.create_group("X"), "csr_matrix", "0.1.0")
+        matrix = encoded(file.create_group("X"), "csr_matrix", "0.1.0")
         matrix.attrs["shape"] = count, len(info.axis)
         column("X/data", census.intensities.float_dtype(info.path), census.n_entries)
         column("X/indices", places, census.n_entries)
@@ -134,35 +135,14 @@ def _describe(
     file: h5py.File, source: Columns, classes: dict[str, list[str]], count: int
 ) -> h5py.Dataset:
     """Write all but the pixels, and return the dataset for their names."""
-    _encoded(file, "anndata", "0.1.0")
-    for name in ("obsm", "varm", "obsp", "varp", "layers", "uns"):
-        _encoded(file.create_group(name), "dict", "0.1.0")
+    start_file(file)
     info, axis = source.info, source.info.axis
-    var, obs = _frame(file, "var", [axis.kind]), _frame(file, "obs", ["x", "y", *classes])
-    _texts(var, "_index", source.names())
-    _encoded(var.create_dataset(axis.kind, data=source.positions()), "array")
+    var, obs = frame(file, "var", [axis.kind]), frame(file, "obs", ["x", "y", *classes])
+    texts(var, "_index", source.names())
+    encoded(var.create_dataset(axis.kind, data=source.positions()), "array")
     for name, categories in classes.items():
-        group = _encoded(obs.create_group(name), "categorical")
-        group.attrs["ordered"] = False
-        _texts(group, "categories", categories)
+        categorical(obs, name, categories)
     unit = file.create_dataset("uns/spatial_unit", data="µm" if info.pixel_size_um else "pixel")
-    _encoded(unit, "string")
-    _encoded(file.create_dataset(f"uns/{NOTES}", data=notes_text(info)), "string")
-    return _encoded(obs.create_dataset("_index", (count,), h5py.string_dtype()), "string-array")
-
-
-def _frame(file: h5py.File, name: str, columns: list[str]) -> h5py.Group:
-    group = _encoded(file.create_group(name), "dataframe")
-    group.attrs["_index"] = "_index"
-    group.attrs.create("column-order", columns, dtype=h5py.string_dtype())
-    return group
-
-
-def _texts(group: h5py.Group, name: str, texts: Sequence[str]) -> None:
-    plain = [str(text).replace("\0", "\ufffd").encode(errors="replace") for text in texts]
-    _encoded(group.create_dataset(name, data=plain, dtype=h5py.string_dtype()), "string-array")
-
-
-def _encoded(node: Any, kind: str, version: str = "0.2.0") -> Any:
-    node.attrs.update({"encoding-type": kind, "encoding-version": version})
-    return node
+    encoded(unit, "string")
+    encoded(file.create_dataset(f"uns/{NOTES}", data=notes_text(info)), "string")
+    return encoded(obs.create_dataset("_index", (count,), h5py.string_dtype()), "string-array")

@@ -83,7 +83,7 @@ def rois_by_name(rois: Rois, argument: str = "rois") -> Mapping[str, Roi]:
             f"{argument} must be a dict of Rois by name, a two-dimensional array of labels or "
             f"Segments, not {' '.join(repr(rois).split()):.40}."
         )
-    return Partition(rois, {f"Label {int(label)}": label for label in _labels_in(rois, argument)})
+    return Partition(rois, {f"Label {int(label)}": label for label in labels_in(rois, argument)})
 
 
 def partitioned(rois: Mapping[str, Roi]) -> list[tuple[Array, Partition | Roi]]:
@@ -112,16 +112,23 @@ def _identity(roi: LabelRoi) -> Hashable:
     return image, None if roi.transform is None else roi.transform.tobytes()
 
 
-def _labels_in(labels: Any, argument: str) -> list[Any]:
-    found, whole = np.zeros(0, labels.dtype), Region.whole(labels.shape)
-    if found.dtype.kind not in "buif":
-        raise ArgumentError(f"{argument} must have numbers as labels, not {found.dtype}.")
-    for band in whole.tiles(max(geometry.BAND_PIXELS // max(whole.right, 1), 1), whole.right):
-        found = np.union1d(found, _runs(np.asarray(labels[band.slices]))[0])
-        found = found[(found != 0) & (found == found)]  # NaN was not measured
-        if found.dtype.kind == "f" and (np.isinf(found) | (found != np.rint(found))).any():
+def labels_in(labels: Any, argument: str = "labels", region: Region | None = None) -> Array:
+    """Return the labels, but for 0, that an array or a region of it has, in order."""
+    found, whole = [np.zeros(0, labels.dtype)], region or Region.whole(labels.shape)
+    if found[0].dtype.kind not in "buif":
+        raise ArgumentError(f"{argument} must have numbers as labels, not {found[0].dtype}.")
+    for band in whole.tiles(max(geometry.BAND_PIXELS // max(whole.shape[1], 1), 1), whole.right):
+        own = _runs(np.asarray(labels[band.slices]))[0]
+        own = _distinct(own[(own != 0) & (own == own)])  # NaN was not measured
+        if own.dtype.kind == "f" and ((np.abs(own) >= 2.0**63) | (own != np.rint(own))).any():
             raise ArgumentError(f"{argument} must have whole numbers as labels.")
-    return list(found)
+        found.append(own)
+    return _distinct(np.concatenate(found))
+
+
+def _distinct(values: Array) -> Array:
+    """`np.unique` hashes integers, which for a million of them is slower than sorting."""
+    return _runs(np.sort(values))[0] if len(values) else values
 
 
 def _runs(values: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""A row for each cell of a mask."""
