@@ -45,6 +45,8 @@ class Alignment:
         The optical image's file, if it has one.
     number
         Which picture of that file it is, such as one of an ``.mcd``'s panoramas.
+    section
+        In a study, the one that it shows. `cell_table` keeps to that.
     """
 
     optical_points: Rows
@@ -52,6 +54,7 @@ class Alignment:
     matrix: Rows
     path: Path | None = None
     number: int = 0
+    section: str | None = None
 
     def __post_init__(self) -> None:
         for name in ("optical_points", "mass_points"):
@@ -115,9 +118,9 @@ def opened_pictures(
 ) -> dict[str, tuple[PictureLevels, Array]]:
     """Return each section's picture and its matrix, for an argument that names them."""
     if isinstance(given, Alignment):
-        if len(image.sections) > 1:
+        if len(image.sections) > 1 and given.section is None:
             raise ArgumentError("A study needs its pictures' alignments in a dict, by section.")
-        given = dict.fromkeys(image.sections, given)
+        given = {given.section or next(iter(image.sections)): given}
     found = {}
     for name, alignment in (given or {}).items():
         if name not in image.sections:

@@ -35,7 +35,8 @@ def by_section(document: Document, sections: Mapping[str, Region]) -> dict[str, 
     stored = {key: picture for key, picture in document.pictures.items() if picture.path}
     keys = sorted(stored, key=lambda key: document.layer(key).look.visible)
     found = {stored[key].section(sections): stored[key].alignment for key in keys}
-    return {name: found[name] for name in sections if name in found}
+    is_study = len(sections) > 1
+    return {n: replace(found[n], section=n if is_study else None) for n in sections if n in found}
 
 
 def with_beneath(document: Document, picture: LayerRecord) -> Document:

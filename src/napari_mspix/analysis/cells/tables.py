@@ -1,10 +1,12 @@
 """Each cell's size, place and mean of each ion."""
 
+import os
 from typing import Any
 
 import numpy as np
 
 from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.analysis.cells import outlines
 from napari_mspix.analysis.cells.masks import mask_of, wrong_shape
 from napari_mspix.analysis.cells.overlaps import PlacedMask
 from napari_mspix.analysis.cells.spillover import Spillover, unmix
@@ -14,7 +16,9 @@ from napari_mspix.engine.image import MassImage, doubts_about, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.tiles import divide
 from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.exports.geojson import read_features
 from napari_mspix.formats.anndata.cells import CELL_COLUMNS
+from napari_mspix.formats.shared.reading import as_path
 from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
@@ -56,7 +60,8 @@ def cell_table(
     ----------
     labels
         An array, which may be lazy, or a TIFF, PNG or ``.npy`` file; 0 is no cell. For a study, it
-        covers the whole study, or is a dict with the mask of each section.
+        covers the whole study, or is a dict with the mask of each section. QuPath's cells may be
+        given as GeoJSON, and are numbered in the order of the file.
     windows
         As for `roi_table`. None is every named channel.
     alignment
@@ -79,9 +84,14 @@ def cell_table(
     with overheard_warnings() as doubts:
         ions = resolve(image, _named_channels(image) if windows is None else windows)
         by = resolve_normalizer(image, normalize)
-    shown, notes = [ion.window for ion in ions], []
+    shown, notes = [ion.window for ion in ions], list[str]()
     read = shown if matrix is None else _channels_for(image, matrix, shown, by)
     near = [mask.labels_near(section.region) for section in sections]
+    if alignment is not None and alignment.section is not None:  # its margin may reach others
+        near = [
+            own[: None if s.name == alignment.section else 0]
+            for s, own in zip(sections, near, strict=True)
+        ]
     places = np.repeat(np.arange(len(sections)), [len(own) for own in near])
     if len(places) * max(len(read), len(shown)) > MAX_VALUES:
         raise MassImageError(
@@ -100,6 +110,11 @@ def cell_table(
     for start, stop, own in zip(starts, starts[1:], lacking, strict=False):
         means[start:stop, own] = np.nan
     notes = [*misplaced(image, ions, stage(progress, 0.9, 1)), *lacks, *notes]
+    if alignment is not None and len(np.unique(places)) > 1:
+        notes.append(
+            "the mask reaches several sections, but a picture shows one; keep only the rows of "
+            "that, or give the alignment its section."
+        )
     notes += _doubts(mask, numbers, sizes[:, 0])
 
     names = distinct_names(ions, CELL_COLUMNS)
@@ -107,7 +122,7 @@ def cell_table(
     facts = (
         pd.Series([section.name for section in sections]).array.take(places),
         numbers.astype(np.uint64 if numbers.dtype == np.uint64 else np.int64),
-        sizes[:, 0].astype(np.int64 if alignment is None else float),
+        sizes[:, 0].astype(np.int64 if mask.matrix is None else float),
         sizes[:, 0] * areas[places],
         *(sizes[:, 2:] / sizes[:, 1:2]).T,
     )
@@ -137,6 +152,16 @@ def describe_correction(spillover: Spillover) -> str:
 
 
 def _placed(image: MassImage, labels: Any, alignment: Alignment | None) -> PlacedMask:
+    if alignment is not None and alignment.section not in (None, *image.sections):
+        raise MassImageError(f"{image.path}: it has no section {alignment.section!r}.")
+    if (
+        isinstance(labels, str | os.PathLike)
+        and as_path(labels).suffix.lower() in outlines.SUFFIXES
+    ):
+        features = read_features(as_path(labels), None if alignment is None else alignment.affine)
+        cells = [own for own in features if own.is_cell] or features
+        box = image.sections.get(str(alignment and alignment.section), Region.whole(image.shape))
+        return PlacedMask(*outlines.drawn_cells(as_path(labels), cells, box))
     mask = mask_of(image, labels)
     if alignment is not None and isinstance(labels, dict):
         raise MassImageError(

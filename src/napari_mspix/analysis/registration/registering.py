@@ -85,7 +85,8 @@ def register(
     if (found := next(known, None)) is None and path and path.suffix.lower() == ".mcd":
         raise MassImageError(f"{path}: none of its panoramas shows this acquisition.")
     found = found or _aligned(own, picture, path, windows, progress)
-    return replace(found, matrix=frozen_matrix(translation(box.top, box.left) @ found.affine))
+    matrix = frozen_matrix(translation(box.top, box.left) @ found.affine)
+    return replace(found, matrix=matrix, section=section if len(image.sections) > 1 else None)
 
 
 def _aligned(
