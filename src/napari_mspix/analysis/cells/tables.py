@@ -15,7 +15,7 @@ from napari_mspix.chemistry.vocabulary import marker_targets
 from napari_mspix.engine.image import MassImage, doubts_about, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.tiles import divide
-from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.exports.description import describe_normalizer, some_of
 from napari_mspix.exports.geojson import read_features
 from napari_mspix.formats.anndata.cells import CELL_COLUMNS
 from napari_mspix.formats.shared.reading import as_path
@@ -116,6 +116,10 @@ def cell_table(
             "that, or give the alignment its section."
         )
     notes += _doubts(mask, numbers, sizes[:, 0])
+    bare = [own.name for own, count in zip(sections, np.diff(starts), strict=True) if not count]
+    notes += [f"the mask has no cell in {some_of(bare)}."] * bool(
+        bare and len(numbers) and not (alignment and alignment.section)
+    )
 
     names = distinct_names(ions, CELL_COLUMNS)
     areas = np.array([np.prod(section.pixel_size_um or np.nan) for section in sections])
