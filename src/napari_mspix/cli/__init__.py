@@ -11,6 +11,7 @@ import typer
 from napari_mspix.cli import (
     annotating,
     caching,
+    cells,
     converting,
     extracting,
     inspecting,
@@ -34,6 +35,7 @@ _COMMANDS: dict[str, Callable[..., None]] = {
     "ion-image": extracting.ion_image,
     "spectrum": extracting.spectrum,
     "table": reporting.table,
+    "cells": cells.cells,
     "figure": reporting.figure,
     "run": reporting.run,
     "script": reporting.script,

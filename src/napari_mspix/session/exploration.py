@@ -15,7 +15,7 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.progress import Progress
 from napari_mspix.processing.binning import binning_of
-from napari_mspix.session import ahead, measuring, tasks
+from napari_mspix.session import ahead, cells, measuring, tasks
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.jobs import Job, Jobs
 from napari_mspix.session.listing import Listing, inputs_of
@@ -29,6 +29,7 @@ from napari_mspix.work.document import (
     NamedRoi,
     Placement,
 )
+from napari_mspix.work.masks import on_their_pictures
 from napari_mspix.work.sources import Sources
 
 Value = TypeVar("Value")
@@ -121,6 +122,7 @@ class Exploration:
         found = self.usable_peaks
         planned = tasks.plan(self.document, self.sources, self.in_view)
         planned |= measuring.plan(self.document, self.sources, self.listing)
+        planned |= cells.plan(self.document, self.listing, self.results)
         self.results.plan(planned | self._next_step())
         if (current := self.document.first(CurrentIon)) and self.results.get(current.key):
             self.results.want(tasks.NEXT)  # only now, so that it does not delay the current ion
@@ -256,6 +258,7 @@ class Exploration:
         return {tasks.NEXT: replace(task, title="Preparing the next peak", automatic=False)}
 
     def _settled(self, document: Document) -> Document:
+        document = on_their_pictures(document)
         if document.placement is not None:
             return document
         return replace(document, placement=Placement.of(self.image.pixel_size_um))

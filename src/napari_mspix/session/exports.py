@@ -21,7 +21,7 @@ from napari_mspix.model.mz.combination import Combination, is_ratio
 from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
-from napari_mspix.session import analyses, measuring, scripts, tasks
+from napari_mspix.session import analyses, cells, measuring, scripts, tasks
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.ion_table import side_of
@@ -200,6 +200,17 @@ def result(exploration: Exploration, key: str) -> Write:
         raise MassImageError("There is no such table yet; choose its ions first.")
     return lambda path, progress: data_frames.save_table(
         task.work(progress) if known is None else known, path, overwrite=True
+    )
+
+
+def cell_table(exploration: Exploration) -> Write:
+    exploration.listing.windows(1)
+    planned = cells.plan(exploration.document, exploration.listing, exploration.results)
+    if (task := planned.get(cells.CELLS)) is None:
+        raise MassImageError(cells.NO_MASK)
+    known = exploration.results.get(cells.CELLS)
+    return lambda path, progress: data_frames.save_table(
+        (known or task.work(progress)).table, path, overwrite=True
     )
 
 

@@ -11,6 +11,7 @@ from napari_mspix.model.errors import recorded_warnings
 from napari_mspix.model.mz.combination import is_ratio, parts_of
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.progress import Progress
+from napari_mspix.session.cells import CellRois
 from napari_mspix.work.document import Document, NamedRoi
 from napari_mspix.work.sources import Sources
 
@@ -25,6 +26,8 @@ class IsotopeRatio(NamedTuple):
     denominator: Ion
     standard: float | None
     rois: dict[str, NamedRoi]
+    #: A mask, each of whose cells is a region too.
+    cells: CellRois | None = None
 
     @classmethod
     def of(
@@ -37,11 +40,15 @@ class IsotopeRatio(NamedTuple):
         first, second = (by_name[name] for name in settings.isotopes)
         # The first is all of the tissue, which would be no cell among the others.
         own = {name: roi for name, roi in list(rois.items())[len(rois) > 1 :] if roi}
-        return cls(first, second, settings.isotope_standard or None, own)
+        return cls(
+            first, second, settings.isotope_standard or None, own, CellRois.of(document, own)
+        )
 
     def table(self, document: Document, sources: Sources, progress: Progress | None) -> DataFrame:
         """The result's notes have its warnings."""
         rois = {name: sources.roi(document, roi) for name, roi in self.rois.items()}
+        if self.cells is not None:
+            rois |= self.cells.rois(sources.image(document.recipe).shape)
         with recorded_warnings():
             return analysis.isotope_table(
                 sources.image(document.recipe), rois or None, *self[:3], progress=progress
@@ -49,9 +56,10 @@ class IsotopeRatio(NamedTuple):
 
     def __str__(self) -> str:
         pair = isotope_pair(self.numerator.name, self.denominator.name)
+        place = "cell" if self.cells else "region" if self.rois else "section"
         text = (
             f"The ratio of {self.numerator.name} to {self.denominator.name} is that of their sums "
-            f"over each {'region' if self.rois else 'section'}. Where those are counts, its error "
+            f"over each {place}. Where those are counts, its error "
             "is one standard deviation of counting, from the raw counts."
         )
         if self.standard:

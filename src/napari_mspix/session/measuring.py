@@ -101,7 +101,7 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
         ratio := IsotopeRatio.of(document, listed, roi_names(document))
     ):
         asked, work = (
-            (ISOTOPE_TABLE, image, rois, tissue, ratio[:3]),
+            (ISOTOPE_TABLE, image, rois, tissue, ratio[:3], ratio.cells),
             partial(ratio.table, document, sources),
         )
         found[ISOTOPE_TABLE] = Task(asked, "Reading the isotope ratios", work, automatic=False)

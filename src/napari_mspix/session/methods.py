@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable, Iterator, Sequence
 from importlib.metadata import version
 
 from napari_mspix.analysis.annotation.annotating import N_DECOYS
+from napari_mspix.analysis.cells.spillover import CITATION
+from napari_mspix.analysis.cells.tables import describe_correction
 from napari_mspix.engine.image import MassImage, origin_of
 from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.exports.description import counted
@@ -18,6 +20,7 @@ from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.stacks import plane_numbers
 from napari_mspix.session import depth, listing
 from napari_mspix.session.analyses import describe_accuracy
+from napari_mspix.session.cells import describe_cells
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.outputs import Outputs
@@ -362,6 +365,10 @@ def _statistics(given: Outputs, ions: list[Ion]) -> Iterator[Sentence]:
         yield "For depth profiles, the same was done in each plane, without normalisation."
     if (test := given.test(ions)).is_possible:
         yield from _test(test, given.image.sections)
+    if how := describe_cells(document, given.image.shape):
+        yield how
+        if document.spillover:
+            yield describe_correction(document.spillover), [CITATION]
     if ratio := given.isotopes(ions):
         yield str(ratio)
     names = {roi.key: roi.name for roi in document.areas}

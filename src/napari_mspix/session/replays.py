@@ -15,7 +15,7 @@ from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.processing.aligning import AlignMasses
-from napari_mspix.session import listing, outputs
+from napari_mspix.session import cells, listing, outputs
 from napari_mspix.session.fresh import with_acquired
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
@@ -30,14 +30,15 @@ from napari_mspix.work.document import (
     SectionNames,
     Work,
 )
+from napari_mspix.work.masks import chosen_mask
 from napari_mspix.work.recipes import bin_of, with_bin, without
 from napari_mspix.work.records import SavedSection, SavedSource, open_with
 from napari_mspix.work.sheets import Sheet, control_among, guessed_sheet
 
 TABLE, TESTS, FIGURE, METHODS = "table.csv", "tests.csv", "figure.pdf", "methods.md"
 WORK = f"work{storage.WORK_SUFFIX}"
-ISOTOPES = "isotopes.csv"
-FILES = TABLE, TESTS, ISOTOPES, FIGURE, METHODS, WORK
+ISOTOPES, CELLS = "isotopes.csv", "cells.csv"
+FILES = TABLE, TESTS, ISOTOPES, CELLS, FIGURE, METHODS, WORK
 
 
 def run(
@@ -99,6 +100,8 @@ def carried_to(
     finding = document.tissue.finding if document.tissue else document.cut_by
     if finding and finding.is_edited:
         warn("The new files", "their tissue is found automatically, without the work's edits.")
+    if chosen_mask(document):
+        warn("The new files", "they have no cell table, which needs masks of their own.")
     each, last = earlier, document.recipe
     if not old.sections:  # its bin becomes the study's
         each, last = earlier + with_bin(last, 1), with_bin((), bin_of(last))
@@ -130,6 +133,7 @@ def carried_to(
         list_layout=document.list_layout,
         ticks=document.ticks,
         names=document.names,
+        spillover=document.spillover,
         # A piece's number says nothing of what lies in that place on another slide.
         **(Sheet({}, {}, {}) if document.cut_by else document.sheet)._asdict(),
         cut_by=document.cut_by,
@@ -238,6 +242,11 @@ def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress:
         for note in ratios.attrs["warned"]:
             warn(ISOTOPES, note)
         save_table(ratios, folder / ISOTOPES)
+    if chosen_mask(given.document):
+        found = cells.table_of(given.document, given.image, ions, stage(progress, 0.6, 0.6))
+        for note in found.attrs["notes"]:
+            warn(CELLS, note)
+        save_table(found, folder / CELLS)
     figure = replace(given.figure(colors), known=measured)
     if test.is_possible:
         tests = test.run(measured, in_all=True)

@@ -26,7 +26,6 @@ from napari_mspix.work.document import (
     names_like,
 )
 
-MAX_LABELS = 50
 #: The most ROIs that one file, or one split, may add.
 MAX_ADDED = 20_000
 
@@ -86,7 +85,7 @@ def with_labels(
         replace(known[label], color=color)
         if label in known
         else NamedRoi(f"{stem} {label}", color, layer, label=label)
-        for label, color in itertools.islice(colors.items(), MAX_LABELS)
+        for label, color in colors.items()
     ]
     return with_rois(document, layer, rois)
 
@@ -192,11 +191,11 @@ def _reshape(
         if before != [now.get(roi.key) for roi in old]:
             raise MassImageError(f"{old[0].name} was changed meanwhile; try again.")
         if len(new) > 1:
-            exploration.change(with_drawn(_without(document, old), new))
+            exploration.change(with_drawn(without(document, old), new))
             return
         # It stays in its row, and is still the ROI that a table or a comparison shows.
         places = {roi.key: place for place, roi in enumerate(document.rois)}
-        after = with_drawn(_without(document, old), [replace(new[0], key=old[0].key)])
+        after = with_drawn(without(document, old), [replace(new[0], key=old[0].key)])
         exploration.change(
             replace(after, rois=tuple(sorted(after.rois, key=lambda r: places[r.key])))
         )
@@ -237,10 +236,10 @@ def recolor(exploration: Exploration, roi: NamedRoi, color: str) -> None:
 
 
 def remove(exploration: Exploration, rois: Collection[NamedRoi]) -> None:
-    exploration.change(_without(exploration.document, rois))
+    exploration.change(without(exploration.document, rois))
 
 
-def _without(document: Document, rois: Collection[NamedRoi]) -> Document:
+def without(document: Document, rois: Collection[NamedRoi]) -> Document:
     """Remove ROIs. A painted one is erased, and a layer of segments is hidden with its last."""
     keys = {roi.key for roi in rois}
     document = replace(document, rois=tuple(roi for roi in document.rois if roi.key not in keys))

@@ -24,10 +24,12 @@ from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.session import depth, listing, measuring
 from napari_mspix.session.outputs import Outputs
-from napari_mspix.session.replays import FIGURE, ISOTOPES, TABLE, TESTS
+from napari_mspix.session.replays import CELLS, FIGURE, ISOTOPES, TABLE, TESTS
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document
+from napari_mspix.work.masks import chosen_mask
 from napari_mspix.work.recipes import cut_at
 from napari_mspix.work.records import SavedSource, rows_of
+from napari_mspix.work.sources import painted_roi
 
 #: Beyond these, ions come from their list and ROIs from the saved work, where that can be.
 _MOST_IONS, _MOST_VERTICES = 12, 60
@@ -39,8 +41,8 @@ Spelling = tuple[str, Any]
 
 
 def needs_work(document: Document) -> bool:
-    """Return whether the script takes its ROIs or its sections from the saved work."""
-    return _is_cut(document) or _has_long_rois(document)
+    """Return whether the script takes its ROIs, its mask or its sections from the saved work."""
+    return _is_cut(document) or _has_long_rois(document) or bool(chosen_mask(document))
 
 
 def _is_cut(document: Document) -> bool:
@@ -77,6 +79,7 @@ def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str
             _ion_lines(given, ions),
             _roi_lines(document, work),
             _table_lines(given, ions),
+            _cell_lines(document, work),
             _isotope_lines(given, ions),
             _figure_lines(given, ions, colors),
         )
@@ -242,11 +245,25 @@ def _roi_lines(document: Document, work: Path) -> list[str]:
     return [_bracketed("rois = analysis.named_rois([", shapes, "])")] * bool(document.areas)
 
 
+def _cell_lines(document: Document, work: Path) -> list[str]:
+    by = [f"normalize={_normalizer(document.normalize)}"] * (document.normalize is not None)
+    return [
+        f"mask = analysis.load_work({str(work)!r}).cells(image)",
+        _bracketed("cells = analysis.cell_table(", ["image", "windows=ions", *by, "**mask"], ")"),
+        f"nm.save_table(cells, {CELLS!r}, overwrite=True)",
+    ] * bool(chosen_mask(document))
+
+
 def _isotope_lines(given: Outputs, ions: list[Ion]) -> list[str]:
     if (ratio := given.isotopes(ions)) is None:
         return []
-    own = (f"{name!r}: rois[{roi.name!r}]" for name, roi in ratio.rois.items())
-    items = ["image", _bracketed("{", own, "}") if ratio.rois else "None"]
+    own = [f"{name!r}: rois[{roi.name!r}]" for name, roi in ratio.rois.items()]
+    if (cells := ratio.cells) is not None:
+        back = getattr(painted_roi(cells.mask, None, given.image.shape), "transform", None)
+        roi = f"nm.Roi.from_labels(mask['labels'], n{'' if back is None else f', {back.tolist()}'})"
+        numbers = f"sorted(set(cells['label']){f' - {set(cells.taken)}' * bool(cells.taken)})"
+        own.append(f"**{{f'{cells.stem} {{n}}': {roi} for n in {numbers}}}")
+    items = ["image", _bracketed("{", own, "}") if own else "None"]
     items += [_ion(given.image, ion) for ion in ratio[:2]] + [repr(ratio.standard)] * bool(
         ratio.standard
     )

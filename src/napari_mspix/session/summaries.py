@@ -2,10 +2,12 @@
 
 from napari_mspix.exports.description import counted, describe_normalizer
 from napari_mspix.session import correcting, measuring
+from napari_mspix.session.cells import CELLS
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.listing import MAX_PEAKS, Ticked
 from napari_mspix.work.cutting import describe_cuts
 from napari_mspix.work.document import Picture
+from napari_mspix.work.masks import masks_of
 
 
 def samples(exploration: Exploration) -> str:
@@ -64,7 +66,8 @@ def describe_ticked(exploration: Exploration, which: Ticked) -> str:
 def regions(exploration: Exploration) -> str:
     areas = exploration.document.areas
     segments = sum(roi.label is not None for roi in areas)
-    counts = (len(areas) - segments, "ROI"), (segments, "segment")
+    counts: tuple[tuple[int, str], ...] = (len(areas) - segments, "ROI"), (segments, "segment")
+    counts += ((len(masks_of(exploration.document)), "mask"),)
     has_tissue = exploration.document.tissue or exploration.document.cut_by
     usual = "the tissue is used" if has_tissue else "whole sections are used"
     return ", ".join(counted(*pair) for pair in counts if pair[0]) or f"no ROI: {usual}"
@@ -78,6 +81,7 @@ def results(exploration: Exploration) -> str:
         "group test": len(groups) > 1 and found(measuring.TABLE),
         "two ROIs": found(measuring.COMPARISON),
         "similar ions": found(measuring.RANKING),
+        "cells": found(CELLS),
         "profile": found(measuring.PROFILE),
         "components": any(not fit.has_segments for fit in document.fits),
     }

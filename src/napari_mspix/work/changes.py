@@ -28,7 +28,7 @@ _BROWSED = ("window", "target", "pixel")
 _BROWSED_SETTINGS = (
     *("half_width", "unit", "statistic", "log", "peak_filter", "previews_baseline"),
     *("table_roi", "line", "first", "second", "ranked_ion", "stacked", "plotted"),
-    *("marks_isotopes", "against", "pair", "checkerboard", "has_depth_profile"),
+    *("marks_isotopes", "against", "pair", "checkerboard", "has_depth_profile", "cell_axes"),
 )
 _LOOK_TITLES = {
     "name": "renaming",
@@ -42,6 +42,7 @@ _FIELD_TITLES = {
     "mass_list": "the change of mass list",
     "names": "naming a peak",
     "pictures": "the alignment",
+    "spillover": "the spillover matrix",
     "normalize": "the normalisation",
     **dict.fromkeys(("groups", "subjects", "batches"), GROUPING),
     "reference_group": "the order of the groups",
@@ -109,7 +110,9 @@ def _titles(before: Document, after: Document) -> Iterator[str]:
         if isinstance(painting := record.content, Painting) and (
             old[key].content != painting if key in old else painting.labels.values.any()
         ):
-            yield PAINTING
+            is_same = key in old and getattr(old[key].content, "labels", None) == painting.labels
+            if not (painting.of_cells and (is_same or key not in old)):
+                yield PAINTING
     old_rois, new_rois = ({roi.key: roi for roi in d.rois} for d in (before, after))
     added = [roi.name for key, roi in new_rois.items() if key not in old_rois]
     removed = [roi.name for key, roi in old_rois.items() if key not in new_rois]

@@ -16,6 +16,7 @@ from typing import Any, Literal, Self, TypeAlias
 
 from napari_mspix.analysis.alignment import Alignment
 from napari_mspix.analysis.annotation.hits import Annotation
+from napari_mspix.analysis.cells.spillover import Spillover
 from napari_mspix.analysis.decomposition.fitting import Method
 from napari_mspix.analysis.features import Scaling
 from napari_mspix.analysis.mass_lists.list_files import ListLayout, ListOrigin
@@ -118,11 +119,24 @@ class Drawing:
 
 @dataclass(frozen=True)
 class Painting:
-    """Painted labels. `matrix` takes their pixels to the image's."""
+    """Painted labels. `matrix` takes their pixels to the image's.
+
+    Labels `of_cells` are a mask, however few. They may lie on a `picture`, by its layer's key.
+    """
 
     labels: FrozenArray
     matrix: Rows = IDENTITY
     kind: Literal["painting"] = "painting"
+    of_cells: bool = False
+    picture: str | None = None
+
+
+@dataclass(frozen=True)
+class CellColors:
+    """The cells of the mask, each in the colour of its mean of an ion."""
+
+    ion: str
+    kind: Literal["cell colours"] = "cell colours"
 
 
 @dataclass(frozen=True)
@@ -210,7 +224,9 @@ class SectionNames:
 
 #: What is computed from the image, and lies exactly on it.
 Computed: TypeAlias = IonImage | CurrentIon | Fitted | StoredResult | MassError
-Content: TypeAlias = Computed | Drawing | Painting | Tissue | Picture | Landmarks | SectionNames
+Content: TypeAlias = (
+    Computed | Drawing | Painting | Tissue | Picture | Landmarks | SectionNames | CellColors
+)
 
 
 @dataclass(frozen=True)
@@ -389,6 +405,7 @@ class Document(WithRecipe):
     subjects: dict[str, str] = field(default_factory=dict)
     batches: dict[str, str] = field(default_factory=dict)
     cut_by: Finding | None = None
+    spillover: Spillover | None = None
 
     @property
     def sheet(self) -> Sheet:
@@ -491,7 +508,7 @@ class Document(WithRecipe):
             if not isinstance(record.content, passing)
             and record.content not in (IonImage(), Drawing())
         }
-        axis = self.recipe, self.settings.known_peaks
+        axis = self.recipe, self.settings.known_peaks, self.spillover
         names = self.mass_list, self.annotation, self.ticks, self.names
         study = self.source and self.source.sections, self.sheet, self.reference_group
         return layers, self.rois, self.placement, axis, names, study

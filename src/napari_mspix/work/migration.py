@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from napari_mspix.work.document import (
     Painting,
     SectionNames,
 )
+from napari_mspix.work.masks import table_arguments
 from napari_mspix.work.pictures import by_section, with_alignment
 from napari_mspix.work.records import KeptIon, SavedWork
 from napari_mspix.work.regridding import regridded
@@ -72,6 +74,7 @@ def as_saved_work(document: Document) -> SavedWork:
         recipe=document.recipe,
         _rois=partial(_all_rois, document),
         _pictures=partial(_all_pictures, document),
+        _cells=partial(_cells, document),
     )
 
 
@@ -106,12 +109,17 @@ def _all_pictures(document: Document, work: SavedWork, image: MassImage) -> dict
     return by_section(updated(document, work), image.sections)
 
 
+def _cells(document: Document, work: SavedWork, image: MassImage) -> dict[str, Any] | None:
+    return table_arguments(updated(document, work), image.shape)
+
+
 def updated(document: Document, work: SavedWork) -> Document:
     """Return a document with what a `SavedWork` says, and all else as it was."""
     with recorded_warnings():  # loading gave them
         before = as_saved_work(document)
     # What a script left as it was stays on the sample, even if the script changed the bin.
     is_bare = not (document.rois or document.tissue or document.alignment or document.placement)
+    is_bare = is_bare and not document.first(Painting)
     document = document if is_bare else regridded(document, work.recipe)
     if work.ions != before.ions:
         document = document.without_layers({record.key for record in document.kept})

@@ -194,6 +194,10 @@ class SavedWork:
         default=None, kw_only=True, repr=False, compare=False, metadata=_HIDDEN
     )
 
+    _cells: Callable[["SavedWork", MassImage], dict[str, Any] | None] | None = field(
+        default=None, kw_only=True, repr=False, compare=False, metadata=_HIDDEN
+    )
+
     def __post_init__(self) -> None:
         for name, kind in (("ions", KeptIon), ("shapes", Shape), ("recipe", Step)):
             given = getattr(self, name)
@@ -244,6 +248,12 @@ class SavedWork:
             return {}
         points, regions = own.mass_points or ((0, 0),), image.sections
         return {min(regions, key=lambda name: distance_to(regions[name], points)): own}
+
+    def cells(self, image: MassImage) -> dict[str, Any]:
+        """Return its mask as the ``labels``, ``alignment`` and ``spillover`` of `cell_table`."""
+        if (found := self._cells and self._cells(self, image)) is None:
+            raise MassImageError("This work has no mask of cells.")
+        return found
 
 
 def open_with(source: SavedSource, recipe: Recipe, progress: Progress | None) -> MassImage:

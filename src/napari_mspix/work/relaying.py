@@ -193,14 +193,14 @@ def _content(
         return content if any(fit.key == content.fit for fit in document.fits) else None
     if isinstance(content, Tissue):
         return None if move.pieces else _moved_tissue(content, move, shape)
-    if isinstance(content, Painting) and (side := _bin_of(content)):
+    if isinstance(content, Painting) and not content.picture and (side := _bin_of(content)):
         old = content.labels.values.repeat(side, axis=0).repeat(side, axis=1)
         labels = np.zeros(shape, old.dtype)
         for before, after in move.regions:
             if after is not None and (part := before & Region.whole(old.shape)).size:
                 place = part.shifted(after.top - before.top, after.left - before.left)
                 labels[place.slices] = old[part.slices]
-        return Painting(FrozenArray(labels))
+        return Painting(FrozenArray(labels), of_cells=content.of_cells)
     if isinstance(content, Picture) and content.aligned_by:
         return content
     if isinstance(content, Painting | Picture):

@@ -33,6 +33,7 @@ TITLES = {
     "scale": "scaling",
     "isotopes": "the isotope ratio",
     "isotope_standard": "the isotope ratio's standard",
+    "cell_mask": "mask",
     "figure_letters": "the figure's letters",
     "figure_groups": "the figure's rows",
     "figure_dots": "the figure's dot plots",
@@ -109,6 +110,9 @@ class Settings:
     isotope_standard: float = 0.0
     # Whether a depth profile was saved, and so belongs in the script and the methods
     has_depth_profile: bool = False
+    # The key of the layer whose cells are measured, and the two ions of their plot
+    cell_mask: str | None = None
+    cell_axes: tuple[str, ...] = ()
     # The line profile
     line: str | None = None
     line_width: int = 1

@@ -16,11 +16,11 @@ from qtpy.QtWidgets import QApplication
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.plugin import host
-from napari_mspix.plugin.layers import drawings, images, overlays, placing
+from napari_mspix.plugin.layers import cells, drawings, images, placing
 from napari_mspix.plugin.layers.binding import bind_undo
 from napari_mspix.plugin.layers.images import Viewer
 from napari_mspix.plugin.layers.scene import ImageScene
-from napari_mspix.session import ahead, ions, rois
+from napari_mspix.session import ahead, ions, masking, rois
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.jobs import Job
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, pyramid_of, too_large
@@ -243,9 +243,11 @@ class ViewerLink:
             paintable = (
                 isinstance(layer, Labels)
                 and not is_lazy_labels
-                and layer.data.size <= overlays.MAX_PAINTED
+                and layer.data.size <= masking.MAX_PAINTED
             )
-            if (
+            if current in self.scenes and cells.is_dropped_mask(layer):
+                self._host.post(partial(self.scenes[current].take_dropped, layer))
+            elif (
                 current in self.scenes
                 and (paintable or isinstance(layer, Shapes))
                 and layer.ndim == 2

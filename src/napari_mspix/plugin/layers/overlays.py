@@ -16,7 +16,9 @@ from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.computed import show_label_names
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
-from napari_mspix.session import ions, rois
+from napari_mspix.session import cells, ions, rois
+from napari_mspix.session.masking import MAX_PAINTED, narrowest
+from napari_mspix.work import masks
 from napari_mspix.work.document import (
     Document,
     Landmarks,
@@ -27,8 +29,6 @@ from napari_mspix.work.document import (
 )
 from napari_mspix.work.tissue import edited
 
-#: The document keeps a copy of painted labels, up to this many.
-MAX_PAINTED = 2**26
 _MOST_COLORS = 255
 _QUICK_CELLS, _PAUSE_SECONDS = 2**20, 0.3
 
@@ -55,6 +55,7 @@ class Overlay(Binding):
 class PaintingBinding(Overlay):
     edits = ("data", "paint", "set_data", "labels_update", "colormap", *images.PLACEMENT)
     _is_due = False
+    _placement: Placement | None = None
 
     def default_name(self, record: LayerRecord) -> str:
         return "Labels"
@@ -62,24 +63,31 @@ class PaintingBinding(Overlay):
     def read(self, document: Document) -> Document:
         self._is_due, values = False, labels_of(self.layer)
         matrix, known = as_matrix(self._matrix()), document.layer(self.key).content
-        if isinstance(known, Painting) and np.allclose(matrix, known.matrix, 1e-10, 1e-10):
-            matrix = known.matrix
-        document = self._holding(document, Painting(FrozenArray(values), matrix))
-        small = values.dtype.kind == "u" and values.itemsize <= 2
-        labels = np.flatnonzero(np.bincount(values.ravel())) if small else np.unique(values)
-        colors = {
-            n: images.hex_color(self.layer.get_color(n))
-            for n in labels[labels != 0][: rois.MAX_LABELS].tolist()
-        }
+        assert isinstance(known, Painting)
+        if (labels := FrozenArray(values)) == known.labels:
+            labels = known.labels
+        painting = replace(known, labels=labels)
+        goes_along = known.picture is not None and document.placement != self._placement
+        if not (goes_along or np.allclose(matrix, known.matrix, 1e-10, 1e-10)):
+            painting = replace(painting, matrix=matrix, picture=None)
+        document, numbers = self._holding(document, painting), masks.numbers_of(painting)
+        if masks.is_mask(painting):
+            if not masks.is_mask(known):
+                document = cells.as_mask(document, self.key)
+                self._content = document.layer(self.key).content
+            own = [roi.label or 0 for roi in rois.of_layer(document, self.key)]
+            numbers = numbers[np.isin(numbers, own)]
+        colors = {n: images.hex_color(self.layer.get_color(n)) for n in numbers.tolist()}
         changed = rois.with_labels(document, self.key, colors)
         return document if changed.rois == document.rois else changed
 
     def show(self, document: Document) -> None:
         super().show(document)
         show_label_names(self.layer, document, self.key)
-        if (
-            isinstance(content := document.layer(self.key).content, Painting)
-            and content != self._content
+        content, before = document.layer(self.key).content, self._placement
+        self._placement = document.placement
+        if isinstance(content, Painting) and (
+            content != self._content or (content.picture and before != self._placement)
         ):
             self._paint(content.labels.values)
             self._content = content
@@ -96,14 +104,14 @@ class PaintingBinding(Overlay):
         if all(0 < n < _MOST_COLORS for n in wanted) and any(
             own(n) != c for n, c in wanted.items()
         ):
-            labels = range(1, max(*wanted, rois.MAX_LABELS) + 1)
+            labels = range(1, max(*wanted, masks.MAX_ROIS) + 1)
             self.layer.colormap = images.label_colors([wanted.get(n) or own(n) for n in labels])
 
     def _paint(self, values: Any) -> None:
         """Change the labels as a stroke would, so that napari's own undo stays in step."""
         layer = self.layer
         if layer.multiscale or layer.data.shape != values.shape:
-            layer.data = values.astype(np.promote_types(values.dtype, np.int32))
+            layer.data = _paintable(values)
         elif len((places := np.nonzero(np.asarray(layer.data) != values))[0]):
             layer.data_setitem(places, values[places].astype(layer.data.dtype))
 
@@ -180,17 +188,20 @@ def labels_of(layer: Labels) -> Any:
     data = layer.data[0] if layer.multiscale else layer.data
     if layer.ndim != 2 or data.size > MAX_PAINTED:
         raise MassImageError(
-            f"To serve as ROIs, {layer.name} must have two dimensions and at most "
-            f"{MAX_PAINTED:,} pixels."
+            f"To serve as ROIs or cells, {layer.name} must have two dimensions and at most "
+            f"{MAX_PAINTED:,} pixels. A script takes any size."
         )
-    values = np.asarray(data)
-    ends = (np.min_scalar_type(int(end)) for end in (values.min(), values.max()))
-    return values.astype(np.result_type(*ends), copy=False)
+    return narrowest(np.asarray(data))
 
 
 def painting_layer(content: Painting) -> Labels:
-    values = content.labels.values
-    return Labels(values.astype(np.promote_types(values.dtype, np.int32)))
+    return Labels(_paintable(content.labels.values))
+
+
+def _paintable(values: Any) -> Any:
+    return values.astype(
+        values.dtype if values.itemsize == 8 else np.promote_types(values.dtype, np.int32)
+    )
 
 
 class LandmarksBinding(Overlay):

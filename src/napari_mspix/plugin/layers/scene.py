@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from napari.layers import Labels, Layer, Shapes
@@ -12,7 +13,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.plugin.layers import drawings, images, overlays, pictures, section_names
+from napari_mspix.plugin.layers import cells, drawings, images, overlays, pictures, section_names
 from napari_mspix.plugin.layers.binding import Binding, bind_undo
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
@@ -20,12 +21,15 @@ from napari_mspix.plugin.layers.rois import labels_in
 from napari_mspix.plugin.layers.shade import Shade
 from napari_mspix.plugin.layers.stack import Stack
 from napari_mspix.processing.binning import binning_of
-from napari_mspix.session import binning, rois, tasks
+from napari_mspix.session import binning, masking, rois, tasks
+from napari_mspix.session.cells import as_mask
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.pyramid import pyramid_of
 from napari_mspix.session.workspace import Workspace
+from napari_mspix.work import masks
 from napari_mspix.work.document import (
+    CellColors,
     Computed,
     Content,
     CurrentIon,
@@ -162,8 +166,57 @@ class ImageScene:
                     self.exploration.results.offer(task.inputs, [binding.plane])
             elif not isinstance(content, Picture):
                 document = binding.read(document)
+            document = cells.with_pictures(self, document)
+        if isinstance(content, Painting) and masks.is_mask(content):
+            document = document.with_settings(cell_mask=record.key)
         self.exploration.change(self._as_ordered(document))
         return record.key
+
+    def use_as_mask(self, layer: Any) -> None:
+        """Take the cells from a layer. An Image layer gives way to a Labels layer of its values."""
+        if (key := self.key_of(layer)) is not None:
+            self.exploration.change(as_mask(self.exploration.document, key))
+            return
+        mask = Painting(FrozenArray(overlays.labels_of(layer)), of_cells=True)
+        if isinstance(layer, Labels):
+            self.adopt(layer, mask)
+            return
+        self.viewer.layers.remove(layer)
+        labels = overlays.painting_layer(mask)
+        images.move_layer(labels, images.placement_of(layer))
+        labels.name = layer.name
+        record = LayerRecord(mask, Look(layer.name, opacity=labels.opacity))
+        with self._showing():  # it is ours before it is added, so the link leaves it alone
+            document = self.exploration.document.with_layer(record)
+            document = self._bind(record, labels, True).read(document)
+            self.viewer.add_layer(labels)
+            document = cells.with_pictures(self, document)
+        self.exploration.change(document.with_settings(cell_mask=record.key))
+
+    def unmask(self, key: str) -> None:
+        """Give each label of a small mask an ROI."""
+        record = (document := self.exploration.document).layer(key)
+        assert isinstance(record.content, Painting)
+        if masks.is_mask(plain := replace(record.content, of_cells=False)):
+            raise MassImageError(f"A layer can have {masks.MAX_ROIS} labels as ROIs at most.")
+        document = document.with_layer(replace(record, content=plain))
+        self.exploration.change(self.bindings[key].read(document))
+
+    def take_dropped(self, layer: Any) -> None:
+        """Take a file of labels that napari opened. One section's mask goes to that section."""
+        if layer not in self.viewer.layers or self.key_of(layer) or not self.computed:
+            return
+        exploration, shape = self.exploration, cells.shape_of(layer)
+        raw = exploration.sources.unbinned(exploration.document)
+        if shape != exploration.image.shape and shape in (
+            raw.shape,
+            *(box.shape for box in raw.sections.values()),
+        ):
+            self.viewer.layers.remove(layer)
+            masking.open_masks(exploration, [Path(layer.source.path)], {})
+        else:
+            self.use_as_mask(layer)
+        self._space.tell("info", f"{layer.name} is taken for a mask; see Results > Cells.")
 
     def use_as_rois(self, layer: Layer) -> None:
         """Take ROIs from a Shapes or Labels layer from now on."""
@@ -277,6 +330,8 @@ class ImageScene:
             layer = drawings.new_layer(image.shape, place)
         elif isinstance(content, Painting):
             layer = overlays.painting_layer(content)
+        elif isinstance(content, CellColors):
+            layer = cells.colors_layer()
         elif isinstance(content, Tissue):
             layer = overlays.tissue_layer(content)
         elif isinstance(content, Landmarks):
@@ -317,6 +372,7 @@ class ImageScene:
         kinds: dict[type, Callable[..., Binding]] = {
             Drawing: drawings.DrawingBinding,
             Painting: overlays.PaintingBinding,
+            CellColors: cells.CellColorsBinding,
             Tissue: overlays.TissueBinding,
             Picture: pictures.PictureBinding,
             Landmarks: overlays.LandmarksBinding,

@@ -35,6 +35,7 @@ from napari_mspix.plugin.widgets.panels.prepare.normalization import Normalizati
 from napari_mspix.plugin.widgets.panels.regions.classes import ClassesPanel
 from napari_mspix.plugin.widgets.panels.regions.rois import RoisPanel
 from napari_mspix.plugin.widgets.panels.regions.segments import SegmentsPanel
+from napari_mspix.plugin.widgets.panels.results.cells import CellsPanel
 from napari_mspix.plugin.widgets.panels.results.check import CheckPanel
 from napari_mspix.plugin.widgets.panels.results.colocalization import ColocalizationPanel
 from napari_mspix.plugin.widgets.panels.results.comparison import ComparisonPanel
@@ -118,6 +119,7 @@ HEADINGS = (
             "components": ComponentsPanel,
             "figure": FigurePanel,
             "methods": MethodsPanel,
+            "cells": CellsPanel,
             "depth": DepthPanel,
         },
     ),

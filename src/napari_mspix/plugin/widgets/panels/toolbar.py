@@ -17,6 +17,7 @@ from napari_mspix.plugin.widgets import importing, manual, parts, saving
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.panels.ions import mass_list
 from napari_mspix.plugin.widgets.panels.regions.rois import import_geojson
+from napari_mspix.plugin.widgets.panels.results.cells import open_mask
 from napari_mspix.plugin.widgets.panels.results.figure import ask_for_figure
 from napari_mspix.plugin.widgets.panels.samples.picture import open_picture
 from napari_mspix.plugin.widgets.parts import RULE, Entries
@@ -33,6 +34,7 @@ _EXPORTS: Entries = {
     "Spectra…": saving.spectra,
     "Other tables": {
         "Means, a column for each ion…": saving.means,
+        "Cells…": saving.cells,
         "Peaks…": saving.peaks,
         "Annotations…": saving.hits,
         "Markers of the segments…": saving.markers,
@@ -104,6 +106,7 @@ class Toolbar(QWidget):
             RULE: None,
             "A mass list…": with_image(mass_list.open_list),
             "ROIs, as GeoJSON…": with_image(import_geojson),
+            "A mask of cells…": with_image(open_mask),
             "An optical picture…": with_image(open_picture),
             2 * RULE: None,
             "A sample to try": {

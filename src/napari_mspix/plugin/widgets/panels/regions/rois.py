@@ -1,8 +1,10 @@
 """The table of ROIs, and the buttons that draw, import and combine them."""
 
+import re
 from functools import partial
 from typing import Any
 
+from napari_mspix.exports.description import counted
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.layers.optical import being_marked
@@ -13,6 +15,7 @@ from napari_mspix.plugin.widgets.table_view import Column, TableView
 from napari_mspix.session import geojson, measuring, rois, tasks, tissue
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import NamedRoi
+from napari_mspix.work.masks import masks_of, numbers_of
 from napari_mspix.work.pictures import name_of
 
 _TOOLS = {
@@ -80,7 +83,7 @@ class RoisPanel(Pane):
         document, results = exploration.document, exploration.results
         spectra = [results.get(roi.key) for roi in tasks.plotted_rois(document)]
         sizes = results.latest(measuring.SIZES)
-        return document.areas, spectra, sizes, exploration.image, self.link.tool
+        return document.areas, spectra, sizes, exploration.image, self.link.tool, masks_of(document)
 
     def refresh(self, exploration: Exploration) -> None:
         for mode, button in self.tools.items():
@@ -89,7 +92,8 @@ class RoisPanel(Pane):
         is_small = max((area or 0 for _, area in sizes), default=0) < 1e6
         self.table.set_title(_AREA, "Area, µm²" if is_small else "Area, mm²")
         selected = {self._keys[position] for position in self.table.selected()}
-        self._keys = [roi.key for roi in areas]
+        masks = masks_of(exploration.document)
+        self._keys = [item.key for item in areas] + [record.key for record in masks]
         self.table.set_rows(
             [
                 (
@@ -99,6 +103,15 @@ class RoisPanel(Pane):
                     area and float(f"{area / (1 if is_small else 1e6):.4g}"),
                 )
                 for roi, (count, area) in zip(areas, sizes, strict=True)
+            ]
+            + [
+                (
+                    None,
+                    f"{r.look.name or 'Labels'}: {counted(len(numbers_of(own)), 'cell')}",
+                    None,
+                    None,
+                )
+                for r, own in masks.items()
             ]
         )
         if selected != {self._keys[position] for position in self.table.selected()}:
@@ -133,7 +146,15 @@ class RoisPanel(Pane):
         rois.split(exploration, self._chosen(exploration))
 
     def _remove(self, exploration: Exploration) -> None:
-        rois.remove(exploration, self._chosen(exploration))
+        if keys := self._selected_masks(exploration):
+            left = rois.without(exploration.document, self._selected(exploration))
+            exploration.change(left.without_layers(keys))
+        else:
+            rois.remove(exploration, self._chosen(exploration))
+
+    def _selected_masks(self, exploration: Exploration) -> set[str]:
+        keys = {self._keys[position] for position in self.table.selected()}
+        return keys & {record.key for record in masks_of(exploration.document)}
 
     def _subtractions(self, exploration: Exploration) -> Entries:
         if not (chosen := self._selected(exploration)):
@@ -152,6 +173,12 @@ class RoisPanel(Pane):
 
     def _entries(self, exploration: Exploration) -> Entries:
         if not (chosen := self._selected(exploration)):
+            for key in self._selected_masks(exploration):
+                return {
+                    "Show its cells": partial(self._show_cells, key),
+                    "Make each label an ROI": lambda e, k=key: self.link.scenes[e].unmask(k),
+                    "Remove": self._remove,
+                }
             return {"Import GeoJSON…": partial(import_geojson, self)}
         first, box = (
             self.table.selected()[0],
@@ -173,6 +200,10 @@ class RoisPanel(Pane):
             "Export as a MassVision table…": partial(saving.massvision, self, rois=chosen),
         }
 
+    def _show_cells(self, key: str, exploration: Exploration) -> None:
+        exploration.set(cell_mask=key)
+        self.go_to("cells")
+
     def _make_sections(self, chosen: list[NamedRoi], exploration: Exploration) -> None:
         tissue.make_sections(self.space, exploration, chosen)
         self.go_to("sections")
@@ -182,7 +213,10 @@ class RoisPanel(Pane):
             positions = self.table.selected()[: tasks.MAX_PLOTTED]
             exploration.set(plotted=tuple(self._keys[position] for position in positions))
 
-    @staticmethod
-    def _edit(exploration: Exploration, position: int, column: int, text: str) -> None:
+    def _edit(self, exploration: Exploration, position: int, column: int, text: str) -> None:
+        if position >= len(exploration.document.areas):  # a mask, whose row ends in its count
+            name = re.sub(r": [\d,]+ cells?$", "", text).strip() or None
+            exploration.change(exploration.document.with_look(self._keys[position], name=name))
+            return
         change = rois.rename if column == _NAME else rois.recolor
         change(exploration, exploration.document.areas[position], text)
