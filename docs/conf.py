@@ -12,13 +12,13 @@ _SIDEBAR = {
     "Tutorials": ("", "tutorial study-tutorial counts-tutorial"),
     "Guides": (
         "guides/",
-        "window samples prepare ions annotation regions results figures repeat saving converting"
-        " scripting",
+        "window samples prepare ions annotation regions results cells figures repeat saving"
+        " converting scripting",
     ),
     "Methods and limits": (
         "methods/",
         "index ion-images peaks corrections planes annotation tissue pictures statistics"
-        " group-tests segments limits",
+        " group-tests segments cells limits",
     ),
     "Formats": ("formats/", "index instruments imzml line-scans massvision mspix mzml openmsi"),
     "Reference": ("reference/", "index python command-line mass-lists saved-work"),
