@@ -28,7 +28,7 @@ def test_cells_smaller_than_pixels_are_weighed_by_area_and_keep_to_their_section
     ]
     (path := tmp_path / "cells.geojson").write_text(json.dumps(features))
     matrix = [[1 / 40, 0, -0.4875], [0, 1 / 40, -0.4875], [0, 0, 1]]
-    alignment = analysis.Alignment((), (), matrix, section="left")
+    alignment = analysis.Alignment((), (), matrix, "stain.svs", section="left")
     table = analysis.cell_table(study, path, alignment=alignment)
     rows, columns = 40 * np.indices((12, 12))
     pixels = shapely.box(columns, rows, columns + 40, rows + 40)

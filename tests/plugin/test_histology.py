@@ -11,9 +11,11 @@ from PIL import Image
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.ions import resolve
 from napari_mspix.model.geometry.affine import transform, translation
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.session import exports, pictures, studies
+from napari_mspix.session.cells import table_of
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
 
@@ -43,6 +45,10 @@ def study(app, tmp_path, monkeypatch):
         sections[name] = nm.write(image, tmp_path / f"{name}.mspix")
         Image.fromarray(np.tile(TINTS[number], (176, 176, 1))).save(tmp_path / f"{name}_HE.png")
         found = annotation("a", "Tumor", 0, 8 + number), annotation("b", "Stroma", 14, 20)
+        cell = annotation("", "", 1.25 + number, 3 + number) | {
+            "properties": {"objectType": "cell"}
+        }
+        found = *found, cell
         (tmp_path / f"{name}_HE.geojson").write_text(json.dumps(found))
 
     def register(image, path, section, progress):
@@ -80,6 +86,12 @@ def test_each_section_keeps_its_picture_and_its_annotations(
             layer, corner = app.viewer.layers[f"{name}_HE"], (box.top, box.left)
             assert_allclose(layer.data_to_world((133.5, 41.5)), corner, atol=1e-6)
             assert np.count_nonzero(np.asarray(layer.data)[..., 3]) == (4 * SIDE) ** 2
+
+        cells = table_of(app.document, image, resolve(image, ["10 ± 1"]), None)
+        assert_allclose(cells["n_pixels"], 1.75 * SIDE, rtol=0.15)
+        rows = [box.top + 1.6 + NAMES.index(name) for name, box in image.sections.items()]
+        assert_allclose(cells["row"], rows, atol=0.2)
+        assert not cells.attrs["notes"]
 
     check()
     app.type("10")

@@ -101,7 +101,7 @@ def table_of(
     document: Document, image: MassImage, ions: list[Ion], progress: Progress | None
 ) -> DataFrame:
     """The result's notes have its warnings."""
-    chosen, arguments = masks.chosen_mask(document), masks.table_arguments(document, image.shape)
+    chosen, arguments = masks.chosen_mask(document), masks.table_arguments(document, image)
     if chosen is None or arguments is None:
         raise MassImageError(NO_MASK)
     with recorded_warnings():
@@ -111,7 +111,8 @@ def table_of(
     mask, shape = chosen[1], chosen[1].labels.values.shape
     corners = transform(np.array(mask.matrix), np.array([(0, 0), shape]) - 0.5) + 0.5
     slack = 1 - 1 / binning_of(document.recipe) + 1e-6  # a bin leaves out the last pixels
-    if mask.picture is None and not np.allclose(corners, [(0, 0), image.shape], 0, slack):
+    is_placed = mask.picture is not None or mask.of_outlines
+    if not is_placed and not np.allclose(corners, [(0, 0), image.shape], 0, slack):
         table.attrs["notes"].append(
             f"the mask, of {shape[0]:,} × {shape[1]:,} pixels, fits neither the image nor an "
             "aligned picture, and was measured where it lies on the canvas. If it was made on a "
@@ -152,9 +153,9 @@ def _colored(cells: Cells, ion: str, percentile: float, progress: Progress) -> C
     )
 
 
-def describe_cells(document: Document, shape: tuple[int, int]) -> str | None:
+def describe_cells(document: Document, image: MassImage) -> str | None:
     """Say, for the methods text, how the cells were measured."""
-    if (arguments := masks.table_arguments(document, shape)) is None:
+    if (arguments := masks.table_arguments(document, image)) is None:
         return None
     how = ", each weighted by the area of it that the cell covers" * bool(arguments["alignment"])
     return f"For each cell of a segmentation mask, each ion's mean was taken over its pixels{how}."

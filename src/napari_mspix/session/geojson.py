@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_mspix.analysis.cells.outlines import drawn_cells, numbered
 from napari_mspix.exports.geojson import Feature, classed, read_features, write_geojson
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.exports.polygons import cut_to
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
-from napari_mspix.model.geometry.affine import translation
+from napari_mspix.model.frozen_array import FrozenArray
+from napari_mspix.model.geometry.affine import frozen_matrix, translation
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.shapes import consecutive_parts
 from napari_mspix.model.progress import Progress, report
@@ -21,7 +23,7 @@ from napari_mspix.session import rois
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.exports import Write
 from napari_mspix.session.pictures import named_in
-from napari_mspix.work.document import Document, NamedRoi
+from napari_mspix.work.document import Document, LayerRecord, Look, NamedRoi, Painting
 from napari_mspix.work.pictures import name_of
 
 _ALIGN_FIRST = "If they were drawn on a picture, align that very picture under Samples first."
@@ -66,22 +68,36 @@ def likely_frame(frames: Mapping[str, Frame], name: str = "") -> str | None:
 
 
 def import_files(exploration: Exploration, files: Mapping[Path, Frame]) -> None:
-    """Add the ROIs of some files. A class is one ROI; in a study, so is a name."""
+    """Add the ROIs of some files, and their cells as one mask.
+
+    A class is one ROI. In a study, so is a name.
+    """
     image = exploration.image
     is_study, whole = image.source.info.is_study, Region.whole(image.shape)
 
-    def work(progress: Progress) -> list[tuple[NamedRoi, bool]]:
-        found = []
+    def work(progress: Progress) -> tuple[list[tuple[NamedRoi, bool]], Painting | None]:
+        found, cells = [], []
         for done, (path, frame) in enumerate(files.items()):
             report(progress, done, len(files))
-            features = read_features(path, frame.affine)
-            rois.check_count(path, sum(len(own.shapes) for own in features))
-            found += _as_rois(path, features, frame.box or whole, is_study)
-        return found
+            features, box = read_features(path, frame.affine), frame.box or whole
+            if own := [feature for feature in features if feature.is_cell]:
+                cells += numbered(path, own, box)
+            features = [feature for feature in features if not feature.is_cell]
+            rois.check_count(path, sum(len(feature.shapes) for feature in features))
+            found += _as_rois(path, features, box, is_study)
+        if not cells:
+            return found, None
+        labels, matrix = drawn_cells(cells, next(iter(files)))
+        mask = Painting(FrozenArray(labels), frozen_matrix(matrix), of_cells=True, of_outlines=True)
+        return found, mask
 
-    def done(found: list[tuple[NamedRoi, bool]]) -> None:
+    def done(found: tuple[list[tuple[NamedRoi, bool]], Painting | None]) -> None:
         exploration.jobs.give_way(0.2)  # thousands of rows keep the window busy enough
-        exploration.change(_with_imported(exploration.document, found))
+        document = _with_imported(exploration.document, found[0])
+        if found[1] is not None:
+            record = LayerRecord(found[1], Look("QuPath cells", opacity=0.6))
+            document = document.with_layer(record).with_settings(cell_mask=record.key)
+        exploration.change(document)
 
     title = f"Reading {next(iter(files)).name}"
     exploration.run(("import", *files), title, work, exploration.at_this_bin(done))

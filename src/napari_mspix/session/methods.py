@@ -365,7 +365,7 @@ def _statistics(given: Outputs, ions: list[Ion]) -> Iterator[Sentence]:
         yield "For depth profiles, the same was done in each plane, without normalisation."
     if (test := given.test(ions)).is_possible:
         yield from _test(test, given.image.sections)
-    if how := describe_cells(document, given.image.shape):
+    if how := describe_cells(document, given.image):
         yield how
         if document.spillover:
             yield describe_correction(document.spillover), [CITATION]

@@ -121,7 +121,8 @@ class Drawing:
 class Painting:
     """Painted labels. `matrix` takes their pixels to the image's.
 
-    Labels `of_cells` are a mask, however few. They may lie on a `picture`, by its layer's key.
+    Labels `of_cells` are a mask, however few. They may lie on a `picture`, by its layer's key,
+    or have been drawn from a file `of_outlines`.
     """
 
     labels: FrozenArray
@@ -129,6 +130,7 @@ class Painting:
     kind: Literal["painting"] = "painting"
     of_cells: bool = False
     picture: str | None = None
+    of_outlines: bool = False
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.partition import labels_in
@@ -40,13 +41,15 @@ def chosen_mask(document: Document) -> tuple[LayerRecord, Painting] | None:
     return (chosen or masks)[-1] if masks else None
 
 
-def table_arguments(document: Document, shape: tuple[int, int]) -> dict[str, Any] | None:
-    """Return what `cell_table` takes from a document with a mask, whose image has this shape."""
+def table_arguments(document: Document, image: MassImage) -> dict[str, Any] | None:
+    """Return what `cell_table` takes from a document with a mask."""
     if (chosen := chosen_mask(document)) is None:
         return None
     labels, matrix = chosen[1].labels.values, chosen[1].matrix
-    is_on_grid = labels.shape == shape and np.allclose(matrix, IDENTITY, 0, 1e-9)
-    alignment = None if is_on_grid else Alignment((), (), matrix)
+    is_on_grid = labels.shape == image.shape and np.allclose(matrix, IDENTITY, 0, 1e-9)
+    picture = document.pictures.get(str(chosen[1].picture))
+    section = picture.section(image.sections) if picture and len(image.sections) > 1 else None
+    alignment = None if is_on_grid else Alignment((), (), matrix, section=section)
     return {"labels": labels, "alignment": alignment, "spillover": document.spillover}
 
 

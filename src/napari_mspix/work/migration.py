@@ -110,7 +110,7 @@ def _all_pictures(document: Document, work: SavedWork, image: MassImage) -> dict
 
 
 def _cells(document: Document, work: SavedWork, image: MassImage) -> dict[str, Any] | None:
-    return table_arguments(updated(document, work), image.shape)
+    return table_arguments(updated(document, work), image)
 
 
 def updated(document: Document, work: SavedWork) -> Document:

@@ -3,7 +3,9 @@
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import compress
+from operator import or_
 
 import numpy as np
 
@@ -191,6 +193,8 @@ def _content(
         return None
     if isinstance(content, Fitted):
         return content if any(fit.key == content.fit for fit in document.fits) else None
+    if isinstance(content, Painting) and content.of_outlines:
+        return _moved_dots(content, move)
     if isinstance(content, Tissue):
         return None if move.pieces else _moved_tissue(content, move, shape)
     if isinstance(content, Painting) and not content.picture and (side := _bin_of(content)):
@@ -204,12 +208,32 @@ def _content(
     if isinstance(content, Picture) and content.aligned_by:
         return content
     if isinstance(content, Painting | Picture):
-        shift = move.shift_at(((content.matrix[0][2], content.matrix[1][2]),))
+        under = document.pictures.get(str(getattr(content, "picture", None)))
+        corner = ((content.matrix[0][2], content.matrix[1][2]),)
+        shift = move.shift_at((under and under.owner) or corner)
         if shift is None:
             return None
         return replace(content, matrix=frozen_matrix(translation(*shift) @ content.matrix))
     # Landmarks tell the two images apart by the mass image's right edge, which moves.
     return None if isinstance(content, Landmarks) else content
+
+
+def _moved_dots(painting: Painting, move: Move) -> Painting | None:
+    """Move each section's part of labels whose grid is upright, and finer than the pixels."""
+    matrix, old = np.array(painting.matrix), painting.labels.values
+    whole, parts = Region.whole(old.shape), []
+    for before, after in move.regions:
+        ends = np.rint(transform(np.linalg.inv(matrix), corners_of(before)) + 0.5).astype(int)
+        if after is not None and (part := Region(*ends.T.ravel().tolist()) & whole).size:
+            step = np.array([after.top - before.top, after.left - before.left]) / matrix[0, 0]
+            parts.append((part, part.shifted(*np.rint(step).astype(int).tolist())))
+    if not parts:
+        return None
+    labels = np.zeros((box := reduce(or_, (new for _, new in parts))).shape, old.dtype)
+    for part, new in parts:
+        labels[new.within(box)] = old[part.slices]
+    matrix = matrix @ translation(box.top, box.left)
+    return replace(painting, labels=FrozenArray(labels), matrix=frozen_matrix(matrix))
 
 
 def _bin_of(painting: Painting) -> int | None:

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from napari_mspix.exports.geojson import Feature
+from napari_mspix.exports.polygons import cut_to, rings_of
+from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.affine import transform, translation
 from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.geometry.shapes import Shape
 
 SUFFIXES = (".geojson", ".json")
 #: A typical cell is drawn so many dots across, if that makes no more dots than this in all.
@@ -19,40 +22,42 @@ _DOTS_ACROSS, _MOST_DOTS = 24, 2**26
 _TOO_FEW_ACROSS = 8
 
 
-def drawn_cells(path: Path, cells: Sequence[Feature], box: Region) -> tuple[Array, Array]:
-    """Return the labels within a box of the image, and the matrix from their dots to its pixels.
-
-    The outlines are in the image's pixels. Each is numbered by its place among them, from 1.
-    """
-    from skimage.draw import polygon
-
-    rings = [(n, np.array(s.vertices), s.holes) for n, c in enumerate(cells, 1) for s in c.shapes]
-    lows, highs = (
-        np.reshape([end(ring, axis=0) for _, ring, _ in rings], (-1, 2)) for end in (np.min, np.max)
-    )
-    first, last = (box.top - 0.5, box.left - 0.5), (box.bottom - 0.5, box.right - 0.5)
-    is_near: Array = np.asarray(((highs > first) & (lows < last)).all(axis=1))
-    if not is_near.any():
+def numbered(path: Path, cells: Sequence[Feature], box: Region) -> list[tuple[int, Shape]]:
+    """Return what lies of some cells in a box of the image, each with its place among them."""
+    shapes = ((number, shape) for number, cell in enumerate(cells, 1) for shape in cell.shapes)
+    if not (found := [(n, part) for n, shape in shapes for part in cut_to(shape, box)]):
         raise MassImageError(
             f"{path}: none of its {len(cells):,} cells lies on the image. If they were found on a "
             "picture, align that very picture first."
         )
-    start = np.floor(np.maximum(lows[is_near].min(axis=0), first) + 0.5)
-    size = np.ceil(np.minimum(highs[is_near].max(axis=0), last) + 0.5) - start
-    width = max(float(np.median((highs - lows)[is_near].mean(axis=1))), 1e-6)
+    return found
+
+
+def drawn_cells(cells: Sequence[tuple[int, Shape]], path: PathLike) -> tuple[Array, Array]:
+    """Return some outlines as labels, and the matrix from their dots to the image's pixels."""
+    from skimage.draw import polygon
+
+    lows, highs = (
+        np.array([end(s.vertices, axis=0) for _, s in cells]) for end in (np.min, np.max)
+    )
+    start = np.floor(lows.min(axis=0) + 0.5)
+    size = np.maximum(np.ceil(highs.max(axis=0) + 0.5) - start, 1)
+    width = max(float(np.median((highs - lows).mean(axis=1))), 1e-6)
     fineness = min(math.ceil(_DOTS_ACROSS / width), math.sqrt(_MOST_DOTS / size.prod()))
     fineness = math.floor(fineness) or fineness
     if width * fineness < _TOO_FEW_ACROSS:
         warn(
-            path,
+            str(path),
             f"its cells are drawn only {width * fineness:.1f} dots across, so their areas are "
             "rough and the smallest are lost; export those of a smaller region.",
         )
     matrix = translation(*start) @ to_pixels(1 / fineness)
-    labels = np.zeros(np.ceil(size * fineness).astype(int), np.min_scalar_type(len(cells)))
+    labels = np.zeros(
+        np.ceil(size * fineness).astype(int), np.min_scalar_type(max(n for n, _ in cells))
+    )
     back = np.linalg.inv(matrix)
-    for (number, ring, holes), is_drawn in zip(rings, is_near, strict=True):
-        for place, own in enumerate([ring, *map(np.array, holes)] if is_drawn else ()):
+    for number, shape in cells:
+        for place, own in enumerate(rings_of(shape)):
             rows, columns = transform(back, own).T
             inside = polygon(rows, columns, labels.shape)  # type: ignore[no-untyped-call]
             labels[inside] = 0 if place else number

@@ -110,7 +110,7 @@ def cell_table(
     for start, stop, own in zip(starts, starts[1:], lacking, strict=False):
         means[start:stop, own] = np.nan
     notes = [*misplaced(image, ions, stage(progress, 0.9, 1)), *lacks, *notes]
-    if alignment is not None and len(np.unique(places)) > 1:
+    if alignment and (alignment.path or alignment.mass_points) and len(np.unique(places)) > 1:
         notes.append(
             "the mask reaches several sections, but a picture shows one; keep only the rows of "
             "that, or give the alignment its section."
@@ -165,7 +165,9 @@ def _placed(image: MassImage, labels: Any, alignment: Alignment | None) -> Place
         features = read_features(as_path(labels), None if alignment is None else alignment.affine)
         cells = [own for own in features if own.is_cell] or features
         box = image.sections.get(str(alignment and alignment.section), Region.whole(image.shape))
-        return PlacedMask(*outlines.drawn_cells(as_path(labels), cells, box))
+        return PlacedMask(
+            *outlines.drawn_cells(outlines.numbered(as_path(labels), cells, box), labels)
+        )
     mask = mask_of(image, labels)
     if alignment is not None and isinstance(labels, dict):
         raise MassImageError(
