@@ -13,6 +13,8 @@ from napari_mspix.model.mz.axis import Axis
 #: The edges of a word. Unlike for \b, an underscore is one.
 _START, _END = r"(?<![^\W_])", r"(?![^\W_])"
 _MOST_LISTED = 20
+#: An isotope in either order, as a word.
+_ISOTOPE = re.compile(rf"{_START}(\d{{1,3}})?([A-Za-z]{{1,2}})(?(1)|(\d{{1,3}})){_END}")
 
 
 class UnclearName(MassImageError):
@@ -43,6 +45,13 @@ class Vocabulary:
         rows = (row for row in self.rows if row.name == text and re.search(r"[^\W\d]", text))
         return next(rows, None)
 
+    def spelled(self, text: str) -> str | None:
+        """Return the channel of this name, with its arrow typed or its isotope in either order."""
+        if not (names := self.axis and self.axis.names):
+            return None
+        arrowed = re.sub(r" ?-?> ?", "→", text)
+        return next((name for name in (text, arrowed, _turned(arrowed)) if name in names), None)
+
     def listed(self, text: str) -> Target | None:
         """Return the ion with this name in any letter case."""
         return next((row for row in self.rows if row.name.casefold() == text.casefold()), None)
@@ -64,7 +73,7 @@ class Vocabulary:
         """
         if (axis := self.axis) is None or not (names := _fitting(text, self._names())):
             return None
-        part = re.escape(text)
+        part = _either_way(text)
         if axis.names is None:
             names = _matching(f"{_START}{part}{_END}", names)
         elif len(text) <= 2:  # Na is not DNA1, but Ag is 107Ag
@@ -93,7 +102,7 @@ class Vocabulary:
                 f"{text!r} is part of {len(names)} names: {listed}. Type more of one."
             )
         # In a panel that lacks CD4, CD45 would pass for it.
-        if text[-1].isdigit() and not _matching(rf"{re.escape(text)}(?!\d)", names):
+        if text[-1].isdigit() and not _matching(rf"{_either_way(text)}(?!\d)", names):
             raise UnclearName(
                 f"No channel is named {text!r}. If you mean {listed}, type all of its number."
             )
@@ -102,12 +111,11 @@ class Vocabulary:
     def _channel(self, text: str) -> str | None:
         if self.axis is None or (names := self.axis.names) is None:
             return None
-        for name in (text, re.sub(r" ?-?> ?", "→", text)):
-            if name in names:
-                return name
+        if name := self.spelled(text):
+            return name
         # A mass cytometer's channels lie at whole masses, where the isotope's own would miss them.
-        if (isotope := as_isotope(text)) != text:
-            (places,) = (self.axis.values == int(re.sub(r"\D", "", isotope))).nonzero()
+        if any(as_isotope(spelling) != spelling for spelling in (text, _turned(text))):
+            (places,) = (self.axis.values == int(re.sub(r"\D", "", text))).nonzero()
             is_whole = not (self.axis.values % 1).any() and self.axis.kind == "mz"
             return names[places[0]] if is_whole and len(places) == 1 else None
         return None
@@ -117,9 +125,29 @@ def _fitting(text: str, names: Collection[str]) -> list[str]:
     """Return the names that are the text, or else have it as a word, or else have it at all."""
     if not re.search(r"[^\W\d_]", text):
         return []
-    part = re.escape(text)
-    patterns = f"^{part}$", f"{_START}{part}{_END}", part
+    part = _either_way(text)
+    patterns = f"^{part}$", f"{_START}{part}{_END}", re.escape(text)
     return next((found for pattern in patterns if (found := _matching(pattern, names))), [])
+
+
+def _turned(text: str) -> str:
+    """Return text with its isotopes in the other order: 31P for P31, and P31 for 31P."""
+
+    def turn(found: re.Match[str]) -> str:
+        symbol, mass = found[2], found[1] or found[3]
+        # Not in upper case, in which the marker CD106 would be cadmium.
+        name = (symbol.capitalize() if symbol.islower() else symbol) + mass
+        if as_isotope(name) == name:
+            return found[0]
+        return symbol + mass if found[1] else mass + symbol
+
+    return _ISOTOPE.sub(turn, text)
+
+
+def _either_way(text: str) -> str:
+    """Return a pattern for text, with its isotopes in either order."""
+    symbols = re.sub(r"[A-Z][a-z]?", r"(?-i:\g<0>)", re.escape(_turned(text)))
+    return f"(?:{re.escape(text)}|{symbols})"
 
 
 def _matching(pattern: str, names: Collection[str]) -> list[str]:
