@@ -100,7 +100,7 @@ def resolve(
             return typed(ion)
         if isinstance(ion, Target):
             # Transitions share an m/z, so only its name can tell a row's channel.
-            window = ion.name if ion.name in (info.axis.names or ()) else rule.window(ion)
+            window = Vocabulary(info.axis).spelled(ion.name) or rule.window(ion)
             return Ion(ion.label, ion.mz, window, bool(ion.name or ion.formula))
         if isinstance(ion, Combination):
             return Ion(ion.text or str(ion), math.nan, ion, bool(ion.text))
