@@ -1,8 +1,9 @@
 """A table of text cells, whatever it was saved as."""
 
+import contextlib
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -68,7 +69,11 @@ class Table:
         The path, or what else errors call the table.
     head
         The first rows, in which to look for the header: titles may come before it.
+    remarks
+        How the rows begin that `numbers` leaves out.
     """
+
+    remarks: tuple[str, ...] = ("# ",)
 
     def __init__(
         self,
@@ -81,7 +86,8 @@ class Table:
             raise MassImageError(f'{name}: decimal must be "." or ",", not {decimal!r}.')
         self.name, self._rest = name, iter(rows)
         self.head = list(itertools.islice(self._rest, HEAD_ROWS))
-        cells = itertools.islice((c for row in self.head for c in row.cells), _JUDGED_CELLS)
+        marked = (c for row in self.head for c in row.cells if "." in c or "," in c)
+        cells = itertools.islice((c for c in marked if not c[-1].isalpha()), _JUDGED_CELLS)
         self._notation = (
             Notation(frozenset(decimal), grouped=True) if decimal else Notation.of(cells, delimiter)
         )
@@ -120,6 +126,15 @@ class Table:
         while batch := list(itertools.islice(rows, max(_BATCH_CELLS // len(header.cells), 1))):
             yield self._convert(batch, header)
 
+    def values(self, cells: Sequence[str], line: int) -> Array:
+        """Return some cells of a row as float64. Empty ones are NaN."""
+        text, marks = "\n".join(cells), self._notation.marks
+        if marks == {"."} or (marks == {","} and "." not in text):
+            with contextlib.suppress(ValueError):
+                plain = text.replace(",", ".") if "," in marks else text
+                return np.array([c or "nan" for c in plain.split("\n")], float).reshape(len(cells))
+        return np.array([self._value(cell, line) for cell in cells], float)
+
     @property
     def fraction_read(self) -> float:
         """How much of the file has been read, for progress."""
@@ -129,7 +144,7 @@ class Table:
         first, width = header.indent, len(header.cells)
         lines, values = [], []
         for row in rows:
-            if row.cells == header.cells or row.cells[0].startswith("# "):
+            if row.cells == header.cells or row.cells[row.indent].startswith(self.remarks):
                 continue
             if row.width < width or len(row.cells) > width or row.indent < first:
                 count = row.width if row.width < width else len(row.cells)
