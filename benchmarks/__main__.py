@@ -34,6 +34,7 @@ SUITES = (
     "study",
     "mzmlb",
     "linescans",
+    "laser",
     "dense",
     "refusals",
 )

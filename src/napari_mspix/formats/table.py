@@ -28,6 +28,7 @@ import inspect
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from types import ModuleType
 from typing import Any, Literal, TypeAlias
 
@@ -69,6 +70,8 @@ class Option:
         What 0 stands for in a number box, or nothing in a text box.
     choices
         The values that it can have, if they are few.
+    is_signed
+        Whether it is a number that may be 0 or less, and so is typed in a text box.
     """
 
     name: str
@@ -78,6 +81,7 @@ class Option:
     caption: str | None = None
     unset: str = ""
     choices: tuple[str, ...] = ()
+    is_signed: bool = False
 
 
 @dataclass(frozen=True)
@@ -246,6 +250,29 @@ _LINE_OPTIONS = (
     ),
     _SPECTRA,
 )
+_LASER_OPTIONS = (
+    Option("log", Path, "--log", "The laser log of a trace.", "Laser log", "the one beside it"),
+    Option("trace", Path, "--trace", "The trace of a laser log.", "Trace", "the one beside it"),
+    Option(
+        "delay_s",
+        float,
+        "--delay",
+        "The trace's time, in s, at which the first line's signal starts (laser log).",
+        "Delay, s",
+        "found from the signal",
+        is_signed=True,
+    ),
+    Option(
+        "pixel_width_um",
+        float,
+        "--pixel-width",
+        "A pixel's length along a line, in µm (laser log).",
+        "Pixel width, µm",
+        "automatic",
+    ),
+)
+#: The options that are true of one run only, and so never go on to another file.
+OF_ONE_RUN = "log", "trace", "delay_s"
 _PLANE = Option(
     "plane",
     str,
@@ -261,6 +288,7 @@ RUNS = (
     RunFormat("Waters", "waters", (".raw",), (".dat", ".idx", ".inf", ".txt")),
     RunFormat("Thermo", "thermo", (".raw",), (".raw",)),
     RunFormat("mzMLb or mzML", "mzml", (".mzmlb", ".mzml"), (".mzmlb", ".mzml")),
+    RunFormat("Qtegra", "qtegra", (".csv",), (".csv",)),
 )
 
 #: Tried in this order.
@@ -281,6 +309,18 @@ READERS = (
     Reader("NanoSIMS", "nanosims", (".im",), options=(_PLANE,)),
     Reader("imaging mass cytometry", "imc", (".mcd", ".txt", ".csv", ".tsv"), options=(_IMAGE,)),
     Reader("MIBI", "mibi", (".bin",)),
+    LASER := Reader(
+        "laser log with a trace",
+        "laser",
+        (".csv", ".tsv", ".txt"),
+        options=(*_LASER_OPTIONS, *_TEXT_OPTIONS),
+    ),
+    Reader(
+        "Qtegra table",
+        "qtegra",
+        (".csv", ".tsv", ".txt"),
+        options=(*_LINE_OPTIONS[:3], *_TEXT_OPTIONS),
+    ),
     LINE_SCANS := Reader(
         ", ".join(format.title for format in RUNS),
         "lines",

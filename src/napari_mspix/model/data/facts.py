@@ -14,6 +14,7 @@ from typing import Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.ablation import Ablation
 from napari_mspix.model.data.step import Recipe, Step, as_plain
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
@@ -86,6 +87,8 @@ class Facts:
         How the baseline was removed, of a study from any section; what correcting the drift found.
     removed
         The channels and ranges that a step took out.
+    laser_delay_s, ablation
+        When in its trace a laser log's first firing arrives; each pixel's time, and the gas blank.
     channel_lists
         The user's keys whose lists have an item for each channel. In an mspix that does not say,
         those are the lists of that length.
@@ -110,6 +113,8 @@ class Facts:
     recipe: Recipe = ()
     removed: tuple[Window | str, ...] = ()
     channel_lists: tuple[str, ...] = ()
+    laser_delay_s: float | None = None
+    ablation: Ablation | None = None
 
 
 class _Frame(NamedTuple):
@@ -324,6 +329,26 @@ def _write_regions(regions: Mapping[str, Array], frame: _Frame) -> dict[str, Any
     return {name: np.add(runs, (top, left, left)).tolist() for name, runs in regions.items()}
 
 
+def _read_ablation(stored: Any, frame: _Frame) -> Ablation:
+    lines, times = np.array(stored["lines"], float), np.array(stored["gas_times_s"], float)
+    gas = {str(name): np.array(own, float) for name, own in stored["gas"].items()}
+    _require(None, all(np.isfinite(own).all() for own in (lines, times, *gas.values())))
+    _require(None, lines.shape[1:] == (6,) and np.abs(lines).max() < 1e12)
+    _require(None, {own.shape for own in gas.values()} == {(times.size,)} == {times.shape})
+    boxes = lines[:, :4].astype(np.int64) - np.repeat(frame.corner, 2)
+    _require(None, ((boxes[:, 1::2] - boxes[:, ::2]).min(axis=1) == 1).all())
+    return Ablation(boxes, lines[:, 4:], times, gas)
+
+
+def _write_ablation(ablation: Ablation, frame: _Frame) -> dict[str, Any]:
+    boxes, times = ablation.boxes + np.repeat(frame.corner, 2), ablation.times
+    return {
+        "lines": [box + own for box, own in zip(boxes.tolist(), times.tolist(), strict=True)],
+        "gas_times_s": ablation.gas_times.tolist(),
+        "gas": {name: own.tolist() for name, own in ablation.gas.items()},
+    }
+
+
 def _read_markers(stored: Any, _: object) -> dict[str, tuple[float, Window]]:
     return {str(name): (float(mz), Window(low, high)) for name, (mz, low, high) in stored.items()}
 
@@ -369,6 +394,8 @@ _ENTRIES = {
     "drift_report": _Entry(
         "drift_correction", lambda value, _: _require(value, {"references", "ppm"} <= value.keys())
     ),
+    "laser_delay_s": _Entry("laser_delay_s", _number),
+    "ablation": _Entry("laser_ablation", _read_ablation, _write_ablation),
     "recipe": _Entry("recipe", _read_recipe, lambda value, _: as_plain(value), False),
     "removed": _Entry("removed", _read_selections, _write_selections, False),
     "channel_lists": _Entry(
