@@ -19,6 +19,7 @@ from napari_mspix.formats.table import WRITERS
 from napari_mspix.model.data.facts import Section, write_facts
 from napari_mspix.model.data.step import KINDS, Step
 from napari_mspix.model.frozen_array import FrozenArray
+from napari_mspix.processing.blank import Area
 from tests.images import dense, write_mspix
 
 MZ = np.linspace(100, 103, 601)
@@ -35,9 +36,12 @@ ARGUMENTS = {
     "set_pixel_size": (2.5, 40.0),
     "align_masses": (300.0,),
     "shift_mz": ((100.0, 103.0), (5.0, -20.0)),
+    "subtract_blank": ((Area("", Crop(nm.Region(0, 2, 1, 4), 6)),),),
     "remove_ions": ((nm.Window(100.6, 100.8),),),
 }
-pytestmark = pytest.mark.filterwarnings("ignore:.*bins of 2 × 2 leave out")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(bins of 2 × 2 leave out|where other data had an empty)"
+)
 READ_BACK = [writer for writer in WRITERS if not writer.is_table]
 
 
@@ -49,8 +53,10 @@ def profiles(seed, shape=(6, 7)):
     return random.poisson(4000 * peaks + np.linspace(90, 30, len(MZ))).astype("u2")
 
 
-# Those that need planes have these tests in test_planes.py.
-@pytest.fixture(params=sorted(set(KINDS) - {"align_planes", "correct_dead_time"}))
+# Those that need planes have these tests in test_planes.py, or a laser log in test_blank.py.
+@pytest.fixture(
+    params=sorted(set(KINDS) - {"align_planes", "correct_dead_time", "correct_sensitivity"})
+)
 def kind(request):
     return request.param
 
