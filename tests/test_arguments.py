@@ -17,6 +17,7 @@ from napari_mspix.analysis.annotation import databases
 from napari_mspix.formats import table
 from napari_mspix.model.arguments import checked
 from tests.formats.instruments.files import write_nanosims
+from tests.formats.laser.runs import Raster, Run, even
 
 CUBE, MZ = np.random.default_rng(0).poisson(9, (4, 5, 3)).astype("u2"), [23.0, 39.0, 73.0]
 WINDOWS = [nm.Window.around(mz, da=0.5) for mz in MZ]
@@ -60,7 +61,10 @@ def instances(tmp_path_factory):
     sections = {name: nm.MassImage.from_array(CUBE + n, MZ) for n, name in enumerate("abcd")}
     table = analysis.roi_table(nm.combine(sections), None, WINDOWS)
     others = {"Roi": ROI, "table": table, "stack": stack}
-    with stack:
+    gel = Raster("Gel", even(1e5))
+    run = nm.open(Run([gel, Raster(), gel]).write(path.parent)[0])
+    others["net"] = analysis.subtract_blank(run)
+    with stack, run:
         yield {type(value).__name__: value for value in found} | others
 
 
@@ -114,6 +118,8 @@ def sound_arguments(name, instances):
         | dict.fromkeys(["rois", "table"]),
         "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},
         "set_pixel_size": {"height_um": 2},
+        "subtract_blank": {"roi": ROI},
+        "correct_sensitivity": {"image": instances["net"]},
         "cell_table": {"spillover": None},
         **{
             name: {"image": instances["stack"], "rois": None, "on": None}

@@ -38,6 +38,7 @@ from napari_mspix.peaks.matching import Match, match_peaks
 from napari_mspix.processing.aligning import align_masses as align_masses
 from napari_mspix.processing.baseline import remove_baseline as remove_baseline
 from napari_mspix.processing.binning import bin_pixels as bin_pixels
+from napari_mspix.processing.blank import subtract_blank as subtract_blank
 from napari_mspix.processing.calibration import (
     Calibration,
     fit_mz_correction,
@@ -49,6 +50,7 @@ from napari_mspix.processing.hot_pixels import remove_hot_pixels as remove_hot_p
 from napari_mspix.processing.pixel_size import set_pixel_size as set_pixel_size
 from napari_mspix.processing.plane_alignment import align_planes as align_planes
 from napari_mspix.processing.removal import remove_ions as remove_ions
+from napari_mspix.processing.sensitivity import correct_sensitivity as correct_sensitivity
 
 #: Saved work is built on the analyses, so its names are fetched from there on first use.
 _SAVED_WORK = {
