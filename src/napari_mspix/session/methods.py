@@ -163,6 +163,11 @@ def _data(image: MassImage) -> Iterator[Sentence]:
         several = f"the sum of planes {numbers[0]} to {numbers[-1]}"
         yield f"It is {several if len(numbers) > 1 else f'plane {numbers[0]}'} of its file."
     yield from depth.describe_planes(image)
+    if facts.laser_delay_s is not None:
+        yield (
+            f"Sweeps were placed by the laser's log, with a delay of {facts.laser_delay_s:.9g} s, "
+            "and each pixel is the mean of its sweeps."
+        )
     if facts.binning and not info.own_mz:  # otherwise bins only draw the spectra
         yield facts.binning
     yield f"The data were analysed with napari-mspix {version('napari-mspix')}."

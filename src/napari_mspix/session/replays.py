@@ -11,6 +11,7 @@ from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.exports.data_frames import save_table
 from napari_mspix.formats.shared.staging import staged_folder
 from napari_mspix.formats.study import names_for
+from napari_mspix.formats.table import OF_ONE_RUN
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.progress import Progress, stage
@@ -109,7 +110,8 @@ def carried_to(
     for done, (name, path) in enumerate(zip(names_for(paths), paths, strict=True)):
         kind = path.suffix.lower()
         alike = (file.options for file in files for own in file.paths if own.suffix.lower() == kind)
-        source = SavedSource((path,), 0, {**next(alike, {}), **options})
+        kept = {key: value for key, value in next(alike, {}).items() if key not in OF_ONE_RUN}
+        source = SavedSource((path,), 0, {**kept, **options})
         part = stage(stage(progress, 0.3, 1), done / len(paths), (done + 1) / len(paths))
         with recorded_warnings(), open_with(source, (), part) as image:  # the run gives them
             steps = tuple(step.for_other_data() for step in each if step not in image.recipe)
