@@ -12,9 +12,11 @@ from qtpy.QtCore import QTimer
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import lines, table
+from napari_mspix.formats.laser import pairing
 from napari_mspix.formats.shared import reading
+from napari_mspix.formats.shared.tables.numerals import readings
 from napari_mspix.model.data.planes import planes_text
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import Cancelled, MassImageError
 from napari_mspix.plugin import host
 from napari_mspix.plugin.host import wait_for
 from napari_mspix.plugin.layers import opening
@@ -83,11 +85,15 @@ def open_chosen(viewer: Viewer, paths: Sequence[str]) -> None:
 def _open_as_study(viewer: Viewer, found: dict[Path, table.Reader]) -> None:
     """Import options are asked for once for each format."""
     firsts, chosen = {reader.module_name: path for path, reader in reversed(found.items())}, {}
+    firsts.pop(table.LASER.module_name, None)  # each log has a trace of its own
     for name, path in firsts.items():
         if (options := ask(path, {}, always=False, offers_stack=False)) is None:
             return
         chosen[name] = options.pop("image", 0), options
-    sources = [SavedSource((path,), *chosen[reader.module_name]) for path, reader in found.items()]
+    sources = [
+        SavedSource((path,), *chosen.get(reader.module_name) or (0, _with_partner(path, {})))
+        for path, reader in found.items()
+    ]
     space, study = link_of(viewer).workspace, studies.study_of(sources)
     space.view[PANEL] = "sections"
     if not studies.take_over(space, study):
@@ -114,6 +120,8 @@ def ask(
     """Show the import dialog, if there is something to ask, and return the chosen options."""
     first: Any = path[0] if isinstance(path, list | tuple) else path
     format, found = reading.identify(first)
+    if format is table.LASER:
+        options = _with_partner(found, options)
     given = {name: value for name, value in options.items() if name != "image"}
     images = wait_for(
         f"Reading {found.name}",
@@ -122,6 +130,7 @@ def ask(
     names = {option.name for option in format.options if option.caption}
     if format is table.LINE_SCANS:
         names -= wait_for(f"Reading {found.name}", lambda _: _needless(path))
+    names -= {"log", "trace"} - set(options)  # one of the two is the file that was opened
     if not (always or len(images) > 1 or names & _LINE_OPTIONS):
         return options
     offered = [option for option in format.options if option.name in names]
@@ -148,6 +157,7 @@ class ImportDialog(parts.Form):
             choices = [*images, *["All z planes, as a stack"] * (len(self._planes) > 1)]
             parts.set_choices(self.controls["image"], choices, options.get("image", 0))
         self._optional = {option.name for option in offered if option.unset}
+        self._signed = {option.name for option in offered if option.is_signed}
         for option in sorted(offered, key=lambda option: (not option.choices, option.kind is bool)):
             value, caption = options.get(option.name), option.caption or ""
             if option.choices:
@@ -155,8 +165,9 @@ class ImportDialog(parts.Form):
                 self.controls[option.name].value = value or option.choices[0]
             elif option.kind is bool:
                 self._add(option.name, "", widgets.CheckBox(text=caption, value=bool(value)))
-            elif option.kind is str:
-                text = planes_text(value) if isinstance(value, range) else str(value or "")
+            elif option.kind in (str, Path) or option.is_signed:
+                text = "" if value is None else str(value)
+                text = planes_text(value) if isinstance(value, range) else text
                 self._add(option.name, caption, line := widgets.LineEdit(value=text))
                 line.native.setPlaceholderText(option.unset)
             else:
@@ -170,11 +181,31 @@ class ImportDialog(parts.Form):
         values = {name: control.value for name, control in self.controls.items()}
         if values.get("image") == self._n_images:
             values["image"] = self._planes
-        return {name: v or None if name in self._optional else v for name, v in values.items()}
+        values = {name: v or None if name in self._optional else v for name, v in values.items()}
+        return values | {name: _number(values[name]) for name in self._signed if values[name]}
 
     def _add(self, name: str, caption: str, control: Any) -> None:
         self.controls[name] = control
         self.add(caption, control)
+
+
+def _number(text: str) -> float:
+    if not (found := readings(text)):
+        raise MassImageError(f"{text!r} is not a number.")
+    return min(found.values(), key=abs)  # nobody types a thousands separator
+
+
+def _with_partner(path: Path, options: dict[str, Any]) -> dict[str, Any]:
+    """Name a log's trace or a trace's log, so that saved work finds it among later files."""
+    if (kind := pairing.kind_of(path)) is None or options.get(other := pairing.other_kind(kind)):
+        return options
+    found = wait_for(f"Reading {path.name}", lambda _: pairing.partner_of(path, kind))
+    if found is None:
+        host.ask_which(f"Which {pairing.TITLES[other]} belongs to {path.name}?", ["Choose…"])
+        parent: Any = host.main_window()
+        if (found := parts.ask_open_path(parent, path, "Tables (*.csv *.tsv *.txt)")) is None:
+            raise Cancelled
+    return options | {other: found.name if found.parent == path.parent else str(found)}
 
 
 def _z_planes(images: Sequence[str]) -> dict[str, int]:

@@ -9,9 +9,12 @@ from napari_mspix.model.data.step import KINDS, Step
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import Pane
+from napari_mspix.plugin.widgets.panels.prepare.blank import BlankForm, SensitivityForm
 from napari_mspix.plugin.widgets.panels.step_form import StepForm, capital
+from napari_mspix.processing.blank import SubtractBlank
 from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.removal import RemoveIons
+from napari_mspix.processing.sensitivity import CorrectSensitivity
 from napari_mspix.session import correcting, studies
 from napari_mspix.session.correcting import ToldStep
 from napari_mspix.session.exploration import Exploration
@@ -19,6 +22,11 @@ from napari_mspix.work.recipes import step_of, with_step, without
 
 #: The steps that are set up in a panel of their own.
 _PANELS: dict[type, str] = {Calibrate: "calibration", RemoveIons: "tissue"}
+#: Those whose form needs the whole image, so that it cannot be that of one section.
+_FORMS: dict[type, type[BlankForm | SensitivityForm]] = {
+    SubtractBlank: BlankForm,
+    CorrectSensitivity: SensitivityForm,
+}
 _NONE = "No correction has been made to the spectra."
 _SOME = "When a step is edited or removed, those after it are done again."
 
@@ -89,7 +97,9 @@ class HistoryPanel(Pane):
     def _enable(self, *_: object) -> None:
         (_text, step, sections), current = self._chosen, self.space.current
         self.remove.enabled = step is not None
-        self.edit.enabled = step is not None and not (sections and type(step) in _PANELS)
+        self.edit.enabled = step is not None and not (
+            sections and type(step) in {*_PANELS, *_FORMS}
+        )
         is_partial = current is not None and 0 < len(sections) < len(current.image.sections)
         self.share.native.setVisible(step is not None and is_partial)
 
@@ -120,6 +130,8 @@ class HistoryPanel(Pane):
         if kind in _PANELS:
             self.go_to(_PANELS[kind])
             return
-        form = StepForm(step_of(exploration.document.recipe, kind) or kind())
+        self.space.flushing.emit()  # an ROI may have been drawn just now
+        step = step_of(exploration.document.recipe, kind) or kind()
+        form = _FORMS[kind](exploration) if kind in _FORMS else StepForm(step)
         if form.ask():
             correcting.set_step(exploration, form.step(exploration))
