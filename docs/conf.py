@@ -20,7 +20,10 @@ _SIDEBAR = {
         "index ion-images peaks corrections planes annotation tissue pictures statistics"
         " group-tests segments cells limits",
     ),
-    "Formats": ("formats/", "index instruments imzml line-scans massvision mspix mzml openmsi"),
+    "Formats": (
+        "formats/",
+        "index instruments imzml laser-ablation line-scans massvision mspix mzml openmsi",
+    ),
     "Reference": ("reference/", "index python command-line mass-lists saved-work"),
     "Performance and architecture": ("", "performance architecture"),
 }
