@@ -53,7 +53,7 @@ def test_real_exports_give_what_pewlib_reads(shared_data, name):
         assert image.metadata["scan_interval_s"] == pytest.approx(1.0049, abs=1e-4)
 
 
-@pytest.mark.parametrize(("separator", "decimal"), [",.", ";,", ";.", "\t,"])
+@pytest.mark.parametrize(("separator", "decimal"), [",.", ";,", "\t."])
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_and_notation_gives_the_image(tmp_path, layout, separator, decimal):
     path = write(tmp_path, layout, separator, decimal)

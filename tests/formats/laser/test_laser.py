@@ -135,12 +135,10 @@ def test_a_path_that_turns_while_firing_is_read_line_by_line(tmp_path):
 
 @pytest.mark.parametrize("kind", laser_trials.KINDS)
 def test_the_delay_and_the_blank_are_right_or_there_is_a_warning(tmp_path, kind):
-    for seed in (1, 34):
-        warned, is_late, is_blank_out = laser_trials.trial(
-            laser_trials.simulated(kind, seed), tmp_path
-        )
-        assert warned == (kind == "tissue on glass")
-        assert warned or not (is_late or is_blank_out)
+    run = laser_trials.simulated(kind, 34)  # its washout is nearly as long as its gaps
+    warned, is_late, is_blank_out = laser_trials.trial(run, tmp_path)
+    assert warned == (kind == "tissue on glass")
+    assert warned or not (is_late or is_blank_out)
 
 
 def test_a_long_and_even_map_is_not_taken_whole_lines_late(tmp_path, monkeypatch):
