@@ -1,5 +1,6 @@
 """Whatever is given to a public function, it works or raises a `MassImageError`."""
 
+import contextlib
 import inspect
 import math
 import warnings
@@ -58,9 +59,12 @@ def instances(tmp_path_factory):
     found += [analysis.fit_alignment(CORNERS, CORNERS), analysis.fit_mz_correction([23], [23.1])]
     found += [analysis.compare_rois(image, ROI, ROI, WINDOWS), analysis.Match(found[5], PEAK, 0.0)]
     found += [analysis.pca(image, WINDOWS, 2), analysis.kmeans(image, WINDOWS, 2)]
+    halves = {"a": nm.Roi.rectangle((0, 0), (1, 4)), "b": nm.Roi.rectangle((2, 0), (3, 4))}
+    with warnings.catch_warnings(action="ignore", category=nm.MassImageWarning):
+        found += [analysis.classify(image, halves, WINDOWS)]
     sections = {name: nm.MassImage.from_array(CUBE + n, MZ) for n, name in enumerate("abcd")}
     table = analysis.roi_table(nm.combine(sections), None, WINDOWS)
-    others = {"Roi": ROI, "table": table, "stack": stack}
+    others = {"Roi": ROI, "table": table, "stack": stack, "halves": halves}
     gel = Raster("Gel", even(1e5))
     run = nm.open(Run([gel, Raster(), gel]).write(path.parent)[0])
     others["net"] = analysis.subtract_blank(run)
@@ -121,6 +125,8 @@ def sound_arguments(name, instances):
         "subtract_blank": {"roi": ROI},
         "correct_sensitivity": {"image": instances["net"]},
         "cell_table": {"spillover": None},
+        "classify": {"rois": instances["halves"]},
+        "register": {"picture": np.eye(30)},
         **{
             name: {"image": instances["stack"], "rois": None, "on": None}
             for name in ("align_planes", "correct_dead_time", "depth_profile")
@@ -151,7 +157,9 @@ def use(result):
 
 def escapes(function, sound, names):
     """Return the errors that are not ours, with each named argument unsuitable in turn."""
-    with warnings.catch_warnings(action="ignore", category=nm.MassImageWarning):
+    # The image is too small for one of these, and the other's library may be missing.
+    refusals = [nm.MassImageError] * (function in (analysis.register, analysis.umap))
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(*refusals):
         use(function(**sound))
     found = []
     for name in names:

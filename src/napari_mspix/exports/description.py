@@ -36,7 +36,9 @@ def describe(image: MassImage) -> dict[str, str]:
             facts[key] = _shortened(", ".join(names))
     for number, step in enumerate(image.recipe, start=1):
         facts[f"step {number}"] = _shortened(str(step))
-    told = dict.fromkeys(("sections", "regions", "markers", "recipe", "baseline", "channel_lists"))
+    told = dict.fromkeys(
+        ("sections", "regions", "markers", "recipe", "baseline", "channel_lists", "ablation")
+    )
     for key, value in info.with_facts(**told).metadata.items():
         is_long = isinstance(value, list | dict) and len(value) > _MOST_VALUES
         facts.setdefault(

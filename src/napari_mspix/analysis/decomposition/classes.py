@@ -45,13 +45,14 @@ class Classes(Segments):
 
     def __post_init__(self) -> None:
         info, depth = self.run_info, len(self.windows)
+        check_shapes(self, centers=(*np.shape(self.centers)[:1], depth))
         count, table = len(info.get("classes", ())), (self.n_segments, depth)
         is_sound = self.numbers.dtype.kind in "iu" and "held_out" in info
         is_sound &= bool(np.isin(self.numbers, np.arange(min(self.n_segments, 255)) + 1).all())
         is_sound &= len(info.get("ions", ())) == depth
         check_shapes(self, numbers=(count if is_sound else -1,), offsets=(count,), trust=(1,))
         check_shapes(self, weights=(count, depth), limits=(count, 2), painted_as=(count, count))
-        check_shapes(self, centers=table, means=table, units=(depth,))
+        check_shapes(self, means=table, units=(depth,))
         check_shapes(self, statistics=table, changes=table, q=table)
 
     @property
@@ -110,9 +111,12 @@ class Classes(Segments):
         """
         if label is not None and label not in self.names:
             raise MassImageError(f"The classes are numbered {', '.join(map(str, self.names))}.")
-        tile = tiling.tile_shape(self.features.image.source.info, level, 1)
+        shape, tile = (
+            self._shape(level),
+            tiling.tile_shape(self.features.image.source.info, level, 1),
+        )
         read, name = partial(self._probability, label, level), self._name(level, tile, "p", label)
-        return lazy_array(read, self._shape(level), tile, np.dtype(np.float32), name)
+        return lazy_array(read, shape, tile, np.dtype(np.float32), name)
 
     def _probability(self, label: int | None, level: int, region: Region) -> Array:
         from scipy.special import softmax

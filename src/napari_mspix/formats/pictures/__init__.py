@@ -12,7 +12,7 @@ from napari_mspix.formats.pictures import tiff
 from napari_mspix.formats.pictures.levels import PictureLevels, from_array, unreadable
 from napari_mspix.formats.shared.reading import PathLike, as_path, choose_image
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError, naming
+from napari_mspix.model.errors import ArgumentError, MassImageError, naming
 
 __all__ = ["SUFFIXES", "Panorama", "PictureLevels", "as_picture", "open_picture", "panoramas"]
 
@@ -51,7 +51,9 @@ def as_picture(picture: Any) -> PictureLevels:
         return picture
     if isinstance(picture, str | os.PathLike):
         return open_picture(picture)
-    return from_array(picture if hasattr(picture, "dtype") else np.asarray(picture), "The picture")
+    if not hasattr(picture, "dtype"):
+        raise ArgumentError(f"picture must be a path or an array, not {picture!r:.40}.")
+    return from_array(picture, "The picture")
 
 
 def _decoded(path: Path, content: Path | io.BytesIO) -> Array:

@@ -82,7 +82,7 @@ def with_notes(info: ImageInfo, notes: dict[str, Any], is_rebinned: bool = False
         if (value := getattr(found, name)) not in (None, getattr(facts, name))
     }
     if notes.get("shape") != list(info.shape):
-        changes |= {"sections": None, "regions": None}
+        changes |= {"sections": None, "regions": None, "ablation": None}
         if facts.sections or facts.regions:
             warn(info.path, "its size has changed, so its sections and regions were left out.")
     elif facts.sections and not is_rebinned and type(count := notes.get("channels")) is int:
