@@ -11,13 +11,16 @@ from PIL import Image
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.formats.pictures import levels
 from napari_mspix.ions import resolve
 from napari_mspix.model.geometry.affine import transform, translation
-from napari_mspix.plugin.widgets import parts
+from napari_mspix.plugin.layers import opening
+from napari_mspix.plugin.widgets import importing, parts
 from napari_mspix.session import exports, pictures, studies
 from napari_mspix.session.cells import table_of
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
+from napari_mspix.work.sheets import guessed_sheet
 
 NAMES, SIDE = ("m1", "m2", "m10"), 24
 TINTS = np.array([(250, 0, 0), (0, 250, 0), (0, 0, 250)], "u1")
@@ -58,9 +61,10 @@ def study(app, tmp_path, monkeypatch):
         return analysis.Alignment((), (), translation(box.top, box.left) @ TRUTH, path)
 
     monkeypatch.setattr(analysis, "register", register)
-    for path in sections.values():
-        app.open(path)
-    studies.combine(app.space, app.space.explorations)
+    monkeypatch.setattr(levels, "COARSEST_SIDE", 100)  # so that each picture is a pyramid
+    opening.open_study(
+        app.viewer, studies.study_of([analysis.SavedSource((p,)) for p in sections.values()])
+    )
     app.settle()
 
     def choose(pattern):
@@ -85,7 +89,8 @@ def test_each_section_keeps_its_picture_and_its_annotations(
             assert rois["Tumor"].mask(box).sum() == SIDE * (8 + NAMES.index(name))
             layer, corner = app.viewer.layers[f"{name}_HE"], (box.top, box.left)
             assert_allclose(layer.data_to_world((133.5, 41.5)), corner, atol=1e-6)
-            assert np.count_nonzero(np.asarray(layer.data)[..., 3]) == (4 * SIDE) ** 2
+            assert np.count_nonzero(layer.data[0][..., 3]) == (4 * SIDE) ** 2
+            assert (layer.thumbnail[..., :3].max(axis=2) > 20).mean() < 0.5  # of the coarsest level
 
         cells = table_of(app.document, image, resolve(image, ["10 ± 1"]), None)
         assert_allclose(cells["n_pixels"], 1.75 * SIDE, rtol=0.15)
@@ -103,7 +108,7 @@ def test_each_section_keeps_its_picture_and_its_annotations(
     check()
     panel.checkerboard.value = True
     app.settle()
-    squares = np.asarray(app.viewer.layers["m2_HE, checkerboard"].data)[..., 3]
+    squares = app.viewer.layers["m2_HE, checkerboard"].data[0][..., 3]
     assert (np.count_nonzero(squares), app.viewer.layers["m2_HE"].visible) == (4608, False)
     panel.checkerboard.value = False
 
@@ -171,6 +176,14 @@ def test_a_figure_has_each_picture_on_its_own_section(tmp_path, groups):
 )
 def test_a_file_goes_to_the_section_in_its_name(file, expected):
     assert pictures.named_in(file, NAMES) == expected
+
+
+def test_an_mcds_acquisitions_are_offered_as_a_study_without_groups(qtbot, tmp_path):
+    dialog = importing.ImportDialog(tmp_path / "a.mcd", ["1: ROI_001", "2: ROI_002"], [], {})
+    qtbot.addWidget(dialog)
+    dialog.controls["image"].native.setCurrentIndex(2)
+    assert dialog.options() == {"image": {"ROI_001": 0, "ROI_002": 1}}
+    assert not guessed_sheet(["mock1", "mock1 (2)", "mock1 (3)"]).groups
 
 
 def test_a_panorama_arrives_aligned_also_in_a_binned_study(shared_data):

@@ -12,6 +12,7 @@ from napari_mspix import analysis
 from napari_mspix.cli import options as flags
 from napari_mspix.cli.terminal import progress_bar
 from napari_mspix.engine.image import MassImage
+from napari_mspix.formats.imc import acquisition_name
 from napari_mspix.formats.study import combine, names_for
 from napari_mspix.formats.study.sections import split
 from napari_mspix.model.errors import MassImageError, warn
@@ -93,6 +94,6 @@ def _open_all(
             continue
         for number, title in enumerate(titles):
             own = flags.open_image(image.path, options | {"image": number}) if number else image
-            title = f"{name} " * (len(paths) > 1) + (title.partition(": ")[2] or title)
+            title = f"{name} " * (len(paths) > 1) + acquisition_name(title)
             sections[distinct_name(title, sections)] = opened.enter_context(own)
     return opened.enter_context(combine(sections)) if len(sections) > 1 else images[0]

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication
 
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading
-from napari_mspix.model.errors import naming, overheard_warnings
+from napari_mspix.model.errors import naming, overheard_warnings, recorded_warnings, warn
 from napari_mspix.plugin import host, reader
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.layers.link import link_of
@@ -45,6 +45,8 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
                 found = opening.open_path(viewer, path, options)
                 opening.put_beside_others(viewer, found)
                 opening.add_layers(viewer, found)
+                if "image" not in options and not isinstance(path, list):
+                    _mention_others(path, options)
             link_of(viewer).workspace.offers_study = len(paths) > 1
             for file in works:
                 opening.restore(viewer, reading.as_path(file))
@@ -66,6 +68,13 @@ def launch(files: list[Path], options: dict[str, Any], screenshot: Path | None) 
         viewer.close()
         raise
     viewer.close()
+
+
+def _mention_others(path: Path, options: dict[str, Any]) -> None:
+    with recorded_warnings():  # opening gave them
+        count = len(reading.list_images(path, **options))
+    if count > 1:
+        warn(path, f"this is the first of its {count} images; see Samples > File > Options.")
 
 
 def _fill_small_screen(viewer: napari.Viewer) -> None:

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from napari_mspix.analysis.annotation.annotating import N_DECOYS
 from napari_mspix.analysis.cells.spillover import CITATION
 from napari_mspix.analysis.cells.tables import describe_correction
+from napari_mspix.analysis.decomposition.classifying import CUT_FIRST
 from napari_mspix.engine.image import MassImage, origin_of
 from napari_mspix.engine.views.cropping import Crop
 from napari_mspix.exports.description import counted
@@ -318,6 +319,8 @@ def _fit(fit: FitRecord, document: Document) -> Sentence:
         )
     if fit.method == "lda":
         text += f". {describe_accuracy(fit)}"
+        if any(CUT_FIRST in note for note in fit.run_info["notes"]):
+            text += ". Background was painted with these classes too"
     return f"{text}.", [{"ssc": _BEMIS, "umap": _MCINNES}.get(fit.method, _SCIKIT_LEARN)]
 
 

@@ -120,7 +120,7 @@ def align(
         for own, error in reversed(list(zip(candidates, found, strict=True))):
             if isinstance(error, MassImageError):
                 by_hand(own)
-                exploration.jobs.host.tell("warning", error)
+                exploration.jobs.host.tell("warning", str(error).replace(" (fit_alignment)", ""))
 
     kind = "align", *(own.name for own in candidates)
     exploration.run(kind, "Aligning the pictures", work, exploration.at_this_bin(done))

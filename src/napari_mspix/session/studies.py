@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from napari_mspix.formats.imc import acquisition_name
 from napari_mspix.formats.shared.tables import Table, open_table, pasted_table
 from napari_mspix.formats.study import by_group, names_for
 from napari_mspix.formats.study.layout import lay_out
@@ -79,7 +80,10 @@ def combine(space: Workspace, explorations: Sequence[Exploration]) -> None:
         else:
             entries.append(entry)
     if not known:
-        names = names_for([item.image.path for item in ordered])
+        names = names_for(paths := [item.image.path for item in ordered])
+        titles = [item.image.metadata.get("acquisition") for item in ordered]
+        if len(set(paths)) == 1 and all(isinstance(title, str) for title in titles):
+            names = [acquisition_name(str(title)) for title in titles]
         entries = [
             replace(e, saved=replace(e.saved, name=n)) for e, n in zip(entries, names, strict=True)
         ]

@@ -23,7 +23,7 @@ _CONTROL = re.compile(
     r"wt|wild.?type|ctrl|ctl|controls?|veh(icle)?|sham|untreated|normal|healthy|before|pre|baseline",
     re.I,
 )
-_UNNAMED = re.compile(r"(Tissue|ROI|Segment|Label) [\d.]+")
+_UNNAMED = re.compile(r"(Tissue|ROI|Segment|Label)[ _][\d.]+")
 #: A part of a name, such as m3, that numbers a subject, a section or a batch, or is only a number.
 _NUMBER = re.compile(
     r"(?<![^\W_])(?:(?:(?P<person>p|pt|pat|patient|donor)|(?P<animal>m|mouse|rat|animal|subj|subject)"
@@ -60,6 +60,8 @@ def control_among(groups: Iterable[str]) -> str | None:
 def guessed_sheet(names: Iterable[str]) -> Sheet:
     """Return what names such as ``ko_1`` or ``ctrl_m1_s2`` imply, if that makes a study."""
     names = list(names)
+    if any(f"{name} (2)" in names for name in names):  # numbered only to tell them apart
+        return Sheet({}, {}, {})
     stems = {name: re.sub(r"[\W_]*\d+\)?$", "", name) for name in names}
     for sheet in (
         (_parsed(names), Sheet(stems, {}, {})) if not any(map(_UNNAMED.fullmatch, names)) else ()

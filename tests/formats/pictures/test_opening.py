@@ -143,7 +143,9 @@ def test_bad_files_are_refused_by_name(tmp_path):
         level[:5]
 
 
-@pytest.mark.parametrize("array", [np.zeros(5), np.zeros((0, 5)), np.zeros((2, 5, 6, 7)), [["a"]]])
+@pytest.mark.parametrize(
+    "array", [np.zeros(5), np.zeros((0, 5)), np.zeros((2, 5, 6, 7)), np.array([["a"]])]
+)
 def test_an_array_that_is_no_picture_is_refused(array):
     with pytest.raises(MassImageError, match="The picture"):
         as_picture(array)

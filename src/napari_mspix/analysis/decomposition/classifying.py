@@ -32,6 +32,7 @@ from napari_mspix.processing.offsets import misplacement
 
 MAX_CLASSES = 50
 _MAX_LABEL = 255
+CUT_FIRST = "make sections of the tissue first"
 #: A class with this share of its examples off the tissue may well be painted there.
 _OF_BACKGROUND = 0.2
 #: Painted background counts if it is this share both of the background and of the painted tissue.
@@ -248,7 +249,7 @@ def _about_painting(classes: Classes, examples: Examples, progress: Progress) ->
     if n_wrong > _NOTICEABLE * max(n_off, n_painted):
         yield (
             f"{n_wrong / n_off:.0%} of what looks like background was painted as tissue. Label "
-            "some background as a class of its own, or split the image by find_tissue first."
+            f"some background as a class of its own, or {CUT_FIRST} (find_tissue)."
         )
     with np.errstate(invalid="ignore"):
         shares = counts[:, 1, 1] / counts[:, 1, 0]

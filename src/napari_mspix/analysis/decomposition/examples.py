@@ -46,7 +46,10 @@ class Examples:
             if sizes.min() >= _FEWEST_CELLS and n_kept >= _PURE * touched:
                 break
         if empty := [name for name, size in zip(rois, sizes, strict=True) if size < 2]:
-            advice = "; if it lies inside another ROI, subtract it from that" * bool(n_shared)
+            advice = (
+                "; if it lies inside another ROI, subtract it from that, or leave it out"
+                * bool(n_shared)
+            )
             raise MassImageError(
                 f"{path}: a class needs two measured pixels of its own, which "
                 f"{some_of(empty, repr)} has not{advice}."

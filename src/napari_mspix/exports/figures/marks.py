@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import matplotlib as mpl
 import numpy as np
@@ -41,6 +41,8 @@ _MARK_COLOR = "#e8590c"
 _LETTER_MM = 1.5
 #: The spectrum's height, and the room above and below it.
 _YLABEL_MM = 31.0
+#: An ROI's name and colour, its width in the legend, and whether it is filled in a map.
+_Key: TypeAlias = tuple[str, str, float, bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,24 +178,22 @@ def color_bar(page: Page, plane: FigurePlane, left: float, top: float, width: fl
     page.text(left + width / 2, top + 6.8, plane.quantity, 6, width, ha="center")
 
 
-def legend_rows(content: FigureContent, room: float) -> list[list[tuple[str, str, float]]]:
+def legend_rows(content: FigureContent, room: float) -> list[list[_Key]]:
     """Return the ROIs' names, with their colours and how wide each is, in rows."""
-    rows: list[list[tuple[str, str, float]]] = []
-    for name, color, _ in content.outlines:
+    rows: list[list[_Key]] = []
+    for name, color, rings in content.outlines:
         width = min(9 + 1.35 * len(name), max(room, 20))
         if not rows or sum(item[2] for item in rows[-1]) + width > room:
             rows.append([])
-        rows[-1].append((name, color, width))
+        rows[-1].append((name, color, width, not rings and bool(content.rasters)))
     return rows
 
 
-def legend(
-    page: Page, rows: list[list[tuple[str, str, float]]], left: float, top: float, pitch: float
-) -> None:
+def legend(page: Page, rows: list[list[_Key]], left: float, top: float, pitch: float) -> None:
     for number, row in enumerate(rows):
         x, y = left, top + (number + 0.5) * pitch
-        for name, color, width in row:
-            page.line(x, x + 4, y, color, 1.2)
+        for name, color, width, is_filled in row:
+            page.line(x, x + 4, y, color, 6 if is_filled else 1.2)
             page.text(x + 5, y + 0.8, name, 7, width - 6)
             x += width
 

@@ -26,5 +26,10 @@ def open_source(path: Path, *, progress: Progress | None = None, image: int = 0)
     return text.open_export(path, progress)
 
 
+def acquisition_name(title: str) -> str:
+    """Return one of `list_images` without its number, to name a section by."""
+    return title.partition(": ")[2] or title
+
+
 def _is_mcd(path: Path) -> bool:
     return path.suffix.lower() == ".mcd"

@@ -90,10 +90,13 @@ def pixels_of(layer: Image) -> Any:
     return layer.data[0] if layer.multiscale else layer.data
 
 
-def _lay(layer: Layer, reference: Layer, matrix: Rows, box: Region | None) -> None:
+def _lay(layer: Any, reference: Layer, matrix: Rows, box: Region | None) -> None:
     place_by(layer, reference, matrix)
     if (stencil := layer.metadata.get(_STENCIL)) is not None:
         stencil.matrix, stencil.box = matrix, box
+        if layer.multiscale:  # napari keeps the coarsest level until it is given other data
+            last = np.subtract(layer.level_shapes[-1][:2], 1)
+            layer.corner_pixels, layer.data = np.array([(0, 0), last]), list(layer.data)
         layer.refresh(extent=False)
 
 

@@ -12,6 +12,7 @@ from qtpy.QtCore import QTimer
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import lines, table
+from napari_mspix.formats.imc import acquisition_name
 from napari_mspix.formats.laser import pairing
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.tables.numerals import readings
@@ -26,6 +27,7 @@ from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.pane import PANEL
 from napari_mspix.session import studies
 from napari_mspix.work import storage
+from napari_mspix.work.document import distinct_name
 from napari_mspix.work.records import SavedSource
 
 _PATTERNS = dict.fromkeys(pattern for reader in table.READERS for pattern in reader.patterns)
@@ -152,9 +154,14 @@ class ImportDialog(parts.Form):
         super().__init__(f"Import {path.name}")
         self.controls: dict[str, Any] = {}
         self._n_images, self._planes = len(images), _z_planes(images) if offers_stack else {}
+        together = "All z planes, as a stack"
+        if offers_stack and path.suffix.lower() == ".mcd":
+            together = "All acquisitions, as a study"
+            for number, title in enumerate(images):
+                self._planes[distinct_name(acquisition_name(title), self._planes)] = number
         if len(images) > 1:
             self._add("image", "Image", parts.choice())
-            choices = [*images, *["All z planes, as a stack"] * (len(self._planes) > 1)]
+            choices = [*images, *[together] * (len(self._planes) > 1)]
             parts.set_choices(self.controls["image"], choices, options.get("image", 0))
         self._optional = {option.name for option in offered if option.unset}
         self._signed = {option.name for option in offered if option.is_signed}

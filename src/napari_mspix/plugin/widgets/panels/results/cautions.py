@@ -7,6 +7,7 @@ from typing import Any
 
 from qtpy.QtWidgets import QBoxLayout, QFrame, QWidget
 
+from napari_mspix.analysis.decomposition.classifying import CUT_FIRST
 from napari_mspix.analysis.statistics import pitfalls
 from napari_mspix.engine.plane_shifts import ADVICE
 from napari_mspix.plugin.widgets import parts
@@ -38,6 +39,7 @@ class Cautions(QWidget):
             APART: ("Align masses", correcting.align_masses),
             ADVICE[:30]: ("Align planes", partial(correcting.set_step, step=AlignPlanes())),
             UNCORRECTED[:21]: ("Correct", partial(correcting.set_step, step=CorrectDeadTime())),
+            CUT_FIRST: ("Go to Tissue", find_tissue),
             pitfalls.UNEVEN: ("Find tissue", find_tissue),
             pitfalls.TOGETHER: ("Scale by median", lambda e: e.set(scale="median")),
             pitfalls.ALIKE: ("Type the subjects", lambda _: pane.go_to("sections")),

@@ -67,11 +67,11 @@ class CellsPanel(Pane):
         self._axes: tuple[str, ...] = ()
         self.fill(
             parts.row((self.layer, 1), self.open, self.spillover),
+            parts.row("Colour", (self.color, 1), (self.summary, 1), self.retry, self.save_table),
             self.cautions,
-            parts.row((self.up, 1), "against", (self.across, 1)),
+            parts.row("y", (self.up, 1), "x", (self.across, 1)),
             (parts.yielding(self.plot), 1),
             (self.table, 1),
-            parts.row("Colour", (self.color, 1), (self.summary, 1), self.retry, self.save_table),
         )
         self.plot.setMinimumHeight(100)
 

@@ -34,7 +34,7 @@ _LAYOUTS = {
     "overlay": "A colour overlay",
 }
 _PICTURES = {"none": "Not shown", "panel": "As a panel", "under": "Under the ions"}
-_LARGE, _SMALL = (640, 520), (360, 150)
+_LARGE, _SMALL = (640, 520), (360, 115)
 
 
 def ask_for_figure(parent: Pane, exploration: Exploration) -> None:
