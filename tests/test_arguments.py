@@ -60,8 +60,6 @@ def instances(tmp_path_factory):
     found += [analysis.compare_rois(image, ROI, ROI, WINDOWS), analysis.Match(found[5], PEAK, 0.0)]
     found += [analysis.pca(image, WINDOWS, 2), analysis.kmeans(image, WINDOWS, 2)]
     halves = {"a": nm.Roi.rectangle((0, 0), (1, 4)), "b": nm.Roi.rectangle((2, 0), (3, 4))}
-    with warnings.catch_warnings(action="ignore", category=nm.MassImageWarning):
-        found += [analysis.classify(image, halves, WINDOWS)]
     sections = {name: nm.MassImage.from_array(CUBE + n, MZ) for n, name in enumerate("abcd")}
     table = analysis.roi_table(nm.combine(sections), None, WINDOWS)
     others = {"Roi": ROI, "table": table, "stack": stack, "halves": halves}

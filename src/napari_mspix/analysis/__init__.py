@@ -7,7 +7,6 @@ from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_im
 from napari_mspix.analysis.annotation.annotating import annotate
 from napari_mspix.analysis.background import off_tissue
 from napari_mspix.analysis.cells.tables import cell_table
-from napari_mspix.analysis.decomposition.classes import Classes
 from napari_mspix.analysis.decomposition.classifying import classify
 from napari_mspix.analysis.decomposition.components import Components, nmf, pca
 from napari_mspix.analysis.decomposition.embedding import umap
@@ -62,7 +61,6 @@ __all__ = [
     "WORK_SUFFIX",
     "Alignment",
     "Calibration",
-    "Classes",
     "Comparison",
     "Components",
     "KeptIon",

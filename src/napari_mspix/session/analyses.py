@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any
 
 from napari_mspix import analysis
+from napari_mspix.analysis.decomposition.classes import Classes
 from napari_mspix.analysis.decomposition.segments import ranked_markers
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import first_term
@@ -96,7 +97,7 @@ def classify(exploration: Exploration) -> None:
     windows = exploration.listing.windows(document.settings.n_peaks)
     subjects = {name: text for name, text in document.subjects.items() if name in image.sections}
 
-    def function(**options: Any) -> analysis.Classes:
+    def function(**options: Any) -> Classes:
         with recorded_warnings():  # they stay with the result, and are shown beside it
             found = analysis.classify(image, named, windows, subjects or None, **options)
         if any(isinstance(document.layer(roi.layer).content, Fitted) for roi in chosen):

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix import analysis
+from napari_mspix.analysis.decomposition.classes import Classes
 from napari_mspix.engine.fading import bright_ratios
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.levels import read_levels
@@ -149,7 +150,7 @@ def fitted_planes(
             report(progress, level - levels[0], len(levels))
             ready.append(result.labels(level).compute())
         pyramid = Pyramid(image.shape, ready, partial(_read_lazy, result.labels))
-        if not isinstance(result, analysis.Classes):
+        if not isinstance(result, Classes):
             return [Plane(pyramid, "Segments", n_labels=result.n_segments)]
         at_level = partial(result.probability, None)
         finest = at_level(levels[0]).compute()

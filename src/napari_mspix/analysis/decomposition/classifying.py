@@ -57,6 +57,9 @@ def classify(
     from held-out subjects, or else sections. With labels in only one section they come from
     held-out blocks of it, which flatters. Pixels unlike any class are left at 0.
 
+    The result is `Segments`, and also has the classes' `names`, their `markers`, what was
+    `held_out`, and `probability(label=None, level=0)` as a lazy image.
+
     Parameters
     ----------
     rois
