@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_mspix.engine.sums import scan
 from napari_mspix.engine.threads import parallel
-from napari_mspix.engine.tiles import Request, TileReader, divide, to_means
+from napari_mspix.engine.tiles import Amounts, Request, TileReader, divide, to_means
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.progress import Progress, stage
@@ -27,7 +27,8 @@ def read_levels(
     """Return the whole of the request's level and of each coarser one, up to `coarsest`."""
     shape, first = reader.source.info.shape, request.level
     cells = Region.whole(level_shape(shape, first))
-    sums = np.empty(cells.shape, dtype=reader.dtype(Request((), first)))
+    is_amount = any(isinstance(by, Amounts) for _, by in request.recipes)
+    sums = np.empty(cells.shape, dtype=reader.dtype(request if is_amount else Request((), first)))
     norms = np.empty(cells.shape) if request.divides else None
 
     def fill(tile: Region) -> None:

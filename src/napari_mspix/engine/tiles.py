@@ -1,6 +1,8 @@
 """The values of one tile of one level, from the totals, the index or a scan."""
 
 import contextlib
+import itertools
+import math
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,6 +30,8 @@ from napari_mspix.engine.sums.scan import normalizer_of
 from napari_mspix.engine.threads import tiling
 from napari_mspix.model.arrays import Array, DType, sum_dtype
 from napari_mspix.model.data.block import BLOCK_SIZE
+from napari_mspix.model.data.coverage import unmeasured
+from napari_mspix.model.data.facts import Section
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import warn
 from napari_mspix.model.geometry.grids import cells_over
@@ -35,6 +39,7 @@ from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.line import Pixel
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
@@ -47,6 +52,17 @@ _SMALL_TASK = 2**18
 _DENSE_PER_INDEXED = 8
 
 _window_set = lru_cache(maxsize=4)(WindowSet)
+
+
+@dataclass(frozen=True)
+class Amounts:
+    """The line that makes amounts of a signal, which is over any `divisors`, or else its pixels."""
+
+    divisors: range
+    slope: float
+    intercept: float
+    #: The sections that did not measure the ion.
+    lacks: tuple[Region, ...]
 
 
 @dataclass(frozen=True)
@@ -63,7 +79,7 @@ class Request:
     windows: tuple[Span, ...]
     level: int = 0
     normalizer: scan.Normalizer | None = None
-    recipes: tuple[tuple[range, range], ...] = ()
+    recipes: tuple[tuple[range, range | Amounts], ...] = ()
 
     @property
     def depth(self) -> int:
@@ -194,11 +210,24 @@ class TileReader:
         def added(run: range) -> Array:
             return np.asarray(sums[..., run.start : run.stop].sum(axis=2, dtype=sums.dtype))
 
-        if request.divides:
-            shape = self.source.info.shape
-            usual = cell_sizes(request.level, cells, shape) if norms is None else norms[..., 0]
-            norms = np.dstack([added(run) if run else usual for _, run in request.recipes])
-        return np.dstack([added(run) for run, _ in request.recipes]), norms
+        if not request.divides:
+            return np.dstack([added(run) for run, _ in request.recipes]), None
+        shape, sampled = self.source.info.shape, lru_cache(self.count_sampled)
+        usual = cell_sizes(request.level, cells, shape) if norms is None else norms[..., 0]
+
+        def sides(run: range, by: range | Amounts) -> tuple[Array, Array]:
+            if isinstance(by, range):
+                return added(run), added(by) if by else usual
+            below = 1.0 * (added(by.divisors) if by.divisors else sampled(request.level, cells))
+            # So the amount in any pixels is still the ratio of two sums.
+            above = (added(run) - by.intercept * below.astype(np.float64)) / by.slope
+            for region in by.lacks:
+                if (part := cells_over(region, 1 << request.level) & cells).size:
+                    above[part.within(cells)] = below[part.within(cells)] = 0
+            return above, below
+
+        above, below = zip(*itertools.starmap(sides, request.recipes), strict=True)
+        return np.dstack(above), np.dstack(below)
 
     def norms(self, request: Request, cells: Region) -> Array:
         """Return each cell's sum of the request's normaliser."""
@@ -409,12 +438,21 @@ def make_request(
         spans.extend(disjoint([span_of(shown, term) for term in terms]))
         return range(start, len(spans))
 
-    recipes: tuple[tuple[range, range], ...] = ()
+    def recipe(window: Window | str | Combination | None) -> tuple[range, range | Amounts]:
+        if not isinstance(window, Combination):
+            return added([window]), added(())
+        terms, divisors = added(window.terms), added(window.divisors)
+        if (line := window.line) is None:
+            return terms, divisors
+        for section, pixel in zip(shown.sections, pixels_of(shown), strict=True):
+            line.require(pixel, section.name if shown.is_study else shown.path)
+        lacking = itertools.compress(shown.sections, unmeasured(shown, [window])[:, 0])
+        lacks = tuple(section.region for section in lacking)
+        return terms, Amounts(divisors, line.slope, line.intercept, lacks)
+
+    recipes: tuple[tuple[range, range | Amounts], ...] = ()
     if any(isinstance(window, Combination) for window in windows):
-        parts = (
-            (w.terms, w.divisors) if isinstance(w, Combination) else ([w], ()) for w in windows
-        )
-        recipes = tuple((added(terms), added(divisors)) for terms, divisors in parts)
+        recipes = tuple(map(recipe, windows))
     else:
         spans += [span_of(shown, w) for w in windows if not isinstance(w, Combination)]
     if isinstance(normalizer, Span):
@@ -422,6 +460,17 @@ def make_request(
     else:
         spans = stored_spans(spans, moves, stored)
     return Request(tuple(spans), check_range("level", level, MAX_LEVEL), normalizer, recipes)
+
+
+def pixels_of(info: ImageInfo) -> list[Pixel]:
+    """Return what a standard curve must know of each section's pixels."""
+
+    def pixel(section: Section) -> Pixel:
+        steps: list[Any] = [*section.recipe, *info.facts.recipe]
+        side = math.prod(step.factor for step in steps if step.name == "bin_pixels")
+        return math.prod(section.pixel_size_um) if section.pixel_size_um else None, side
+
+    return list(map(pixel, info.sections))
 
 
 def warn_of_normalizer(source: Source, name: str) -> None:

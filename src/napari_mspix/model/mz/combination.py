@@ -1,9 +1,10 @@
 """Sums and ratios of ions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.line import Line
 from napari_mspix.model.mz.window import Window
 
 
@@ -12,13 +13,14 @@ class Combination:
     """The sum of some windows or named channels, over the sum of others if there are any.
 
     A point that lies in two of a sum's windows counts once. A ratio is NaN where its divisor is
-    zero, and normalising does not change it.
+    zero, and normalising does not change it. With a `line`, its values are amounts.
     """
 
     terms: tuple[Window | str, ...]
     divisors: tuple[Window | str, ...] = ()
     #: What was typed for it. That only labels it.
     text: str = field(default="", compare=False)
+    line: Line | None = None
 
     def __post_init__(self) -> None:
         if not self.terms:
@@ -29,14 +31,15 @@ class Combination:
             tuple(change(part) if isinstance(part, Window) else part for part in parts)
             for parts in (self.terms, self.divisors)
         )
-        return Combination(terms, divisors, self.text)
+        return replace(self, terms=terms, divisors=divisors)
 
     def __str__(self) -> str:
         def added(terms: tuple[Window | str, ...]) -> str:
             text = " + ".join(map(str, terms))
             return f"({text})" if self.divisors and len(terms) > 1 else text
 
-        return " / ".join(added(terms) for terms in (self.terms, self.divisors) if terms)
+        text = " / ".join(added(terms) for terms in (self.terms, self.divisors) if terms)
+        return f"{text} in {self.line.unit}" if self.line else text
 
 
 def first_term(shown: Window | str | Combination) -> Window | str:
@@ -49,4 +52,10 @@ def parts_of(shown: Window | str | Combination) -> tuple[Window | str, ...]:
 
 
 def is_ratio(shown: object) -> bool:
-    return isinstance(shown, Combination) and bool(shown.divisors)
+    """Return whether it is one sum over another. An amount is, if only over its pixels."""
+    return isinstance(shown, Combination) and bool(shown.divisors or shown.line)
+
+
+def line_of(shown: object) -> Line | None:
+    """Return the standard curve of a quantified ion."""
+    return shown.line if isinstance(shown, Combination) else None

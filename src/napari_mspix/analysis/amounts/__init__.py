@@ -1,0 +1,1 @@
+"""From standards to amounts."""
