@@ -4,6 +4,8 @@ import importlib
 from typing import Any
 
 from napari_mspix.analysis.alignment import Alignment, fit_alignment, optical_images
+from napari_mspix.analysis.amounts.curves import Curve
+from napari_mspix.analysis.amounts.fitting import fit_standards
 from napari_mspix.analysis.annotation.annotating import annotate
 from napari_mspix.analysis.background import off_tissue
 from napari_mspix.analysis.cells.tables import cell_table
@@ -63,6 +65,7 @@ __all__ = [
     "Calibration",
     "Comparison",
     "Components",
+    "Curve",
     "KeptIon",
     "Match",
     "Peak",
@@ -84,6 +87,7 @@ __all__ = [
     "find_tissue",
     "fit_alignment",
     "fit_mz_correction",
+    "fit_standards",
     "fit_tof_calibration",
     "ion_mz",
     "is_saved_work",

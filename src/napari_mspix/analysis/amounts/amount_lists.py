@@ -66,14 +66,14 @@ def read_amounts(
     if others:
         listed = some_of([row.cell(max(at, 0)) for row in others])
         warn(table.name, f"rows that name no ROI were left out ({listed}).")
-    return AmountList(amounts, _spelled(units[0]) if units else None)
+    return AmountList(amounts, spelled_unit(units[0]) if units else None)
 
 
 def typed_amount(text: str) -> tuple[float | None, str | None]:
     """Return the amount in one cell, or None for an empty one, and any unit."""
     number = _split(text := " ".join(text.split()))[0]
     value, unit = _amount(pasted_table(f"amount\t{number}", "The amount"), text, 1)
-    return value, unit and _spelled(unit)
+    return value, unit and spelled_unit(unit)
 
 
 def _in_turn(
@@ -140,8 +140,10 @@ def _units(heading: str) -> list[str]:
     return _IN_HEADING.findall(re.sub(r"(?<=[gl])[_ ](?:per[_ ])?(?=[km]?g\b|mm2)", "/", heading))
 
 
-def _spelled(unit: str) -> str:
-    return plain_unit(unit).replace("u", "µ").replace("m2", "m²")
+def spelled_unit(unit: str) -> str:
+    """Return ``ug / mm2`` as ``µg/mm²``, and a unit that we do not know as it is."""
+    is_known = re.fullmatch(_UNIT, plain := plain_unit(unit))
+    return plain.replace("u", "µ").replace("m2", "m²") if is_known else unit
 
 
 def _key(name: str) -> str:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from napari_mspix.analysis.amounts.curves import amount_columns, signal_attrs
 from napari_mspix.compiler import kernel
 from napari_mspix.engine.image import MassImage, doubts_about, reader_for
 from napari_mspix.engine.threads import parallel
@@ -23,7 +24,7 @@ from napari_mspix.model.errors import overheard_warnings, warn
 from napari_mspix.model.geometry.partition import Partition, Rois, partitioned, rois_by_name
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import is_ratio, parts_of
+from napari_mspix.model.mz.combination import is_ratio, line_of, parts_of
 from napari_mspix.model.mz.ion import PIXEL_NORMALIZERS, Ion, Normalize, Shown, window_columns
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
@@ -57,6 +58,7 @@ def roi_table(
 
     A ratio's mean is the ratio of its two sums, and it has no sum. An ion that a section did not
     measure has no figures there. Warnings are kept in ``attrs``, and `save_table` writes them.
+    With a `Curve.ion`, the figures are in its unit, and the columns of `Curve.quantify` follow.
 
     Parameters
     ----------
@@ -130,7 +132,9 @@ class RoiFigures:
         lacking, lacks = without_values(info, ions, by)
         figures[:, lacking[places[:, 0]]] = np.nan
         notes += lacks
+        notes += [note for line in filter(None, map(line_of, shown)) for note in line.notes]
         attrs = {"quantity": f"intensity{describe_normalizer(by)}", "notes": notes}
+        attrs |= signal_attrs(info, shown)
         attrs["warnings"] = [*doubts_about(image), *doubts]
         names = [WHOLE] if named is None else list(map(str, named))
         return cls(info.sections, names, ions, places, counts, figures, attrs)
@@ -196,6 +200,8 @@ class RoiFigures:
             **{end: by_ion(used[end], float) for end in ("low", "high")},
         }
         table = pd.DataFrame(columns, copy=False)
+        if any(lines := [line_of(ion.window) for ion in self.ions]):
+            table = table.assign(**amount_columns(table, table["mean"], lines))
         table.attrs = self.attrs
         return table
 

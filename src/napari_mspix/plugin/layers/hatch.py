@@ -1,0 +1,64 @@
+"""The layer that marks the amounts outside a standard curve's range."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from napari.layers import Image
+
+from napari_mspix.engine.hatching import hatching
+from napari_mspix.model.geometry.grids import to_pixels
+from napari_mspix.plugin.layers import images
+from napari_mspix.plugin.layers.computed import ImageBinding
+from napari_mspix.session.pyramid import ready_levels
+
+
+def _to_world(layer: Image) -> Any:
+    origin, *ends = np.array([layer.data_to_world(point) for point in ((0, 0), (1, 0), (0, 1))])
+    return np.vstack([np.column_stack([*(ends - origin), origin]), [0, 0, 1]])
+
+
+class Hatch:
+    """It lies just over the current ion, which gets a colour bar. It is no part of the document."""
+
+    def __init__(self, viewer: Callable[[], Any]) -> None:
+        self._viewer = viewer
+        self.layer: Image | None = None
+        self._over: Image | None = None
+        self._shown: object = None
+
+    def show(self, current: ImageBinding | None) -> None:
+        if current is None or (line := current.plane.line) is None or not current.layer.visible:
+            self.close()
+            return
+        layers, place = self._viewer().layers, images.placement_of(current.layer)
+        if self._shown != (wanted := (current.plane, place)):
+            self.close()
+            level = ready_levels(current.plane.pyramid.shape)[0]
+            dots, side = hatching(current.plane.pyramid.whole_drawn(level), line)
+            to_world = _to_world(current.layer) @ to_pixels(2**level / side)
+            name = f"Grey: below LOQ; red: above {line.highest:.3g} {line.unit}"
+            self.layer = Image(
+                dots,
+                rgb=True,
+                name=name,
+                affine=to_world,
+                units=place.units,
+                blending="translucent_no_depth",
+                interpolation2d="linear",
+                metadata={images.TWIN: True},
+            )
+            self._shown, self._over, active = wanted, current.layer, layers.selection.active
+            layers.insert(layers.index(current.layer) + 1, self.layer)
+            layers.selection.active = active
+            current.layer.colorbar.visible = self.layer.name_overlay.visible = True
+        elif self.layer in layers and layers.index(self.layer) != layers.index(current.layer) + 1:
+            layers.move(layers.index(self.layer), layers.index(current.layer) + 1)
+
+    def close(self) -> None:
+        (layer, over), viewer = (self.layer, self._over), self._viewer()
+        self.layer = self._over = self._shown = None
+        if over is not None:
+            over.colorbar.visible = False
+        if layer is not None and viewer is not None and layer in viewer.layers:
+            viewer.layers.remove(layer)
