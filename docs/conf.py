@@ -12,13 +12,13 @@ _SIDEBAR = {
     "Tutorials": ("", "tutorial study-tutorial counts-tutorial"),
     "Guides": (
         "guides/",
-        "window samples prepare ions annotation regions results cells figures repeat saving"
+        "window samples prepare ions annotation regions results amounts cells figures repeat saving"
         " converting scripting",
     ),
     "Methods and limits": (
         "methods/",
         "index ion-images peaks corrections planes annotation tissue pictures statistics"
-        " group-tests segments cells limits",
+        " group-tests amounts amounts segments cells limits",
     ),
     "Formats": (
         "formats/",

@@ -6,22 +6,23 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from napari_mspix.analysis.alignment import Alignment, opened_pictures
+from napari_mspix.analysis.amounts.plots import curve_plots, with_units
 from napari_mspix.analysis.figure_plots import plots_of
 from napari_mspix.engine.fading import HUE
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.smoothing import MAX_SIGMA
+from napari_mspix.exports.description import curve_notes
 from napari_mspix.exports.figures import write_figure
-from napari_mspix.exports.figures.content import FigureIon, FigureStyle
+from napari_mspix.exports.figures.content import FigureIon, FigureStyle, can_fade
 from napari_mspix.exports.figures.underlays import Extras
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.ions import Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.data_frames import DataFrame
-from napari_mspix.model.errors import ArgumentError
+from napari_mspix.model.errors import ArgumentError, warn
 from napari_mspix.model.geometry.partition import Rois, rois_by_name
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.shapes import ROI_COLORS, check_color
-from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress
@@ -59,6 +60,7 @@ def save_figure(
     table: DataFrame | None = None,
     tests: DataFrame | None = None,
     plots: Sequence[Literal["dots", "volcano"]] = ("dots", "volcano"),
+    curves: bool = False,
     background: Literal["white", "black"] = "white",
     width_mm: Annotated[float, Must("from 30 to 1,000", lambda x: 30 <= x <= 1000)] = 180,
     dpi: Annotated[float, Must("from 20 to 2,400", lambda x: 20 <= x <= 2400)] = 300,
@@ -108,6 +110,9 @@ def save_figure(
         What to draw of those, in this order. ``"dots"`` needs both: for each ion, a dot for each
         subject, the groups' means, n and q. ``"volcano"`` needs only `tests`: a plot for each pair
         of groups, up to 10, which names the figure's ions and up to 8 others with q below 0.05.
+    curves
+        Add the standard curve of each `Curve.ion`. With or without that, amounts outside a curve's
+        range are hatched, and its warnings are printed under the pictures.
     background, width_mm, dpi
         The page's colour and width, and its dots an inch. The height follows from the images.
 
@@ -118,7 +123,9 @@ def save_figure(
     """
     looks = colors, limits, gamma, percentile, rois, roi_colors, spectrum, background, width_mm, dpi
     later = letters, groups, table, tests, plots, smoothing, fade, picture, picture_as, maps
-    parts = figure_parts(image, windows, normalize, overlay, *looks, *later)
+    parts = figure_parts(image, windows, normalize, overlay, *looks, *later, curves=curves)
+    for note in curve_notes(own.ion for own in parts[0]):
+        warn(as_path(path), note)
     return write_figure(image, *parts, as_path(path), overwrite, progress)
 
 
@@ -147,6 +154,7 @@ def figure_parts(
     picture: Alignment | Mapping[str, Alignment] | None = None,
     picture_as: str = "panel",
     maps: Mapping[str, Rois] | None = None,
+    curves: bool = False,
 ) -> tuple[list[FigureIon], list[tuple[str, str, Roi]], Spectrum | None, FigureStyle]:
     """Turn the arguments of `save_figure` into those of `write_figure`."""
     ions: list[Ion | None] = []
@@ -165,7 +173,7 @@ def figure_parts(
     is_list = isinstance(normalize, list | tuple) and not isinstance(normalize, Ion)
     given = each("normalize", normalize if is_list else None, [normalize])
     by = [resolve_normalizer(image, item) for item in given]
-    ramps = [HUE if fade and ion and is_ratio(ion.window) else "viridis" for ion in ions]
+    ramps = [HUE if fade and can_fade(ion) else "viridis" for ion in ions]
     colors = each("colors", colors, _OVERLAY_COLORS if overlay else ramps)
     looks = zip(
         ions, by, colors, each("limits", limits, [None]), each("gamma", gamma, [1]), strict=True
@@ -182,7 +190,10 @@ def figure_parts(
     outlines = inked(rois, None if isinstance(roi_colors, Mapping) else roi_colors)
     filled = {title: inked(rois_by_name(own, "maps")) for title, own in (maps or {}).items()}
     extras = Extras(opened_pictures(image, picture), picture_as == "under", filled)
-    drawn = plots_of(ions, table, tests, list(plots))
+    drawn = (
+        *(curve_plots(ions) if curves else ()),
+        *with_units(plots_of(ions, table, tests, list(plots)), table),
+    )
     # Ions that are normalised in several ways are marked on the spectrum as it was measured.
     mean = mean_to_draw(image, by[0] if len(set(by)) == 1 else None) if spectrum else None
     pixels = binning_of(image.recipe), smoothing, fade, extras

@@ -20,7 +20,7 @@ from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.processing.hot_pixels import RemoveHotPixels
 from napari_mspix.session import masking
-from napari_mspix.session.cells import table_of
+from napari_mspix.session.cells import for_cells, table_of
 from napari_mspix.work.masks import chosen_mask
 from napari_mspix.work.recipes import with_step
 
@@ -75,17 +75,18 @@ def cells(
         with progress_bar("Measuring the cells") as progress:
             if not ions and (document.source or not image.axis.names):
                 ions = replace(given, document=document).ions()
+            amounts = replace(given, document=document).amounts
             if mask:
                 table = analysis.cell_table(
                     image,
                     _labels(image, mask),
-                    ions or None,
+                    for_cells(amounts, ions) or None,
                     normalize=document.normalize,
                     spillover=document.spillover,
                     progress=progress,
                 )
             else:
-                table = table_of(document, image, ions, progress)
+                table = table_of(amounts, ions, progress)
     for note in () if mask else table.attrs["notes"]:
         say_warning(note)
     if output is None:

@@ -92,6 +92,8 @@ def table_rows(table: DataFrame, wide: bool) -> Iterator[list[Any]]:
     if wide:
         header, rows = _wide(table, by)
     else:
+        if by and "amount" in table and (table["amount"] == table.get("mean")).any():
+            by += ", or in the unit"  # an amount is never normalised
         header = [_heading(str(name), table.attrs, by) for name in table.columns]
         parts = (table.iloc[start : start + _BATCH] for start in range(0, len(table), _BATCH))
         rows = itertools.chain.from_iterable(
@@ -113,6 +115,8 @@ def _heading(name: str, attrs: Mapping[Any, Any], by: str) -> str:
     if "unit" in attrs:  # a line profile
         return f"distance ({attrs['unit']})" if name == "distance" else name + by
     if name in attrs.get("mz", ()):  # an ion of a cell table
+        if unit := attrs.get("units", {}).get(name):
+            return f"{name} ({unit})"
         return name if name in attrs.get("ratios", ()) else name + by
     if "ions" in attrs and name in ("numerator", "denominator"):
         return f"{name} ({attrs['ions'][name == 'denominator']})"
@@ -134,6 +138,8 @@ def _wide(table: DataFrame, by: str) -> tuple[list[str], Iterator[Any]]:
         for key in ("section", "group", "subject", "batch", "roi", "n_pixels", "area_um2")
         if key in table
     ]
+    if "amount" in table and "unit" in table:
+        return _wide_amounts(table, by, keys)
     columns: dict[tuple[str, str, int], Ion] = {}
     rows: dict[tuple[Any, ...], dict[object, float]] = {}
     seen = Counter[object]()
@@ -147,6 +153,19 @@ def _wide(table: DataFrame, by: str) -> tuple[list[str], Iterator[Any]]:
         rows.setdefault(place, {})[column] = mean
     header = [*keys, *(name + by for name in distinct_names(list(columns.values()), keys))]
     return header, ((*key, *map(row.get, columns)) for key, row in rows.items())
+
+
+def _wide_amounts(table: DataFrame, by: str, keys: list[str]) -> tuple[list[str], Iterator[Any]]:
+    """Give each quantified ion's amounts under their unit, and after all ions, their statuses."""
+    import pandas as pd
+
+    is_plain, names = table["unit"].fillna("") == "", table["name"].astype(str)
+    values = table[[*keys, "mz"]].assign(
+        name=(names + by).where(is_plain, names + " (" + table["unit"] + ")"),
+        mean=table["mean"].where(is_plain, table["amount"]),
+    )
+    statuses = values.assign(name=names + " status", mean=table["status"])[~is_plain]
+    return _wide(pd.concat([values, statuses]), "")
 
 
 def _workbook(rows: list[list[Any]]) -> bytes:

@@ -1,12 +1,13 @@
 """An image's facts in words, for the command line and the explorer."""
 
 import itertools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.image import MassImage
-from napari_mspix.model.mz.ion import Normalize
+from napari_mspix.model.mz.combination import is_ratio, line_of
+from napari_mspix.model.mz.ion import Ion, Normalize, Shown
 
 _LONGEST_VALUE = 300
 _MOST_VALUES = 12
@@ -58,6 +59,19 @@ def describe_normalizer(normalize: Normalize) -> str:
     if normalize is None:
         return ""
     return f" / {str(normalize).upper() if normalize in ('tic', 'rms') else normalize}"
+
+
+def describe_values(shown: Shown | None, normalize: Normalize) -> str:
+    """Return what follows the name of an ion's values: their unit, or what they were divided by."""
+    if line := line_of(shown):
+        return f" ({line.unit})"
+    return describe_normalizer(None if is_ratio(shown) else normalize)
+
+
+def curve_notes(ions: Iterable[Ion | None]) -> list[str]:
+    """Return the warnings about the standard curves of any quantified ions."""
+    lines = (line_of(ion and ion.window) for ion in ions)
+    return list(dict.fromkeys(note for line in lines if line for note in line.notes))
 
 
 def counted(number: int, noun: str) -> str:

@@ -90,7 +90,9 @@ class Quantifier:
     def options(self, ion: Ion) -> dict[str, Any]:
         """Return what `fit_standards` takes, after the table."""
         own, keys = self.document.standards, {roi.key: name for name, roi in self.rois.items()}
-        amounts = {name: own.of(ion.name)[key] for key, name in keys.items() if key in own.of(ion.name)}
+        amounts = {
+            name: own.of(ion.name)[key] for key, name in keys.items() if key in own.of(ion.name)
+        }
         found: dict[str, Any] = {"amounts": amounts, "weights": own.weights, "unit": own.unit}
         if units.is_whole_amount(own.unit):
             has_size = all(s.pixel_size_um for s in self.image.source.info.sections)
@@ -143,7 +145,11 @@ class Quantifier:
         """Yield the methods text. Every warning is in it."""
         own, fits = self.document.standards, [fit for fit in self.fits().values() if fit.line]
         if fits:
-            over = f", as the ratio to the internal standard {self.internal.name}," if self.internal else ""
+            over = (
+                f", as the ratio to the internal standard {self.internal.name},"
+                if self.internal
+                else ""
+            )
             how = f"weighted by {own.weights}, without any blank" if own.weights else "unweighted"
             where = "" if self.rois else " The standards were measured in another run."
             yield (
@@ -152,7 +158,8 @@ class Quantifier:
             )
             if units.is_whole_amount(own.unit):
                 mass = f", for a section of {own.thickness_um:g} µm and {own.density:g} g/cm³"
-                yield f"Each spot's amount in {own.unit} was divided by its area{mass * bool(own.thickness_um)}."
+                mass *= bool(own.thickness_um)
+                yield f"Each spot's amount in {own.unit} was divided by its area{mass}."
             yield (
                 "Errors and limits (α = 0.01) "
                 + (
@@ -164,8 +171,12 @@ class Quantifier:
             )
             yield "Amounts outside a curve's range were marked, and not clipped."
         for fit in fits:
-            assert (line := fit.line) is not None
-            lod, loq = (f"{x:.3g} {line.unit}" if x < math.inf else "not reached" for x in (line.lod, line.loq))
+            line = fit.line
+            assert line is not None
+            lod, loq = (
+                f"{x:.3g} {line.unit}" if x < math.inf else "not reached"
+                for x in (line.lod, line.loq)
+            )
             out = ", ".join(dict.fromkeys(spot.roi for spot in line.spots if spot.is_left_out))
             yield (
                 f"The curve of {fit.ion.name} has {counted(len(line.used), 'standard')} up to "

@@ -46,7 +46,7 @@ def _offer(exploration: Exploration) -> Objection | None:
     plane, view = exploration.plane(shown[-1]), exploration.in_view()
     if plane is None or plane.ion is None or view is None or plane.pyramid.rows_read is not None:
         return None
-    if plane.ion.normalize is not None or is_ratio(plane.ion.window):
+    if plane.ion.normalize is not None or is_ratio(plane.ion.window) or plane.line:
         return None
     counts = plane.pyramid.mean_in(*view)
     if not 0 < counts * 4 ** view[0] < 1:  # zoomed out, what is drawn is merged already

@@ -19,6 +19,7 @@ from napari_mspix.model.geometry.roi import LabelRoi
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.model.progress import Progress, report
 from napari_mspix.processing.binning import binning_of
+from napari_mspix.session.amounts import Quantifier
 from napari_mspix.session.listing import Listing
 from napari_mspix.session.results import Results, Task
 from napari_mspix.work import masks
@@ -97,10 +98,14 @@ class CellRois(NamedTuple):
         return Partition(whole.labels, members, whole.transform)
 
 
-def table_of(
-    document: Document, image: MassImage, ions: list[Ion], progress: Progress | None
-) -> DataFrame:
+def for_cells(amounts: Quantifier, ions: list[Ion]) -> list[Ion]:
+    """Return the ions in their units. The standards had no spillover taken off, so then not."""
+    return ions if amounts.document.spillover else list(map(amounts.quantified, ions))
+
+
+def table_of(amounts: Quantifier, ions: list[Ion], progress: Progress | None) -> DataFrame:
     """The result's notes have its warnings."""
+    document, image, ions = amounts.document, amounts.image, for_cells(amounts, ions)
     chosen, arguments = masks.chosen_mask(document), masks.table_arguments(document, image)
     if chosen is None or arguments is None:
         raise MassImageError(NO_MASK)
@@ -121,15 +126,16 @@ def table_of(
     return table
 
 
-def plan(document: Document, listing: Listing, results: Results) -> dict[Hashable, Task]:
+def plan(amounts: Quantifier, listing: Listing, results: Results) -> dict[Hashable, Task]:
+    document = amounts.document
     if (chosen := masks.chosen_mask(document)) is None or not (ions := listing.ions()):
         return {}
     image, mask, shown = listing.image, chosen[1], document.first(CellColors)
     named = [(ion.name, ion.window) for ion in ions]
-    inputs = CELLS, image, mask, named, document.normalize, document.spillover
+    inputs = CELLS, image, mask, named, document.normalize, document.spillover, amounts.inputs
 
     def measure(progress: Progress) -> Cells:
-        return Cells(table_of(document, image, ions, progress), mask, image.sections, inputs)
+        return Cells(table_of(amounts, ions, progress), mask, image.sections, inputs)
 
     found: dict[Hashable, Task] = {
         CELLS: Task(inputs, "Measuring the cells", measure, automatic=shown is not None)

@@ -16,6 +16,7 @@ from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.progress import Progress
 from napari_mspix.processing.binning import binning_of
 from napari_mspix.session import ahead, cells, measuring, tasks
+from napari_mspix.session.amounts import Quantifier
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.jobs import Job, Jobs
 from napari_mspix.session.listing import Listing, inputs_of
@@ -120,9 +121,9 @@ class Exploration:
         if self.closed:
             return
         found = self.usable_peaks
-        planned = tasks.plan(self.document, self.sources, self.in_view)
+        planned = tasks.plan(self.document, self.sources, self.in_view, self.amounts)
         planned |= measuring.plan(self.document, self.sources, self.listing)
-        planned |= cells.plan(self.document, self.listing, self.results)
+        planned |= cells.plan(self.amounts, self.listing, self.results)
         self.results.plan(planned | self._next_step())
         if (current := self.document.first(CurrentIon)) and self.results.get(current.key):
             self.results.want(tasks.NEXT)  # only now, so that it does not delay the current ion
@@ -224,6 +225,10 @@ class Exploration:
         )
 
     @property
+    def amounts(self) -> Quantifier:
+        return Quantifier.of(self.document, self.sources, self.listing)
+
+    @property
     def test(self) -> GroupTest:
         return GroupTest.of(self.document, self.image.sections, self.listing.ions())
 
@@ -252,7 +257,7 @@ class Exploration:
         if (after := ahead.neighbour(self.image.axis, self.peaks, window, direction)) is None:
             return {}
         task = tasks.plane_task(
-            document, self.sources, IonImage(after, document.normalize), self.in_view
+            document, self.sources, IonImage(after, document.normalize), self.in_view, self.amounts
         )
         assert task is not None
         return {tasks.NEXT: replace(task, title="Preparing the next peak", automatic=False)}

@@ -11,14 +11,14 @@ from typing import Any, Literal, TypeAlias
 
 from napari_mspix import analysis
 from napari_mspix.exports import data_frames, pictures, spreadsheets
-from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.exports.description import curve_notes, describe_normalizer, describe_values
 from napari_mspix.formats import writing
 from napari_mspix.formats.massvision.rois import write_rois
 from napari_mspix.formats.shared.staging import staged
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import Combination, is_ratio
-from napari_mspix.model.mz.ion import Selection
+from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.ion import Ion, Selection
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import analyses, cells, measuring, scripts, tasks
@@ -134,13 +134,20 @@ def ion_images(exploration: Exploration, is_current: bool = False) -> Write:
             partial(pictures.save_image, image.tic(), pixel_size_um=image.pixel_size_um)
         )
     windows = [window] if is_current and window else listing.windows(len(listing.peaks))
-    names = [
-        (exploration.name_of(window) or IonImage(window).label(image.axis.kind))
-        + describe_normalizer(None if is_ratio(window) else by)
-        for window in windows
-    ]
-    stack, size = image.ion_images(windows, normalize=by), image.pixel_size_um
-    return _writing(partial(pictures.save_image, stack, pixel_size_um=size, names=names))
+    titles = [exploration.name_of(w) or IonImage(w).label(image.axis.kind) for w in windows]
+    amounts = exploration.amounts
+
+    def write(path: Path, progress: Progress) -> None:
+        ions = [
+            amounts.quantified(Ion(n, math.nan, w)) for n, w in zip(titles, windows, strict=True)
+        ]
+        for note in curve_notes(ions):
+            warn(path, note)
+        names = [ion.name + describe_values(ion.window, by) for ion in ions]
+        stack, size = image.ion_images(ions, normalize=by), image.pixel_size_um
+        pictures.save_image(stack, path, size, names=names, overwrite=True, progress=progress)
+
+    return write
 
 
 def mass_image(exploration: Exploration, rois: Sequence[NamedRoi] = (), /, **options: Any) -> Write:
@@ -205,12 +212,19 @@ def result(exploration: Exploration, key: str) -> Write:
 
 def cell_table(exploration: Exploration) -> Write:
     exploration.listing.windows(1)
-    planned = cells.plan(exploration.document, exploration.listing, exploration.results)
+    planned = cells.plan(exploration.amounts, exploration.listing, exploration.results)
     if (task := planned.get(cells.CELLS)) is None:
         raise MassImageError(cells.NO_MASK)
     known = exploration.results.get(cells.CELLS)
     return lambda path, progress: data_frames.save_table(
         (known or task.work(progress)).table, path, overwrite=True
+    )
+
+
+def curves(exploration: Exploration) -> Write:
+    amounts = exploration.amounts
+    return lambda path, progress: data_frames.save_table(
+        amounts.table(progress), path, overwrite=True
     )
 
 

@@ -9,12 +9,13 @@ from typing import Any
 from napari_mspix.analysis.figures import figure_parts, save_figure
 from napari_mspix.engine.fading import HUE
 from napari_mspix.engine.image import MassImage
-from napari_mspix.exports.figures.content import read_content
+from napari_mspix.exports.figures.content import can_fade, read_content
 from napari_mspix.model.errors import MassImageError, recorded_warnings
-from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.combination import line_of
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import planes
+from napari_mspix.session.amounts import Quantifier
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.ions import ION_COLORS
 from napari_mspix.session.listing import Listing, Ticked, source_of
@@ -74,6 +75,10 @@ class DocumentFigure:
         return self.sources.image(self.document.recipe)
 
     @property
+    def amounts(self) -> Quantifier:
+        return Quantifier.of(self.document, self.sources, self.listing)
+
+    @property
     def outlined(self) -> list[NamedRoi]:
         document = self.document
         shown = document.areas if document.settings.figure_rois else []
@@ -93,7 +98,9 @@ class DocumentFigure:
 
     def arguments(self) -> dict[str, Any]:
         """Return what `save_figure` takes, but for the image, the path and the `statistics`."""
-        settings, chosen = self.document.settings, self._ions()
+        settings, amounts = self.document.settings, self.amounts
+        chosen = [(ion and amounts.quantified(ion), by, own) for ion, by, own in self._ions()]
+        curves = settings.figure_curves and any(ion and line_of(ion.window) for ion, *_ in chosen)
         looks = [record.look for _, _, record in chosen]
         colors = ["viridis" if settings.figure_layout == "viridis" else x.color for x in looks]
         if settings.figure_layout == "overlay" and self.rows_wanted(self.document):
@@ -102,7 +109,7 @@ class DocumentFigure:
             free = itertools.cycle([c for c in ION_COLORS if c not in used] or ION_COLORS)
             colors = [c if is_kept else next(free) for c, is_kept in zip(colors, kept, strict=True)]
         fade = settings.figure_layout != "overlay" and planes.fades(self.document, self.sources)
-        faded = [fade and ion is not None and is_ratio(ion.window) for ion, _, _ in chosen]
+        faded = [fade and can_fade(ion) for ion, _, _ in chosen]
         for number in itertools.compress(itertools.count(), faded):
             if colors[number] in (CURRENT_LOOK.color, *ION_COLORS):  # which nobody chose for it
                 colors[number] = HUE
@@ -133,11 +140,12 @@ class DocumentFigure:
                 for title, own in self.mapped.items()
             },
             "spectrum": settings.figure_spectrum,
+            "curves": curves,
             "background": settings.background,
             "width_mm": settings.width_mm,
             "dpi": settings.dpi,
             "letters": settings.figure_letters
-            and n_panels + settings.figure_spectrum + len(self.plots) > 1,
+            and n_panels + settings.figure_spectrum + len(self.plots) + curves > 1,
             "groups": groups
             if settings.figure_groups and 1 < len({*groups.values()}) < len(groups)
             else None,
@@ -156,7 +164,7 @@ class DocumentFigure:
             raise MassImageError(_LACKING["ticked"])
         (test := GroupTest.of(self.document, self.image.sections, ions)).check()
         with recorded_warnings():  # the table gives them
-            measured = self.known or measure(self.document, self.sources, ions, progress)
+            measured = self.known or measure(self.amounts, ions, progress)
         return {"table": measured.table, "tests": test.run(measured), "plots": self.plots}
 
     def write(self, path: Path, progress: Progress, overwrite: bool = True) -> None:

@@ -239,11 +239,11 @@ class Listing:
         with recorded_warnings() as self.doubts[which]:
             listed = iter(resolve(image, rows, reach_ppm=self.document.settings.match_ppm))
         measured = iter(
-            self.ions_of(self._followed(t.window) for t in ticks if t.window is not None)
+            self.ions_of(self.followed(t.window) for t in ticks if t.window is not None)
         )
         return [next(listed if tick.window is None else measured) for tick in ticks]
 
-    def _followed(self, window: Shown) -> Shown:
+    def followed(self, window: Shown) -> Shown:
         """Return a ticked peak's window as it is now, after another step or in other files."""
         if (
             not isinstance(window, Window)

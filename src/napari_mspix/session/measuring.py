@@ -13,15 +13,15 @@ from napari_mspix.analysis.background import ENRICHMENT, enrichment, sums_beside
 from napari_mspix.analysis.statistics.roi_tables import WHOLE, RoiFigures
 from napari_mspix.analysis.tissue.scores import score_tissue
 from napari_mspix.engine.image import MassImage
-from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.exports.description import curve_notes, describe_values
 from napari_mspix.model.data_frames import DataFrame
-from napari_mspix.model.errors import recorded_warnings, repeat_warning
+from napari_mspix.model.errors import recorded_warnings, repeat_warning, warn
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion, Normalize, Selection, Shown
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session import depth, tasks
+from napari_mspix.session.amounts import Quantifier
 from napari_mspix.session.isotopes import IsotopeRatio
 from napari_mspix.session.listing import Listing
 from napari_mspix.session.results import Task
@@ -50,10 +50,8 @@ class Measured:
     """The ROI table. It has rows only where an ROI has pixels."""
 
     figures: RoiFigures
-
-    @property
-    def ions(self) -> Sequence[Ion]:
-        return self.figures.ions
+    #: As they are listed. Those of the `figures` may be their amounts.
+    ions: Sequence[Ion]
 
     @cached_property
     def table(self) -> DataFrame:
@@ -70,6 +68,7 @@ class Profile(NamedTuple):
 def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashable, Task]:
     image, by = sources.image(document.recipe), document.normalize
     listed, current = listing.ions(), listing.current(document)
+    amounts = Quantifier.of(document, sources, listing)
     labelled = {roi.layer for roi in document.areas if not roi.parts}
     labels = [record.content for record in document.layers if record.key in labelled]
     tissue = document.tissue and document.tissue.labels
@@ -82,13 +81,13 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
             for doubt in (doubts := listing.doubts.get(listing.source, ()) if key == TABLE else ()):
                 repeat_warning(doubt)
             with recorded_warnings() as said:
-                measured = measure(document, sources, ions, progress, doubts)
+                measured = measure(amounts, ions, progress, doubts)
             notes = tuple(measured.figures.attrs["notes"])  # the table's panels show these
             for text in (text for text in said if not text.endswith(notes)):
                 repeat_warning(text)
             return measured
 
-        what = [(ion.name, ion.window) for ion in ions]
+        what = [(ion.name, ion.window) for ion in ions], amounts.inputs
         return Task(
             (TABLE, image, by, rois, tissue, what), f"Reading the {key}", work, automatic=False
         )
@@ -120,11 +119,13 @@ def plan(document: Document, sources: Sources, listing: Listing) -> dict[Hashabl
         curves, width = profile_ions(listing, document), document.settings.line_width
 
         def follow(progress: Progress) -> Profile:
-            return _profile(image, curves, line.parts[0].vertices, width, progress)
+            own = [(amounts.quantified(ion), normalize) for ion, normalize in curves]
+            found = _profile(image, own, line.parts[0].vertices, width, progress)
+            return found._replace(ions=[ion for ion, _ in curves])
 
         shown = tuple((ion.name, ion.window, normalize) for ion, normalize in curves)
         if curves:
-            inputs = PROFILE, image, line.parts[0], width, shown
+            inputs = PROFILE, image, line.parts[0], width, shown, amounts.inputs
             found[PROFILE] = Task(inputs, "Reading the line profile", follow, live=True)
     return found
 
@@ -252,17 +253,20 @@ def chosen_line(document: Document) -> NamedRoi | None:
 
 
 def measure(
-    document: Document,
-    sources: Sources,
+    amounts: Quantifier,
     ions: list[Ion],
     progress: Progress | None,
     doubts: Sequence[str] = (),
 ) -> Measured:
     """`doubts` are the warnings that giving the ions their windows gave."""
-    image, rois = sources.image(document.recipe), _table_rois(document, sources)
-    figures = RoiFigures.checked(image, rois, ions, document.normalize, progress)
+    document, own = amounts.document, [amounts.quantified(ion) for ion in ions]
+    rois = _table_rois(document, amounts.sources)
+    figures = RoiFigures.checked(amounts.image, rois, own, document.normalize, progress)
+    for fault in (faults := amounts.faults(ions)):
+        warn("The standards", fault)
+    figures.attrs["notes"] += faults
     figures.attrs["warnings"] += doubts
-    return Measured(figures)
+    return Measured(figures, ions)
 
 
 def _table_rois(document: Document, sources: Sources) -> dict[str, Roi]:
@@ -304,7 +308,7 @@ def _profile(
         part = stage(progress, done / len(curves), (done + 1) / len(curves))
         found = analysis.line_profile(image, [ion], vertices, width, by, progress=part)
         table = found[["distance"]] if table is None else table
-        name = ion.name + describe_normalizer(None if is_ratio(ion.window) else by)
+        name = ion.name + describe_values(ion.window, by)
         table.insert(done + 1, name, found.iloc[:, 1], allow_duplicates=True)
-        table.attrs = {"unit": found.attrs["unit"]}
+        table.attrs = {"unit": found.attrs["unit"], "notes": curve_notes(i for i, _ in curves)}
     return Profile(table, [ion for ion, _ in curves])

@@ -14,7 +14,7 @@ from napari_mspix.exports.description import counted
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings
-from napari_mspix.model.mz.combination import Combination, is_ratio
+from napari_mspix.model.mz.combination import Combination, is_ratio, line_of
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.calibration import Calibrate
@@ -105,6 +105,7 @@ def methods_text(given: Outputs) -> str:
         "Processing": _processing(image),
         "Ions": _ions(document, ions, " Da" * (image.axis.kind == "mz")),
         "Regions": _regions(document, image),
+        "Amounts": given.amounts.sentences(),
         "Statistics": _statistics(given, ions),
         "Figure": _figure(figure),
     }
@@ -242,7 +243,8 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
     yield f"An ion's intensity in a pixel is the sum of the points in {how}."
     if any(is_ratio(ion.window) for ion in ions):
         yield "A region's ratio is that of its two sums; a pixel without the divisor has no ratio."
-    yield f"For the table, {_normalisation(document.normalize)}."
+    which = " ions without a standard curve in" * bool(document.standards.amounts)
+    yield f"For{which} the table, {_normalisation(document.normalize)}."
 
 
 def _width(ion: Ion, unit: str) -> str:
@@ -373,6 +375,8 @@ def _statistics(given: Outputs, ions: list[Ion]) -> Iterator[Sentence]:
         yield "For depth profiles, the same was done in each plane, without normalisation."
     if (test := given.test(ions)).is_possible:
         yield from _test(test, given.image.sections)
+        if any(fit.line for fit in given.amounts.fits().values()):
+            yield "An amount below the limit of detection was tested as that limit."
     if how := describe_cells(document, given.image):
         yield how
         if document.spillover:
@@ -415,6 +419,8 @@ def _figure(figure: DocumentFigure) -> Iterator[Sentence]:
             f"The ion images were smoothed by a Gaussian with a standard deviation of "
             f"{given['smoothing']:g} pixels, for display only; no table or test used that."
         )
+    if any(ion and line_of(ion.window) for ion in given["windows"]):
+        yield "Grey hatching marks amounts below the LOQ, and red those above the highest standard."
     if given["fade"]:
         yield (
             "In the image of a ratio, colour gives the ratio and brightness its divisor, up to the "

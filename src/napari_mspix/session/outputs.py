@@ -17,6 +17,7 @@ from napari_mspix.model.errors import MassImageError, repeat_warning
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.session import measuring, tasks
+from napari_mspix.session.amounts import Quantifier
 from napari_mspix.session.figures import DocumentFigure
 from napari_mspix.session.group_tests import GroupTest
 from napari_mspix.session.isotopes import IsotopeRatio
@@ -40,6 +41,10 @@ class Outputs:
     @property
     def image(self) -> MassImage:
         return self.sources.image(self.document.recipe)
+
+    @property
+    def amounts(self) -> Quantifier:
+        return Quantifier.of(self.document, self.sources, self.listing())
 
     def test(self, ions: list[Ion]) -> GroupTest:
         return GroupTest.of(self.document, self.image.sections, ions)
@@ -78,6 +83,7 @@ class Outputs:
             return self
         drawing = LayerRecord(Drawing())
         rois = tuple(NamedRoi.of(parts, drawing.key) for parts in shapes.values())
+        rois += tuple(r for r in self.amounts.rois.values() if r.name not in shapes)
         return replace(self, document=replace(self.document.with_layer(drawing), rois=rois))
 
     def listing(self, progress: Progress | None = None) -> Listing:
@@ -95,7 +101,7 @@ class Outputs:
 
     def table(self, ions: list[Ion], progress: Progress | None = None) -> measuring.Measured:
         doubts = [doubt for own in self._listing for some in own.doubts.values() for doubt in some]
-        return measuring.measure(self.document, self.sources, ions, progress, doubts)
+        return measuring.measure(self.amounts, ions, progress, doubts)
 
     def figure(self, colors: Callable[[str], Any], rows: list[Ion] | None = None) -> DocumentFigure:
         """`rows` take the place of the mass list."""

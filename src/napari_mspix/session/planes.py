@@ -22,6 +22,7 @@ from napari_mspix.model.data.coverage import blanked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.grids import nearest_level
 from napari_mspix.model.geometry.region import Region, level_shape
+from napari_mspix.model.mz.line import Line
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.progress import Progress, report, stage
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS, Pyramid, Read, ready_levels
@@ -51,6 +52,8 @@ class Plane:
         While a stack's planes are shown: the ion in each of them, and the level of that.
     divisor
         For a ratio that fades: what it is divided by.
+    line
+        For amounts: the standard curve that made them of the `ion`.
     """
 
     pyramid: Pyramid
@@ -60,6 +63,7 @@ class Plane:
     n_labels: int | None = None
     volume: tuple[Array, int] | None = None
     divisor: "Plane | None" = None
+    line: Line | None = None
 
 
 def ion_plane(

@@ -16,7 +16,7 @@ from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.progress import Progress, stage
 from napari_mspix.processing.aligning import AlignMasses
-from napari_mspix.session import cells, listing, outputs
+from napari_mspix.session import amounts, cells, listing, outputs
 from napari_mspix.session.fresh import with_acquired
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
@@ -39,7 +39,8 @@ from napari_mspix.work.sheets import Sheet, control_among, guessed_sheet
 TABLE, TESTS, FIGURE, METHODS = "table.csv", "tests.csv", "figure.pdf", "methods.md"
 WORK = f"work{storage.WORK_SUFFIX}"
 ISOTOPES, CELLS = "isotopes.csv", "cells.csv"
-FILES = TABLE, TESTS, ISOTOPES, CELLS, FIGURE, METHODS, WORK
+STANDARDS = "standards.csv"
+FILES = TABLE, TESTS, ISOTOPES, STANDARDS, CELLS, FIGURE, METHODS, WORK
 
 
 def run(
@@ -67,7 +68,7 @@ def run(
         work's, or by their names.
     """
     with staged_folder(folder, FILES, overwrite) as partial:
-        finding = document.tissue and document.tissue.finding
+        old, finding = document, document.tissue and document.tissue.finding
         if paths:
             document = carried_to(document, paths, options or {}, stage(progress, 0, 0.1))
             document = _cut_anew(document, stage(progress, 0.1, 0.2))
@@ -77,6 +78,7 @@ def run(
                     given, document=_fitted(given, guesses_groups=not (groups or sheet))
                 )
                 given = given.with_tissue(finding) if finding else given
+                given = replace(given, document=_with_standards(given.document, old))
             if sheet:
                 given = given.with_sheet(sheet)
             if groups:
@@ -234,6 +236,27 @@ def _fitted(given: Outputs, guesses_groups: bool) -> Document:
     return replace(document.with_sheet(sheet), reference_group=reference)
 
 
+def _with_standards(document: Document, old: Document) -> Document:
+    """Fit the curves anew if the files have regions of the standards' names, or else keep them."""
+    own, keys = old.standards, {roi.name: roi.key for roi in document.areas}
+    moved = {roi.key: keys.get(roi.name, "") for roi in old.areas if roi.key in own.keys}
+    if moved and all(moved.values()):
+        each = {
+            ion: {moved[key]: x for key, x in some.items() if key in moved}
+            for ion, some in own.amounts.items()
+        }
+        left_out = tuple((ion, moved[key]) for ion, key in own.left_out if key in moved)
+        return replace(document, standards=replace(own, amounts=each, left_out=left_out))
+    carried = own.carried
+    if moved:
+        try:
+            with recorded_warnings(), outputs.opened(old) as given:
+                carried = amounts.carried(given.amounts)
+        except MassImageError as error:
+            warn("The new files", f"they have no amounts, since the standards are lost. {error}")
+    return replace(document, standards=replace(own, amounts={}, left_out=(), carried=carried))
+
+
 def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress: Progress) -> None:
     if not (ions := given.ions(progress=stage(progress, 0, 0.2))):
         raise MassImageError(f"{given.image.path}: there are no ions for a table.")
@@ -245,10 +268,12 @@ def _write(given: Outputs, folder: Path, colors: Callable[[str], Any], progress:
             warn(ISOTOPES, note)
         save_table(ratios, folder / ISOTOPES)
     if chosen_mask(given.document):
-        found = cells.table_of(given.document, given.image, ions, stage(progress, 0.6, 0.6))
+        found = cells.table_of(given.amounts, ions, stage(progress, 0.6, 0.6))
         for note in found.attrs["notes"]:
             warn(CELLS, note)
         save_table(found, folder / CELLS)
+    if any(fit.line for fit in given.amounts.fits().values()):
+        save_table(given.amounts.table(), folder / STANDARDS)
     figure = replace(given.figure(colors), known=measured)
     if test.is_possible:
         tests = test.run(measured, in_all=True)

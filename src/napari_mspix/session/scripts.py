@@ -19,7 +19,7 @@ from napari_mspix.formats.sample.study import SECTIONS
 from napari_mspix.ions import resolve
 from napari_mspix.model.data.step import Recipe, as_plain
 from napari_mspix.model.errors import MassImageError, recorded_warnings
-from napari_mspix.model.mz.combination import Combination
+from napari_mspix.model.mz.combination import Combination, line_of
 from napari_mspix.model.mz.ion import Ion, Shown
 from napari_mspix.model.mz.window import Window
 from napari_mspix.session import depth, listing, measuring
@@ -76,12 +76,13 @@ def script_text(given: Outputs, colors: Callable[[str], Any], work: Path) -> str
                 *_opening_lines(document.source),
                 *(f"image = {step.code('image')}" for step in document.recipe),
             ],
-            _ion_lines(given, ions),
             _roi_lines(document, work),
+            _curve_lines(given),
+            _ion_lines(given, shown := list(map(given.amounts.quantified, ions))),
             _table_lines(given, ions),
-            _cell_lines(document, work),
+            _cell_lines(document, work, _plain(given, ions) if document.spillover else "ions"),
             _isotope_lines(given, ions),
-            _figure_lines(given, ions, colors),
+            _figure_lines(given, shown, colors),
         )
     return "\n\n".join("\n".join(lines) for lines in parts if lines) + "\n"
 
@@ -136,6 +137,31 @@ def _opened(source: SavedSource, recipe: Recipe = ()) -> str:
     return code
 
 
+def _curve_lines(given: Outputs) -> list[str]:
+    amounts, lines = given.amounts, ["curves = {}"]
+    fitted = [fit.ion for fit in amounts.fits().values() if fit.line]
+    if fitted and not amounts.rois:
+        raise MassImageError(
+            "Its standard curves are from other files; make the script from the work that has "
+            "the standards."
+        )
+    if len({ion.name for ion in fitted}) < len(fitted):
+        raise MassImageError("Two quantified ions have the same name; rename one.")
+    own = (f"{name!r}: rois[{roi.name!r}]" for name, roi in amounts.rois.items())
+    lines.append(_bracketed("standards = {", own, "}"))
+    for ion in fitted:
+        table = ["image", "standards", _ions(given.image, [amounts.signal(ion)])]
+        items = [_bracketed("analysis.roi_table(", table, ")")]
+        items += [f"{name}={value!r}" for name, value in amounts.options(ion).items()]
+        lines.append(_bracketed(f"curves[{ion.name!r}] = analysis.fit_standards(", items, ")"))
+    return lines * bool(fitted)
+
+
+def _plain(given: Outputs, ions: list[Ion]) -> str:
+    """Return the ions as intensities."""
+    return _ions(given.image, ions) if given.amounts.ions else "ions"
+
+
 def _ion_lines(given: Outputs, ions: list[Ion]) -> list[str]:
     if len(ions) > _MOST_IONS:
         for code, find in _whole_lists(given):
@@ -165,6 +191,8 @@ def _ions(image: MassImage, ions: Sequence[Ion | None]) -> str:
 
 def _ion(image: MassImage, ion: Ion) -> str:
     """Return the plainest spelling that is read back as this very ion."""
+    if line_of(ion.window):
+        return f"curves[{ion.name!r}].ion"
     near = None
     for code, value in _ion_spellings(ion):
         with contextlib.suppress(MassImageError):
@@ -245,11 +273,13 @@ def _roi_lines(document: Document, work: Path) -> list[str]:
     return [_bracketed("rois = analysis.named_rois([", shapes, "])")] * bool(document.areas)
 
 
-def _cell_lines(document: Document, work: Path) -> list[str]:
+def _cell_lines(document: Document, work: Path, ions: str) -> list[str]:
     by = [f"normalize={_normalizer(document.normalize)}"] * (document.normalize is not None)
     return [
         f"mask = analysis.load_work({str(work)!r}).cells(image)",
-        _bracketed("cells = analysis.cell_table(", ["image", "windows=ions", *by, "**mask"], ")"),
+        _bracketed(
+            "cells = analysis.cell_table(", ["image", f"windows={ions}", *by, "**mask"], ")"
+        ),
         f"nm.save_table(cells, {CELLS!r}, overwrite=True)",
     ] * bool(chosen_mask(document))
 
@@ -296,7 +326,11 @@ def _table_lines(given: Outputs, ions: list[Ion]) -> list[str]:
         )
     lines.append(f"nm.save_table(table, {TABLE!r}, overwrite=True)")
     if document.settings.has_depth_profile and depth.has_planes(given.image):
-        lines.append(_bracketed("depths = analysis.depth_profile(", ["image", *rois, "ions"], ")"))
+        lines.append(
+            _bracketed(
+                "depths = analysis.depth_profile(", ["image", *rois, _plain(given, ions)], ")"
+            )
+        )
         lines.append("nm.save_table(depths, 'depth profile.csv', overwrite=True)")
     if test.is_possible:
         options = (

@@ -2,6 +2,7 @@
 
 from napari_mspix.exports.description import counted, describe_normalizer
 from napari_mspix.session import correcting, measuring
+from napari_mspix.session.amounts import CURVES
 from napari_mspix.session.cells import CELLS
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.listing import MAX_PEAKS, Ticked
@@ -82,6 +83,7 @@ def results(exploration: Exploration) -> str:
         "two ROIs": found(measuring.COMPARISON),
         "similar ions": found(measuring.RANKING),
         "cells": found(CELLS),
+        "amounts": any(fit.line for fit in (found(CURVES) or {}).values()),
         "profile": found(measuring.PROFILE),
         "components": any(not fit.has_segments for fit in document.fits),
     }

@@ -19,6 +19,7 @@ from napari_mspix.model.progress import Progress, stage
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import depth, planes
+from napari_mspix.session.amounts import CURVES, Quantifier
 from napari_mspix.session.pyramid import MAX_VIEW_CELLS
 from napari_mspix.session.results import Task
 from napari_mspix.work.document import (
@@ -50,7 +51,11 @@ def plane_key(key: str, content: Content) -> Hashable:
 
 
 def plane_task(
-    document: Document, sources: Sources, content: Content, in_view: InView = lambda: None
+    document: Document,
+    sources: Sources,
+    content: Content,
+    in_view: InView = lambda: None,
+    amounts: Quantifier | None = None,
 ) -> Task | None:
     """Return the task whose result is a list of `Plane`, if this content is computed."""
     image = sources.image(document.recipe)
@@ -101,7 +106,21 @@ def plane_task(
         return finished(whole, stage(progress, 0.9, 1))
 
     name, sketching = planes.ion_name(image, ion), not document.settings.stacked
-    if document.settings.stacked and not image.source.info.is_study and depth.has_planes(image):
+    is_deep = document.settings.stacked and not image.source.info.is_study
+    is_deep = is_deep and depth.has_planes(image)
+    if amounts and ion.window in amounts.ions and not is_deep:
+
+        def quantified(progress: Progress) -> list[planes.Plane]:
+            fit = amounts.fits(stage(progress, 0, 0.2))[ion.window or ""]
+            own = IonImage(fit.window) if fit.line else ion
+            (plane,) = work(stage(progress, 0.2, 1), None, own)
+            return [
+                replace(plane, name=fit.ion.name, ion=ion, line=fit.line) if fit.line else plane
+            ]
+
+        inputs = ion, name, image, sigma, amounts.inputs
+        return Task(inputs, f"Reading {name}", quantified, live=is_current)
+    if is_deep:
 
         def deep(progress: Progress) -> list[planes.Plane]:
             (flat,) = work(stage(progress, 0, 0.2))
@@ -155,14 +174,19 @@ def spectrum_tasks(
     return tasks
 
 
-def plan(document: Document, sources: Sources, in_view: InView) -> dict[Hashable, Task]:
+def plan(
+    document: Document, sources: Sources, in_view: InView, amounts: Quantifier | None = None
+) -> dict[Hashable, Task]:
     """Return the tasks of the layers, the spectra and the peaks."""
     tasks: dict[Hashable, Task] = {}
     for record in document.layers:
-        if (task := plane_task(document, sources, record.content, in_view)) is not None:
+        if (task := plane_task(document, sources, record.content, in_view, amounts)) is not None:
             tasks[plane_key(record.key, record.content)] = task
     tasks |= spectrum_tasks(document, sources, plotted_rois(document))
     image, settings = sources.image(document.recipe), document.settings
+
+    if amounts and amounts.ions:
+        tasks[CURVES] = Task((CURVES, image, amounts.inputs), "Fitting the standards", amounts.fits)
 
     def find(progress: Progress) -> list[analysis.Peak]:
         return found_peaks(image, settings.snr, progress)

@@ -21,6 +21,8 @@ from napari_mspix.work.sources import Sources
 def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
     """Return the document with other steps. On a new axis, every window keeps its channels."""
     document = _sized(sources, regridded(old, recipe), old.recipe)
+    if recipe != old.recipe:  # a curve from other files cannot be fitted anew
+        document = replace(document, standards=replace(old.standards, carried=()))
     # A drift correction puts ions at their true m/z whatever the calibration, so windows stay.
     if axis_steps(recipe) == axis_steps(old.recipe) or (old.drift and document.drift):
         return document
@@ -40,6 +42,8 @@ def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
             content = IonImage(moved(ion.window), moved(ion.normalize))
             document = document.with_layer(replace(record, content=content))
     document = replace(document, window=moved(old.window), normalize=moved(old.normalize))
+    standards = replace(document.standards, internal=moved(old.standards.internal))
+    document = replace(document, standards=standards)
     ticks = old.ticks and tuple(replace(tick, window=moved(tick.window)) for tick in old.ticks)
     names = tuple((float(move(np.array([mz]))[0]), name) for mz, name in old.names)
     return replace(document, target=None, ticks=ticks, names=names).with_settings(ranked_ion=None)

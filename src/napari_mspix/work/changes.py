@@ -46,6 +46,7 @@ _FIELD_TITLES = {
     "normalize": "the normalisation",
     **dict.fromkeys(("groups", "subjects", "batches"), GROUPING),
     "reference_group": "the order of the groups",
+    "standards": "the change of standards",
     "placement": "moving the image",
 }
 

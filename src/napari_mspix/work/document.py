@@ -35,6 +35,7 @@ from napari_mspix.work.recipes import WithRecipe
 from napari_mspix.work.records import SavedSource
 from napari_mspix.work.settings import Settings
 from napari_mspix.work.sheets import Sheet, control_among
+from napari_mspix.work.standards import Standards
 
 Blending: TypeAlias = Literal[
     "opaque", "translucent", "translucent_no_depth", "additive", "minimum", "multiplicative"
@@ -407,6 +408,7 @@ class Document(WithRecipe):
     subjects: dict[str, str] = field(default_factory=dict)
     batches: dict[str, str] = field(default_factory=dict)
     cut_by: Finding | None = None
+    standards: Standards = field(default_factory=Standards)
     spillover: Spillover | None = None
 
     @property
@@ -513,7 +515,7 @@ class Document(WithRecipe):
         axis = self.recipe, self.settings.known_peaks, self.spillover
         names = self.mass_list, self.annotation, self.ticks, self.names
         study = self.source and self.source.sections, self.sheet, self.reference_group
-        return layers, self.rois, self.placement, axis, names, study
+        return layers, self.rois, self.placement, axis, names, study, self.standards
 
 
 @dataclass(frozen=True)

@@ -75,6 +75,8 @@ def _layer(record: LayerRecord, document: Document, growth: float) -> LayerRecor
         content = Landmarks(_tidy(transform(matrix, content.points)))
     elif isinstance(content, Tissue):
         content = replace(content, scale=_tidy([content.scale / growth])[0])
+    elif isinstance(ion, IonImage) and ion.window and document.standards.amounts:
+        look = replace(look, limits=None, fixed=False)  # it may be in amounts, which stay the same
     elif isinstance(ion, IonImage) and look.limits and not (ion.normalize or is_ratio(ion.window)):
         look = replace(look, limits=_tidy(np.multiply(look.limits, growth**2)))
     return replace(record, content=content, look=look)

@@ -284,6 +284,10 @@ def _joined(document: Document, other: Document) -> Document:
         rois.append(roi)
     document = replace(document, rois=tuple(rois), fits=document.fits + other.fits)
     document = replace(document, names=document.names or other.names)
+    if other.standards.amounts and not document.standards.amounts:
+        document = replace(document, standards=other.standards)
+    elif other.standards.amounts:
+        warn("The study", "it has the first image's standards; type in the others' amounts again.")
     if document.mass_list:
         return document
     listed = {name: getattr(other, name) for name in ("mass_list", "list_origin", "list_layout")}

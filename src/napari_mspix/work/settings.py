@@ -38,6 +38,7 @@ TITLES = {
     "figure_groups": "the figure's rows",
     "figure_dots": "the figure's dot plots",
     "figure_volcano": "the figure's volcano",
+    "figure_curves": "the figure's standard curves",
     "figure_picture": "the figure's picture",
     "figure_maps": "the figure's segments",
     "picture_smoothing": "smoothing",
@@ -130,6 +131,7 @@ class Settings:
     figure_groups: bool = False
     figure_dots: bool = False
     figure_volcano: bool = False
+    figure_curves: bool = True
     figure_picture: Literal["none", "panel", "under"] = "none"
     figure_maps: bool = False
     background: Literal["white", "black"] = "white"

@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
+from napari_mspix.analysis.amounts.curves import ABOVE, BELOW_LOD
 from napari_mspix.analysis.statistics import pitfalls
 from napari_mspix.analysis.statistics.designs import Design
 from napari_mspix.analysis.statistics.moderation import adjusted, by_gaps, moderated_tests
@@ -17,8 +18,14 @@ from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
 
 _KEYS = ["roi", "name", "mz"]
+_FIGURES = ("mean", "sd", "detected", "n_pixels", "lod")
 _FIRST = ["log2_fold_change", "p", "q"]
 _LAST = ["n_first", "n_second", "mean_first", "mean_second", "ci_low", "ci_high"]
+_STATUSES = {
+    BELOW_LOD: "are below the LOD, and count as the LOD: a fold change from them is too small, "
+    "and an ion that is always below it is not tested.",
+    ABOVE: "are above the highest standard, so their fold change may be wrong; add a higher one.",
+}
 
 
 @checked
@@ -41,6 +48,7 @@ def compare_groups(
     ``p_any`` and ``q_any`` are of the F test that any group differs.
 
     A mean of zero counts as the table's detection limit, and what was not measured is left out.
+    Amounts are tested in the place of signals, and one below its curve's LOD counts as that.
     Whatever may make the result misleading gives a warning, and a line in ``attrs["notes"]``.
 
     Parameters
@@ -73,19 +81,18 @@ def compare_groups(
     used = [name for name in ("window", "low", "high") if name in rows]
     if used:  # tables of separate files may have been joined
         agree = (rows[used].groupby(ions).nunique(dropna=False) == 1).all(axis=1)
-    is_ratio = firsts["mz"].isna().to_numpy() & [
-        " / " in str(text) for text in firsts.get("window", firsts["name"])
-    ]
+    is_ratio = _are_ratios(firsts).to_numpy()
 
     design, findings = samples.design, _Findings(samples, len(firsts), scale)
     for roi, own in rows.groupby("roi", dropna=False, sort=False).indices.items():
         present, numbers = np.unique(ions[own], return_inverse=True)
-        arrays = np.full((4, len(present), len(design.groups)), np.nan)
-        for array, name in zip(arrays, ("mean", "sd", "detected", "n_pixels"), strict=True):
+        arrays = np.full((5, len(present), len(design.groups)), np.nan)
+        for array, name in zip(arrays, _FIGURES, strict=True):
             array[numbers, places[own]] = (
                 rows[name].to_numpy(float)[own] if name in rows else np.nan
             )
         means = SampleMeans(is_ratio[present], *arrays)
+        findings.add_statuses(str(roi), rows.iloc[own])
         findings.add(str(roi), present, firsts["name"].to_numpy()[present], means)
 
     def spread(frame: DataFrame) -> DataFrame:
@@ -122,9 +129,14 @@ def tested_means(table: DataFrame, tests: DataFrame, roi: str) -> DataFrame:
     samples = pd.DataFrame(tests.attrs["samples"].get(roi, []), columns=columns)
     own = _checked_table(table).drop(columns=columns[2:], errors="ignore")
     rows = samples.merge(own.astype({"section": str, "roi": str}), on=columns[:2])
-    is_ratio = rows["mz"].isna() & rows.get("window", rows["name"]).astype(str).str.contains(" / ")
-    rows["mean"] /= 2 ** rows.pop("scale").where(~is_ratio, 0)
+    rows["mean"] /= 2 ** rows.pop("scale").where(~_are_ratios(rows), 0)
     return rows
+
+
+def _are_ratios(rows: DataFrame) -> Any:
+    """Return which rows are ratios or amounts, which are on no scale with the others."""
+    found = rows["mz"].isna() & rows.get("window", rows["name"]).astype(str).str.contains(" / ")
+    return found | rows["lod"].notna() if "lod" in rows else found
 
 
 def _checked_table(table: DataFrame) -> DataFrame:
@@ -139,6 +151,11 @@ def _checked_table(table: DataFrame) -> DataFrame:
             f"{', '.join(('section', 'mean', *_KEYS))}."
         )
     table.attrs = {}
+    if {"amount", "lod"} <= set(table.columns):
+        is_plain = table["lod"].isna()
+        table["mean"] = table["mean"].where(is_plain, table["amount"])
+        if "detected" in table:  # an amount above zero is no count
+            table["detected"] = table["detected"].where(is_plain)
     return table
 
 
@@ -235,9 +252,8 @@ class _Findings:
         logs = means.logs(scales)
         tests = moderated_tests(logs, design, means.counting_variances())
         sizes, centers = _by_group(means.mean / 2 ** (scales * ~means.is_ratio[:, None]), design)
-        has = np.array(
-            [(means.mean[:, design.groups == k] > 0).any(1) for k in range(design.n_groups)]
-        ).T
+        is_there = means.floored() > 0
+        has = np.array([is_there[:, design.groups == k].any(1) for k in range(design.n_groups)]).T
         first, second = np.transpose(design.pairs)
         # Where a group lacks an ion, only the near end of the interval is known.
         beyond = np.select(
@@ -275,8 +291,8 @@ class _Findings:
         for group, name in enumerate(samples.names):
             lacks = (sizes[:, group] > 0) & ~has[:, group] & np.isfinite(change).any(axis=1)
             self._lacking.setdefault(name, []).extend(map(str, names[lacks]))
-        self._n_zeros += int(((means.mean <= 0) & np.isfinite(logs)).sum())
-        self._n_unseen += int(((means.mean <= 0) & np.isnan(logs)).any(axis=1).sum())
+        self._n_zeros += int(((means.floored() <= 0) & np.isfinite(logs)).sum())
+        self._n_unseen += int(((means.floored() <= 0) & np.isnan(logs)).any(axis=1).sum())
         for sentence in self._about_samples(means, there):
             self._said.setdefault(sentence, []).append(roi)
         signs = {
@@ -290,6 +306,12 @@ class _Findings:
         for kind, sentences in signs.items():
             for sentence in sentences if sentences and kind not in self._pitfalls else ():
                 self._pitfalls[kind] = f"in {roi!r}, {sentence}"
+
+    def add_statuses(self, roi: str, rows: DataFrame) -> None:
+        for status, sentence in _STATUSES.items() if "status" in rows else ():
+            if names := dict.fromkeys(rows["name"][rows["status"] == status].astype(str)):
+                listed = some_of(names).replace("{", "{{").replace("}", "}}")
+                self._said.setdefault(f"in {{}}, amounts of {listed} {sentence}", []).append(roi)
 
     def notes(self) -> Iterator[str]:
         yield from self._pitfalls.values()

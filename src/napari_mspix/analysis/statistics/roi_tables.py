@@ -12,7 +12,7 @@ from napari_mspix.compiler import kernel
 from napari_mspix.engine.image import MassImage, doubts_about, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.tiles import Request, TileReader, divide
-from napari_mspix.exports.description import describe_normalizer, some_of
+from napari_mspix.exports.description import curve_notes, describe_normalizer, some_of
 from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array, frozen
@@ -132,7 +132,7 @@ class RoiFigures:
         lacking, lacks = without_values(info, ions, by)
         figures[:, lacking[places[:, 0]]] = np.nan
         notes += lacks
-        notes += [note for line in filter(None, map(line_of, shown)) for note in line.notes]
+        notes += curve_notes(ions)
         attrs = {"quantity": f"intensity{describe_normalizer(by)}", "notes": notes}
         attrs |= signal_attrs(info, shown)
         attrs["warnings"] = [*doubts_about(image), *doubts]

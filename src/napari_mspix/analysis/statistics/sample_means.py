@@ -23,6 +23,17 @@ class SampleMeans:
     sd: Array
     detected: Array
     n_pixels: Array
+    #: Of amounts: the limit of detection.
+    lod: Array | float = np.nan
+
+    def floored(self) -> Array:
+        """Return the means, with amounts raised to their limit; NaN if none of an ion's reach it.
+
+        Below it they are noise about zero, whose logarithms would be far apart by chance.
+        """
+        is_below = self.mean < self.lod
+        is_seen = (self.mean >= self.lod).any(axis=1, keepdims=True)
+        return np.where(is_below, np.where(is_seen, self.lod, np.nan), self.mean)
 
     def detection_limit(self) -> float:
         """Return the least mean that could be seen: the weakest signal, in only one pixel.
@@ -40,10 +51,10 @@ class SampleMeans:
         limits = np.fmax(limits, -np.fmin.reduce(self.mean, axis=1))
         limits[~(self.mean > 0).any(axis=1)] = np.nan
         seen = self.seen_logs() - scales * ~self.is_ratio[:, None]
-        return np.asarray(np.where(self.mean <= 0, np.log2(limits)[:, None], seen))
+        return np.asarray(np.where(self.floored() <= 0, np.log2(limits)[:, None], seen))
 
     def seen_logs(self) -> Array:
-        return np.asarray(np.log2(np.where(self.mean > 0, self.mean, np.nan)))
+        return np.asarray(np.log2(np.where((means := self.floored()) > 0, means, np.nan)))
 
     def counting_variances(self) -> Array:
         """Return the variance of each of the `logs` from an ion's being in only a few pixels."""

@@ -1,10 +1,11 @@
-"""What the plots of a comparison between groups show, as plain values."""
+"""What the plots under a figure's pictures show, as plain values."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.shapes import ROI_COLORS
+from napari_mspix.model.mz.line import Line
 
 #: Blue for the first group, orange for the second.
 GROUP_COLORS = (ROI_COLORS[1], ROI_COLORS[0], *ROI_COLORS[2:])
@@ -38,6 +39,20 @@ class Dots:
     @property
     def words(self) -> list[str]:
         return [self.name, self.roi, self.quantity, *self.means]
+
+
+@dataclass(frozen=True, eq=False)
+class StandardCurve:
+    """The line of a quantified ion. `quantity` is what its signal is."""
+
+    name: str
+    quantity: str
+    line: Line
+    r_squared: float
+
+    @property
+    def words(self) -> list[str]:
+        return [self.name, self.line.unit]
 
 
 @dataclass(frozen=True, eq=False)

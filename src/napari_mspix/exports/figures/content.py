@@ -1,7 +1,7 @@
 """What a figure shows, read from the image as finely as its page can use."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from napari_mspix.engine.smoothing import read_smoothed
 from napari_mspix.engine.threads import parallel
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.figures.arrangement import Arrangement, arrange
-from napari_mspix.exports.figures.comparisons import Dots, Volcano
+from napari_mspix.exports.figures.comparisons import Dots, StandardCurve, Volcano
 from napari_mspix.exports.figures.rings import trace
 from napari_mspix.exports.figures.underlays import Extras, Raster, map_raster, picture_raster
 from napari_mspix.model.arrays import Array
@@ -21,8 +21,9 @@ from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.combination import Combination, is_ratio, line_of
 from napari_mspix.model.mz.ion import Ion, Normalize, Shown
+from napari_mspix.model.mz.line import Line
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
@@ -42,7 +43,7 @@ class FigureStyle:
     dpi: float = 300.0
     letters: bool = False
     groups: Mapping[str, str] | None = None
-    plots: Sequence[Dots | Volcano] = ()
+    plots: Sequence[Dots | Volcano | StandardCurve] = ()
     binning: int = 1
     smoothing: float = 0.0
     fade: bool = False
@@ -98,6 +99,10 @@ class FigurePlane:
     brightness: Array | None = None
     sheer: bool = False
 
+    @property
+    def line(self) -> Line | None:
+        return line_of(self.look.ion and self.look.ion.window)
+
 
 @dataclass(frozen=True, eq=False)
 class FigureContent:
@@ -147,11 +152,15 @@ def read_content(
     for done, look in enumerate(ions):
         part = stage(progress, done / len(ions), (done + 1) / len(ions))
         window = None if look.ion is None else look.ion.window
-        divisor, light = divisor_of(window) if style.fade else None, None
+        divisor, light = divisor_of(window) if style.fade and can_fade(look.ion) else None, None
         values = graded = read(window, look.normalize, stage(part, 0, 0.6 if divisor else 1))
         quantity = (
             "ratio" if is_ratio(window) else f"intensity{describe_normalizer(look.normalize)}"
         )
+        if line := line_of(window):
+            quantity = f"{line.unit}; hatched: " + (
+                f"outside {line.span}" if line.loq < line.highest else "no range"
+            )
         if divisor:
             below = read(divisor, None, stage(part, 0.6, 1))
             graded, full = bright_ratios(values, below), full_brightness(below)
@@ -174,11 +183,19 @@ def read_content(
     return FigureContent(info, arrangement, planes, outlines, spectrum, rasters, beneath)
 
 
+def can_fade(ion: Ion | None) -> bool:
+    """Return whether it is a plain ratio. A dimmed amount could not be read off its colour bar."""
+    return ion is not None and is_ratio(ion.window) and not line_of(ion.window)
+
+
 def _words(ion: Ion | None, image: MassImage) -> tuple[str, str]:
     """Return an ion's name, and its m/z and width unless those are its name."""
     if ion is None:
         return "Total ion current", ""
-    if not isinstance(window := ion.window, Window):
+    if isinstance(window := ion.window, Combination) and window.line:
+        signal = str(replace(window, line=None))
+        return ion.name, signal * (signal != ion.name)
+    if not isinstance(window, Window):
         return ion.name, str(window) if ion.is_named and ion.name != str(window) else ""
     is_narrow = image.axis.kind == "mz" and window.half_width < 1e-4 * ion.mz
     width = f"{window.half_width:.3g}"

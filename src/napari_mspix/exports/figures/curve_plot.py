@@ -25,9 +25,17 @@ def least_height(plot: StandardCurve, width: float) -> float:
 def draw(
     page: Page, plot: StandardCurve, left: float, top: float, width: float, height: float
 ) -> list[str]:
-    line, ink, edge, room = plot.line, mpl.rcParams["text.color"], left + _GUTTER, width - _GUTTER - 1
+    line, ink, edge, room = (
+        plot.line,
+        mpl.rcParams["text.color"],
+        left + _GUTTER,
+        width - _GUTTER - 1,
+    )
     upper = height - 2 * _FOOT - _ERRORS + 2
-    axes, below = page.axes(edge, top + 1, room, upper), page.axes(edge, top + upper + _FOOT - 2, room, _ERRORS)
+    axes, below = (
+        page.axes(edge, top + 1, room, upper),
+        page.axes(edge, top + upper + _FOOT - 2, room, _ERRORS),
+    )
     x, y, is_out = np.array([(s.amount, s.signal, s.is_left_out) for s in line.spots]).T
     errors = 100 * ((y - line.intercept) / line.slope / np.where(x > 0, x, np.nan) - 1)
     ends = np.array([0, line.highest])

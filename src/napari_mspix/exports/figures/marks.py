@@ -23,6 +23,7 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from napari_mspix.engine.fading import HUE, HUES
+from napari_mspix.engine.hatching import ABOVE, BELOW, hatching
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.exports.figures import fonts
 from napari_mspix.exports.figures.arrangement import Band
@@ -118,6 +119,13 @@ def picture(
     if not isinstance(shown, Raster):
         colored = [_colored(plane, rows_of(side)) for plane in shown]
         draw(np.rint(255 * np.minimum(sum(colored[1:], colored[0]), 1)).astype(np.uint8), side)
+        for plane in shown:
+            if plane.line:
+                dots, count = hatching(plane.values[rows_of(side)], plane.line)
+                # It starts with the band's first cell, which may lie above the band's top.
+                top = rows_of(side).start * side
+                box = 0, dots.shape[1] * side / count, top + len(dots) * side / count, top
+                axes.imshow(dots, extent=box, aspect="auto", interpolation="antialiased")
     edge = [withStroke(linewidth=1.3, foreground="black", alpha=0.6)]
     for _, color, rings in content.outlines:
         if own := [ring for ring in rings if band.top <= ring[:, 1].min() < band.bottom]:
@@ -173,6 +181,12 @@ def color_bar(page: Page, plane: FigurePlane, left: float, top: float, width: fl
         MaxNLocator(count, steps=[1, 2, 5, 10], min_n_ticks=2 + (count > 3)),
         FuncFormatter(spell_number),
     )
+    if line := plane.line:
+        spans = (low, min(line.loq, high), BELOW, "/"), (max(line.highest, low), high, ABOVE, "\\")
+        for start, end, color, slant in spans:
+            if start < end:
+                ink = np.divide(color[:3], 255)
+                axes.axvspan(start, end, fill=False, hatch=8 * slant, edgecolor=ink, lw=0)
     bar.outline.set_linewidth(0.4)
     axes.tick_params(labelsize=6, length=1.5, width=0.4, pad=1)
     page.text(left + width / 2, top + 6.8, plane.quantity, 6, width, ha="center")

@@ -3,7 +3,9 @@
 import io
 import itertools
 import math
+import re
 import string
+import textwrap
 import threading
 import warnings
 from collections.abc import Iterator
@@ -14,6 +16,7 @@ import matplotlib as mpl
 import numpy as np
 from matplotlib.figure import Figure
 
+from napari_mspix.exports.description import curve_notes
 from napari_mspix.exports.figures import fonts, marks, plots
 from napari_mspix.exports.figures.content import FigureContent, FigureStyle
 from napari_mspix.exports.figures.ion_labels import mark_ions
@@ -30,6 +33,7 @@ _BAR_WIDTH, _NARROWEST = 34.0, 32.0
 #: The height of a group's name, and of a panel's letter that has no title beside it.
 _HEADING, _LETTER = 4.0, 4.5
 _LETTER_TYPE = 10
+_CAUTION = 2.8
 _MAX_DOTS = 2**28
 _MOST_LETTERS = 20
 #: matplotlib's settings are the process's.
@@ -126,6 +130,8 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
     legend = marks.legend_rows(content, beside) if _has_legend(content) else []
     bottom = _MARGIN + grid.rows * pitch - _ROW_GAP
     end = bottom + _LEGEND * (max(len(legend), has_foot) + bool(style.note))
+    cautions, caution_top = _cautions(content, room), end
+    end += _CAUTION * len(cautions)
     plot_rows = plots.in_rows(style.plots, room, _GAP, grid.width)
     heights = [max(plot.height for plot in row) for row in plot_rows]
     trace = room - 15, _SPECTRUM - 12
@@ -160,8 +166,10 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
             marks.color_bar(page, plane, x, y + _TITLE, min(_BAR_WIDTH, grid.width))
     marks.legend(page, legend, _MARGIN, bottom, _LEGEND)
     marks.scale_bar(page, content, _MARGIN + room, bottom + _LEGEND / 2, grid.picture[0])
+    for number, words in enumerate(cautions, start=1):
+        page.text(_MARGIN, caution_top + number * _CAUTION - 0.6, words, 6, room, color="#d9480f")
     if style.note:
-        page.text(_MARGIN + room, end - _LEGEND / 2 + 0.8, style.note, 7, room, ha="right")
+        page.text(_MARGIN + room, caution_top - _LEGEND / 2 + 0.8, style.note, 7, room, ha="right")
     losses = _losses(content, names is None, marked.left_out if marked else 0)
     for some, own in zip(plot_rows, heights, strict=True):
         top, end = end + _ROW_GAP, end + _ROW_GAP + _TITLE + own
@@ -173,6 +181,13 @@ def _draw(content: FigureContent, style: FigureStyle, is_vector: bool) -> tuple[
         top = end + 4 + marked.headroom + _LETTER * style.letters
         marks.spectrum(page.axes(_MARGIN + 14, top, *trace), content, marked)
     return page.figure, list(dict.fromkeys(losses))
+
+
+def _cautions(content: FigureContent, room: float) -> list[str]:
+    """Return the lines that say what is wrong with any standard curve, without the advice."""
+    notes = curve_notes(plane.look.ion for plane in content.planes)
+    said = (f"Warning: {re.split(r'[.] [A-Z]|; ', note)[0]}." for note in notes)
+    return [line for text in said for line in textwrap.wrap(text, int(room / 1.15))]
 
 
 def panel_letters() -> Iterator[str]:

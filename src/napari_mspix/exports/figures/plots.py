@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from napari_mspix.exports.figures import dot_plot, volcano_plot
-from napari_mspix.exports.figures.comparisons import Dots, Volcano
+from napari_mspix.exports.figures import curve_plot, dot_plot, volcano_plot
+from napari_mspix.exports.figures.comparisons import Dots, StandardCurve, Volcano
 from napari_mspix.exports.figures.marks import Page
 
-_WIDEST_DOTS, _WIDEST_VOLCANO = 60.0, 115.0
+_WIDEST_DOTS, _WIDEST_VOLCANO, _WIDEST_CURVE = 60.0, 115.0, 85.0
 
 
 @dataclass(frozen=True)
 class Plot:
     """A plot with its place in a row, whose `height` leaves out the titles."""
 
-    values: Dots | Volcano
+    values: Dots | Volcano | StandardCurve
     left: float
     width: float
 
@@ -24,6 +24,8 @@ class Plot:
     def titles(self) -> tuple[str, str]:
         if isinstance(self.values, Dots):
             return self.values.name, self.values.roi + ", paired" * self.values.is_paired
+        if isinstance(self.values, StandardCurve):
+            return self.values.name, f"standards, {self.values.line.weights or 'unweighted'}"
         return " against ".join(self.values.groups[::-1]), self.values.roi
 
     @property
@@ -35,7 +37,7 @@ class Plot:
 
 
 def in_rows(
-    plots: Sequence[Dots | Volcano], room: float, gap: float, column: float
+    plots: Sequence[Dots | Volcano | StandardCurve], room: float, gap: float, column: float
 ) -> list[list[Plot]]:
     """Dot plots line up with pictures that are `column` wide, if that suits them.
 
@@ -50,7 +52,9 @@ def in_rows(
         if kind is volcano_plot or len(plots) - len(some) != 1:
             columns = min(columns, len(some))
         width = (room + gap) / columns - gap
-        if kind is dot_plot:
+        if kind is curve_plot:
+            width = min(width, _WIDEST_CURVE)
+        elif kind is dot_plot:
             width = (
                 column if least <= column <= _WIDEST_DOTS else min(width, max(least, _WIDEST_DOTS))
             )
@@ -67,5 +71,5 @@ def in_rows(
     return rows
 
 
-def _kind(plot: Dots | Volcano) -> Any:
-    return dot_plot if isinstance(plot, Dots) else volcano_plot
+def _kind(plot: Dots | Volcano | StandardCurve) -> Any:
+    return {Dots: dot_plot, Volcano: volcano_plot, StandardCurve: curve_plot}[type(plot)]

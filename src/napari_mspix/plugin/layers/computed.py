@@ -24,6 +24,11 @@ def unmarked(name: str) -> str:
     return name.removeprefix(OUTDATED).removeprefix(UNFINISHED)
 
 
+def _unit(plane: Plane) -> str:
+    line = plane.line
+    return f", {line.unit}{', from a doubtful curve' * bool(line.notes)}" if line else ""
+
+
 class ComputedBinding(Binding):
     """All these layers of an image lie on one another: moving one moves them all."""
 
@@ -51,6 +56,7 @@ class ComputedBinding(Binding):
         # The current ion's name must never mislead, so it is not the user's to set.
         is_current = isinstance(record.content, CurrentIon)
         name = f"{self.plane.name} (current)" if is_current else super().name(record)
+        name += _unit(self.plane)
         is_stopped = self.scene.exploration.results.is_stopped(
             tasks.plane_key(self.key, record.content)
         )
@@ -72,7 +78,7 @@ class ComputedBinding(Binding):
 
     def restyle(self, **changes: Any) -> None:
         if "name" in changes:
-            changes["name"] = unmarked(changes["name"])
+            changes["name"] = unmarked(changes["name"]).removesuffix(_unit(self.plane))
         super().restyle(**changes)
 
 

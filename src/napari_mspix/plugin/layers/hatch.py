@@ -55,6 +55,9 @@ class Hatch:
         elif self.layer in layers and layers.index(self.layer) != layers.index(current.layer) + 1:
             layers.move(layers.index(self.layer), layers.index(current.layer) + 1)
 
+    def on_removed(self, layer: object) -> None:
+        """It comes back with the next picture."""
+
     def close(self) -> None:
         (layer, over), viewer = (self.layer, self._over), self._viewer()
         self.layer = self._over = self._shown = None

@@ -17,6 +17,7 @@ from napari_mspix.plugin.layers import cells, drawings, images, overlays, pictur
 from napari_mspix.plugin.layers.binding import Binding, bind_undo
 from napari_mspix.plugin.layers.computed import ComputedBinding, ImageBinding, LabelsBinding
 from napari_mspix.plugin.layers.frames import as_matrix, place_by, transform_between
+from napari_mspix.plugin.layers.hatch import Hatch
 from napari_mspix.plugin.layers.rois import labels_in
 from napari_mspix.plugin.layers.shade import Shade
 from napari_mspix.plugin.layers.stack import Stack
@@ -65,6 +66,7 @@ class ImageScene:
         #: Computed labels that have been through a change of bin, and get new pixels again.
         self._rebinned: set[str] = set()
         self.stack, self.shade = Stack(viewer, exploration), Shade(viewer, exploration)
+        self.hatch = Hatch(viewer)
         self._checkerboard = pictures.Checkerboard(viewer, exploration)
         exploration.in_view = self._in_view
         exploration.changed.connect(self.show)
@@ -141,6 +143,7 @@ class ImageScene:
             planes = {k: (b.layer.name, b.plane) for k, b in shown if isinstance(b, ImageBinding)}
             self.stack.show(document, planes)
             self.shade.show(self.current_ion)
+            self.hatch.show(self.current_ion)
             self._checkerboard.show(document, self, self.bindings)
         self.review_offer()
 
@@ -162,6 +165,7 @@ class ImageScene:
             if isinstance(binding, ComputedBinding):
                 task = tasks.plane_task(document, self.exploration.sources, content)
                 is_own = images.image_of(layer) is self.exploration.image and binding.plane.ion
+                is_own = is_own and not binding.plane.line
                 if task is not None and is_own and not document.settings.picture_smoothing:
                     self.exploration.results.offer(task.inputs, [binding.plane])
             elif not isinstance(content, Picture):
@@ -259,7 +263,7 @@ class ImageScene:
     @property
     def twins(self) -> tuple[Stack, Shade, pictures.Checkerboard]:
         """What keeps the layers that only follow those of the document."""
-        return self.stack, self.shade, self._checkerboard
+        return self.stack, self.shade, self.hatch, self._checkerboard
 
     def close_twins(self) -> None:
         for twin in self.twins:

@@ -52,6 +52,7 @@ tests = Export(" tests.csv", _TABLES, partial(exports.measurements, form="groups
 check = Export(" check.csv", _TABLES, partial(exports.result, key=CHECK))
 isotopes = Export(" isotopes.csv", _TABLES, partial(exports.result, key=ISOTOPE_TABLE))
 cells = Export(" cells.csv", f"{_TABLES};;AnnData (*.h5ad)", exports.cell_table)
+curves = Export(" standards.csv", _TABLES, exports.curves)
 sheet = Export(" samples.csv", _TABLES, exports.sheet)
 comparison = Export(" comparison.csv", _CSV, exports.comparison)
 depth_profile = Export(" depth profile.csv", _TABLES, partial(exports.result, key=DEPTH))

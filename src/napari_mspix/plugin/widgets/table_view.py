@@ -385,10 +385,8 @@ class _Model(QAbstractTableModel):
         return super().flags(index) | Qt.ItemFlag.ItemIsEditable if typed else super().flags(index)
 
     def data(self, index: QModelIndex, role: int = 0) -> Any:
-        value, style = (
-            self.rows[self.order[index.row()]][index.column()],
-            self.columns[index.column()].style,
-        )
+        row, style = self.rows[self.order[index.row()]], self.columns[index.column()].style
+        value = row[index.column()] if index.column() < len(row) else None  # a hidden column's
         if role == _Role.ToolTipRole and self.tip is not None:
             return tooltip_text(self.tip(self.order[index.row()]))
         if style == "tick":

@@ -47,6 +47,7 @@ from napari_mspix.plugin.widgets.panels.results.isotopes import IsotopesPanel
 from napari_mspix.plugin.widgets.panels.results.line_profile import ProfilePanel
 from napari_mspix.plugin.widgets.panels.results.methods import MethodsPanel
 from napari_mspix.plugin.widgets.panels.results.roi_table import TablePanel
+from napari_mspix.plugin.widgets.panels.results.standards import StandardsPanel
 from napari_mspix.plugin.widgets.panels.samples.file import FilePanel, ImageBar
 from napari_mspix.plugin.widgets.panels.samples.picture import PicturePanel
 from napari_mspix.plugin.widgets.panels.samples.sections import SectionsPanel
@@ -116,6 +117,7 @@ HEADINGS = (
             "colocalization": ColocalizationPanel,
             "profile": ProfilePanel,
             "isotopes": IsotopesPanel,
+            "standards": StandardsPanel,
             "components": ComponentsPanel,
             "figure": FigurePanel,
             "methods": MethodsPanel,

@@ -85,6 +85,7 @@ class FigurePanel(Pane):
         )
         tooltip = "A panel for each set of segments or classes"
         self.maps = self.bound(widgets.CheckBox(text="Segments", tooltip=tooltip), "figure_maps")
+        self.curves = self.bound(widgets.CheckBox(text="Standard curves"), "figure_curves")
         self._picture_row = parts.row("Picture", (self.picture, 1))
         self.preview, self.size_note = QLabel(), parts.note()
         self.preview.setMinimumSize(*self._size)
@@ -107,6 +108,7 @@ class FigurePanel(Pane):
                 self.spectrum,
                 self.dots,
                 self.volcano,
+                self.curves,
                 self.letters,
                 self.by_group,
                 self.size_note,
@@ -121,7 +123,7 @@ class FigurePanel(Pane):
         self.fill(
             parts.form(controls),
             parts.row(self.rois, self.spectrum),
-            parts.row(self.dots, self.volcano),
+            parts.row(self.dots, self.volcano, self.curves),
             parts.row((self._picture_row, 1), self.maps),
             (self.preview, 1),
             self.size_note,
@@ -135,6 +137,7 @@ class FigurePanel(Pane):
         figure, ratio = figure_of(exploration), self.devicePixelRatioF()
         document = exploration.document
         self._picture_row.setVisible(any(own.path for own in document.pictures.values()))
+        self.curves.native.setVisible(bool(exploration.amounts.ions))
         self.maps.native.setVisible(any(fit.has_segments for fit in document.fits))
 
         def work(progress: Progress) -> bytes | MassImageError:

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QTabWidget
 from napari_mspix.analysis.statistics.groups import tested_means
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.mz.combination import is_ratio
+from napari_mspix.model.mz.combination import is_ratio, line_of
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts, saving, theme
 from napari_mspix.plugin.widgets.panels.results.group_plots import DotPlot, VolcanoPlot
@@ -148,8 +148,9 @@ class TestsPanel(MeasuredPanel):
             self.dots.show_means([], [], np.empty(0), "")
             self.dots_title.setText("Choose an ion to see it in each section.")
             return
-        (ion,), tests = measured.ions, self._tests
+        (ion,), tests = measured.figures.ions, self._tests
         quantity = "ratio" if is_ratio(ion.window) else f"mean {measured.figures.attrs['quantity']}"
+        quantity = line.unit if (line := line_of(ion.window)) else quantity
         if tests is None or not len(tests):
             own = measured.figures.table(only=[test.roi])
             places = [

@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from napari_mspix.model.mz.combination import line_of
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts, saving
 from napari_mspix.plugin.widgets.pane import Pane
@@ -56,7 +57,9 @@ class MeasuredPanel(Pane):
             waiting = "Reading…" if is_busy else "The table is out of date."
             self.summary.setText(waiting if has_ions else "No ion is ticked.")
         else:
-            self.summary.setText(f"Mean {measured.figures.attrs['quantity']}")
+            kinds = (line_of(ion.window) for ion in measured.figures.ions)
+            each = (line.unit if line else measured.figures.attrs["quantity"] for line in kinds)
+            self.summary.setText(f"Mean {', or '.join(dict.fromkeys(each))}")
 
     def forget(self) -> None:
         self._filled = None
@@ -89,7 +92,12 @@ class TablePanel(MeasuredPanel):
     def __init__(self, link: ViewerLink) -> None:
         super().__init__(link)
         self.table = TableView(
-            Column("Ion"), Column("Section"), Column("Mean", ".4g"), sortable=True
+            Column("Ion"),
+            Column("Section"),
+            Column("Mean", ".4g"),
+            Column("Unit"),
+            Column("Status"),
+            sortable=True,
         )
         self.table.remember_sorting(self.space.view, "table")
         self.table.chosen.connect(self.passing(self._select))
@@ -110,8 +118,11 @@ class TablePanel(MeasuredPanel):
 
     def show_table(self, measured: Measured | None, test: GroupTest) -> None:
         rows: Any = ()
+        names = ["name", "section", "mean"]
         if measured is not None:
             own = measured.figures.table(empty_rows=False, only=[test.roi])
-            rows = zip(*(own[name].tolist() for name in ("name", "section", "mean")), strict=True)
+            names += ["unit", "status"] * ("status" in own)
+            rows = zip(*(own[name].tolist() for name in names), strict=True)
+        self.table.show_columns(range(len(names)))
         self.table.set_rows(list(rows))
         self.cautions.show_notes(measured.figures.attrs["notes"] if measured else ())

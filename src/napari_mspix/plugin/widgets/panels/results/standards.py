@@ -14,6 +14,7 @@ from napari_mspix.analysis.amounts.curves import r_squared
 from napari_mspix.analysis.amounts.units import is_whole_amount
 from napari_mspix.exports.figures.comparisons import GROUP_COLORS
 from napari_mspix.formats.shared.tables import pasted_table
+from napari_mspix.model.errors import recorded_warnings
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion
 from napari_mspix.model.mz.line import Line, Weights
@@ -48,7 +49,9 @@ class StandardsPanel(Pane):
         self.internal.changed.connect(self.action(self._on_internal))
         self.is_on = widgets.CheckBox(tooltip="Without this tick, the ion stays an intensity")
         self.is_on.changed.connect(self.action(self._on_switch))
-        self.unit = parts.choice(_UNITS, "The amounts' unit. With pg or ng, each is for a whole spot", 5)
+        self.unit = parts.choice(
+            _UNITS, "The amounts' unit. With pg or ng, each is for a whole spot", 5
+        )
         self.unit.native.setEditable(True)
         self.unit.native.setInsertPolicy(self.unit.native.InsertPolicy.NoInsert)
         self.unit.native.setCompleter(None)
@@ -56,25 +59,40 @@ class StandardsPanel(Pane):
         self.unit.native.lineEdit().editingFinished.connect(self.action(self._on_unit))
         self.weights = parts.choice(list(_WEIGHTS.values()), "The weights of the fit", 4)
         self.weights.changed.connect(self.action(self._on_weights))
-        self.thickness = parts.number(0.0, 0, 1e4, 1.0, "The section's thickness, for amounts per gram")
+        self.thickness = parts.number(
+            0.0, 0, 1e4, 1.0, "The section's thickness, for amounts per gram"
+        )
         self.thickness.native.setSuffix(" µm")
         self.thickness.native.setSpecialValueText("unknown")
         self.density = parts.number(1.0, 0.01, 30, 0.01, "The tissue's density")
         self.density.native.setSuffix(" g/cm³")
         for box, name in ((self.thickness, "thickness_um"), (self.density, "density")):
-            box.changed.connect(self.action(lambda e, box=box, name=name: standards.change(e, **{name: box.value})))
+            box.changed.connect(
+                self.action(lambda e, box=box, name=name: standards.change(e, **{name: box.value}))
+            )
         self._section = parts.row("Thickness", (self.thickness, 1), (self.density, 1))
         self.table = TableView(
-            Column("", "tick"), Column("ROI"), Column("Amount", ".10g", True), Column("Error", "+z,.0%")
+            Column("", "tick"),
+            Column("ROI"),
+            Column("Amount", ".10g", True),
+            Column("Error", "+z,.0%"),
         )
         self.table.moves_down = True
         self.table.edited.connect(self.passing(self._edit))
         self.table.pasting.connect(self.passing(lambda e, row, _: self.paste(e, row)))
         self.table.ticking.connect(self.passing(self._use))
         self.table.deleting.connect(self.action(self._clear))
-        self.plot, self.summary, self.cautions = _CurvePlot(), parts.note(wrap=False), Cautions(self)
-        self.paste_ = self.button("Paste", "Amounts that were copied from a spreadsheet", self.paste)
-        self.save_table = self.button("Save…", "The standards of every curve", partial(saving.curves, self))
+        self.plot, self.summary, self.cautions = (
+            _CurvePlot(),
+            parts.note(wrap=False),
+            Cautions(self),
+        )
+        self.paste_ = self.button(
+            "Paste", "Amounts that were copied from a spreadsheet", self.paste
+        )
+        self.save_table = self.button(
+            "Save…", "The standards of every curve", partial(saving.curves, self)
+        )
         link.viewer.events.theme.connect(self._on_theme)
         self.fill(
             parts.row(self.is_on, (self.ion, 1), "over", (self.internal, 1)),
@@ -92,7 +110,11 @@ class StandardsPanel(Pane):
         return found, document.standards, document.areas, document.window, self.link.viewer.theme
 
     def refresh(self, exploration: Exploration) -> None:
-        own, ion, listed = exploration.document.standards, self._chosen(exploration), self._listed(exploration)
+        own, ion, listed = (
+            exploration.document.standards,
+            self._chosen(exploration),
+            self._listed(exploration),
+        )
         parts.set_choices(self.ion, [i.name for i in listed], listed.index(ion) if ion else 0)
         others = self._internals(exploration)
         internal = own.internal and exploration.listing.followed(own.internal)
@@ -114,7 +136,12 @@ class StandardsPanel(Pane):
         amounts = own.of(name)
         self.table.set_rows(
             [
-                (r.key in amounts and (name, r.key) not in own.left_out, title, amounts.get(r.key), errors.get(title))
+                (
+                    r.key in amounts and (name, r.key) not in own.left_out,
+                    title,
+                    amounts.get(r.key),
+                    errors.get(title),
+                )
                 for title, r in named_areas(exploration.document).items()
             ]
         )
@@ -130,9 +157,11 @@ class StandardsPanel(Pane):
         first = min(self.table.selected(), default=0) if row is None else row
         names, table = [i.name for i in self._listed(exploration)], pasted_table(clipboard.text())
         self.space.flushing.emit()
-        with self.space.telling_warnings():
+        with recorded_warnings() as said:
             document = standards.with_table(exploration.document, table, names, first)
         exploration.change(document)
+        for text in said:
+            self.space.tell("warning", text)
         self._show_ion(exploration)
 
     def _lack(self, exploration: Exploration, ion: Ion | None) -> str:
@@ -205,11 +234,15 @@ class StandardsPanel(Pane):
         standards.quantify(exploration, self._name(exploration), self.is_on.value)
 
     def _on_unit(self, exploration: Exploration) -> None:
-        if (text := self.unit.native.currentText().strip()[:24]) != exploration.document.standards.unit and text:
+        if (
+            text := self.unit.native.currentText().strip()[:24]
+        ) != exploration.document.standards.unit and text:
             standards.change(exploration, unit=spelled_unit(text), carried=())
 
     def _on_weights(self, exploration: Exploration) -> None:
-        standards.change(exploration, weights=list(_WEIGHTS)[self.weights.native.currentIndex()], carried=())
+        standards.change(
+            exploration, weights=list(_WEIGHTS)[self.weights.native.currentIndex()], carried=()
+        )
 
     def _on_theme(self, *_: object) -> None:
         self.follow()
@@ -217,7 +250,10 @@ class StandardsPanel(Pane):
 
 def _summary(line: Line) -> str:
     limits = (f"{x:.3g}" if x < math.inf else "none" for x in (line.lod, line.loq))
-    return "LOD {}, LOQ {}, ".format(*limits) + f"up to {line.highest:.3g} {line.unit}; R² {r_squared(line):.4f}"
+    return (
+        "LOD {}, LOQ {}, ".format(*limits)
+        + f"up to {line.highest:.3g} {line.unit}; R² {r_squared(line):.4f}"
+    )
 
 
 class _CurvePlot(pg.PlotWidget):  # type: ignore[misc]
@@ -244,22 +280,32 @@ class _CurvePlot(pg.PlotWidget):  # type: ignore[misc]
         fitted = line.intercept + line.slope * along
         self.plot(along[fitted > 0], fitted[fitted > 0], pen=pg.mkPen(ink))
         brushes = [pg.mkBrush(None if spot.is_left_out else GROUP_COLORS[0]) for spot in spots]
-        self.plot(x, y, pen=None, symbol="o", symbolSize=7, symbolPen=GROUP_COLORS[0], symbolBrush=brushes)
+        self.plot(
+            x, y, pen=None, symbol="o", symbolSize=7, symbolPen=GROUP_COLORS[0], symbolBrush=brushes
+        )
         for name, limit, height in (("LOD", line.lod, 0.92), ("LOQ", line.loq, 0.78)):
             if limit in limits:
                 look = {"position": height, "color": _GREY, "anchors": [(0, 0.5)] * 2}
                 pen = pg.mkPen(_GREY, dash=[4, 4])
-                self.addItem(pg.InfiniteLine(math.log10(limit), pen=pen, label=name, labelOpts=look))
+                self.addItem(
+                    pg.InfiniteLine(math.log10(limit), pen=pen, label=name, labelOpts=look)
+                )
         for side, values in (("bottom", np.r_[x, along]), ("left", y)):
             self.getAxis(side).setTicks([_ticks(values)])
         across, up = np.log10(np.r_[x, along]), np.log10(y)
-        self.setRange(xRange=(across.min(), across.max()), yRange=(up.min(), up.max()), padding=0.08)
+        self.setRange(
+            xRange=(across.min(), across.max()), yRange=(up.min(), up.max()), padding=0.08
+        )
 
 
 def _ticks(values: Any) -> list[tuple[float, str]]:
     """Return up to four round numbers on a log scale."""
     low, high = np.log10([values.min(), values.max()])
     steps = [1] if high - low > 1.5 else [1, 2, 5]
-    each = (step * 10.0**power for power in range(math.floor(low), math.ceil(high) + 1) for step in steps)
+    each = (
+        step * 10.0**power
+        for power in range(math.floor(low), math.ceil(high) + 1)
+        for step in steps
+    )
     found = [x for x in each if low - 0.1 <= math.log10(x) <= high + 0.1]
     return [(math.log10(x), f"{x:.3g}".replace("e+0", "e")) for x in found[:: len(found) // 5 + 1]]
