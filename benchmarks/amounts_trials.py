@@ -61,6 +61,21 @@ def images(trials: int) -> None:
         print(f"images, internal standard {is_ratio}: held {rows.mean():.1%}", rows.mean(axis=0))
 
 
+def groups(trials: int) -> None:
+    """Two groups of four that do not differ, with amounts about the limit of detection."""
+    names = dict(zip("abcdefgh", "xxxxyyyy", strict=True))
+    for level in (0, 0.5, 1, 2):
+        rng, found = np.random.default_rng(3), []
+        for _ in range(trials):
+            with recorded_warnings():
+                curve = analysis.fit_standards(*spot_table(rng, LEVELS, SCATTERS["all three"]))
+                truth = level * curve.lod * rng.lognormal(0, 0.3, len(names))
+                table = spot_table(rng, truth, SCATTERS["all three"])[0]
+                table = table.assign(section=list(names), roi="all", name="drug", mz=300.0)
+                found.append(analysis.compare_groups(curve.quantify(table), names)["p"][0] < 0.05)
+        print(f"no difference, at {level} × LOD: p < 0.05 in {np.mean(found):.1%}")
+
+
 if __name__ == "__main__":
-    for part in (tables, bends, images):
+    for part in (tables, bends, images, groups):
         part(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)

@@ -18,7 +18,7 @@ _SIDEBAR = {
     "Methods and limits": (
         "methods/",
         "index ion-images peaks corrections planes annotation tissue pictures statistics"
-        " group-tests amounts amounts segments cells limits",
+        " group-tests amounts segments cells limits",
     ),
     "Formats": (
         "formats/",

@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QApplication
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.analysis import figures
 from napari_mspix.model.errors import recorded_warnings
 from napari_mspix.session import binning, exports, replays, rois, standards
 from napari_mspix.work import storage
@@ -64,7 +65,8 @@ def test_pasted_standards_give_amounts_that_follow_every_change(app, tmp_path, m
     assert shown.table.rows[0][2:] == (pytest.approx(wanted["amount"]), "µg/g", "above range")
 
     standards.quantify(app.current, "lipid", False)
-    app.current.set(dpi=30)
+    drawn = []  # drawing takes long, and the library's tests do it
+    monkeypatch.setattr(figures, "write_figure", lambda _, ions, *rest: drawn.append(ions[0].ion))
     exports.script(app.current, str)(tmp_path / "script.py", silent)
     monkeypatch.chdir(tmp_path)
     runpy.run_path("script.py")
@@ -75,6 +77,8 @@ def test_pasted_standards_give_amounts_that_follow_every_change(app, tmp_path, m
     assert written["ci_low"].dropna().iloc[-1] == pytest.approx(wanted["ci_low"])
     assert pd.read_csv("run/standards.csv")["left_out"].tolist() == [False] * 6 + [True]
     assert "after leaving out L7" in (tmp_path / "run/methods.md").read_text(encoding="utf-8")
+
+    assert [ion.window for ion in drawn] == [curve.ion.window] * 2
 
     other = nm.write(spots.slide(1), tmp_path / "other.mspix")
     replays.run(app.document, tmp_path / "other", str, [other])

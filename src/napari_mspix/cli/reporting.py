@@ -16,12 +16,15 @@ from napari_mspix.cli.terminal import progress_bar, say, say_warning
 from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.exports import data_frames, spreadsheets
 from napari_mspix.formats.shared.staging import staged
+from napari_mspix.formats.shared.tables import open_table
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion
+from napari_mspix.model.mz.window import Window
 from napari_mspix.processing.aligning import AlignMasses
 from napari_mspix.session import measuring, outputs, replays, scripts
 from napari_mspix.session.outputs import Outputs
-from napari_mspix.work.document import Finding
+from napari_mspix.session.standards import with_standards, with_table
+from napari_mspix.work.document import Finding, Tick
 from napari_mspix.work.recipes import with_step
 
 Inputs = Annotated[
@@ -40,6 +43,11 @@ SheetFile = Annotated[
     typer.Option("--sheet", help="A sample sheet: each section's group, subject and batch."),
 ]
 Split = Annotated[bool, typer.Option("--split", help="Make each piece of tissue a section.")]
+StandardsFile = Annotated[
+    Path | None,
+    typer.Option("--standards", help="A table of the standards' ROI names and amounts."),
+]
+Internal = Annotated[str | None, typer.Option(metavar="ION", help="The internal standard.")]
 WorkFile = Annotated[Path, typer.Argument(help="Saved work (.mspix.json).")]
 
 
@@ -60,6 +68,8 @@ def table(
     roi: flags.RoiFile = None,
     rectangle: flags.Rectangle = None,
     factor: Bin = None,
+    standards: StandardsFile = None,
+    internal_standard: Internal = None,
     wide: Annotated[bool, typer.Option("--wide", help="A column for each ion's mean.")] = False,
     group: Groups = None,
     tests: Annotated[Path | None, typer.Option(help="Compare the groups, into this file.")] = None,
@@ -91,6 +101,7 @@ def table(
             ions = ions or given.ions(progress=progress)
         if not ions:
             raise MassImageError("There are no ions for a table; give --mz or --list.")
+        given = _with_standards(given, ions, standards, internal_standard, (da, ppm))
         if not (test := given.test(ions)).groups and tests:
             raise MassImageError(
                 "--tests needs groups; give --sheet, or --group SECTION=GROUP for each section."
@@ -129,6 +140,8 @@ def figure(
     roi: flags.RoiFile = None,
     rectangle: flags.Rectangle = None,
     factor: Bin = None,
+    standards: StandardsFile = None,
+    internal_standard: Internal = None,
     smooth: Annotated[
         float | None,
         typer.Option(metavar="SIGMA", min=0, max=MAX_SIGMA, help="Smooth the pictures, in pixels."),
@@ -162,6 +175,7 @@ def figure(
         given, ions = _chosen(opened, mz, listed, (da, ppm), normalize, roi, rectangle, factor)
         if not (ions or given.document.source or (ions := given.ions("list"))):
             raise MassImageError("Give --mz or --list.")
+        given = _with_standards(given, ions, standards, internal_standard, (da, ppm))
         changes = {
             "figure_ions": ions and "list",
             "figure_layout": overlay and "overlay",
@@ -276,6 +290,35 @@ def _chosen(
         by = selecting.normalizer(given.image, normalize, *widths)
         given = replace(given, document=replace(given.document, normalize=by))
     return given, selecting.named_ions(given.image, texts or [], listed, *widths)
+
+
+def _with_standards(
+    given: Outputs,
+    ions: list[Ion],
+    path: Path | None,
+    internal: str | None,
+    widths: tuple[float | None, float | None],
+) -> Outputs:
+    """Return the input with the flags' standards. Saved work keeps its own for its own ions."""
+    document = given.document
+    if not (path or document.standards.amounts):
+        if internal:
+            raise MassImageError("--internal-standard needs --standards.")
+        return given
+    if path:
+        document = replace(document, ticks=tuple(map(_tick, ions)) or document.ticks)
+        with open_table(path.absolute()) as amounts:
+            document = with_table(document, amounts, [ion.name for ion in ions], needs_unit=True)
+    if internal:
+        (ion,) = selecting.named_ions(given.image, [internal], [], *widths)
+        document = with_standards(document, internal=ion.window)
+    return replace(given, document=document)
+
+
+def _tick(ion: Ion) -> Tick:
+    if isinstance(ion.window, Window):
+        return Tick(analysis.Target(ion.mz, ion.name, span=ion.window))
+    return Tick(window=ion.window)
 
 
 def _groups(texts: list[str] | None) -> dict[str, str]:

@@ -17,7 +17,7 @@ from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, is_ratio, line_of, parts_of
 from napari_mspix.model.mz.ion import Ion, Shown
-from napari_mspix.model.mz.line import Line
+from napari_mspix.model.mz.line import Line, spell_amount
 from napari_mspix.model.progress import Progress
 from napari_mspix.session.listing import Listing
 from napari_mspix.work.document import Document, NamedRoi, distinct_name
@@ -174,13 +174,13 @@ class Quantifier:
             line = fit.line
             assert line is not None
             lod, loq = (
-                f"{x:.3g} {line.unit}" if x < math.inf else "not reached"
+                f"{spell_amount(x)} {line.unit}" if x < math.inf else "not reached"
                 for x in (line.lod, line.loq)
             )
             out = ", ".join(dict.fromkeys(spot.roi for spot in line.spots if spot.is_left_out))
             yield (
                 f"The curve of {fit.ion.name} has {counted(len(line.used), 'standard')} up to "
-                f"{line.highest:.3g} {line.unit} (slope {line.slope:.4g}, intercept "
+                f"{spell_amount(line.highest)} {line.unit} (slope {line.slope:.4g}, intercept "
                 f"{line.intercept:.4g}, R² {r_squared(line):.4f}; LOD {lod}, LOQ {loq})"
                 f"{f', after leaving out {out}' * bool(out)}."
             )
@@ -207,7 +207,9 @@ class Quantifier:
         return RoiFigures.read(self.image, rois, signals, None, progress).table()
 
     def _fit(self, ion: Ion, progress: Progress | None) -> Fit:
-        table = self.rois and self._once("table", self._read_from, lambda: self._read(progress))
+        table: Any = self.rois and self._once(
+            "table", self._read_from, lambda: self._read(progress)
+        )
         try:
             if not self.rois:
                 carried = (own for own in self.document.standards.carried if own.text == ion.name)

@@ -10,7 +10,7 @@ from napari_mspix.analysis.figures import figure_parts, save_figure
 from napari_mspix.engine.fading import HUE
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.figures.content import can_fade, read_content
-from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.errors import MassImageError, recorded_warnings, warn
 from napari_mspix.model.mz.combination import line_of
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.model.progress import Progress, stage
@@ -168,6 +168,8 @@ class DocumentFigure:
         return {"table": measured.table, "tests": test.run(measured), "plots": self.plots}
 
     def write(self, path: Path, progress: Progress, overwrite: bool = True) -> None:
+        for fault in self.amounts.faults([ion for ion, _, _ in self._ions() if ion]):
+            warn(path, fault)
         arguments = self.arguments() | self.statistics(
             stage(progress, 0, share := 0.4 * bool(self.plots))
         )

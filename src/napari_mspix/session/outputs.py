@@ -83,7 +83,7 @@ class Outputs:
             return self
         drawing = LayerRecord(Drawing())
         rois = tuple(NamedRoi.of(parts, drawing.key) for parts in shapes.values())
-        rois += tuple(r for r in self.amounts.rois.values() if r.name not in shapes)
+        rois += tuple(self.amounts.rois.values())  # or the ions would lose their curves
         return replace(self, document=replace(self.document.with_layer(drawing), rois=rois))
 
     def listing(self, progress: Progress | None = None) -> Listing:

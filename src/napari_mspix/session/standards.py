@@ -42,11 +42,15 @@ def type_in(exploration: Exploration, ion: str, keys: Sequence[str], text: str) 
     change(exploration, amounts=found, unit=unit or own.unit, carried=())
 
 
-def with_table(document: Document, table: Table, ions: Sequence[str], first: int = 0) -> Document:
+def with_table(
+    document: Document, table: Table, ions: Sequence[str], first: int = 0, needs_unit: bool = False
+) -> Document:
     """Return the document with a table's amounts. One without names starts at the `first` ROI."""
     if not (rois := named_areas(document)):
         raise MassImageError("There are no ROIs yet; draw one round each standard first.")
     own, (given, unit) = document.standards, read_amounts(table, list(rois), ions, first)
+    if needs_unit and not unit:
+        raise MassImageError(f'{table.name}: it has no unit; head the column "amount (µg/g)".')
     amounts = {ion: dict(some) for ion, some in own.amounts.items()}
     for ion, some in given.items():
         amounts.setdefault(ion, {}).update((rois[name].key, x) for name, x in some.items())

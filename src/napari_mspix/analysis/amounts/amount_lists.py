@@ -49,6 +49,9 @@ def read_amounts(
     start = next(n for n, (name, _) in enumerate(named) if name)
     header = next((r for r in rows[:start][::-1] if not any(map(_is_amount, r.cells))), None)
     body = [(name, row) for name, row in named if name]
+    for _, row in body if header and len(header.cells) > 1 else ():
+        if any(map(is_number, row.cells[len(header.cells if header else ()) :])):
+            raise table.error(row.line, "it has more numbers than headings; use a decimal point")
     filled = [n for n in range(width) if n != at and any(_is_amount(r.cell(n)) for _, r in body)]
     columns = _columns(table, filled, header, ions)
     units = [unit for n in columns.values() for unit in _units(header.cell(n) if header else "")]
@@ -79,14 +82,18 @@ def typed_amount(text: str) -> tuple[float | None, str | None]:
 def _in_turn(
     table: Table, rows: list[Row], rois: Sequence[str], first: int
 ) -> list[tuple[str | None, Row]]:
-    start = next((n for n, row in enumerate(rows) if any(map(_is_amount, row.cells))), len(rows))
+    are_amounts = (
+        any(_is_amount(cell) or cell.casefold() in (*_BLANKS, *_NOTHING[1:]) for cell in row.cells)
+        for row in rows
+    )
+    start = [*are_amounts, True].index(True)
     body = rows[start:]
     if not body or any(len(row.cells) - row.indent > 1 for row in body):
         raise MassImageError(
             f"{table.name}: it needs a column of the ROIs' names ({some_of(rois)}) beside their "
             "amounts, or else only a column of amounts."
         )
-    if body[-1].line - body[0].line >= len(body):
+    if body[-1].line - (body[0].line if start else 1) >= len(body):
         raise MassImageError(
             f"{table.name}: with an empty row among the amounts, it is not clear which ROI has "
             "which; put the ROIs' names beside them."

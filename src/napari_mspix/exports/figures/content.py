@@ -159,7 +159,7 @@ def read_content(
         )
         if line := line_of(window):
             quantity = f"{line.unit}; hatched: " + (
-                f"outside {line.span}" if line.loq < line.highest else "no range"
+                f"outside {line.span}" if line.loq < line.highest else "all"
             )
         if divisor:
             below = read(divisor, None, stage(part, 0.6, 1))

@@ -1,7 +1,5 @@
 """A standard curve: its spots, its line and its limits, over each spot's error."""
 
-import math
-
 import matplotlib as mpl
 import numpy as np
 from matplotlib.ticker import MaxNLocator
@@ -9,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 from napari_mspix.exports.figures import marks
 from napari_mspix.exports.figures.comparisons import StandardCurve, group_color
 from napari_mspix.exports.figures.marks import GREY, Page
+from napari_mspix.model.mz.line import spell_amount
 
 #: In millimetres: the room left of the axes and under them, and the height of the errors.
 _GUTTER, _FOOT, _ERRORS = 14.0, 8.0, 11.0
@@ -61,8 +60,7 @@ def draw(
     page.text(edge + room / 2, top + height - 1.5, line.unit, 7, room, ha="center")
     facts = [f"R² {plot.r_squared:.4f}"]
     facts += [
-        f"{name} {limit:.3g}" if limit < math.inf else f"no {name}"
-        for name, limit in (("LOD", line.lod), ("LOQ", line.loq))
+        f"{name} {spell_amount(limit)}" for name, limit in (("LOD", line.lod), ("LOQ", line.loq))
     ]
     facts += ["open: left out"] * bool(is_out.any())
     for number, words in enumerate(reversed(facts)):

@@ -61,7 +61,7 @@ class Line:
     @property
     def span(self) -> str:
         """The amounts that it can quantify, in words."""
-        return f"{self.loq:.3g} to {self.highest:.3g}" if self.loq < self.highest else "none"
+        return f"{spell_amount(self.loq)} to {spell_amount(self.highest)}"
 
     def require(self, pixel: Pixel, place: object) -> None:
         """Refuse pixels other than those of the standards."""
@@ -71,6 +71,11 @@ class Line:
                 f"{describe_pixel(self.pixel)}, and a curve holds only for those. Measure and bin "
                 "both alike, or fit the ratio to an internal standard."
             )
+
+
+def spell_amount(amount: float) -> str:
+    """Return three digits of an amount or a limit. A limit that is never reached is "none"."""
+    return f"{float(f'{amount:.3g}'):,.10g}" if amount < math.inf else "none"
 
 
 def are_alike(first: Pixel, second: Pixel) -> bool:

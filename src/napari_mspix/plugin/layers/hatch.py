@@ -8,6 +8,7 @@ from napari.layers import Image
 
 from napari_mspix.engine.hatching import hatching
 from napari_mspix.model.geometry.grids import to_pixels
+from napari_mspix.model.mz.line import spell_amount
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.computed import ImageBinding
 from napari_mspix.session.pyramid import ready_levels
@@ -33,30 +34,31 @@ class Hatch:
             return
         layers, place = self._viewer().layers, images.placement_of(current.layer)
         if self._shown != (wanted := (current.plane, place)):
-            self.close()
             level = ready_levels(current.plane.pyramid.shape)[0]
             dots, side = hatching(current.plane.pyramid.whole_drawn(level), line)
-            to_world = _to_world(current.layer) @ to_pixels(2**level / side)
-            name = f"Grey: below LOQ; red: above {line.highest:.3g} {line.unit}"
-            self.layer = Image(
-                dots,
-                rgb=True,
-                name=name,
-                affine=to_world,
-                units=place.units,
-                blending="translucent_no_depth",
-                interpolation2d="linear",
-                metadata={images.TWIN: True},
+            if self.layer is None:
+                look = {"blending": "translucent_no_depth", "interpolation2d": "linear"}
+                self.layer = Image(dots, rgb=True, metadata={images.TWIN: True}, **look)
+            else:
+                self.layer.data = dots
+            self.layer.units = place.units
+            self.layer.affine = _to_world(current.layer) @ to_pixels(2**level / side)
+            top = f"{spell_amount(line.highest)} {line.unit}"
+            self.layer.name = f"Grey: below LOQ; red: above {top}" + "; doubtful curve" * bool(
+                line.notes
             )
-            self._shown, self._over, active = wanted, current.layer, layers.selection.active
-            layers.insert(layers.index(current.layer) + 1, self.layer)
-            layers.selection.active = active
-            current.layer.colorbar.visible = self.layer.name_overlay.visible = True
-        elif self.layer in layers and layers.index(self.layer) != layers.index(current.layer) + 1:
-            layers.move(layers.index(self.layer), layers.index(current.layer) + 1)
+            if self.layer not in layers:
+                active = layers.selection.active
+                layers.insert(layers.index(current.layer) + 1, self.layer)
+                layers.selection.active = active
+                current.layer.colorbar.visible = self.layer.name_overlay.visible = True
+            self._shown, self._over = wanted, current.layer
+        if self.layer and layers.index(self.layer) != (above := layers.index(current.layer) + 1):
+            layers.move(layers.index(self.layer), above)
 
     def on_removed(self, layer: object) -> None:
-        """It comes back with the next picture."""
+        if layer is self.layer:  # it comes back with the next picture
+            self.layer = None
 
     def close(self) -> None:
         (layer, over), viewer = (self.layer, self._over), self._viewer()

@@ -165,8 +165,8 @@ class ImageScene:
             if isinstance(binding, ComputedBinding):
                 task = tasks.plane_task(document, self.exploration.sources, content)
                 is_own = images.image_of(layer) is self.exploration.image and binding.plane.ion
-                is_own = is_own and not binding.plane.line
-                if task is not None and is_own and not document.settings.picture_smoothing:
+                is_plain = not (document.settings.picture_smoothing or binding.plane.line)
+                if task is not None and is_own and is_plain:
                     self.exploration.results.offer(task.inputs, [binding.plane])
             elif not isinstance(content, Picture):
                 document = binding.read(document)
@@ -261,7 +261,7 @@ class ImageScene:
                 binding.read_if_due()
 
     @property
-    def twins(self) -> tuple[Stack, Shade, pictures.Checkerboard]:
+    def twins(self) -> tuple[Stack, Shade, Hatch, pictures.Checkerboard]:
         """What keeps the layers that only follow those of the document."""
         return self.stack, self.shade, self.hatch, self._checkerboard
 

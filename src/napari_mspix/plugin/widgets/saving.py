@@ -97,7 +97,9 @@ def picture(pane: Pane, exploration: Exploration) -> None:
         return
     document = replace(document, window=None if view == "total" else document.window)
     looks = ("kept", "overlay") if view == "kept" else ("current", "grid")
-    document = document.with_settings(figure_ions=looks[0], figure_layout=looks[1])
+    document = document.with_settings(
+        figure_ions=looks[0], figure_layout=looks[1], figure_curves=False
+    )
     drawn = replace(exports.figure(exploration, figure_color), document=document)
     ion = exploration.current_ion if view == "current" else None
     ending = f" {ion.mz:.4f}.png" if ion and math.isfinite(ion.mz) else " picture.png"

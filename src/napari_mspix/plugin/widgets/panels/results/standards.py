@@ -17,8 +17,7 @@ from napari_mspix.formats.shared.tables import pasted_table
 from napari_mspix.model.errors import recorded_warnings
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Ion
-from napari_mspix.model.mz.line import Line, Weights
-from napari_mspix.plugin.host import plain
+from napari_mspix.model.mz.line import Line, Weights, spell_amount
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts, saving, theme
 from napari_mspix.plugin.widgets.pane import Pane
@@ -37,8 +36,8 @@ _GREY = "#8a949e"
 class StandardsPanel(Pane):
     title = "Standards"
     hint = (
-        "Draw an ROI round each standard, and tick the ions that they hold. Then double-click to "
-        "type the amounts, or paste them. A blank has 0."
+        "Double-click to type each standard's amount, or paste them. A blank has 0. Untick a "
+        "standard to leave it out."
     )
 
     def __init__(self, link: ViewerLink) -> None:
@@ -98,11 +97,12 @@ class StandardsPanel(Pane):
             parts.row(self.is_on, (self.ion, 1), "over", (self.internal, 1)),
             parts.row((self.unit, 1), (self.weights, 1), self.paste_, self.save_table),
             self._section,
-            (parts.row((self.table, 1), (parts.yielding(self.plot), 1)), 1),
-            self.summary,
             self.cautions,
+            (both := parts.yielding(parts.row((self.table, 1), (parts.yielding(self.plot), 1))), 1),
+            self.summary,
         )
-        self.plot.setMinimumHeight(100)
+        for widget in (both, self.plot):
+            widget.setMinimumHeight(100)
 
     def watched(self, exploration: Exploration) -> object:
         document, results = exploration.document, exploration.results
@@ -249,28 +249,28 @@ class StandardsPanel(Pane):
 
 
 def _summary(line: Line) -> str:
-    limits = (f"{x:.3g}" if x < math.inf else "none" for x in (line.lod, line.loq))
+    limits = map(spell_amount, (line.lod, line.loq))
     return (
         "LOD {}, LOQ {}, ".format(*limits)
-        + f"up to {line.highest:.3g} {line.unit}; R² {r_squared(line):.4f}"
+        + f"up to {spell_amount(line.highest)} {line.unit}; R² {r_squared(line):.4f}"
     )
 
 
 class _CurvePlot(pg.PlotWidget):  # type: ignore[misc]
-    """Each standard as the line gives it back, against its amount, on scales that show them all."""
+    """Each standard's signal against its amount, on log scales, which show them all."""
 
     def __init__(self) -> None:
         super().__init__(enableMenu=False)
         self.hideButtons()
+        self.setToolTip("The signal against the amount, on log scales")
         self.setMouseEnabled(False, False)
         self.setLogMode(True, True)
         for side in ("left", "bottom"):
             self.getAxis(side).enableAutoSIPrefix(False)
-        self.getAxis("left").setWidth(48)
+        self.getAxis("left").setWidth(34)
 
     def show_line(self, line: Line | None, ink: str) -> None:
         self.clear()
-        self.setLabels(left="signal", bottom=plain(line.unit) if line else "amount")
         spots = [s for s in line.spots if s.amount > 0 and s.signal > 0] if line else []
         if line is None or not spots:
             return
