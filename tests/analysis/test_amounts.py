@@ -1,3 +1,4 @@
+import io
 import json
 import pickle
 
@@ -10,12 +11,23 @@ import tifffile
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.analysis.amounts.amount_lists import read_amounts, typed_amount
+from napari_mspix.cli import main
 from napari_mspix.engine.smoothing import read_smoothed
 from napari_mspix.formats.shared.tables import pasted_table
 from napari_mspix.model.errors import MassImageError, MassImageWarning, recorded_warnings
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.combination import Combination
-from tests.analysis.spots import AMOUNTS, LEVELS, NAMES, TRUTH, covered, rois, slide, spot_table
+from tests.analysis.spots import (
+    AMOUNTS,
+    LEVELS,
+    NAMES,
+    TRUTH,
+    boxes,
+    covered,
+    rois,
+    slide,
+    spot_table,
+)
 
 USUAL = (0.03, 0.03, 0.04)
 
@@ -248,6 +260,9 @@ def test_a_combination_from_before_there_were_lines_is_the_same():
         ("L1\t0.5\tng/mm2\nL2\t2\tng/mm2\nL3\t10\tng/mm2", "ng/mm²"),
         ("µg/g\n0,5\n2\n10\n", "µg/g"),
         ("0,5\n2,0\n10,0\n", None),
+        ("Dosed at 5 mg/kg\nROI\tamount\nL1\t0.5\nL2\t2\nL3\t10", None),
+        ("ROI\tNG/SPOT\nL1\t0.5\nL2\t2\nL3\t10", "ng"),
+        ("ROI\tCarbon [wt %]\nL1\t0.5\nL2\t2\nL3\t10", "wt %"),
         ("0.5 ng\n2 ng\n10 ng\n", "ng"),
     ],
 )
@@ -317,3 +332,18 @@ def test_amounts_below_the_limit_make_no_finding_but_a_dose_does():
     assert dosed["p"] < 0.001
     assert dosed["log2_fold_change"] == pytest.approx(np.log2(22.24 / curve.lod), abs=0.01)
     assert dosed["mean_first"] == pytest.approx(-0.015)
+
+
+def test_the_command_line_takes_a_table_of_amounts(tmp_path, capsys):
+    image, marked = slide(), []
+    for name, ((top, left), (bottom, right)) in boxes().items():
+        corners = np.array([(top, left), (top, right), (bottom, right), (bottom, left)])
+        marked.append(analysis.Shape(name, "#ffaa00", "rectangle", corners))
+    analysis.write_geojson(marked, outlines := tmp_path / "a.geojson")
+    rows = "".join(f"{name},{x}\n" for name, x in AMOUNTS.items())
+    (amounts := tmp_path / "a.csv").write_text(f"ROI,amount (ng/g)\n{rows}")
+    files = [nm.write(image, tmp_path / "a.mspix"), "--roi", outlines, "--standards", amounts]
+    main(["table", *map(str, files), "--mz", "drug", "--internal-standard", "d4"])
+    last = pd.read_csv(io.StringIO(capsys.readouterr().out)).iloc[-1]
+    wanted = analysis.roi_table(image, rois(), [fitted(image, "drug / d4").ion])["amount"]
+    assert (last["amount"], last["unit"]) == (pytest.approx(wanted.iloc[-1]), "ng/g")

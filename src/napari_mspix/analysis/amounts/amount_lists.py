@@ -17,6 +17,7 @@ ALL = ""
 _MASS = r"[afpnuµμm]?(?:g|mol)"
 _UNIT = rf"{_MASS}(?: ?/ ?(?:[kmuµμ]?[gLl]|[cmuµμ]m(?:\^?2|²)|pixel))?|pp[mb]|[pnuµμm]M"
 _IN_HEADING = re.compile(rf"(?<![^\W_])({_UNIT})(?![^\W_]|/)")
+_IN_BRACKETS = re.compile(r"[(\[]([^()\[\]]{1,24})[)\]]$")
 _IN_CELL = re.compile(rf"(.*?) ?({_UNIT})?")
 _AMOUNT = re.compile(r"amount|conc|nominal|quantit|menge|gehalt|konz|dose|spike", re.IGNORECASE)
 _BLANKS, _NOTHING = ("blank", "background", "bg"), ("", "-", "–", "na", "n/a", "#n/a", "nan")
@@ -55,6 +56,8 @@ def read_amounts(
     filled = [n for n in range(width) if n != at and any(_is_amount(r.cell(n)) for _, r in body)]
     columns = _columns(table, filled, header, ions)
     units = [unit for n in columns.values() for unit in _units(header.cell(n) if header else "")]
+    titles = [header.cell(n) for n in columns.values()] if header and not units else []
+    units += [unit for title in titles for unit in _IN_BRACKETS.findall(title)]  # of another kind
     amounts: dict[str, dict[str, float]] = {ion: {} for ion in columns}
     for (ion, column), (name, row) in itertools.product(columns.items(), body):
         value, unit = _amount(table, row.cell(column), row.line)
@@ -121,7 +124,7 @@ def _columns(
         f'{table.name}: several columns could be the amounts; head one "amount", or each with the '
         "name of a ticked ion."
         if filled
-        else f"{table.name}: it has no amounts beside the ROIs' names."
+        else f"{table.name}: it has no amounts, such as 0.5 or 0.5 ng, beside the ROIs' names."
     )
 
 
@@ -144,7 +147,10 @@ def _is_amount(text: str) -> bool:
 
 
 def _units(heading: str) -> list[str]:
-    return _IN_HEADING.findall(re.sub(r"(?<=[gl])[_ ](?:per[_ ])?(?=[km]?g\b|mm2)", "/", heading))
+    text = re.sub(r"(?i) ?(/|per) ?spot", "", heading.lower() if heading.isupper() else heading)
+    text = re.sub(r"(?<=[gl])[_ ](?:per[_ ])?(?=[km]?g\b|mm2)", "/", text)
+    text = re.sub(rf"\b[\d.,]+ ?(?:{_UNIT})", "", text)  # a title may state a dose
+    return _IN_HEADING.findall(text)
 
 
 def spelled_unit(unit: str) -> str:

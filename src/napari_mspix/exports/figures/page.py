@@ -187,7 +187,7 @@ def _cautions(content: FigureContent, room: float) -> list[str]:
     """Return the lines that say what is wrong with any standard curve, without the advice."""
     notes = curve_notes(plane.look.ion for plane in content.planes)
     said = (f"Warning: {re.split(r'[.] [A-Z]|; ', note)[0]}." for note in notes)
-    return [line for text in said for line in textwrap.wrap(text, int(room / 1.15))]
+    return [line for text in said for line in textwrap.wrap(text, int(room / 1.35))]
 
 
 def panel_letters() -> Iterator[str]:

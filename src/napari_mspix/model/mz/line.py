@@ -74,8 +74,8 @@ class Line:
 
 
 def spell_amount(amount: float) -> str:
-    """Return three digits of an amount or a limit. A limit that is never reached is "none"."""
-    return f"{float(f'{amount:.3g}'):,.10g}" if amount < math.inf else "none"
+    """Return three digits of an amount or a limit."""
+    return f"{float(f'{amount:.3g}'):,.10g}" if amount < math.inf else "not reached"
 
 
 def are_alike(first: Pixel, second: Pixel) -> bool:

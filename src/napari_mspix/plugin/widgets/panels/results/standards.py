@@ -119,7 +119,7 @@ class StandardsPanel(Pane):
         others = self._internals(exploration)
         internal = own.internal and exploration.listing.followed(own.internal)
         place = [None, *(i.window for i in others)].index(internal)
-        parts.set_choices(self.internal, ["no internal standard", *(i.name for i in others)], place)
+        parts.set_choices(self.internal, ["nothing", *(i.name for i in others)], place)
         self.is_on.value = ion is not None and ion.name not in own.plain
         self.unit.native.setEditText(own.unit)
         self.weights.value = _WEIGHTS[own.weights]
