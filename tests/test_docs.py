@@ -23,6 +23,7 @@ from napari_mspix.formats.sample.grids import flight_ns
 from napari_mspix.formats.sample.study import sample_section
 from napari_mspix.model.data.step import KINDS
 from scripts.screenshots import PICTURES
+from tests.analysis import spots
 from tests.conftest import ROOT
 from tests.stacks import cells, write_stack
 from tests.studies import Lab, assert_finds
@@ -92,6 +93,7 @@ def example_files(tmp_path_factory, sample):
         rows = (f"Tissue {n},{'wt' if n < 4 else 'ko'}\n" for n in range(1, 7))
         (folder / "samples.csv").write_text("section,group\n" + "".join(rows))
         write_stack(folder / "cells.im", cells(np.zeros((20, 2))))
+        spots.write_files(folder)
         (folder / "lipids.csv").write_text(_LIPIDS)
         with nm.open(folder / "wt_1.imzML") as image:
             kept = analysis.KeptIon("PC 34:1", nm.Window.around(760.5851, ppm=3), "red")
@@ -167,12 +169,19 @@ def check_group_tests(names, made, printed):
     assert_finds(names["tests"], Lab(n_ions=40, n_matrix=5).mz[:4])
 
 
+def check_amounts(names, made, printed):
+    tumour = names["curve"].quantify(names["table"]).iloc[-1]
+    assert tumour["ci_low"] < spots.TRUTH["tumour"] < tumour["ci_high"]
+    assert made == {"drug.pdf"}
+
+
 #: What some pages promise, beyond running.
 CHECKS = {
     "README.md": check_readme,
     "docs/tutorial.md": check_tutorial,
     "docs/study-tutorial.md": check_study_tutorial,
     "docs/counts-tutorial.md": check_counts_tutorial,
+    "docs/guides/amounts.md": check_amounts,
     "docs/guides/repeat.md": check_repeat,
     "docs/methods/group-tests.md": check_group_tests,
 }

@@ -32,6 +32,20 @@ def rois():
     return {name: nm.Roi.rectangle(*box) for name, box in boxes().items()}
 
 
+def shapes():
+    for name, ((top, left), (bottom, right)) in boxes().items():
+        corners = [(top, left), (top, right), (bottom, right), (bottom, left)]
+        yield analysis.Shape(name, "#ffaa00", "rectangle", np.array(corners))
+
+
+def write_files(folder):
+    """Write what the guide's examples read."""
+    nm.write(slide(), folder / "dosed.mspix")
+    analysis.write_geojson(list(shapes()), folder / "dosed.geojson")
+    rows = "".join(f"{name},{x}\n" for name, x in AMOUNTS.items())
+    (folder / "amounts.csv").write_text(f"ROI,amount (ng/g)\n{rows}")
+
+
 def slide(seed=0, scatter=0.04, size=(50, 50)):
     """Return counts, where the tissue suppresses the drug and its internal standard alike.
 

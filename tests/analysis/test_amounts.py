@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import tifffile
+from typer.testing import CliRunner
 
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.analysis.amounts.amount_lists import read_amounts, typed_amount
-from napari_mspix.cli import main
+from napari_mspix.cli import app
 from napari_mspix.engine.smoothing import read_smoothed
 from napari_mspix.formats.shared.tables import pasted_table
 from napari_mspix.model.errors import MassImageError, MassImageWarning, recorded_warnings
@@ -22,11 +23,11 @@ from tests.analysis.spots import (
     LEVELS,
     NAMES,
     TRUTH,
-    boxes,
     covered,
     rois,
     slide,
     spot_table,
+    write_files,
 )
 
 USUAL = (0.03, 0.03, 0.04)
@@ -334,16 +335,11 @@ def test_amounts_below_the_limit_make_no_finding_but_a_dose_does():
     assert dosed["mean_first"] == pytest.approx(-0.015)
 
 
-def test_the_command_line_takes_a_table_of_amounts(tmp_path, capsys):
-    image, marked = slide(), []
-    for name, ((top, left), (bottom, right)) in boxes().items():
-        corners = np.array([(top, left), (top, right), (bottom, right), (bottom, left)])
-        marked.append(analysis.Shape(name, "#ffaa00", "rectangle", corners))
-    analysis.write_geojson(marked, outlines := tmp_path / "a.geojson")
-    rows = "".join(f"{name},{x}\n" for name, x in AMOUNTS.items())
-    (amounts := tmp_path / "a.csv").write_text(f"ROI,amount (ng/g)\n{rows}")
-    files = [nm.write(image, tmp_path / "a.mspix"), "--roi", outlines, "--standards", amounts]
-    main(["table", *map(str, files), "--mz", "drug", "--internal-standard", "d4"])
-    last = pd.read_csv(io.StringIO(capsys.readouterr().out)).iloc[-1]
+def test_the_command_line_takes_a_table_of_amounts(tmp_path, monkeypatch):
+    write_files(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    words = "table dosed.mspix --roi dosed.geojson --mz drug --standards amounts.csv"
+    result = CliRunner().invoke(app, [*words.split(), "--internal-standard", "d4"])
+    last, image = pd.read_csv(io.StringIO(result.stdout)).iloc[-1], slide()
     wanted = analysis.roi_table(image, rois(), [fitted(image, "drug / d4").ion])["amount"]
     assert (last["amount"], last["unit"]) == (pytest.approx(wanted.iloc[-1]), "ng/g")

@@ -23,12 +23,6 @@ PASTED = "Standards\n\nROI;amount (ug/g)\n" + "".join(
 )
 
 
-def shapes():
-    for name, ((top, left), (bottom, right)) in spots.boxes().items():
-        corners = [(top, left), (top, right), (bottom, right), (bottom, left)]
-        yield analysis.Shape(name, "#ffaa00", "rectangle", np.array(corners))
-
-
 def curve_of(image, document, ion="drug / d4", **options):
     named = analysis.named_rois([shape for roi in document.areas for shape in roi.shapes])
     table = analysis.roi_table(image, named, [ion])
@@ -38,7 +32,7 @@ def curve_of(image, document, ion="drug / d4", **options):
 def test_pasted_standards_give_amounts_that_follow_every_change(app, tmp_path, monkeypatch):
     image = spots.slide()
     app.drop(nm.write(image, tmp_path / "slide.mspix"))
-    rois.add_shapes(app.current, list(shapes()))
+    rois.add_shapes(app.current, list(spots.shapes()))
     panel = app.panel("standards")
     QApplication.clipboard().setText(PASTED)
     app.click(panel.paste_)
