@@ -185,13 +185,22 @@ def amount_columns(table: DataFrame, amounts: Any, lines: Sequence[Line | None])
         loq = np.fmax(line.loq, 3 * ndtri(1 - line.alpha / 2) * noise)
         margin = scatter.t(0.025) * error
         figures[:, rows] = np.broadcast_arrays(x, error, x - margin, x + margin, line.lod, line.loq)
-        cases = [np.isnan(x), x > line.highest, x < lod, (x < loq) | np.isnan(noise)]
+        loq[np.isnan(noise)] = np.inf
         status[rows], units[rows] = (
-            np.select(cases, ["", ABOVE, BELOW_LOD, BELOW_LOQ], OK),
+            statuses(x, line, lod, loq),
             line.unit,
         )
     found = dict(zip(_FIGURES, figures, strict=True))
     return {name: found[name] for name in _FIGURES[:2]} | {"status": status, "unit": units} | found
+
+
+def statuses(amounts: Array, line: Line, lod: Any = None, loq: Any = None) -> Array:
+    """Return each amount's status, by the line's own limits unless it has others."""
+    lod, loq = (line.lod, line.loq) if lod is None else (lod, loq)
+    cases = [np.isnan(amounts), amounts > line.highest, amounts < lod, amounts < loq]
+    return np.asarray(
+        np.array(["", ABOVE, BELOW_LOD, BELOW_LOQ, OK], object)[np.select(cases, range(4), 4)]
+    )
 
 
 def numbers(table: DataFrame, column: str) -> Array:
