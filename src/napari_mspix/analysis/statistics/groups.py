@@ -293,7 +293,8 @@ class _Findings:
             self._lacking.setdefault(name, []).extend(map(str, names[lacks]))
         self._n_zeros += int(((means.floored() <= 0) & np.isfinite(logs)).sum())
         self._n_unseen += int(((means.floored() <= 0) & np.isnan(logs)).any(axis=1).sum())
-        for sentence in self._about_samples(means, there):
+        is_standard = not there.any() and not np.isnan(means.lod).all()  # it lies in no group
+        for sentence in () if is_standard else self._about_samples(means, there):
             self._said.setdefault(sentence, []).append(roi)
         signs = {
             pitfalls.UNEVEN: not samples.rois

@@ -167,7 +167,7 @@ class StandardsPanel(Pane):
     def _lack(self, exploration: Exploration, ion: Ion | None) -> str:
         own = exploration.document.standards
         if ion is None:
-            return "Tick the ions that the standards hold, under Ions."
+            return "Under Ions, tick only the ions that the standards hold."
         if not exploration.document.areas:
             return "Draw an ROI round each standard, under Regions."
         if exploration.results.is_busy(CURVES):
