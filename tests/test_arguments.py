@@ -10,6 +10,7 @@ from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 
 import napari_mspix as nm
@@ -17,6 +18,7 @@ from napari_mspix import analysis
 from napari_mspix.analysis.annotation import databases
 from napari_mspix.formats import table
 from napari_mspix.model.arguments import checked
+from tests.analysis.spots import AMOUNTS
 from tests.formats.instruments.files import write_nanosims
 from tests.formats.laser.runs import Raster, Run, even
 
@@ -63,6 +65,8 @@ def instances(tmp_path_factory):
     sections = {name: nm.MassImage.from_array(CUBE + n, MZ) for n, name in enumerate("abcd")}
     table = analysis.roi_table(nm.combine(sections), None, WINDOWS)
     others = {"Roi": ROI, "table": table, "stack": stack, "halves": halves}
+    others["spots"] = pd.DataFrame({"roi": list(AMOUNTS), "mean": list(AMOUNTS.values())})
+    found += [analysis.fit_standards(others["spots"], AMOUNTS)]
     gel = Raster("Gel", even(1e5))
     run = nm.open(Run([gel, Raster(), gel]).write(path.parent)[0])
     others["net"] = analysis.subtract_blank(run)
@@ -86,6 +90,7 @@ def sound_arguments(name, instances):
         **dict.fromkeys(["mz", "positions", "times", "observed", "references"], MZ),
         **dict.fromkeys(["pixels", "mask", "labels"], CUBE[..., 0]),
         **dict.fromkeys(["spectrum", "spectra"], instances["Spectrum"]),
+        **{"amounts": AMOUNTS, "values": MZ, "leave_out": ()},
         **{"level": 0, "finest": 0, "coarsest": 1, "shape": (4, 5), "channels": range(2)},
         **{"image": image, "source": image.source, "cube": CUBE, "rois": [ROI], "shapes": [SHAPE]},
         **{"formula": "Na+", "text": "23", "targets": [instances["Target"]], "peaks": [PEAK]},
@@ -120,6 +125,7 @@ def sound_arguments(name, instances):
         | dict.fromkeys(["rois", "table"]),
         "compare_groups": {"groups": dict(zip("abcd", "xxyy", strict=True))},
         "set_pixel_size": {"height_um": 2},
+        **{name: {"table": instances["spots"]} for name in ("fit_standards", "Curve.quantify")},
         "subtract_blank": {"roi": ROI},
         "correct_sensitivity": {"image": instances["net"]},
         "cell_table": {"spillover": None},

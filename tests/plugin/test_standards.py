@@ -79,6 +79,10 @@ def test_pasted_standards_give_amounts_that_follow_every_change(app, tmp_path, m
     whole = analysis.roi_table(spots.slide(1), None, [curve.ion])["amount"][0]
     assert pd.read_csv("other/table.csv")["amount"][0] == pytest.approx(whole)
 
+    alike = tuple(replace(roi, key=roi.name) for roi in app.document.rois)
+    refitted = replays._with_standards(replace(app.document, rois=alike), app.document).standards
+    assert (refitted.amounts, refitted.left_out) == ({"": spots.AMOUNTS}, (("drug", "L7"),))
+
     binning.set_bin(app.current, 2)
     app.settle()
     binned = analysis.bin_pixels(image, 2)

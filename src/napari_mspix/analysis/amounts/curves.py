@@ -109,7 +109,10 @@ class Curve:
 
     def __call__(self, values: Any) -> Any:
         """Return the amounts of some signals, lazily for a lazy array. None is clipped."""
-        values = np.asarray(values) if isinstance(values, Sequence) else values
+        try:
+            values = values if hasattr(values, "dtype") else np.asarray(values, float)
+        except (TypeError, ValueError):
+            raise ArgumentError(f"values must be numbers, not {values!r:.40}.") from None
         return (values - np.float64(self.intercept)) / self.slope
 
     def quantify(self, table: DataFrame) -> DataFrame:

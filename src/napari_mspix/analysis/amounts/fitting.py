@@ -1,7 +1,7 @@
 """A standard curve from the ROI table, and what there is to say against it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -70,7 +70,7 @@ def fit_standards(
     >>> round(curve.slope, 6), curve([32, 0]).round(6).tolist()
     (10.0, [3.0, -0.2])
     """
-    if weights not in POWERS:
+    if not isinstance(weights, str | None) or weights not in POWERS:
         raise ArgumentError(f'weights must be "1/x", "1/x^2" or None, not {weights!r:.40}.')
     name, signal, quantity = signal_of(table, ["roi", "mean"])
     rows, given, is_left_out = _rows(table, amounts, leave_out)
@@ -127,7 +127,7 @@ def _rows(
         for own in (key, key[1]):
             places.setdefault(own, []).extend([row] * bool(size != 0))
     for key in (*amounts, *leave_out):
-        if key not in places:
+        if not isinstance(key, Hashable) or key not in places:
             listed = some_of(table["roi"].unique().tolist(), repr)
             raise MassImageError(f"The table has no ROI {key!r}; it has {listed}.")
         if not places[key] and key not in leave_out:
