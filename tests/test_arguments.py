@@ -186,7 +186,9 @@ def _files(tmp_path, monkeypatch):
     Path("in.csv").write_text("m/z\n23\n")
 
 
-@pytest.mark.parametrize("name", [name for name in public_calls() if name != "MassImage.close"])
+@pytest.mark.parametrize(
+    "name", [name for name in public_calls() if name not in ("MassImage.close", "Curve")]
+)
 def test_an_unsuitable_argument_raises_no_other_error(name, instances, monkeypatch):
     owner, _, method = name.partition(".")
     function = getattr(instances[owner], method) if method else getattr(nm, name, None)

@@ -72,13 +72,15 @@ def test_pasted_standards_give_amounts_that_follow_every_change(app, tmp_path, m
     assert pd.read_csv("run/standards.csv")["left_out"].tolist() == [False] * 6 + [True]
     assert "after leaving out L7" in (tmp_path / "run/methods.md").read_text(encoding="utf-8")
 
-    assert [ion.window for ion in drawn] == [curve.ion.window] * 2
+    assert [ion.window.line.slope for ion in drawn] == [curve.slope] * 2
 
     other = nm.write(spots.slide(1), tmp_path / "other.mspix")
     replays.run(app.document, tmp_path / "other", str, [other])
     whole = analysis.roi_table(spots.slide(1), None, [curve.ion])["amount"][0]
     assert pd.read_csv("other/table.csv")["amount"][0] == pytest.approx(whole)
 
+    (carried,) = storage.read_work(tmp_path / "other" / replays.WORK).documents[0].standards.carried
+    assert carried == drawn[0].window
     alike = tuple(replace(roi, key=roi.name) for roi in app.document.rois)
     refitted = replays._with_standards(replace(app.document, rois=alike), app.document).standards
     assert (refitted.amounts, refitted.left_out) == ({"": spots.AMOUNTS}, (("drug", "L7"),))
