@@ -343,3 +343,18 @@ def test_the_command_line_takes_a_table_of_amounts(tmp_path, monkeypatch):
     last, image = pd.read_csv(io.StringIO(result.stdout)).iloc[-1], slide()
     wanted = analysis.roi_table(image, rois(), [fitted(image, "drug / d4").ion])["amount"]
     assert (last["amount"], last["unit"]) == (pytest.approx(wanted.iloc[-1]), "ng/g")
+
+
+def test_cells_are_in_the_unit_and_have_a_status(tmp_path):
+    image, labels = slide(), np.zeros((30, 70), int)
+    labels[12:28, 46:66], labels[29, :9] = 1, 2
+    ion = fitted(image, "drug / d4").ion._replace(name="drug")
+    cells = pd.read_csv(
+        nm.save_table(analysis.cell_table(image, labels, [ion]), tmp_path / "a.csv")
+    )
+    wanted = analysis.roi_table(image, labels, [ion])["amount"]
+    assert cells["drug (µg/g)"].tolist() == pytest.approx(wanted.tolist())
+    assert cells["drug status"].tolist() == ["ok", "below LOD"]
+    matrix = pd.DataFrame(np.eye(2), ["Nd142", "Nd143"], ["Nd142", "Nd143"])
+    with pytest.raises(MassImageError, match="not corrected for spillover"):
+        analysis.cell_table(image, labels, [ion], spillover=matrix)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from napari_mspix.engine.image import MassImage, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.tiles import divide
-from napari_mspix.exports.description import describe_normalizer
+from napari_mspix.exports.description import curve_notes, describe_normalizer
 from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
@@ -99,6 +99,7 @@ def line_profile(
         "quantity": f"intensity{describe_normalizer(normalize)}",
         **window_columns(ions),
     }
+    table.attrs |= {"notes": notes} if (notes := curve_notes(ions)) else {}
     return table
 
 

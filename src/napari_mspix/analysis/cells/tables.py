@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.analysis.alignment import Alignment
+from napari_mspix.analysis.amounts.curves import statuses
 from napari_mspix.analysis.cells import outlines
 from napari_mspix.analysis.cells.masks import mask_of, wrong_shape
 from napari_mspix.analysis.cells.overlaps import PlacedMask
@@ -15,7 +16,7 @@ from napari_mspix.chemistry.vocabulary import marker_targets
 from napari_mspix.engine.image import MassImage, doubts_about, reader_for
 from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.tiles import divide
-from napari_mspix.exports.description import describe_normalizer, some_of
+from napari_mspix.exports.description import curve_notes, describe_normalizer, some_of
 from napari_mspix.exports.geojson import read_features
 from napari_mspix.formats.anndata.cells import CELL_COLUMNS
 from napari_mspix.formats.shared.reading import as_path
@@ -26,7 +27,7 @@ from napari_mspix.model.data.coverage import unmeasured
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import MassImageError, overheard_warnings, warn
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.model.mz.combination import Combination, is_ratio, parts_of
+from napari_mspix.model.mz.combination import Combination, is_ratio, line_of, parts_of
 from napari_mspix.model.mz.ion import Ion, Normalize, Selection, Shown, distinct_names
 from napari_mspix.model.progress import Progress, stage
 
@@ -109,7 +110,7 @@ def cell_table(
     lacking, lacks = without_values(image.source.info, ions, by)
     for start, stop, own in zip(starts, starts[1:], lacking, strict=False):
         means[start:stop, own] = np.nan
-    notes = [*misplaced(image, ions, stage(progress, 0.9, 1)), *lacks, *notes]
+    notes = [*misplaced(image, ions, stage(progress, 0.9, 1)), *lacks, *notes, *curve_notes(ions)]
     if alignment and (alignment.path or alignment.mass_points) and len(np.unique(places)) > 1:
         notes.append(
             "the mask reaches several sections, but a picture shows one; keep only the rows of "
@@ -133,12 +134,16 @@ def cell_table(
     table = pd.DataFrame(means, columns=names, copy=False)
     for place, (name, values) in enumerate(zip(CELL_COLUMNS, facts, strict=True)):
         table.insert(place, name, values)
+    lines = {name: line for name, own in zip(names, shown, strict=True) if (line := line_of(own))}
+    for name, line in lines.items():
+        table[f"{name} status"] = statuses(table[name].to_numpy(), line)
     table.attrs = {
         "quantity": f"intensity{describe_normalizer(by)}",
         "notes": notes,
         "warnings": [*doubts_about(image), *doubts],
         "mz": {name: ion.mz for name, ion in zip(names, ions, strict=True)},
         "ratios": [name for name, own in zip(names, shown, strict=True) if is_ratio(own)],
+        "units": {name: line.unit for name, line in lines.items()},
         "pixel_size_um": image.pixel_size_um,
         "recipe": [*map(str, image.recipe), *([describe_correction(matrix)] if matrix else [])],
     }
@@ -247,6 +252,11 @@ def _channels_for(
         raise MassImageError(
             f"{image.path}: spillover is between named channels of metals, and it has none; "
             "leave the matrix out."
+        )
+    if any(map(line_of, shown)):
+        raise MassImageError(
+            "The standards were not corrected for spillover, so their curve does not hold for "
+            "corrected cells; leave out the matrix, or take the plain ion."
         )
     if by is not None and any(map(is_ratio, shown)):
         raise MassImageError(
