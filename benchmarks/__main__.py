@@ -27,6 +27,7 @@ SUITES = (
     "orbitrap",
     "annotation",
     "tissue",
+    "registration",
     "planes",
     "profile",
     "timstof",

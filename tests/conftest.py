@@ -24,10 +24,20 @@ def pytest_configure(config):
     # Naming the class in pyproject.toml would import the kernels before the settings above.
     config.addinivalue_line("filterwarnings", "error::napari_mspix.MassImageWarning")
     config.addinivalue_line("markers", "public_data: reads the folder of public files")
+    config.addinivalue_line("markers", "long: runs only with --long, to keep the usual run short")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--long", action="store_true", help="also run the tests marked long")
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects by marker
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--long"):
+        config.hook.pytest_deselected(
+            items=[own for own in items if own.get_closest_marker("long")]
+        )
+        items[:] = [own for own in items if not own.get_closest_marker("long")]
     # A skip inside the fixture would come after earlier fixtures had made their viewer.
     reason = "the public test data is absent; set NAPARI_MSPIX_TEST_DATA to its folder"
     for item in items:
@@ -36,8 +46,8 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.skipif(not SHARED.is_dir(), reason=reason))
 
 
-def pytest_collection_finish():
-    # Each viewer ends with full collections, which need not visit all that was imported.
+def pytest_runtest_setup():
+    # Viewers and writers run full collections, which need not visit what was imported or compiled.
     gc.collect()
     gc.freeze()
     gc.set_threshold(20_000)

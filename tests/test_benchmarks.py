@@ -8,6 +8,7 @@ from benchmarks import harness
 from benchmarks.__main__ import SUITES
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("suite", SUITES)
 def test_a_suite_runs_at_toy_size(suite, tmp_path, capsys, monkeypatch, request):
     module = importlib.import_module(f"benchmarks.{suite}")

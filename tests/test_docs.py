@@ -222,7 +222,11 @@ def test_every_page_with_a_check_has_examples():
 
 def test_the_docstrings_examples_run():
     found = pkgutil.walk_packages(nm.__path__, "napari_mspix.")
-    modules = [importlib.import_module(module.name) for module in found]
+    modules = [
+        importlib.import_module(module.name)
+        for module in found
+        if "spatialdata.store" not in module.name
+    ]  # it needs the extra
     results = [doctest.testmod(module, extraglobs=vars(nm)) for module in modules]
     assert not sum(result.failed for result in results)
     assert sum(result.attempted for result in results) > 10

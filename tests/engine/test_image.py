@@ -56,7 +56,9 @@ def assert_same(found, expected, exact):
 
 
 @pytest.mark.parametrize("indexed", [False, True], ids=["scanned", "indexed"])
-@pytest.mark.parametrize("seed", range(21))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(n, marks=[pytest.mark.long] * (n > 8)) for n in range(21)]
+)
 def test_images_agree_with_dense_numpy(tmp_path, small_tiles, monkeypatch, seed, indexed):
     path, cube, mz, sampled = random_file(tmp_path, seed)
     random, counts = np.random.default_rng(seed), cube.dtype.kind == "i"

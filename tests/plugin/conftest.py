@@ -1,5 +1,3 @@
-import gc
-
 import numpy as np
 import pytest
 from napari.utils.notifications import notification_manager
@@ -192,7 +190,6 @@ def manifests():
 def app(make_napari_viewer, npe2pm, qtbot, manifests):
     for manifest in manifests:
         npe2pm.register(manifest)
-    gc.freeze()  # napari collects several times for each viewer, and need not visit older objects
     viewer = make_napari_viewer(show=True)
     viewer.window.resize(1366, 768)
     driver = Driver(viewer, qtbot)

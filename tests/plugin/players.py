@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
 from napari_mspix import analysis
-from napari_mspix.session import analyses, correcting, exports, ions, measuring, rois
+from napari_mspix.session import analyses, correcting, exports, geojson, ions, measuring, rois
 from napari_mspix.session.workspace import Workspace, prepare, prepare_work
 from napari_mspix.work import storage
 from napari_mspix.work.document import CurrentIon, IonImage, LayerRecord
@@ -212,7 +212,9 @@ class Player:
         document, whole = self.now.document, nm.Region.whole(image.shape)
         shapes = list(saved.shapes)
         if segments := [roi for roi in document.rois if roi.label is not None]:
-            exports.geojson(self.now, segments)(self.folder / "segments.geojson", silent)
+            geojson.export(self.now, segments, geojson.Frame())(
+                self.folder / "segments.geojson", silent
+            )
             shapes += analysis.read_geojson(self.folder / "segments.geojson")
         masks = {name: roi.mask(whole) for name, roi in analysis.named_rois(shapes).items()}
         values, statistic = divided(cube, image, saved.normalize), document.settings.statistic

@@ -4,6 +4,7 @@ import sys
 import threading
 
 import psutil
+import pytest
 
 import napari_mspix as nm
 from napari_mspix.session.pyramid import Pyramid
@@ -36,6 +37,7 @@ def alive(kind):
     return sum(type(item) is kind for item in gc.get_objects())
 
 
+@pytest.mark.long
 def test_a_thousand_drags_and_many_openings_leave_nothing_behind(app, scan):
     app.open(scan)
     app.type("20")

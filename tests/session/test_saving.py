@@ -1,6 +1,7 @@
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from numpy.testing import assert_array_equal
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListOrigin
-from napari_mspix.session import analyses, exports, ions, lists, measuring, rois, workspace
+from napari_mspix.session import analyses, exports, geojson, ions, lists, measuring, rois, workspace
 from napari_mspix.session.workspace import prepare_work
 from napari_mspix.work import storage
 from tests.images import dense, write_mspix
@@ -179,7 +180,11 @@ def test_no_export_replaces_an_open_source(desk, cube, tmp_path):
         *(write(shown) for write in (exports.spectra, exports.peak_table, exports.comparison)),
         *(
             w(shown, shown.document.rois)
-            for w in (exports.geojson, exports.roi_table, exports.mass_image)
+            for w in (
+                partial(geojson.export, frame=geojson.Frame()),
+                exports.roi_table,
+                exports.mass_image,
+            )
         ),
     ]
     for write in writes:

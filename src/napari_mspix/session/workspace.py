@@ -398,9 +398,9 @@ class Workspace:
         lost = [item.image.path.name for item in self.explorations if not item.document.source]
         pictures = (record for document in work.documents for record in document.layers)
         lost += [
-            r.look.name or "a picture"
+            r.look.name  # one without a name is only the alignment of older work
             for r in pictures
-            if isinstance(r.content, Picture) and not r.content.path
+            if isinstance(r.content, Picture) and not r.content.path and r.look.name
         ]
 
         def write(path: Path, _: Progress) -> None:
