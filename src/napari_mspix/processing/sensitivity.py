@@ -30,6 +30,8 @@ _LEAST_PRECISION = 0.03
 _MOST_DRIFT = 1.5
 #: Standards whose drifts differ by more than this, beyond their noise, contradict each other.
 _AGREEMENT = 0.1
+#: One with less than this share of the strongest's signal, such as a zero, is mostly washout.
+_FAINT = 0.02
 _REPEAT = re.compile(r" \(\d+\)$|(?<![a-z])(before|after|start|end|pre|post)(?![a-z])")
 
 
@@ -113,6 +115,7 @@ class CorrectSensitivity(Step):
             name
             for name, box in image.sections.items()
             if not first <= ablation.times[ablation.lines_in(box)].mean() <= last
+            and name not in repeated(image.sections)
         ]:
             warn(
                 image.path,
@@ -184,6 +187,7 @@ def _warn_of_doubts(
     steady = means / factors[:, None]
     noise = 4 * np.sqrt((variances / factors[:, None] ** 2).max(axis=0) * 2)
     differ = np.ptp(steady, axis=0) > _AGREEMENT * np.abs(steady).max(axis=0) + noise
+    differ &= np.abs(steady).max(axis=0) > _FAINT * steady.max(axis=(0, 1))
     is_far = np.ptp(np.log(factors), axis=0) > np.log(_MOST_DRIFT)
     for doubtful, doubt in (
         (is_far, f"change by over {_MOST_DRIFT - 1:.0%}"),

@@ -150,7 +150,7 @@ class Quantifier:
                 if self.internal
                 else ""
             )
-            how = f"weighted by {own.weights}, without any blank" if own.weights else "unweighted"
+            how = f"weighted by {own.weights}; blanks only set the limits" if own.weights else "unweighted"
             where = "" if self.rois else " The standards were measured in another run."
             yield (
                 f"Amounts were read from a straight line ({how}) through the mean signal{over} of "
@@ -178,9 +178,13 @@ class Quantifier:
                 for x in (line.lod, line.loq)
             )
             out = ", ".join(dict.fromkeys(spot.roi for spot in line.spots if spot.is_left_out))
+            levels = sorted(spot.amount for spot in line.used if spot.amount)
+            blanks = len(line.used) - len(levels)
+            listed = ", ".join(dict.fromkeys(map(spell_amount, levels)))
+            beside = f", and {counted(blanks, 'blank')}" * bool(blanks)
             yield (
-                f"The curve of {fit.ion.name} has {counted(len(line.used), 'standard')} up to "
-                f"{spell_amount(line.highest)} {line.unit} (slope {line.slope:.4g}, intercept "
+                f"The curve of {fit.ion.name} has {counted(len(levels), 'standard')} at {listed} "
+                f"{line.unit}{beside} (slope {line.slope:.4g}, intercept "
                 f"{line.intercept:.4g}, R² {r_squared(line):.4f}; LOD {lod}, LOQ {loq})"
                 f"{f', after leaving out {out}' * bool(out)}."
             )

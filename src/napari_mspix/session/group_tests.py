@@ -35,8 +35,11 @@ class GroupTest:
     def of(cls, document: Document, sections: Collection[str], ions: Sequence[Ion]) -> Self:
         settings, named = document.settings, roi_names(document)
         names = {roi.key: name for name, roi in named.items() if roi}
+        usual, standards = next(iter(named)), document.standards.keys & names.keys()
+        if standards and settings.table_roi is None:  # a whole slide's mean would include those
+            usual = next((name for key, name in names.items() if key not in standards), usual)
         roi, against = (
-            names.get(settings.table_roi or "", next(iter(named))),
+            names.get(settings.table_roi or "", usual),
             names.get(settings.against or ""),
         )
         is_long = sum(not is_ratio(ion.window) for ion in ions) >= SCALED_IONS

@@ -8,6 +8,9 @@ from napari_mspix.analysis.amounts.amount_lists import ALL, read_amounts, typed_
 from napari_mspix.analysis.amounts.units import plain_unit
 from napari_mspix.formats.shared.tables import Table
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.shapes import Shape
+from napari_mspix.session import rois
+from napari_mspix.work.pictures import corners_of
 from napari_mspix.session.amounts import named_areas
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import CurrentIon, Document, IonImage
@@ -46,17 +49,27 @@ def with_table(
     document: Document, table: Table, ions: Sequence[str], first: int = 0, needs_unit: bool = False
 ) -> Document:
     """Return the document with a table's amounts. One without names starts at the `first` ROI."""
-    if not (rois := named_areas(document)):
+    if not (areas := named_areas(document)):
         raise MassImageError("There are no ROIs yet; draw one round each standard first.")
-    own, (given, unit) = document.standards, read_amounts(table, list(rois), ions, first)
+    own, (given, unit) = document.standards, read_amounts(table, list(areas), ions, first)
     if needs_unit and not unit:
         raise MassImageError(f'{table.name}: it has no unit; head the column "amount (µg/g)".')
     amounts = {ion: dict(some) for ion, some in own.amounts.items()}
     for ion, some in given.items():
-        amounts.setdefault(ion, {}).update((rois[name].key, x) for name, x in some.items())
-    stale = own.keys & {roi.key for roi in rois.values()}
-    _require_unit(own, unit, bool(stale - {rois[n].key for some in given.values() for n in some}))
+        amounts.setdefault(ion, {}).update((areas[name].key, x) for name, x in some.items())
+    stale = own.keys & {roi.key for roi in areas.values()}
+    _require_unit(own, unit, bool(stale - {areas[n].key for some in given.values() for n in some}))
     return with_standards(document, amounts=amounts, unit=unit or own.unit, carried=())
+
+
+def add_sections(exploration: Exploration) -> None:
+    """Make an ROI of each section, as of a laser's patterns, so that it can be a standard."""
+    shapes: list[Shape] = []
+    for name, box in exploration.image.sections.items():
+        (top, left), (bottom, right) = corners_of(box)
+        corners = (top, left), (top, right), (bottom, right), (bottom, left)
+        shapes.append(Shape(name, rois.next_color([s.color for s in shapes]), "rectangle", corners))
+    rois.add_shapes(exploration, shapes)
 
 
 def use(exploration: Exploration, ion: str, keys: Sequence[str], is_used: bool) -> None:

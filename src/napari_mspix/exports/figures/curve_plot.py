@@ -11,6 +11,7 @@ from napari_mspix.model.mz.line import spell_amount
 
 #: In millimetres: the room left of the axes and under them, and the height of the errors.
 _GUTTER, _FOOT, _ERRORS = 14.0, 8.0, 11.0
+_WIDE = 30
 
 
 def least_width(plot: StandardCurve) -> float:
@@ -37,22 +38,29 @@ def draw(
     )
     x, y, is_out = np.array([(s.amount, s.signal, s.is_left_out) for s in line.spots]).T
     errors = 100 * ((y - line.intercept) / line.slope / np.where(x > 0, x, np.nan) - 1)
-    ends = np.array([0, line.highest])
+    # Log scales tell apart the low standards, where a curve fails first. They have no blank.
+    least = x[x > 0].min()
+    is_log = x.max() > _WIDE * least and min(*y[x > 0], line.intercept + line.slope * least) > 0
+    ends = np.geomspace(least, line.highest) if is_log else np.array([0, line.highest])
+    shown = x > 0 if is_log else x >= 0
     axes.plot(ends, line.intercept + line.slope * ends, color=ink, lw=0.7, gid="line")
     below.axhspan(-20, 20, color=GREY, alpha=0.25, lw=0)
     for own, face in ((is_out == 0, group_color(0)), (is_out == 1, "none")):
         look = {"ms": 3.2, "mew": 0.6, "mec": group_color(0), "mfc": face, "clip_on": False}
         if own.any():
-            axes.plot(x[own], y[own], "o", gid="standards", **look)
+            axes.plot(x[own & shown], y[own & shown], "o", gid="standards", **look)
             below.plot(x[own & (x > 0)], errors[own & (x > 0)], "o", **look)
     reach = max(30, 1.15 * np.nanmax(np.abs(errors)))
-    # On this scale the low standards, where a curve fails first, can be told apart.
-    below.set(xscale="log", ylim=(-reach, reach))
-    below.minorticks_off()
+    below.set_ylim(-reach, reach)
     below.yaxis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10], symmetric=True))
-    axes.set_xlim(0, 1.03 * x.max())
-    axes.locator_params(nbins=4)
+    axes.set_yscale("log") if is_log else axes.locator_params(nbins=4)
     for own in (axes, below):
+        if is_log:
+            own.set(xscale="log", xlim=(least / 1.3, 1.3 * x.max()))
+        else:
+            own.set_xlim(0, 1.03 * x.max())
+            own.locator_params(axis="x", nbins=4)
+        own.minorticks_off()
         marks.plain_axes(own, own.xaxis, own.yaxis)
     upright = {"ha": "center", "va": "center", "rotation": 90}
     page.text(left + 1.3, top + 1 + upper / 2, plot.quantity, 7, upper, **upright)

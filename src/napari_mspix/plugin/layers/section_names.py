@@ -70,8 +70,10 @@ class SectionNamesBinding(Binding):
     def _fit(self, _: object = None) -> None:
         exploration, viewer = self.scene.exploration, self.scene.viewer
         sections, groups = exploration.image.sections, exploration.document.groups
-        corners = np.array([(region.top, region.left) for region in sections.values()])
-        steps = [np.diff(np.unique(side)).min(initial=10**9) for side in corners.T]
+        tops, middles = np.array([(r.top, (r.left + r.right) / 2) for r in sections.values()]).T
+        order = np.lexsort((middles, tops))  # only the names of one row can run into each other
+        beside = np.diff(middles[order])[np.diff(tops[order]) == 0]
+        steps = [gaps.min(initial=10**9) for gaps in (np.diff(np.unique(tops)), beside)]
         down, across = (
             (np.abs(self.layer.scale) * steps * viewer.scene.camera.zoom).astype(int).tolist()
         )

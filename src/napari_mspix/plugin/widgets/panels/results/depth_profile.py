@@ -100,7 +100,7 @@ class DepthPanel(Pane):
 
     def _on_roi(self, exploration: Exploration) -> None:
         roi = list(measuring.roi_names(exploration.document).values())[self.roi.value]
-        exploration.set(table_roi=roi and roi.key)
+        exploration.set(table_roi=roi.key if roi else "")
 
     def _on_as_table(self, is_on: bool) -> None:
         self.plot.setVisible(not is_on)

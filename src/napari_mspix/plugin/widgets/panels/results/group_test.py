@@ -187,7 +187,8 @@ class TestsPanel(MeasuredPanel):
     def _swap(self, exploration: Exploration) -> None:
         settings, test = exploration.document.settings, exploration.test
         if test.against:
-            exploration.set(table_roi=settings.against, against=settings.table_roi)
+            roi = measuring.roi_names(exploration.document)[test.roi]
+            exploration.set(table_roi=settings.against, against=roi and roi.key)
             return
         names = list(dict.fromkeys(test.groups.values()))
         if pairs := list(itertools.combinations(names, 2)):

@@ -80,7 +80,7 @@ class MeasuredPanel(Pane):
 
     def _on_roi(self, exploration: Exploration) -> None:
         roi = list(measuring.roi_names(exploration.document).values())[self.roi.value]
-        exploration.set(table_roi=roi and roi.key)
+        exploration.set(table_roi=roi.key if roi else "")
 
 
 class TablePanel(MeasuredPanel):

@@ -92,6 +92,9 @@ class StandardsPanel(Pane):
         self.save_table = self.button(
             "Save…", "The standards of every curve", partial(saving.curves, self)
         )
+        self.sections = self.button(
+            "Use the sections", "Make an ROI of each whole section", standards.add_sections
+        )
         link.viewer.events.theme.connect(self._on_theme)
         self.fill(
             parts.row(self.is_on, (self.ion, 1), "over", (self.internal, 1)),
@@ -99,7 +102,7 @@ class StandardsPanel(Pane):
             self._section,
             self.cautions,
             (both := parts.yielding(parts.row((self.table, 1), (parts.yielding(self.plot), 1))), 1),
-            self.summary,
+            parts.row((self.summary, 1), self.sections),
         )
         for widget in (both, self.plot):
             widget.setMinimumHeight(100)
@@ -149,7 +152,15 @@ class StandardsPanel(Pane):
         self.plot.show_line(line, palette.text)
         self.save_table.enabled = any(other.line for other in fits.values())
         notes = [*(line.notes if line else ()), *filter(None, [fit and fit.fault])]
+        notes += [
+            f"{note} If the standards do not hold {other.ion.name}, choose it and clear its box."
+            for other in fits.values()
+            if other is not fit and other.line
+            for note in other.line.notes[:1]
+        ]
         self.cautions.show_notes(notes if len(amounts) > 2 or line else ())
+        is_study = exploration.image.source.info.is_study
+        self.sections.native.setVisible(is_study and not exploration.document.areas)
         self.summary.setText(_summary(line) if line else self._lack(exploration, ion))
 
     def paste(self, exploration: Exploration, row: int | None = None) -> None:
@@ -169,7 +180,7 @@ class StandardsPanel(Pane):
         if ion is None:
             return "Under Ions, tick only the ions that the standards hold."
         if not exploration.document.areas:
-            return "Draw an ROI round each standard, under Regions."
+            return "Draw an ROI round each standard."
         if exploration.results.is_busy(CURVES):
             return "Reading the standards…"
         if ion.name in own.plain or len(own.of(ion.name)) > 2:
