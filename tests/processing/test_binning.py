@@ -86,7 +86,7 @@ def test_a_file_is_summed_exactly(tmp_path, side, is_indexed):
         assert_is(binned, *summed(cube, side))
 
 
-def test_the_index_leaves_out_the_pixels_that_no_bin_has(tmp_path, monkeypatch):
+def test_a_level_leaves_out_the_pixels_that_no_bin_has(tmp_path, monkeypatch):
     cube = np.random.default_rng(0).poisson(0.5, (23, 31, 60)).astype("u2")
     with nm.open(write_mspix(tmp_path / "a.mspix", cube, np.arange(60.0) + 1)) as image:
         image.build_index()

@@ -346,26 +346,20 @@ class TileReader:
         return (
             not windows.covered
             or dense.add_runs(self.source, windows.windows, level, pixels, out)
-            or self.add_indexed(windows, level, pixels, out)
+            or self._add_indexed(windows, level, pixels, out)
         )
 
-    def add_indexed(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
-        """Fill `out` from the index, if there is one and a scan would not be quicker.
-
-        `pixels` may end inside their last cells.
-        """
+    def _add_indexed(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
+        """Fill `out` from the index, if there is one and a scan would not be quicker."""
         ion_index, info = self._index_for(windows.spans), self.source.info
         if ion_index is None:
             return False
         scan_cost = info.n_entries * pixels.size / (info.shape[0] * info.shape[1]) + pixels.size
         if info.compressed:
             scan_cost = _COMPRESSED_COST * info.n_entries * pixels.shape[0] / info.shape[0]
-        is_whole = cells_over(pixels, 1 << level).pixels(level, info.shape) == pixels
         try:
-            if (
-                is_whole
-                and len(windows) == 1
-                and ion_index.add_wide(windows.spans[0], level, pixels, out[..., 0])
+            if len(windows) == 1 and ion_index.add_wide(
+                windows.spans[0], level, pixels, out[..., 0]
             ):
                 return True
             found = ion_index.find(windows.spans, pixels)

@@ -144,10 +144,9 @@ def add_entries(
     level: int,
     top: int,
     left: int,
-    shape: tuple[int, int],
     out: Array,
 ) -> None:
-    """Check one run of entries in each segment, and add to `out` those in a box of pixels.
+    """Check one run of entries in each segment, and add it to `out`, which starts at a pixel.
 
     `values` is the same memory as `words`, in the intensities' type. With `bounds`, only the
     entries whose own m/z is within them count.
@@ -162,7 +161,7 @@ def add_entries(
         verify(words, segment, seed, first // 4, -(-last // 4))
         positions = words[segment[START] + segment[POSITIONS] :][start:stop]
         added = values[4 * (segment[START] + segment[VALUES]) // size :][start:stop]
-        place = (column_bits, level, segment[TOP] - top, -left, shape)
+        place = (column_bits, level, segment[TOP] - top, -left)
         if bounds is None:
             _add_positions(positions, added, *place, cells, out)
         else:
@@ -184,13 +183,11 @@ def _add_positions(
     level: int,
     top: int,
     left: int,
-    shape: tuple[int, int],
     cells: Array,
     out: Array,
 ) -> None:
     bits, mask = Word(column_bits), Word((1 << column_bits) - 1)
     rows, columns, shift = Word(out.shape[0]), Word(out.shape[1]), Word(min(level, 31))
-    height, width = Word(min(shape[0], 2**31)), Word(min(shape[1], 2**31))
     flat = out.reshape(out.size)
     # Finding the cells is vectorised. That leaves the loop that misses the cache so short
     # that the processor has many of its misses under way at once.
@@ -201,7 +198,7 @@ def _add_positions(
             # Above or left of `out`, these wrap round to huge numbers.
             row = Word(Word(position >> bits) + Word(top))
             column = Word(Word(position & mask) + Word(left))
-            inside = (row < height) & (column < width)
+            inside = Word(row | column) < Word(2**31)
             row, column = Word(row >> shift), Word(column >> shift)
             inside &= (row < rows) & (column < columns)
             cells[entry] = Word(row * columns + column) if inside else Word(2**32 - 1)

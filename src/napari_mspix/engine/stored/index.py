@@ -226,7 +226,7 @@ class IonIndex:
         # Scattering into one window's strided slots would miss the cache on every entry.
         own = planes if planes[0].flags.c_contiguous else np.zeros(planes.shape, out.dtype)
         for runs, span, plane in zip(hits.runs, hits.spans, own, strict=True):
-            kernels.add_entries(*stored, runs, span.bounds, *place, pixels.shape, plane)
+            kernels.add_entries(*stored, runs, span.bounds, *place, plane)
         if own is not planes:
             planes[...] = own
 

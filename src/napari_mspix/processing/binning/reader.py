@@ -1,5 +1,6 @@
 """A binned image's ion images and spectra, from the totals and the index of the image under it."""
 
+import copy
 import weakref
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -8,14 +9,17 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine import cache
+from napari_mspix.engine.entries import compact
 from napari_mspix.engine.entries.overflow import is_wide
 from napari_mspix.engine.entries.windows import WindowSet, everything
 from napari_mspix.engine.image import as_stored, reader_for
 from napari_mspix.engine.stored.totals import Totals
-from napari_mspix.engine.sums import spectra
+from napari_mspix.engine.sums import scan, spectra
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.tiles import Request, TileReader
 from napari_mspix.model.arrays import Array, DType, sum_dtype
+from napari_mspix.model.data.block import Block
+from napari_mspix.model.data.source import Source
 from napari_mspix.model.geometry.grids import by_cell, cells_over, pixels_under
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
@@ -24,6 +28,8 @@ from napari_mspix.model.progress import Progress, stage
 
 #: Levels are added up in float64, which holds every whole number below this.
 _EXACT = 2.0**53
+#: The most entries that are kept of the pixels left over at the bottom and the right.
+_MOST_SPARE = 2**21
 
 
 class BinnedReader(TileReader):
@@ -32,7 +38,6 @@ class BinnedReader(TileReader):
     def __init__(self, source: Any) -> None:
         super().__init__(source)
         self._base = reader_for(source.image)[0]
-        self._base_shape = self._base.source.info.shape
         self._factor: int = source.factor
         self._stored = lru_cache(maxsize=4)(partial(as_stored, source.image))
         self.n_summed = self._base.n_summed * self._factor**2
@@ -43,6 +48,11 @@ class BinnedReader(TileReader):
         is_whole = source.is_full or (source.is_speckled and not source.info.is_study)
         self._is_level: bool = is_whole and self._factor == 1 << self._level
         self._is_lossless = all(share == 1 for share in source.shares_kept.values())
+        info = self._base.source.info
+        n_spare = info.n_entries * sum(side % self._factor / side for side in info.shape)
+        is_exact = info.dtype.kind != "f" and not info.own_mz
+        self._holds_spare = is_exact and n_spare <= _MOST_SPARE
+        self._spare = lru_cache(maxsize=256)(partial(_held, self._base.source))
         self.totals = _BinnedTotals(source, self._entry, weakref.proxy(self))
 
     @property
@@ -106,16 +116,15 @@ class BinnedReader(TileReader):
     def _add_up(self, windows: WindowSet, level: int, cells: Region, out: Array) -> Array:
         out, stored = out[..., : len(windows)], self._base.windows(self._stored(windows.spans))
         shape, rest = self.source.info.shape, [cells]
+        if level and self._is_level and self._holds_spare and len(windows) == 1:
+            out[...] = self._base.sums(stored, self._level + level, cells)
+            self._subtract_spare(stored, level, cells, out[..., 0])
+            return out
         if level and self._is_level:
-            # The base's last cells may also hold the pixels that no bin has. The index reads whole
-            # rows, so a strip down the side would cost it as much as all the rest.
-            pixels = pixels_under(cells.pixels(level, shape), self._factor)
-            is_cut = pixels.right < min(cells.right << self._level + level, self._base_shape[1])
-            if is_cut and self._base.add_indexed(stored, self._level + level, pixels, out):
-                return out
+            # The base's last cells may also hold the pixels that no bin has.
             bottom, right = (
                 side >> level if whole % self._factor else -(-side >> level)
-                for side, whole in zip(shape, self._base_shape, strict=True)
+                for side, whole in zip(shape, self._base.source.info.shape, strict=True)
             )
             if (inner := cells & Region(0, bottom, 0, right)).size:
                 out[inner.within(cells)] = self._base.sums(stored, self._level + level, inner)
@@ -138,6 +147,21 @@ class BinnedReader(TileReader):
                 out[cells_over(part, 1 << level).within(cells)] += sums
         return out
 
+    def _subtract_spare(self, windows: WindowSet, level: int, cells: Region, out: Array) -> None:
+        """Take off what the base's cells hold of the pixels that no bin has.
+
+        Reading a strip down the side takes longer than all the rest, so its entries are kept.
+        """
+        info, own = self._base.source.info, self._level + level
+        whole = cells.pixels(own, info.shape)
+        kept = pixels_under(cells.pixels(level, self.source.info.shape), self._factor)
+        below = replace(kept, top=kept.bottom, bottom=whole.bottom)
+        for part in (part for part in (replace(whole, left=kept.right), below) if part.size):
+            sums = np.zeros((edge := cells_over(part, 1 << own)).shape)
+            for block in self._spare(part):
+                scan.add_window(block, info, windows, own, edge.pixels(own, info.shape), sums)
+            out[edge.within(cells)] -= sums
+
     def _add_without_scan(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
         self._add_up(windows, level, cells_over(pixels, 1 << level), out)
         return True
@@ -148,6 +172,10 @@ class BinnedReader(TileReader):
         if level and dtype == np.int64 and np.abs(sums).max(initial=0) >= _EXACT:
             return self._in_bins(windows, bins, 0, dtype)
         return by_cell(np.add, sums.astype(dtype, copy=False), side)
+
+
+def _held(source: Source, region: Region) -> list[Block]:
+    return [copy.deepcopy(compact(block)) for block in source.blocks(region)]  # no view of a file
 
 
 class _BinnedTotals(Totals):
