@@ -150,7 +150,11 @@ class Quantifier:
                 if self.internal
                 else ""
             )
-            how = f"weighted by {own.weights}; blanks only set the limits" if own.weights else "unweighted"
+            how = (
+                f"weighted by {own.weights}; blanks only set the limits"
+                if own.weights
+                else "unweighted"
+            )
             where = "" if self.rois else " The standards were measured in another run."
             yield (
                 f"Amounts were read from a straight line ({how}) through the mean signal{over} of "

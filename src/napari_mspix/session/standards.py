@@ -10,10 +10,10 @@ from napari_mspix.formats.shared.tables import Table
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.session import rois
-from napari_mspix.work.pictures import corners_of
 from napari_mspix.session.amounts import named_areas
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.work.document import CurrentIon, Document, IonImage
+from napari_mspix.work.pictures import corners_of
 from napari_mspix.work.standards import Standards
 
 
