@@ -92,7 +92,8 @@ def test_each_section_keeps_its_picture_and_its_annotations(
             assert np.count_nonzero(layer.data[0][..., 3]) == (4 * SIDE) ** 2
             assert (layer.thumbnail[..., :3].max(axis=2) > 20).mean() < 0.5  # of the coarsest level
 
-        cells = table_of(app.document, image, resolve(image, ["10 ± 1"]), None)
+        amounts = Outputs(app.document, app.current.sources).amounts
+        cells = table_of(amounts, resolve(image, ["10 ± 1"]), None)
         assert_allclose(cells["n_pixels"], 1.75 * SIDE, rtol=0.15)
         rows = [box.top + 1.6 + NAMES.index(name) for name, box in image.sections.items()]
         assert_allclose(cells["row"], rows, atol=0.2)
