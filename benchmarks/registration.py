@@ -20,8 +20,8 @@ from benchmarks.harness import Run, peak_memory
 from napari_mspix.analysis.registration import register
 from napari_mspix.analysis.tissue.finding import find_tissue
 from napari_mspix.formats.pictures import open_picture
-from napari_mspix.formats.pictures.resampling import scaling
 from napari_mspix.model.errors import recorded_warnings
+from napari_mspix.model.geometry.grids import to_pixels
 from tests.analysis.stains import Specimen, invented, miss, stain
 
 #: How many trials there are of each kind of picture.
@@ -39,7 +39,7 @@ def run(bench: Run) -> None:
         memory, alignment = peak_memory(_open_align_and_pan, path, cube)
     finally:
         path.unlink(missing_ok=True)
-    error = miss(alignment, truth @ np.linalg.inv(scaling(factor)), specimen.tissue)
+    error = miss(alignment, truth @ np.linalg.inv(to_pixels(factor)), specimen.tissue)
     assert error < 1, f"the slide is {error:.1f} pixels off"
     bench.memory(f"A {side:,}² slide opened, aligned and panned", memory, 1)
 

@@ -163,13 +163,16 @@ def escapes(function, sound, names):
     """Return the errors that are not ours, with each named argument unsuitable in turn."""
     # The image is too small for one of these, and the other's library may be missing.
     refusals = [nm.MassImageError] * (function in (analysis.register, analysis.umap))
-    with warnings.catch_warnings(action="ignore"), contextlib.suppress(*refusals):
+    with (
+        warnings.catch_warnings(action="ignore", category=nm.MassImageWarning),
+        contextlib.suppress(*refusals),
+    ):
         use(function(**sound))
     found = []
     for name in names:
         for value in UNSUITABLE:
             try:
-                with warnings.catch_warnings(action="ignore"):
+                with warnings.catch_warnings(action="ignore", category=nm.MassImageWarning):
                     use(function(**sound | {name: value}))
             except nm.MassImageError:
                 pass

@@ -6,8 +6,8 @@ from PIL import Image
 
 import napari_mspix as nm
 from napari_mspix.analysis.registration import register
-from napari_mspix.formats.pictures.resampling import scaling
 from napari_mspix.model.errors import recorded_warnings
+from napari_mspix.model.geometry.grids import to_pixels
 from tests.analysis.stains import invented, miss, stain
 
 CUBE, SPECIMEN = invented(1, 72)
@@ -27,7 +27,7 @@ def test_a_mirrored_picture_lands_on_oblong_pixels_where_only_tissue_was_sampled
     fractions = []
     with recorded_warnings() as warnings:
         alignment = register(image, path, progress=fractions.append)
-    assert miss(alignment, np.linalg.inv(scaling((2, 1))) @ truth, tissue) < 0.7
+    assert miss(alignment, np.linalg.inv(to_pixels((2, 1))) @ truth, tissue) < 0.7
     assert (alignment.path, alignment.mass_points, warnings) == (path, (), [])
     assert fractions == sorted(fractions)
     assert fractions[-1] == 1

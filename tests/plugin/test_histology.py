@@ -11,12 +11,13 @@ from PIL import Image
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.analysis.file_names import named_in
 from napari_mspix.formats.pictures import levels
 from napari_mspix.ions import resolve
 from napari_mspix.model.geometry.affine import transform, translation
 from napari_mspix.plugin.layers import opening
 from napari_mspix.plugin.widgets import importing, parts
-from napari_mspix.session import exports, pictures, studies
+from napari_mspix.session import exports, studies
 from napari_mspix.session.cells import table_of
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
@@ -71,6 +72,23 @@ def study(app, tmp_path, monkeypatch):
         monkeypatch.setattr(parts, "ask_open_paths", lambda *_: list(tmp_path.glob(pattern)))
 
     return choose
+
+
+def test_two_files_of_one_sections_cells_keep_their_cells_apart(app, study, tmp_path):
+    study("m*.png")
+    app.click(app.panel("alignment").open)
+    cell = annotation("", "", 10, 12) | {"properties": {"objectType": "cell"}}
+    (tmp_path / "m1_HE stroma.geojson").write_text(json.dumps([cell]))
+    study("m[12]_*.geojson")
+    app.choose(app.rois.imports, "GeoJSON")
+    amounts = Outputs(app.document, app.current.sources).amounts
+    cells = table_of(amounts, resolve(app.current.image, ["10 ± 1"]), None)
+    assert list(zip(cells["section"], cells["label"], strict=True)) == [
+        ("m1", 1),
+        ("m1", 2),
+        ("m2", 1),
+    ]
+    assert_allclose(sorted(cells["row"][:2]), [1.6, 10.5], atol=0.2)
 
 
 def test_each_section_keeps_its_picture_and_its_annotations(
@@ -176,7 +194,7 @@ def test_a_figure_has_each_picture_on_its_own_section(tmp_path, groups):
     [("M1_HE", "m1"), ("m10 stain", "m10"), ("m01", "m1"), ("m1 and m2", None), ("m3", None)],
 )
 def test_a_file_goes_to_the_section_in_its_name(file, expected):
-    assert pictures.named_in(file, NAMES) == expected
+    assert named_in(file, NAMES) == expected
 
 
 def test_an_mcds_acquisitions_are_offered_as_a_study_without_groups(qtbot, tmp_path):

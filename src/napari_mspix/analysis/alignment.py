@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.views.cropping import Crop
-from napari_mspix.formats.pictures import PictureLevels, open_picture, panoramas
+from napari_mspix.formats.pictures import PictureLevels, by_section, open_picture, panoramas
 from napari_mspix.formats.shared.reading import PathLike, as_path
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import ArgumentError, MassImageError, naming
+from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.affine import (
     Rows,
     as_affine,
@@ -59,7 +59,7 @@ class Alignment:
     def __post_init__(self) -> None:
         for name in ("optical_points", "mass_points"):
             object.__setattr__(self, name, as_rows(getattr(self, name)))
-        object.__setattr__(self, "matrix", tuple(map(tuple, as_affine(self.matrix).tolist())))
+        object.__setattr__(self, "matrix", frozen_matrix(as_affine(self.matrix)))
         object.__setattr__(self, "path", None if self.path is None else as_path(self.path))
         if len(self.optical_points) != len(self.mass_points):
             raise MassImageError("Each landmark needs a point in both images.")
@@ -110,25 +110,17 @@ def fit_alignment(
     matrix[:2, :2] = np.linalg.lstsq(spreads["optical"], spreads["mass"])[0].T
     matrix[:2, 2] = mass.mean(axis=0) - matrix[:2, :2] @ optical.mean(axis=0)
     file = None if path is None else as_path(path)
-    return Alignment(*landmarks, tuple(map(tuple, matrix)), file)
+    return Alignment(*landmarks, frozen_matrix(matrix), file)
 
 
 def opened_pictures(
     image: MassImage, given: Alignment | Mapping[str, Alignment] | None
 ) -> dict[str, tuple[PictureLevels, Array]]:
     """Return each section's picture and its matrix, for an argument that names them."""
-    if isinstance(given, Alignment):
-        if len(image.sections) > 1 and given.section is None:
-            raise ArgumentError("A study needs its pictures' alignments in a dict, by section.")
-        given = {given.section or next(iter(image.sections)): given}
-    found = {}
-    for name, alignment in (given or {}).items():
-        if name not in image.sections:
-            raise ArgumentError(f"{image.path} has no section {name!r} to give a picture to.")
-        if alignment.path is None:
-            raise ArgumentError(f"The alignment of {name} has no path to read its picture from.")
-        found[name] = open_picture(alignment.path, alignment.number), alignment.affine
-    return found
+    return {
+        name: (open_picture(own.path, own.number), own.affine)
+        for name, own in by_section(image.path, image.sections, given).items()
+    }
 
 
 def panorama_alignments(image: MassImage) -> dict[str, Alignment]:

@@ -73,20 +73,20 @@ def cells(
         listed = selecting.listed_ions(image, mass_list, list_column, list_options)
         ions = selecting.named_ions(image, mz or [], listed, da, ppm)
         with progress_bar("Measuring the cells") as progress:
+            outputs = replace(given, document=document)
             if not ions and (document.source or not image.axis.names):
-                ions = replace(given, document=document).ions()
-            amounts = replace(given, document=document).amounts
+                ions = outputs.ions()
             if mask:
                 table = analysis.cell_table(
                     image,
                     _labels(image, mask),
-                    for_cells(amounts, ions) or None,
+                    for_cells(outputs.amounts, ions) or None,
                     normalize=document.normalize,
                     spillover=document.spillover,
                     progress=progress,
                 )
             else:
-                table = table_of(amounts, ions, progress)
+                table = table_of(outputs.amounts, ions, progress)
     for note in () if mask else table.attrs["notes"]:
         say_warning(note)
     if output is None:

@@ -1,6 +1,7 @@
 """GeoJSON in and out of a document, in the pixels of the picture that it was drawn on."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_mspix.analysis.cells.outlines import drawn_cells, numbered
+from napari_mspix.analysis.file_names import named_in
 from napari_mspix.exports.geojson import Feature, classed, read_features, write_geojson
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.exports.polygons import cut_to
@@ -22,7 +24,6 @@ from napari_mspix.model.progress import Progress, report
 from napari_mspix.session import rois
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.exports import Write
-from napari_mspix.session.pictures import named_in
 from napari_mspix.work.document import Document, LayerRecord, Look, NamedRoi, Painting
 from napari_mspix.work.pictures import name_of
 
@@ -76,12 +77,14 @@ def import_files(exploration: Exploration, files: Mapping[Path, Frame]) -> None:
     is_study, whole = image.source.info.is_study, Region.whole(image.shape)
 
     def work(progress: Progress) -> tuple[list[tuple[NamedRoi, bool]], Painting | None]:
-        found, cells = [], []
+        found, cells, counts = [], [], Counter[Region]()
         for done, (path, frame) in enumerate(files.items()):
             report(progress, done, len(files))
             features, box = read_features(path, frame.affine), frame.box or whole
             if own := [feature for feature in features if feature.is_cell]:
-                cells += numbered(path, own, box)
+                earlier = sum(count for other, count in counts.items() if (other & box).size)
+                cells += numbered(path, own, box, earlier + 1)
+                counts[box] += len(own)
             features = [feature for feature in features if not feature.is_cell]
             rois.check_count(path, sum(len(feature.shapes) for feature in features))
             found += _as_rois(path, features, box, is_study)

@@ -12,6 +12,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.frozen_array import FrozenArray
+from napari_mspix.model.geometry.affine import frozen_matrix
 from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.partition import labels_in
 from napari_mspix.model.progress import Progress
@@ -86,7 +87,7 @@ def open_masks(
             labels_in(values := np.nan_to_num(values[:, :], posinf=0.5), "a mask")
         except MassImageError as error:
             raise MassImageError(f"{paths[0]}: {error}") from None
-        matrix = tuple(map(tuple, to_pixels(scale).tolist()))
+        matrix = frozen_matrix(to_pixels(scale))
         return Painting(FrozenArray(narrowest(values)), matrix, of_cells=True, picture=picture)
 
     def done(mask: Painting) -> None:

@@ -1,7 +1,6 @@
 """Giving sections their pictures: which file goes with which, and aligning them."""
 
-import re
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,18 +61,6 @@ def _stored(original: MassImage, image: MassImage) -> list[Candidate]:
                 known = replace(known, matrix=frozen_matrix(matrix))
             found.append(Candidate(title, known.path, known.number, section, known=known))
     return found
-
-
-def named_in(text: str, names: Collection[str]) -> str | None:
-    """Return the one name that a file's name holds: "m1" for "M1_HE", but not for "m10_HE"."""
-
-    def words(name: str) -> str:
-        parts = re.findall(r"\d+|[^\W\d_]+", name.casefold())
-        return f" {' '.join(part.lstrip('0') or '0' for part in parts)} "
-
-    found = sorted((name for name in names if words(name) in words(text)), key=len)
-    is_clear = found and all(words(name) in words(found[-1]) for name in found)
-    return found[-1] if is_clear and len({*map(words, found)}) == len(found) else None
 
 
 def align(

@@ -24,7 +24,7 @@ from napari_mspix.chemistry.targets import Target
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.frozen_array import FrozenArray
-from napari_mspix.model.geometry.affine import Rows, distance_to
+from napari_mspix.model.geometry.affine import Rows, distance_to, frozen_matrix
 from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.shapes import Shape
@@ -173,7 +173,7 @@ class Tissue:
     @property
     def matrix(self) -> Rows:
         """What takes its cells to the image's pixels."""
-        return tuple(map(tuple, to_pixels(self.side).tolist()))
+        return frozen_matrix(to_pixels(self.side))
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@ import pytest
 
 from napari_mspix.formats.pictures import as_picture, open_picture, resampling
 from napari_mspix.model.geometry.affine import transform
+from napari_mspix.model.geometry.grids import to_pixels
 from tests.formats.pictures.slides import write_ome
 
 
@@ -54,6 +55,6 @@ def test_only_the_level_and_the_part_that_are_needed_are_read():
 def test_what_is_transparent_is_no_picture_and_does_not_darken_the_rest():
     colors = np.zeros((40, 40, 4), np.uint8)
     colors[:, :23] = 200, 100, 50, 255
-    found = as_picture(colors).resampled(np.linalg.inv(resampling.scaling(4)), (10, 10))
+    found = as_picture(colors).resampled(np.linalg.inv(to_pixels(4)), (10, 10))
     np.testing.assert_allclose(found[:, :6], np.broadcast_to((200, 100, 50), (10, 6, 3)), rtol=1e-5)
     assert np.isnan(found[:, 6:]).all()

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mspix.analysis.file_names import named_in
 from napari_mspix.engine.image import MassImage
 from napari_mspix.exports.description import some_of
 from napari_mspix.formats.shared.reading import as_path
@@ -60,15 +61,12 @@ def section_for(image: MassImage, path: Path, shape: tuple[int, ...]) -> str:
     alike = [name for name, box in image.sections.items() if box.shape == tuple(shape)]
     if not alike:
         raise MassImageError(f"{path}: {wrong_shape(image, shape)}")
-    named = [name for name in alike if name.lower() in path.stem.lower()]
-    # A file of ROI_10 has the name ROI_1 in it too.
-    named = [name for name in named if not any(name in o and name != o for o in named)]
-    if len(found := alike if len(alike) == 1 else named) != 1:
+    if (found := alike[0] if len(alike) == 1 else named_in(path.stem, alike)) is None:
         raise MassImageError(
             f"{path}: this mask would fit the sections {some_of(alike)}; put the name of its "
             "section in the name of the file."
         )
-    return found[0]
+    return found
 
 
 def wrong_shape(image: MassImage, shape: tuple[int, ...]) -> str:

@@ -22,9 +22,11 @@ _DOTS_ACROSS, _MOST_DOTS = 24, 2**26
 _TOO_FEW_ACROSS = 8
 
 
-def numbered(path: Path, cells: Sequence[Feature], box: Region) -> list[tuple[int, Shape]]:
-    """Return what lies of some cells in a box of the image, each with its place among them."""
-    shapes = ((number, shape) for number, cell in enumerate(cells, 1) for shape in cell.shapes)
+def numbered(
+    path: Path, cells: Sequence[Feature], box: Region, first: int = 1
+) -> list[tuple[int, Shape]]:
+    """Return what lies of some cells in a box of the image, numbered in their order."""
+    shapes = ((number, shape) for number, cell in enumerate(cells, first) for shape in cell.shapes)
     if not (found := [(n, part) for n, shape in shapes for part in cut_to(shape, box)]):
         raise MassImageError(
             f"{path}: none of its {len(cells):,} cells lies on the image. If they were found on a "

@@ -9,6 +9,7 @@ from napari_mspix.analysis.registration.section import Section
 from napari_mspix.analysis.registration.slide import Slide
 from napari_mspix.formats.pictures import PictureLevels
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.geometry.affine import translation
 from napari_mspix.model.progress import Progress, report
 
 #: The tissue is about this many cells across.
@@ -147,7 +148,6 @@ def _matches(
         overlap = 2 * shared / (seen + pose[-2].sum())
         scores = np.einsum("ijkl,ijkl->kl", correlations, correlations) + _OUTLINE_WEIGHT * overlap
         best = np.array(np.unravel_index(scores.argmax(), shape))
-        shift = np.eye(3)
-        shift[:2, 2] = side // 2 - (best + side // 2) % shape
+        shift = translation(*(side // 2 - (best + side // 2) % shape))
         found.append((float(scores.max()), to_image @ shift @ to_window))
     return found

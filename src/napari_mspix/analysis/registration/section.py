@@ -11,10 +11,10 @@ from napari_mspix.analysis.tissue.planes import clusters, read_planes
 from napari_mspix.analysis.tissue.scores import TissueScores
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads import parallel
-from napari_mspix.formats.pictures.resampling import scaling
 from napari_mspix.ions import Ions, windows_of
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.progress import Progress, stage
 
@@ -102,7 +102,7 @@ def read_section(image: MassImage, windows: Ions | None, progress: Progress | No
         parallel.run(fill, small_tiles(image, level, len(chosen)), stage(progress, 0.8, 1))
     planes, inside = _described(values, tissue, sampled), tissue.astype(np.float32)
     framed = np.ones_like(inside)
-    return Section(planes, inside, sampled.astype(np.float32), framed, scaling(1 << level))
+    return Section(planes, inside, sampled.astype(np.float32), framed, to_pixels(1 << level))
 
 
 def _described(values: Array, tissue: Array, sampled: Array) -> Array:

@@ -6,8 +6,8 @@ import numpy as np
 
 from napari_mspix.analysis.registration.detail import blurred, colors_on
 from napari_mspix.formats.pictures import PictureLevels
-from napari_mspix.formats.pictures.resampling import scaling
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.geometry.grids import to_pixels
 
 OVERVIEW_CELLS, MOST_PIECES = 2**18, 8
 
@@ -27,7 +27,7 @@ def read_slide(picture: PictureLevels) -> Slide:
 
     step = max(np.sqrt(np.prod(picture.shape, dtype=float) / OVERVIEW_CELLS), 1)
     shape = tuple(np.ceil(np.divide(picture.shape, step)).astype(int))
-    colors, known = colors_on(picture, np.linalg.inv(scaling(step)), shape)
+    colors, known = colors_on(picture, np.linalg.inv(to_pixels(step)), shape)
     tissue = _foreground(blurred(colors, known, 1), known) if known.any() else known
     # Opening takes off dust and thin strokes of a pen, and closing joins what a tear has parted.
     solid = ndimage.maximum_filter(ndimage.minimum_filter(tissue, 3), 7)
@@ -36,7 +36,7 @@ def read_slide(picture: PictureLevels) -> Slide:
     areas = np.bincount(labels.ravel())[1:]
     largest = [n for n in np.argsort(-areas)[:MOST_PIECES] if areas[n] > max(areas.max() / 300, 60)]
     pieces = [np.argwhere(ndimage.binary_fill_holes(labels == n + 1)) for n in largest]
-    return Slide(ndimage.binary_fill_holes(solid), scaling(step), pieces)
+    return Slide(ndimage.binary_fill_holes(solid), to_pixels(step), pieces)
 
 
 def _foreground(colors: Array, known: Array) -> Array:

@@ -126,7 +126,7 @@ class EvenBins(_Regrouped):
 
     def __init__(self, base: Source, width: float) -> None:
         axis, self._width = base.info.axis, width
-        if not width > 0 or (axis.values[-1] - axis.values[0]) / width > MAX_CHANNELS:
+        if not 0 < width < np.inf or (axis.values[-1] - axis.values[0]) / width > MAX_CHANNELS:
             raise MassImageError(f"{base.info.path}: {width!r} is not a usable bin width.")
         if base.info.own_mz:  # a point may be in any bin, and just beyond the ends of the axis
             first, last = self._numbers(_reach(axis))

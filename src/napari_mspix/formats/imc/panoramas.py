@@ -12,7 +12,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.formats.imc.mcd import described, title_of
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.geometry.affine import Rows, transform
+from napari_mspix.model.geometry.affine import Rows, frozen_matrix, transform
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def panoramas(image: MassImage) -> list[Panorama]:
                     size = picture.height, picture.width
                 matrix = np.linalg.inv(to_slide) @ _to_slide(panorama.points_um, size)
                 name = panorama.description or f"Panorama {panorama.id}"
-                found.append(Panorama(image.path, number, name, tuple(map(tuple, matrix.tolist()))))
+                found.append(Panorama(image.path, number, name, frozen_matrix(matrix)))
     return sorted(found, key=lambda panorama: abs(np.linalg.det(panorama.matrix)))
 
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,15 @@ from napari_mspix.formats.shared.reading import PathLike, as_path, choose_image
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import ArgumentError, MassImageError, naming
 
-__all__ = ["SUFFIXES", "Panorama", "PictureLevels", "as_picture", "open_picture", "panoramas"]
+__all__ = [
+    "SUFFIXES",
+    "Panorama",
+    "PictureLevels",
+    "as_picture",
+    "by_section",
+    "open_picture",
+    "panoramas",
+]
 
 #: For dialogs. Files are told apart by their content.
 SUFFIXES = (
@@ -54,6 +63,25 @@ def as_picture(picture: Any) -> PictureLevels:
     if not hasattr(picture, "dtype"):
         raise ArgumentError(f"picture must be a path or an array, not {picture!r:.40}.")
     return from_array(picture, "The picture")
+
+
+def by_section(path: Path, sections: Collection[str], given: Any) -> Mapping[str, Any]:
+    """Return each section's `Alignment`, for an argument that is one, a dict of them or None."""
+    for own in given.values() if isinstance(given, Mapping) else [given] * (given is not None):
+        if not all(hasattr(own, field) for field in ("path", "number", "affine", "section")):
+            raise ArgumentError(
+                f"pictures must be an Alignment or a dict of them, not {own!r:.40}."
+            )
+    if given is not None and not isinstance(given, Mapping):
+        if len(sections) > 1 and given.section is None:
+            raise ArgumentError("A study needs its pictures' alignments in a dict, by section.")
+        given = {given.section or next(iter(sections)): given}
+    for name, own in (given or {}).items():
+        if name not in sections:
+            raise ArgumentError(f"{path} has no section {name!r} to give a picture to.")
+        if own.path is None:
+            raise ArgumentError(f"The alignment of {name} has no path to read its picture from.")
+    return given or {}
 
 
 def _decoded(path: Path, content: Path | io.BytesIO) -> Array:

@@ -9,19 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.geometry.affine import as_affine, transform
+from napari_mspix.model.geometry.affine import as_affine, transform, translation
+from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.progress import Progress, report
 
 #: A tile of the grid covers about this many of a level's pixels a side.
 TILE_SIDE = 1024
 #: The most samples along one side of a pixel.
 _MOST_SAMPLES = 64
-
-
-def scaling(factors: ArrayLike) -> Array:
-    """Return the matrix from a coarse grid to the fine one that has the same top left corner."""
-    rows, columns = np.broadcast_to(factors, 2)
-    return np.array([[rows, 0, (rows - 1) / 2], [0, columns, (columns - 1) / 2], [0, 0, 1]])
 
 
 def block_means(values: Array, step: int) -> Array:
@@ -47,7 +42,7 @@ def resample(
     finest = np.linalg.svd(to_picture[:2, :2], compute_uv=False)[-1] / 2 * (1 + 1e-9)
     level = next((one for one in levels[::-1] if max(one.factors) <= finest), levels[0])
     step = max(int(finest / max(level.factors)), 1)
-    to_level = np.linalg.inv(scaling(np.multiply(level.factors, step))) @ to_picture
+    to_level = np.linalg.inv(to_pixels(np.multiply(level.factors, step))) @ to_picture
     lengths = np.hypot(*to_level[:2, :2])
     counts = np.ceil(lengths - 1e-6).clip(1, _MOST_SAMPLES).astype(int)
     height, width = np.maximum(TILE_SIDE / np.maximum(lengths * step, 1), 1).astype(int)
@@ -56,7 +51,7 @@ def resample(
     for n, (top, left) in enumerate(corners):
         report(progress, n, len(corners))
         tile = result[top : top + height, left : left + width]
-        shift = np.array([[1, 0, top], [0, 1, left], [0, 0, 1]])
+        shift = translation(top, left)
         centers = transform(to_picture @ shift, np.moveaxis(np.indices(tile.shape[:2]), 0, -1))
         inside = ((centers >= -0.5) & (centers < np.array(levels[0].shape[:2]) - 0.5)).all(axis=-1)
         if inside.any():
@@ -77,7 +72,7 @@ def _means(level: Any, step: int, to_level: Array, shape: Sequence[int], counts:
     if has_alpha := part.shape[2] == 4:
         is_seen = part[..., 3:] > 0
         part = np.dstack([part[..., :3] * is_seen, is_seen])
-    to_part = to_level @ scaling(1 / counts)
+    to_part = to_level @ to_pixels(1 / counts)
     to_part[:2, 2] -= low
     means = np.dstack(
         [

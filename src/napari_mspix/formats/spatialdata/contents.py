@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine.entries import pixel_lengths, tidy
-from napari_mspix.formats.pictures import PictureLevels, open_picture
+from napari_mspix.formats.pictures import PictureLevels, by_section, open_picture
 from napari_mspix.formats.shared.columns import Columns
 from napari_mspix.formats.shared.notes import NOTES, notes_text
 from napari_mspix.formats.spatialdata.frames import Frame, frames_of
 from napari_mspix.formats.spatialdata.rasters import Raster
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import ArgumentError, MassImageError
+from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.affine import as_affine
 from napari_mspix.model.geometry.partition import Partition, Rois, partitioned, rois_by_name
 from napari_mspix.model.geometry.region import Region
@@ -134,20 +134,7 @@ class Contents:
     def _open(self, given: Any) -> tuple[list[Raster], dict[str, str]]:
         """Return the pictures, and each section's. One that sections share is written once."""
         whole = self.source.whole
-        sections = [section.name for section in whole.sections]
-        if not isinstance(given, Mapping):
-            if hasattr(given, "affine") and len(sections) > 1:
-                raise ArgumentError("A study needs its pictures' alignments in a dict, by section.")
-            given = {} if given is None else {sections[0]: given}
-        for name, own in given.items():
-            if not all(hasattr(own, field) for field in ("path", "number", "affine")):
-                raise ArgumentError(
-                    f"pictures must be an Alignment or a dict of them, not {own!r:.40}."
-                )
-            if name not in sections:
-                raise ArgumentError(f"{whole.path} has no section {name!r} to give a picture to.")
-            if own.path is None:
-                raise ArgumentError(f"The alignment of {name} has no path to its picture.")
+        given = by_section(whole.path, [section.name for section in whole.sections], given)
         found, names = dict[tuple[str, int], Raster](), {}
         for frame in self.frames:
             if (own := given.get(frame.section)) is not None:

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.region import Region
@@ -36,9 +37,13 @@ def by_cell(reduction: np.ufunc, values: Array, side: int) -> Array:
     return np.asarray(cells)
 
 
-def to_pixels(side: float) -> Array:
-    """Return the 3 × 3 matrix from the centres of cells to their places among the pixels."""
-    return np.array([[side, 0, (side - 1) / 2], [0, side, (side - 1) / 2], [0, 0, 1]], float)
+def to_pixels(side: ArrayLike) -> Array:
+    """Return the 3 × 3 matrix from the centres of cells to their places among the pixels.
+
+    `side` is one number, or a cell's height and width.
+    """
+    height, width = np.broadcast_to(side, 2)
+    return np.array([[height, 0, (height - 1) / 2], [0, width, (width - 1) / 2], [0, 0, 1]], float)
 
 
 def nearest_level(side: float) -> tuple[int, float]:

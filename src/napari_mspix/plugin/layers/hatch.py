@@ -1,6 +1,5 @@
 """The layer that marks the amounts outside a standard curve's range."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from napari_mspix.model.geometry.grids import to_pixels
 from napari_mspix.model.mz.line import spell_amount
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.computed import ImageBinding
+from napari_mspix.plugin.layers.covers import Cover
 from napari_mspix.session.pyramid import ready_levels
 
 
@@ -19,26 +19,21 @@ def _to_world(layer: Image) -> Any:
     return np.vstack([np.column_stack([*(ends - origin), origin]), [0, 0, 1]])
 
 
-class Hatch:
-    """It lies just over the current ion, which gets a colour bar. It is no part of the document."""
-
-    def __init__(self, viewer: Callable[[], Any]) -> None:
-        self._viewer = viewer
-        self.layer: Image | None = None
-        self._over: Image | None = None
-        self._shown: object = None
+class Hatch(Cover):
+    _shown: object = None
 
     def show(self, current: ImageBinding | None) -> None:
         if current is None or (line := current.plane.line) is None or not current.layer.visible:
             self.close()
             return
-        layers, place = self._viewer().layers, images.placement_of(current.layer)
+        place = images.placement_of(current.layer)
         if self._shown != (wanted := (current.plane, place)):
             level = ready_levels(current.plane.pyramid.shape)[0]
             dots, side = hatching(current.plane.pyramid.whole_drawn(level), line)
             if self.layer is None:
                 look = {"blending": "translucent_no_depth", "interpolation2d": "linear"}
                 self.layer = Image(dots, rgb=True, metadata={images.TWIN: True}, **look)
+                self.layer.name_overlay.visible = True
             else:
                 self.layer.data = dots
             self.layer.units = place.units
@@ -47,23 +42,14 @@ class Hatch:
             self.layer.name = f"Grey: below LOQ; red: above {top}" + "; doubtful curve" * bool(
                 line.notes
             )
-            if self.layer not in layers:
-                active = layers.selection.active
-                layers.insert(layers.index(current.layer) + 1, self.layer)
-                layers.selection.active = active
-                current.layer.colorbar.visible = self.layer.name_overlay.visible = True
-            self._shown, self._over = wanted, current.layer
-        if self.layer and layers.index(self.layer) != (above := layers.index(current.layer) + 1):
-            layers.move(layers.index(self.layer), above)
+            self._shown = wanted
+        if self.layer is not None:
+            self._lay_over(current.layer)
 
     def on_removed(self, layer: object) -> None:
         if layer is self.layer:  # it comes back with the next picture
             self.layer = None
 
     def close(self) -> None:
-        (layer, over), viewer = (self.layer, self._over), self._viewer()
-        self.layer = self._over = self._shown = None
-        if over is not None:
-            over.colorbar.visible = False
-        if layer is not None and viewer is not None and layer in viewer.layers:
-            viewer.layers.remove(layer)
+        self._shown = None
+        super().close()

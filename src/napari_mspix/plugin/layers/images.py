@@ -19,6 +19,7 @@ from napari_mspix.engine.fading import HUE, HUES
 from napari_mspix.engine.image import MassImage
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.geometry.affine import frozen_matrix
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.session.planes import Plane
 from napari_mspix.session.pyramid import Level, drawing, pyramid_of
@@ -184,7 +185,7 @@ def label_colors(colors: list[str]) -> CyclicLabelColormap:
 
 def placement_of(layer: Layer) -> Placement:
     def rows(matrix: Array) -> Any:
-        return tuple(map(tuple, np.asarray(matrix, float).tolist()))
+        return frozen_matrix(np.asarray(matrix, float))
 
     scale, translate, shear = rows(np.array([layer.scale, layer.translate, [*layer.shear, 0]]))
     units: Any = tuple(map(str, layer.units))

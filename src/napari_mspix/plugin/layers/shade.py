@@ -4,32 +4,29 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from napari.layers import Image, Layer
+from napari.layers import Layer
 from napari.utils.colormaps import Colormap
 
 from napari_mspix.engine.fading import full_brightness
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.computed import ImageBinding
+from napari_mspix.plugin.layers.covers import Cover
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.pyramid import pyramid_of
 
 _DARK_TO_CLEAR = Colormap([(0, 0, 0, 1), (0, 0, 0, 0)], name="fade", display_name="fade")
 
 
-class Shade:
-    """It lies just over the current ion. It is no part of the document, and follows that."""
-
+class Shade(Cover):
     def __init__(self, viewer: Callable[[], Any], exploration: Exploration) -> None:
-        self._viewer, self._exploration = viewer, exploration
-        self.layer: Image | None = None
-        self._ratio: Image | None = None
+        super().__init__(viewer)
+        self._exploration = exploration
 
     def show(self, current: ImageBinding | None) -> None:
         if current is None or current.plane.divisor is None or not current.layer.visible:
             self.close()
             return
-        divisor, layers = current.plane.divisor, self._viewer().layers
-        place = images.placement_of(current.layer)
+        divisor, place = current.plane.divisor, images.placement_of(current.layer)
         if self.layer is None:
             settings = images.placement_settings(place) | {
                 "multiscale": True,
@@ -41,31 +38,17 @@ class Shade:
             }
             self.layer = images.create_layer((divisor.pyramid.levels(), settings, "image"))
             self.layer.events.set_data.connect(self._set_limits)
-            self._ratio, current.layer.colorbar.visible = current.layer, True
         elif pyramid_of(self.layer) is not divisor.pyramid:
             images.show_plane(self.layer, divisor)
         images.move_layer(self.layer, place)
         self.layer.name, self.layer.opacity = f"Fade by {divisor.name}", current.layer.opacity
         self._set_limits()
-        if self.layer not in layers:
-            active = layers.selection.active
-            layers.insert(layers.index(current.layer) + 1, self.layer)
-            layers.selection.active = active
-        elif layers.index(self.layer) != (above := layers.index(current.layer) + 1):
-            layers.move(layers.index(self.layer), above)
+        self._lay_over(current.layer)
 
     def on_removed(self, layer: Layer) -> None:
         if layer is self.layer:
             self.layer = None
             self._exploration.jobs.host.post(partial(self._exploration.set, fade=False))
-
-    def close(self) -> None:
-        (layer, ratio), viewer = (self.layer, self._ratio), self._viewer()
-        self.layer = self._ratio = None
-        if ratio is not None:
-            ratio.colorbar.visible = False
-        if layer is not None and viewer is not None and layer in viewer.layers:
-            viewer.layers.remove(layer)
 
     def _set_limits(self, _: object = None) -> None:
         """Zoomed out, a cell's mean is far below the few single counts in it."""

@@ -5,6 +5,7 @@ from functools import partial
 
 from magicgui import widgets
 
+from napari_mspix.analysis.file_names import named_in
 from napari_mspix.formats.pictures import SUFFIXES
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.plugin.layers import optical
@@ -36,7 +37,7 @@ def open_picture(pane: Pane, exploration: Exploration) -> None:
 def _align(pane: Pane, exploration: Exploration, wanted: Sequence[Candidate]) -> None:
     scene, names = pane.link.scenes[exploration], list(exploration.image.sections)
     only = names[0] if len(names) == 1 else None
-    guesses = [own.section or only or pictures.named_in(own.name, names) for own in wanted]
+    guesses = [own.section or only or named_in(own.name, names) for own in wanted]
     question = "Which section does each picture show?"
     if sections := parts.ask_matches(question, [own.name for own in wanted], names, guesses):
         pairs = zip(wanted, sections, strict=True)
