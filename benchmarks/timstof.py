@@ -6,6 +6,7 @@ import struct
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import imagecodecs
@@ -16,6 +17,7 @@ from benchmarks.centroids import orbitrap
 from benchmarks.harness import Run, median_time, peak_memory, timed
 from napari_mspix.engine import cache
 from tests.formats.instruments.files import tdf_frame, tims_mz, tsf_frame, write_tims
+from tests.isomers import add_mobility, one_over_k0
 
 _SAMPLES, _SCANS, _IONS = 300_000, 400, 3000
 _RANDOM = np.random.default_rng(0)
@@ -36,10 +38,12 @@ def run(bench: Run) -> None:
     for kind, state in (("tdf", "steady"), ("tdf", "warming"), ("tsf", "warming")):
         name, path = (
             f"timsTOF {kind.upper()}, {state}",
-            bench.folder / f"tims-{kind}-{state}-{shape[0]}.d",
+            bench.folder / f"timstof-{kind}-{state}-{shape[0]}.d",
         )
         if not path.exists():
             write_tims(path, kind, _frames(kind, shape, _WARMING[state]), _SAMPLES)
+            if kind == "tdf":
+                add_mobility(path)
         times = [(_decompression_time(path, kind), timed(first_opening, path)[0]) for _ in range(4)]
         base, ours = map(statistics.median, zip(*times[1:], strict=True))
         bench.within(
@@ -48,7 +52,11 @@ def run(bench: Run) -> None:
         bench.memory(name, peak_memory(first_opening, path)[0], 1)
         windows = [nm.Window.around(mz, ppm=15) for mz in tims_mz(_CENTERS[5::50], 25.3)]
         with nm.open(path) as image:
+            if kind == "tdf":
+                _compare_mobility(bench, f"{name}: a mobility window, in place", image, windows[:3])
             image.build_index()
+            if kind == "tdf":
+                _compare_mobility(bench, f"{name}: a mobility window, indexed", image, windows)
             _check(image, kind, shape, _WARMING[state], windows)
             bench.within(
                 f"{name}: ion image, indexed", _ion_time(image, windows), "*orbitrap*", usual, 1
@@ -65,6 +73,17 @@ def first_opening(path: Path) -> None:
 
 def _ion_time(image: nm.MassImage, windows: list[nm.Window]) -> float:
     return median_time(lambda window: image.ion_image(window).compute(), windows)
+
+
+def _compare_mobility(bench: Run, title: str, image: nm.MassImage, plain: list[nm.Window]) -> None:
+    """Each window gets the lower half of its own ion's mobilities."""
+    scans = np.clip(_CENTERS[5::50] * _SCANS / _SAMPLES, 0, _SCANS - 1).round() + 0.5
+    ranges = zip(one_over_k0(scans + 20), one_over_k0(scans), strict=True)
+    ranged = [replace(window, mobility=own) for window, own in zip(plain, ranges, strict=False)]
+    assert 0.3 < image.read(ranged[1]).sum() / image.read(plain[1]).sum() < 0.7
+    times = [(_ion_time(image, ranged), _ion_time(image, plain)) for _ in range(3)]
+    ours, base = map(statistics.median, zip(*times, strict=True))
+    bench.within(title, ours, "the plain window", base, 1.5)
 
 
 def _points(kind: str, pixel: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -3,6 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Protocol, TypeAlias
 
 import numpy as np
@@ -14,11 +15,12 @@ from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
 from napari_mspix.model.mz.combination import Combination, parts_of
 from napari_mspix.model.mz.ion import PIXEL_NORMALIZERS, Ion, Normalize, Selection, Shown
+from napari_mspix.model.mz.mobility import SAME_ION, describe_mobility
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.progress import Progress, stage
 from napari_mspix.model.rules import Must
-from napari_mspix.peaks.detection import Peak, find_peaks
+from napari_mspix.peaks.detection import Peak, find_peaks, split_peaks
 from napari_mspix.peaks.matching import lies_at, nearest_first
 
 #: Text may be an m/z, a range, a formula, a lipid, a channel, a marker, a sum or a ratio.
@@ -45,13 +47,24 @@ class Spectral(Protocol):
 
 
 _peaks: "weakref.WeakKeyDictionary[Spectral, list[Peak]]" = weakref.WeakKeyDictionary()
+_isomers: "weakref.WeakKeyDictionary[Spectral, list[Peak]]" = weakref.WeakKeyDictionary()
 
 
 def usual_peaks(image: Spectral, progress: Progress | None = None) -> list[Peak]:
-    """Return the peaks of the whole image, as `find_peaks` gives them by default."""
+    """Return the peaks of the whole image's m/z, as `find_peaks` gives them by default."""
     if image not in _peaks:
-        _peaks[image] = find_peaks(image.spectrum(progress=progress))
+        _peaks[image] = find_peaks(image.spectrum(progress=progress), mobility=False)
     return _peaks[image]
+
+
+def usual_isomers(image: Spectral, progress: Progress | None = None) -> list[Peak]:
+    """Return the `usual_peaks`, split by any ion mobility."""
+    if image.source.info.mobility is None:
+        return usual_peaks(image, progress)
+    if image not in _isomers:
+        peaks = usual_peaks(image, stage(progress, 0, 0.5))
+        _isomers[image] = split_peaks(peaks, image.spectrum(), stage(progress, 0.5, 1))
+    return _isomers[image]
 
 
 def resolve(
@@ -81,6 +94,7 @@ def resolve(
 
     def typed(text: str) -> Ion:
         expression = read_expression(text, info, known, rule.has_channel)
+        require_mobility(info, expression, known)
         if len(expression.terms) > 1 or expression.divisors:
             is_named = any(target.formula or target.name for target in expression.targets)
             require_channels(info, window := expression.selection(rule.window), text)
@@ -109,7 +123,9 @@ def resolve(
                 f"windows must be Windows, Targets, Peaks or text, but holds {ion!r:.40}; "
                 "try Window.around(23, da=0.1)."
             )
-        name = str(span) if span.centroid is None else f"{span.centroid:.7g}"
+        name = str(span)
+        if span.centroid is not None:
+            name = f"{span.centroid:.7g}{describe_mobility(span.mobility)}"
         return Ion(name, span.position, span, is_named=False)
 
     found = [
@@ -140,6 +156,9 @@ def windows_of(image: Spectral, ions: Ions, *, keep_none: bool = False) -> list[
 
 def require_channels(info: ImageInfo, window: Shown, text: str | None = None) -> None:
     """Where channels have names, a window without one was not measured, and is a mistake."""
+    for part in parts_of(window):
+        if isinstance(part, Window) and part.mobility:
+            info.require_mobility(f"the window {part}")
     for part in parts_of(window) if (names := info.axis.names) else ():
         if isinstance(part, Window) and not info.axis.channels(part):
             read = f"{text!r} was read as {window}, but no" if text else "no"
@@ -147,6 +166,13 @@ def require_channels(info: ImageInfo, window: Shown, text: str | None = None) ->
                 f"{info.path}: {read} channel lies at {part}. "
                 f"The names are: {', '.join((names or ())[:20])}."
             )
+
+
+def require_mobility(info: ImageInfo, typed: Expression, known: Vocabulary | None) -> None:
+    """A list's column of mobilities may go unused, but not one that was typed."""
+    for target in typed.targets:
+        if target.mobility is not None and not (known and target in known.rows):
+            info.require_mobility(str(target))
 
 
 def _named(ions: Ions) -> Iterator[tuple[str | None, Any]]:
@@ -233,10 +259,36 @@ class _Tolerances:
     def __init__(self, image: Spectral, ppm: float | None, da: float | None, reach: float) -> None:
         self._image, self._ppm, self._da, self._reach = image, ppm, da, reach
         self._centers: Any = None
+        self._isomers: Any = None
+        self._claims: dict[Window, float] = {}
+        self._unresolved: dict[Target, Window] = {}
         self._peakless: dict[Target, Window] = {}
         self._rivalled: dict[Target, Window] = {}
 
     def window(self, target: Target) -> Window:
+        window, at = self._in_mz(target), target.mobility
+        if isinstance(at, tuple):
+            return replace(window, mobility=at)
+        if at is None:
+            return window
+        if self._image.source.info.mobility is not None:
+            window = self._at_mobility(target, window, at)
+        if self._claims.setdefault(window, at) != at:
+            self._unresolved[target] = window
+        return window
+
+    def _at_mobility(self, target: Target, window: Window, at: float) -> Window:
+        peaks = usual_isomers(self._image)
+        if self._isomers is None:
+            self._isomers = np.array([peak.mz for peak in peaks])
+        for peak in nearest_first(peaks, self._isomers, target.mz, at):
+            if peak.mobility is not None and (peak.mz in window or target.mz in peak.window):
+                return replace(window, mobility=peak.window.mobility)
+        window = replace(window, mobility=(at * (1 - SAME_ION / 2), at * (1 + SAME_ION / 2)))
+        self._peakless[target] = window
+        return window
+
+    def _in_mz(self, target: Target) -> Window:
         if target.has_tolerance or (self._ppm, self._da) != (None, None):
             return target.window(ppm=self._ppm, da=self._da)
         peaks = usual_peaks(self._image)
@@ -260,6 +312,16 @@ class _Tolerances:
         return bool(self._image.source.info.axis.channels(trial.window(target)))
 
     def warn_of_doubts(self) -> None:
+        for target in list(self._unresolved)[:1]:
+            cause = "this image has none"
+            if self._image.source.info.mobility is not None:
+                cause = "it shows only one peak there"
+            warn(
+                target.label
+                + f" and {len(self._unresolved) - 1:,} more" * (len(self._unresolved) > 1),
+                f"only ion mobility tells it from another ion of the list, but {cause}, so both "
+                "have the same values.",
+            )
         for found, doubt in (
             (self._peakless, "no peak lies there"),
             (self._rivalled, f"two peaks lie within {self._reach:g} ppm"),

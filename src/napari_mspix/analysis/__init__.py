@@ -20,6 +20,7 @@ from napari_mspix.analysis.features import peak_selections
 from napari_mspix.analysis.line_profiles import line_profile
 from napari_mspix.analysis.mass_error import mass_error_image
 from napari_mspix.analysis.mass_lists.list_files import parse_mass_list, read_mass_list
+from napari_mspix.analysis.mobility import mobilogram
 from napari_mspix.analysis.registration import register
 from napari_mspix.analysis.statistics.comparison import Comparison, compare_rois
 from napari_mspix.analysis.statistics.groups import compare_groups
@@ -98,6 +99,7 @@ __all__ = [
     "load_work",
     "mass_error_image",
     "match_peaks",
+    "mobilogram",
     "named_rois",
     "nmf",
     "off_tissue",

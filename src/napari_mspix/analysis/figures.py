@@ -203,5 +203,5 @@ def figure_parts(
 
 def mean_to_draw(image: MassImage, normalize: Normalize) -> Spectrum:
     """Return the mean spectrum, in which an ion that scatters over several bins is one stick."""
-    peaks = find_peaks(image.spectrum()) if image.axis.is_centroid else []
+    peaks = find_peaks(image.spectrum(), mobility=False) if image.axis.is_centroid else []
     return for_drawing(image.spectrum(None, "mean", normalize), peaks)

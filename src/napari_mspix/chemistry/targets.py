@@ -2,12 +2,13 @@
 
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
-from napari_mspix.chemistry.formulas import as_isotope, ion_mz, plain_ion
+from napari_mspix.chemistry.formulas import as_isotope, ion_atoms, ion_mz, plain_ion
 from napari_mspix.chemistry.lipids import lipid_and_adduct, lipid_formula, split_lipid
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.mz.mobility import MobilityRange, describe_mobility, mobility_of
 from napari_mspix.model.mz.window import Window
 
 _MAX_LENGTH = 500
@@ -23,6 +24,12 @@ _MZ = re.compile(
     r"(?: ?(?:da|amu|m/z)| (?-i:u|Th))?",  # 238U and 232Th are isotopes
     re.I,
 )
+_WITH_MOBILITY = re.compile(r"(.+?)[ ,;]*((?<=[ ,;])(?:1/K[0₀o]|CCS)|@) ?[=:]? ?([\d.].*)", re.I)
+_MOBILITY = re.compile(
+    rf"({_NUMBER})(?: ?(?:[-−–—:]|\.\.|to) ?({_NUMBER})| ?{_PLUS_MINUS} ?({_NUMBER}) ?(%)?)?"
+    r"(?: ?(?:Å²|Å2|A2|V[· ]?s/cm[2²]))?"
+)
+_HIGHEST_MOBILITY = 20
 _ENCLOSED = re.compile(r"\[([^-+]+)([-+].+\][-+\d]+)")
 _ADDUCT = re.compile(
     r"(.+?)[ ,;]*([\[(] ?\d*M(?![a-z]).*| \d*M(?![a-z]).*|(?<=[\w)\]]) ?[+-] ?\d*[A-Z].*)"
@@ -42,6 +49,8 @@ class Target:
         Its own tolerance, as a half-width.
     span
         The range that was given instead of a centre.
+    mobility
+        A range of 1/K0; or else one value, which takes the range of the peak that lies there.
     """
 
     mz: float
@@ -51,6 +60,7 @@ class Target:
     ppm: float | None = None
     da: float | None = None
     span: Window | None = None
+    mobility: MobilityRange | float | None = field(default=None, kw_only=True)
 
     @property
     def has_tolerance(self) -> bool:
@@ -60,21 +70,24 @@ class Target:
     @property
     def label(self) -> str:
         """Its name, or else its formula, or else its m/z."""
-        return self.name or self._ion or f"{self.mz:.10g}"
+        return self.name or (self._ion or f"{self.mz:.10g}") + describe_mobility(self.mobility)
 
     def window(self, *, ppm: float | None = None, da: float | None = None) -> Window:
         """Return its window; `ppm` or `da` applies only if it has no tolerance of its own."""
         if self.has_tolerance:
-            return self.span or Window.around(self.mz, ppm=self.ppm, da=self.da)
-        return Window.around(self.mz, ppm=ppm, da=da)
+            ppm, da = self.ppm, self.da
+        window = self.span or Window.around(self.mz, ppm=ppm, da=da)
+        return replace(window, mobility=own) if isinstance(own := self.mobility, tuple) else window
 
     def __str__(self) -> str:
-        if self.span is not None:
-            return f"{self.span.low:.10g} to {self.span.high:.10g}"
         text = f"{self._ion} = {self.mz:.4f}" if self.formula else f"{self.mz:.10g}"
-        if self.ppm is not None:
-            return f"{text} ± {self.ppm:g} ppm"
-        return text if self.da is None else f"{text} ± {self.da:g} Da"
+        if self.span is not None:
+            text = f"{self.span.low:.10g} to {self.span.high:.10g}"
+        elif self.ppm is not None:
+            text += f" ± {self.ppm:g} ppm"
+        elif self.da is not None:
+            text += f" ± {self.da:g} Da"
+        return text + describe_mobility(self.mobility)
 
     @property
     def _ion(self) -> str:
@@ -87,7 +100,7 @@ def parse_mz(text: str, *, adduct: str | None = None) -> Target:
 
     A comma is a decimal comma unless a point follows, and a tolerance without a unit is in Da.
     `adduct` is for a formula that has neither an adduct nor a charge. A lipid is otherwise
-    ``[M+H]+``.
+    ``[M+H]+``. A mobility comes last, as in ``1/K0 1.38-1.42`` or ``CCS 285 ± 1%``.
 
     Examples
     --------
@@ -106,6 +119,14 @@ def read_target(text: str, adduct: str | None, lipid_adduct: str) -> Target:
     text = " ".join(text.split())
     if not 0 < len(text) <= _MAX_LENGTH:
         raise MassImageError("Give an m/z such as 760.585 ± 10 ppm, a range, or a formula.")
+    if found := _WITH_MOBILITY.fullmatch(text):
+        if _WITH_MOBILITY.fullmatch(found[1]):
+            raise MassImageError(f"{text!r} has two mobilities.")
+        target = read_target(found[1], adduct, lipid_adduct)
+        target = with_mobility(target, found[3], is_ccs=found[2].lower() == "ccs")
+        return replace(
+            target, name=target.name and target.name + describe_mobility(target.mobility)
+        )
     if split_lipid(text):
         adduct = adduct or lipid_adduct
     for pattern in _WITH_TOLERANCE:
@@ -134,6 +155,25 @@ def with_tolerance(target: Target, text: str, unit: str) -> Target:
     if unit == "ppm":
         return replace(target, ppm=size, da=None)
     return replace(target, ppm=None, da=size / 1000 if unit in ("mda", "mmu") else size)
+
+
+def with_mobility(target: Target, text: str, is_ccs: bool) -> Target:
+    """Return `target` with a 1/K0 or a cross-section: one value, a range, or a value ± another."""
+    if (found := _MOBILITY.fullmatch(" ".join(text.split()))) is None:
+        examples = "285, 282-288 or 285 ± 1%" if is_ccs else "1.4, 1.38-1.42 or 1.4 ± 0.02"
+        raise MassImageError(f"{text!r} is no {'CCS' if is_ccs else '1/K0'}; write {examples}.")
+    values = [_number(number) for number in found.groups()[:2] if number]
+    if found[3]:
+        half = _number(found[3]) * (values[0] / 100 if found[4] else 1)
+        values = [values[0] - half, values[0] + half]
+    if is_ccs and target.mz > 0:
+        charge = ion_atoms(target.formula, target.adduct)[1] if target.formula else 1
+        values = [mobility_of(value, target.mz, charge or 1) for value in values]
+    if not 0 < max(values) < _HIGHEST_MOBILITY:
+        what = "CCS of this ion, in Å²" if is_ccs else "1/K0, which is usually from 0.4 to 2.5"
+        raise MassImageError(f"{text} is no {what}.")
+    low, *high = sorted(float(f"{value:.12g}") for value in values)
+    return replace(target, mobility=(low, high[0]) if high else low)
 
 
 def _parse_ion(text: str, adduct: str | None) -> Target:

@@ -65,7 +65,7 @@ def open_input(
                     )
             sheet = guessed_sheet(image.sections)
             document = Document(None, cut_by=Finding() if splits else None, **sheet._asdict())
-            given = Outputs(with_acquired(document, image), Sources(image, owned=False))
+            given = Outputs(with_acquired(document, image, once=False), Sources(image, owned=False))
         elif len(paths) > 1 or options or splits:
             raise MassImageError(
                 "Saved work goes by itself, with no other input, import option or --split."

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,6 +17,7 @@ from napari_mspix.engine import cache, chunked, levels, remote
 from napari_mspix.engine.entries.moves import Move, Stretch
 from napari_mspix.engine.entries.windows import Span, stored_spans
 from napari_mspix.engine.sums import spectra
+from napari_mspix.engine.sums.mobilograms import mobilograms
 from napari_mspix.engine.sums.scan import Normalizer
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.tiles import Request, TileReader, divide, make_request, warn_of_normalizer
@@ -28,7 +29,7 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.data.step import Recipe, Step
-from napari_mspix.model.errors import MassImageError, overheard_warnings
+from napari_mspix.model.errors import MassImageError, overheard_warnings, warn
 from napari_mspix.model.frozen_array import FrozenArray
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi
@@ -36,7 +37,9 @@ from napari_mspix.model.geometry.runs import RunsRoi
 from napari_mspix.model.limits import MAX_LEVEL, check_range
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.mz.ion import Normalize
+from napari_mspix.model.mz.mobility import MobilitySteps
 from napari_mspix.model.mz.spectrum import Spectrum, Statistic
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
 
 
@@ -324,6 +327,8 @@ class MassImage:
             values = values / max(n_pixels, 1)
         extras: Any = {"normalize": normalize, "presence": presence}
         extras["_smoothing"] = self._source.info.smoothing
+        if (steps := self._source.info.mobility) is not None:
+            extras["_mobilograms"] = _Mobilograms(self, roi, steps)
         if normalizer is None and statistic != "max":
             extras["_n_summed"] = self._reader.n_summed
         return Spectrum(self.mz, values, n_pixels, statistic, self.axis, **extras)
@@ -409,6 +414,28 @@ class MassImage:
         return spectra.tally(self._normalized(normalizer), roi, maximum, band)
 
 
+@dataclass(frozen=True, eq=False)
+class _Mobilograms:
+    """Reads what `find_peaks` splits the peaks of an ROI's spectrum by."""
+
+    image: MassImage
+    roi: Roi | None
+    steps: MobilitySteps
+
+    @property
+    def is_open(self) -> bool:
+        return not any(own.closed for own in lineage(self.image))
+
+    def __call__(self, windows: Sequence[Window], progress: Progress | None) -> Iterator[Array]:
+        reader, request = reader_for(self.image, windows)
+        return mobilograms(reader, request.windows, self.steps, self.roi, progress, moments=True)
+
+    def warn(self, text: str) -> None:
+        with overheard_warnings() as doubts:
+            warn(self.image.path, text)
+        doubted(self.image, doubts)
+
+
 def derive(image: MassImage, step: Step, progress: Progress | None = None) -> MassImage:
     """Return the image after a step, which joins its recipe. This is the only way to such an image.
 
@@ -481,6 +508,8 @@ class _Derivation:
         image, step = self.image, self.step
         image.source.check()
         view = step.apply(image, progress)
+        if image.source.info.mobility and not view.info.mobility and step.rank is not None:
+            warn(image.path, f"the {step.title} adds up over ion mobility, so isomers become one.")
         return _stamped(view, image.source.info, (step,), _name_after(image, step))
 
 

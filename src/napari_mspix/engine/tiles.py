@@ -4,14 +4,15 @@ import contextlib
 import itertools
 import math
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from napari_mspix.engine import cache
+from napari_mspix.engine.entries import compact, select_pixels
 from napari_mspix.engine.entries.moves import Move
 from napari_mspix.engine.entries.overflow import check_unwrapped, is_wide
 from napari_mspix.engine.entries.windows import (
@@ -27,9 +28,9 @@ from napari_mspix.engine.stored import index
 from napari_mspix.engine.stored.totals import Totals
 from napari_mspix.engine.sums import dense, scan, spectra
 from napari_mspix.engine.sums.scan import normalizer_of
-from napari_mspix.engine.threads import tiling
+from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.model.arrays import Array, DType, sum_dtype
-from napari_mspix.model.data.block import BLOCK_SIZE
+from napari_mspix.model.data.block import BLOCK_SIZE, Block
 from napari_mspix.model.data.coverage import unmeasured
 from napari_mspix.model.data.facts import Section
 from napari_mspix.model.data.source import ImageInfo, Source
@@ -50,6 +51,8 @@ _COMPRESSED_COST = 12
 #: Cells, and indexed entries, that one thread handles in about the time that starting two takes.
 _SMALL_TASK = 2**18
 _DENSE_PER_INDEXED = 8
+
+Result = TypeVar("Result")
 
 _window_set = lru_cache(maxsize=4)(WindowSet)
 
@@ -272,6 +275,39 @@ class TileReader:
             except DamagedIndex:
                 self._drop(found)
         return spectra.tally(self.source, roi, False, band)
+
+    def pools(self, spans: tuple[Span, ...]) -> "list[tuple[TileReader, tuple[Span, ...]]]":
+        """Return readers that together have all its entries, each with its own such spans."""
+        return [(self, spans)]
+
+    def pooled(
+        self,
+        windows: WindowSet,
+        roi: Roi | None,
+        reduce: Callable[[Block], Result],
+        progress: Progress | None,
+    ) -> list[Result] | Iterator[Result]:
+        """Reduce compact blocks that hold an ROI's entries in some windows, in no known pixels."""
+        info, found = self.source.info, self._index_for(windows.spans)
+        if roi is None and found is not None:
+            try:
+                hits = found.find([Span(windows.channels)], Region.whole(info.shape))
+                if hits.n_entries <= min(info.n_entries // _INDEXED_COST, tiling.TASK_ENTRIES):
+                    return list(map(reduce, found.pooled(hits)))
+            except DamagedIndex:
+                self._drop(found)
+
+        def read(band: Region) -> list[Result]:
+            return [
+                reduce(select_pixels(b, mask[b.region.within(part)]) if roi else compact(b))
+                for part, mask in (roi.pieces(band) if roi else [(band, np.ones(0))])
+                for b in windows.unlabelled(self.source, part)
+            ]
+
+        extent = Region.whole(info.shape) if roi is None else roi.extent(info.shape)
+        rows = tiling.band_rows(info, BLOCK_SIZE, max(extent.shape[1], 1))
+        bands = list(extent.tiles(rows, info.shape[1]))
+        return itertools.chain.from_iterable(parallel.imap(read, bands, progress))
 
     def count_sampled(self, level: int, cells: Region) -> Array:
         """Return the number of sampled pixels in each cell."""

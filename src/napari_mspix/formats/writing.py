@@ -80,6 +80,14 @@ def write(
         writer.function(given, partial, progress=progress, **options)
     if losses := describe_losses(image, source, writer):
         warn(target, losses)
+    # Peaks have the mobilities that were chosen for them.
+    can_keep = "sum_mobility" in table.option_names(writer.function) and not has_one_axis
+    if source.info.mobility and not (can_keep or options.get("sum_mobility")):
+        warn(
+            target,
+            f"{'continuous ' * (writer.name == 'imzml')}{writer.title} does not keep ion mobility, "
+            "so isomers were added up. Write processed imzML, or give peaks to keep them apart.",
+        )
     return target
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.axis import Axis, ascending_order, is_uneven, midpoints
+from napari_mspix.model.mz.mobility import cross_section
 from napari_mspix.model.mz.spectrum import CROWDED_PPM, Presence, Spectrum
 from napari_mspix.model.mz.window import Window
+from napari_mspix.model.progress import Progress
 from napari_mspix.peaks.noise import least_point, one_ion
 from napari_mspix.peaks.picked import run_sums
 
@@ -29,7 +31,7 @@ class Peak:
     mz
         Its centroid; on a time axis, a flight time.
     window
-        Its extent. No channel lies in the windows of two peaks.
+        Its extent. No point lies in the windows of two peaks.
     area
         The sum of the intensities in `window`, background included, as in its ion image.
     height
@@ -44,6 +46,9 @@ class Peak:
         did not come from an image.
     strength
         Its area above the background, by which peaks are the strongest; by default `area`.
+    mobility
+        Its 1/K0, if it has a clear one. Peaks that share a range of m/z have a range of 1/K0 in
+        their windows, and their shares of the whole `height` and `strength`.
     """
 
     mz: float
@@ -53,10 +58,16 @@ class Peak:
     snr: float
     share: float | None = field(default=None, kw_only=True)
     strength: float = field(default=math.nan, kw_only=True)
+    mobility: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         if math.isnan(self.strength):
             object.__setattr__(self, "strength", self.area)
+
+    @property
+    def ccs(self) -> float | None:
+        """Its collision cross-section in nitrogen, in Å², if it has one charge."""
+        return cross_section(self.mobility, self.mz) if self.mobility and self.mz > 0 else None
 
 
 class _Measured(float):
@@ -72,6 +83,7 @@ def find_peaks(
     centroid: bool | None = None,
     merge_ppm: float = _Measured(CROWDED_PPM),
     min_share: float = 0.0,
+    mobility: bool = True,
 ) -> list[Peak]:
     """Return the peaks that stand out from the noise, in ascending order.
 
@@ -89,6 +101,9 @@ def find_peaks(
         is given, their scatter is measured instead.
     min_share
         Leave out centroids that less than this share of the pixels have, from 0 to 1.
+    mobility
+        Whether to split peaks by ion mobility, if the spectrum's image has that. It reads the image
+        once more.
 
     Examples
     --------
@@ -142,7 +157,7 @@ def find_peaks(
     order = np.argsort(-found.strengths, kind="stable")
     kept = np.sort(order[~(shares[order] < min_share)][:max_peaks])
     columns = found.centers, lows, highs, areas, heights, found.snr, shares, found.strengths
-    return [
+    peaks = [
         Peak(
             mz,
             Window(low, high, centroid=mz),
@@ -152,6 +167,33 @@ def find_peaks(
         )
         for mz, low, high, *figures, share, strength in np.column_stack(columns)[kept].tolist()
     ]
+    if not mobility or spectrum._mobilograms is None:
+        return peaks
+    return sorted(strongest(split_peaks(peaks, spectrum), max_peaks), key=lambda peak: peak.mz)
+
+
+def split_peaks(
+    peaks: list[Peak], spectrum: Spectrum, progress: Progress | None = None
+) -> list[Peak]:
+    """Return a spectrum's peaks with their mobilities, each as one for every ion that it holds."""
+    from napari_mspix.peaks.isomers import parts_of_windows  # scipy is slow
+
+    found = []
+    each = parts_of_windows([peak.window for peak in peaks], spectrum, progress)
+    for peak, parts in zip(peaks, each, strict=True):
+        if len(parts) < 2:
+            found.append(replace(peak, mobility=parts[0].mobility if parts else None))
+            continue
+        for part in parts:
+            mz = min(max(peak.mz + part.mz_offset, peak.window.low), peak.window.high)
+            sizes = {n: getattr(peak, n) * part.share for n in ("area", "height", "strength")}
+            window = replace(peak.window, centroid=mz, mobility=part.extent)
+            snr, n_pixels = min(peak.snr, part.snr), max(spectrum.n_pixels, 1) * spectrum._n_summed
+            sizes["share"] = peak.share and min(part.n_points / n_pixels, peak.share)
+            found.append(
+                replace(peak, mz=mz, window=window, snr=snr, mobility=part.mobility, **sizes)
+            )
+    return sorted(found, key=lambda peak: peak.mz)
 
 
 def strongest(peaks: Iterable[Peak], count: int | None = None) -> list[Peak]:

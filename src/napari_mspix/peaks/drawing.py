@@ -30,7 +30,8 @@ def for_drawing(spectrum: Spectrum, peaks: Sequence[Peak]) -> Spectrum:
             )
         )
         return spectrum if smooth is None else replace(spectrum, intensity=np.interp(mz, *smooth))
-    lows, highs = np.array([(peak.window.low, peak.window.high) for peak in peaks]).T
+    ends = dict.fromkeys((peak.window.low, peak.window.high) for peak in peaks)  # isomers share one
+    lows, highs = np.array(list(ends)).T
     starts = np.asarray(mz.searchsorted(lows, "left"))
     lengths = mz.searchsorted(highs, "right") - starts
     starts, lengths = starts[lengths > 1], lengths[lengths > 1]

@@ -9,6 +9,7 @@ import numpy as np
 from napari_mspix.chemistry.targets import Target, parse_mz
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.mz.mobility import SAME_ION, MobilityRange
 from napari_mspix.peaks.detection import Peak
 
 
@@ -33,7 +34,7 @@ def match_peaks(
     """Pair each target with the nearest peak in its window; leave out those that have none.
 
     `ppm` or `da` is for targets without a tolerance. With neither, such a target matches a
-    peak whose own window holds it.
+    peak whose own window holds it. One with a mobility matches only a peak that has it, within 2%.
 
     Examples
     --------
@@ -44,7 +45,7 @@ def match_peaks(
     ordered = sorted(peaks, key=lambda peak: peak.mz)
     centers, matches = np.array([peak.mz for peak in ordered]), []
     for target in (parse_mz(given) if isinstance(given, str) else given for given in targets):
-        near = nearest_first(ordered, centers, target.mz)
+        near = nearest_first(ordered, centers, target.mz, target.mobility)
         if target.has_tolerance or (ppm, da) != (None, None):
             near = [peak for peak in near if peak.mz in target.window(ppm=ppm, da=da)]
         else:
@@ -55,10 +56,34 @@ def match_peaks(
     return matches
 
 
-def nearest_first(peaks: Sequence[Peak], centers: Array, mz: float) -> list[Peak]:
-    """Return the peak on each side of an m/z, among ascending peaks that lie at `centers`."""
+def nearest_first(
+    peaks: Sequence[Peak], centers: Array, mz: float, mobility: MobilityRange | float | None = None
+) -> list[Peak]:
+    """Return the peak on each side of an m/z, among ascending peaks that lie at `centers`.
+
+    Of peaks that were split, it is the one at `mobility`, or with none the strongest.
+    """
     above = int(np.searchsorted(centers, mz))
-    return sorted(peaks[max(above - 1, 0) : above + 1], key=lambda peak: abs(peak.mz - mz))
+    sides = (_of_mobility(peaks, n, mobility) for n in (above - 1, above) if 0 <= n < len(peaks))
+    return sorted(dict.fromkeys(filter(None, sides)), key=lambda peak: abs(peak.mz - mz))
+
+
+def _of_mobility(
+    peaks: Sequence[Peak], place: int, mobility: MobilityRange | float | None
+) -> Peak | None:
+    alike, low = [peaks[place]], peaks[place].window.low
+    for direction in (-1, 1) if alike[0].window.mobility else ():
+        other = place + direction
+        while 0 <= other < len(peaks) and peaks[other].window.low == low:
+            alike.append(peaks[other])
+            other += direction
+    if mobility is None or alike[0].mobility is None:
+        return max(alike, key=lambda peak: peak.strength)
+    if isinstance(mobility, tuple):
+        inside = (peak for peak in alike if mobility[0] <= (peak.mobility or 0) <= mobility[1])
+        return max(inside, key=lambda peak: peak.strength, default=None)
+    misses = {abs((peak.mobility or 0) - mobility): peak for peak in alike}
+    return misses[min(misses)] if min(misses) <= SAME_ION * mobility else None
 
 
 def lies_at(peak: Peak, mz: float, ppm: float) -> bool:

@@ -165,6 +165,8 @@ class CorrectDrift(Step):
 class _Corrected(View):
     """Another source's entries, each at its corrected m/z, on an axis of their own."""
 
+    keeps_mobility = True
+
     def __init__(self, base: Source, model: DriftModel, info: ImageInfo) -> None:
         super().__init__(base, info, own_mz=True)
         self._model, self._largest = model, 1e-6 * model.largest_ppm + 1e-12

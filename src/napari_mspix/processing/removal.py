@@ -8,7 +8,6 @@ import numpy as np
 from napari_mspix.engine.entries import compact, select_entries
 from napari_mspix.engine.entries.windows import WindowSet
 from napari_mspix.engine.image import MassImage, derive
-from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.views import View
 from napari_mspix.exports.description import counted, some_of
 from napari_mspix.formats.study.sections import rejoined, section_images
@@ -19,6 +18,7 @@ from napari_mspix.model.data.source import Source
 from napari_mspix.model.data.step import Step
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.ion import Selection
+from napari_mspix.model.mz.mobility import describe_mobility
 from napari_mspix.model.progress import Progress
 
 
@@ -44,7 +44,10 @@ class RemoveIons(Step):
     windows: tuple[Selection, ...] = ()
 
     def __str__(self) -> str:
-        names = [w if isinstance(w, str) else f"{w.position:.7g}" for w in self.windows]
+        names = [
+            w if isinstance(w, str) else f"{w.position:.7g}{describe_mobility(w.mobility)}"
+            for w in self.windows
+        ]
         listed = f" ({some_of(names)})" * bool(names)
         return f"Every spectrum was cleared of {counted(len(names), 'ion')}{listed}."
 
@@ -52,7 +55,8 @@ class RemoveIons(Step):
         each = (
             repr(w)
             if isinstance(w, str)
-            else f"nm.Window({w.low!r}, {w.high!r}, centroid={w.centroid!r})"
+            else f"nm.Window({w.low!r}, {w.high!r}, centroid={w.centroid!r}"
+            + (f", mobility={w.mobility!r})" if w.mobility else ")")
             for w in self.windows
         )
         return "\n".join([f"analysis.{self.name}({image}, [", *(f"    {w}," for w in each), "])"])
@@ -69,16 +73,16 @@ class RemoveIons(Step):
 
 
 class _Without(View):
+    keeps_mobility = True
+
     def __init__(self, base: Source, removed: tuple[Selection, ...]) -> None:
         super().__init__(base)
         names = base.info.axis.names or ()
         own = [window for window in removed if not isinstance(window, str) or window in names]
         self._windows = WindowSet.of(base.info, own)
-        self._stays = np.ones(self._windows.n_labels, bool)
-        for run in self._windows.windows:
-            self._stays[run.start : run.stop] = False
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
         for block in map(compact, self.base.blocks(region, channels)):
-            check_channels(labels := self._windows.label(block).channels, len(self._stays))
-            yield select_entries(block, self._stays[labels])
+            stays = np.ones(block.n_entries, bool)
+            stays[self._windows.pairs(block)[0]] = False
+            yield select_entries(block, stays)

@@ -202,6 +202,8 @@ def _warn_of_doubts(
 
 
 class _Divided(View):
+    keeps_mobility = True
+
     def __init__(self, base: Source, ablation: Ablation, times: Array, factors: Array) -> None:
         super().__init__(base, dtype=np.dtype(np.float64))
         self._ablation, self._times, self._factors = ablation, times, factors

@@ -100,6 +100,10 @@ def neighbour(
     if axis.names is not None:
         channel = -1 if here is None else axis.channels(here).start
         return axis.names[min(max(channel + direction, 0), len(axis) - 1)]
+    windows = [peak.window for peak in peaks]
+    if isinstance(here, Window) and here.mobility and here in windows:  # an isomer may be next
+        place = windows.index(here) + direction
+        return windows[place] if 0 <= place < len(windows) else None
     for peak in peaks[::direction]:
         if not isinstance(here, Window) or (
             direction * (peak.mz - here.center) > 0 and here.center not in peak.window

@@ -93,6 +93,12 @@ def peak_table(exploration: Exploration) -> Write:
             (*row, first) for row, first in zip(rows, firsts, strict=True)
         ]
         titles = [*header, "low", "high", "strength", "share of pixels", "isotope of"]
+        if listing.image.source.info.mobility:
+            titles += ["1/K0", "CCS (Å², one charge)", "1/K0 low", "1/K0 high"]
+            whole = [
+                (*row, peak.mobility, peak.ccs, *(peak.window.mobility or (None, None)))
+                for row, peak in zip(whole, peaks, strict=True)
+            ]
         if task := planned.get(measuring.BACKGROUND):
             are_off, titles = task.work(progress), [*titles, "tissue"]
             whole = [

@@ -54,10 +54,15 @@ def fresh_document(sources: Sources, in_use: Settings | None) -> Document:
     return document.with_layer(LayerRecord(SectionNames()))
 
 
-def with_acquired(document: Document, image: MassImage) -> Document:
-    """Add the regions and the markers that the instrument was set to measure."""
-    layer, rois = LayerRecord(Drawing()), []
-    for (name, roi), color in zip(image.regions.items(), itertools.cycle(ROI_COLORS)):
+def with_acquired(document: Document, image: MassImage, once: bool = True) -> Document:
+    """Add the regions and the markers that the instrument was set to measure.
+
+    A region with a number and a name is added `once`, under its name, or else under both.
+    """
+    layer, rois, runs = LayerRecord(Drawing()), [], image.source.info.facts.regions
+    names = set({own.tobytes(): name for name, own in runs.items()}.values() if once else runs)
+    regions = {name: roi for name, roi in image.regions.items() if name in names}
+    for (name, roi), color in zip(regions.items(), itertools.cycle(ROI_COLORS)):
         with contextlib.suppress(MassImageError):  # it is too large to trace
             rois.append(NamedRoi.of(outline_shapes(roi, image.shape, name, color), layer.key))
     if rois:

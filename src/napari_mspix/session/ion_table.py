@@ -9,12 +9,13 @@ from napari_mspix import analysis
 from napari_mspix.analysis.annotation.hits import Hit
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.ion import Ion, Selection, Shown
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.mobility import SAME_ION
+from napari_mspix.model.mz.window import Window, mobility_range
 from napari_mspix.peaks.detection import Peak
 from napari_mspix.session import ions
 from napari_mspix.session.exploration import Exploration
-from napari_mspix.session.listing import Listing, Ticked, is_same_mz
-from napari_mspix.work.document import Document, Tick
+from napari_mspix.session.listing import Listing, Ticked, is_same_mz, named_mobility
+from napari_mspix.work.document import Document, PeakName, Tick
 
 
 @dataclass(eq=False, slots=True)
@@ -124,15 +125,19 @@ def _without_doubles(rows: list[Row], listed: Collection[analysis.Target]) -> It
             return 3
         return 0 if row.tick.row is None else 1 + (row.tick.row in listed)
 
-    best: dict[int, int] = {}
+    def subject(row: Row) -> tuple[int, bool]:
+        """A window over all mobilities does not stand for the strongest isomer in it."""
+        return id(row.peak), mobility_range(row.ion.window) is None
+
+    best: dict[tuple[int, bool], int] = {}
     for row in rows:
         # One ticked row of a list does not stand for the others on its peak.
         own = min(claim(row), 2) if row.tick.row in listed else claim(row)
-        best[id(row.peak)] = max(best.get(id(row.peak), 0), own)
+        best[subject(row)] = max(best.get(subject(row), 0), own)
     for row in rows:
         if (
             not (row.peak and isinstance(row.ion.window, Window))
-            or claim(row) >= best[id(row.peak)]
+            or claim(row) >= best[subject(row)]
         ):
             yield row
 
@@ -140,7 +145,8 @@ def _without_doubles(rows: list[Row], listed: Collection[analysis.Target]) -> It
 def _peak_of(listing: Listing, ion: Ion) -> Peak | None:
     if not isinstance(window := ion.window, Window):
         return listing.peak_at(ion.mz) if isinstance(window, str) else None
-    peak = listing.peak_at(window.position, 1e6 * window.half_width / (abs(window.center) or 1))
+    reach = 1e6 * window.half_width / (abs(window.center) or 1)
+    peak = listing.peak_at(window.position, reach, window.mobility)
     return peak if peak and peak.mz in window else None
 
 
@@ -211,8 +217,11 @@ def rename(exploration: Exploration, row: Row, text: str) -> None:
         document = _with_tick(replace(document, mass_list=listed), row, replace(old, name=name))
     elif isinstance(row.ion.window, Window) and (row.peak or row.hits):
         at = (row.hits[0].measured or row.hits[0].mz) if row.hits else row.mz
-        names = [pair for pair in document.names if not is_same_mz(pair[0], at)]
-        document = replace(document, names=tuple(sorted([*names, *[(at, name)] * bool(name)])))
+        new: PeakName = (at, name)
+        if row.ion.window.mobility and row.peak and row.peak.mobility:
+            new = row.peak.mz, name, row.peak.mobility
+        names = [own for own in document.names if not _names_the_same(own, new)]
+        document = replace(document, names=tuple(sorted([*names, *[new] * bool(name)])))
         hits = Listing(document, exploration.image, lambda: None).hits()
         for target in (target for target, own in hits if old and list(own) == list(row.hits)):
             document = _with_tick(document, row, target)
@@ -222,6 +231,11 @@ def rename(exploration: Exploration, row: Row, text: str) -> None:
         raise MassImageError(f"Keep {row.ion.name} first, and then rename it.")
     is_current = document.window == row.ion.window
     exploration.change(replace(document, target=None) if is_current else document)
+
+
+def _names_the_same(first: PeakName, second: PeakName) -> bool:
+    mobilities = (named_mobility(name) or 0 for name in (first, second))
+    return is_same_mz(first[0], second[0]) and math.isclose(*mobilities, rel_tol=SAME_ION / 4)
 
 
 def _with_tick(document: Document, row: Row, target: analysis.Target) -> Document:

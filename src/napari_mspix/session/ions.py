@@ -3,17 +3,18 @@
 import re
 from dataclasses import replace
 from functools import partial
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, cast
 
 import numpy as np
 
 from napari_mspix import analysis
 from napari_mspix.chemistry.expressions import Expression, parse_expression
-from napari_mspix.ions import require_channels
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.ions import require_channels, require_mobility, resolve
+from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, first_term
 from napari_mspix.model.mz.ion import Ion, Normalize, Shown
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.mobility import ANY_MOBILITY, MobilityRange
+from napari_mspix.model.mz.window import Window, mobility_range
 from napari_mspix.peaks.detection import strongest
 from napari_mspix.session import ahead, tasks
 from napari_mspix.session.exploration import Exploration
@@ -77,6 +78,7 @@ def select_typed(exploration: Exploration, text: str) -> None:
 def _parsed(exploration: Exploration, text: str) -> Expression:
     axis, known = exploration.image.axis, exploration.vocabulary
     expression = parse_expression(text, known)
+    require_mobility(exploration.image.source.info, expression, known)
     if axis.kind != "mz" and any(target.formula for target in expression.targets):
         raise MassImageError("A formula needs an m/z axis; calibrate it under Prepare.")
     return expression
@@ -88,7 +90,23 @@ def _window_of(exploration: Exploration, document: Document, target: analysis.Ta
         for row, ion in zip(document.mass_list, exploration.listing.ions("list"), strict=False):
             if row == target and isinstance(ion.window, Window):
                 return ion.window
-    return target.window() if target.has_tolerance else _around(document, target.mz)
+    if not target.has_tolerance:
+        width: Any = {document.settings.unit.lower(): document.settings.half_width}
+        target = replace(target, **width)
+    return _with_mobility(exploration, target)
+
+
+def _with_mobility(exploration: Exploration, target: analysis.Target) -> Window:
+    """Return the window of a target that has a tolerance. One 1/K0 takes its peak's range."""
+    if not isinstance(target.mobility, float) or not exploration.image.source.info.mobility:
+        return target.window()
+    if exploration.results.get(tasks.PEAKS) is None:
+        raise MassImageError("The peaks are not found yet; wait, or type a range of 1/K0.")
+    with recorded_warnings() as doubts:
+        (ion,) = resolve(exploration.image, [target])
+    for doubt in doubts:
+        exploration.jobs.host.tell("info", doubt)
+    return cast(Window, ion.window)
 
 
 def _with_tolerance(document: Document, target: analysis.Target) -> Document:
@@ -102,9 +120,9 @@ def _with_tolerance(document: Document, target: analysis.Target) -> Document:
 def set_half_width(exploration: Exploration, half_width: float) -> None:
     document = exploration.document.with_settings(half_width=half_width)
     if isinstance(window := document.window, Window):
-        document = _chosen(document, _around(document, window.position), document.target, True)
+        document = _chosen(document, _resized(document, window), document.target, True)
     elif isinstance(window, Combination):
-        resized = window.with_windows(lambda term: _around(document, term.position))
+        resized = window.with_windows(partial(_resized, document))
         # What was typed may state the old width.
         text = "" if re.search(r"±|\+/?-|ppm", window.text) else window.text
         document = _chosen(document, replace(resized, text=text), None, True)
@@ -126,9 +144,51 @@ def shown_half_width(document: Document, otherwise: float) -> float:
     return min(float(f"{window.half_width / (per_unit or 1.0):.6g}"), 1e9)
 
 
-def select_between(exploration: Exploration, low: float, high: float) -> None:
+def drag(exploration: Exploration, low: float, high: float) -> None:
+    """Choose a range of m/z. If that only alters the current window, its mobility stays."""
+    old = exploration.document.window
+    is_same = isinstance(old, Window) and old.low <= high and low <= old.high
+    select(exploration, Window(low, high, mobility=mobility_range(old) if is_same else None))
+
+
+def set_mobility(exploration: Exploration, mobility: MobilityRange | None) -> None:
+    """Give the current ion a range of 1/K0, or take that away. With no ion, it is of all m/z."""
+    window = exploration.document.window or Window(*exploration.image.mz[[0, -1]])
+    if isinstance(window, Combination):
+        window = replace(window.with_windows(partial(replace, mobility=mobility)), text="")
+        select(exploration, window)
+    elif isinstance(window, Window):
+        typed = exploration.document.target
+        # Its formula still holds, but its name may be that of another isomer.
+        target = replace(typed, name="", mobility=mobility) if typed and typed.formula else None
+        select(exploration, replace(window, mobility=mobility), target)
+
+
+def select_hump(exploration: Exploration, low: float, high: float) -> None:
+    """Give the current ion the range of the peak that a click on its mobilogram was on."""
+    from napari_mspix.peaks.isomers import humps  # scipy is slow
+
+    if (found := exploration.results.get(tasks.MOBILOGRAM)) is None:
+        return
+    steps, values = (found[name].to_numpy() for name in ("mobility", "intensity"))
+    whole = tasks.over_all_mobilities(exploration.document)
+    split = (peak.window for peak in exploration.peaks if peak.window.mobility)
+    choices = {w.mobility: w for w in split if w.mobility and replace(w, mobility=None) == whole}
+    extents = [*choices] or [part.extent for part in humps(steps, values, 0 * values)]
+    near = [extent for extent in extents if extent[0] <= high and low <= extent[1]]
+    for extent in sorted(near, key=lambda own: not own[0] <= (low + high) / 2 <= own[1])[:1]:
+        if extent in choices:
+            select(exploration, choices[extent])
+        else:
+            set_mobility(exploration, extent)
+
+
+def select_between(
+    exploration: Exploration, low: float, high: float, mobility: MobilityRange = ANY_MOBILITY
+) -> None:
     """Choose the strongest peak between two positions or, failing that, the nearest channel."""
     near = [p for p in exploration.peaks if p.window.low <= high and p.window.high >= low]
+    near = [p for p in near if p.mobility and mobility[0] <= p.mobility <= mobility[1]] or near
     if near:
         select_at(exploration, strongest(near)[0].window)
         return
@@ -242,9 +302,11 @@ def edit_kept(exploration: Exploration, key: str, text: str) -> None:
     before = record.content.window and first_term(record.content.window)
 
     def window_of(target: analysis.Target) -> Window:
-        if isinstance(before, Window) and before.ppm is not None:
-            return target.window(ppm=before.ppm)
-        return target.window(da=before.half_width if isinstance(before, Window) else 0.1)
+        if isinstance(before, Window) and before.ppm is not None and not target.has_tolerance:
+            target = replace(target, ppm=before.ppm)
+        elif not target.has_tolerance:
+            target = replace(target, da=before.half_width if isinstance(before, Window) else 0.1)
+        return _with_mobility(exploration, target)
 
     window = _parsed(exploration, text).selection(window_of)
     edited = replace(record, content=replace(record.content, window=window))
@@ -270,9 +332,9 @@ def show_pixel(exploration: Exploration, row: int, column: int) -> None:
     exploration.edit(pixel=(row, column) if 0 <= row < rows and 0 <= column < columns else None)
 
 
-def _around(document: Document, mz: float) -> Window:
-    settings = document.settings
-    return Window.around(mz, **{settings.unit.lower(): settings.half_width})
+def _resized(document: Document, window: Window) -> Window:
+    width = {document.settings.unit.lower(): document.settings.half_width}
+    return Window.around(window.position, mobility=window.mobility, **width)
 
 
 def _chosen(

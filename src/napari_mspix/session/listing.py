@@ -16,10 +16,11 @@ from napari_mspix.model.data.coverage import removed
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import Ion, Selection, Shown
+from napari_mspix.model.mz.mobility import MobilityRange
 from napari_mspix.model.mz.window import Window
 from napari_mspix.peaks.detection import Peak, strongest
 from napari_mspix.peaks.matching import lies_at, nearest_first
-from napari_mspix.work.document import Document, IonImage, Tick
+from napari_mspix.work.document import Document, IonImage, PeakName, Tick
 from napari_mspix.work.settings import Listed
 
 MAX_PEAKS = 1000
@@ -46,11 +47,17 @@ def named_hits(document: Document) -> list[tuple[analysis.Target, list[Hit]]]:
     pairs = []
     for hits in found.by_peak(document.settings.fdr):
         at, target = hits[0].measured or hits[0].mz, found.target(hits[0])
-        for name in [name for mz, name in document.names if is_same_mz(mz, at)][:1]:
+        for name in [own[1] for own in document.names if is_same_mz(own[0], at) and len(own) < 3][
+            :1
+        ]:
             chosen = (found.target(hit) for hit in hits if name in hit.labels)
             target = replace(next(chosen, replace(target, formula=None, adduct=None)), name=name)
         pairs.append((target, hits))
     return pairs
+
+
+def named_mobility(name: PeakName) -> float | None:
+    return name[2] if len(name) == 3 else None
 
 
 def is_same_mz(first: float, second: float) -> bool:
@@ -174,10 +181,15 @@ class Listing:
         rows, ppm = self.document.mass_list, self.document.settings.match_ppm
         found = analysis.match_peaks(rows, self.peaks, ppm=ppm) if rows else []
         others = [(t, hits[0].measured or hits[0].mz) for t, hits in self.hits()]
-        others += [(analysis.Target(mz, name), mz) for mz, name in self.document.names]
+        others += [
+            (analysis.Target(*own[:2], mobility=named_mobility(own)), own[0])
+            for own in self.document.names
+        ]
         taken = {match.peak for match in found}
         for target, mz in others:
-            if (peak := self.peak_at(mz, target.ppm or 0)) is not None and peak not in taken:
+            if (
+                peak := self.peak_at(mz, target.ppm or 0, target.mobility)
+            ) is not None and peak not in taken:
                 taken.add(peak)
                 own = (
                     target if target.formula else analysis.Target(mz, target.name, span=peak.window)
@@ -190,8 +202,10 @@ class Listing:
         """Return the nearest match of each peak."""
         return {m.peak.window: m for m in sorted(self.matches(), key=lambda m: -abs(m.error_ppm))}
 
-    def peak_at(self, mz: float, ppm: float = 0) -> Peak | None:
-        near = nearest_first(self.peaks, self._centers(), mz)
+    def peak_at(
+        self, mz: float, ppm: float = 0, mobility: MobilityRange | float | None = None
+    ) -> Peak | None:
+        near = nearest_first(self.peaks, self._centers(), mz, mobility)
         return next((peak for peak in near if lies_at(peak, mz, ppm)), None)
 
     def name_of(self, window: Shown) -> str | None:
@@ -202,7 +216,17 @@ class Listing:
         at = window.position
         reach = 1e-6 * self.document.settings.match_ppm * abs(at)
         near = [t for t in self.targets() if t.mz in window and abs(t.mz - at) <= reach]
+        near = [t for t in near if self._has_mobility_of(t, window)]
         return min(near, key=lambda t: abs(t.mz - at)).name or None if near else None
+
+    def _has_mobility_of(self, target: analysis.Target, window: Window) -> bool:
+        """Return False if a name is that of one isomer, and the window of another or of several."""
+        if target.mobility is None or self.image.source.info.mobility is None:
+            return window.mobility is None
+        if window.mobility is None:
+            peak = self.peak_at(target.mz, self.document.settings.match_ppm, target.mobility)
+            return peak is not None and peak.window.mobility is None
+        return bool(window.mobility[0] <= np.mean(target.mobility) <= window.mobility[1])
 
     def current(self, document: Document) -> Ion | None:
         """Return the ion that a document shows, under the name that was typed for it if any."""
@@ -234,7 +258,8 @@ class Listing:
             pairs = zip(self._kept_windows(), self.document.kept, strict=True)
             return [named(image, window, record.look.name) for window, record in pairs]
         rows = [tick.row for tick in ticks if tick.row]
-        if not all(row.has_tolerance for row in rows) and self._found() is None:
+        by_peak = image.source.info.mobility and any(isinstance(r.mobility, float) for r in rows)
+        if (by_peak or not all(row.has_tolerance for row in rows)) and self._found() is None:
             return []  # their windows are those of peaks that are still being found
         with recorded_warnings() as self.doubts[which]:
             listed = iter(resolve(image, rows, reach_ppm=self.document.settings.match_ppm))
@@ -253,9 +278,13 @@ class Listing:
             return window
         if window in self._peak_by_window():
             return window
-        peak = self.peak_at(window.centroid, self.document.settings.match_ppm)
-        is_same = peak and (peak.mz in window or window.centroid in peak.window)
-        return peak.window if peak and is_same else window
+        peak = self.peak_at(window.centroid, self.document.settings.match_ppm, window.mobility)
+        if peak is None or not (peak.mz in window or window.centroid in peak.window):
+            return window
+        # An isomer stays one where the other is absent, and a whole peak stays whole.
+        return replace(
+            peak.window, mobility=window.mobility and (peak.window.mobility or window.mobility)
+        )
 
     def _kept_windows(self) -> list[Shown]:
         ions = (record.content for record in self.document.kept)

@@ -16,7 +16,7 @@ from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, is_ratio, line_of
 from napari_mspix.model.mz.ion import Ion, Normalize
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.window import Window, mobility_range
 from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.stacks import plane_numbers
 from napari_mspix.session import depth, listing
@@ -219,6 +219,14 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
         )
         without = ", and isotope peaks were left out" * settings.without_isotopes
         yield f"Peaks were picked in the spectrum of all pixels, with {_listed(rules)}{without}."
+        if any(
+            mobility_range(ion.window) and getattr(ion.window, "centroid", None) for ion in ions
+        ):
+            yield (
+                "A peak was split by ion mobility (1/K0) wherever its mobilogram had maxima that "
+                "rose above the valley between them by a quarter of their height and by four "
+                "standard errors."
+            )
     if not ions:
         return
     count, origin = counted(len(ions), "ion"), document.list_origin
@@ -229,7 +237,7 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
         "hits": f"The table has the {count} that were annotated, one for each peak.",
     }.get(source, f"The table has {count}: {_listed(ion.name for ion in ions)}.")
     if document.names:
-        yield f"The analyst chose the names {_listed(name for _, name in document.names)}."
+        yield f"The analyst chose the names {_listed(own[1] for own in document.names)}."
     widths: dict[str, list[str]] = {}
     for ion in ions:
         widths.setdefault(_width(ion, unit), []).append(ion.name)
@@ -241,6 +249,8 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
     if len(widths) > _MOST_NAMES:
         how = "a window of its own, which the table states"
     yield f"An ion's intensity in a pixel is the sum of the points in {how}."
+    if ranged := sum(mobility_range(ion.window) is not None for ion in ions):
+        yield f"For {counted(ranged, 'ion')}, only the table's range of 1/K0 was summed."
     if any(is_ratio(ion.window) for ion in ions):
         yield "A region's ratio is that of its two sums; a pixel without the divisor has no ratio."
     which = " ions without a standard curve in" * bool(document.standards.amounts)

@@ -111,7 +111,7 @@ class Outputs:
 
     def _peaks(self, progress: Progress | None) -> list[analysis.Peak]:
         image, settings = self.image, self.document.settings
-        found = tasks.found_peaks(image, settings.snr, progress)
+        found = tasks.found_peaks(image, settings, progress)
         isotopes = analysis.find_isotopes(image, found) if settings.without_isotopes else {}
         return tasks.common_peaks([p for p in found if p not in isotopes], settings.min_percent)
 

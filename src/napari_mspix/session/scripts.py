@@ -180,6 +180,7 @@ def _whole_lists(given: Outputs) -> Iterator[tuple[str, Callable[[], Any]]]:
         for most in ({}, {"max_peaks": listing.MAX_PEAKS}):
             options: dict[str, Any] = {"snr": settings.snr, **most}
             options |= {"min_share": settings.min_percent / 100} if settings.min_percent else {}
+            options |= {} if settings.splits_peaks else {"mobility": False}
             named = ", ".join(f"{name}={value!r}" for name, value in options.items())
             find = partial(analysis.find_peaks, image.spectrum(), **options)
             yield f"analysis.find_peaks(image.spectrum(), {named})", find
@@ -226,24 +227,33 @@ def _window_spellings(window: Shown) -> Iterator[Spelling]:
     if isinstance(window, str):
         yield repr(window), window
     elif isinstance(window, Combination):
-        typed = [_with_terms(window, term) for term in (_around, lambda w: f"{w.low!r}-{w.high!r}")]
+        typed = [_with_terms(window, term) for term in (_around, _between)]
         yield from ((repr(text), text) for text in (window.text, str(window), *typed) if text)
     else:
         mz = float(f"{window.center:.12g}")
         unit, width = (
             ("ppm", window.ppm) if window.ppm else ("da", float(f"{window.half_width:.9g}"))
         )
-        around = Window.around(mz, **{unit: width})
+        around = Window.around(mz, mobility=window.mobility, **{unit: width})
+        mobility = f", mobility={window.mobility!r}" * bool(window.mobility)
         if around == window and window.centroid is None:
-            yield f"nm.Window.around({mz!r}, {unit}={width!r})", around
+            yield f"nm.Window.around({mz!r}, {unit}={width!r}{mobility})", around
         labels = {"centroid": window.centroid, "ppm": window.ppm}
         named = "".join(f", {key}={value!r}" for key, value in labels.items() if value is not None)
-        yield f"nm.Window({window.low!r}, {window.high!r}{named})", window
+        yield f"nm.Window({window.low!r}, {window.high!r}{mobility}{named})", window
 
 
 def _around(window: Window) -> str:
     width = f"{window.ppm!r} ppm" if window.ppm else f"{window.half_width:.9g}"
-    return f"{window.center:.12g} ± {width}"
+    return f"{window.center:.12g} ± {width}{_mobility(window)}"
+
+
+def _between(window: Window) -> str:
+    return f"{window.low!r}-{window.high!r}{_mobility(window)}"
+
+
+def _mobility(window: Window) -> str:
+    return ", 1/K0 {!r}-{!r}".format(*window.mobility) if window.mobility else ""
 
 
 def _with_terms(window: Combination, spell: Callable[[Window], str]) -> str:

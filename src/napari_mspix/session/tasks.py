@@ -10,12 +10,16 @@ from napari_mspix import analysis
 from napari_mspix.engine.fading import divisor_of
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads.tiling import overview_level
-from napari_mspix.ions import usual_peaks
+from napari_mspix.ions import usual_isomers, usual_peaks
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
+from napari_mspix.model.mz.combination import first_term
+from napari_mspix.model.mz.ion import Selection
 from napari_mspix.model.mz.spectrum import Spectrum
+from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
+from napari_mspix.peaks.detection import split_peaks
 from napari_mspix.processing.baseline import RemoveBaseline
 from napari_mspix.processing.drift import CorrectDrift
 from napari_mspix.session import depth, planes
@@ -39,6 +43,7 @@ from napari_mspix.work.sources import Sources, growth_since
 #: The keys of results. A layer's pixels and an ROI's spectrum go by the layer's or ROI's own key.
 OVERALL, PIXEL, PEAKS = "overall", "pixel", "peaks"
 NEXT, ISOTOPES, PREVIEW = "next ion", "isotopes", "baseline preview"
+MOBILOGRAM = "mobilogram"
 #: With more ROIs than this, only the chosen ones have their spectra plotted.
 MAX_PLOTTED = 15
 #: The level and the cells of it that are on the screen.
@@ -189,9 +194,9 @@ def plan(
         tasks[CURVES] = Task((CURVES, image, amounts.inputs), "Fitting the standards", amounts.fits)
 
     def find(progress: Progress) -> list[analysis.Peak]:
-        return found_peaks(image, settings.snr, progress)
+        return found_peaks(image, settings, progress)
 
-    tasks[PEAKS] = Task((PEAKS, image, settings.snr), "Finding peaks", find)
+    tasks[PEAKS] = Task((PEAKS, image, settings.snr, settings.splits_peaks), "Finding peaks", find)
 
     def mark(progress: Progress) -> dict[analysis.Peak, analysis.Peak]:
         first = find(stage(progress, 0, 0.2))
@@ -200,6 +205,12 @@ def plan(
     inputs: tuple[object, ...] = ISOTOPES, tasks[PEAKS].inputs
     is_wanted = settings.without_isotopes or settings.marks_isotopes
     tasks[ISOTOPES] = Task(inputs, "Finding isotopes", mark, automatic=is_wanted)
+    if image.source.info.mobility:
+        ion = over_all_mobilities(document)
+        along = lambda progress: analysis.mobilogram(image, ion, progress=progress)  # noqa: E731
+        tasks[MOBILOGRAM] = Task(
+            (MOBILOGRAM, image, ion), "Reading the mobilogram", along, live=True
+        )
     if settings.previews_baseline:
         raw = without(without(document.recipe, RemoveBaseline), CorrectDrift)
         tried = sources, raw, tried_baseline(document), document.pixel
@@ -207,10 +218,22 @@ def plan(
     return tasks
 
 
-def found_peaks(image: MassImage, snr: float, progress: Progress | None) -> list[analysis.Peak]:
+def found_peaks(
+    image: MassImage, settings: Settings, progress: Progress | None
+) -> list[analysis.Peak]:
     """Find the peaks, and with them the usual ones, which give a list's rows their windows."""
-    usual = usual_peaks(image, progress)
-    return usual if snr == Settings.snr else analysis.find_peaks(image.spectrum(), snr=snr)
+    usual = usual_isomers(image, progress)
+    if settings.snr == Settings.snr:
+        return usual if settings.splits_peaks else usual_peaks(image)
+    peaks = analysis.find_peaks(spectrum := image.spectrum(), snr=settings.snr, mobility=False)
+    is_split = settings.splits_peaks and image.source.info.mobility
+    return split_peaks(peaks, spectrum, progress) if is_split else peaks
+
+
+def over_all_mobilities(document: Document) -> Selection | None:
+    """Return what the mobilogram is of: the current ion or its first term, or else all ions."""
+    window = None if document.window is None else first_term(document.window)
+    return replace(window, mobility=None) if isinstance(window, Window) else window
 
 
 def tried_baseline(document: Document) -> RemoveBaseline:

@@ -35,7 +35,7 @@ def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
             return window
         low, high, at = move(np.array([window.low, window.high, window.position])).tolist()
         ppm = window.ppm and 1e6 * (high - low) / (high + low)
-        return Window(low, high, centroid=window.centroid and at, ppm=ppm)
+        return replace(window, low=low, high=high, centroid=window.centroid and at, ppm=ppm)
 
     for record in document.layers:
         if isinstance(ion := record.content, IonImage):
@@ -45,7 +45,7 @@ def with_recipe(sources: Sources, old: Document, recipe: Recipe) -> Document:
     standards = replace(document.standards, internal=moved(old.standards.internal))
     document = replace(document, standards=standards)
     ticks = old.ticks and tuple(replace(tick, window=moved(tick.window)) for tick in old.ticks)
-    names = tuple((float(move(np.array([mz]))[0]), name) for mz, name in old.names)
+    names: Any = tuple((float(move(np.array([own[0]]))[0]), *own[1:]) for own in old.names)
     return replace(document, target=None, ticks=ticks, names=names).with_settings(ranked_ion=None)
 
 

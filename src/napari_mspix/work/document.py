@@ -30,7 +30,8 @@ from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.shapes import Shape
 from napari_mspix.model.mz.combination import is_ratio
 from napari_mspix.model.mz.ion import Normalize, Shown
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.mobility import describe_mobility
+from napari_mspix.model.mz.window import Window, mobility_range
 from napari_mspix.work.recipes import WithRecipe
 from napari_mspix.work.records import SavedSource
 from napari_mspix.work.settings import Settings
@@ -40,6 +41,8 @@ from napari_mspix.work.standards import Standards
 Blending: TypeAlias = Literal[
     "opaque", "translucent", "translucent_no_depth", "additive", "minimum", "multiplicative"
 ]
+#: A peak's m/z and its name; and its 1/K0, if it was split by that.
+PeakName: TypeAlias = tuple[float, str] | tuple[float, str, float]
 #: Why a document without a source cannot be saved, scripted or run.
 ONLY_IN_MEMORY = "The image is only in memory; write it out first, and open that."
 IDENTITY: Rows = ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
@@ -74,7 +77,8 @@ class IonImage:
         """Return a short name, such as ``"m/z 23 ± 0.1 / TIC"``."""
         name = "TIC" if self.window is None else str(self.window)
         if (centroid := getattr(self.window, "centroid", None)) is not None:
-            name = f"{centroid:.7g} peak"  # its window is lopsided, and the centre no m/z to quote
+            # Its window is lopsided, and the centre no m/z to quote.
+            name = f"{centroid:.7g} peak{describe_mobility(mobility_range(self.window))}"
         if isinstance(self.window, Window):
             name = f"{'m/z' if axis_kind == 'mz' else axis_kind} {name}"
         return name + describe_normalizer(None if is_ratio(self.window) else self.normalize)
@@ -383,7 +387,7 @@ class Document(WithRecipe):
     ticks
         The ions that were ticked one by one. With None, `Settings.listed` says which are.
     names
-        What the user calls some peaks, each after its m/z.
+        What the user calls some peaks.
     """
 
     source: SavedSource | None
@@ -404,7 +408,7 @@ class Document(WithRecipe):
     settings: Settings = field(default_factory=Settings)
     annotation: AnnotationRecord | None = None
     ticks: tuple[Tick, ...] | None = None
-    names: tuple[tuple[float, str], ...] = ()
+    names: tuple[PeakName, ...] = ()
     subjects: dict[str, str] = field(default_factory=dict)
     batches: dict[str, str] = field(default_factory=dict)
     cut_by: Finding | None = None

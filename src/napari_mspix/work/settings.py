@@ -18,6 +18,7 @@ TITLES = {
     "min_percent": "the least share of pixels",
     "match_ppm": "the list's tolerance",
     "without_isotopes": "leaving out isotopes",
+    "splits_peaks": "splitting by mobility",
     "drift_ppm": "the references' tolerance",
     "n_ranked": "the number of peaks",
     "n_peaks": "the number of peaks",
@@ -62,6 +63,7 @@ class Settings:
     peak_filter: str = ""
     without_isotopes: bool = False
     marks_isotopes: bool = False
+    splits_peaks: bool = True
     # Calibration: each known peak's position on the file's own axis, true m/z and name
     known_peaks: tuple[tuple[float, float, str], ...] = ()
     references: str = ""

@@ -1,6 +1,7 @@
 import contextlib
 import shutil
 import sqlite3
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,8 @@ import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.engine.entries import tidy_blocks
 from napari_mspix.formats.bruker.calibration import TimsCalibration
+from napari_mspix.session.fresh import with_acquired
+from napari_mspix.work.document import Document
 from tests.cli import test_commands
 from tests.damage import assert_survives_damage
 from tests.formats.instruments import files
@@ -20,8 +23,10 @@ from tests.formats.instruments.files import (
     expected_in,
     tims_mz,
 )
+from tests.isomers import add_mobility
 
 N_SAMPLES = 500
+LOSES_MOBILITY = partial(pytest.warns, nm.MassImageWarning, match="not keep ion mobility")
 #: A row of two regions apart, and below it a part of the first, backwards.
 PLACES = [(x, 70, int(x > 102)) for x in (100, 101, 102, 105, 106)] + [(101, 71, 0), (100, 71, 0)]
 
@@ -46,12 +51,14 @@ def tims_run(path, kind, warming=0.0, second=False, places=PLACES, **settings):
         else:
             indices = np.sort(random.uniform(0, N_SAMPLES - 1, size))
             profile = random.integers(0, 2**20, N_SAMPLES) * (random.random(N_SAMPLES) < 0.2)
-            data, facts = files.tsf_frame(indices, counts, profile)
+            widths = [random.uniform(1, 3, size)] * (settings.get("HasLineSpectraPeakWidth") == 1)
+            data, facts = files.tsf_frame(indices, np.concatenate([counts, *widths]), profile)
             profiles.append((tims_mz(np.arange(N_SAMPLES), t1, row), profile))
         frames.append((data, facts | {"T1": t1, "MzCalibration": row["Id"]}, place))
         points.append((tims_mz(indices, t1, row), counts))
     settings = {"HasProfileSpectra": int(kind == "tsf")} | settings
-    return files.write_tims(path, kind, frames, N_SAMPLES, rows, **settings), points, profiles
+    run = files.write_tims(path, kind, frames, N_SAMPLES, rows, **settings)
+    return add_mobility(run) if kind == "tdf" else run, points, profiles
 
 
 @pytest.mark.parametrize(("warming", "second"), [(0, False), (0.2, False), (0, True)])
@@ -71,7 +78,8 @@ def test_every_point_is_where_its_frames_own_calibration_puts_it(
             image.build_index()
         assert (image.pixel_size_um, image.spectrum().n_pixels) == ((50, 20), 7)
         assert image.metadata["temperature_drift_ppm"] == pytest.approx(60 * warming)
-        files.assert_converts(image, tmp_path / "a.mspix")
+        with LOSES_MOBILITY() if kind == "tdf" else contextlib.nullcontext():
+            files.assert_converts(image, tmp_path / "a.mspix")
 
 
 def test_regions_are_named_rois_that_follow_a_crop(tmp_path):
@@ -94,7 +102,8 @@ def test_regions_are_named_rois_that_follow_a_crop(tmp_path):
             .count("R01")
             == 1
         )
-        nm.write(image, tmp_path / "b.mspix", roi=nm.Roi.rectangle((0, 4), (1, 5)))
+        with LOSES_MOBILITY():
+            nm.write(image, tmp_path / "b.mspix", roi=nm.Roi.rectangle((0, 4), (1, 5)))
     with nm.open(tmp_path / "b.mspix") as image:
         assert pixels(image) == {"R01": [[0, 1]]}
 
@@ -158,11 +167,52 @@ def test_a_parent_folder_or_half_a_copy_says_what_is_wrong(tmp_path):
         nm.open(run)
 
 
-def test_a_recalibration_is_warned_of(tmp_path):
+@pytest.mark.parametrize("states", [0, 1, 2])
+def test_only_a_later_recalibration_is_warned_of(tmp_path, states):
+    """An empty file stands for one that cannot be read."""
     run = tims_run(tmp_path / "a.d", "tsf")[0]
-    (run / "calibration.sqlite").touch()
-    with pytest.warns(nm.MassImageWarning, match="recalibration .* not applied"):
+    with contextlib.closing(sqlite3.connect(run / "calibration.sqlite")) as database, database:
+        for state in range(states):
+            database.execute("CREATE TABLE IF NOT EXISTS CalibrationState (Id, Source)")
+            database.execute(f"INSERT INTO CalibrationState VALUES ({state}, 'timsTof')")
+    warns = pytest.warns(nm.MassImageWarning, match="recalibration .* not applied")
+    with contextlib.nullcontext() if states == 1 else warns:
         nm.open(run).close()
+
+
+def test_centroids_that_are_stored_with_their_widths_are_read(tmp_path):
+    run, points, profiles = tims_run(tmp_path / "a.d", "tsf", HasLineSpectraPeakWidth=1)
+    for spectra, expected in (("centroid", points), ("profile", profiles)):
+        with nm.open(run, spectra=spectra) as image:
+            window = nm.Window(*(image.mz[[100, 300]] + 1e-4))
+            found = image.read(window)[*np.transpose([(y - 70, x - 100) for x, y, _ in PLACES])]
+        sums = [own[(mz >= window.low) & (mz <= window.high)].sum() for mz, own in expected]
+        assert_array_equal(found, sums)
+
+
+def test_an_early_tdf_is_not_called_damaged(tmp_path):
+    run = tims_run(tmp_path / "a.d", "tdf", SchemaVersionMajor=1, SchemaVersionMinor=0)[0]
+    edit_database(run, "ALTER TABLE Frames DROP COLUMN AccumulationTime")
+    with pytest.raises(nm.MassImageError, match=r"a.d: it is an early TDF \(schema 1.0\).*export"):
+        nm.open(run)
+
+
+def write_sequence(path, *names):
+    areas = (f'<Area Type="3" Name="{name}"><Raster>20,20</Raster></Area>' for name in names)
+    path.write_text(f"<ImagingSequence>{''.join(areas)}</ImagingSequence>", "cp1252")
+
+
+def test_regions_also_have_the_names_of_fleximagings_areas(tmp_path):
+    run = tims_run(tmp_path / "a.d", "tsf")[0]
+    write_sequence(tmp_path / "a.mis", "tum\xf6r", "01")
+    with nm.open(run) as image:
+        sizes = analysis.roi_table(image, image.regions, [nm.Window(0, 1e4)])
+        assert dict(sizes[["roi", "n_pixels"]].values) == {"R00": 5, "R01": 2, "tumör": 5, "01": 2}
+        assert [roi.name for roi in with_acquired(Document(None), image).rois] == ["tumör", "01"]
+    for names, cause in ((["a", "b", "c"], "2 regions but a.mis has 3"), (["<"], "is broken")):
+        write_sequence(tmp_path / "a.mis", *names)
+        with pytest.warns(nm.MassImageWarning, match=cause), nm.open(run) as image:
+            assert list(image.regions) == ["R00", "R01"]
 
 
 @pytest.mark.parametrize(
@@ -171,7 +221,7 @@ def test_a_recalibration_is_warned_of(tmp_path):
         ("UPDATE MzCalibration SET ModelType = 3", "of model 3"),
         ("UPDATE MzCalibration SET C3 = 1e-9", "cubic term"),
         ("UPDATE GlobalMetadata SET Value = 1 WHERE Key LIKE 'TimsC%'", "compression type 1"),
-        ("INSERT INTO GlobalMetadata VALUES ('HasLineSpectraPeakWidth', 1)", "PeakWidth = 1"),
+        ("INSERT INTO GlobalMetadata VALUES ('PeakListIndexScaleFactor', 2)", "ScaleFactor = 2"),
         ("UPDATE Frames SET NumPeaks = 1e9", "bytes in one frame"),
         ("UPDATE GlobalMetadata SET Value = 9000000000 WHERE Key LIKE 'Dig%'", "channels"),
         ("UPDATE MaldiFrameInfo SET XIndexPos = 9e6, YIndexPos = 900 WHERE Frame = 1", "pixels"),

@@ -16,9 +16,9 @@ from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
 from napari_mspix.model.mz.combination import Combination
-from napari_mspix.model.mz.ion import Ion, Shown
+from napari_mspix.model.mz.ion import WINDOW_ENDS, Ion, Shown
 from napari_mspix.model.mz.line import Line, Pixel
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.window import Window, ends_of, from_ends
 
 OK, BELOW_LOD, BELOW_LOQ, ABOVE = "ok", "below LOD", "below LOQ", "above range"
 _FIGURES = ("amount", "amount_se", "ci_low", "ci_high", "lod", "loq")
@@ -222,7 +222,7 @@ def signal_attrs(info: ImageInfo, shown: Sequence[Shown]) -> dict[str, Any]:
         "bins": {section.name: side for section, (_, side) in pairs if side > 1},
         "parts": {
             str(own): [
-                [[part.low, part.high] if isinstance(part, Window) else part for part in side]
+                [ends_of(part) if isinstance(part, Window) else part for part in side]
                 for side in (own.terms, own.divisors)
             ]
             for own in shown
@@ -252,10 +252,13 @@ def signal_of(table: DataFrame, needed: list[str]) -> tuple[str, Combination | N
     if "amount" in table and first["amount"] == first["mean"] and " in " in text:
         raise MassImageError(f"{name} is in amounts already; read the table with the plain ion.")
     if sides := table.attrs.get("parts", {}).get(text):
-        terms, divisors = (tuple(p if isinstance(p, str) else Window(*p) for p in s) for s in sides)
+        terms, divisors = (
+            tuple(p if isinstance(p, str) else from_ends(p) for p in s) for s in sides
+        )
         signal, quantity = Combination(terms, divisors), "intensity" if divisors else quantity
     elif np.isfinite(ends := [numbers(table, end)[0] for end in ("low", "high")]).all():
-        signal = Combination((Window(*ends),))
+        ends += [numbers(table, end)[0] for end in WINDOW_ENDS[2:] if end in table]
+        signal = Combination((from_ends([end for end in ends if end == end]),))
     elif text and np.isfinite(numbers(table, "mz")[0]):
         signal = Combination((text,))
     return name, signal, quantity

@@ -11,7 +11,7 @@ from napari_mspix.formats.shared.reading import PathLike
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.combination import Combination, parts_of
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.window import Window, ends_of, mobility_range
 from napari_mspix.model.progress import Progress
 
 
@@ -55,10 +55,10 @@ def save_analysis(
         pairs = zip(result.windows, mz.tolist(), strict=True)
         windows = [w if isinstance(w, Window) else Window(at, at) for w, at in pairs]
         parameters = result.parameters | {"windows": [[w.low, w.high] for w in windows]}
-        if any(isinstance(window, Combination) for window in result.windows):
+        if any(isinstance(w, Combination) or mobility_range(w) for w in result.windows):
             parameters["ions"] = list(map(str, result.windows))
         if isinstance(by := parameters["normalize"], Window):
-            parameters["normalize"] = [by.low, by.high]
+            parameters["normalize"] = ends_of(by)
         details: Any = {"method": result.method, "run_info": result.run_info, "mz": mz}
         if isinstance(result, Segments):
             details["parameters"] = parameters | {"n_segments": result.n_segments}

@@ -34,6 +34,8 @@ _NOTHING = 0.005
 #: Alignments are the same one if they differ by less than this share of the tissue's width.
 _APART = 1 / 14
 _MOST_UNMATCHED, _ENOUGH_INSIDE = 0.25, 1000
+#: A like tissue fits in broad strokes only: parts are this many cells off, and this share fits not.
+_FAR_OFF, _FOREIGN = 2.0, 0.1
 
 
 @checked
@@ -109,12 +111,13 @@ def _aligned(
     rough = rough_alignments(section, square, slide, levels, stated, stage(progress, 0.4, 0.6))
     fits = _narrowed(section, square, levels, rough, stage(progress, 0.6, 0.9))
     lead, inner_lead = _leads(fits)
+    refusal = MassImageError(
+        f"{name}: no alignment with {image.path.name} is clearly best. It may show another "
+        "tissue, or the two may share too little detail. Place three or more landmarks "
+        "instead (fit_alignment)."
+    )
     if lead < _STANDS:
-        raise MassImageError(
-            f"{name}: no alignment with {image.path.name} is clearly best. It may show another "
-            "tissue, or the two may share too little detail. Place three or more landmarks "
-            "instead (fit_alignment)."
-        )
+        raise refusal
     matrix = fits[0].matrix
     for n, side in enumerate(_FINAL_SIDES):
         report(progress, 0.9 + 0.04 * n)
@@ -124,7 +127,11 @@ def _aligned(
         matrix = fit(target, levels, matrix, 30, rim if inner_lead >= _SURE else 1).matrix
         if side >= section.side:
             break
-    _warn_if_doubtful(name, lead, inner_lead, *local_misfit(target, levels, matrix))
+    off, unmatched = local_misfit(target, levels, matrix)
+    cell = np.sqrt(abs(np.linalg.det(target.section.to_image[:2, :2])))
+    if off > _FAR_OFF * cell and unmatched > _FOREIGN:
+        raise refusal
+    _warn_if_doubtful(name, lead, inner_lead, off, unmatched)
     report(progress, 1)
     return Alignment((), (), frozen_matrix(matrix), path)
 

@@ -16,6 +16,7 @@ from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
 from napari_mspix.model.errors import ArgumentError, MassImageError, warn
+from napari_mspix.model.mz.ion import WINDOW_ENDS
 
 _KEYS = ["roi", "name", "mz"]
 _FIGURES = ("mean", "sd", "detected", "n_pixels", "lod")
@@ -78,7 +79,7 @@ def compare_groups(
     repeat = rows.groupby([places, *_KEYS], dropna=False, sort=False).cumcount()
     ions = rows.groupby([*_KEYS, repeat], dropna=False, sort=False).ngroup().to_numpy()
     firsts = rows.iloc[np.unique(ions, return_index=True)[1]].reset_index(drop=True)
-    used = [name for name in ("window", "low", "high") if name in rows]
+    used = [name for name in ("window", *WINDOW_ENDS) if name in rows]
     if used:  # tables of separate files may have been joined
         agree = (rows[used].groupby(ions).nunique(dropna=False) == 1).all(axis=1)
     is_ratio = _are_ratios(firsts).to_numpy()

@@ -196,8 +196,8 @@ class RoiFigures:
             "n_pixels": counts.repeat(depth),
             "area_um2": (counts * areas[places[:, 0]]).repeat(depth),
             **{name: figure(name, own) for name, own in zip(_FIGURES, self.figures, strict=True)},
-            "window": by_ion(used["window"]),
-            **{end: by_ion(used[end], float) for end in ("low", "high")},
+            "window": by_ion(used.pop("window")),
+            **{end: by_ion(values, float) for end, values in used.items()},
         }
         table = pd.DataFrame(columns, copy=False)
         if any(lines := [line_of(ion.window) for ion in self.ions]):

@@ -29,7 +29,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report
 
 #: Raise this whenever the layout or meaning of anything in an entry changes.
-VERSION = 8
+VERSION = 9
 DEFAULT_LIMIT_GB = 50.0
 _LABEL = "source.txt"
 _TOUCHES = "touches.json"

@@ -1,7 +1,9 @@
 """Rearranging a block's entries: selecting, merging and tidying them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -17,6 +19,10 @@ from napari_mspix.model.errors import naming
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress, report
 
+#: `tidy`, or what takes its place.
+Arrange: TypeAlias = Callable[[Block, ImageInfo, bool], Block]
+_ENTRIES = "channels", "intensities", "mz", "mobility"
+
 
 def compact(block: Block) -> Block:
     """Return the block with nothing in its entry arrays but its own rows, end to end."""
@@ -25,8 +31,9 @@ def compact(block: Block) -> Block:
     else:
         entries = _gather(block, block.starts, block.stops)
     lengths = block.stops - block.starts
-    stops = np.cumsum(lengths)
-    return Block(block.region, block.counts, stops - lengths, stops, *entries)
+    stops, names = np.cumsum(lengths), (n for n in _ENTRIES if getattr(block, n) is not None)
+    named = dict(zip(names, entries, strict=True))
+    return Block(block.region, block.counts, stops - lengths, stops, **named)
 
 
 def runs_in(block: Block, mask: Array) -> tuple[Array, Array]:
@@ -39,7 +46,7 @@ def runs_in(block: Block, mask: Array) -> tuple[Array, Array]:
 def select_pixels(block: Block, mask: Array) -> Block:
     """Return a compact block in which the pixels outside `mask` are empty."""
     entries = _gather(block, *runs_in(block, mask))
-    return Block.from_entries(block.region, block.counts * mask, *entries)
+    return block.refilled(block.counts * mask, entries)
 
 
 def select_entries(block: Block, keep: Array) -> Block:
@@ -47,17 +54,17 @@ def select_entries(block: Block, keep: Array) -> Block:
     if keep.all():
         return block
     counts = kernels.count_kept(block.counts.ravel(), frozen(keep))
-    return Block.from_entries(block.region, counts, *(values[keep] for values in block.entries))
+    return block.refilled(counts, (values[keep] for values in block.entries))
 
 
 def tidy(block: Block, info: ImageInfo, zeros: bool = False) -> Block:
     """Return a compact block whose pixels have ascending, distinct points, with `zeros` or not.
 
-    A point is an entry's own m/z where it has one, and otherwise its channel. Where adding up
-    repeats outgrows the intensities' type, they come back in a wider one.
+    A point is an entry's own m/z where it has one, and otherwise its channel, at any mobility.
+    Where adding up repeats outgrows the intensities' type, they come back in a wider one.
     """
     with naming(info.path):
-        block = compact(block)
+        block = compact(block if block.mobility is None else replace(block, mobility=None))
         kernels.check_channels(block.channels, len(info.axis))
         if not kernels.inspect_order(
             block.counts, block.channels if block.mz is None else block.mz
@@ -75,14 +82,29 @@ def tidy_channels(block: Block, info: ImageInfo) -> Block:
     return tidy(replace(block, mz=None), info)
 
 
+def in_order(block: Block, info: ImageInfo, zeros: bool = False) -> Block:
+    """Do `tidy` without adding up repeats, so that each point keeps its mobility."""
+    block = compact(block)
+    points, ends = point_mz(block, info), np.cumsum(block.counts, dtype=np.int64).tolist()
+    runs = (
+        start + points[start:stop].argsort(kind="stable") for start, stop in pairwise([0, *ends])
+    )
+    order = np.concatenate(list(runs))
+    block = block.refilled(block.counts, (values[order] for values in block.entries))
+    return block if zeros else select_entries(block, block.intensities != 0)
+
+
 def tidy_blocks(
-    source: Source, progress: Progress | None = None, zeros: bool = False
+    source: Source,
+    progress: Progress | None = None,
+    zeros: bool = False,
+    arrange: Arrange = tidy,
 ) -> Iterator[tuple[Block, Array]]:
     """Yield the whole image, in reading order, as `tidy` blocks with their sampled pixels."""
     rows, columns = source.info.shape
 
     def prepare(block: Block) -> tuple[Block, Array]:
-        return tidy(block, source.info, zeros), source.sampled(block.region)
+        return arrange(block, source.info, zeros), source.sampled(block.region)
 
     # Tidying widens the entries, and several blocks wait for the caller at a time.
     halves = (
@@ -132,7 +154,8 @@ def _halves(block: Block) -> Iterator[Block]:
     for start in range(0, rows, height):
         own = slice(start, min(start + height, rows))
         part = replace(region, top=region.top + own.start, bottom=region.top + own.stop)
-        yield Block(part, block.counts[own], block.starts[own], block.stops[own], *block.entries)
+        rows_of = {name: getattr(block, name)[own] for name in ("counts", "starts", "stops")}
+        yield replace(block, region=part, **rows_of)
 
 
 def _gather(block: Block, starts: Array, stops: Array) -> list[Array]:

@@ -8,6 +8,7 @@ from napari_mspix.compiler import Index, inner, kernel
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.mz.axis import Axis, midpoints
+from napari_mspix.model.mz.mobility import MobilitySteps
 
 _MAX_BUCKETS = 2**22
 _MIN_BUCKETS = 2**14
@@ -16,7 +17,7 @@ _COMPARED = 4
 #: With more edges than the processor's cache holds, memory is asked for some values ahead.
 _CACHED_EDGES, _AHEAD = 2**15, 16
 
-_nearest: "weakref.WeakKeyDictionary[Axis, Intervals]" = weakref.WeakKeyDictionary()
+_nearest: "weakref.WeakKeyDictionary[Axis | MobilitySteps, Intervals]" = weakref.WeakKeyDictionary()
 
 
 class Intervals:
@@ -49,8 +50,8 @@ class Intervals:
         return out
 
 
-def nearest_channels(axis: Axis, mz: Array) -> Array:
-    """Return the channel that is nearest to each value, as uint32."""
+def nearest_channels(axis: Axis | MobilitySteps, mz: Array) -> Array:
+    """Return the channel, or the step, that is nearest to each value, as uint32."""
     if axis not in _nearest:
         _nearest[axis] = Intervals(midpoints(axis.values))
     return _nearest[axis].find(mz)

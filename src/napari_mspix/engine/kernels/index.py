@@ -16,7 +16,7 @@ PAGE_WORDS = 1024
 _STRIP = 2048
 #: The columns of the table of segments. START is in 32-bit words from the start of the file;
 #: ENDS to SIZE are in words from START, where the segment's channels are.
-TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, MZ, SUMS, SIZE = range(10)
+TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, MZ, MOBILITY, SUMS, SIZE = range(11)
 # Odd multipliers, fixed for ever: a change to any one word changes a page's sum.
 _MULTIPLIERS = (np.arange(1, PAGE_WORDS + 1, dtype=np.uint32) ** 3 * np.uint32(0x9E3779B2)) | 1
 
@@ -45,6 +45,7 @@ def sort_by_channel(
     channels: Array,
     intensities: Array,
     mz: Array | None,
+    mobility: Array | None,
     shift: int,
     top: int,
     left: int,
@@ -53,6 +54,7 @@ def sort_by_channel(
     positions: Array,
     values: Array,
     points: Array,
+    mobilities: Array,
     steps: Array,
 ) -> None:
     """Move a block's entries to their channel's next free place: a counting sort's last step.
@@ -81,6 +83,8 @@ def sort_by_channel(
             values[place] = intensities[origin + entry]
             if mz is not None:
                 points[place] = mz[origin + entry]
+            if mobility is not None:
+                mobilities[place] = mobility[origin + entry]
 
 
 @kernel
@@ -140,6 +144,8 @@ def add_entries(
     seed: int,
     runs: Array,
     bounds: tuple[float, float] | None,
+    mobilities: Array | None,
+    mobility: tuple[float, float],
     column_bits: int,
     level: int,
     top: int,
@@ -149,7 +155,8 @@ def add_entries(
     """Check one run of entries in each segment, and add it to `out`, which starts at a pixel.
 
     `values` is the same memory as `words`, in the intensities' type. With `bounds`, only the
-    entries whose own m/z is within them count.
+    entries whose own m/z is within them count. `mobilities` is that memory too, in the type of
+    those, if they must be within `mobility`.
     """
     cells, size = np.empty(_STRIP, np.uint32), values.itemsize
     for number in range(len(segments)):
@@ -162,17 +169,32 @@ def add_entries(
         positions = words[segment[START] + segment[POSITIONS] :][start:stop]
         added = values[4 * (segment[START] + segment[VALUES]) // size :][start:stop]
         place = (column_bits, level, segment[TOP] - top, -left)
-        if bounds is None:
-            _add_positions(positions, added, *place, cells, out)
-        else:
-            first, last = segment[MZ] + 2 * start, segment[MZ] + 2 * stop
-            verify(words, segment, seed, first, last)
-            mz = words[segment[START] + first : segment[START] + last].view(np.float64)
-            inside = added.copy()
-            for entry in range(len(inside)):
-                if not bounds[0] <= mz[entry] <= bounds[1]:
-                    inside[entry] = 0
-            _add_positions(positions, inside, *place, cells, out)
+        if bounds is not None:
+            added = _within(words, segment, seed, MZ, words.view(np.float64), start, bounds, added)
+        if mobilities is not None:
+            added = _within(words, segment, seed, MOBILITY, mobilities, start, mobility, added)
+        _add_positions(positions, added, *place, cells, out)
+
+
+@kernel
+def _within(
+    words: Array,
+    segment: Array,
+    seed: int,
+    column: int,
+    keys: Array,
+    start: int,
+    bounds: tuple[float, float],
+    values: Array,
+) -> Array:
+    """Return a run's values, with zeros where its keys in a part of the segment lie outside."""
+    first, size = 4 * segment[column] + start * keys.itemsize, len(values) * keys.itemsize
+    verify(words, segment, seed, first // 4, -(-(first + size) // 4))
+    own, inside = keys[(4 * segment[START] + first) // keys.itemsize :], values.copy()
+    for entry in range(Index(len(inside))):
+        if not (bounds[0] <= own[entry]) & (own[entry] <= bounds[1]):
+            inside[entry] = 0
+    return inside
 
 
 @inner

@@ -2,7 +2,7 @@
 
 The index is one file of segments and a small table of them. A segment holds, each padded to
 whole pages: the channels that it has, where each one's entries end, the entries' positions,
-their values, their own m/z if they have it, and a checksum for every page before. Only the pages
+their values, any own m/z and mobility, and a checksum for every page before. Only the pages
 that a window needs are read, and they are checked every time, so damage is found without ever
 reading the whole index. A large image also gets `running` sums and `tile_spectra`.
 """
@@ -11,6 +11,7 @@ import threading
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import Any
@@ -18,13 +19,14 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine import cache
+from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.engine.entries.windows import Span
 from napari_mspix.engine.kernels import index as kernels
 from napari_mspix.engine.kernels.index import PAGE_WORDS, DamagedIndex
 from napari_mspix.engine.stored import paging, running, tile_spectra
 from napari_mspix.engine.sums import scan
 from napari_mspix.engine.threads import parallel, tiling
-from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.arrays import Array, DType, frozen
 from napari_mspix.model.data.block import Block
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import naming
@@ -37,13 +39,15 @@ _MIN_BAND_ENTRIES = 2**19
 _BUILD_THREADS = 4
 #: Where m/z decides what is in a window, channels are listed in runs, at most this many.
 _MAX_RUNS = 2**17
+#: A mobility that is one of the image's steps is stored as its number.
+_STEP = np.dtype(np.uint16)
 
 
 def estimate_size(info: ImageInfo) -> int:
     """Return about how many bytes the index of an image takes."""
     n_bands = len(_bands(info))
     directories = 8 * min(n_bands * _n_runs(info), info.n_entries)
-    entries = info.n_entries * (4 + info.dtype.itemsize + 8 * info.own_mz)
+    entries = info.n_entries * (4 + info.dtype.itemsize + 8 * info.own_mz + _mobility_bytes(info))
     sums = running.count_planes(info) * running.plane_bytes(info) + tile_spectra.size(info)
     return int((directories + entries) * (1 + 2 / PAGE_WORDS)) + 20 * PAGE_WORDS * n_bands + sums
 
@@ -201,7 +205,9 @@ class IonIndex:
     def add_wide(self, span: Span, level: int, pixels: Region, out: Array) -> bool:
         """Do what `add` does for one window, from the running sums, if they save any work."""
         sums, channels = self.sums, span.channels
-        if sums is None or level < sums.level or (cuts := sums.nearest(channels)) is None:
+        if sums is None or span.mobility or level < sums.level:
+            return False
+        if (cuts := sums.nearest(channels)) is None:
             return False
         own = Region.whole(level_shape(pixels.shape, sums.level))
         cells = own.shifted(pixels.top >> sums.level, pixels.left >> sums.level)
@@ -226,9 +232,45 @@ class IonIndex:
         # Scattering into one window's strided slots would miss the cache on every entry.
         own = planes if planes[0].flags.c_contiguous else np.zeros(planes.shape, out.dtype)
         for runs, span, plane in zip(hits.runs, hits.spans, own, strict=True):
-            kernels.add_entries(*stored, runs, span.bounds, *place, plane)
+            kernels.add_entries(*stored, runs, span.bounds, *self._mobility(span), *place, plane)
         if own is not planes:
             planes[...] = own
+
+    def pooled(self, hits: Hits) -> Iterator[Block]:
+        """Yield the entries of one window in each segment, as if they were those of one pixel."""
+        info = self.info
+        for segment, (start, stop) in zip(hits.segments, hits.runs[0].tolist(), strict=True):
+            if start == stop:
+                continue
+            read = partial(self._read, segment)
+            mz = read(kernels.MZ, np.dtype(np.float64), start, stop) if info.own_mz else None
+            if mz is None:
+                count, word = int(segment[kernels.N_CHANNELS]), np.dtype(np.uint32)
+                ends = read(kernels.ENDS, word, 0, count + 1).clip(start, stop)
+                channels = read(None, word, 0, count).repeat(np.diff(ends))
+            else:
+                channels = np.zeros(stop - start, np.uint8)
+            mobility = read(kernels.MOBILITY, _mobility_type(info), start, stop)
+            if mobility.dtype == _STEP and info.mobility is not None:
+                mobility = info.mobility.values[mobility]
+            values, counts = read(kernels.VALUES, info.dtype, start, stop), np.array(stop - start)
+            yield Block.from_entries(Region(0, 1, 0, 1), counts, channels, values, mz, mobility)
+
+    def _read(self, segment: Array, part: int | None, dtype: DType, start: int, stop: int) -> Array:
+        origin = 0 if part is None else 4 * int(segment[part])
+        first, last = origin + start * dtype.itemsize, origin + stop * dtype.itemsize
+        kernels.verify(self.words, segment, self.seed, first // 4, -(-last // 4))
+        return self.words[segment[kernels.START] :].view(np.uint8)[first:last].view(dtype)
+
+    def _mobility(self, span: Span) -> tuple[Array | None, tuple[float, float]]:
+        """Return the stored mobilities, and a span's range in their terms."""
+        if span.mobility is None or (steps := self.info.mobility) is None:
+            return None, (0.0, 0.0)
+        (low, high), dtype = span.mobility, _mobility_type(self.info)
+        if dtype == _STEP:
+            find = steps.values.searchsorted
+            low, high = float(find(low)), float(find(high, "right") - 1)
+        return self.words.view(dtype), (low, high)
 
     def _is_sparing(self, spans: Sequence[Span]) -> bool:
         # Many windows need most pages, and so do the running sums while they are being built.
@@ -262,22 +304,38 @@ def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tu
     n_entries = int(ends[-1])
     value_words = -(-n_entries * info.dtype.itemsize // 4)
     lengths = (len(used), len(used) + 1, n_entries, value_words, 2 * n_entries * info.own_mz)
-    offsets = list(accumulate(map(_whole_pages, lengths)))
+    mobility_words = -(-n_entries * _mobility_bytes(info) // 4)
+    offsets = list(accumulate(map(_whole_pages, (*lengths, mobility_words))))
     size = offsets[-1] + _whole_pages(2 * offsets[-1] // PAGE_WORDS)
     segment = np.array([band.top, band.bottom, 0, len(used), *offsets, size], dtype=np.int64)
 
     words = np.zeros(size, dtype=np.uint32)
-    channels, starts, positions, values, mz, _ = np.split(words, offsets)
+    channels, starts, positions, values, mz, mobilities, _ = np.split(words, offsets)
     channels[: len(used)], starts[1 : len(used) + 1] = used, ends[used]
     targets = (ends - sizes, positions[:n_entries], values.view(info.dtype)[:n_entries])
     for block in blocks:
         place = (block.region.top - band.top, block.region.left, _column_bits(info))
         steps = np.empty((block.stops - block.starts).max() + 1, np.uint32)
+        mobility = block.mobility if info.mobility else None
+        if info.mobility and mobility is not None and _mobility_type(info) == _STEP:
+            mobility = nearest_channels(info.mobility, mobility)
+        own = mz.view(np.float64), mobilities.view(_mobility_type(info))
         kernels.sort_by_channel(
-            *block.arrays, block.mz, shift, *place, *targets, mz.view(np.float64), steps
+            *block.arrays, block.mz, mobility, shift, *place, *targets, *own, steps
         )
     kernels.seal(words, segment, seed)
     return segment, words, sizes
+
+
+def _mobility_type(info: ImageInfo) -> DType:
+    steps = info.mobility
+    return (
+        _STEP if steps and steps.is_exact and len(steps.values) <= 2**16 else np.dtype(np.float64)
+    )
+
+
+def _mobility_bytes(info: ImageInfo) -> int:
+    return 0 if info.mobility is None else _mobility_type(info).itemsize
 
 
 def _whole_pages(n_words: int) -> int:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_mspix.engine.entries import tidy_blocks
+from napari_mspix.engine.entries import Arrange, tidy, tidy_blocks
 from napari_mspix.engine.entries.overflow import check_unwrapped, is_wide
 from napari_mspix.engine.entries.windows import Span, WindowSet
 from napari_mspix.engine.sums import scan
@@ -81,10 +81,12 @@ class Census:
             self.mz.include(block.mz)
 
 
-def take_census(source: Source, progress: Progress | None = None, zeros: bool = False) -> Census:
+def take_census(
+    source: Source, progress: Progress | None = None, zeros: bool = False, arrange: Arrange = tidy
+) -> Census:
     """Read a whole source once. Repeats are added up first, as writers will do."""
     census = Census(source.info)
-    for block, sampled in tidy_blocks(source, progress, zeros):
+    for block, sampled in tidy_blocks(source, progress, zeros, arrange):
         census.used[block.channels] = True
         census.include(block, sampled, pixel_totals(block, source.info))
     return census

@@ -34,8 +34,11 @@ class View(Source):
 
     is_finite = True
     reads_files = False
+    #: Set by a view whose entries still have their mobility. Any other adds up over that.
+    keeps_mobility = False
 
     def __init__(self, base: Source, info: ImageInfo | None = None, **changes: Any) -> None:
+        changes |= {} if self.keeps_mobility else {"mobility": None}
         super().__init__(replace(info or base.info, fingerprint=None, **changes))
         self.base = base
         #: Where its first pixel lies in the source under all views.
@@ -87,6 +90,8 @@ class WithMz(DataStep):
 class Relabelled(View):
     """The same channels at other positions, to which `moves` take the entries' own m/z."""
 
+    keeps_mobility = True
+
     def __init__(
         self,
         base: Source,
@@ -117,7 +122,9 @@ class Relabelled(View):
 
 def _moved(gaps: Sequence[Window | str], move: Move) -> tuple[Window | str, ...]:
     return tuple(
-        gap if isinstance(gap, str) else Window(*move(np.array([gap.low, gap.high])))
+        gap
+        if isinstance(gap, str)
+        else Window(*move(np.array([gap.low, gap.high])), mobility=gap.mobility)
         for gap in gaps
     )
 

@@ -21,6 +21,7 @@ from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.runs import RunsRoi, mask_runs
 from napari_mspix.model.mz.ion import Selection
+from napari_mspix.model.mz.mobility import describe_mobility
 from napari_mspix.model.progress import Progress
 
 #: A recipe keeps an ROI's outline up to this many runs of pixels.
@@ -106,10 +107,13 @@ class KeepWindow(DataStep):
     def __str__(self) -> str:
         if isinstance(window := self.window, str):
             return f"Only the channel {window} was kept."
-        return f"Only the range from {window.low:.10g} to {window.high:.10g} was kept."
+        mobility = describe_mobility(window.mobility) + "," * bool(window.mobility)
+        return f"Only the range from {window.low:.10g} to {window.high:.10g}{mobility} was kept."
 
 
 class _InBox(View):
+    keeps_mobility = True
+
     def __init__(self, base: Source, box: Region, roi: Roi | None) -> None:
         self._roi, self._box = roi, box
         share = box.size / Region.whole(base.info.shape).size
@@ -154,6 +158,8 @@ class _InBox(View):
 
 
 class _InWindow(View):
+    keeps_mobility = True
+
     def __init__(self, base: Source, window: Selection) -> None:
         self._span = span_of(base.info, window)
         if not (channels := self._span.channels):
@@ -169,4 +175,7 @@ class _InWindow(View):
             if self._span.bounds is not None:
                 mz, (low, high) = point_mz(block, self.base.info), self._span.bounds
                 inside &= (mz >= low) & (mz <= high)
+            if self._span.mobility is not None:
+                own, (low, high) = cast(Array, block.mobility), self._span.mobility
+                inside &= (own >= low) & (own <= high)
             yield select_entries(replace(block, channels=numbers - np.uint32(wanted.start)), inside)

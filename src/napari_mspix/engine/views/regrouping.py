@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_mspix.engine.entries import compact, point_mz, tidy_channels
+from napari_mspix.engine.entries import compact, point_mz
 from napari_mspix.engine.entries.windows import WindowSet
+from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.views import View
-from napari_mspix.model.arrays import Array, ranks_in_runs, sum_dtype
+from napari_mspix.model.arrays import Array, sum_dtype
 from napari_mspix.model.data.block import Block
 from napari_mspix.model.data.source import Source
 from napari_mspix.model.data.step import DataStep
@@ -89,13 +90,6 @@ class PeakSums(_Regrouped):
         self.given_order = sorted(range(len(windows)), key=lambda n: info.axis.position(windows[n]))
         ordered = [windows[number] for number in self.given_order]
         self._windows = WindowSet.of(info, ordered)
-        # For each label, the windows that it is in, as a compressed table.
-        starts, lengths = np.array([(run.start, len(run)) for run in self._windows.windows]).T
-        members = np.repeat(starts, lengths) + ranks_in_runs(lengths)
-        order = np.argsort(members, kind="stable")
-        self._groups = np.repeat(np.arange(len(ordered), dtype=np.uint32), lengths)[order]
-        self._fan_out = np.bincount(members, minlength=self._windows.n_labels)
-        self._first = np.cumsum(self._fan_out) - self._fan_out
         if names is None and all(isinstance(window, str) for window in windows):
             names = list(map(str, windows))
         centers = np.array([info.axis.position(window) for window in ordered])
@@ -105,24 +99,14 @@ class PeakSums(_Regrouped):
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
         for whole in self.base.blocks(region):
-            if whole.mz is None:
-                block = tidy_channels(whole, self.base.info)
-            else:
-                block = self._windows.label(whole)
-            copies = self._fan_out[block.channels]
-            ends = np.concatenate([[0], np.cumsum(copies)])[np.cumsum(block.counts, dtype=np.int64)]
-            yield Block.from_entries(
-                block.region,
-                np.diff(ends, prepend=0).astype(np.uint32),
-                self._groups[
-                    np.repeat(self._first[block.channels], copies) + ranks_in_runs(copies)
-                ],
-                np.repeat(block.intensities, copies).astype(self.info.dtype, copy=False),
-            )
+            block = self._windows.numbered(whole)
+            yield replace(block, intensities=block.intensities.astype(self.info.dtype, copy=False))
 
 
 class EvenBins(_Regrouped):
     """Bins of `width` (Da on an m/z axis), centred on its multiples."""
+
+    keeps_mobility = True
 
     def __init__(self, base: Source, width: float) -> None:
         axis, self._width = base.info.axis, width
@@ -141,11 +125,11 @@ class EvenBins(_Regrouped):
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
         for whole in self.base.blocks(region):
-            if whole.mz is None:
-                block = tidy_channels(whole, self.base.info)
+            block = compact(whole)
+            if block.mz is None:
+                check_channels(block.channels, len(self._table))
                 bins = self._table[block.channels]
             else:
-                block = compact(whole)
                 bins = self._numbers(point_mz(block, self.base.info)) - self._bins[0]
                 bins = np.clip(bins, 0, len(self._bins) - 1)
             values = block.intensities.astype(self.info.dtype, copy=False)

@@ -24,6 +24,7 @@ from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import Combination, is_ratio, line_of
 from napari_mspix.model.mz.ion import Ion, Normalize, Shown
 from napari_mspix.model.mz.line import Line
+from napari_mspix.model.mz.mobility import describe_mobility
 from napari_mspix.model.mz.spectrum import Spectrum
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress, stage
@@ -202,6 +203,9 @@ def _words(ion: Ion | None, image: MassImage) -> tuple[str, str]:
     if window.ppm is not None or (is_narrow and window.centroid is not None):
         width = f"{window.ppm or 1e6 * window.half_width / ion.mz:.3g} ppm"
     place = f"{image.axis.label} {ion.mz:.{4 if is_narrow else 2}f}"
+    width += describe_mobility(
+        window.mobility and (round(window.mobility[0], 3), round(window.mobility[1], 3))
+    )
     return (ion.name, f"{place} ± {width}") if ion.is_named else (place, f"± {width}")
 
 

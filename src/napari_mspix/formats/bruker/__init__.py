@@ -3,7 +3,12 @@
 from pathlib import Path
 from typing import Literal
 
-from napari_mspix.formats.bruker.database import Acquisition, database_in, read_acquisition
+from napari_mspix.formats.bruker.database import (
+    Acquisition,
+    database_in,
+    is_recalibrated,
+    read_acquisition,
+)
 from napari_mspix.formats.bruker.source import TimsSource
 from napari_mspix.formats.shared.folders import contents
 from napari_mspix.formats.shared.reading import choose_image
@@ -47,7 +52,7 @@ def open_source(
     )
     run = _read(path)
     kind = list(run.kinds)[choose_image(path, image, len(run.kinds))]
-    if "calibration.sqlite" in contents(path):
+    if is_recalibrated(path):
         warn(
             path,
             "it holds a later recalibration (calibration.sqlite), which is not applied; "

@@ -31,6 +31,7 @@ _FIELDS = {
     "t1": ("f8", "f.T1"),
     "t2": ("f8", "f.T2"),
     "n_scans": ("i8", "f.NumScans"),
+    "tims": ("i8", "IFNULL(f.TimsCalibration, -1)"),
     "accumulation": ("f8", "f.AccumulationTime"),
     "precursor": ("f8", "IFNULL(p.TriggerMass, 0)"),
     "is_placed": ("?", "m.Frame IS NOT NULL"),
@@ -50,6 +51,8 @@ class Acquisition:
 
     Attributes
     ----------
+    calibrations, mobilities
+        The rows of ``MzCalibration`` and ``TimsCalibration``, by their ids.
     kinds
         The numbers, in `frames`, of each kind of frame, by its description. Full scans come first.
     spots
@@ -61,6 +64,7 @@ class Acquisition:
     has_mobility: bool
     settings: dict[str, str]
     calibrations: dict[int, dict[str, Any]]
+    mobilities: dict[int, dict[str, Any]]
     frames: Array
     kinds: dict[str, Array]
     spots: dict[int, str]
@@ -92,12 +96,15 @@ def read_acquisition(path: Path, database: Path) -> Acquisition:
             if missing := {"GlobalMetadata", "Frames", "MzCalibration"} - tables:
                 raise ValueError(f"it has no table {min(missing)}")
             settings = {str(k): str(v) for k, v in run("SELECT Key, Value FROM GlobalMetadata")}
-            rows = run("SELECT * FROM MzCalibration")
-            names = [column[0] for column in rows.description]
-            each = (dict(zip(names, row, strict=True)) for row in rows)
-            calibrations = {row["Id"]: row for row in each}
+            calibrations, mobilities = (
+                _rows(connection, name) if name in tables else {}
+                for name in ("MzCalibration", "TimsCalibration")
+            )
+            columns = {row[1].lower() for row in run("PRAGMA table_info(Frames)")}
+            if has_mobility and "accumulationtime" not in columns:
+                raise MassImageError(_too_old(path, settings))
             fields = [(name, dtype) for name, (dtype, _) in _FIELDS.items()]
-            frames = np.fromiter(run(_frames_query(tables, has_mobility)), fields)
+            frames = np.fromiter(run(_frames_query(tables, columns, has_mobility)), fields)
             spots = {}
             if "MaldiFrameInfo" in tables and not _is_imaging(settings):
                 spots = {k: str(v) for k, v in run("SELECT Frame, SpotName FROM MaldiFrameInfo")}
@@ -106,7 +113,43 @@ def read_acquisition(path: Path, database: Path) -> Acquisition:
     if not len(frames):
         raise MassImageError(f"{path}: it holds no frames.")
     return Acquisition(
-        path, binary, has_mobility, settings, calibrations, frames, _kinds(frames), spots
+        path,
+        binary,
+        has_mobility,
+        settings,
+        calibrations,
+        mobilities,
+        frames,
+        _kinds(frames),
+        spots,
+    )
+
+
+def is_recalibrated(run: Path) -> bool:
+    """Return whether a run may hold a later calibration than the one that it was acquired with."""
+    if (database := contents(run).get("calibration.sqlite")) is None:
+        return False
+    with contextlib.suppress(sqlite3.Error, OSError), _connected(database) as connection:
+        tables = "SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = 'CalibrationState'"
+        if connection.execute(tables).fetchone():
+            return bool(
+                connection.execute("SELECT COUNT(*) > 1 FROM CalibrationState").fetchone()[0]
+            )
+    return True
+
+
+def _rows(connection: sqlite3.Connection, table: str) -> dict[int, dict[str, Any]]:
+    rows = connection.execute(f"SELECT * FROM {table}")
+    names = [column[0] for column in rows.description]
+    return {row["Id"]: row for row in (dict(zip(names, own, strict=True)) for own in rows)}
+
+
+def _too_old(path: Path, settings: dict[str, str]) -> str:
+    version = ".".join(settings.get(f"SchemaVersion{part}", "?") for part in ("Major", "Minor"))
+    return (
+        f"{path}: it is an early TDF (schema {version}) that gives no accumulation times, so its "
+        "intensities cannot be scaled; export imzML from SCiLS Lab or flexImaging, or mzML with "
+        "ProteoWizard's msconvert."
     )
 
 
@@ -114,10 +157,12 @@ def _is_imaging(settings: dict[str, str]) -> bool:
     return settings.get("MaldiApplicationType") == "Imaging"
 
 
-def _frames_query(tables: set[str], has_mobility: bool) -> str:
+def _frames_query(tables: set[str], present: set[str], has_mobility: bool) -> str:
     columns = ", ".join(source for _, source in _FIELDS.values())
     if not has_mobility:
         columns = columns.replace("f.NumScans", "0").replace("f.AccumulationTime", "0")
+    if "timscalibration" not in present:
+        columns = columns.replace("f.TimsCalibration", "NULL")
     joins = ""
     for prefix, table in _JOINED.items():
         if table in tables:

@@ -28,29 +28,37 @@ def is_whole(data: Array, offset: int) -> bool:
     return bool(_HEAD.size <= _HEAD.unpack_from(data.data, offset)[0] <= len(data) - offset)
 
 
-def read_scans(data: Array, frames: Array, n_samples: int) -> tuple[Array, Array, Array]:
-    """Return TDF frames, scan after scan, on the intensity scale of Bruker's own software."""
+def read_scans(
+    data: Array, frames: Array, n_samples: int, with_scans: bool = False
+) -> tuple[Array, ...]:
+    """Return TDF frames, scan after scan, on the intensity scale of Bruker's own software.
+
+    `with_scans` adds how many points each scan of each frame has.
+    """
     counts = frames["n_points"]
     sizes = np.where(counts > 0, 4 * (frames["n_scans"] + 2 * counts), 0)
     indices, values = np.empty((2, counts.sum()), np.uint32)
     planes = frozen(_expand(data, frames, sizes, "all"))
     scans, points, times = (frozen(frames[n]) for n in ("n_scans", "n_points", "accumulation"))
-    words = np.empty(sizes.max(initial=0) // 4, np.uint32)
-    _unpack_scans(planes, scans, points, times, n_samples, words, indices, values)
-    return counts, indices, values
+    words, lengths = np.empty(sizes.max(initial=0) // 4, np.uint32), np.zeros(scans.sum(), np.int64)
+    _unpack_scans(planes, scans, points, times, n_samples, words, indices, values, lengths)
+    return counts, indices, values, *[lengths] * with_scans
 
 
-def read_centroids(data: Array, frames: Array, n_samples: int) -> tuple[Array, Array, Array]:
-    """Return TSF centroids, whose indices are fractional."""
+def read_centroids(
+    data: Array, frames: Array, n_samples: int, has_widths: bool = False
+) -> tuple[Array, ...]:
+    """Return TSF centroids, whose indices are fractional. Any widths follow their intensities."""
     counts = frames["n_points"]
-    stored, stops = _expand(data, frames, 12 * counts, "first"), np.cumsum(12 * counts)
-    indices = gather(stops - 12 * counts, stops - 4 * counts, stored).view("<f8")
+    sizes = (16 if has_widths else 12) * counts
+    stored, starts = _expand(data, frames, sizes, "first"), np.cumsum(sizes) - sizes
+    indices = gather(starts, starts + 8 * counts, stored).view("<f8")
     if not -1 <= indices.min(initial=0) <= indices.max(initial=0) <= n_samples:
         raise EntryError("a centroid lies outside the digitiser's range")
-    return counts, indices, gather(stops - 4 * counts, stops, stored).view("<f4")
+    return counts, indices, gather(starts + 8 * counts, starts + 12 * counts, stored).view("<f4")
 
 
-def read_profiles(data: Array, frames: Array, n_samples: int) -> tuple[Array, Array, Array]:
+def read_profiles(data: Array, frames: Array, n_samples: int) -> tuple[Array, ...]:
     """Return TSF profiles, without their zeros."""
     planes = frozen(_expand(data, frames, np.full(len(frames), 4 * n_samples), "second"))
     counts, words = np.empty(len(frames), np.int64), np.empty(n_samples, np.uint32)
@@ -102,10 +110,12 @@ def _unpack_scans(
     words: Array,
     indices: Array,
     values: Array,
+    lengths: Array,
 ) -> None:
-    start = done = Index(0)
+    start = done = end = Index(0)
     for frame in range(len(n_scans)):
         scans, points = Index(n_scans[frame]), Index(n_points[frame])
+        end += scans
         if not points:
             continue
         _join_planes(planes, start, scans + Index(2) * points, words)
@@ -123,6 +133,8 @@ def _unpack_scans(
                 raise EntryError(_BAD_SCANS)
             if first < points:
                 own[first] = 0
+            lengths[end - scans + scan - Index(1)] = words[scan] >> 1
+        lengths[end - Index(1)] = points - first
         sample = beyond = Index(0)
         for point in range(points):
             sample = (sample & Index(own[point])) + Index(words[scans + Index(2) * point])

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_mspix.formats.bruker.areas import area_names
 from napari_mspix.formats.bruker.database import Acquisition
 from napari_mspix.formats.shared.pixels import PixelList, check_spread
 from napari_mspix.formats.shared.spectra import fit_grid
@@ -29,10 +30,16 @@ def lay_out(
     check_spread(run.path, grid.shape, len(placed))
     rows, columns = frames["y"] - grid.origin[0], frames["x"] - grid.origin[1]
     order = np.argsort(frames["region"], kind="stable")
-    regions = {
-        f"R{frames['region'][own[0]]:02d}": as_runs(rows[own], columns[own])
+    numbered = {
+        int(frames["region"][own[0]]): as_runs(rows[own], columns[own])
         for own in np.split(order, np.flatnonzero(np.diff(frames["region"][order])) + 1)
     }
+    regions = {f"R{number:02d}": runs for number, runs in numbered.items()}
+    named: dict[str, list[Any]] = {}
+    for number, name in enumerate(area_names(run.path, int(placed["region"].max()) + 1)):
+        if name and name not in regions and number in numbered:
+            named.setdefault(name, []).extend(numbered[number])
+    regions |= named
     pixels = PixelList(run.path, grid.shape, rows, columns)
     return pixels, _pixel_size(placed), grid.metadata | {REGIONS: regions}
 

@@ -4,7 +4,7 @@ The channels are the digitiser's samples. Points keep their own m/z where they a
 where temperature or a second calibration moves them off those channels.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, cast
 
@@ -15,6 +15,7 @@ from napari_mspix.formats.bruker import frames as decoding
 from napari_mspix.formats.bruker.calibration import TimsCalibration
 from napari_mspix.formats.bruker.database import Acquisition
 from napari_mspix.formats.bruker.layout import is_placed, lay_out
+from napari_mspix.formats.bruker.mobility import ScanMobilities
 from napari_mspix.formats.shared.pixels import Decoded, PixelSource, map_file, warn_of_interruption
 from napari_mspix.formats.shared.scans import POLARITY_NAMES
 from napari_mspix.model.arrays import Array
@@ -45,10 +46,14 @@ class TimsSource(PixelSource):
     ) -> None:
         path, is_profile, data = run.path, _wants_profiles(run, spectra), map_file(run.binary)
         self._n_samples, self._frames = _count_samples(run), _whole_frames(run, kind, data)
-        self._read_frames = decoding.read_profiles if is_profile else decoding.read_centroids
+        is_centroid, self._mobilities = not (is_profile or run.has_mobility), None
+        self._read_frames: Callable[..., tuple[Array, ...]] = decoding.read_profiles
         if run.has_mobility:
             self._read_frames = decoding.read_scans
-        is_centroid = self._read_frames is decoding.read_centroids
+            self._mobilities = ScanMobilities.of(run, self._frames)
+        elif is_centroid:
+            has_widths = run.settings.get("HasLineSpectraPeakWidth") == "1"
+            self._read_frames = partial(decoding.read_centroids, has_widths=has_widths)
         axis, drift = self._calibrate(run, is_centroid)
         pixels, pixel_size, placing = lay_out(run, self._frames)
         sizes = self._frames["n_points"]
@@ -69,6 +74,7 @@ class TimsSource(PixelSource):
             max_count=pixels.most(sizes[pixels.order]),
             compressed=True,
             own_mz=own_mz,
+            mobility=self._mobilities.steps if self._mobilities else None,
         )
         super().__init__(info, pixels, _CACHED_SHARE * (sizes + self._frames["n_scans"]), data)
 
@@ -104,7 +110,7 @@ class TimsSource(PixelSource):
         return self._read(region, channels, partial(self._decode, placed=False))
 
     def _binned(self, region: Region, channels: None) -> Iterator[Block]:
-        return self._read(region, channels, partial(self._decode, with_mz=False))
+        return self._read(region, channels, partial(self._decode, is_binned=True))
 
     def _decode(
         self,
@@ -112,14 +118,19 @@ class TimsSource(PixelSource):
         records: Array,
         channels: range | None,
         placed: bool = True,
-        with_mz: bool = True,
+        is_binned: bool = False,
     ) -> Decoded:
         frames, factors = self._frames[records], self._factors[records]
-        counts, indices, values = self._read_frames(data, frames, self._n_samples)
+        if self._mobilities is None or is_binned:
+            counts, indices, values = self._read_frames(data, frames, self._n_samples)
+            mobility = None
+        else:
+            counts, indices, values, scans = self._read_frames(data, frames, self._n_samples, True)
+            mobility = self._mobilities.of_points(frames, scans)
         if not self.info.own_mz:
-            return counts, indices, values, None
+            return counts, indices, values, None, mobility
         (_, first), *others = self._calibrations.items()
-        mz = first.mz(indices, counts, factors) if with_mz or others else None
+        mz = first.mz(indices, counts, factors) if others or not is_binned else None
         for number, calibration in others:
             own = np.repeat(frames["calibration"] == number, counts)
             mz = np.where(own, calibration.mz(indices, counts, factors), cast(Array, mz))
@@ -129,7 +140,7 @@ class TimsSource(PixelSource):
             numbers = nearest_channels(self.info.axis, cast(Array, mz))
         else:
             numbers = first.samples(indices, counts, factors / self._middle, self._n_samples)
-        return counts, numbers, values, mz
+        return counts, numbers, values, mz, mobility
 
 
 def _wants_profiles(run: Acquisition, spectra: str | None) -> bool:
@@ -144,14 +155,12 @@ def _wants_profiles(run: Acquisition, spectra: str | None) -> bool:
     held += ["profile"] * (not run.has_mobility and settings.get("HasProfileSpectra") == "1")
     if (chosen := spectra or next(iter(held), "centroid")) not in held:
         raise MassImageError(f"{path}: it has no {chosen} spectra; leave out that option.")
-    variants = {"HasLineSpectraPeakWidth": "0", "PeakListIndexScaleFactor": "1"}
-    for key, usual in variants.items() if chosen == "centroid" else ():
-        if settings.get(key, usual) != usual:
-            way = "open its profile spectra" if "profile" in held else _EXPORT
-            raise MassImageError(
-                f"{path}: its centroids are stored with {key} = {settings[key]}, "
-                f"which cannot be read; {way}."
-            )
+    if chosen == "centroid" and (scale := settings.get("PeakListIndexScaleFactor", "1")) != "1":
+        way = "open its profile spectra" if "profile" in held else _EXPORT
+        raise MassImageError(
+            f"{path}: its centroids are stored with PeakListIndexScaleFactor = {scale}, "
+            f"which cannot be read; {way}."
+        )
     return chosen == "profile"
 
 
@@ -173,7 +182,7 @@ def _whole_frames(run: Acquisition, kind: str, data: Array) -> Array:
     warn_of_interruption(run.path, len(frames), len(listed), "frames")
     if len(frames) == len(listed) and run.settings.get("ClosedProperly") == "0":
         warn(run.path, f"it was interrupted; its {len(frames):,} whole frames were kept.")
-    for name, size in (("n_points", 12), ("n_scans", 4)):
+    for name, size in (("n_points", 12), ("n_scans", 8)):
         most = size * int(frames[name].max())
         check_limit(run.path, "bytes in one frame", most, MAX_DECOMPRESSED_BYTES)
     used = frames[frames["n_points"] != 0]
@@ -196,7 +205,7 @@ def _facts(run: Acquisition, kind: str, first: Any, drift: float, own_mz: bool) 
         "temperature_drift_ppm": float(f"{drift:.2g}"),
     }
     if run.has_mobility:
-        facts["mobility"] = "summed"
+        facts["mobility"] = "summed, unless a window has a range of 1/K0"
         facts["intensity_unit"] = "counts per 100 ms of accumulation, as in Bruker's software"
     if own_mz:
         facts[BINNING] = (

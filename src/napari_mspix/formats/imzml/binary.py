@@ -12,6 +12,7 @@ from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.formats.imzml.checks import pixel_name
 from napari_mspix.formats.mzml.encoding import Encoding
 from napari_mspix.model.arrays import Array, DType, frozen, native_dtype
+from napari_mspix.model.data import block
 from napari_mspix.model.errors import EntryError
 
 #: How many spectra ahead a search asks for memory.
@@ -73,6 +74,13 @@ class StoredArrays:
     def whole(self, spectra: Array) -> Array:
         """Return all the values of some spectra, end to end."""
         return self.read(spectra, np.zeros_like(spectra), self.lengths[spectra])
+
+    def batches(self) -> list[Array]:
+        """Return the spectra that have values, in the file's order, a block's worth at a time."""
+        used = np.flatnonzero(self.lengths)
+        used = used[np.argsort(self.offsets[used], kind="stable")]
+        batch = np.cumsum(self.lengths[used]) // block.BLOCK_SIZE
+        return np.split(used, np.flatnonzero(np.diff(batch)) + 1)
 
     def search(self, spectra: Array, low: float, high: float) -> tuple[Array, Array]:
         """Return how many values of each ascending array lie below `low`, and below `high`."""

@@ -11,7 +11,6 @@ from napari_mspix.engine.threads import parallel
 from napari_mspix.formats.imzml.binary import StoredArrays
 from napari_mspix.formats.shared.spectra import AxisBuilder, SharedAxis, axis_of
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.data import block
 from napari_mspix.model.errors import EntryError
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress
@@ -87,7 +86,7 @@ def find_channels(
         return _continuous(values, mz.lengths, centroid, bin_ppm, has_mobility)
 
     def survey() -> dict[str, Array]:
-        found = _survey(path, mz, used, unused, centroid, bin_ppm, progress)
+        found = _survey(path, mz, unused, centroid, bin_ppm, progress)
         return found.shared.to_arrays() | {"ascending": np.array(found.ascending)}
 
     stored = entry.mapped("axis", survey)
@@ -110,7 +109,6 @@ def _continuous(
 def _survey(
     path: Path,
     mz: StoredArrays,
-    used: Array,
     unused: Array,
     centroid: bool | None,
     bin_ppm: float | None,
@@ -124,11 +122,8 @@ def _survey(
         falls[np.cumsum(lengths)[:-1] - 1] = False
         return values, lengths, not falls.any()
 
-    used = used[np.argsort(mz.offsets[used], kind="stable")]
-    batch = np.cumsum(mz.lengths[used]) // block.BLOCK_SIZE
-    batches = np.split(used, np.flatnonzero(np.diff(batch)) + 1)
     builder, ascending = AxisBuilder(path, bin_ppm), True
-    for values, lengths, in_order in parallel.imap(read, batches, progress):
+    for values, lengths, in_order in parallel.imap(read, mz.batches(), progress):
         builder.add(values, lengths)
         ascending &= in_order
     builder.add(unused)

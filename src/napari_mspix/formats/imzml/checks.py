@@ -8,13 +8,19 @@ import numpy as np
 
 from napari_mspix.formats.imzml.files import uuid_warnings
 from napari_mspix.formats.mzml.encoding import NUMBER_TYPES, Encoding
-from napari_mspix.formats.mzml.index import ABSENT, NO_ARRAY, UNREADABLE, SpectrumIndex
-from napari_mspix.formats.mzml.patterns import ARRAYS
+from napari_mspix.formats.mzml.index import (
+    ABSENT,
+    NO_ARRAY,
+    UNREADABLE,
+    SpectrumIndex,
+    has_inverse_k0,
+)
+from napari_mspix.formats.mzml.patterns import ARRAYS, INVERSE_K0
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import EntryError, MassImageError
 from napari_mspix.model.limits import MAX_PIXEL_ENTRIES, check_limit
 
-_TITLES = {"mz": "m/z array", "intensity": "intensity array"}
+_TITLES = {"mz": "m/z array", "intensity": "intensity array", INVERSE_K0: "mobility array"}
 _WRAP = 2**32
 
 
@@ -28,7 +34,9 @@ def checked(index: SpectrumIndex, path: Path, binary: Path) -> SpectrumIndex:
     checker.check_lengths()
     for name in ARRAYS:
         checker.check_array(name)
-    checker.check_apart()
+    checker.check_apart(ARRAYS)
+    if has_inverse_k0(index.records) and not checker.has_sound_mobility():
+        index = replace(index, records=_without_mobility(index.records))
     warnings = [*index.warnings, *uuid_warnings(index.header.uuid, binary), *checker.warnings]
     return replace(index, encodings=checker.encodings, warnings=list(dict.fromkeys(warnings)))
 
@@ -85,11 +93,30 @@ class _Checker:
         offsets[~used] = records[f"{name}_size"][~used] = 0
         self._check_within(name, used)
 
-    def check_apart(self) -> None:
+    def has_sound_mobility(self) -> bool:
+        """Check the third arrays. The image is of use without them, so a fault only warns."""
+        records = self._records
+        try:
+            self._complete_lengths(INVERSE_K0)
+            lengths, points = records[f"{INVERSE_K0}_length"], records["mz_length"]
+            lengths[points == 0] = 0
+            self._refuse(
+                lengths != points,
+                lambda r: f"has {r['mz_length']:,} m/z values but {r['mobility_length']:,} of 1/K0",
+            )
+            self.check_array(INVERSE_K0)
+            self.check_apart((*ARRAYS, INVERSE_K0))
+        except MassImageError as error:
+            cause = str(error).removeprefix(f"{self._path}: ").removesuffix(".")
+            self.warnings.append(f"its ion mobility is added up, because {cause}.")
+            return False
+        return True
+
+    def check_apart(self, names: tuple[str, ...]) -> None:
         """Refuse arrays that overlap, unless they are the very same array of the same kind."""
         records, count = self._records, len(self._records)
         starts, sizes = (
-            np.concatenate([records[f"{n}_{x}"] for n in ARRAYS]) for x in ("offset", "size")
+            np.concatenate([records[f"{n}_{x}"] for n in names]) for x in ("offset", "size")
         )
         used = np.flatnonzero(sizes > 0)
         order = used[np.lexsort((sizes[used], starts[used]))]
@@ -99,7 +126,7 @@ class _Checker:
         overlaps = (starts[after] < starts[before] + sizes[before]) & ~is_shared
         if len(bad := np.flatnonzero(overlaps)):
             first, second = (
-                f"the {_TITLES[ARRAYS[n // count]]} of {pixel_name(records[n % count])}"
+                f"the {_TITLES[names[n // count]]} of {pixel_name(records[n % count])}"
                 for n in (before[bad[0]], after[bad[0]])
             )
             raise MassImageError(
@@ -180,6 +207,11 @@ class _Checker:
         if bad.any():
             record = self._records[bad.argmax()]
             raise MassImageError(f"{self._path}: {pixel_name(record)} {cause(record)}.")
+
+
+def _without_mobility(records: Array) -> Array:
+    kept = [name for name in records.dtype.names or () if not name.startswith(INVERSE_K0)]
+    return records[kept].astype([(name, records.dtype[name]) for name in kept])
 
 
 def _unwrapped(offsets: Array, file_size: int) -> Array:

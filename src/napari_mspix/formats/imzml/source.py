@@ -9,7 +9,9 @@ from napari_mspix.engine.cache import Entry
 from napari_mspix.formats.imzml.binary import StoredArrays, unused_mz
 from napari_mspix.formats.imzml.catalogue import ListedImage
 from napari_mspix.formats.imzml.channels import Continuous, Processed, find_channels
-from napari_mspix.formats.mzml.index import MOBILITY, SpectrumIndex, said_of_all
+from napari_mspix.formats.imzml.mobility import find_steps
+from napari_mspix.formats.mzml.index import MOBILITY, SpectrumIndex, has_inverse_k0, said_of_all
+from napari_mspix.formats.mzml.patterns import INVERSE_K0
 from napari_mspix.formats.shared.notes import read_notes, with_notes
 from napari_mspix.formats.shared.pixels import PixelList, block_of, map_file, pieces
 from napari_mspix.formats.shared.spectra import fit_grid
@@ -19,7 +21,7 @@ from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.model.progress import Progress
+from napari_mspix.model.progress import Progress, stage
 
 #: Points come in blocks this many times smaller than others, to stay in the processor's cache.
 _CACHED_SHARE = 4
@@ -52,8 +54,14 @@ class ImzmlSource(Source):
         )
         entry, has_mobility = Entry(fingerprint, path), MOBILITY in index.header.metadata
         unused = unused_mz(index.header.unused, data)
+        steps = mobility = None
+        if has_inverse_k0(records):
+            mobility = StoredArrays(INVERSE_K0, records, index.encodings, data)
+            steps = find_steps(path, mobility, entry, stage(progress, 0, 0.4))
+            progress = stage(progress, 0.4, 1)
         layout = find_channels(path, mz, unused, centroid, bin_ppm, has_mobility, entry, progress)
-        self._open: tuple[Continuous | Processed, StoredArrays] | None = layout, intensities
+        self._open: tuple[Continuous | Processed, StoredArrays, StoredArrays | None] | None
+        self._open = layout, intensities, mobility if steps else None
         info = ImageInfo(
             path=path,
             format="imzml",
@@ -67,12 +75,13 @@ class ImzmlSource(Source):
             max_count=max_count,
             compressed=True,  # every read copies its entries and finds their channels
             own_mz=isinstance(layout, Processed) and layout.shared.own_mz,
+            mobility=steps,
         )
         super().__init__(with_notes(info, read_notes(index.header.notes, path), bool(bin_ppm)))
         is_plain = (
             isinstance(layout, Continuous) and layout.is_in_order and not self._pixels.n_repeats
         )
-        self.is_dense = is_plain and intensities.is_rows_of(len(layout.axis))
+        self.is_dense = is_plain and not steps and intensities.is_rows_of(len(layout.axis))
 
     def rows(self, region: Region) -> DenseRows | None:
         self.check()
@@ -90,12 +99,17 @@ class ImzmlSource(Source):
     def _points(self, region: Region, channels: range) -> Iterator[Block]:
         return self._read(region, channels, placed=not self.info.own_mz)
 
-    def _read(self, region: Region, channels: range | None, placed: bool) -> Iterator[Block]:
+    def _binned(self, region: Region, channels: None) -> Iterator[Block]:
+        return self._read(region, channels, placed=True, with_mobility=False)
+
+    def _read(
+        self, region: Region, channels: range | None, placed: bool, with_mobility: bool = True
+    ) -> Iterator[Block]:
         """Find the points first and cut blocks afterwards, so that a narrow window needs few."""
         for part, spectra, cells in self._pixels.parts(region):
             if (opened := self._open) is None:
                 raise MassImageError(f"{self.info.path}: the image is closed; open it again.")
-            layout, intensities = opened
+            layout, intensities, mobilities = opened
             skips, counts = layout.narrow(spectra, channels or range(len(self.info.axis)))
             for piece, own, places in pieces(
                 part, cells, counts * (1 if placed else _CACHED_SHARE)
@@ -106,7 +120,9 @@ class ImzmlSource(Source):
                 else:  # finding each point's channel on a long axis would take most of the time
                     mz = layout.mz.read(*points)
                     numbers = np.empty(len(mz), np.uint8)
-                yield block_of(piece, places, (counts[own], numbers, intensities.read(*points), mz))
+                mobility = mobilities.read(*points) if mobilities and with_mobility else None
+                entries = counts[own], numbers, intensities.read(*points), mz, mobility
+                yield block_of(piece, places, entries)
 
     def _sampled(self, region: Region) -> Array:
         return self._pixels.sampled(region)

@@ -15,7 +15,7 @@ from napari_mspix.formats.mzml.document import term, user_param
 from napari_mspix.formats.mzml.header import UNUSED
 from napari_mspix.formats.mzml.pixels import MZ_DTYPE, PLAN_SHARE, Plan, pixels, plan_spectra
 from napari_mspix.formats.shared.staging import check_space
-from napari_mspix.model.arrays import Array
+from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, stage
@@ -36,28 +36,28 @@ def write(
     *,
     progress: Progress | None = None,
     mode: Literal["processed", "continuous"] = "processed",
+    sum_mobility: bool = False,
 ) -> None:
     """Write an ``.imzML`` and its ``.ibd``.
 
-    A ``"processed"`` file holds each pixel's points, with their m/z.
-    A ``"continuous"`` one holds the axis once, and every channel of every pixel.
+    A ``"processed"`` file holds each pixel's points, with their m/z and any 1/K0, unless that is
+    summed. A ``"continuous"`` one holds the axis once, and every channel of every pixel.
     """
     if not isinstance(mode, str) or mode not in _MODES:
         raise MassImageError(f'mode must be "processed" or "continuous", not {mode!r}.')
     info, continuous = source.info, mode == "continuous"
     if continuous:  # what cannot fit in any type is refused without reading it
         _check_dense(path, info, source.count_sampled(), _NARROWEST_INTENSITY)
-    plan = plan_spectra(source, stage(progress, 0, PLAN_SHARE))
-    points = plan.n_points * (MZ_DTYPE.itemsize + plan.dtype.itemsize)
+    with_mobility = info.mobility is not None and not (continuous or sum_mobility)
+    plan = plan_spectra(source, stage(progress, 0, PLAN_SHARE), with_mobility)
+    points = plan.n_points * sum(dtype.itemsize for dtype in _types(plan).values())
     if continuous:
         _check_dense(path, info, plan.n_spectra, plan.dtype.itemsize)
     else:
         check_space(path, points + plan.n_spectra * document.SPECTRUM_BYTES)
 
     identifier, axis = uuid.uuid4(), info.axis.values.astype(MZ_DTYPE)
-    arrays = (
-        f'<referenceableParamGroupRef ref="{x}Array"/>\n{_PLACE}' for x in ("mz", "intensity")
-    )
+    arrays = (f'<referenceableParamGroupRef ref="{x}Array"/>\n{_PLACE}' for x in _types(plan))
     template = document.spectrum_template(info, *arrays)
     with (
         path.open("wb", _BUFFER_BYTES) as xml,
@@ -78,7 +78,14 @@ def write(
             if continuous:
                 values = np.zeros(len(axis), plan.dtype)
                 values[pixel.channels] = pixel.intensities
-            places = 0, *(shared or binary.append(pixel.mz)), 0, *binary.append(values)
+            places: tuple[int, ...] = (
+                0,
+                *(shared or binary.append(pixel.mz)),
+                0,
+                *binary.append(values),
+            )
+            if pixel.mobility is not None:
+                places += (0, *binary.append(pixel.mobility))
             xml.write(template % (number, number + 1, 0, pixel.total, pixel.x, pixel.y, *places))
         if unused:
             binary.append(plan.unused)
@@ -105,6 +112,11 @@ class _Binary:
         return offset, len(values), len(data)
 
 
+def _types(plan: Plan) -> dict[str, DType]:
+    types = [MZ_DTYPE, plan.dtype, *[MZ_DTYPE] * plan.with_mobility]
+    return dict(zip(document.ARRAY_NAMES, types, strict=False))
+
+
 def _check_dense(path: Path, info: ImageInfo, n_spectra: int, itemsize: int) -> None:
     size = n_spectra * (len(info.axis) * itemsize + document.SPECTRUM_BYTES)
     advice = 'write fewer channels with peaks= or bin_da=, or use mode="processed"'
@@ -120,6 +132,5 @@ def _beginning(
         + term("IMS:1000091", "ibd SHA-1", checksum)
     )
     stored = term("MS:1000576", "no compression") + term("IMS:1000101", "external data", "true")
-    types = {"mz": MZ_DTYPE, "intensity": plan.dtype}
-    arrays = [document.array_terms(name, dtype) + stored for name, dtype in types.items()]
+    arrays = [document.array_terms(name, dtype) + stored for name, dtype in _types(plan).items()]
     return document.beginning(info, plan.n_spectra, content + ours, arrays, is_imzml=True)

@@ -35,6 +35,16 @@ SPECTRUM_BYTES = 1400
 _MICROMETRE = ' unitCvRef="UO" unitAccession="UO:0000017" unitName="micrometer"'
 _MZ = ' unitCvRef="MS" unitAccession="MS:1000040" unitName="m/z"'
 _COUNTS = ' unitCvRef="MS" unitAccession="MS:1000131" unitName="number of detector counts"'
+_INVERSE_K0 = (
+    ' unitCvRef="MS" unitAccession="MS:1002814" unitName="volt-second per square centimeter"'
+)
+_ARRAY_TERMS = {
+    "mz": ("MS:1000514", "m/z array", _MZ),
+    "intensity": ("MS:1000515", "intensity array", _COUNTS),
+    "mobility": ("MS:1003006", "mean inverse reduced ion mobility array", _INVERSE_K0),
+}
+#: In the order in which a spectrum has them.
+ARRAY_NAMES = tuple(_ARRAY_TERMS)
 _POLARITIES = {POLARITY_NAMES[sign]: accession for accession, sign in POLARITIES.items()}
 _XSD_TYPES = {str: "string", bool: "boolean", int: "long", float: "double"}
 #: libxml2, under pyimzML and pyteomics, refuses an attribute of ten million characters.
@@ -57,12 +67,8 @@ URI="https://raw.githubusercontent.com/imzML/imzML/master/imagingMS.obo"/>
 <fileContent>
 {content}</fileContent>
 </fileDescription>
-<referenceableParamGroupList count="3">
-<referenceableParamGroup id="mzArray">
-{mz}</referenceableParamGroup>
-<referenceableParamGroup id="intensityArray">
-{intensity}</referenceableParamGroup>
-<referenceableParamGroup id="spectrum">
+<referenceableParamGroupList count="{n_groups}">
+{arrays}<referenceableParamGroup id="spectrum">
 {spectrum}</referenceableParamGroup>
 </referenceableParamGroupList>
 <softwareList count="1">
@@ -98,16 +104,13 @@ _SPECTRUM = """\
 <cvParam cvRef="IMS" accession="IMS:1000051" name="position y" value="%d"/>
 </scan>
 </scanList>
-{precursor}<binaryDataArrayList count="2">
-<binaryDataArray encodedLength="%d">
-{mz}<binary/>
-</binaryDataArray>
-<binaryDataArray encodedLength="%d">
-{intensity}<binary/>
-</binaryDataArray>
-</binaryDataArrayList>
+{precursor}<binaryDataArrayList count="{count}">
+{arrays}</binaryDataArrayList>
 </spectrum>
 """
+
+_GROUP = '<referenceableParamGroup id="{}Array">\n{}</referenceableParamGroup>\n'
+_ARRAY = '<binaryDataArray encodedLength="%d">\n{}<binary/>\n</binaryDataArray>\n'
 
 _PRECURSOR = """\
 <precursorList count="1"><precursor><selectedIonList count="1"><selectedIon>
@@ -139,11 +142,9 @@ def term(accession: str, name: str, value: object = "", unit: str = "") -> str:
 
 
 def array_terms(name: str, dtype: DType) -> str:
-    """Return the terms that tell the ``"mz"`` or ``"intensity"`` array, and its number type."""
-    if name == "mz":
-        kind = term("MS:1000514", "m/z array", unit=_MZ)
-    else:
-        kind = term("MS:1000515", "intensity array", unit=_COUNTS)
+    """Return the terms that tell one of `ARRAY_NAMES`, and its number type."""
+    accession, title, unit = _ARRAY_TERMS[name]
+    kind = term(accession, title, unit=unit)
     return kind + term(*NUMBER_TYPES[dtype.str])
 
 
@@ -158,7 +159,7 @@ def beginning(
     """Return the document up to its first spectrum.
 
     `content` are the format's own terms for the file and `metadata_params`, and `arrays` the terms
-    of its two arrays.
+    of its arrays.
     """
     level = info.facts.ms_level or 1
     kind = term("MS:1000580", "MSn spectrum") if level > 1 else term("MS:1000579", "MS1 spectrum")
@@ -182,8 +183,8 @@ def beginning(
         settings = ""
     return _BEGINNING.format(
         content=kind + content,
-        mz=arrays[0],
-        intensity=arrays[1],
+        n_groups=len(arrays) + 1,
+        arrays="".join(map(_GROUP.format, ARRAY_NAMES, arrays)),
         spectrum=spectrum,
         software=SOFTWARE,
         version=version(SOFTWARE),
@@ -193,7 +194,7 @@ def beginning(
     ).encode()
 
 
-def spectrum_template(info: ImageInfo, mz: str, intensity: str) -> bytes:
+def spectrum_template(info: ImageInfo, *arrays: str) -> bytes:
     """Return a spectrum's XML for the ``%`` operator, with the given terms in its arrays.
 
     It takes the index, scan number, length, total, x and y, and then each array's encoded length
@@ -201,7 +202,8 @@ def spectrum_template(info: ImageInfo, mz: str, intensity: str) -> bytes:
     """
     precursor = _precursor(info)
     ion = _PRECURSOR.format(term("MS:1000744", "selected ion m/z", precursor, _MZ))
-    return _SPECTRUM.format(precursor=ion if precursor else "", mz=mz, intensity=intensity).encode()
+    listed = {"count": len(arrays), "arrays": "".join(map(_ARRAY.format, arrays))}
+    return _SPECTRUM.format(precursor=ion if precursor else "", **listed).encode()
 
 
 def _precursor(info: ImageInfo) -> float | None:

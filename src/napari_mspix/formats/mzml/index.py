@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -31,8 +32,8 @@ from napari_mspix.formats.mzml.markup import (
     number_in,
     parse_tree,
 )
-from napari_mspix.formats.mzml.patterns import ARRAYS, Learner, Pattern
-from napari_mspix.model.arrays import Array
+from napari_mspix.formats.mzml.patterns import ARRAYS, INVERSE_K0, Learner, Pattern
+from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import check_limit
 from napari_mspix.model.progress import Progress, report
@@ -45,8 +46,7 @@ MOBILITY = "ion_mobility"
 #: The fields that are the numbers of a `Setup`.
 SETTINGS = ("low", "high", "energy", "faims")
 
-#: Each field of a record, with its type and default. An array's `encoding` counts in
-#: `SpectrumIndex.encodings`; its `length` is in values, and its `size` in stored bytes.
+#: Each field of a record, with its type and default, apart from those of its arrays.
 _FIELDS = {
     "placed": ("i1", spots.NOWHERE),
     **dict.fromkeys(("x", "y", "z", "time", "precursor"), ("f8", np.nan)),
@@ -56,12 +56,7 @@ _FIELDS = {
     "centroid": ("i1", -1),
     "mode": ("i1", 0),
     "kind": ("i4", 0),
-    **{f"{name}_encoding": ("i4", NO_ARRAY) for name in ARRAYS},
-    **{
-        f"{name}_{part}": ("i8", ABSENT) for name in ARRAYS for part in ("offset", "length", "size")
-    },
 }
-_RECORD = np.dtype([(name, code) for name, (code, _) in _FIELDS.items()])
 _NAMES = ("spot_id", "spot", "id")
 
 _MISDECLARED = "its text is not in the encoding that it declares, and was read as Windows-1252."
@@ -99,6 +94,10 @@ def read_index(text: Text, path: Path, progress: Progress | None = None) -> Spec
     return _Indexer(text, path).read(progress)
 
 
+def has_inverse_k0(records: Array) -> bool:
+    return f"{INVERSE_K0}_offset" in (records.dtype.names or ())
+
+
 def said_of_all(values: Array) -> bool | None:
     """Return what the ``centroid`` fields of some records agree on, if anything."""
     return bool(values[0]) if values[0] >= 0 and (values == values[0]).all() else None
@@ -122,7 +121,8 @@ class _Indexer:
         for name, table in (("polarity", POLARITIES), ("centroid", CENTROID)):
             if len(stated := content & table.keys()) == 1:
                 defaults[name] = table[stated.pop()]
-        self._blank = np.array(tuple(defaults.values()), _RECORD)
+        self._defaults = defaults
+        self._blank = _blank(defaults, ARRAYS)
 
     def read(self, progress: Progress | None) -> SpectrumIndex:
         matches, parts = self._matches(progress), []
@@ -134,11 +134,12 @@ class _Indexer:
         if self._resolving_power:
             header.metadata.setdefault("resolving_power", self._resolving_power)
         if self._has_mobility:
-            header.metadata[MOBILITY] = "Intensities are summed over ion mobility."
+            unless = ", unless a window has a range of 1/K0" * has_inverse_k0(self._blank)
+            header.metadata[MOBILITY] = f"Intensities are summed over ion mobility{unless}."
         warnings = [] if self._decode.suits(self._text) else [_MISDECLARED]
         warnings += header_conflicts(self._root, self._groups)
         warnings += [f"some spectra state {what}; check them." for what in self._conflicts]
-        records = np.concatenate(parts)
+        records = np.concatenate([self._widened(part) for part in parts])
         return SpectrumIndex(header, records, list(self._encodings), warnings, list(self._kinds))
 
     def _matches(self, progress: Progress | None) -> Iterator[tuple[Pattern, re.Match[bytes]]]:
@@ -180,14 +181,24 @@ class _Indexer:
             scans = section(parse_tree(self._decode(xml), self._path, where), "scan", self._groups)
             self._resolving_power = stated_resolving_power(scans)
         self._has_mobility |= pattern.has_mobility
+        if INVERSE_K0 in pattern.encodings:
+            self._blank = _blank(self._defaults, (*ARRAYS, INVERSE_K0))
         self._conflicts |= dict.fromkeys(pattern.conflicts)
         return pattern
+
+    def _widened(self, records: Array) -> Array:
+        """Return records with the fields of an array that only later spectra turned out to have."""
+        if records.dtype == self._blank.dtype:
+            return records
+        wider = np.full(len(records), self._blank)
+        wider[list(records.dtype.names or ())] = records
+        return wider
 
     def _records(self, batch: list[tuple[Pattern, re.Match[bytes]]]) -> Array:
         places = defaultdict(list)
         for place, (pattern, _) in enumerate(batch):
             places[pattern].append(place)
-        records = np.empty(len(batch), _RECORD)
+        records = np.empty(len(batch), self._blank.dtype)
         for pattern, chosen in places.items():
             records[chosen] = self._records_of_kind(pattern, [batch[place][1] for place in chosen])
         return records
@@ -203,7 +214,7 @@ class _Indexer:
         names = [columns.pop(name) for name in _NAMES if name in columns]
         filters, ids = (columns.pop(name, None) for name in ("filter", "function"))
         for name, texts in columns.items():
-            records[name] = _as_field(name, _numbers(texts))
+            records[name] = _as_field(name, records.dtype[name], _numbers(texts))
         self._describe(records, pattern, filters, ids)
         records["time"] *= pattern.seconds
         if "x" in columns or "y" in columns:
@@ -239,6 +250,20 @@ class _Indexer:
             records[name] = np.where(np.isnan(values), records[name], np.minimum(values, 1e15))
 
 
+def _blank(defaults: dict[str, Any], arrays: Sequence[str]) -> Array:
+    """Return a record of which nothing is known.
+
+    An array's `encoding` counts in `SpectrumIndex.encodings`; its `length` is in values, and its
+    `size` in stored bytes.
+    """
+    fields = {name: (code, defaults[name]) for name, (code, _) in _FIELDS.items()}
+    for name in arrays:
+        fields[f"{name}_encoding"] = "i4", NO_ARRAY
+        fields |= {f"{name}_{part}": ("i8", ABSENT) for part in ("offset", "length", "size")}
+    dtype = [(name, code) for name, (code, _) in fields.items()]
+    return np.array(tuple(value for _, value in fields.values()), dtype)
+
+
 def _header_end(text: Text, path: Path) -> int:
     if found := _HEADER.match(text, 0, _MAX_HEADER_BYTES):
         return found.end()
@@ -258,8 +283,8 @@ def _numbers(texts: Sequence[bytes]) -> Array:
         return np.array([number_in(text.decode("latin-1")) for text in texts])
 
 
-def _as_field(name: str, numbers: Array) -> Array:
-    if _RECORD[name].kind == "f":
+def _as_field(name: str, dtype: DType, numbers: Array) -> Array:
+    if dtype.kind == "f":
         return np.where(np.abs(numbers) < 1e15, numbers, np.nan)
     if name == "ms_level":  # the imzML standard's own examples have level 0
         return np.where((numbers >= 1) & (numbers < 100), numbers, 1)

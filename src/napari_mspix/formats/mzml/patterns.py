@@ -19,6 +19,8 @@ from napari_mspix.model.errors import MassImageError
 
 #: The arrays that are read. Their fields have names such as ``"mz_offset"``.
 ARRAYS = ("mz", "intensity")
+#: The array of 1/K0, which is read only from an ``.ibd``.
+INVERSE_K0 = "mobility"
 #: The values of a record's ``mode``.
 MODES = ("", "SIM", "MRM", "neutral loss", "precursor ion")
 
@@ -64,7 +66,9 @@ _ARRAY_FIELDS = {
     "external encoded length": "size",
 }
 _ARRAY_KINDS = {"MS:1000514": "mz", "MS:1000515": "intensity"}
-_MOBILITY = ("MS:1003006", "MS:1002816")
+#: The mean, raw and deconvoluted arrays of 1/K0; then any mobility, and the unit of 1/K0.
+_INVERSE_K0 = ("MS:1003006", "MS:1003008", "MS:1003155")
+_MOBILITY, _K0_UNIT = ("MS:1002816", "MS:1002893", "MS:1003007"), "MS:1002814"
 _MODES = {"MS:1000582": 1, "MS:1000583": 2, "MS:1000326": 3, "MS:1000341": 4}
 #: Terms that tell one kind of scan from another.
 _KINDS = {
@@ -180,10 +184,20 @@ class Learner:
         name = next((name for key, name in _ARRAY_KINDS.items() if key in terms), None)
         if name is None:
             pattern.has_mobility |= any(
-                term.accession in _MOBILITY or "mobility" in term.name or "drift" in term.name
+                term.accession in (*_INVERSE_K0, *_MOBILITY)
+                or "mobility" in term.name
+                or "drift" in term.name
                 for term in listed
             )
-            return
+            if "IMS:1000102" not in terms or INVERSE_K0 in pattern.encodings:
+                return
+            if not any(
+                term.accession in _INVERSE_K0
+                or (term.accession in _MOBILITY and term.unit_accession == _K0_UNIT)
+                for term in listed
+            ):
+                return
+            name = INVERSE_K0
         if name in pattern.encodings:
             raise MassImageError(f"{self._path}: {where} has two {name} arrays.")
         given = {part: terms[key].value for key, part in _ARRAY_FIELDS.items() if key in terms}

@@ -6,11 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_mspix.engine.entries import per_pixel, point_mz, tidy_blocks
+from napari_mspix.engine.entries import (
+    compact,
+    in_order,
+    per_pixel,
+    point_mz,
+    select_entries,
+    tidy,
+    tidy_blocks,
+)
+from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.sums.census import take_census
 from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.data.block import Block
 from napari_mspix.model.data.source import ImageInfo, Source
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.progress import Progress
 
 #: The share of a writer's progress that goes to `plan_spectra`.
@@ -27,6 +37,7 @@ class Pixel(NamedTuple):
     channels: Array
     mz: Array
     intensities: Array
+    mobility: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +62,14 @@ class Plan:
     n_points: int
     dtype: DType
     unused: Array
-    blank: tuple[Array, Array, Array]
+    blank: tuple[Array, ...]
+    with_mobility: bool
 
 
-def plan_spectra(source: Source, progress: Progress) -> Plan:
+def plan_spectra(source: Source, progress: Progress, with_mobility: bool = False) -> Plan:
     """Read an image once."""
     info = source.info
-    census = take_census(source, progress, _keeps_zeros(info))
+    census = take_census(source, progress, _keeps_zeros(info), _unsorted if with_mobility else tidy)
     if not census.n_sampled:
         raise MassImageError(f"{info.path}: there is no sampled pixel to write.")
     dtype = census.intensities.float_dtype(info.path).newbyteorder("<")
@@ -67,15 +79,18 @@ def plan_spectra(source: Source, progress: Progress) -> Plan:
         first = next(block for block in blocks if block.n_entries)
         channel, mz = int(first.channels[0]), float(point_mz(first, info)[0])
     unused = info.axis.values[:0] if info.own_mz else info.axis.values[~census.used]
-    blank = np.array([channel]), np.array([mz], MZ_DTYPE), np.zeros(1, dtype)
+    blank = [np.array([channel]), np.array([mz], MZ_DTYPE), np.zeros(1, dtype)]
+    blank += [info.mobility.values[:1].astype(MZ_DTYPE)] if with_mobility and info.mobility else []
     n_points = census.n_entries + census.n_empty
-    return Plan(census.n_sampled, n_points, dtype, unused.astype(MZ_DTYPE), blank)
+    return Plan(
+        census.n_sampled, n_points, dtype, unused.astype(MZ_DTYPE), tuple(blank), with_mobility
+    )
 
 
 def pixels(source: Source, plan: Plan, progress: Progress) -> Iterator[Pixel]:
     """Yield the sampled pixels in reading order."""
-    info = source.info
-    for block, sampled in tidy_blocks(source, progress, _keeps_zeros(info)):
+    info, arrange = source.info, in_order if plan.with_mobility else tidy
+    for block, sampled in tidy_blocks(source, progress, _keeps_zeros(info), arrange):
         intensities = block.intensities.astype(plan.dtype)
         points = point_mz(block, info).astype(MZ_DTYPE, copy=False)
         totals = per_pixel(block, np.add, intensities.astype(np.float64))[sampled]
@@ -83,9 +98,18 @@ def pixels(source: Source, plan: Plan, progress: Progress) -> Iterator[Pixel]:
         starts = stops - block.counts[sampled].astype(np.int64)
         rows, columns = np.nonzero(sampled)
         table = columns + block.region.left + 1, rows + block.region.top + 1, totals, starts, stops
+        arrays = [block.channels, points, intensities]
+        arrays += [] if block.mobility is None else [block.mobility.astype(MZ_DTYPE, copy=False)]
         for x, y, total, start, stop in zip(*(x.data for x in table), strict=True):
-            own = block.channels[start:stop], points[start:stop], intensities[start:stop]
+            own = [values[start:stop] for values in arrays]
             yield Pixel(x, y, total, *(own if start < stop else plan.blank))
+
+
+def _unsorted(block: Block, info: ImageInfo, zeros: bool) -> Block:
+    """Return the entries that `in_order` does, which is enough to count them."""
+    with naming(info.path):
+        check_channels((block := compact(block)).channels, len(info.axis))
+    return block if zeros else select_entries(block, block.intensities != 0)
 
 
 def _keeps_zeros(info: ImageInfo) -> bool:

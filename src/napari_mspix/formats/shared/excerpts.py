@@ -13,6 +13,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.combination import Combination
 from napari_mspix.model.mz.ion import distinct_names
+from napari_mspix.model.mz.window import mobility_range
 
 
 @checked
@@ -36,6 +37,7 @@ def view_of(
         if len(windows) < len(ions):
             raise MassImageError("A sum or a ratio has no m/z, and cannot be written as a peak.")
         has_names = any(ion.is_named and ion.name != ion.window for ion in ions)
+        has_names |= any(map(mobility_range, windows))  # isomers have one m/z
         steps.append(SumPeaks(tuple(windows), tuple(distinct_names(ions)) if has_names else None))
     if bin_da is not None:
         steps.append(BinChannels(float(bin_da)))

@@ -14,8 +14,8 @@ from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import MAX_PIXEL_ENTRIES, check_limit, check_size
 
-#: Some records' numbers of entries, and then their channels, intensities and any own m/z.
-Decoded: TypeAlias = tuple[Array, Array, Array, Array | None]
+#: Some records' numbers of entries; their channels and intensities; any own m/z and mobility.
+Decoded: TypeAlias = tuple[Array, Array, Array, *tuple[Array | None, ...]]
 
 #: Looking a record up takes about as much memory as this many entries.
 _LOOKUP_COST = 16

@@ -12,6 +12,7 @@ from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.mobility import SAME_ION, MobilitySteps
 from napari_mspix.model.mz.window import Window
 
 _DRAWN = "Spectra are drawn on one axis for all sections; ion images use each point's own m/z."
@@ -93,6 +94,27 @@ def gaps_of(info: ImageInfo, study: Axis) -> tuple[Window | str, ...]:
         for gap, count in counts.items()
         if count >= n_all / 4 or (count >= 3 and (is_crowded or count >= n_all / 20))
     )
+
+
+def study_steps(infos: Sequence[ImageInfo]) -> MobilitySteps | None:
+    """Return the steps of mobility for all sections, unless one has none."""
+    each = [info.mobility for info in infos if info.mobility]
+    if len(each) < len(infos):
+        return None
+    if all(steps.is_like(each[0]) for steps in each):
+        return MobilitySteps(each[0].values, all(steps.is_exact for steps in each))
+    axes = [Axis(steps.values) for steps in each]
+    return MobilitySteps(_coarsest_profile(axes, axes).values, False)
+
+
+def mobility_gaps(info: ImageInfo, study: MobilitySteps | None) -> tuple[Window, ...]:
+    """Return the ends of the study's mobilities that a section did not measure."""
+    if study is None or info.mobility is None or info.axis.is_centroid:  # those end at its last ion
+        return ()
+    (low, high), (lowest, highest) = info.mobility.values[[0, -1]], study.values[[0, -1]]
+    gaps = [(-np.inf, low)] * int(lowest < low * (1 - SAME_ION))
+    gaps += [(high, np.inf)] * int(highest > high * (1 + SAME_ION))
+    return tuple(Window(-np.inf, np.inf, mobility=gap) for gap in gaps)
 
 
 def _same(axis: Axis, other: Axis) -> bool:

@@ -56,13 +56,13 @@ class Member:
         for span in spans:
             if span.bounds is not None:
                 low, high = span.bounds
-                found.append(span_of(info, Window(low, high)) if low <= high else Span(range(0)))
+                window = Window(low, max(low, high), mobility=span.mobility)
+                found.append(span_of(info, window) if low <= high else Span(range(0)))
             elif span == whole:
                 found.append(everything(info))
             elif table is not None and is_ordered:
-                found.append(
-                    Span(range(*table.searchsorted([span.channels.start, span.channels.stop])))
-                )
+                ends = table.searchsorted([span.channels.start, span.channels.stop])
+                found.append(replace(span, channels=range(*ends)))
             else:
                 return None
         if info.own_mz:  # where spans go by m/z, one without bounds would be everything
@@ -131,6 +131,12 @@ class StudyReader(TileReader):
             rows = min(rows, height) if height < whole[0] else rows
             columns = min(columns, width) if width < whole[1] else columns
         return max(rows >> request.level - level, 1), max(columns >> request.level - level, 1)
+
+    def pools(self, spans: tuple[Span, ...]) -> list[tuple[TileReader, tuple[Span, ...]]]:
+        if None in (each := self._translated(spans)):
+            return super().pools(spans)
+        pairs = zip(self._members, each, strict=True)
+        return [pool for member, own in pairs for pool in member.reader.pools(own.spans)]
 
     def norms(self, request: Request, cells: Region) -> Array:
         if isinstance(request.normalizer, Span):

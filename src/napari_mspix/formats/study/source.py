@@ -14,7 +14,13 @@ from napari_mspix.engine.entries.intervals import nearest_channels
 from napari_mspix.engine.image import MassImage, derived_name
 from napari_mspix.engine.kernels.entries import check_channels
 from napari_mspix.engine.views import View
-from napari_mspix.formats.study.axes import StudyAxis, gaps_of, study_axis
+from napari_mspix.formats.study.axes import (
+    StudyAxis,
+    gaps_of,
+    mobility_gaps,
+    study_axis,
+    study_steps,
+)
 from napari_mspix.formats.study.layout import Layout, lay_out
 from napari_mspix.formats.study.reader import Member, StudyReader
 from napari_mspix.model.arrays import Array, DType
@@ -64,6 +70,7 @@ class StudySource(Source):
             max_count=max(counts) if all(counts) else None,
             compressed=any(info.compressed for info in each),
             own_mz=shared.binning is not None,
+            mobility=study_steps(each),
         )
         super().__init__(info.with_facts(binning=shared.binning, **_joined_facts(self.members)))
 
@@ -127,18 +134,22 @@ class StudySource(Source):
             for row, (start, stop) in enumerate(ends, start=piece.region.top):
                 runs.append((row, piece.region.left, number, start, stop))
         runs.sort()
-        types: list[Any] = [np.uint32, self.info.dtype, *[np.float64] * self.info.own_mz]
-        entries = (
-            np.concatenate(
-                [np.empty(0, dtype), *(pieces[n].entries[k][a:b] for *_, n, a, b in runs)]
+        types: dict[str, Any] = {"channels": np.uint32, "intensities": self.info.dtype}
+        types |= {"mz": np.float64} if self.info.own_mz else {}
+        types |= {"mobility": np.float64} if self.info.mobility else {}
+        entries = {
+            name: np.concatenate(
+                [np.empty(0, dtype), *(getattr(pieces[n], name)[a:b] for *_, n, a, b in runs)]
             )
-            for k, dtype in enumerate(types)
-        )
-        return Block.from_entries(region, counts, *entries)
+            for name, dtype in types.items()
+        }
+        return Block.from_entries(region, counts, **entries)
 
 
 class _OnStudyAxis(View):
     """One section, with the study's channels and type."""
+
+    keeps_mobility = True
 
     def __init__(self, base: Source, shared: StudyAxis, dtype: DType) -> None:
         own_mz = shared.binning is not None
@@ -179,13 +190,13 @@ def _is_synthetic(info: ImageInfo) -> bool:
 def _joined_facts(members: list[Member]) -> dict[str, Any]:
     """Return what a study has of its sections' facts. Regions of one name are joined."""
     infos = [member.image.source.info for member in members]
-    recipes = [info.facts.recipe for info in infos]
+    recipes, steps = [info.facts.recipe for info in infos], study_steps(infos)
     are_alike = all(recipe == recipes[0] for recipe in recipes)
     sections, regions, markers = [], dict[str, Array](), dict[str, tuple[float, Window]]()
     for member, info in zip(members, infos, strict=True):
         facts, region = info.facts, member.region
         own = info.pixel_size_um, len(info.axis), info.is_profile
-        lacks = gaps_of(info, member.shared.axis) + facts.removed
+        lacks = gaps_of(info, member.shared.axis) + mobility_gaps(info, steps) + facts.removed
         lacks += info.sections[0].lacks if len(info.sections) == 1 else ()  # a part of a study
         sections.append(
             Section(member.name, region, *own, () if are_alike else facts.recipe, lacks)

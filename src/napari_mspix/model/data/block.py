@@ -1,6 +1,6 @@
 """Sparse pixels in mspix's own shape: what every format is read as."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,6 +34,8 @@ class Block:
     mz
         Each entry's own m/z as float64, in an image with `ImageInfo.own_mz`. It lies between
         the positions of the two channels beside the entry's own.
+    mobility
+        Each entry's 1/K0 as float64, in an image with `ImageInfo.mobility`.
     """
 
     region: Region
@@ -43,6 +45,7 @@ class Block:
     channels: Array
     intensities: Array
     mz: Array | None = None
+    mobility: Array | None = None
 
     def __post_init__(self) -> None:
         for name in ("starts", "stops"):
@@ -50,8 +53,9 @@ class Block:
         for name in ("counts", "channels"):
             object.__setattr__(self, name, _unsigned(frozen(getattr(self, name))))
         object.__setattr__(self, "intensities", frozen(self.intensities))
-        if self.mz is not None:
-            object.__setattr__(self, "mz", frozen(self.mz.astype(np.float64, copy=False)))
+        for name in ("mz", "mobility"):
+            if (values := getattr(self, name)) is not None:
+                object.__setattr__(self, name, frozen(values.astype(np.float64, copy=False)))
         # Kernels run without bounds checks, and rely on these.
         if not (
             self.counts.shape == self.region.shape
@@ -70,12 +74,13 @@ class Block:
         channels: Array,
         intensities: Array,
         mz: Array | None = None,
+        mobility: Array | None = None,
     ) -> "Block":
         """Make a block from entries that follow one another in reading order."""
         counts = counts.reshape(region.shape)
         lengths = counts.sum(axis=1, dtype=np.int64)
         stops = np.cumsum(lengths)
-        return cls(region, counts, stops - lengths, stops, channels, intensities, mz)
+        return cls(region, counts, stops - lengths, stops, channels, intensities, mz, mobility)
 
     @classmethod
     def from_dense(cls, region: Region, cube: Array, first_channel: int = 0) -> "Block":
@@ -93,7 +98,17 @@ class Block:
     @property
     def entries(self) -> tuple[Array, ...]:
         """The arrays that have one item for each entry."""
-        return (self.channels, self.intensities, *(() if self.mz is None else (self.mz,)))
+        optional = (values for values in (self.mz, self.mobility) if values is not None)
+        return self.channels, self.intensities, *optional
+
+    def refilled(
+        self, counts: Array, entries: Iterable[Array], region: Region | None = None
+    ) -> "Block":
+        """Do `from_entries` with other arrays in the place of `entries`."""
+        channels, intensities, *optional = entries
+        mz = None if self.mz is None else optional.pop(0)
+        region = self.region if region is None else region
+        return self.from_entries(region, counts, channels, intensities, mz, *optional)
 
     def runs(self, values: Array) -> list[Array]:
         """Return the parts of one of `entries` that belong to the block, without copying."""
@@ -185,6 +200,6 @@ def count_nonfinite(block: Block) -> int:
 def zero_nonfinite(block: Block) -> Block:
     """Return a copy of a block with zeros for the intensities that are not finite."""
     entries = (np.concatenate(block.runs(values)) for values in block.entries)
-    copy = Block.from_entries(block.region, block.counts, *entries)
+    copy = block.refilled(block.counts, entries)
     values = copy.intensities
     return replace(copy, intensities=np.where(np.isfinite(values), values, values.dtype.type(0)))

@@ -11,6 +11,7 @@ from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.mz.combination import parts_of
 from napari_mspix.model.mz.ion import Selection, Shown
+from napari_mspix.model.mz.mobility import ANY_MOBILITY
 from napari_mspix.model.mz.window import Window
 
 #: A window that is this many times as wide as a gap in it is still about other ions.
@@ -48,8 +49,9 @@ def blanked(values: Array, cells: Region, level: int, info: ImageInfo, ion: Show
 
 def _lie_in(ions: Sequence[Shown], gaps: Sequence[Selection], axis: Axis) -> list[bool]:
     names = {gap for gap in gaps if isinstance(gap, str)}
-    ends = [(gap.low, gap.high) for gap in gaps if isinstance(gap, Window)]
-    lows, highs = np.reshape(ends, (-1, 2)).T
+    windows = [gap for gap in gaps if isinstance(gap, Window)]
+    ends = [(gap.low, gap.high, *(gap.mobility or ANY_MOBILITY)) for gap in windows]
+    lows, highs, lowest, highest = np.reshape(ends, (-1, 4)).T
 
     def lies_in(part: Selection) -> bool:
         if isinstance(part, str):
@@ -58,6 +60,11 @@ def _lie_in(ions: Sequence[Shown], gaps: Sequence[Selection], axis: Axis) -> lis
             return True
         meets = (lows <= part.position) & (part.position <= highs)
         meets |= (part.low <= lows) & (highs <= part.high)
+        if part.mobility is None:  # other mobilities are left
+            meets &= np.isinf(lowest) & np.isinf(highest)
+        else:
+            middle = np.clip(part.mobility, -1e9, 1e9).mean()
+            meets &= (lowest <= middle) & (middle <= highest)
         return bool((meets & (_MUCH_WIDER * (highs - lows) >= part.high - part.low)).any())
 
     return [any(map(lies_in, parts_of(ion))) for ion in ions]

@@ -19,7 +19,7 @@ from napari_mspix.model.data.step import Recipe, Step, as_plain
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.runs import RunsRoi
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.window import Window, ends_of, from_ends
 
 #: The key of the facts that have no key of their own.
 OURS = "napari-mspix"
@@ -368,11 +368,11 @@ def _read_recipe(stored: Any, _: object = None) -> Recipe:
 
 def _read_selections(stored: Any, _: object = None) -> tuple[Window | str, ...]:
     items = _require(stored, isinstance(stored, list))
-    return tuple(item if isinstance(item, str) else Window(*item) for item in items)
+    return tuple(item if isinstance(item, str) else from_ends(item) for item in items)
 
 
 def _write_selections(given: Sequence[Window | str], _: object = None) -> Any:
-    return as_plain([item if isinstance(item, str) else (item.low, item.high) for item in given])
+    return as_plain([item if isinstance(item, str) else ends_of(item) for item in given])
 
 
 _ENTRIES = {

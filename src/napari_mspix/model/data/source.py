@@ -34,6 +34,7 @@ from napari_mspix.model.errors import MassImageError, naming, warn
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.limits import check_size
 from napari_mspix.model.mz.axis import Axis
+from napari_mspix.model.mz.mobility import MobilitySteps
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,8 @@ class ImageInfo:
     own_mz
         Whether entries carry their own m/z (`Block.mz`). Windows then go by that, and the
         channels are bins that only draw spectra.
+    mobility
+        Its steps, if entries carry their 1/K0 (`Block.mobility`).
     """
 
     path: Path
@@ -75,6 +78,7 @@ class ImageInfo:
     max_count: int | None = None
     compressed: bool = False
     own_mz: bool = False
+    mobility: MobilitySteps | None = None
 
     def __post_init__(self) -> None:
         check_size(self.path, self.shape, len(self.axis))
@@ -127,6 +131,13 @@ class ImageInfo:
         half_width = self.facts.baseline.smoothing if self.facts.baseline else 0
         return half_width if 1 < half_width < len(self.axis) else 0
 
+    def require_mobility(self, need: str) -> MobilitySteps:
+        """Return the steps, or else refuse what `need` names."""
+        if self.mobility is None:
+            whose = "not all of its sections have" if self.is_study else "it has no"
+            raise MassImageError(f"{self.path}: {whose} ion mobility, which {need} needs.")
+        return self.mobility
+
     @property
     def is_study(self) -> bool:
         return bool(self.facts.sections)
@@ -175,7 +186,7 @@ class Source(ABC):
         return self._finite(self._points, region, channels)
 
     def binned(self, region: Region) -> Iterator[Block]:
-        """Yield `blocks` for a caller that goes by their channels, and never reads `Block.mz`."""
+        """Yield `blocks` for a caller that goes by their channels alone, not by m/z or mobility."""
         return self._finite(self._binned, region, None)
 
     def _finite(
@@ -184,6 +195,8 @@ class Source(ABC):
         self.check()
         with naming(self.info.path):
             for block in read(region, channels):
+                if block.mobility is not None and self.info.mobility is None:
+                    block = replace(block, mobility=None)
                 if self.is_finite or not count_nonfinite(block):
                     yield block
                 else:

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 from napari_mspix.model.mz.combination import Combination
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.mobility import describe_mobility
+from napari_mspix.model.mz.window import Window, mobility_range
 
 #: A window, or the name of one channel.
 Selection: TypeAlias = Window | str
@@ -17,6 +18,8 @@ Shown: TypeAlias = Selection | Combination
 
 #: The normalisers that are a figure of the whole pixel.
 PIXEL_NORMALIZERS = ("tic", "rms", "max", "median")
+#: The columns for a window's ends. The last two are there only if an ion has a range of mobility.
+WINDOW_ENDS = ("low", "high", "mobility_low", "mobility_high")
 
 
 class Ion(NamedTuple):
@@ -33,18 +36,24 @@ class Ion(NamedTuple):
 
 def window_columns(ions: Sequence[Ion]) -> dict[str, list[Any]]:
     """Return how results record what was summed. A channel, a sum or a ratio has no ends."""
-    return {
+    columns: dict[str, list[Any]] = {
         "window": [str(ion.window) for ion in ions],
         **{end: [getattr(ion.window, end, math.nan) for ion in ions] for end in ("low", "high")},
     }
+    if any(ranges := [mobility_range(ion.window) for ion in ions]):
+        for side, name in enumerate(WINDOW_ENDS[2:]):
+            columns[name] = [own[side] if own else math.nan for own in ranges]
+    return columns
 
 
 def distinct_names(ions: Sequence[Ion], taken: Sequence[str] = ()) -> list[str]:
-    """Return the ions' names, for headings. One that repeats gets its m/z, or else a number."""
+    """Return the ions' names, for headings. One that repeats gets its place, or else a number."""
     names, used, counts = [], set(taken), Counter(ion.name for ion in ions)
     for ion in ions:
         has_mz = counts[ion.name] > 1 and ion.is_named and ion.mz == ion.mz
         name = stem = f"{ion.name} {ion.mz:.4f}" if has_mz else ion.name
+        if has_mz:
+            name = stem = stem + describe_mobility(mobility_range(ion.window))
         number = 1
         while name in used:
             name = f"{stem} ({(number := number + 1)})"

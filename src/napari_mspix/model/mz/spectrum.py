@@ -1,7 +1,7 @@
 """The spectrum of a set of pixels."""
 
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
@@ -70,3 +70,5 @@ class Spectrum:
     _smoothing: int = field(default=0, kw_only=True, repr=False)
     #: `presence` counts measured pixels, of which each of a binned image's has this many.
     _n_summed: int = field(default=1, kw_only=True, repr=False)
+    #: Where the pixels have ion mobility, what reads it.
+    _mobilograms: Any = field(default=None, kw_only=True, repr=False)

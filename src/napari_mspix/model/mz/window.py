@@ -1,14 +1,19 @@
-"""A range of m/z."""
+"""A range of m/z, and perhaps of ion mobility."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 from napari_mspix.model.errors import ArgumentError, MassImageError
+from napari_mspix.model.mz.mobility import MobilityRange, describe_mobility
 
 
 @dataclass(frozen=True)
 class Window:
     """A range of m/z, both ends included. On a time axis it is a range of flight time.
+
+    With `mobility`, it holds only the points in that range of 1/K0, again with both ends.
 
     Examples
     --------
@@ -18,6 +23,7 @@ class Window:
 
     low: float
     high: float
+    mobility: MobilityRange | None = field(default=None, kw_only=True)
     #: Where its peak lies, if it was made for one. It labels results, and selects nothing.
     centroid: float | None = field(default=None, kw_only=True, compare=False, repr=False)
     #: Its half-width in ppm, if it was given so. That too only labels it.
@@ -29,9 +35,18 @@ class Window:
             raise MassImageError(f"A window runs from low to high, not from {low:g} to {high:g}.")
         object.__setattr__(self, "low", low)
         object.__setattr__(self, "high", high)
+        if self.mobility is not None:
+            object.__setattr__(self, "mobility", as_mobility_range(self.mobility))
 
     @classmethod
-    def around(cls, mz: float, *, ppm: float | None = None, da: float | None = None) -> "Window":
+    def around(
+        cls,
+        mz: float,
+        *,
+        ppm: float | None = None,
+        da: float | None = None,
+        mobility: MobilityRange | None = None,
+    ) -> "Window":
         """Return the window `mz` ± a half-width, given in either `ppm` or `da`.
 
         Examples
@@ -48,7 +63,9 @@ class Window:
             raise MassImageError("Give a window's half-width as either ppm or da.")
         if half_width < 0:
             raise MassImageError("A window's half-width cannot be negative.")
-        return cls(center - half_width, center + half_width, ppm=ppm and _number(ppm))
+        return cls(
+            center - half_width, center + half_width, ppm=ppm and _number(ppm), mobility=mobility
+        )
 
     @property
     def center(self) -> float:
@@ -69,9 +86,44 @@ class Window:
         return self.low <= mz <= self.high
 
     def __str__(self) -> str:
-        if self.ppm is not None:
-            return f"{self.center:.7g} ± {self.ppm:.3g} ppm"
-        return f"{self.center:.7g} ± {self.half_width:.3g}"
+        width = f"{self.half_width:.3g}" if self.ppm is None else f"{self.ppm:.3g} ppm"
+        return f"{self.center:.7g} ± {width}{describe_mobility(self.mobility)}"
+
+    def __repr__(self) -> str:
+        mobility = "" if self.mobility is None else f", mobility={self.mobility!r}"
+        return f"Window(low={self.low!r}, high={self.high!r}{mobility})"
+
+
+def mobility_range(ion: object) -> MobilityRange | None:
+    """Return that of a window. A channel's name, a sum or a ratio has none."""
+    return ion.mobility if isinstance(ion, Window) else None
+
+
+def ends_of(window: Window) -> list[float]:
+    """Return a window as files keep it: the ends of its m/z, and then of any mobility."""
+    return [window.low, window.high, *(window.mobility or ())]
+
+
+def from_ends(ends: Sequence[float]) -> Window:
+    low, high, *mobility = ends
+    return Window(low, high, mobility=as_mobility_range(mobility) if mobility else None)
+
+
+def describe_ends(window: Window) -> str:
+    return f"{window.low:.8g} to {window.high:.8g}{describe_mobility(window.mobility)}"
+
+
+def as_mobility_range(given: Any) -> MobilityRange:
+    try:
+        first, last = () if isinstance(given, str) else given
+    except (TypeError, ValueError):
+        raise ArgumentError(
+            f"mobility must be the two ends of a range of 1/K0, such as (1.38, 1.42), not "
+            f"{given!r:.40}."
+        ) from None
+    if (low := _number(first)) > (high := _number(last)):
+        raise MassImageError(f"mobility runs from low to high, not from {low:g} to {high:g}.")
+    return low, high
 
 
 def _number(value: float) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from napari_mspix.engine import cache
 from napari_mspix.engine.entries import compact
 from napari_mspix.engine.entries.overflow import is_wide
-from napari_mspix.engine.entries.windows import WindowSet, everything
+from napari_mspix.engine.entries.windows import Span, WindowSet, everything
 from napari_mspix.engine.image import as_stored, reader_for
 from napari_mspix.engine.stored.totals import Totals
 from napari_mspix.engine.sums import scan, spectra
@@ -73,6 +73,9 @@ class BinnedReader(TileReader):
         self.source.check()
         total = self._base.total_spectrum(progress, keep)
         return replace(total, n_pixels=self.source.count_sampled())
+
+    def pools(self, spans: tuple[Span, ...]) -> list[tuple[TileReader, tuple[Span, ...]]]:
+        return self._base.pools(self._stored(spans)) if self._is_lossless else super().pools(spans)
 
     def tally(self, roi: Roi | None, band: Region) -> spectra.Tally:
         return self._tallied(roi, band, map)
@@ -158,7 +161,7 @@ class BinnedReader(TileReader):
         below = replace(kept, top=kept.bottom, bottom=whole.bottom)
         for part in (part for part in (replace(whole, left=kept.right), below) if part.size):
             sums = np.zeros((edge := cells_over(part, 1 << own)).shape)
-            for block in self._spare(part):
+            for block in map(windows.label, self._spare(part)):
                 scan.add_window(block, info, windows, own, edge.pixels(own, info.shape), sums)
             out[edge.within(cells)] -= sums
 

@@ -46,18 +46,20 @@ class Binned(View):
     """
 
     reader_type = BinnedReader
+    keeps_mobility = True
 
     def __init__(self, image: MassImage, factor: int, progress: Progress | None) -> None:
         base, info = image.source, image.source.info
         self.image, self.factor = image, factor
         self._cell_entries = factor**2 * max(info.n_entries // Region.whole(info.shape).size, 1)
-        if info.own_mz and self._cell_entries > MAX_PIXEL_ENTRIES:
+        can_merge = not info.own_mz and info.mobility is None
+        if not can_merge and self._cell_entries > MAX_PIXEL_ENTRIES:
             raise MassImageError(
                 f"{info.path}: a bin of {factor} × {factor} pixels would hold more than "
                 f"{MAX_PIXEL_ENTRIES:,} points; choose a smaller bin."
             )
         # Repeated channels add up wherever they are read, so they are merged only to save memory.
-        self._merges = self._cell_entries > blocks.BLOCK_SIZE and not info.own_mz
+        self._merges = self._cell_entries > blocks.BLOCK_SIZE and can_merge
         super().__init__(
             base,
             _binned_info(info, factor),
@@ -114,12 +116,12 @@ class Binned(View):
         kept = np.flatnonzero((lengths > 0) & sampled[numbers])
         kept = kept[np.argsort(numbers[kept], kind="stable")]
         counts = np.bincount(numbers[kept], lengths[kept], cells.size).astype(np.uint32)
-        channels, values, *mz = (
+        channels, values, *others = (
             gather(stops[kept] - lengths[kept], stops[kept], np.concatenate(arrays))
             for arrays in zip(*(piece.block.entries for piece in pieces), strict=True)
         )
         values = values.astype(self.info.dtype, copy=False)
-        return Block.from_entries(cells, counts, channels, values, *mz)
+        return pieces[0].block.refilled(counts, (channels, values, *others), cells)
 
 
 def _is_speckled(source: Source) -> bool:

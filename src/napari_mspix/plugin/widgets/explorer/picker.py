@@ -12,22 +12,23 @@ from napari_mspix.plugin.host import Signal
 from napari_mspix.plugin.widgets import theme
 from napari_mspix.plugin.widgets.plot import SpectrumPlot
 
-_CLICK_PIXELS = 6
+CLICK_PIXELS = 6
 _NARROW_PIXELS = 14
 
 
-class _Box(pg.ViewBox):  # type: ignore[misc]
+class MarkingBox(pg.ViewBox):  # type: ignore[misc]
     """Pans as usual; with Shift held, a drag marks out a window."""
 
-    marked = Signal(float, float)
+    #: The ends of what was marked: along x, and along y.
+    marked = Signal(object, object)
 
     def mouseDragEvent(self, event: Any, axis: int | None = None) -> None:
         if not event.modifiers() & Qt.KeyboardModifier.ShiftModifier:
             super().mouseDragEvent(event, axis)
             return
         event.accept()
-        ends = (self.mapToView(point).x() for point in (event.buttonDownPos(), event.pos()))
-        self.marked.emit(*sorted(ends))
+        ends = [self.mapToView(point) for point in (event.buttonDownPos(), event.pos())]
+        self.marked.emit(sorted(end.x() for end in ends), sorted(end.y() for end in ends))
 
 
 class WindowPicker(SpectrumPlot):
@@ -42,7 +43,7 @@ class WindowPicker(SpectrumPlot):
     hovered = Signal(float)
 
     def __init__(self) -> None:
-        super().__init__(_Box(enableMenu=False))
+        super().__init__(MarkingBox(enableMenu=False))
         self.setFocusPolicy(Qt.FocusPolicy.StrongFocus)
         self.region = pg.LinearRegionItem(swapMode="sort")
         # At full range a window is thinner than a line, so it is dragged by this handle.
@@ -56,7 +57,7 @@ class WindowPicker(SpectrumPlot):
             self.addItem(item, ignoreBounds=True)
         self.region.sigRegionChanged.connect(self._on_region_moved)
         self.handle.sigDragged.connect(self._on_handle_moved)
-        self.box.marked.connect(self.dragged)
+        self.box.marked.connect(self._on_marked)
         self.box.sigXRangeChanged.connect(self._place)
         self.scene().sigMouseClicked.connect(self._on_click)
         self.scene().sigMouseMoved.connect(self._on_move)
@@ -116,6 +117,9 @@ class WindowPicker(SpectrumPlot):
         low, high = self.box.viewRange()[0]
         return float((high - low) / max(self.box.width(), 1))
 
+    def _on_marked(self, across: list[float], _: object) -> None:
+        self.dragged.emit(*across)
+
     def _on_region_moved(self) -> None:
         if not self._placing:
             self.dragged.emit(*self.region.getRegion())
@@ -128,7 +132,7 @@ class WindowPicker(SpectrumPlot):
     def _on_click(self, event: Any) -> None:
         inside = self.box.sceneBoundingRect().contains(event.scenePos())
         if inside and event.button() == Qt.MouseButton.LeftButton and not event.double():
-            mz, reach = self.box.mapSceneToView(event.scenePos()).x(), _CLICK_PIXELS * self._pixel()
+            mz, reach = self.box.mapSceneToView(event.scenePos()).x(), CLICK_PIXELS * self._pixel()
             self.clicked.emit(mz - reach, mz + reach)
 
     def _on_move(self, position: Any) -> None:

@@ -9,10 +9,11 @@ from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout
 
 from napari_mspix.engine.smoothing import MAX_SIGMA
 from napari_mspix.model.mz.combination import Combination, first_term, is_ratio
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.window import Window, describe_ends
 from napari_mspix.peaks.drawing import for_drawing
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts, traces
+from napari_mspix.plugin.widgets.explorer.mobility_pane import MobilityPane
 from napari_mspix.plugin.widgets.explorer.picker import WindowPicker
 from napari_mspix.plugin.widgets.pane import Pane
 from napari_mspix.plugin.widgets.plot import Trace
@@ -54,7 +55,7 @@ class SpectrumPane(Pane):
         #: What the plot was last drawn from. Dragging a window need not draw it again.
         self._drawn: object = None
 
-        self.plot.dragged.connect(self.passing(lambda e, *ends: ions.select(e, Window(*ends))))
+        self.plot.dragged.connect(self.passing(ions.drag))
         self.plot.clicked.connect(self.passing(ions.select_between))
         self.plot.stepped.connect(self.passing(ions.step))
         self.plot.hovered.connect(self._on_hovered)
@@ -69,7 +70,10 @@ class SpectrumPane(Pane):
         pixels = "Bin", self.bin, "Smooth", self.smooth, self.fade
         controls = parts.row(parts.STRETCH, *pixels, self.statistic, self.log, self.fit)
         self._foot: Any = parts.row((self.readout, 1), controls)
-        self.fill((self.plot, 1), self._foot, margin=0)
+        self.mobility = MobilityPane(link, self.plot)
+        self.mobility.hinted.connect(self.readout.setText)
+        plots = parts.row((self.mobility.pages, 3), (self.mobility, 1))
+        self.fill((plots, 1), self._foot, margin=0)
 
     def resizeEvent(self, event: Any) -> None:
         """In a narrow dock, the readout gets a line of its own."""
@@ -91,6 +95,7 @@ class SpectrumPane(Pane):
         if isinstance(window, str):
             window = Window.around(axis.values[axis.channels(window).start], da=0)
         self.plot.set_window(window)
+        self.mobility.offer(exploration.image.source.info.mobility is not None)
         self.fade.native.setVisible(is_ratio(document.window))
         self.fade.value = planes.fades(document, exploration.sources)
         self.readout.setText(self._summary(exploration))
@@ -143,7 +148,7 @@ class SpectrumPane(Pane):
             return image.source.info.facts.binning or _HINT
         title = str(window)
         if isinstance(window, Window) and window.centroid is not None:
-            title = f"{window.low:.8g} to {window.high:.8g}"
+            title = describe_ends(window)
         if (name := exploration.name_of(window)) not in (None, title):
             title = f"{name}, {title}"
         if isinstance(window, Combination):

@@ -5,6 +5,7 @@ from typing import Any
 from magicgui import widgets
 from qtpy.QtWidgets import QAbstractSpinBox, QBoxLayout, QLabel
 
+from napari_mspix.model.mz.mobility import describe_mobility
 from napari_mspix.model.mz.window import Window
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets.pane import Pane
@@ -24,7 +25,8 @@ class WindowBar(Pane):
         self.mz = widgets.LineEdit(
             tooltip="An m/z, a range, a formula or a lipid, then Enter:\n"
             "760.585 ± 10 ppm    22.5-23.5    Na+    C42H82NO8P [M+H]+    PC 34:1 [M+K]+\n"
-            "760.585 + 782.567    184.07 / 369.35    C42H82NO8P [M+H]+ [M+Na]+"
+            "760.585 + 782.567    184.07 / 369.35    C42H82NO8P [M+H]+ [M+Na]+\n"
+            "With ion mobility:    760.585 1/K0 1.38-1.42    PC 34:1 CCS 285"
         )
         self.mz.native.setPlaceholderText("value or formula")
         self.mz.native.setMinimumWidth(110)
@@ -87,9 +89,12 @@ class WindowBar(Pane):
         self._caption.setText("time" if axis.kind == "time" else axis.label)
         if (given := (id(exploration), window, target)) != self._given:
             self._given = given
-            text = f"{window.position:.8g}" if isinstance(window, Window) else str(window or "")
+            text = str(window or "")
+            if isinstance(window, Window):
+                text = f"{window.position:.8g}{describe_mobility(window.mobility)}"
             text = getattr(window, "text", "") or text
             self.mz.value = target.label if target and target.formula else text
+            self.mz.native.setCursorPosition(0)
         self.unit.native.setItemText(0, "Da" if axis.kind == "mz" else "units")
         self.unit.value = settings.unit
         self.half_width.value = ions.shown_half_width(document, min(settings.half_width, 1e9))

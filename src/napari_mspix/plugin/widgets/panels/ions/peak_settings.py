@@ -28,18 +28,28 @@ class PeakSettings(Pane):
         )
         self.without_isotopes = widgets.CheckBox(text="Leave ¹³C isotope peaks out")
         self.bound(self.without_isotopes, "without_isotopes")
+        self.splits = self.bound(
+            widgets.CheckBox(text="Split peaks by ion mobility"), "splits_peaks"
+        )
         self.summary = parts.note()
         controls = {
             "Least signal to noise": self.snr,
             "Least share of pixels, %": self.share,
             "A list's peaks within ± ppm": self.ppm,
         }
-        self.fill(parts.form(controls), self.marks_isotopes, self.without_isotopes, self.summary)
+        self.fill(
+            parts.form(controls),
+            self.marks_isotopes,
+            self.without_isotopes,
+            self.splits,
+            self.summary,
+        )
 
     def watched(self, exploration: Exploration) -> object:
         return exploration.listing
 
     def refresh(self, exploration: Exploration) -> None:
         self.share.enabled = any(peak.share is not None for peak in exploration.found_peaks[:1])
+        self.splits.native.setVisible(exploration.image.source.info.mobility is not None)
         is_known = exploration.usable_peaks is not None
         self.summary.setText(f"Peaks: {len(exploration.peaks):,}" if is_known else "Finding peaks…")

@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QStackedWidget
 from napari_mspix.chemistry.vocabulary import Vocabulary
 from napari_mspix.exports.description import describe_normalizer
 from napari_mspix.model.errors import MassImageError
-from napari_mspix.model.mz.window import Window
+from napari_mspix.model.mz.window import Window, describe_ends, mobility_range
 from napari_mspix.plugin.layers import images
 from napari_mspix.plugin.layers.link import ViewerLink
 from napari_mspix.plugin.widgets import parts
@@ -30,7 +30,7 @@ from napari_mspix.session import ion_table, ions, lists, measuring, tasks, tissu
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.ion_table import Row
 
-TICK, COLOR, NAME, MZ, PPM, STRENGTH, SNR, SHARE, SIDE = range(9)
+TICK, COLOR, NAME, MZ, MOBILITY, CCS, PPM, STRENGTH, SNR, SHARE, SIDE = range(11)
 _THUMBNAILS = "thumbnails"
 
 
@@ -63,7 +63,8 @@ class IonsPanel(Pane):
                 Column("", "color", editable=True),
                 Column("Name", editable=True),
             ),
-            *(Column("m/z", ".4f"), Column("ppm", "+z.1f"), Column("Strength", "short")),
+            *(Column("m/z", ".4f"), Column("1/K0", ".3f"), Column("CCS", ".1f")),
+            *(Column("ppm", "+z.1f"), Column("Strength", "short")),
             *(Column("S/N", ",.0f"), Column("Pixels", ".0%"), Column("Tissue", "s")),
             sortable=True,
         )
@@ -140,10 +141,14 @@ class IonsPanel(Pane):
                 name = f"M+{row.mz - first.mz:.0f} of {first.mz:.4f}"
             elif not name and peak and row.ion.window != peak.window:
                 name = row.ion.name
-            own = row.is_ticked, colors.get(row.layer or ""), name, row.mz, row.error_ppm
+            own: tuple[Any, ...] = row.is_ticked, colors.get(row.layer or ""), name, row.mz
+            is_own = peak and bool(peak.window.mobility) <= bool(mobility_range(row.ion.window))
+            own += (peak.mobility, peak.ccs) if peak and is_own else (None, None)
             snr = peak.snr if peak and peak.snr < math.inf else None
             side = ion_table.side_of(exploration.listing, peak, are_off)
-            cells.append((*own, peak and peak.strength, snr, peak and peak.share, side))
+            cells.append(
+                (*own, row.error_ppm, peak and peak.strength, snr, peak and peak.share, side)
+            )
         settings = document.settings
         self.table.set_title(MZ, exploration.image.axis.label)
         self.table.set_rows(
@@ -152,10 +157,12 @@ class IonsPanel(Pane):
         # The dock is narrow, so columns that would be empty, or say least, give way to the names.
         used = [
             n
-            for n in (COLOR, NAME, PPM, SNR, SHARE, SIDE)
+            for n in (COLOR, NAME, MOBILITY, CCS, PPM, SNR, SHARE, SIDE)
             if any(c[n] not in (None, "") for c in cells)
         ]
-        left_out = (SNR, SHARE) if NAME in used else (SNR,) if SIDE in used else ()
+        left_out: tuple[int, ...] = (SNR,) if SIDE in used else ()
+        if NAME in used or MOBILITY in used:
+            left_out = (SNR, SHARE, *[CCS] * (NAME in used))
         self.table.show_columns([TICK, NAME, MZ, STRENGTH, *(n for n in used if n not in left_out)])
         self.summary.setText(self._summary(exploration))
 
@@ -174,13 +181,15 @@ class IonsPanel(Pane):
     def _tip(self, position: int) -> str:
         row, current = self._rows[position], self.space.current
         window, peak = row.ion.window, row.peak
-        span = f"{window.low:.8g} to {window.high:.8g}" if isinstance(window, Window) else window
+        span = describe_ends(window) if isinstance(window, Window) else window
         lines = [row.ion.name] * row.ion.is_named + [f"Summed over {span}"]
         if current is not None and (by := measuring.layer_of(current.document, row.ion)[1]):
             lines[-1] += describe_normalizer(by)
         if peak is not None:
             share = "" if peak.share is None else f", in {peak.share:.0%} of the pixels"
             lines.append(f"S/N {peak.snr:,.0f}{share}")
+            if peak.ccs:
+                lines.append(f"1/K0 {peak.mobility:.4f}; CCS {peak.ccs:.1f} Å² if singly charged")
         elif isinstance(window, Window):
             lines.append("No peak was found here.")
         lines += [
