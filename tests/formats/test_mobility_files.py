@@ -80,8 +80,8 @@ def test_faulty_mobilities_are_added_up_with_a_warning(tmp_path, second, cause, 
     for _ in ("read", "cached"):
         with pytest.warns(nm.MassImageWarning, match=f"mobility is added up, because .*{cause}"):
             image = nm.open(path)
+        assert image.read().tolist() == [[3, 7]]
         with image, pytest.raises(nm.MassImageError, match="no ion mobility"):
-            assert image.read().tolist() == [[3, 7]]
             analysis.mobilogram(image)
 
 

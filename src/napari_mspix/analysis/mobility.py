@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_mspix.engine.image import MassImage, reader_for
-from napari_mspix.engine.sums.mobilograms import mobilograms
+from napari_mspix.engine.mobilograms import mobilograms
 from napari_mspix.ions import IonLike, windows_of
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array

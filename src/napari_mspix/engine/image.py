@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 from napari_mspix.engine import cache, chunked, levels, remote
 from napari_mspix.engine.entries.moves import Move, Stretch
 from napari_mspix.engine.entries.windows import Span, stored_spans
+from napari_mspix.engine.mobilograms import mobilograms
 from napari_mspix.engine.sums import spectra
-from napari_mspix.engine.sums.mobilograms import mobilograms
 from napari_mspix.engine.sums.scan import Normalizer
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.tiles import Request, TileReader, divide, make_request, warn_of_normalizer

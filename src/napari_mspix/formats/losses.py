@@ -31,7 +31,8 @@ def describe_losses(image: MassImage, source: Source, writer: Writer) -> str | N
     if not lost:
         return None
     listed = " or ".join(filter(None, [", ".join(lost[:-1]), lost[-1]]))
-    return f"{writer.title} does not keep {listed}.{' An mspix keeps everything.' * (not info.mobility)}"
+    advice = "" if info.mobility else " An mspix keeps everything."
+    return f"{writer.title} does not keep {listed}.{advice}"
 
 
 def _came_with_times(image: MassImage) -> bool:

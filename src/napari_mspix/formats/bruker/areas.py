@@ -12,7 +12,7 @@ _MAX_BYTES = 2**26
 
 
 def area_names(run: Path, count: int) -> list[str]:
-    """Return the name of each of `count` regions, or none at all. They are numbered in its order."""
+    """Return the names of all `count` regions, which are numbered in its order; or none."""
     if (path := contents(run.parent).get(f"{run.stem.lower()}.mis")) is None:
         return []
     try:

@@ -90,8 +90,8 @@ def write(
         groups = [document.array_terms(packing.name, packing.dtype) for packing in packings]
         position = xml.write(document.beginning(info, plan.n_spectra, content, groups, False))
         spectra = pixels(source, plan, stage(progress, PLAN_SHARE, _SPECTRA_DONE))
-        for number, (x, y, total, _, mz, intensities, _) in enumerate(spectra):
-            values = mz, intensities
+        for number, (x, y, total, _, points, heights, _) in enumerate(spectra):
+            values = points, heights
             fields = [number, number + 1, len(values[0]), total, x, y]
             for k, packing in enumerate(packings):
                 stored = packing.pack(values[k])

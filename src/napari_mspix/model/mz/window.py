@@ -115,7 +115,7 @@ def describe_ends(window: Window) -> str:
 
 def as_mobility_range(given: Any) -> MobilityRange:
     try:
-        first, last = () if isinstance(given, str) else given
+        first, last = [] if isinstance(given, str) else given
     except (TypeError, ValueError):
         raise ArgumentError(
             f"mobility must be the two ends of a range of 1/K0, such as (1.38, 1.42), not "
