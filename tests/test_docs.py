@@ -25,6 +25,7 @@ from napari_mspix.model.data.step import KINDS
 from scripts.screenshots import PICTURES
 from tests.analysis import spots
 from tests.conftest import ROOT
+from tests.isomers import two_isomers, write_run
 from tests.stacks import cells, write_stack
 from tests.studies import Lab, assert_finds
 
@@ -94,6 +95,7 @@ def example_files(tmp_path_factory, sample):
         (folder / "samples.csv").write_text("section,group\n" + "".join(rows))
         write_stack(folder / "cells.im", cells(np.zeros((20, 2))))
         spots.write_files(folder)
+        write_run(folder / "isomers.d", two_isomers())
         (folder / "lipids.csv").write_text(_LIPIDS)
         with nm.open(folder / "wt_1.imzML") as image:
             kept = analysis.KeptIon("PC 34:1", nm.Window.around(760.5851, ppm=3), "red")
