@@ -23,7 +23,7 @@ from napari_mspix.model.progress import Progress
 __all__ = ["Description", "describe", "list_images", "locate", "open_source", "renumbered"]
 
 #: Raise this whenever the same runs and options give another image, so that none is served stale.
-_VERSION = 3
+_VERSION = 4
 _FIRST_SCANS = 32
 
 

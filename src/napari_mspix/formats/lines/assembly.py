@@ -21,7 +21,7 @@ from napari_mspix.formats.shared.spectra import AxisBuilder
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.facts import read_facts
 from napari_mspix.model.data.source import ImageInfo, Source
-from napari_mspix.model.errors import MassImageError, naming, warn
+from napari_mspix.model.errors import MassImageError, naming, recorded_warnings, warn
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.progress import Progress, report, stage
 
@@ -42,6 +42,7 @@ def assemble(
     """Return one image of some runs, as a source that reads from `scratch`."""
     path = lines.path
     survey = groups.survey(path, runs, options.spectra, stage(progress, 0, _SURVEYED))
+    image = _follow_number(path, runs, survey, image, options)
     group = survey.groups[choose_image(path, image, len(survey.groups))]
     scans = survey.scans_of(group)
     _warn_about_lines(lines, survey, group, scans)
@@ -75,6 +76,29 @@ def assemble(
     if len(runs) == 1 and runs[0] is not None:
         info = with_notes(info, read_notes(runs[0].notes, path), bool(options.bin_ppm))
     return SpooledSource(info, spool, placement.pixels, picks)
+
+
+def _follow_number(
+    path: Path, runs: Sequence[Run | None], survey: Survey, image: int, options: Options
+) -> int:
+    """Return the image to open, for a number that saved work may have from an earlier release."""
+    if not image or len(runs) > 1 or runs[0] is None or (former := runs[0].unjoined()) is None:
+        return image
+    with recorded_warnings():
+        before = groups.survey(path, [former], options.spectra, None)
+    if image >= len(before.groups):
+        return image
+    meant = survey.series[survey.members[before.scans_of(before.groups[image])[0]]].group
+    if meant not in survey.groups or (now := survey.groups.index(meant)) == image:
+        return image
+    is_gone = image >= len(survey.groups)
+    warn(
+        path,
+        "the pieces of its raster are now one image. What napari-mspix 0.3.0 and earlier called "
+        f"image {image} is in image {now}, "
+        + ("which was opened." if is_gone else f"and this one is {survey.groups[image].label}."),
+    )
+    return now if is_gone else image
 
 
 def _decode(

@@ -74,13 +74,14 @@ def _by_position(
         raise MassImageError(f"{path}: its runs are whole images; open them one at a time.")
     rows = np.searchsorted(survey.starts, survey.located, side="right") - 1
     y, x = (survey.positions + np.array([run.origin if run else (1, 1) for run in runs])[rows]).T
-    grid = fit_grid(path, y, x, first.grid, trusted=True)
-    _check_shape(path, grid.shape, survey)
     chosen = np.isin(survey.located, scans)
-    pixels = ((y - grid.origin[0]) * grid.shape[1] + x - grid.origin[1])[chosen]
     placed = survey.located[chosen]
     if not len(placed):
         raise MassImageError(f"{path}: the scans of this image state no pixels, as the others do.")
+    fitted = chosen if first.stands_alone and first.grid else slice(None)
+    grid = fit_grid(path, y[fitted], x[fitted], first.grid, trusted=True)
+    _check_shape(path, grid.shape, survey)
+    pixels = ((y - grid.origin[0]) * grid.shape[1] + x - grid.origin[1])[chosen]
     if len(placed) < len(scans):
         warn(path, f"{len(scans) - len(placed):,} scans state no pixel and were left out.")
     if len(runs) > 1 and _count_distinct(pixels, rows[chosen]) > _count_distinct(pixels):

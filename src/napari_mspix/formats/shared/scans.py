@@ -90,7 +90,8 @@ class Run(ABC):
     unused_mz
         Channels of the file's axis that no scan has.
     stands_alone
-        Whether it is a whole image, whose pixels say nothing of where another run's lie.
+        Whether it is a whole image, whose pixels say nothing of where another run's lie. A group
+        of its scans that leaves the `grid` gets an extent of its own.
     """
 
     def __init__(self, path: Path, format: str) -> None:
@@ -105,6 +106,10 @@ class Run(ABC):
     def files(self) -> list[Path]:
         """Return every file on which the scans depend."""
         return [self.path]
+
+    def unjoined(self) -> "Run | None":
+        """Return the same scans as releases up to 0.3.0 sorted them, if that made more images."""
+        return None
 
     @abstractmethod
     def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
