@@ -13,10 +13,9 @@ from napari_mspix.ions import IonLike, Ions, resolve, resolve_normalizer
 from napari_mspix.model.arguments import checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data_frames import DataFrame
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import ArgumentError, MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
-from napari_mspix.model.limits import check_limit
 from napari_mspix.model.mz.ion import distinct_names, window_columns
 from napari_mspix.model.progress import Progress
 from napari_mspix.model.rules import Must
@@ -66,10 +65,17 @@ def line_profile(
         or not np.isfinite(corners).all()
     ):
         raise MassImageError("A line profile needs two or more (row, column) points.")
+    with np.errstate(over="ignore"):
+        steps = np.ceil(np.abs(np.diff(corners, axis=0)).max(axis=1) - 1e-9)
+        length = max(float(steps.sum()), 1)
+    if width > _MAX_SAMPLES / length:
+        advice = "Bring the vertices closer" if length > _MAX_SAMPLES else "Give a smaller width"
+        raise ArgumentError(
+            f"A line profile covers at most {_MAX_SAMPLES:,} pixels, but its vertices make it "
+            f"{length:,.10g} long, and its width is {width:,}. {advice}."
+        )
     extent = Roi.rectangle(corners.min(0), corners.max(0)).extent(image.shape)
     ions, size = resolve(image, windows), image.source.info.pixel_size_in(extent)
-    steps = np.ceil(np.abs(np.diff(corners, axis=0)).max(axis=1) - 1e-9)
-    check_limit(image.path, "points in a line profile", int(steps.sum()) * width, _MAX_SAMPLES)
     points, across, distance = _walk(corners, steps.astype(int), np.array(size or (1.0, 1.0)))
     offsets = np.arange(width) - (width - 1) / 2
     pixels = np.floor(points[:, None] + offsets[:, None] * across[:, None] + 0.5).astype(np.int64)
