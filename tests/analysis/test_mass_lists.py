@@ -296,3 +296,58 @@ def test_the_samples_of_other_programs_lists(shared_data, name, expected):
     targets = read_mass_list(shared_data / "faults/mass-lists" / name)
     found = [(t.mz, t.window().half_width if t.has_tolerance else None) for t in targets]
     assert found == [pytest.approx(pair, abs=1e-9) for pair in expected]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Tube Number,Metal Tag,Target,full\n625,Sm147,Laminin,0\n7,Er170,CD3,1\n,Ar80,,1",
+        "channel,name,keep,ilastik,deepcell\nSm147,Laminin,1,,\nEr170,CD3,0,1,2\nArAr80,,1,,",
+        "Panel 2\nClone;Metal;Antibody\nx;147Sm;Laminin\nD3;Er170Di;CD3\n;Ar(80);",
+    ],
+)
+def test_a_panel_of_metal_tags_finds_whole_and_exact_masses(text):
+    panel = parse_mass_list(text)
+    assert [(t.name, t.mz) for t in panel[:2]] == [("Laminin", 147), ("CD3", 170)]
+    assert ("Ar" in panel[2].name, panel[2].mz) == (True, 80)
+    cube = np.arange(24.0).reshape(4, 2, 3)
+    for masses in ([80, 147, 148, 170], [79.925, 146.915, 147.915, 169.935]):
+        image = nm.MassImage.from_array(cube, masses, channel_axis=0)
+        np.testing.assert_array_equal(image.ion_images(panel), cube[[1, 3, 0]])
+
+
+def test_a_tag_gives_way_to_a_tolerance_or_an_mz_and_must_be_one():
+    assert meaning(parse_mass_list("metal tag,± Da\nEr170,0.1")) == [("Er170", "170 ± 0.1 Da")]
+    assert meaning(parse_mass_list("channel,m/z\nCD45,88.9")) == [("CD45", "88.9")]
+    assert parse_mass_list("a,b\nCD3,Er170", columns={"b": "metal tag"})[0].mz == 170
+    with pytest.raises(nm.MassImageError, match="line 3: 'erbium' is no metal tag"):
+        parse_mass_list("Metal Tag,Target\nSm147,a\nerbium,b")
+
+
+def test_the_public_panel_finds_the_channels_of_its_acquisition(shared_data):
+    folder = shared_data / "instruments" / "imc"
+    panel = read_mass_list(folder / "panel.csv")
+    assert [t.name for t in panel] == ["Laminin", "H3K27Ac", "Cytokeratin 5", "YBX1", "Ag107"]
+    with nm.open(folder / "20210305_NE_mockData1.mcd") as image:
+        tags = ["Sm147", "Yb172", "Pr141", "Eu153", "Ag107"]
+        np.testing.assert_array_equal(image.ion_images(panel), image.ion_images(tags))
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("name,m/z\nNA,170.08\nDA,154.09", ["NA", "DA"]),
+        ("NA,170.08\nDA,154.09", ["NA", "DA"]),
+        ("name,formula,adduct\nNA,C8H11NO3,M+H\nNA,C8H11NO3,M+K", ["NA", "NA"]),
+        ("name,[M+H]+,[M+K]+\nNA,170.08,208.04", ["NA [M+H]+", "NA [M+K]+"]),
+        ("name,m/z\nNA,170.08\nDA,154.09\nNA,200.1", ["", "DA", ""]),
+    ],
+)
+def test_na_is_a_name_unless_different_ions_have_it(text, names):
+    assert [target.name for target in parse_mass_list(text)] == names
+
+
+@pytest.mark.parametrize("first", ["76O.585", "c6h12o6", "glucose"])
+def test_an_unreadable_first_row_of_a_bare_list_is_warned_of(first):
+    with pytest.warns(nm.MassImageWarning, match=r"left out \(1, the first on line 1"):
+        assert len(parse_mass_list(f"{first}\n782.567\n798.541")) == 2

@@ -69,7 +69,8 @@ def annotate(
     ----------
     formulas
         Neutral formulas or lipids' names, as a list, a dict by name, a mass list's targets or the
-        path of a table. By default, lipids made by rule.
+        path of a table. By default, lipids made by rule. A charged formula is neutralised with
+        protons.
     adducts
         Such as ``["[M+H]+"]``; by default those usual for the image's polarity.
     ppm
@@ -134,7 +135,8 @@ def find_hits(
     if ppm >= 1e4:
         raise MassImageError(f"ppm must be below 10,000, not {ppm:g}.")
     scoring.check_size(image.source)
-    (charges, notes), database = _adducts(image, adducts), as_database(formulas)
+    charges, notes = _adducts(image, adducts)
+    database = as_database(formulas, [z for name, z in charges.items() if name.startswith("[M]")])
     peaks = _patterns(database, charges, resolution, seed, stage(progress, 0, 0.3))
     found = scoring.score_ions(
         image.source, peaks.reshape(-1, 2, N_PEAKS), ppm, stage(progress, 0.3, 0.95)

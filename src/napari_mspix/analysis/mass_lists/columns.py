@@ -11,6 +11,7 @@ from napari_mspix.analysis.mass_lists.headings import (
     Heading,
     is_adduct,
     read_heading,
+    tag_mass,
 )
 from napari_mspix.chemistry.formulas import ion_mz, neutral_mass
 from napari_mspix.chemistry.lipids import split_lipid
@@ -22,14 +23,18 @@ from napari_mspix.model.errors import MassImageError
 Told: TypeAlias = Mapping[str | int, str | None]
 
 MAX_MZ = 1e5
+#: A missing value to R, and noradrenaline to a chemist.
+NA = "NA"
 #: A listed mass is an ion's if it is this near, in Da.
 SAME_MASS = 0.02
 _COMMON_ADDUCTS = ("+H", "+Na", "+K", "+NH4", "+H-H2O", "-H", "+Cl", "+HCOO", "+OAc", "+2H", "-2H")
-_ION_ROLES = {"mz", "mass", "neutral", "formula", "low", "range"}
+_ION_ROLES = {"mz", "mass", "neutral", "formula", "low", "range", "tag"}
 _JUDGED_ROWS = 30
 _TOLD_RANK = -1
 #: Such as 13C6, U-13C, d7 and M+6.
 _HEAVY_LABEL = re.compile(r"(?:U-?)?(?:\[?(?:13C|15N|2H|18O)\]?\d*[ ,-]?)+|d\d{1,2}|[Mm] ?\+ ?\d+")
+#: What a panel of antibodies calls its column of markers.
+_MARKER = re.compile("(?:target|marker|antibody|antigen)(?:[ _]?name)?", re.I)
 #: Comments, and a spreadsheet's row of totals.
 _NOT_AN_ION = re.compile(r"#(?!\d|N/A|[A-Z/0]+[!?]$)|(?:total|sum):?$", re.I)
 
@@ -57,12 +62,17 @@ class ListColumns:
         return found[:1]
 
     def text(self, row: Row, role: str) -> str:
-        return next((cell_text(row, number) for number in self.used(role)), "")
+        number = next(iter(self.used(role)), None)
+        if number is None:
+            return ""
+        return NA if role == "name" and row.cell(number) == NA else cell_text(row, number)
 
     def meaning(self, number: int) -> str:
         """Return the key of `MEANINGS` that a column is read by, or nothing if it is not read."""
         role, _, unit, adduct = self.headings[number]
         if number not in self.used(role) or (role in ("mass", "neutral") and self.all("mz")):
+            return ""
+        if role == "tag" and self.all(*_ION_ROLES - {"tag"}):
             return ""
         if role == "mass":
             role = "neutral" if self.all("formula") else "mz"
@@ -81,7 +91,7 @@ class ListColumns:
 
 def cell_text(row: Row, number: int) -> str:
     text = row.cell(number)
-    is_missing = text in ("NA", "-") or text.lower() in ("n/a", "#n/a", "nan", "null", "none")
+    is_missing = text in (NA, "-") or text.lower() in ("n/a", "#n/a", "nan", "null", "none")
     return "" if is_missing else text
 
 
@@ -101,7 +111,22 @@ def find_header(table: Table, told: Told) -> Row | None:
     rows = [r for r in table.head if not any(map(is_number, r.cells)) and not _lists_an_ion(r)]
     if rows and _heads_lipids(rows[0], table):
         return rows[0]
-    return best(rows, {}) or best([row for row in rows if not any(map(_try, row.cells))], told)
+    return (
+        best(rows, {})
+        or best([row for row in rows if not any(map(_try, row.cells))], told)
+        or next((row for row in rows if _tag_column(row, table) is not None), None)
+    )
+
+
+def _tag_column(header: Row, table: Table) -> int | None:
+    """Return a panel's column of metal tags, under a heading that could mean something else."""
+    has_markers = any(map(_MARKER.fullmatch, header.cells))
+    titles = ("channel", "metal", "isotope", "tag") if has_markers else ("channel",)
+    for number in (n for n, title in enumerate(header.cells) if title.lower() in titles):
+        cells = _cells([row for row in table.head if is_data(row, header)], number)
+        if 2 * sum(tag_mass(cell) is not None for cell in cells) > len(cells):
+            return number
+    return None
 
 
 def _heads_lipids(row: Row, table: Table) -> bool:
@@ -133,6 +158,11 @@ def named_columns(table: Table, header: Row, told: Told) -> ListColumns:
     rows = [row for row in table.head if is_data(row, header)][:_JUDGED_ROWS]
     free = [n for n, heading in enumerate(columns.headings) if heading.rank != _TOLD_RANK]
 
+    if not columns.all(*_ION_ROLES) and (tags := _tag_column(header, table)) in free:
+        columns = columns.with_role(tags, "tag")
+    if columns.all("tag") and not columns.all("name"):
+        for number in (n for n in free if _MARKER.fullmatch(titles[n])):
+            columns = columns.with_role(number, "name")
     for number in free:
         cells, (role, rank, *_) = _cells(rows, number), columns.headings[number]
         is_spare = role == "" or (role == "name" and number not in columns.used("name"))

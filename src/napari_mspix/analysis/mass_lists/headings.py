@@ -15,6 +15,7 @@ MEANINGS = {
     "adduct": "adduct",
     "neutral mass": "neutral",
     "charge": "charge",
+    "metal tag": "tag",
     "± ppm": "tolerance",
     "± Da": "tolerance",
     "± mDa": "tolerance",
@@ -54,6 +55,7 @@ _PATTERNS = (
     ("range", 0, f"(?:mz|mass)(?:range|interval){_UNITS}"),
     ("formula", 0, "(?:molecular|chemical|sum|elemental|ion|neutral)?(?:formulae?|composition)|mf"),
     ("formula", 1, ".*(?:formula|formel|formule).*"),
+    ("tag", 0, "(?:metal|mass)tags?"),
     ("adduct", 0, "adducts?(?:ion|type|name)?|iontype|precursortype"),
     ("charge", 0, "z|charge(?:state)?|polarity|(?:ion|ionization|ionisation)?mode"),
     ("tolerance", 0, f"(?:mz|mass|ppm)?(?:tol|tolerance|halfwidth|window){_UNITS}"),
@@ -86,6 +88,10 @@ _HINTS = (
 _ADDUCT = re.compile(
     r"[\[(] ?\d?M ?(?:[-+−–][^\])]*[\])] ?\d?[-+−–⁺⁻]*|[\])] ?\d?[-+−–⁺⁻]+)"
     r"|(?<![\w(\[])\d?M(?: ?[-+−–] ?\d?[A-Z][\w+−–-]*|(?:H|Na|K|NH4)\+)"
+)
+#: A mass cytometer's channel: Er170, 170Er, Er(170) or Er170Di; or a background, as ArAr80 is.
+_TAG = re.compile(
+    r"[A-Z][A-Za-z]{0,3}[-(]?([1-9]\d{1,2})\)?(?:D[id])?|([1-9]\d{1,2})[A-Z][A-Za-z]{0,3}"
 )
 
 
@@ -147,6 +153,11 @@ def split_adduct(text: str) -> tuple[str, str]:
 def is_adduct(cell: str) -> bool:
     """Return whether a cell begins as an adduct does, even one that cannot be read."""
     return bool(re.match(r"[\[(]? ?\d?M[\])]? ?\d?[-+−–]|[-+](H|Li|Na|K|NH4|Cl)\b|MH\+", cell))
+
+
+def tag_mass(cell: str) -> int | None:
+    """Return the nominal mass of a metal tag, if the cell is one."""
+    return int(found[1] or found[2]) if (found := _TAG.fullmatch(cell)) else None
 
 
 def _words(text: str) -> list[str]:

@@ -2,11 +2,11 @@
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from napari_mspix.analysis.mass_lists import columns as finding
-from napari_mspix.analysis.mass_lists.columns import ListColumns, Told
+from napari_mspix.analysis.mass_lists.columns import NA, ListColumns, Told
 from napari_mspix.analysis.mass_lists.headings import VAGUE
 from napari_mspix.analysis.mass_lists.list_rows import ListRow
 from napari_mspix.chemistry.targets import Target
@@ -182,7 +182,7 @@ def _read(table: Table, adduct: str | None, told: Told, lipid_adduct: str) -> li
     named = None if header is None else finding.named_columns(table, header, told)
     doubts = {} if named is None or header is None else _doubts(table, header, named)
     targets: list[Target] = []
-    skipped, guessed = [], 0
+    skipped, guessed, named_na = [], 0, list[range]()
     for row in (row for row in table.rows() if finding.is_data(row, header)):
         reader = _row_reader(table, row, header, named, (adduct, lipid_adduct), told)
         if not (found := reader.targets()):
@@ -197,8 +197,12 @@ def _read(table: Table, adduct: str | None, told: Told, lipid_adduct: str) -> li
         guessed += reader.guessed_ppm
         if reader.doubt:
             doubts[-1] = f"{reader.doubt}."
+        if reader.columns.text(reader.row, "name") == NA:
+            named_na.append(range(len(targets), len(targets) + len(found)))
         targets += found
-        check_limit(table.name, "ions", len(targets), _MAX_TARGETS)
+        if len(targets) > _MAX_TARGETS:
+            raise MassImageError(f"{table.name}: it lists over {_MAX_TARGETS:,} ions; shorten it.")
+    _clear_missing_names(targets, named_na)
     if not targets:
         raise MassImageError(f"{table.name}: it lists no m/z values or formulas.")
     if skipped:
@@ -209,6 +213,14 @@ def _read(table: Table, adduct: str | None, told: Told, lipid_adduct: str) -> li
     for doubt in doubts.values():
         warn(table.name, doubt)
     return targets
+
+
+def _clear_missing_names(targets: list[Target], rows: list[range]) -> None:
+    """Take NA for a missing name where the rows that have it may be different molecules."""
+    formulas = {targets[row[0]].formula for row in rows}
+    if len(rows) > 1 and (len(formulas) > 1 or None in formulas):
+        for number in (n for row in rows for n in row if targets[n].name.startswith(NA)):
+            targets[number] = replace(targets[number], name="")
 
 
 def _row_reader(

@@ -5,7 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from napari_mspix.analysis.mass_lists.columns import MAX_MZ, SAME_MASS, ListColumns, cell_text
-from napari_mspix.analysis.mass_lists.headings import OFTEN_NEUTRAL, split_adduct
+from napari_mspix.analysis.mass_lists.headings import OFTEN_NEUTRAL, split_adduct, tag_mass
 from napari_mspix.chemistry.formulas import adduct_mz, neutral_mass
 from napari_mspix.chemistry.lipids import split_lipid
 from napari_mspix.chemistry.targets import (
@@ -21,6 +21,8 @@ from napari_mspix.model.mz.window import Window
 
 #: An average mass exceeds the monoisotopic by less than this share, beside any rounding.
 _AVERAGE_EXCESS = 1.5e-3
+#: A tag's window holds both a cytometer's channel, at the whole mass, and the isotope's own peak.
+_TAG_DA = 0.3
 #: What a column of losses, labels or isotopes says of an ion that has none.
 _UNCHANGED = ("", "0", "m", "m0", "m+0", "no", "false", "monoisotopic", "c12 parent")
 
@@ -127,6 +129,10 @@ class ListRow:
             return self._given(mass, "")
         if (span := self._span()) is not None:
             return Target(span.center)
+        if tag := self._text("tag"):
+            if (nominal := tag_mass(tag)) is None:
+                raise MassImageError(f"{tag[:40]!r} is no metal tag, such as Er170")
+            return Target(float(nominal), self._text("name") or tag, da=_TAG_DA)
         return self._lipid(adduct)
 
     def _lipid(self, adduct: str) -> Target | None:

@@ -65,7 +65,8 @@ def _rows(sheet: Any, path: Path) -> list[Row]:
     records, n_cells = [], 0
     for line, values in enumerate(itertools.islice(sheet.values, _MAX_ROWS), start=1):
         n_cells += len(values)
-        check_limit(path, "cells", n_cells, _MAX_CELLS)
+        if n_cells > _MAX_CELLS:
+            raise MassImageError(f"{path}: a sheet has over {_MAX_CELLS:,} cells; save it as CSV.")
         if values:
             records.append((line, [_text(value) for value in values]))
     rows = list(tidy_rows(records))
