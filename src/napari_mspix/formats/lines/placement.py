@@ -78,8 +78,10 @@ def _by_position(
     placed = survey.located[chosen]
     if not len(placed):
         raise MassImageError(f"{path}: the scans of this image state no pixels, as the others do.")
-    fitted = chosen if first.stands_alone and first.grid else slice(None)
-    grid = fit_grid(path, y[fitted], x[fitted], first.grid, trusted=True)
+    spanned = y, x
+    if first.stands_alone and first.grid:
+        spanned = np.r_[1, first.grid[0], y[chosen]], np.r_[1, first.grid[1], x[chosen]]
+    grid = fit_grid(path, *spanned, first.grid, trusted=True)
     _check_shape(path, grid.shape, survey)
     pixels = ((y - grid.origin[0]) * grid.shape[1] + x - grid.origin[1])[chosen]
     if len(placed) < len(scans):

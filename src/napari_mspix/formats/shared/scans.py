@@ -91,7 +91,7 @@ class Run(ABC):
         Channels of the file's axis that no scan has.
     stands_alone
         Whether it is a whole image, whose pixels say nothing of where another run's lie. A group
-        of its scans that leaves the `grid` gets an extent of its own.
+        of its scans that leaves the `grid` enlarges only its own image.
     """
 
     def __init__(self, path: Path, format: str) -> None:
