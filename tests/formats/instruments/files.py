@@ -128,7 +128,10 @@ def waters_values(size, masses, intensities):
 
 
 def write_waters(path, functions, calibration="1e-3,0.9996,2e-5,T1"):
-    """A function has a `code`, a `size`, `scans` of (x, y, masses, values), and any `pairs`."""
+    """A function has a `code`, a `size`, `scans` of (x, y, masses, values), and any `pairs`.
+
+    It may have the `times` of its scans, their `flags`, and a `long` index.
+    """
     path.mkdir()
     described, header = b"", "$$ Acquired Name: caf\xe9\r\n"
     for number, function in enumerate(functions, 1):
@@ -141,8 +144,12 @@ def write_waters(path, functions, calibration="1e-3,0.9996,2e-5,T1"):
         fields = struct.pack("<3H42x", 9, 3, 2) + struct.pack("<3H42x", 10, 3, 6)
         index, data, statistics = b"", b"", struct.pack("<4H24x", 128, 1, 10, 2) + fields
         for time, (x, y, masses, intensities) in enumerate(function["scans"]):
-            index += struct.pack(
-                "<IIff6x", len(data), len(intensities) | 1 << 27, sum(intensities), time / 60
+            word = len(intensities) | function.get("flags", 0x20) << 22
+            fields = word, sum(intensities), function.get("times", range(10**9))[time] / 60
+            index += (
+                struct.pack("<4xIff6xQ", *fields, len(data))
+                if function.get("long")
+                else struct.pack("<IIff6x", len(data), *fields)
             )
             data += waters_values(function["size"], masses, intensities)
             statistics += struct.pack("<2x2f", x, y)
@@ -227,8 +234,11 @@ def write_mibi(path, pixels, side, n_frames=1, **fov):
     return path
 
 
-def write_mcd(path, acquisitions, channels, value_bytes=4):
-    """An acquisition is its (rows, columns) and its records. A channel is (name, label)."""
+def write_mcd(path, acquisitions, channels, value_bytes=4, moved=None):
+    """An acquisition is its (rows, columns) and its records. A channel is (name, label).
+
+    `moved` has, by an acquisition's number, the bytes by which its stated start and end are wrong.
+    """
 
     def element(tag, **children):
         return f"<{tag}>{''.join(f'<{k}>{v}</{k}>' for k, v in children.items())}</{tag}>"
@@ -241,9 +251,10 @@ def write_mcd(path, acquisitions, channels, value_bytes=4):
     )
     for number, ((rows, columns), records) in enumerate(acquisitions, 1):
         start, data = len(data), data + np.asarray(records, "<f4").tobytes()
+        errors = (moved or {}).get(number, (0, 0))
         place = {
-            "DataStartOffset": start,
-            "DataEndOffset": len(data),
+            "DataStartOffset": start + errors[0],
+            "DataEndOffset": len(data) + errors[1],
             "MaxX": columns,
             "MaxY": rows,
         }

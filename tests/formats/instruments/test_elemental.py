@@ -105,6 +105,49 @@ def test_each_acquisition_is_an_image_with_its_markers_as_names(tmp_path, small_
         nm.open(files.write_mcd(tmp_path / "b.mcd", [((4, 5), records)], CHANNELS, 8))
 
 
+def two_acquisitions(path, moved, n_first=20):
+    """Write the same records in reading order twice, the second time with doubled values."""
+    cube = acquisition()[0]
+    records = np.array([[x, y, 0, *cube[y, x]] for y, x in np.ndindex(4, 5)])
+    both = [((4, 5), records[:n_first]), ((4, 5), records * [1, 1, 1, 2, 2, 2, 2])]
+    return cube, files.write_mcd(path, both, CHANNELS, moved=moved)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("beyond", [28, 3 * 28 + 5, 20 * 28, 10**9])
+def test_an_end_within_the_next_acquisition_adds_none_of_its_values(tmp_path, beyond):
+    cube, path = two_acquisitions(tmp_path / "a.mcd", {1: (0, beyond)})
+    for number in (0, 1):
+        with nm.open(path, image=number) as image:
+            assert_array_equal(image.ion_images(MARKERS).transpose(1, 2, 0), cube * (number + 1))
+    path = two_acquisitions(tmp_path / "b.mcd", {1: (0, beyond)}, n_first=10)[1]
+    with pytest.warns(nm.MassImageWarning, match="10 of its 20"), nm.open(path) as image:
+        assert_allclose(image.read().sum(), cube[:2].sum(), rtol=1e-6)
+
+
+def test_an_end_within_an_unlisted_acquisition_is_warned_of(tmp_path):
+    cube, path = two_acquisitions(tmp_path / "a.mcd", {1: (0, 280), 2: (0, -560)})
+    with pytest.warns(nm.MassImageWarning) as said, nm.open(path) as image:
+        assert_array_equal(image.ion_images(MARKERS).transpose(1, 2, 0), cube)
+    assert "more values than pixels" in str(said[-1].message)
+
+
+@pytest.mark.filterwarnings("ignore::napari_mspix.MassImageWarning")
+@pytest.mark.parametrize(
+    ("moved", "n_first", "image", "cause"),
+    [
+        ({2: (-560, 0)}, 20, 1, "starts among the values of acquisition 1"),
+        ({2: (-280, 0)}, 20, 1, "starts among the values of acquisition 1"),
+        ({1: (0, 140), 2: (0, -560)}, 10, 0, "some pixels occur twice"),
+        ({2: (0, 10**9)}, 20, 1, "impossible"),
+    ],
+)
+def test_values_that_may_be_anothers_point_to_the_text(tmp_path, moved, n_first, image, cause):
+    path = two_acquisitions(tmp_path / "a.mcd", moved, n_first)[1]
+    with pytest.raises(nm.MassImageError, match=f"a.mcd: .*{cause}.*open its .txt"):
+        nm.open(path, image=image)
+
+
 @pytest.mark.parametrize(("cut", "n_whole"), [(0, 20), (1, 20), (2, 19), (5, 19), (15, 19)])
 def test_the_text_of_an_acquisition_keeps_its_whole_lines(tmp_path, recwarn, cut, n_whole):
     records = acquisition()[1]

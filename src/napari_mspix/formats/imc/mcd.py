@@ -1,5 +1,6 @@
 """An ``.mcd``. readimc reads its description; the records are mapped, where it would load them."""
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 from napari_mspix.formats.imc.records import Marker, as_source
 from napari_mspix.formats.shared.pixels import map_file, warn_of_interruption
 from napari_mspix.formats.shared.reading import choose_image
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.source import Source
 from napari_mspix.model.errors import EntryError, MassImageError, warn
@@ -25,6 +27,15 @@ class Acquisition:
     #: How its values are stored: a kind, and their bytes.
     storage: tuple[str, str]
 
+    @property
+    def n_pixels(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def record_bytes(self) -> int:
+        """The size of one pixel: X, Y, Z and each marker."""
+        return 4 * (3 + len(self.markers))
+
 
 @contextmanager
 def described(path: Path) -> Iterator[Any]:
@@ -32,8 +43,10 @@ def described(path: Path) -> Iterator[Any]:
     import readimc
 
     try:
-        with readimc.MCDFile(path) as file:
-            yield file
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*overlapping memory blocks")  # `_records` judges
+            with readimc.MCDFile(path) as file:
+                yield file
     except (PermissionError, MassImageError):
         raise
     except Exception as error:
@@ -73,38 +86,60 @@ def acquisitions(path: Path) -> tuple[list[Acquisition], list[str]]:
 
 
 def open_acquisition(path: Path, image: int) -> Source:
-    fingerprint, (used, empty) = Fingerprint.of([path], "imc", image), acquisitions(path)
+    fingerprint, (used, empty) = Fingerprint.of([path], "imc", 2, image), acquisitions(path)
     item, data = used[choose_image(path, image, len(used))], map_file(path)
     if item.storage != ("Float", "4"):
         raise MassImageError(
             f"{path}: its values are {item.storage[0]} of {item.storage[1]} bytes, which cannot "
             "be read; export the acquisition as .txt from MCD Viewer."
         )
-    if (
-        not 0 <= item.start < item.stop <= len(data)
-        or min(item.shape) < 1
-        or max(item.shape) > 2**31
-    ):
-        raise EntryError(f"acquisition {item.title} has an impossible place or size")
     if empty:
         warn(
             path,
             f"{len(empty):,} of its acquisitions are empty, and are not listed; "
             f"the first is {empty[0]}.",
         )
-    width = 3 + len(item.markers)
+    try:
+        return as_source(
+            path,
+            _records(path, data, item, [other for other in used if other is not item]),
+            item.markers,
+            item.shape,
+            format="imc",
+            fingerprint=fingerprint,
+            pixel_size_um=item.pixel_size_um,
+            metadata={"acquisition": item.title},
+        )
+    except EntryError as error:
+        raise MassImageError(
+            f"{path}: acquisition {item.title} is damaged ({error}); open its .txt instead."
+        ) from None
+
+
+def _records(path: Path, data: Array, item: Acquisition, others: list[Acquisition]) -> Array:
+    """Return an acquisition's own records, though its stated end may lie in another's."""
+    following = min((other.start for other in others if other.start > item.start), default=None)
+    runs_on = following is not None and following < item.stop
+    stop = following if following is not None and runs_on else item.stop
+    if (
+        not 0 <= item.start < stop <= len(data)
+        or not 0 < min(item.shape) <= max(item.shape) <= 2**31
+    ):
+        raise EntryError("its place or size is impossible")
     # Some versions of the software give the last byte as the end.
-    n_records = (min(item.stop + 1, len(data)) - item.start) // (4 * width)
+    n_records = (min(stop + 1, following or len(data), len(data)) - item.start) // item.record_bytes
     if not n_records:
         warn_of_interruption(path, 0, 1)
-    records = data[item.start :][: 4 * width * n_records].view("<f4").reshape(-1, width)
-    return as_source(
-        path,
-        records,
-        item.markers,
-        item.shape,
-        format="imc",
-        fingerprint=fingerprint,
-        pixel_size_um=item.pixel_size_um,
-        metadata={"acquisition": item.title},
-    )
+    kept = data[item.start :][: item.record_bytes * min(n_records, item.n_pixels)]
+    records = kept.view("<f4").reshape(-1, item.record_bytes // 4)
+    for other in (other for other in others if other.start <= item.start < other.stop):
+        is_needed = item.start < other.start + other.n_pixels * other.record_bytes
+        if other.start == item.start or (is_needed and records[0, :2].any()):
+            raise EntryError(f"it starts among the values of acquisition {other.title}")
+    if n_records > item.n_pixels and not runs_on:
+        warn(
+            path,
+            f"acquisition {item.title} has more values than pixels, and the rest were left out; "
+            "compare it with its .txt.",
+        )
+    return records

@@ -39,9 +39,11 @@ def as_source(
     limits = np.array(shape[::-1] if shape else (MAX_SIDE, MAX_SIDE))[:, None]
     if not ((positions >= 0) & (positions < limits) & (positions == np.floor(positions))).all():
         raise EntryError("a pixel's X or Y is not a place in the image")
-    shape = shape or (int(y.max()) + 1, int(x.max()) + 1)
+    is_declared, shape = bool(shape), shape or (int(y.max()) + 1, int(x.max()) + 1)
     check_spread(path, shape, len(records))
     pixels = PixelList(path, shape, y, x)
+    if is_declared and pixels.n_sampled < len(records):
+        raise EntryError("some pixels occur twice")
     warn_of_interruption(path, pixels.n_sampled, shape[0] * shape[1])
     uses = Counter(marker.label.strip() for marker in markers)
     names = [_name(marker, uses[marker.label.strip()] > 1) for marker in markers]
