@@ -137,14 +137,14 @@ def test_a_variant_is_refused_by_name(tmp_path, function, calibration, cause):
         nm.open(write_waters(tmp_path / "a.raw", [function], calibration))
 
 
-def test_an_index_of_longer_records_or_a_missing_calibration_is_refused(tmp_path):
+def test_an_index_of_unknown_records_or_a_missing_calibration_is_refused(tmp_path):
     run = write_waters(tmp_path / "a.raw", [tof()])
     (run / "_header.txt").unlink()
     with pytest.raises(nm.MassImageError, match="no calibration for function 1"):
         nm.open(run)
     records = np.fromfile(run / "_FUNC001.IDX", "u1").reshape(-1, 22)
-    np.pad(records, ((0, 0), (0, 8))).tofile(run / "_FUNC001.IDX")
-    with pytest.raises(nm.MassImageError, match="30 bytes a scan"):
+    np.pad(records, ((0, 0), (0, 12))).tofile(run / "_FUNC001.IDX")
+    with pytest.raises(nm.MassImageError, match="unknown layout"):
         nm.open(run)
 
 

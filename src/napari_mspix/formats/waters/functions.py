@@ -9,10 +9,13 @@ import numpy as np
 
 from napari_mspix.formats.shared.text import decode
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import EntryError, MassImageError, recorded_warnings
+from napari_mspix.model.errors import EntryError, MassImageError, recorded_warnings, warn
 from napari_mspix.model.limits import MAX_DECOMPRESSED_BYTES, check_limit
 
 EXPORT = "export imzML from HDI"
+#: MassLynx's types of function.
+MRM, FULL_SCANS, PRODUCT_SCANS, FLIGHTS = 9, (0, 13, 15, 17, 18), (6, 16), range(13, 20)
+LIGHT = 12
 #: ``_FUNCTNS.INF``. In `code`, bits 0 to 4 are the type, 5 to 9 the ion mode, and 15 a lock mass.
 DESCRIPTION = np.dtype(
     {
@@ -23,13 +26,21 @@ DESCRIPTION = np.dtype(
     }
 )
 #: ``.IDX``. The low 22 bits of `count` are the scan's number of values.
-_INDEX = np.dtype(
-    {
-        "names": ["offset", "count", "total", "minutes"],
-        "formats": ["<u4", "<u4", "<f4", "<f4"],
-        "itemsize": 22,
-    }
+#: The rest are flags. Newer instruments add a 64-bit offset, of which `offset` is the low half.
+_SHORT_INDEX, _LONG_INDEX = (
+    np.dtype(
+        {
+            "names": ["offset", "count", "minutes"],
+            "formats": ["<u4", "<u4", "<f4"],
+            "offsets": [offset, 4, 12],
+            "itemsize": size,
+        }
+    )
+    for offset, size in ((0, 22), (22, 30))
 )
+#: In a long index, the flag of masses that are calibrated already, and all the flags with which
+#: that has been confirmed. A short index may set it on masses that are not.
+_CALIBRATED, _SURELY_CALIBRATED = 0x100, 0x120
 #: ``.STS``: where its records start, a version, their size and their fields; and then each field's
 #: id, type and place.
 _STATISTICS, _FIELD = struct.Struct("<4H"), struct.Struct("<3H42x")
@@ -48,28 +59,73 @@ class Index:
     seconds: Array
     value_bytes: int
     n_listed: float
+    is_calibrated: bool
+
+
+@dataclass(eq=False)
+class Function:
+    """A function's description, its file of values, and what is known of each scan."""
+
+    number: int
+    description: Array
+    data: Path
+    index: Index
+    statistics: dict[int, Array]
+    #: None if the header has none for it.
+    calibration: list[float] | None
+    #: Each scan's (y, x) in mm, or NaN.
+    positions: Array
+
+    @property
+    def kind(self) -> int:
+        return int(self.description["code"]) & 31
+
+    @property
+    def is_mrm(self) -> bool:
+        return self.kind == MRM
+
+    @property
+    def is_lock_mass(self) -> bool:
+        return bool(self.description["code"] >> 15)
+
+    @property
+    def polarity(self) -> int:
+        mode = int(self.description["code"]) >> 5 & 31
+        return 0 if mode > 15 else -1 if mode % 2 else 1
+
+    def precursors(self) -> list[float | None]:
+        """Return the m/z that each scan selected, if any."""
+        stated = self.statistics.get(SET_MASS) if self.kind in PRODUCT_SCANS else None
+        masses, count = [] if stated is None else stated.tolist(), len(self.index.counts)
+        return [mass if 0 < mass < 1e9 else None for mass in (masses + [0] * count)[:count]]
 
 
 def read_index(path: Path, data: Path, is_mrm: bool) -> Index:
     raw, size = read_file(path), data.stat().st_size
-    records = np.frombuffer(raw, _INDEX, len(raw) // _INDEX.itemsize)
-    counts = (records["count"] & (2**22 - 1)).astype(np.int64)
-    before, offsets = np.cumsum(counts) - counts, records["offset"].astype(np.int64)
-    # The second scan with values tells their size even where the run broke off.
-    later = np.flatnonzero(before)
-    value_bytes = int(
-        offsets[later[0]] // before[later[0]] if len(later) else size // max(counts.sum(), 1)
-    )
-    value_bytes = value_bytes if counts.any() else TRANSITION if is_mrm else CENTROID
-    if (offsets != before * value_bytes % 2**32).any():
-        kind = "30 bytes a scan" if len(raw) % 30 == 0 else "an unknown layout, or is damaged"
-        raise MassImageError(f"{path}: this index has {kind}, and cannot be read; {EXPORT}.")
+    # A long index has its first offset, 0, where a short one has its second offset and count.
+    for layout in (_LONG_INDEX, _SHORT_INDEX) if raw[22:30] == bytes(8) else (_SHORT_INDEX,):
+        records = np.frombuffer(raw, layout, len(raw) // layout.itemsize)
+        counts = (records["count"] & (2**22 - 1)).astype(np.int64)
+        before, offsets = np.cumsum(counts) - counts, records["offset"].astype(np.int64)
+        # The second scan with values tells their size even where the run broke off.
+        later = np.flatnonzero(before)
+        value_bytes = int(
+            offsets[later[0]] // before[later[0]] if len(later) else size // max(counts.sum(), 1)
+        )
+        value_bytes = value_bytes if counts.any() else TRANSITION if is_mrm else CENTROID
+        if (offsets == before * value_bytes % 2**32).all():
+            break
+    else:
+        raise MassImageError(
+            f"{path}: this index has an unknown layout, or is damaged, and cannot be read; "
+            f"{EXPORT}."
+        )
     if value_bytes not in ((TRANSITION,) if is_mrm else (PROFILE, CENTROID)):
         raise MassImageError(
             f"{data}: its values have {value_bytes} bytes each, and cannot be read; {EXPORT}."
         )
     n_whole = int(np.searchsorted((before + counts) * value_bytes, size, "right"))
-    is_cut = len(raw) % _INDEX.itemsize or counts.sum() * value_bytes < size
+    is_cut = len(raw) % layout.itemsize or counts.sum() * value_bytes < size
     with np.errstate(invalid="ignore"):
         seconds = 60 * records["minutes"][:n_whole].astype(np.float64)
     return Index(
@@ -78,7 +134,23 @@ def read_index(path: Path, data: Path, is_mrm: bool) -> Index:
         seconds,
         value_bytes,
         np.inf if is_cut else len(records),
+        layout is _LONG_INDEX and not is_mrm and _is_calibrated(path, records["count"][counts > 0]),
     )
+
+
+def _is_calibrated(path: Path, words: Array) -> bool:
+    flags = set(np.unique(words >> 22).tolist())
+    if not (marked := {flag for flag in flags if flag & _CALIBRATED}):
+        return False
+    if marked != flags:
+        raise EntryError(f"{path.name} marks only some of its scans as calibrated")
+    if marked != {_SURELY_CALIBRATED}:
+        warn(
+            path,
+            f"its flags ({max(marked):#x}) are unusual, and its masses were taken as calibrated "
+            "already. Check the m/z of an ion that you know.",
+        )
+    return True
 
 
 def read_statistics(path: Path | None) -> dict[int, Array]:

@@ -49,10 +49,14 @@ class Raster:
         return height, width
 
     def pixels(self, positions: Array) -> Array:
-        """Return each position's (row, column). A later function's scan may be well on its way."""
+        """Return each position's (row, column). A later function's scan may be well on its way.
+
+        Going backwards, it may then be just before the first pixel. Any further, it is elsewhere.
+        """
         with np.errstate(invalid="ignore"):
-            places = np.floor((positions - self.origin) / self.steps + _ASTRAY)
-        return np.asarray(np.nan_to_num(places).clip(0, MAX_SIDE).astype(np.int64))
+            places = np.nan_to_num(np.floor((positions - self.origin) / self.steps + _ASTRAY))
+        lowest = 0 if places.min(initial=0) >= -1 else -MAX_SIDE
+        return np.asarray(places.clip(lowest, MAX_SIDE).astype(np.int64))
 
 
 def _step(moves: Array) -> float:
