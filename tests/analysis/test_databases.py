@@ -33,7 +33,9 @@ def charged_table(formula="Formula (pH7.3)", charge="Charge (pH7.3)"):
     return heading + "".join(f"SLM:1\t{n}\t{f}\t{z}\t\t\n" for n, f, z, _ in CHARGED)
 
 
-@pytest.mark.parametrize("headings", [(), ("Formula", "Charge"), ("formula", "formal_charge")])
+@pytest.mark.parametrize(
+    "headings", [(), ("Formula", "Charge"), ("Formula", "charge_ph7_3"), ("mf", "Ion charge")]
+)
 def test_formulas_with_charges_of_their_own_are_neutralised(written, headings):
     found = as_database(written(charged_table(*headings)))
     assert found == {neutral: (name,) for name, *_, neutral in CHARGED}

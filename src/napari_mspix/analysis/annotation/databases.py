@@ -24,7 +24,7 @@ _MAX_FORMULAS = 200_000
 #: Beyond this many atoms, an ion has too many isotopologues, and no four peaks that tell.
 _MAX_ATOMS = 2000
 #: The heading of a charge that is the formula's own, and not that of some adduct.
-_OWN_CHARGE = re.compile(r"(?:formal|net)[ _]?charge|charge\W+(?:at )?ph ?\d.*", re.I)
+_OWN_CHARGE = re.compile(r"(?:formal|net)charge|charge(?:at)?ph\d+")
 
 
 class _Entry(NamedTuple):
@@ -147,12 +147,14 @@ def _entries(table: Table, rows: Iterable[Row]) -> Iterator[_Entry]:
     rows = (row for row in rows if not row.cells[0].startswith("#"))
     rows = (row for row in rows if row.line > header.line and row.cells != header.cells)
     formulas, names = _column(header, "formula") or 0, _column(header, "name")
-    charges = next((n for n, cell in enumerate(header.cells) if _OWN_CHARGE.fullmatch(cell)), None)
-    if charges is None and (charges := _column(header, "charge")) is not None:
+    titles = [re.sub(r"[\W_]", "", cell).lower() for cell in header.cells]
+    charges = next((n for n, title in enumerate(titles) if _OWN_CHARGE.fullmatch(title)), None)
+    maybe = [n for n, title in enumerate(titles) if "charge" in title or title == "z"]
+    if charges is None and maybe:
         rows = list(rows)
-        charges = charges if _are_ions(rows, formulas, charges) else None
+        charges = next((n for n in maybe if _are_ions(rows, formulas, n)), None)
     # METASPACE takes the space out of a comma within a name. Elsewhere, ", " may be part of one.
-    is_joined = names is not None and header.cells[names].lower() == "moleculenames"
+    is_joined = names is not None and titles[names] == "moleculenames"
     for row in rows:
         name = "" if names is None else row.cell(names)
         charge = 0 if charges is None else _charge(cell_text(row, charges))
