@@ -6,6 +6,7 @@ It drives the real window on the synthetic samples, and needs a display of 1366 
 import os
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import napari
@@ -22,11 +23,12 @@ from napari_mspix.plugin.widgets import parts
 from napari_mspix.plugin.widgets.panels.ions.hit_view import show_evidence
 from napari_mspix.plugin.widgets.panels.results.figure import FigurePanel, figure_of
 from napari_mspix.session import annotating, binning, ion_table, ions, rois
+from tests.isomers import two_isomers, write_run
 
 FOLDER = Path(__file__).resolve().parents[1] / "docs" / "images"
 #: Every picture, in the order in which it is drawn. A test compares this with the pages.
 PICTURES = (
-    *("window", "segments", "prepare", "grids", "tissue"),
+    *("window", "segments", "prepare", "grids", "mobility", "tissue"),
     *(
         "samples",
         "ions",
@@ -133,6 +135,26 @@ def grids(window: Window) -> Pictures:
     yield "grids", window.whole()
 
 
+def mobility(window: Window) -> Pictures:
+    """Choose one of two planted isomers."""
+    isomers = [replace(ion, rates=8 * ion.rates) for ion in two_isomers((24, 30))]
+    with tempfile.TemporaryDirectory() as folder:
+        window.viewer.layers.clear()
+        window.viewer.open(
+            write_run(Path(folder, "isomers.d"), isomers).path, plugin="napari-mspix"
+        )
+        settle(window.viewer)
+        window.type_ion(f"{isomers[0].mz:.3f} ± 40 ppm, 1/K0 1.44")
+        explorer = show_explorer(window.viewer)
+        (pane := explorer.spectrum.mobility).as_map.value = True
+        pane.map.box.setRange(xRange=isomers[0].mz + np.array([-0.08, 0.08]), yRange=(1.3, 1.55))
+        host.run_until(lambda: pane.map.picture.transform().dx() > isomers[0].mz - 0.2)
+        yield "mobility", window.grab(explorer)
+        pane.as_map.value = False
+        window.viewer.layers.clear()
+        settle(window.viewer)
+
+
 def slide(window: Window) -> Pictures:
     """Find the tissue of the sample study's sections, laid on one slide with matrix."""
     random = np.random.default_rng(0)
@@ -227,7 +249,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as recovery:
         os.environ["NAPARI_MSPIX_RECOVERY"] = recovery  # so that no work of your own is offered
         window, drawn = Window(), []
-        for walk in (tissue, grids, slide, study):
+        for walk in (tissue, grids, mobility, slide, study):
             for name, picture in walk(window):
                 small = picture.convert("RGB").quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=3)
                 small.save(FOLDER / f"{name}.png", optimize=True)

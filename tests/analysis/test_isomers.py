@@ -126,6 +126,34 @@ def test_one_value_takes_the_range_of_its_peak(image):
     assert [match.peak for match in matches] == [*peaks[:3], peaks[0]]
 
 
+@pytest.mark.parametrize(
+    ("heading", "cells"),
+    [
+        ("1/K0", ["1.4", "1.44"]),
+        ("Mob. 1/K0", ["1,40", "1,44"]),
+        ("Inverse reduced mobility (V·s/cm²)", ["1.39", "1.45"]),
+        ("CCS (Å²)", [f"{cross_section(at, MZ):.1f}" for at in (1.4, 1.44)]),
+        ("Predicted CCS [M-H]-", [f"{cross_section(at, MZ):.1f}" for at in (1.4, 1.44)]),
+    ],
+)
+def test_a_lists_column_of_mobilities_tells_its_isomers_apart(image, heading, cells):
+    rows = (f"PX\t{MZ}\t[M-H]-\t7\t{cell}" for cell in cells)
+    listed = analysis.parse_mass_list("\n".join([f"name\tm/z\tadduct\tΔCCS [%]\t{heading}", *rows]))
+    table, peaks = analysis.roi_table(image, None, listed), strong_peaks(image)[:2]
+    assert_allclose(table["sum"], [peak.area for peak in peaks])
+    plain = nm.MassImage.from_array(np.ones((2, 2, 2)), [MZ, MZ + 1])
+    assert analysis.roi_table(plain, None, listed[:1])["sum"].tolist() == [4]
+    with pytest.warns(nm.MassImageWarning, match="this image has none, so both have the same"):
+        analysis.roi_table(plain, None, listed)
+
+
+def test_a_lists_cross_section_goes_by_its_charge_and_an_odd_cell_only_warns():
+    text = "m/z,adduct,CCS\n723.48,[M-2H]2-,404.3563\n500,[M-H]-,\n600,[M-H]-,n.d.\n"
+    with pytest.warns(nm.MassImageWarning, match="'n.d.' in its column 'CCS'"):
+        found = [target.mobility for target in analysis.parse_mass_list(text)]
+    assert found == [pytest.approx(1, 1e-5), None, None]
+
+
 def study_of(folder, shifts, effect=1.0):
     images = {}
     for number, shift in enumerate(shifts):

@@ -157,8 +157,11 @@ def with_tolerance(target: Target, text: str, unit: str) -> Target:
     return replace(target, ppm=None, da=size / 1000 if unit in ("mda", "mmu") else size)
 
 
-def with_mobility(target: Target, text: str, is_ccs: bool) -> Target:
-    """Return `target` with a 1/K0 or a cross-section: one value, a range, or a value ± another."""
+def with_mobility(target: Target, text: str, is_ccs: bool, charge: int = 1) -> Target:
+    """Return `target` with a 1/K0 or a cross-section: one value, a range, or a value ± another.
+
+    `charge` is for a target without a formula.
+    """
     if (found := _MOBILITY.fullmatch(" ".join(text.split()))) is None:
         examples = "285, 282-288 or 285 ± 1%" if is_ccs else "1.4, 1.38-1.42 or 1.4 ± 0.02"
         raise MassImageError(f"{text!r} is no {'CCS' if is_ccs else '1/K0'}; write {examples}.")
@@ -167,7 +170,7 @@ def with_mobility(target: Target, text: str, is_ccs: bool) -> Target:
         half = _number(found[3]) * (values[0] / 100 if found[4] else 1)
         values = [values[0] - half, values[0] + half]
     if is_ccs and target.mz > 0:
-        charge = ion_atoms(target.formula, target.adduct)[1] if target.formula else 1
+        charge = ion_atoms(target.formula, target.adduct)[1] if target.formula else charge
         values = [mobility_of(value, target.mz, charge or 1) for value in values]
     if not 0 < max(values) < _HIGHEST_MOBILITY:
         what = "CCS of this ion, in Å²" if is_ccs else "1/K0, which is usually from 0.4 to 2.5"

@@ -56,7 +56,9 @@ class ListColumns:
         found = self.all(role)
         if role in ("tolerance", "width"):
             return found
-        if role == "mz" and found and self.headings[found[0]].adduct:
+        if role == "ccs" and self.all("mobility"):
+            return []
+        if role in ("mz", "mobility", "ccs") and found and self.headings[found[0]].adduct:
             adducts = {self.headings[n].adduct: n for n in reversed(found)}
             return sorted(number for adduct, number in adducts.items() if adduct)
         return found[:1]

@@ -25,6 +25,8 @@ MEANINGS = {
     "lowest m/z": "low",
     "highest m/z": "high",
     "m/z range": "range",
+    "1/K0": "mobility",
+    "CCS": "ccs",
 }
 #: The rank of a heading that only has a telling word in it.
 VAGUE = 3
@@ -65,6 +67,18 @@ _PATTERNS = (
     ("name", 1, "compound|molecule|metabolite|lipid|analyte|label|annotation|assignment"),
     ("name", 2, "ion|species|title|rowidentity.*|.*compoundname"),
 )
+_OF_MOBILITY = (
+    "(?:predicted|pred|library|lib|reference|ref|exp|experimental|meas|measured|calc|calculated|"
+    "tims|dt|tw|in|n2|value)*"
+)
+_MOBILITIES = (
+    (
+        "mobility",
+        "(?:mob|mobility)?(?:1|oneover|inverse|inv)k[0o]|(?:inverse(?:reduced)?)?(?:ion)?mobility",
+    ),
+    ("ccs", "ccs|(?:collision(?:al)?)?crosssection"),
+)
+_MOBILITY_UNITS = "(?:1k0|vscm2|å2|a2|ang2|å2onecharge)?"
 #: Words of columns that measure something else, whatever other words they have.
 _OTHER = re.compile(
     "rt|retention|time|ccs|mobility|k0|drift|intensity|intens|area|score|abundance|count|"
@@ -123,6 +137,9 @@ def read_heading(text: str) -> Heading:
 
     found = re.search("^ppm|(?:ppm|mda|kda|mmu|da|u|mz)$", joined)
     unit = next((w for w in words if w in ("ppm", "mda", "kda", "mmu", "da")), found and found[0])
+    for role, pattern in _MOBILITIES:
+        if re.fullmatch(f"{_OF_MOBILITY}(?:{pattern}){_OF_MOBILITY}{_MOBILITY_UNITS}", joined):
+            return Heading(role, adduct=adduct)
     if has(_OTHER) and not (has("mz") and has("average|avg")):
         return Heading()
     if has(_HALF):

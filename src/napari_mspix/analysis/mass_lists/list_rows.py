@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 from napari_mspix.analysis.mass_lists.columns import MAX_MZ, SAME_MASS, ListColumns, cell_text
 from napari_mspix.analysis.mass_lists.headings import OFTEN_NEUTRAL, split_adduct, tag_mass
-from napari_mspix.chemistry.formulas import adduct_mz, neutral_mass
+from napari_mspix.chemistry.formulas import adduct_mz, neutral_mass, plain_ion
 from napari_mspix.chemistry.lipids import split_lipid
 from napari_mspix.chemistry.targets import (
     Target,
     formula_target,
     parse_mz,
     read_target,
+    with_mobility,
     with_tolerance,
 )
 from napari_mspix.formats.shared.tables import Row, Table, is_number
@@ -55,7 +56,7 @@ class ListRow:
             name, found = self._text("name"), self._ions()
             if len(self.columns.used("mz")) > 1:
                 found = [(replace(t, name=name and f"{name} {a}"), a) for t, a in found]
-            return [self._sized(replace(t, name=t.name or name)) for t, _ in found]
+            return [self._mobile(self._sized(replace(t, name=t.name or name)), a) for t, a in found]
         except MassImageError as error:
             if str(error).startswith(f"{self.table.name}, line"):
                 raise
@@ -217,6 +218,23 @@ class ListRow:
                 titles = " and ".join(repr(self.columns.titles[n]) for n in (filled[0], number))
                 raise MassImageError(f"the columns {titles} give different widths; keep one")
         return first
+
+    def _mobile(self, target: Target, adduct: str) -> Target:
+        """Give an ion its row's 1/K0 or CCS. Few images have use for one, so none is refused."""
+        stated = re.search("[2-9]", self._text("charge"))
+        charge, adduct = int(stated[0]) if stated else 1, target.adduct or adduct
+        with suppress(MassImageError):
+            adduct = adduct and plain_ion("C", adduct)[1]
+            charge = int(adduct.rpartition("]")[2][:-1] or 1) if adduct else charge
+        for number in self.columns.used("mobility") + self.columns.used("ccs"):
+            heading, text = self.columns.headings[number], cell_text(self.row, number)
+            if heading.adduct in ("", adduct) and text.strip("0.,"):
+                try:
+                    return with_mobility(target, text, heading.role == "ccs", charge)
+                except MassImageError:
+                    title = self.columns.titles[number]
+                    self.doubt = f"{text[:40]!r} in its column {title!r} is of no use as a mobility"
+        return target
 
     def _with_width(self, target: Target, number: int) -> Target:
         text, (role, _, unit, _) = cell_text(self.row, number), self.columns.headings[number]

@@ -94,7 +94,7 @@ def _follow_number(
     is_gone = image >= len(survey.groups)
     warn(
         path,
-        "the pieces of its raster are now one image. What napari-mspix 0.3.0 and earlier called "
+        "the pieces of its raster are now one image. What napari-mspix 0.2.0 and earlier called "
         f"image {image} is in image {now}, "
         + ("which was opened." if is_gone else f"and this one is {survey.groups[image].label}."),
     )

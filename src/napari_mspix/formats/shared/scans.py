@@ -108,7 +108,7 @@ class Run(ABC):
         return [self.path]
 
     def unjoined(self) -> "Run | None":
-        """Return the same scans as releases up to 0.3.0 sorted them, if that made more images."""
+        """Return the same scans as releases up to 0.2.0 sorted them, if that made more images."""
         return None
 
     @abstractmethod

@@ -181,7 +181,7 @@ class WatersRun(Run):
             warn(
                 self.path,
                 "its raster goes on above or to the left of its first function. ROIs saved by "
-                "napari-mspix 0.3.0 or earlier must move {} rows down and {} columns right.".format(
+                "napari-mspix 0.2.0 or earlier must move {} rows down and {} columns right.".format(
                     *shift
                 ),
             )
