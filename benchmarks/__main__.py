@@ -29,6 +29,7 @@ SUITES = (
     "tissue",
     "registration",
     "planes",
+    "iontof",
     "profile",
     "timstof",
     "writing",

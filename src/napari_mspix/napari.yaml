@@ -79,9 +79,9 @@ contributions:
       filename_patterns:
         ["*.mspix", "*metadata.json", "*.mspix.json", "*.imzML", "*.ibd", "*.h5", "*.hdf5",
          "*.csv", "*.tsv", "*.txt", "*.mzMLb", "*.mzML",
-         "*.tdf", "*.tdf_bin", "*.tsf", "*.tsf_bin", "*.mis", "*.im", "*.mcd", "*.bin", "*.raw",
+         "*.tdf", "*.tdf_bin", "*.tsf", "*.tsf_bin", "*.mis", "*.im", "*.mcd", "*.bin", "*.raw", "*.grd",
          "*_[Ff][Uu][Nn][Cc]*.dat", "*_[Ff][Uu][Nn][Cc]*.idx", "*_[Ff][Uu][Nn][Cc]*.inf",
-         "*.ita", "*.itax", "*.itm", "*.itmx", "*.slx", "*.imdx"]
+         "*.ita", "*.itax", "*.itm", "*.itmx", "*.slx", "*.imdx", "*.zip"]
   writers:
     - command: napari-mspix.write_mspix
       display_name: Packed mspix

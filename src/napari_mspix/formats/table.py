@@ -54,6 +54,9 @@ _USUAL_CAPITALS = {".imzml": ".imzML", ".mzmlb": ".mzMLb", ".mzml": ".mzML"}
 _NARROWED = {".json": "*metadata.json"} | {
     suffix: f"*_[Ff][Uu][Nn][Cc]*{suffix}" for suffix in (".dat", ".idx", ".inf")
 }
+#: napari opens these itself. If we claimed any, it would ask which reader to use, and could be
+#: told to remember us for every photograph. A file without a suffix has no pattern.
+_LEFT_TO_NAPARI = ".tif", ".tiff", ""
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,8 @@ class Reader:
     @property
     def patterns(self) -> tuple[str, ...]:
         """The filename patterns that ``napari.yaml`` lists for it."""
-        return tuple(_NARROWED.get(suffix) or _pattern(suffix) for suffix in self.suffixes)
+        ours = (suffix for suffix in self.suffixes if suffix not in _LEFT_TO_NAPARI)
+        return tuple(_NARROWED.get(suffix) or _pattern(suffix) for suffix in ours)
 
     @property
     def module(self) -> ModuleType:
@@ -277,9 +281,17 @@ _PLANE = Option(
     "plane",
     str,
     "--plane",
-    "One plane, from 1, or a run such as 3-20, instead of all (NanoSIMS).",
+    "One plane, from 1, or a run such as 3-20, instead of all (SIMS stacks).",
     "Planes",
     "all, or such as 3-20",
+)
+_PREFER = Option(
+    "prefer",
+    str,
+    "--prefer",
+    "The peaks to keep where they overlap others, such as 87Sr,ArO (TOFWERK).",
+    "Where peaks overlap, keep",
+    "the commonest isotope, or such as 87Sr",
 )
 
 #: Of a run and its converted copies, the first of these is read.
@@ -297,6 +309,13 @@ READERS = (
     Reader("imzML", "imzml", (".imzml", ".ibd"), options=(_IMAGE, _BIN_PPM)),
     Reader("OpenMSI", "openmsi", (".h5", ".hdf5"), options=(_IMAGE, _TRANSPOSE)),
     Reader("MassVision HDF5", "massvision.hdf5", (".h5", ".hdf5")),
+    TOFWERK := Reader(
+        "TOFWERK HDF5",
+        "tofwerk",
+        (".h5", ".hdf5"),
+        options=(*_LINE_OPTIONS, _LASER_OPTIONS[0], *_LASER_OPTIONS[2:], _PLANE, _PREFER),
+    ),
+    Reader("IONTOF .grd", "iontof", (".grd", ".txt"), options=(_PLANE,)),
     Reader("MassVision CSV", "massvision.csv", (".csv", ".tsv", ".txt"), options=_TEXT_OPTIONS),
     Reader(
         "Bruker timsTOF",
@@ -328,10 +347,16 @@ READERS = (
         folders=True,
         options=(_IMAGE, *_LINE_OPTIONS, _BIN_PPM),
     ),
+    TIFF := Reader(
+        "a TIFF of ions from mass cytometry, MIBI or napari-mspix",
+        "channel_tiff",
+        (".tif", ".tiff"),
+        folders=True,
+    ),
     UNREADABLE := Reader(
         "a vendor's file",
         "unreadable",
-        (".ita", ".itax", ".itm", ".itmx", ".mis", ".slx", ".imdx", ".raw"),
+        (".ita", ".itax", ".itm", ".itmx", ".mis", ".slx", ".imdx", ".raw", ".zip", ""),
         folders=True,
     ),
 )

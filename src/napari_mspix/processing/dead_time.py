@@ -5,7 +5,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from napari_mspix.engine.image import MassImage, derive, origin_of
+from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.views.planes import PlaneSum
+from napari_mspix.formats.shared.events.source import CorrectedSum, EventPlanes
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.arguments import Length, checked
 from napari_mspix.model.data.source import Source
@@ -29,7 +31,9 @@ def correct_dead_time(
     """Return the image with each plane's counts N replaced by N / (1 - N × dead time / dwell time).
 
     Secondary electrons stay as they are. The file must state its dwell time, as a NanoSIMS file
-    does. The result reads from `image`, which must stay open.
+    does. In an IONTOF ``.grd``, each ion instead counts for all of its pixel's shots over those in
+    which the detector was live, which for P shots makes a peak about -P ln(1 - N / P). The result
+    reads from `image`, which must stay open.
 
     Parameters
     ----------
@@ -50,9 +54,9 @@ class CorrectDeadTime(Step):
     dead_time_ns: float = field(default=0.0, metadata={"caption": "Dead time, ns (0: the file's)"})
 
     def __str__(self) -> str:
-        own = "each detector's dead time as the file states it"
-        time = f"a dead time of {self.dead_time_ns:g} ns" if self.dead_time_ns else own
-        return f"The ion counts of each plane were corrected for {time} (non-paralysable model)."
+        own = "of each plane were corrected for each detector's dead time as the file states it"
+        given = f"were corrected for a dead time of {self.dead_time_ns:g} ns"
+        return f"The ion counts {given if self.dead_time_ns else own} (non-paralysable model)."
 
     def code(self, image: str) -> str:
         return (
@@ -68,6 +72,8 @@ class CorrectDeadTime(Step):
             return in_each_section(image, self, progress)
         unknown = "it does not state the dwell time of a pixel, which the correction needs"
         planes, channels = planes_for(image, self, unknown), range(len(image.axis))
+        if isinstance(planes, EventPlanes):
+            return _correct_shots(image, planes, self.dead_time_ns, progress)
         names = image.axis.names or [f"{mz:g}" for mz in image.mz]
         are_ions = np.array([not name.startswith(ELECTRONS) for name in names])
         times = np.full(len(names), self.dead_time_ns or planes.dead_times_ns)
@@ -100,6 +106,41 @@ class CorrectDeadTime(Step):
                 "a correction is unreliable.",
             )
         return PlaneSum(image.source, replace(planes, losses=losses))
+
+
+def _correct_shots(
+    image: MassImage, planes: EventPlanes, dead_time_ns: float, progress: Progress | None
+) -> Source:
+    """A time-of-flight detector sees at most one ion in a dead time, in each shot."""
+    if not (planes.n_shots and planes.channel_ns):
+        raise MassImageError(
+            f"{image.path}: the correction needs the shots at a pixel and the width of a channel, "
+            "and it does not state both, or its ions contradict them."
+        )
+    if not dead_time_ns:
+        raise MassImageError(
+            f"{image.path}: it states no dead time; give one in nanoseconds, as dead_time_ns."
+        )
+    n_dead = int(np.clip(np.rint(dead_time_ns / planes.channel_ns), 1, len(image.axis)))
+    blocks = planes.blocks(range(len(planes.numbers)), Region.whole(image.shape))
+    planes, full = replace(planes, dead_channels=n_dead), np.zeros(len(image.axis), int)
+    for block, live in parallel.imap(planes.corrected, blocks):
+        report(progress, block.region.bottom, image.shape[0])
+        if live.min(initial=0) < 0:
+            raise MassImageError(
+                f"{image.path}: a pixel has more ions within {dead_time_ns:g} ns, at "
+                f"{image.axis.label} {image.mz[block.channels[live.argmin()]]:.6g}, than its "
+                f"{planes.n_shots:,} shots could give; check the dead time."
+            )
+        np.add.at(full, block.channels[live == 0], 1)
+    if full.any():
+        warn(
+            image.path,
+            f"in {full.sum():,} cases, most often at {image.axis.label} "
+            f"{image.mz[full.argmax()]:.6g}, a peak had an ion in each of a pixel's "
+            f"{planes.n_shots:,} shots, and stays too low there; use a weaker isotope of it.",
+        )
+    return CorrectedSum(image.source, planes)
 
 
 def uncorrected(image: MassImage) -> MassImage:

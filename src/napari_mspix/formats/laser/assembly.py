@@ -78,7 +78,8 @@ def assemble(
     mz, names = zip(*trace.channels, strict=True)
     axis, order = marked_axis(mz, names, path)
     sizes = {pattern.pixel_size_um for pattern in patterns}
-    metadata = metadata | {"sweep_s": _short(trace.sweep_s), "washout_s": _short(washout_s, 2)}
+    metadata = trace.metadata | metadata
+    metadata |= {"sweep_s": _short(trace.sweep_s), "washout_s": _short(washout_s, 2)}
     metadata |= {"clock_difference_ppm": round(1e6 * (rate - 1))} if rate != 1 else {}
     n_entries = int(np.count_nonzero(sampled)) * len(axis)
     size = sizes.pop() if len(sizes) == 1 else None

@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 from napari_mspix.formats.laser import log
 from napari_mspix.formats.shared.folders import contents, folded
 from napari_mspix.formats.shared.tables import open_table, traces
+from napari_mspix.formats.table import TOFWERK
 from napari_mspix.model.errors import MassImageError
 
 Kind: TypeAlias = Literal["log", "trace"]
@@ -18,7 +19,13 @@ _SUFFIXES = ".csv", ".tsv", ".txt"
 _MOST_TABLES = 100
 
 
+def is_hdf5(path: Path) -> bool:
+    return path.suffix.lower() in TOFWERK.suffixes
+
+
 def kind_of(path: Path) -> Kind | None:
+    if is_hdf5(path):
+        return "trace" if TOFWERK.module.is_trace(path) else None
     with contextlib.suppress(MassImageError), open_table(path, quiet=True) as table:
         return "log" if log.find_header(table) else "trace" if traces.find_header(table) else None
     return None
@@ -26,10 +33,16 @@ def kind_of(path: Path) -> Kind | None:
 
 def partner_of(path: Path, kind: Kind) -> Path | None:
     """Return the file of the other kind beside it, if each of the two is the other's likeliest."""
-    tables = [p for p in contents(path.parent).values() if p.suffix.lower() in _SUFFIXES]
+    files = contents(path.parent).values()
+    tables = [p for p in files if p.suffix.lower() in _SUFFIXES]
     if len(tables) > _MOST_TABLES:
         return None
     kinds = {p: kind_of(p) for p in tables if p != path and p.is_file()} | {path: kind}
+    # A TOFWERK file and its export are one run, and neither is the other's rival.
+    if is_hdf5(path) or "trace" not in kinds.values():
+        runs = list(filter(is_hdf5, files))
+        kinds = {p: own for p, own in kinds.items() if own == "log" or p == path}
+        kinds |= {p: kind_of(p) for p in runs if len(runs) <= _MOST_TABLES}
     same, others = ([p for p in kinds if kinds[p] == own] for own in (kind, other_kind(kind)))
     found = _likeliest(path, others)
     return found if found and _likeliest(found, same) == path else None
@@ -51,6 +64,8 @@ def find_pair(path: Path, given: dict[Kind, str | Path | None]) -> tuple[Path, P
                 f"Name it with the option {other}, or put the two in a folder of their own."
             )
         files[other] = found
+    if is_hdf5(files["trace"]) and kind_of(files["trace"]) is None:
+        raise MassImageError(f"{files['trace']}: this is not the run of a TOFWERK ICP-TOF.")
     return files["log"], files["trace"]
 
 

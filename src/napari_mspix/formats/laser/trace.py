@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from napari_mspix.model.limits import check_limit
 from napari_mspix.model.progress import Progress, report
 
 MAX_SWEEPS = 10**8
+SWEEP_COUNTS = "counts a sweep"
 _BATCH_VALUES = 2**20
 _IN_COUNTS = re.compile(r"intensity\s+vs\s+time\W+count", re.IGNORECASE)
 
@@ -31,6 +33,7 @@ class Trace:
     times: Array
     values: Array
     sweep_s: float
+    metadata: dict[str, Any] = field(default_factory=dict)
 
     def batches(self, start: int = 0, stop: int | None = None) -> Iterator[slice]:
         size, stop = _BATCH_VALUES // len(self.channels), len(self.times) if stop is None else stop
@@ -65,5 +68,5 @@ def spool_trace(
     )
     if (sweep_s := usual_interval([times[:_BATCH_VALUES]])) is None:
         raise MassImageError(f"{path}: it holds only one sweep.")
-    unit = "counts a sweep" if in_counts else RATE
+    unit = SWEEP_COUNTS if in_counts else RATE
     return Trace(channels, unit, times, values.reshape(n_sweeps, -1), sweep_s)

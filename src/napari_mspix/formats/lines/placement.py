@@ -58,7 +58,7 @@ def place(
     _check_shape(path, shape, survey)
     if options.serpentine:
         columns = np.where(rows % 2, shape[1] - 1 - columns, columns)
-    size = _pixel_size(path, shape, interval, options)
+    size = pixel_size(path, shape, interval, options)
     metadata = {} if interval is None else {"scan_interval_s": interval}
     return ScanPlacement(shape, rows * shape[1] + columns, placed, size, metadata)
 
@@ -156,9 +156,10 @@ def _tracks(survey: Survey, scans: Array) -> Iterator[tuple[int, Array]]:
                 yield row, track
 
 
-def _pixel_size(
+def pixel_size(
     path: Path, shape: tuple[int, int], interval: float | None, options: Options
 ) -> tuple[float, float] | None:
+    """Return the size of a pixel that lasts `interval` seconds, if the options give it."""
     speed, height = options.scan_speed_um_s, options.line_spacing_um
     if speed is None and height is None:
         return None

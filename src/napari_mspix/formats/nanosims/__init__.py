@@ -10,7 +10,7 @@ import numpy as np
 from napari_mspix.engine.plane_shifts import warn_of_drift
 from napari_mspix.engine.views.cubes import DenseSource
 from napari_mspix.formats.shared.dense.labels import marked_axis
-from napari_mspix.formats.shared.pixels import map_file, warn_of_interruption
+from napari_mspix.formats.shared.pixels import map_file, planes_note, warn_of_interruption
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.data.planes import Planes, chosen_planes
@@ -80,7 +80,6 @@ def open_source(
     names = [ELECTRONS if mass == 0 else label or f"{mass:.5g}" for mass, label in pairs]
     axis, order = marked_axis(header.masses, names, path)
     side = header.field_nm / (1000 * header.shape[1])
-    chosen = f"{numbers[0]}{f' to {numbers[-1]}' * (len(numbers) > 1)} of " * (plane is not None)
     info = ImageInfo(
         path=path,
         format="nanosims",
@@ -90,7 +89,7 @@ def open_source(
         n_entries=math.prod(stack),
         fingerprint=fingerprint,
         pixel_size_um=(side, side) if side > 0 else None,
-        metadata={"planes": f"{chosen}{n_planes}" + ", summed" * (len(numbers) > 1)},
+        metadata={"planes": planes_note(numbers, n_planes, plane is not None)},
         max_count=len(axis),
     )
     source = _Stack(info, planes, order, numbers, header)

@@ -101,6 +101,12 @@ def warn_of_interruption(path: Path, kept: int, planned: float, what: str = "pix
         warn(path, f"it was interrupted or cut short; {whole}.")
 
 
+def planes_note(numbers: range, count: int, is_chosen: bool) -> str:
+    """Return which of `count` planes an image is made of, for its metadata."""
+    chosen = f"{numbers[0]}{f' to {numbers[-1]}' * (len(numbers) > 1)} of " * is_chosen
+    return f"{chosen}{count}" + ", summed" * (len(numbers) > 1)
+
+
 def map_file(path: Path) -> Array:
     """Return a file's bytes. The map closes when nothing refers to it any more."""
     if not path.stat().st_size:

@@ -1,5 +1,8 @@
 """Vendors' files that are recognised but cannot be read, and the way round each."""
 
+import contextlib
+import itertools
+import zipfile
 from pathlib import Path
 
 from napari_mspix.formats.shared.folders import contents, starts_with
@@ -8,7 +11,10 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress
 
 _FLEX = "in flexImaging, choose File > Export > imzML, or export imzML from SCiLS Lab"
-_IONTOF = "IONTOF data", "export imzML from SurfaceLab"
+_IONTOF = "IONTOF data", "export imzML from SurfaceLab, or a .grd with its ITRawExport"
+_FLEX_SPECTRA = "a Bruker flex instrument's raw data (fid and acqus files)", _FLEX
+#: A flex spectrum lies in RUN/SPOT/1/1SRef. Only the first few entries of a folder are looked at.
+_FLEX_DEPTH, _FLEX_ENTRIES = 4, 3
 _BY_SUFFIX = {
     ".ita": _IONTOF,
     ".itax": _IONTOF,
@@ -36,12 +42,34 @@ def _recognise(path: Path) -> tuple[str, str] | None:
     if not path.is_dir():
         if starts_with(path, b"SOFH"):
             return "PHI data", "export imzML or convert it to mspix"
+        if path.suffix.lower() == ".zip" and _holds_mcd(path):
+            return "a zip archive with an .mcd in it", "unpack the .mcd"
+        if path.name.lower() in ("fid", "acqu", "acqus") and _is_flex(path.parent, 0):
+            return _FLEX_SPECTRA
         return _BY_SUFFIX.get(path.suffix.lower())
     names = contents(path)
     if path.suffix.lower() != ".d":
-        return _BY_SUFFIX[".mis"] if sum(name.endswith(".mis") for name in names) == 1 else None
+        if sum(name.endswith(".mis") for name in names) == 1:
+            return _BY_SUFFIX[".mis"]
+        return _FLEX_SPECTRA if _is_flex(path, _FLEX_DEPTH) else None
     if {"ser", "fid", "peaks.sqlite", "imaginginfo.xml"} & set(names):
         return "Bruker FT-ICR data (solariX or scimaX)", _FLEX
     if "analysis.baf" in names or any(name.endswith(".mcf") for name in names):
         return "Bruker data of an instrument other than a timsTOF, such as a rapifleX", _FLEX
     return None
+
+
+def _is_flex(folder: Path, depth: int) -> bool:
+    """NMR spectra have the same two files, but also a pulse program."""
+    names = contents(folder)
+    if "fid" in names and not names.keys().isdisjoint(("acqu", "acqus")):
+        return names.keys().isdisjoint(("pulseprogram", "pulseprogram.precomp"))
+    inner = itertools.islice(filter(Path.is_dir, names.values()), _FLEX_ENTRIES if depth else 0)
+    return any(_is_flex(own, depth - 1) for own in inner)
+
+
+def _holds_mcd(path: Path) -> bool:
+    errors = OSError, zipfile.BadZipFile, ValueError, NotImplementedError
+    with contextlib.suppress(*errors), zipfile.ZipFile(path) as archive:
+        return any(name.lower().endswith(".mcd") for name in archive.namelist())
+    return False

@@ -12,12 +12,14 @@ from qtpy.QtCore import QTimer
 
 from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import lines, table
+from napari_mspix.formats.channel_tiff import images_in
 from napari_mspix.formats.imc import acquisition_name
 from napari_mspix.formats.laser import pairing
 from napari_mspix.formats.shared import reading
 from napari_mspix.formats.shared.tables.numerals import readings
 from napari_mspix.model.data.planes import planes_text
 from napari_mspix.model.errors import Cancelled, MassImageError
+from napari_mspix.model.progress import Progress
 from napari_mspix.plugin import host
 from napari_mspix.plugin.host import wait_for
 from napari_mspix.plugin.layers import opening
@@ -31,9 +33,11 @@ from napari_mspix.work.document import distinct_name
 from napari_mspix.work.records import SavedSource
 
 _PATTERNS = dict.fromkeys(pattern for reader in table.READERS for pattern in reader.patterns)
+_PATTERNS |= dict.fromkeys(f"*{suffix}" for suffix in table.TIFF.suffixes)
 IMAGE_KINDS = (
     f"Mass images and saved work ({' '.join(_PATTERNS)} *{storage.WORK_SUFFIX});;All files (*)"
 )
+_PARTNER_KINDS = "Tables and TOFWERK runs (*.csv *.tsv *.txt *.h5)"
 STUDY, APART = "One study", "Separate images"
 _GATHER_MILLISECONDS = 60
 #: These say how scans become pixels, which no file of line scans opens rightly without.
@@ -66,6 +70,8 @@ def open_chosen(viewer: Viewer, paths: Sequence[str]) -> None:
             reader, image = reading.identify(path)  # an imzML and its ibd are one image
             found[image] = reader
     with opening.telling_the_user(viewer):
+        folders = [path for path, kind in found.items() if kind is table.TIFF and path.is_dir()]
+        is_one_folder, found = len(folders) == len(found) == 1, _one_for_each_image(found)
         runs = _lines_of_one_image(
             [path for path, kind in found.items() if kind is table.LINE_SCANS]
         )
@@ -74,7 +80,8 @@ def open_chosen(viewer: Viewer, paths: Sequence[str]) -> None:
             f"Are these {len(images)} files the sections of one study?\n\n"
             "A study has one colour scale and one table, and its groups can be compared."
         )
-        if len(images) > 1 and not runs and host.ask_which(question, [STUDY, APART]) == STUDY:
+        is_several = len(images) > 1 and not runs
+        if is_several and (is_one_folder or host.ask_which(question, [STUDY, APART]) == STUDY):
             _open_as_study(viewer, found)
             return
         space = link_of(viewer).workspace
@@ -82,6 +89,23 @@ def open_chosen(viewer: Viewer, paths: Sequence[str]) -> None:
             _ask_and_open(viewer, image, {}, always=False)
         space.offers_study &= len(images) == 1
         space.changed.emit()
+
+
+def _one_for_each_image(found: dict[Path, table.Reader]) -> dict[Path, table.Reader]:
+    """A folder of TIFFs stands for its files, and a TOFWERK file for its laser log too."""
+
+    def look(_: Progress) -> dict[Path, table.Reader]:
+        runs = (path for path, reader in found.items() if reader is table.TOFWERK)
+        logs = {pairing.partner_of(path, "trace") for path in runs if pairing.kind_of(path)}
+        return {
+            file: reader
+            for path, reader in found.items()
+            for file in (images_in(path) if reader is table.TIFF and path.is_dir() else [path])
+            if file not in logs
+        }
+
+    is_plain = {table.TIFF, table.TOFWERK}.isdisjoint(found.values())
+    return found if is_plain else wait_for("Reading", look)
 
 
 def _open_as_study(viewer: Viewer, found: dict[Path, table.Reader]) -> None:
@@ -92,10 +116,16 @@ def _open_as_study(viewer: Viewer, found: dict[Path, table.Reader]) -> None:
         if (options := ask(path, {}, always=False, offers_stack=False)) is None:
             return
         chosen[name] = options.pop("image", 0), options
-    sources = [
-        SavedSource((path,), *chosen.get(reader.module_name) or (0, _with_partner(path, {})))
-        for path, reader in found.items()
-    ]
+
+    def source(path: Path, name: str) -> SavedSource:
+        image, options = chosen.get(name) or (0, _with_partner(path, {}))
+        if firsts.get(name, path) != path:
+            has_log = bool(options.get("log"))
+            options = {key: own for key, own in options.items() if key not in table.OF_ONE_RUN}
+            options = _with_partner(path, options) if has_log else options
+        return SavedSource((path,), image, options)
+
+    sources = [source(path, reader.module_name) for path, reader in found.items()]
     space, study = link_of(viewer).workspace, studies.study_of(sources)
     space.view[PANEL] = "sections"
     if not studies.take_over(space, study):
@@ -124,6 +154,8 @@ def ask(
     format, found = reading.identify(first)
     if format is table.LASER:
         options = _with_partner(found, options)
+    elif format is table.TOFWERK and not options:
+        options = wait_for(f"Reading {found.name}", lambda _: _log_beside(found))
     given = {name: value for name, value in options.items() if name != "image"}
     images = wait_for(
         f"Reading {found.name}",
@@ -132,8 +164,11 @@ def ask(
     names = {option.name for option in format.options if option.caption}
     if format is table.LINE_SCANS:
         names -= wait_for(f"Reading {found.name}", lambda _: _needless(path))
-    names -= {"log", "trace"} - set(options)  # one of the two is the file that was opened
-    if not (always or len(images) > 1 or names & _LINE_OPTIONS):
+    elif format is table.LASER:
+        names -= {"log", "trace"} - set(options)  # one of the two is the file that was opened
+    elif format is table.TOFWERK:
+        names -= format.module.needless_options(found)
+    if not (always or len(images) > 1 or (names & _LINE_OPTIONS and not options.get("log"))):
         return options
     offered = [option for option in format.options if option.name in names]
     dialog = ImportDialog(found, images, offered, options, offers_stack)
@@ -210,9 +245,14 @@ def _with_partner(path: Path, options: dict[str, Any]) -> dict[str, Any]:
     if found is None:
         host.ask_which(f"Which {pairing.TITLES[other]} belongs to {path.name}?", ["Choose…"])
         parent: Any = host.main_window()
-        if (found := parts.ask_open_path(parent, path, "Tables (*.csv *.tsv *.txt)")) is None:
+        if (found := parts.ask_open_path(parent, path, _PARTNER_KINDS)) is None:
             raise Cancelled
     return options | {other: found.name if found.parent == path.parent else str(found)}
+
+
+def _log_beside(path: Path) -> dict[str, Any]:
+    found = pairing.kind_of(path) and pairing.partner_of(path, "trace")
+    return {"log": found.name} if found else {}
 
 
 def _z_planes(images: Sequence[str]) -> dict[str, int]:

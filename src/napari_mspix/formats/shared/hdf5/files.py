@@ -1,7 +1,7 @@
 """Opening and creating HDF5 files, with errors that name the file."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -49,9 +49,18 @@ def _open(path: Path) -> h5py.File:
 
 def top_names(path: Path) -> set[str]:
     """Return the names at the root of a file; none if it is not readable HDF5."""
+    return _listed(path, lambda file: file)
+
+
+def top_attributes(path: Path) -> set[str]:
+    """Do what `top_names` does, for the root's attributes."""
+    return _listed(path, lambda file: file.attrs)
+
+
+def _listed(path: Path, part: Callable[[h5py.File], Iterable[str]]) -> set[str]:
     try:
         with _open(path) as file, damage_in(path):
-            return set(file)
+            return set(part(file))
     except MassImageError:
         return set()
 
