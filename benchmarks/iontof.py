@@ -42,7 +42,7 @@ def _write(folder: Path, n_scans: int, side: int, n_ions: int) -> tuple[Path, di
             shots = np.sort(random.integers(side**2, size=n_ions))
             pixels = random.permutation(side**2)[shots]  # a random raster
             y, x = np.divmod(pixels, side)
-            mz = np.where(x * y % 7 < 2, 23, 1 + random.geometric(0.01, n_ions) % 800)
+            mz = np.where(np.hypot(x, y) < side / 2, 23, 1 + random.geometric(0.01, n_ions) % 800)
             channels = np.rint(random.normal(_K0 + _SF * np.sqrt(mz), 20)).astype(np.int64)
             channels[0] = _CHANNELS - 1
             np.column_stack([0 * x + scan, shots, x, y, channels]).astype("<u4").tofile(file)

@@ -291,7 +291,7 @@ _PREFER = Option(
     "--prefer",
     "The peaks to keep where they overlap others, such as 87Sr,ArO (TOFWERK).",
     "Where peaks overlap, keep",
-    "the commonest isotope, or such as 87Sr",
+    "automatic, or such as 87Sr",
 )
 
 #: Of a run and its converted copies, the first of these is read.

@@ -212,6 +212,11 @@ def test_a_foreign_or_cut_file_says_what_is_wrong(tmp_path):
         path.write_bytes(data)
         with pytest.raises(nm.MassImageError, match=f"a.ome.tiff: .*({words})"):
             nm.open(path)
+    with tifffile.TiffFile(mibi(other := tmp_path / "mibi.tiff")) as file:
+        last = file.pages[-1].offset
+    other.write_bytes(other.read_bytes()[:last])
+    with pytest.raises(nm.MassImageError, match="mibi.tiff: its list of pages breaks off"):
+        nm.open(other)
     tifffile.imwrite(path, np.array([PAGES] * 2), metadata={"axes": "ZCYX", "Channel": channel})
     with pytest.raises(nm.MassImageError, match="several images, depths or times"):
         nm.open(path)

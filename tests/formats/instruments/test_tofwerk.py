@@ -185,6 +185,12 @@ def test_options_that_cannot_be_met_say_why(icp, options, words):
         nm.open(icp, **options)
 
 
+def test_a_cut_file_says_so(icp):
+    icp.write_bytes(icp.read_bytes()[:-100])
+    with pytest.raises(nm.MassImageError, match="icp.h5: its HDF5 is damaged or cut short"):
+        nm.open(icp)
+
+
 def test_a_stack_cannot_be_folded(tmp_path):
     with pytest.raises(nm.MassImageError, match="states its pixels, so width does not apply"):
         nm.open(fib(tmp_path), width=4)

@@ -57,6 +57,9 @@ def kind_of(path: Path, file: Any) -> Kind | None:
 
 
 def read_channels(path: Path, file: Any, kind: Kind) -> Channels:
+    file.filehandle.seek(file.pages.next_page_offset)  # the last page points to no other
+    if file.filehandle.read(size := file.tiff.offsetsize) != bytes(size):
+        raise MassImageError(f"{path}: its list of pages breaks off; is it cut short?")
     return {"mibitiff": _mibi, "ome-tiff": _ome, "steinbock": _steinbock}[kind](path, file)
 
 
@@ -82,8 +85,8 @@ def _steinbock(path: Path, file: Any) -> Channels:
             "folder or the one above; put it there."
         )
     rows, count = panels.read_panel(panel), len(file.pages)
-    if count < (file.imagej_metadata or {}).get("images", 0):
-        raise MassImageError(f"{path}: only {count:,} of its pages are listed; is it cut short?")
+    if count < (file.imagej_metadata or {}).get("images", 0):  # as ImageJ does beyond 4 GB
+        raise MassImageError(f"{path}: it lists only {count:,} of its pages; export OME-TIFF.")
     if len(rows) != count:
         raise MassImageError(
             f"{path}: it has {count:,} pages, but {panel} keeps {len(rows):,} channels; use the "
@@ -109,7 +112,8 @@ def _ome(path: Path, file: Any) -> Channels:
     if any(part.get("IFD", "0") != part.get("FirstC", "0") for part in pixels.iter("TiffData")):
         raise MassImageError(f"{path}: its pages are not in the order of its channels.")
     targets = [channel.get("Name", "") for channel in channels]
-    tags = _ome_isotopes(channels) or _tags_in_panel(path, targets)
+    if not (tags := _ome_isotopes(channels)) and page.software == "xtiff":
+        tags = _tags_in_panel(path, targets)
     names = _names(targets, tags or [f"channel {n + 1}" for n in range(len(channels))])
     ours = [float(found[1]) for found in map(_OUR_MZ.fullmatch, targets) if found]
     mz = _masses(tags) if tags else ours if len(ours) == len(targets) else None

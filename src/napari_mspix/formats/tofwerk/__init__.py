@@ -12,7 +12,7 @@ from napari_mspix.formats.lines.options import Options, Spectra
 from napari_mspix.formats.mspix.converted import open_converted
 from napari_mspix.formats.shared.events.sorting import sorted_events
 from napari_mspix.formats.shared.events.source import EventSource
-from napari_mspix.formats.shared.hdf5.files import top_attributes, top_names
+from napari_mspix.formats.shared.hdf5.files import open_file, top_attributes, top_names
 from napari_mspix.formats.shared.pixels import warn_of_interruption
 from napari_mspix.formats.tofwerk import layouts
 from napari_mspix.formats.tofwerk.recording import FIB, open_recording
@@ -28,8 +28,12 @@ _LOGGED = {"log", "delay_s", "pixel_width_um"}
 
 
 def locate(path: Path) -> Path | None:
-    """Return the path if TofDAQ wrote it."""
-    return path if "TofDAQ Version" in top_attributes(path) else None
+    """Return the path if TofDAQ wrote it, even if it is now too damaged to list."""
+    if names := top_attributes(path):
+        return path if "TofDAQ Version" in names else None
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return path if not top_names(path) and b"FullSpectra" in file.read(2**20) else None
+    return None
 
 
 def is_trace(path: Path) -> bool:
@@ -76,6 +80,7 @@ def open_source(
     options = Options(scan_speed_um_s, line_spacing_um, serpentine, width, spectra)
     values = vars(options) | {"log": log, "delay_s": delay_s, "pixel_width_um": pixel_width_um}
     given = {k for k, v in (values | {"plane": plane}).items() if v is not None and v is not False}
+    open_file(path).close()  # so that damage is not taken for a wrong option
     is_profile, is_fib = spectra == "profile", not is_trace(path)
     if wrong := sorted(given & needless_options(path)):
         kind = "FIB-SIMS stack, which states its pixels" if is_fib else "run without planes"

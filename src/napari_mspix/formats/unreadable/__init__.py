@@ -14,7 +14,7 @@ _FLEX = "in flexImaging, choose File > Export > imzML, or export imzML from SCiL
 _IONTOF = "IONTOF data", "export imzML from SurfaceLab, or a .grd with its ITRawExport"
 _FLEX_SPECTRA = "a Bruker flex instrument's raw data (fid and acqus files)", _FLEX
 #: A flex spectrum lies in RUN/SPOT/1/1SRef. Only the first few entries of a folder are looked at.
-_FLEX_DEPTH, _FLEX_ENTRIES = 4, 3
+_FLEX_DEPTH, _FLEX_ENTRIES = 3, 3
 _BY_SUFFIX = {
     ".ita": _IONTOF,
     ".itax": _IONTOF,
@@ -40,7 +40,7 @@ def open_source(path: Path, *, progress: Progress | None = None) -> Source:
 
 def _recognise(path: Path) -> tuple[str, str] | None:
     if not path.is_dir():
-        if starts_with(path, b"SOFH"):
+        if path.suffix and starts_with(path, b"SOFH"):
             return "PHI data", "export imzML or convert it to mspix"
         if path.suffix.lower() == ".zip" and _holds_mcd(path):
             return "a zip archive with an .mcd in it", "unpack the .mcd"
