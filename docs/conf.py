@@ -22,7 +22,8 @@ _SIDEBAR = {
     ),
     "Formats": (
         "formats/",
-        "index instruments imzml laser-ablation line-scans massvision mspix mzml openmsi",
+        "index instruments imzml iontof laser-ablation line-scans massvision mspix mzml openmsi"
+        " tiff tofwerk",
     ),
     "Reference": ("reference/", "index python command-line mass-lists saved-work"),
     "Performance and architecture": ("", "performance architecture"),
