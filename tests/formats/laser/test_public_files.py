@@ -29,7 +29,8 @@ def test_the_real_rasters_lines_hold_the_sweeps_that_pewlib_adds_up(shared_data)
     with np.load(folder / "laserlog_test_data.npz") as stored:  # a trace for each pattern
         times, values = stored["times"], stored["data"]["Ho165"]
     assert times.shape == values.shape == (5, 250)
-    for number, total in enumerate([817417.808, 843837.069]):
+    # pewlib spreads the first line's 24 sweeps over 26 pixels, and so counts two of them twice.
+    for number, total in enumerate([817417.808 - values[0, [0, 12]].sum(), 843837.069]):
         lines = strokes[5 * number : 5 * number + 5]
         own = times[number] + 0.15 + lines[0].start_s
         inside = np.any([(line.start_s <= own) & (own < line.stop_s) for line in lines], axis=0)

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from napari_mspix.formats.shared import folders
-from napari_mspix.formats.shared.tables import open_table
+from napari_mspix.formats.shared.tables import is_number, open_table
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.limits import check_limit
 
 MAX_BYTES = 2**24
-_KEEP = {"1": True, "true": True, "0": False, "false": False}
+_WORDS = {"true": 1, "false": 0}
 
 
 def find(folder: Path) -> Path | None:
@@ -33,8 +33,9 @@ def read_panel(path: Path) -> list[tuple[str, str]]:
         kept = []
         for row in rows:
             cells = {heading: row.cell(column) for column, heading in enumerate(headings)}
-            flag = cells.get("keep", "1").lower().removesuffix(".0").removesuffix(",0")
-            if flag not in _KEEP or not cells["channel"]:
+            text = cells.get("keep", "1").lower()
+            flag = _WORDS.get(text, table.number(text, row.line) if is_number(text) else None)
+            if flag not in (0, 1) or not cells["channel"]:
                 raise table.error(row.line, "it needs a channel, and 0 or 1 under keep")
-            kept += [(cells["channel"], cells["name"])] * _KEEP[flag]
+            kept += [(cells["channel"], cells["name"])] * bool(flag)
     return kept
