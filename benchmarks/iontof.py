@@ -8,6 +8,7 @@ import numpy as np
 import napari_mspix as nm
 from benchmarks.harness import Run, peak_memory
 from napari_mspix.engine import cache
+from napari_mspix.model.errors import recorded_warnings
 from tests.formats.instruments import grd
 
 #: A flight of 100 µs at 50 ps a channel, to m/z 820.
@@ -56,7 +57,7 @@ def _write(folder: Path, n_scans: int, side: int, n_ions: int) -> tuple[Path, di
 
 
 def _read(path: Path) -> dict:
-    with nm.open(path) as image, nm.open(path, plane=_PLANE) as plane:
+    with recorded_warnings(), nm.open(path) as image, nm.open(path, plane=_PLANE) as plane:
         return {
             "TIC": image.tic().compute().ravel(),
             "ion image": image.read(_ION).ravel(),

@@ -199,7 +199,7 @@ class Recording:
             raise EntryError("its EventList is not a list of times for each spectrum")
         check_limit(self.path, "spectra", lists.size, 1000 * self.path.stat().st_size)
         clock_s = self.number("FullSpectra", "ClockPeriod", 0)
-        ticks = clock_s and round(self.number("FullSpectra", "SampleInterval") / clock_s)
+        ticks = round(self.number("FullSpectra", "SampleInterval") / clock_s) if clock_s else 1
         self._ticks = min(max(ticks, 1), 2**32)
         # Each channel of the digitiser that records has its own copy of every ion.
         settings = self._text("Configuration File Contents")
