@@ -3,7 +3,7 @@
 Each match has a standard error, which scikit-image's lacks. That is what tells drift from noise.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,8 +69,7 @@ class _Matcher:
 
         values = np.zeros(self._region.shape, np.float32)
         for place in places:
-            for channel in channels:
-                values += self._planes.raw(place, self._region, range(channel, channel + 1))[0]
+            values += self._planes.summed(place, self._region, channels)
         counts = float(values.sum(dtype=np.float64))
         values -= counts / values.size
         waves = fft.rfft2(values * self._taper)[self._rows, : len(self._k[1])]
@@ -130,8 +129,8 @@ def _taper(length: int) -> Array:
 
 
 def _clearest(
-    planes: Planes, region: Region, candidates: list[tuple[int, ...]]
-) -> tuple[_Matcher, tuple[int, ...]]:
+    planes: Planes, region: Region, candidates: Sequence[Sequence[int]]
+) -> tuple[_Matcher, Sequence[int]]:
     """Return the smoothing and the channels with which the middle planes match most exactly."""
     middle, tried = len(planes.numbers) // 2, []
     size = min(_GROUP, middle)
@@ -146,17 +145,15 @@ def _clearest(
 
 
 def measure_drift(
-    planes: Planes, info: ImageInfo, channels: tuple[int, ...], progress: Progress | None
+    planes: Planes, info: ImageInfo, channels: Sequence[int], progress: Progress | None
 ) -> Drift:
     """Match the sum of some channels or, given none, the channel that shows the most."""
     count = len(planes.numbers)
     shifts, errors = np.zeros((count, 2)), np.full((count, 2), np.inf)
     if min(info.shape) < _LEAST_SIDE:
         return Drift(shifts.astype(int), np.zeros(count, bool))
-    each: list[tuple[int, ...]] = [(n,) for n in range(len(info.axis))]
-    matcher, channels = _clearest(
-        planes, Region.whole(info.shape), [channels] if channels else each
-    )
+    each = [channels] if channels else planes.candidates(len(info.axis))
+    matcher, channels = _clearest(planes, Region.whole(info.shape), each)
     recent = total = matcher.picture([0], channels)
     for place in range(1, count):
         report(progress, place, 3 * count)
@@ -218,7 +215,7 @@ def warn_of_drift(planes: Planes, info: ImageInfo) -> None:
         return
     top, left = (max(side - _GLANCE_SIDE, 0) // 2 for side in info.shape)
     region = Region(top, top + _GLANCE_SIDE, left, left + _GLANCE_SIDE) & Region.whole(info.shape)
-    matcher, channels = _clearest(planes, region, [(n,) for n in range(len(info.axis))])
+    matcher, channels = _clearest(planes, region, planes.candidates(len(info.axis)))
     size, distances = min(_GROUP, max(count // 4, 1)), [0.0]
     first = matcher.picture(range(size), channels)
     for start in {count // 2, count - size}:

@@ -129,6 +129,24 @@ def test_drifting_scans_are_noticed_and_aligned(tmp_path):
         assert_array_equal(block.counts, moved_sum(counts, shifts).sum(axis=2))
 
 
+def test_scans_of_a_million_channels_align_and_give_depth_profiles(tmp_path):
+    counts, shifts = drifting()
+    ions = grd.ions_of(counts)
+    ions[:, 4] = 333_333 * (1 + ions[:, 4])
+    more = {"Context_MassScale_SF": 7e4, "Registration_TimeResolution": 5e-11}
+    more |= {"Registration_Raster_ShotsPerPixel": 1000}
+    ions[:, 1] = np.arange(len(ions)) % 1000
+    with recorded_warnings():
+        image = nm.open(grd.write(tmp_path / "a.grd", ions, 64, **more))
+    ion, expected = nm.Window(90, 91), moved_sum(counts, shifts)[..., 1]
+    with image, analysis.align_planes(image) as aligned:
+        assert_array_equal(aligned.read(ion), expected)
+        assert analysis.depth_profile(aligned, None, [ion])["sum"].sum() == expected.sum()
+        first = analysis.align_planes(analysis.correct_dead_time(image, 20))
+        for corrected in (first, analysis.correct_dead_time(aligned, 20)):
+            assert_allclose(corrected.read(ion), -6000 * np.log1p(-expected / 6000), rtol=1e-4)
+
+
 def detected(rates, n_scans, shots=2, side=8, dead=40):
     """Simulate a counter that is blind for `dead` channels. Return its ions, and the truth."""
     random, kept, true = np.random.default_rng(0), [], []

@@ -27,6 +27,9 @@ class PlaneSum(View):
         return self._all if self._is_whole else None
 
     def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
+        return self._all.blocks(self._places, region, channels) or self._added(region, channels)
+
+    def _added(self, region: Region, channels: range | None) -> Iterator[Block]:
         wanted = channels or range(len(self.info.axis))
         for part in block_regions(region, len(wanted) * region.shape[1], len(wanted)):
             sums = np.zeros((len(wanted), *part.shape), self.info.dtype)

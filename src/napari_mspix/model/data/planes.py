@@ -1,7 +1,7 @@
 """Planes: the repeated scans of one field, whose sum is the image."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.model.arrays import Array
+from napari_mspix.model.data.block import Block
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 
@@ -58,6 +59,21 @@ class Planes:
         if self.losses is None:
             return counts
         return np.asarray(counts / (1 - counts * self.losses[channels, None, None]))
+
+    def summed(self, place: int, region: Region, channels: Iterable[int]) -> Array:
+        """Return the file's sum of some channels in one plane."""
+        each = (self.raw(place, region, range(channel, channel + 1))[0] for channel in channels)
+        return sum(each, np.zeros(region.shape, np.float32))
+
+    def candidates(self, n_channels: int) -> Sequence[Sequence[int]]:
+        """Return the channels of each ion that the planes might be aligned on."""
+        return [(channel,) for channel in range(n_channels)]
+
+    def blocks(
+        self, places: range, region: Region, channels: range | None = None
+    ) -> Iterator[Block] | None:
+        """Yield the sum of some planes, if they are too sparse to be `read` one by one."""
+        return None
 
 
 def chosen_planes(path: Path, plane: int | range | str | None, count: int) -> range:

@@ -69,7 +69,8 @@ class EventSource(Source):
         self._numbers, self._channel_ns, self._found = numbers, channel_ns, dict[object, Any]()
         self._unknown = np.broadcast_to(np.nan, len(axis))
         try:
-            self._look_for_drift()
+            if min(info.shape) >= _LEAST_SIDE:
+                warn_of_drift(self.planes, info)
         except BaseException:
             self.close()
             raise
@@ -98,18 +99,6 @@ class EventSource(Source):
     def _plane(self, place: int, region: Region, channels: range) -> Array:
         return _dense(self.planes.blocks(range(place, place + 1), region), region, channels)
 
-    def _look_for_drift(self) -> None:
-        if min(self.info.shape) < _LEAST_SIDE or len(self._numbers) < 2:
-            return
-        planes = self.planes
-        ions = planes.candidates(len(self.info.axis))
-
-        def raw(place: int, region: Region, wanted: range) -> Array:
-            return np.array([planes.summed(place, region, ions[n]) for n in wanted])
-
-        few = replace(self.info, axis=Axis(np.arange(len(ions)), "channel"))
-        warn_of_drift(Planes(self._numbers, raw, planes.dwell_s, planes.dead_times_ns), few)
-
     def _close(self) -> None:
         self._events = None
 
@@ -132,9 +121,6 @@ class EventPlanes(Planes):
     def n_shots(self) -> int:
         """The shots at one pixel in all planes, or 0 if that is not known."""
         return self.source.events.layout.shots * len(self.numbers)
-
-    def read(self, place: int, region: Region, channels: range) -> Array:
-        return _dense(self.blocks(range(place, place + 1), region), region, channels)
 
     def summed(self, place: int, region: Region, channels: Iterable[int]) -> Array:
         """Return the file's sum of some channels in one plane."""
@@ -224,11 +210,7 @@ class CorrectedSum(PlaneSum):
 
     def __init__(self, base: Source, planes: EventPlanes) -> None:
         super().__init__(base, planes)
-        self.info, self._weighed = replace(self.info, dtype=np.dtype(np.float64)), planes
-
-    def _blocks(self, region: Region, channels: range | None) -> Iterator[Block]:
-        self.check()
-        return self._weighed.blocks(range(len(self._weighed.numbers)), region, channels)
+        self.info = replace(self.info, dtype=np.dtype(np.float64))
 
 
 def _row(counts: Array, top: int, row: int) -> Array:
