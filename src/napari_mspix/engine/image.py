@@ -384,12 +384,15 @@ class MassImage:
             return self._reader.source
         if self._view is None:
             view = Relabelled(stored := self._reader.source, self._axis, self._moves, self._size)
-            self._view = _stamped(view, stored.info, self._relabels, self._name(self._axis))
+            self._view = _stamped(
+                view, stored.info, self._relabels, self._name(self._axis, lasting=True)
+            )
         return self._view
 
-    def _name(self, axis: Axis, *content: object) -> str:
+    def _name(self, axis: Axis, *content: object, lasting: bool = False) -> str:
         sized = () if self._size is None else (self._size,)
-        return self._handle.name(hashlib.sha256(axis.values.data).hexdigest(), *sized, *content)
+        values = hashlib.sha256(axis.values.data).hexdigest()
+        return self._handle.name(values, *sized, *content, lasting=lasting)
 
     def _request(self, ions: Ions, level: int, normalize: IonLike | None) -> Request:
         """None among the ions is the total-ion image."""
@@ -522,7 +525,7 @@ def _stamped(view: Source, before: ImageInfo, steps: Recipe, name: str) -> Sourc
 
 def _name_after(image: MassImage, step: Step) -> str:
     record = step.to_record()
-    return derived_name(image, record.get("step"), record.get("with"))
+    return derived_name(image, record.get("step"), record.get("with"), lasting=True)
 
 
 def _renamed(fingerprint: Fingerprint | None, name: str) -> Fingerprint | None:
@@ -549,6 +552,6 @@ def as_stored(image: MassImage, spans: Sequence[Span]) -> tuple[Span, ...]:
     return tuple(stored_spans(spans, image._moves, image._reader.source.info))
 
 
-def derived_name(image: MassImage, *content: object) -> str:
+def derived_name(image: MassImage, *content: object, lasting: bool = False) -> str:
     """Return a name for something computed from an image, on the axis that it has now."""
-    return image._name(image.axis, *content)
+    return image._name(image.axis, *content, lasting=lasting)

@@ -39,9 +39,13 @@ class Handle:
                 self._opened = _reopen(self.opener, self._key)
         return self._opened
 
-    def name(self, *content: object) -> str:
-        """Return a name for something computed from the image, the same in every process."""
-        return "mass-image-" + hashlib.sha256(repr((self._key, content)).encode()).hexdigest()[:32]
+    def name(self, *content: object, lasting: bool = False) -> str:
+        """Return a name for something computed from the image, the same in every process.
+
+        A `lasting` one is for the cache, which itself looks into a touch of the files.
+        """
+        key = self._key[:32] if lasting else self._key
+        return "mass-image-" + hashlib.sha256(repr((key, content)).encode()).hexdigest()[:32]
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"opener": self.opener, "_key": self._key}

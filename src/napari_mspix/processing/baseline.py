@@ -10,6 +10,7 @@ import numpy as np
 
 from napari_mspix.compiler import Index, kernel
 from napari_mspix.engine import cache
+from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.engine.entries import tidy_channels, to_dense
 from napari_mspix.engine.image import MassImage, cache_for, derive
 from napari_mspix.engine.threads import parallel
@@ -222,7 +223,7 @@ class _Corrected(View):
 def _mapped(folder: Path | None, shape: tuple[int, int]) -> Array | None:
     with contextlib.suppress(OSError, ValueError, EOFError):
         if folder is not None and (rows := np.load(folder / _FILE, "r")).shape == shape:
-            return np.asarray(rows)
+            return map_array(folder / _FILE, rows.dtype, shape, rows.offset)
     return None
 
 

@@ -3,10 +3,12 @@
 Each state of each source has one entry, a folder named by its fingerprint. Everything in an
 entry is written under a temporary name and renamed, so a reader sees it whole or not at all. It
 is renamed before it is deleted too, which Windows refuses, harmlessly, while any of it is open.
+
+An entry in which something was built outlasts a tag or a new permission on its source. Anything
+else takes about as long to work out again as the source takes to compare.
 """
 
 import contextlib
-import json
 import math
 import os
 import shutil
@@ -20,6 +22,7 @@ from typing import BinaryIO
 import numpy as np
 import platformdirs
 
+from napari_mspix.engine.cache import contents
 from napari_mspix.engine.cache.locks import FolderLock, is_abandoned, is_stale
 from napari_mspix.engine.cache.mapped import load_mapped, save_mappable
 from napari_mspix.model import long_paths
@@ -32,7 +35,8 @@ from napari_mspix.model.progress import Progress, report
 VERSION = 9
 DEFAULT_LIMIT_GB = 50.0
 _LABEL = "source.txt"
-_TOUCHES = "touches.json"
+#: What the source held, and the marks of the later states that were found to hold the same.
+_CHECKSUM, _SAME = "checksum", ".same"
 _PARTIAL, _REMOVED = ".partial", ".removed"
 #: An entry's name is this much of its fingerprint's key, and then a digest of its `touches`.
 _KEY_LETTERS = 24
@@ -105,10 +109,11 @@ def describe_size(size: float) -> str:
 class Entry:
     """The cached data of one source. With no fingerprint, nothing is kept."""
 
-    def __init__(self, fingerprint: Fingerprint | None, source: Path) -> None:
-        self._source = source
-        self._touches = () if fingerprint is None else fingerprint.touches
-        self._folder = None if fingerprint is None else _folder_of(fingerprint)
+    def __init__(
+        self, fingerprint: Fingerprint | None, source: Path, progress: Progress | None = None
+    ) -> None:
+        self._source, self._fingerprint = source, fingerprint
+        self._folder = None if fingerprint is None else _folder_of(fingerprint, progress)
         self._is_alone = True
 
     def load(self, name: str) -> dict[str, Array] | None:
@@ -168,9 +173,17 @@ class Entry:
                 report(progress, 0.0)
         self._is_alone = lock.is_real
         try:
+            self._note_contents(progress)
             yield
         finally:
             lock.release()
+
+    def _note_contents(self, progress: Progress | None) -> None:
+        assert self._fingerprint is not None
+        if self.load(_CHECKSUM) is None and (
+            checksum := contents.checksum(self._fingerprint, progress)
+        ):
+            self.store(_CHECKSUM, checksum=np.array(checksum))
 
     @contextlib.contextmanager
     def building(self, name: str, size: int) -> Iterator[Path]:
@@ -232,8 +245,6 @@ class Entry:
             raise CacheError(f"{self._source}: an image in memory has no cache; save it first.")
         self._folder.mkdir(parents=True, exist_ok=True)
         (self._folder / _LABEL).write_text(str(self._source), "utf-8", errors="replace")
-        if not (self._folder / _TOUCHES).exists():
-            (self._folder / _TOUCHES).write_text(json.dumps(self._touches))
         for leftover in self._folder.glob("[0-9a-f]" * 32 + _PARTIAL):
             with contextlib.suppress(OSError):
                 if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
@@ -264,15 +275,21 @@ def load_arrays(path: Path) -> dict[str, Array] | None:
         return None
 
 
-def _folder_of(fingerprint: Fingerprint) -> Path:
-    """Return a source's entry, which outlasts a change of its permissions."""
+def _folder_of(fingerprint: Fingerprint, progress: Progress | None) -> Path:
+    """Return a source's entry: that of an earlier state, if the files still hold the same."""
     entries, start = folder() / f"entries-v{VERSION}", fingerprint.key[:_KEY_LETTERS]
     own = entries / (start + fingerprint.moment[_KEY_LETTERS - 32 :])
+    mark, others = own.name + _SAME, []
     with contextlib.suppress(OSError):
-        for other in () if own.exists() else entries.glob(start + "?" * (32 - _KEY_LETTERS)):
-            with contextlib.suppress(OSError, ValueError, TypeError, LookupError):
-                if fingerprint.has_content_of(json.loads((other / _TOUCHES).read_bytes())):
-                    return other
+        others = [] if own.exists() else sorted(entries.glob(start + "?" * (32 - _KEY_LETTERS)))
+    if marked := [other for other in others if os.path.exists(other / mark)]:  # noqa: PTH110
+        return marked[0]
+    for other in others:
+        stored = load_arrays(other / f"{_CHECKSUM}.npz")
+        if stored and stored["checksum"].item() == contents.checksum(fingerprint, progress):
+            with contextlib.suppress(OSError):
+                (other / mark).touch()
+            return other
     return own
 
 

@@ -13,10 +13,11 @@ from typing import BinaryIO
 
 import numpy as np
 
+from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.model.arrays import Array, frozen
 
 _HEAD, _ALIGNMENT = struct.Struct("<II"), 64
-#: A map holds a file open, which smaller arrays are not worth.
+#: On Windows, a map keeps its entry from being deleted, which smaller arrays are not worth.
 _WORTH_MAPPING = 2**21
 
 
@@ -36,7 +37,7 @@ def load_mapped(path: Path) -> dict[str, Array] | None:
     """Return read-only arrays, or None if anything is wrong with the file."""
     try:
         is_large = path.stat().st_size >= _WORTH_MAPPING
-        data = frozen(np.memmap(path, np.uint8, "r") if is_large else np.fromfile(path, np.uint8))
+        data = frozen(map_array(path, np.uint8) if is_large else np.fromfile(path, np.uint8))
         checksum, length = _HEAD.unpack_from(data.data)
         if zlib.crc32(data[_HEAD.size :].data) != checksum:
             return None

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
+from napari_mspix.engine.cache.maps import map_bytes
 from napari_mspix.model.arrays import Array
 
 #: Smaller files soon sit whole in memory, where asking would only cost time.
@@ -25,8 +26,7 @@ class MappedFile:
     """A whole file as a read-only array, `values`."""
 
     def __init__(self, path: Path, dtype: DTypeLike) -> None:
-        with path.open("rb") as file:
-            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self._map = map_bytes(path)
         self.values: Array = np.frombuffer(self._map, dtype)
 
     def expect(self, starts: Array, stops: Array, probing: bool = False) -> bool:

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
+from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.engine.kernels.index import DamagedIndex, row_checksums
 from napari_mspix.engine.sums import spectra
 from napari_mspix.engine.threads import parallel
-from napari_mspix.model.arrays import Array, frozen, sum_dtype
+from napari_mspix.model.arrays import Array, sum_dtype
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi, strips
@@ -68,8 +69,8 @@ class TileSpectra:
 
     @classmethod
     def open(cls, folder: Path, info: ImageInfo, level: int, checksums: Array) -> "TileSpectra":
-        sums = np.memmap(folder / FILE, sum_dtype(info.dtype), "r", shape=_shape(info, level))
-        return cls(level, frozen(sums), checksums)
+        sums = map_array(folder / FILE, sum_dtype(info.dtype), _shape(info, level))
+        return cls(level, sums, checksums)
 
     def tally(self, source: Source, roi: Roi, band: Region) -> spectra.Tally:
         """Do what `spectra.tally` does for sums, or raise `DamagedIndex`."""

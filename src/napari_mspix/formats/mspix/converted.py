@@ -88,7 +88,7 @@ class _Converted(MspixSource):
 def _from_cache(
     fingerprint: Fingerprint, path: Path, build: Builder, progress: Progress | None
 ) -> _Converted:
-    entry = cache.Entry(fingerprint, path)
+    entry = cache.Entry(fingerprint, path, progress)
     if source := _reopen(entry, fingerprint, path):
         return source
     with entry.locked(_NAME, progress):

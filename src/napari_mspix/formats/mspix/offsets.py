@@ -33,7 +33,7 @@ class Offsets:
 
 def find_offsets(parts: Parts, progress: Progress | None) -> Offsets:
     """Return the offsets from the cache, or else add up the counts and check them."""
-    entry, name = cache.Entry(parts.fingerprint, parts.path), f"offsets-{SEGMENT}"
+    entry, name = cache.Entry(parts.fingerprint, parts.path, progress), f"offsets-{SEGMENT}"
     if stored := entry.load(name):
         return Offsets(frozen(stored["table"]), *stored["figures"].tolist())
     offsets = _add_up(parts, progress)

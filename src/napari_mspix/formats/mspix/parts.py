@@ -9,6 +9,7 @@ from typing import TypeAlias
 import h5py
 import numpy as np
 
+from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.formats.mspix.metadata import ENTRY_MZ, MspixHeader, parse_header
 from napari_mspix.formats.shared.hdf5.arrays import Hdf5Array
 from napari_mspix.formats.shared.hdf5.files import damage_in, open_file, read_bytes
@@ -125,7 +126,7 @@ def _map(file: Path, shape: tuple[int, int] | None) -> Array:
         raise MassImageError(f"{file.parent}: {file.name} {expected}; the copy may be incomplete.")
     if not length:
         return np.empty(0, dtype)  # an empty file cannot be mapped
-    return np.asarray(np.memmap(file, dtype, "r", shape=shape or length))
+    return map_array(file, dtype, shape or (length,))
 
 
 def _suffix_dtype(file: Path) -> DType:

@@ -7,7 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.engine.cache.maps import map_array
+from napari_mspix.model.arrays import Array
 from napari_mspix.model.data.block import Block, block_regions
 from napari_mspix.model.data.source import ImageInfo, Source
 from napari_mspix.model.errors import MassImageError, warn
@@ -111,7 +112,7 @@ def map_file(path: Path) -> Array:
     """Return a file's bytes. The map closes when nothing refers to it any more."""
     if not path.stat().st_size:
         raise MassImageError(f"{path}: it is empty.")
-    return frozen(np.memmap(path, np.uint8, "r"))
+    return map_array(path, np.uint8)
 
 
 class PixelSource(Source):

@@ -226,4 +226,5 @@ def _fingerprint(images: dict[str, MassImage], layout: Layout) -> Fingerprint | 
         return None
     key = hashlib.sha256(repr([*map(derived_name, images.values()), layout.regions]).encode())
     files = tuple(file for fingerprint in found for file in fingerprint.files)
-    return Fingerprint(key.hexdigest()[:32], files)
+    touches = tuple(touch for fingerprint in found for touch in fingerprint.touches)
+    return Fingerprint(key.hexdigest()[:32], files, touches)

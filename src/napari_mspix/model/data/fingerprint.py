@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,13 +22,12 @@ class Fingerprint:
     files
         Each file's path, size and modification time.
     touches
-        Each file's change time, and its permissions, owners and links. The key leaves them out,
-        since changing those changes no value.
+        Each file's change time. The key leaves it out, since a tag or a permission moves it too.
     """
 
     key: str
     files: tuple[tuple[Path, int, int], ...]
-    touches: tuple[tuple[int, str], ...] = ()
+    touches: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, paths: Iterable[Path], *options: object) -> "Fingerprint":
@@ -41,8 +40,7 @@ class Fingerprint:
         for path in (path.resolve() for path in paths):
             status = path.stat()
             files.append((path, status.st_size, status.st_mtime_ns))
-            access = status.st_mode, status.st_uid, status.st_gid, status.st_nlink
-            touches.append((status.st_ctime_ns, repr(access)))
+            touches.append(status.st_ctime_ns)
             digest.update(repr((files[-1], status.st_ino)).encode())
             # Copy tools restore the modification time, and Windows has no change time.
             with path.open("rb", buffering=0) as file:
@@ -56,14 +54,6 @@ class Fingerprint:
     def moment(self) -> str:
         """The key, and then letters that change whenever a file is touched in any way."""
         return self.key + hashlib.sha256(repr(self.touches).encode()).hexdigest()[:8]
-
-    def has_content_of(self, touches: Sequence[Sequence[object]]) -> bool:
-        """Return whether the files of one key were only given other permissions since `touches`.
-
-        A change time that nothing explains is an edit whose modification time was restored.
-        """
-        pairs = zip(self.touches, touches, strict=True)
-        return all(now[0] == then[0] or now[1] != then[1] for now, then in pairs)
 
     def check(self) -> None:
         """Raise if a file has changed. One that was moved or deleted still reads, if open."""

@@ -14,6 +14,7 @@ from typing import Any, cast
 import h5py
 import numpy as np
 
+from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.engine.kernels.entries import gather
 from napari_mspix.formats.shared.hdf5 import filters
 from napari_mspix.formats.shared.hdf5.files import HDF5_ERRORS, damage_in
@@ -107,7 +108,7 @@ class Hdf5Array:
         offset = dataset.id.get_offset()
         if offset is None or dataset.id.get_storage_size() != dataset.nbytes:
             return None
-        return np.asarray(np.memmap(dataset.file.filename, self.dtype, "r", offset, self.shape))
+        return map_array(dataset.file.filename, self.dtype, self.shape, offset)
 
     def _assemble(self, box: list[range]) -> Array:
         assert self.chunks is not None
@@ -175,5 +176,5 @@ class Hdf5Array:
         if dataset.file.userblock_size or not hasattr(dataset.id, "chunk_iter"):
             return {}
         dataset.id.chunk_iter(chunks.append)
-        data = np.asarray(np.memmap(dataset.file.filename, np.uint8, "r"))
+        data = map_array(dataset.file.filename, np.uint8)
         return {c.chunk_offset: (c.filter_mask, data, c.byte_offset, c.size) for c in chunks}

@@ -1,0 +1,50 @@
+"""Telling a file that was only tagged, or given other permissions, from one that was edited.
+
+Either moves its change time, and an edit may leave its size and modification time as they were.
+Only reading all of it can tell.
+"""
+
+import hashlib
+import sys
+import zlib
+from pathlib import Path
+
+from napari_mspix.model.data.fingerprint import Fingerprint
+from napari_mspix.model.progress import Progress, report
+
+_STEP = 2**22
+_REMEMBERED = 2**16
+
+#: By a file's path, size, modification time and change time.
+_known: dict[tuple[Path, int, int, int], str] = {}
+
+
+def checksum(fingerprint: Fingerprint, progress: Progress | None = None) -> str | None:
+    """Return a checksum of all that some files held at their fingerprint, if they still do."""
+    if sys.platform == "win32":  # it has no change time, so nothing would ask for this again
+        return None
+    digest = hashlib.sha256()
+    try:
+        for file, touch in zip(fingerprint.files, fingerprint.touches, strict=True):
+            if (own := _known.get((*file, touch)) or _read(*file, touch, progress)) is None:
+                return None
+            digest.update(own.encode())
+    except OSError:
+        return None
+    return digest.hexdigest()
+
+
+def _read(
+    path: Path, size: int, modified: int, touch: int, progress: Progress | None
+) -> str | None:
+    # A CRC is many times quicker than a hash, and these edits are accidents, not attacks.
+    digest, buffer = hashlib.sha256(), memoryview(bytearray(min(size, _STEP)))
+    with path.open("rb") as file:
+        while length := file.readinto(buffer):
+            digest.update(zlib.crc32(buffer[:length]).to_bytes(4))
+            report(progress, 0.0)
+            if path.stat().st_ctime_ns != touch:
+                return None
+    if len(_known) > _REMEMBERED:
+        _known.clear()
+    return _known.setdefault((path, size, modified, touch), digest.hexdigest())
