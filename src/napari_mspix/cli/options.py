@@ -14,6 +14,7 @@ from napari_mspix.engine.image import MassImage
 from napari_mspix.formats import table
 from napari_mspix.formats.shared import reading
 from napari_mspix.model.errors import MassImageError, recorded_warnings
+from napari_mspix.model.libraries import optional
 
 File = Annotated[Path, typer.Argument(help="A mass image, as a file or folder.")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace existing output.")]
@@ -115,14 +116,9 @@ def cluster(address: str | None) -> Iterator[Any]:
     if address is None:
         yield None
         return
+    distributed = optional("distributed", "--scheduler needs the cluster extra", "distributed")
     try:
-        from distributed import Client
-    except ImportError:
-        raise MassImageError(
-            "--scheduler needs the cluster extra: pip install distributed"
-        ) from None
-    try:
-        client = Client(address)
+        client = distributed.Client(address)
     except (OSError, ValueError) as error:
         raise MassImageError(f"{address}: no dask scheduler answers there ({error}).") from error
     with client:

@@ -1,12 +1,13 @@
 """``view``."""
 
+import importlib.util
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from napari_mspix.cli.options import opens_images
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.libraries import optional
 
 
 @opens_images
@@ -22,9 +23,11 @@ def view(
 ) -> None:
     """Open images or saved work in napari."""
     try:
-        import qtpy  # noqa: F401 (it raises if there is no Qt binding)
-    except ImportError:
-        raise MassImageError("view needs Qt: install the app extra, or pip install PyQt6") from None
+        import qtpy  # noqa: F401
+    except ImportError:  # which says that there is no Qt, even if one is there and does not load
+        binding = next(filter(importlib.util.find_spec, ("PySide6", "PyQt5")), "PyQt6")
+        optional(f"{binding}.QtWidgets", "view needs Qt, from the app extra", binding)
+        raise
     from napari_mspix.plugin.launch import launch
 
     launch(files or [], options, screenshot)

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 
+from napari_mspix.model import causes
+
 _record: ContextVar[list[str] | None] = ContextVar("recorded warnings", default=None)
 _listeners: ContextVar[tuple[list[str], ...]] = ContextVar("overheard warnings", default=())
 
@@ -76,6 +78,8 @@ def naming(path: Path | str) -> Iterator[None]:
     except EntryError as error:
         raise MassImageError(f"{path}: {error}; the file is damaged.") from None
     except OSError as error:
-        raise MassImageError(f"{path}: {error.strerror or error}.") from error
+        raise MassImageError(causes.describe(path, error)) from error
+    except ImportError as error:
+        raise MassImageError(f"{path}: a library {causes.not_loading(error)}.") from error
     except MemoryError as error:
         raise MassImageError(f"{path}: there is not enough memory for this.") from error

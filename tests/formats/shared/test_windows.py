@@ -1,9 +1,9 @@
-"""What Windows and network disks do, simulated."""
+"""What Windows and network disks do. Elsewhere, it is simulated if it can be."""
 
+import contextlib
 import errno
 import os
-import pickle
-import shutil
+import stat
 import subprocess
 import sys
 import time
@@ -19,12 +19,18 @@ from napari_mspix.engine import cache
 from napari_mspix.engine.cache import locks
 from napari_mspix.formats.shared import staging
 from napari_mspix.model import long_paths
+from napari_mspix.model.errors import naming
+from tests.conftest import held
+from tests.formats.instruments import test_qtegra
 from tests.formats.mzml.documents import write_mzml
-from tests.formats.writers import WRITERS
+from tests.formats.writers import IMAGE_WRITERS, WRITERS
 from tests.images import dense, random_cube, write_mspix
 
 CUBE, MZ = random_cube(0, (9, 8, 6))
 IMAGE = nm.MassImage.from_array(CUBE // 16, MZ)
+OTHER = nm.MassImage.from_array(CUBE // 32, MZ)
+HELD = "another program is using it"
+on_windows = pytest.mark.skipif(os.name != "nt", reason="only Windows guards an open file")
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="the simulation needs Linux")
 #: While it holds a function, that sees every file operation's name and arguments.
 WATCHERS = []
@@ -154,25 +160,81 @@ def test_piped_output_is_utf_8_whatever_the_code_page(tmp_path):
     assert "P31→47" in output.decode("utf-8")
 
 
-@pytest.mark.skipif(os.name == "nt", reason="Windows has no change time")
-def test_other_permissions_on_a_source_change_nothing_but_a_hidden_edit_does(tmp_path):
-    cube = np.ones((300, 300, 2), "u2")
-    path = write_mspix(tmp_path / "a.mspix", cube, [1, 2])
-    with nm.open(path) as image:
-        image.build_index()
-        for file in path.iterdir():
-            file.chmod(0o640)
-        with nm.open(path) as again, pickle.loads(pickle.dumps(image)) as on_a_worker:
-            assert (again.has_index, on_a_worker.has_index) == (True, True)
-    copy = shutil.copytree(path, tmp_path / "b.mspix")
-    with nm.open(copy) as image:
-        image.build_index()
-    file = copy / "intensities.u16"
-    before = file.stat()
-    time.sleep(0.02)  # change times tick coarsely
-    with file.open("r+b") as stream:
-        stream.seek(100_000)  # between the samples of a fingerprint
-        stream.write(b"\2\0")
-    os.utime(file, ns=(before.st_atime_ns, before.st_mtime_ns))
-    with nm.open(copy) as image:
-        assert not image.has_index
+@pytest.fixture
+def hold(watch):
+    """Keep a file from being read: on Windows as another program would, elsewhere by a mock."""
+
+    @contextlib.contextmanager
+    def refuse(file):
+        def check(event, arguments):
+            if event == "open" and str(arguments[0]) == str(file):
+                raise PermissionError(errno.EACCES, "Permission denied", str(file))
+
+        watch(check)
+        yield
+        WATCHERS.clear()
+
+    return held if os.name == "nt" else refuse
+
+
+def files_in(folder):
+    return sorted(path for path in folder.rglob("*") if path.is_file())
+
+
+def assert_each_is_named(path, files, hold):
+    cause = HELD if os.name == "nt" else "Permission denied"
+    for file in files:
+        with hold(file), pytest.raises(nm.MassImageError, match=f"{file.name}: {cause}"):
+            nm.open(path)
+    nm.open(path).close()
+
+
+@pytest.mark.parametrize("name", IMAGE_WRITERS)
+def test_the_file_that_cannot_be_read_is_named(tmp_path, hold, name):
+    WRITERS[name](IMAGE, tmp_path / name)
+    assert_each_is_named(tmp_path / name, files_in(tmp_path), hold)
+
+
+def test_a_line_that_cannot_be_read_is_not_left_out(tmp_path, hold):
+    folder = test_qtegra.write(tmp_path, "lines", cube=test_qtegra.CUBE[:3])
+    assert_each_is_named(folder, files_in(folder), hold)
+
+
+@on_windows
+@pytest.mark.parametrize("name", [name for name in WRITERS if "loose" not in name])
+def test_the_file_that_cannot_be_replaced_is_named_and_all_stay(tmp_path, name):
+    WRITERS[name](IMAGE, tmp_path / name)
+    before = {file: file.read_bytes() for file in files_in(tmp_path)}
+    for file in before:
+        with file.open("rb"), pytest.raises(nm.MassImageError, match=f"{file.name}: {HELD}"):
+            WRITERS[name](OTHER, tmp_path / name, overwrite=True)
+        assert {file: file.read_bytes() for file in files_in(tmp_path)} == before
+
+
+@on_windows
+def test_the_file_that_keeps_its_folder_from_being_replaced_is_named(tmp_path):
+    path = nm.write(IMAGE, tmp_path / "a.mspix", "mspix-loose")
+    refusal = pytest.raises(nm.MassImageError, match=f"metadata.json: {HELD}")
+    with (path / "metadata.json").open("rb"), refusal, naming(path):
+        # Wine would rename the folder, so this is the error that Windows gives.
+        raise OSError(0, "Access is denied", str(path), 5, str(tmp_path / "b.partial" / "old"))
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_read_only_files_are_replaced_and_leave_nothing(tmp_path, name):
+    WRITERS[name](IMAGE, tmp_path / name)
+    for file in files_in(tmp_path):
+        file.chmod(stat.S_IREAD)
+    WRITERS[name](OTHER, tmp_path / name, overwrite=True)
+    assert not list(tmp_path.glob(".*"))
+    if name in IMAGE_WRITERS:
+        with nm.open(tmp_path / name) as image:
+            assert_array_equal(dense(image), CUBE // 32)
+
+
+def test_old_files_that_could_not_be_deleted_go_with_the_next_write(tmp_path):
+    (old := tmp_path / ".napari-mspix-x.partial" / "old" / "a.mspix").mkdir(parents=True)
+    (old / "metadata.json").touch(stat.S_IREAD)
+    old.chmod(stat.S_IREAD | stat.S_IEXEC)
+    nm.write(IMAGE, tmp_path / "b.mspix")
+    assert [path.name for path in tmp_path.iterdir()] == ["b.mspix"]

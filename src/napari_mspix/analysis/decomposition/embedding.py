@@ -1,6 +1,5 @@
 """UMAP: a colour picture in which like spectra have like colours."""
 
-import importlib
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NoReturn
@@ -24,6 +23,7 @@ from napari_mspix.model.arguments import Seed, checked
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError, warn
 from napari_mspix.model.geometry.region import Region
+from napari_mspix.model.libraries import optional
 from napari_mspix.model.progress import Progress, report, stage
 
 _AXES, _NEIGHBOURS, _MIN_DIST = 50, 15, 0.1
@@ -139,13 +139,7 @@ def umap(
     >>> rgb = umap(image, None, "tic").read().transpose(1, 2, 0)  # doctest: +SKIP
     """
     clock, path = Stopwatch(), image.path
-    try:
-        library = importlib.import_module("umap")
-    except ImportError as error:
-        raise MassImageError(
-            f"{path}: UMAP needs the umap extra ({error}); install it with: "
-            'pip install "umap-learn>=0.5.7"'
-        ) from None
+    library = optional("umap", f"{path}: UMAP needs the umap extra", '"umap-learn>=0.5.7"')
     features, _ = Features.comparable(image, windows, normalize, stage(progress, 0, 0.1))
     if (depth := len(features.windows)) < 3:
         raise MassImageError(f"{path}: a UMAP needs three ions or more, not {depth}.")

@@ -58,6 +58,9 @@ def find_pair(path: Path, given: dict[Kind, str | Path | None]) -> tuple[Path, P
         raise MassImageError(f"{path}: this is neither a laser log nor a trace.")
     files = {kind: path} | {key: _named(path, key, name) for key, name in given.items() if name}
     if (other := other_kind(kind)) not in files:
+        for table in filter(Path.is_file, contents(path.parent).values()):
+            if table.suffix.lower() in _SUFFIXES:
+                table.open("rb").close()  # one that cannot be read may be the partner
         if (found := partner_of(path, kind)) is None:
             raise MassImageError(
                 f"{path}: it needs its {TITLES[other]}, and no file beside it is clearly that. "

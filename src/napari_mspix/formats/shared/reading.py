@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Literal, TypeAlias, cast
 
+from napari_mspix.engine.cache.maps import allow_many_files
 from napari_mspix.engine.image import MassImage, doubted
 from napari_mspix.formats import table
 from napari_mspix.formats.shared.folders import contents
@@ -81,6 +82,7 @@ class Opener:
             options = {**options, "image": self.image}
         else:
             choose_image(self.path, self.image, 1)
+        allow_many_files()
         with naming(self.path):
             source: Source = function(self.target, progress=progress, **options)
         if kind is not None:
@@ -140,7 +142,10 @@ def identify(path: PathLike) -> tuple[table.Reader, Path]:
             given.open("rb").close()  # say "permission denied" rather than "unknown format"
         elif not given.is_dir():
             raise MassImageError(f"{given}: this is neither a file nor a folder.")
-        if (found := locate(given)) is None:
+        found = locate(given)
+        if found is None or found[0] is table.LINE_SCANS:
+            _check_lines_readable(given if found is None else found[1])
+        if found is None:
             inside = itertools.islice(contents(given).values(), _MOST_SOUGHT)
             if first := next((path for path in inside if locate(path)), None):
                 raise MassImageError(
@@ -149,6 +154,15 @@ def identify(path: PathLike) -> tuple[table.Reader, Path]:
             titles = ", ".join(reader.title for reader in table.READERS[:-1])
             raise MassImageError(f"{given}: this is not a mass image in a known format ({titles}).")
     return found
+
+
+def _check_lines_readable(folder: Path) -> None:
+    """A line that cannot be read would pass for some other file, and be left out of its image."""
+    paths = list(contents(folder).values())
+    runs = (path for path in paths if path.suffix.lower() in table.LINE_SCANS.suffixes)
+    for path in [*paths, *(own for run in runs for own in contents(run).values())]:
+        if path.suffix.lower() in table.LINE_SCANS.suffixes and path.is_file():
+            path.open("rb").close()
 
 
 def as_path(path: PathLike) -> Path:

@@ -10,6 +10,7 @@ import errno
 import gc
 import os
 import shutil
+import stat
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,11 +18,12 @@ from pathlib import Path
 from napari_mspix.engine.cache import describe_size
 from napari_mspix.engine.cache.locks import FolderLock, is_abandoned
 from napari_mspix.model import long_paths
+from napari_mspix.model.causes import PARTIAL
 from napari_mspix.model.data import open_sources
 from napari_mspix.model.data.source import ImageInfo
 from napari_mspix.model.errors import MassImageError, naming
 
-_PREFIX, _SUFFIX = ".napari-mspix-", ".partial"
+_PREFIX, _SUFFIX = ".napari-mspix-", PARTIAL
 #: What systems leave in folders, and no format means.
 _LITTER = (".ds_store", "thumbs.db", "desktop.ini")
 #: What a folder must be if it is to be replaced, in words and as a test.
@@ -116,10 +118,10 @@ def is_litter(name: str) -> bool:
 def clear_leftovers(parent: Path) -> None:
     """Undo and delete what killed writers left in a folder."""
     for folder in parent.glob(f"{_PREFIX}*{_SUFFIX}"):
-        # A writer makes new/ only once it has the lock; before that its folder is empty.
+        # A writer makes new/ only once it has the lock. An old/ alone was in use at the end.
         with contextlib.suppress(OSError):
-            is_begun = (folder / "new").is_dir() and not folder.is_symlink()
-            if is_begun and is_abandoned(folder / "lock", [folder]):
+            is_begun = any((folder / name).is_dir() for name in ("new", "old"))
+            if is_begun and not folder.is_symlink() and is_abandoned(folder / "lock", [folder]):
                 _clear(folder)
 
 
@@ -192,7 +194,7 @@ def _commit(folder: Path, targets: list[Path]) -> None:
     new, old = folder / "new", folder / "old"
     written = [target for target in targets[:-1] if (new / target.name).exists()] + targets[-1:]
     targets = [target for target in targets if target in written or os.path.lexists(target)]
-    if len(targets) == 1 and (new / targets[0].name).is_file() and not targets[0].is_dir():
+    if len(targets) == 1 and (new / targets[0].name).is_file() and _is_swappable(targets[0]):
         (new / targets[0].name).replace(targets[0])
         return
     # No rename swaps a folder or two files at once. The main file leaves first and arrives
@@ -203,6 +205,12 @@ def _commit(folder: Path, targets: list[Path]) -> None:
             target.rename(old / target.name)
     for target in written:
         (new / target.name).rename(target)
+
+
+def _is_swappable(target: Path) -> bool:
+    """Windows lets a read-only file be moved aside, but not replaced."""
+    is_protected = os.name == "nt" and target.exists() and not os.access(target, os.W_OK)
+    return not (is_protected or target.is_dir())
 
 
 def _clear(folder: Path) -> None:
@@ -216,5 +224,19 @@ def _clear(folder: Path) -> None:
         for path in sorted(old.iterdir(), key=lambda path: path.name in unplaced):
             path.replace(folder.parent / path.name)
     # Dying between these two must not leave old/ looking like something to put back.
-    shutil.rmtree(folder / "old", ignore_errors=True)
+    _delete(folder / "old")
+    _delete(folder)
+
+
+def _delete(folder: Path) -> None:
+    """Delete all that can be, read-only or not. It is no error if something stays."""
+    shutil.rmtree(folder, ignore_errors=True)
+    if folder.is_symlink() or not folder.exists():
+        return
+    # Windows keeps a read-only file, and other systems whatever is in a read-only folder.
+    for top, folders, files in os.walk(folder):
+        for path in (Path(top, name) for name in folders + files * (os.name == "nt")):
+            with contextlib.suppress(OSError):
+                if not path.is_symlink():
+                    path.chmod(stat.S_IRWXU)
     shutil.rmtree(folder, ignore_errors=True)

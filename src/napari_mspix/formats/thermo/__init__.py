@@ -1,7 +1,6 @@
 """Thermo ``.raw``: a file is a run, which the library openreadout decodes."""
 
 import contextlib
-import importlib
 import math
 import re
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from napari_mspix.formats.shared.folders import starts_with
 from napari_mspix.formats.shared.scans import Run, Scan, Setup
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.libraries import optional
 from napari_mspix.model.progress import Progress, report
 
 _SIGNATURE = b"\x01\xa1" + "Finnigan".encode("utf-16-le")
@@ -37,13 +37,8 @@ class _ThermoRun(Run):
     def __init__(self, path: Path, centroids: bool) -> None:
         super().__init__(path, "thermo")
         self._wants_centroids, self._is_centroid = centroids, bytearray()
-        try:
-            self._library = importlib.import_module("openreadout")
-        except ImportError:
-            raise MassImageError(
-                f"{path}: Thermo's files need the package openreadout; install it with: "
-                'pip install "openreadout==0.4.*"'
-            ) from None
+        needs = f"{path}: Thermo's files need the package openreadout"
+        self._library = optional("openreadout", needs, '"openreadout==0.4.*"')
 
     def scans(self, progress: Progress | None = None) -> Iterator[Scan]:
         self._is_centroid, has_centroids = bytearray(), dict[object, bool]()

@@ -1,6 +1,5 @@
 """HDF5's common chunk filters, undone and applied outside h5py's global lock."""
 
-import importlib
 import struct
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +12,7 @@ import numpy as np
 from napari_mspix.compiler import Index, kernel
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError, MassImageError
+from napari_mspix.model.libraries import optional
 
 imagecodecs: Any = _imagecodecs  # its stubs ask for bytes, but any buffer will do
 
@@ -25,16 +25,15 @@ def pipeline(dataset: h5py.Dataset, path: Path | str) -> list[int]:
     properties = dataset.id.get_create_plist()
     filters = [properties.get_filter(number)[0] for number in range(properties.get_nfilters())]
     for missing in (f for f in filters if not h5py.h5z.filter_avail(f)):
-        try:
-            importlib.import_module("hdf5plugin")
-        except ImportError:
-            advice = "needs the hdf5plugin package: pip install hdf5plugin"
-        else:
-            advice = "not even hdf5plugin provides"
+        uses = f"{path}: {dataset.name} uses HDF5 filter {missing}"
+        plugins = optional("hdf5plugin", f"{uses}, which needs hdf5plugin", "hdf5plugin")
         if not h5py.h5z.filter_avail(missing):
-            raise MassImageError(
-                f"{path}: {dataset.name} uses HDF5 filter {missing}, which {advice}."
-            )
+            # It only logs that one of its own libraries did not load.
+            if missing in plugins.FILTERS.values():
+                raise MassImageError(
+                    f"{uses}, whose library in hdf5plugin does not load; reinstall it."
+                )
+            raise MassImageError(f"{uses}, which not even hdf5plugin provides.")
     return filters
 
 
