@@ -1,13 +1,16 @@
 """Set up a virtual environment in the checkout, and run or test napari-mspix in it.
 
-    python scripts/dev.py run [FILE ...]   open files, or the sample, in napari
-    python scripts/dev.py test [ARG ...]   run the tests; arguments go to pytest
-    python scripts/dev.py test-next        run the widget tests on the next napari, in .venv-next
-    python scripts/dev.py peers [ARG ...]  open our files in other programs, in .venv-peers
-    python scripts/dev.py lint             ruff, mypy, import-linter and the manifest check
-    python scripts/dev.py docs             build the manual as a site, in build/site
-    python scripts/dev.py bench [ARG ...]  run the benchmarks
-    python scripts/dev.py install[-next]   only make .venv, or .venv-next
+    python scripts/dev.py run [FILE ...]     open files, or the sample, in napari
+    python scripts/dev.py test [ARG ...]     run the tests; arguments go to pytest
+    python scripts/dev.py test-next          run the widget tests on the next napari, in .venv-next
+    python scripts/dev.py windows [ARG ...]  run the tests on Windows' Python under Wine, in
+                                             .venv-windows; the window's only if they are named
+    python scripts/dev.py peers [ARG ...]    open our files in other programs, in .venv-peers;
+                                             with no argument, then run: windows -m system
+    python scripts/dev.py lint               ruff, mypy, import-linter and the manifest check
+    python scripts/dev.py docs               build the manual as a site, in build/site
+    python scripts/dev.py bench [ARG ...]    run the benchmarks
+    python scripts/dev.py install[-next]     only make .venv, or .venv-next
 
 This needs only Python's standard library.
 """
@@ -15,6 +18,8 @@ This needs only Python's standard library.
 import hashlib
 import importlib.util
 import os
+import platform
+import re
 import shlex
 import shutil
 import subprocess
@@ -29,6 +34,8 @@ VENV = ROOT / (
     ".venv-next" if IS_NEXT else ".venv-peers" if sys.argv[1:2] == ["peers"] else ".venv"
 )
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
+#: Whether Wine can run programs for Windows here.
+WINE_RUNS_HERE = (sys.platform, platform.machine()) == ("linux", "x86_64")
 #: What Qt and OpenGL need on Debian and Ubuntu.
 QT_PACKAGES = [
     "fonts-dejavu-core",
@@ -72,7 +79,12 @@ def main(command: str = "", *arguments: str) -> int:
     if command == "peers":
         install_system(PEER_PACKAGES)
         install("peers")
-        return call(BIN / "pytest", "peers", *arguments)
+        status = call(BIN / "pytest", "peers", *arguments)
+        if WINE_RUNS_HERE and not arguments:
+            status = max(status, main("windows", "-m", "system"))
+        return status
+    if command == "windows":
+        return call(sys.executable, ROOT / "scripts" / "windows.py", *arguments)
     if command == "lint":
         install("dev")
         checks = [
@@ -111,29 +123,45 @@ def install(extra: str) -> None:
     """Make the environment and install into it, unless that was done for this pyproject.toml."""
     stamp = VENV / f"installed-{extra}.txt"
     pins = [NEXT_NAPARI] if IS_NEXT else []
-    facts = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT) + "".join(pins).encode()
-    wanted = hashlib.sha256(facts).hexdigest()
+    wanted = installation_key(*pins)
     if stamp.exists() and stamp.read_text() == wanted:
         return
-    if not shutil.which("pip", path=BIN):
-        if importlib.util.find_spec("ensurepip") is None:  # Debian packages it separately
-            install_system(["python3-venv"])
-        venv.create(VENV, with_pip=True, clear=True, symlinks=os.name != "nt")
+    pip = pip_in(make_venv(VENV))
     print(f"Installing into {VENV}; the first time takes a few minutes.", flush=True)
-    pip = (BIN / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check")
     packages = ("--editable", f".[{extra}]", *pins)
     # uv is many times quicker. It ignores pip's settings, so pip has the last word if it fails.
     uv = (BIN / "python", "-m", "uv", "pip", "install", "--quiet", "--python", BIN / "python")
-    is_done = not (has_own_index(pip) or call(*pip, "uv") or call(*uv, *packages))
+    is_done = not (own_index(BIN) or call(*pip, "uv") or call(*uv, *packages))
     if not is_done and call(*pip, "--no-compile", *packages):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(wanted)
 
 
-def has_own_index(pip: tuple[object, ...]) -> bool:
-    """Return whether pip has been told to take its packages from elsewhere than PyPI."""
-    command = [*map(str, pip[:3]), "config", "list"]
-    return ".index-url=" in subprocess.run(command, capture_output=True, text=True).stdout
+def installation_key(*pins: str) -> str:
+    """Return letters that change whenever the packages must be installed again."""
+    facts = (ROOT / "pyproject.toml").read_bytes() + bytes(ROOT) + "".join(pins).encode()
+    return hashlib.sha256(facts).hexdigest()
+
+
+def make_venv(folder: Path) -> Path:
+    """Make a virtual environment unless it is there, and return the folder of its programs."""
+    if not shutil.which("pip", path=folder / BIN.name):
+        if importlib.util.find_spec("ensurepip") is None:  # Debian packages it separately
+            install_system(["python3-venv"])
+        venv.create(folder, with_pip=True, clear=True, symlinks=os.name != "nt")
+    return folder / BIN.name
+
+
+def pip_in(programs: Path) -> tuple[object, ...]:
+    return programs / "python", "-m", "pip", "install", "--quiet", "--disable-pip-version-check"
+
+
+def own_index(programs: Path) -> str | None:
+    """Return where pip has been told to take its packages from, if that is not PyPI."""
+    command = [programs / "python", "-m", "pip", "config", "list"]
+    settings = subprocess.run(command, capture_output=True, text=True).stdout
+    found = re.search(r"\.index-url=['\"](.*)['\"]", settings)
+    return found[1] if found else None
 
 
 def screen(virtual: bool) -> list[str]:

@@ -1,7 +1,10 @@
+import contextlib
+import ctypes
 import gc
 import os
 import socket
 import sys
+import tempfile
 from pathlib import Path
 
 import numba
@@ -19,11 +22,33 @@ os.environ["NUMBA_BOUNDSCHECK"] = "1"
 os.environ["NUMBA_CACHE_DIR"] = str(ROOT / ".numba_cache")
 numba.config.reload_config()
 
+#: Files, the cache, locks and the command line, where systems differ most. `-m system` runs these.
+SYSTEM_TESTS = (
+    "tests/cli/test_commands.py",
+    "tests/engine/test_cache.py",
+    "tests/engine/test_mapped.py",
+    "tests/engine/test_maps.py",
+    "tests/formats/lines/test_converted.py",
+    "tests/formats/shared/test_open_sources.py",
+    "tests/formats/shared/test_staging.py",
+    "tests/formats/shared/test_windows.py",
+    "tests/model/test_libraries.py",
+)
+IS_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_version")
+#: The tests that are skipped under Wine, but not on Windows itself, and what it lacks for them.
+WINE_LACKS = {
+    "test_no_writer_reaches_another_open_image_by_any_route": "8 makes no symbolic links",
+    "test_worker_processes_give_the_same_values_even_if_one_dies": (
+        "lacks Windows' coarse clock, for whose tick dask's scheduler waits"
+    ),
+}
+
 
 def pytest_configure(config):
     # Naming the class in pyproject.toml would import the kernels before the settings above.
     config.addinivalue_line("filterwarnings", "error::napari_mspix.MassImageWarning")
     config.addinivalue_line("markers", "public_data: reads the folder of public files")
+    config.addinivalue_line("markers", "system: bears on files, the cache, locks or commands")
     config.addinivalue_line("markers", "long: runs only with --long, to keep the usual run short")
 
 
@@ -41,6 +66,10 @@ def pytest_collection_modifyitems(config, items):
     # A skip inside the fixture would come after earlier fixtures had made their viewer.
     reason = "the public test data is absent; set NAPARI_MSPIX_TEST_DATA to its folder"
     for item in items:
+        if item.nodeid.startswith(SYSTEM_TESTS):
+            item.add_marker(pytest.mark.system)
+        if IS_WINE and (lack := WINE_LACKS.get(item.name) or WINE_LACKS.get(item.originalname)):
+            item.add_marker(pytest.mark.skip(reason=f"Wine {lack}"))
         if "shared_data" in getattr(item, "fixturenames", ()):
             item.add_marker(pytest.mark.public_data)
             item.add_marker(pytest.mark.skipif(not SHARED.is_dir(), reason=reason))
@@ -59,16 +88,23 @@ def shared_data():
     return SHARED
 
 
+@pytest.fixture(scope="session")
+def new_folder(tmp_path_factory):
+    """Make empty folders. pytest would list all the earlier ones each time, slowly on Windows."""
+    parent = tmp_path_factory.mktemp("folders")
+    return lambda name: Path(tempfile.mkdtemp(prefix=name, dir=parent))
+
+
 @pytest.fixture(autouse=True)
-def cache_folder(tmp_path_factory, monkeypatch):
-    folder = tmp_path_factory.mktemp("cache")
+def cache_folder(new_folder, monkeypatch):
+    folder = new_folder("cache")
     monkeypatch.setenv("NAPARI_MSPIX_CACHE", str(folder))
     return folder
 
 
 @pytest.fixture(autouse=True)
-def recovery_folder(tmp_path_factory, monkeypatch):
-    folder = tmp_path_factory.mktemp("recovery")
+def recovery_folder(new_folder, monkeypatch):
+    folder = new_folder("recovery")
     monkeypatch.setenv("NAPARI_MSPIX_RECOVERY", str(folder))
     return folder
 
@@ -95,7 +131,34 @@ def _no_file_left_open(tmp_path):
 
 
 def open_files(folder):
-    return [f.path for f in psutil.Process().open_files() if Path(f.path).is_relative_to(folder)]
+    if sys.platform == "win32":  # where psutil starts a thread for every handle, and may miss some
+        paths = (Path(top, name) for top, _, names in os.walk(folder) for name in names)
+        return [str(path) for path in paths if is_held(path)]
+    paths = [file.path for file in psutil.Process().open_files()]
+    if sys.platform == "linux":  # our maps keep no descriptor
+        lines = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
+        paths += [line[line.index("/") :] for line in lines if str(folder) in line]
+    return [path for path in paths if Path(path).is_relative_to(folder) and Path(path).exists()]
+
+
+@contextlib.contextmanager
+def held(path):
+    """Open a file as many programs for Windows do, sharing it with no other."""
+    import _winapi as windows
+
+    handle = windows.CreateFile(str(path), windows.GENERIC_READ, 0, 0, windows.OPEN_EXISTING, 0, 0)
+    try:
+        yield
+    finally:
+        windows.CloseHandle(handle)
+
+
+def is_held(path):
+    try:
+        with held(path):
+            return False
+    except OSError as error:
+        return error.winerror == 32
 
 
 @pytest.fixture

@@ -62,7 +62,8 @@ def test_adducts_add_their_atoms_and_lose_their_electrons(adduct, mass, charge):
 )
 def test_a_formula_may_carry_its_own_charge(formula, mass, charge):
     expected = (mass - charge * ELECTRON) / abs(charge)
-    assert ion_mz(formula) == pytest.approx(expected, abs=1e-6)
+    # Releases of molmass differ by 1.3 µDa in the mass of gold.
+    assert ion_mz(formula) == pytest.approx(expected, abs=1e-5)
     target = parse_mz(formula)
     assert target.mz == ion_mz(target.formula, target.adduct) == ion_mz(formula)
 
