@@ -22,9 +22,10 @@ PACKAGES = ["binutils-mingw-w64-x86-64", "wine", "wine64"]
 LINKER = "x86_64-w64-mingw32-ld"
 #: Later releases of Qt need the ICU library that comes with Windows, and Wine 8 has none.
 QT = "PyQt6==6.9.*"
-#: Qt would ask Windows for its accent colour, and Wine 8 would end the process.
+#: Wine 8 ends the process at CopyFile2, and when Qt asks for the accent colour.
 STARTUP = """
-import os
+import _winapi, os
+del _winapi.CopyFile2
 if "NAPARI_MSPIX_WINDOW" in os.environ:
     from PyQt6.QtGui import QGuiApplication
     QGuiApplication.setDesktopSettingsAware(False)
