@@ -12,12 +12,12 @@ _SIDEBAR = {
     "Tutorials": ("", "tutorial study-tutorial counts-tutorial"),
     "Guides": (
         "guides/",
-        "window samples prepare ions annotation regions results amounts cells figures repeat saving"
-        " converting scripting",
+        "window samples prepare ions mobility annotation regions results amounts cells figures"
+        " repeat saving converting scripting",
     ),
     "Methods and limits": (
         "methods/",
-        "index ion-images peaks corrections planes annotation tissue pictures statistics"
+        "index ion-images peaks mobility corrections planes annotation tissue pictures statistics"
         " group-tests amounts segments cells limits",
     ),
     "Formats": (

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pyimzml.ImzMLParser import ImzMLParser
+from typer.testing import CliRunner
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.cli import app
 from tests.damage import assert_survives_damage
 from tests.engine.test_mobility import FIRST, IONS, SECOND, WINDOWS, check
 from tests.formats.instruments.files import edit_database
@@ -145,3 +147,12 @@ def test_summing_on_purpose_and_peaks_need_no_warning(tmp_path):
     with nm.open(peaks) as copy:
         for window in (FIRST, SECOND):
             assert_array_equal(copy.read(str(window)), run.image(window))
+
+
+def test_the_command_line_sums_on_request(tmp_path):
+    run = write_run(tmp_path / "a.d", IONS)
+    line = ["convert", str(run.path), str(tmp_path / "a.imzML"), "--sum-mobility"]
+    assert CliRunner().invoke(app, line).exit_code == 0
+    with nm.open(tmp_path / "a.imzML") as copy:
+        assert copy.source.info.mobility is None
+        assert_array_equal(copy.read(WINDOWS[3]), run.image(WINDOWS[3]))

@@ -158,3 +158,10 @@ def test_beyond_a_sections_range_is_no_value_but_one_absent_ion_is_zero(mz, kept
         with warnings.catch_warnings(action="ignore"):
             means = analysis.roi_table(image, None, windows)["mean"]
         assert_array_equal(means, [1, 0 if is_measured else np.nan, 1, 1])
+
+
+def test_too_many_rois_are_not_blamed_on_the_file(monkeypatch):
+    monkeypatch.setattr("napari_mspix.formats.study.sections.MAX_PIECES", 2)
+    image = nm.MassImage.from_array(np.ones((2, 3, 1)), [1.0])
+    with pytest.raises(nm.MassImageError, match=r"3 ROIs .* limit of 2; join those"):
+        nm.split(image, np.array([[1, 2, 3]] * 2))

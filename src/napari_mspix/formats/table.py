@@ -370,6 +370,9 @@ _NUMPY_NAMES = Option(
 _MODE = Option(
     "mode", str, "--mode", "processed or continuous (imzml).", choices=("processed", "continuous")
 )
+_SUM_MOBILITY = Option(
+    "sum_mobility", bool, "--sum-mobility", "Add up the ion mobility, for other programs (imzml)."
+)
 _MZMLB_OPTIONS = (
     Option(
         "mz_truncation",
@@ -426,7 +429,7 @@ WRITERS = (
         "imzml.writer:write",
         companions=(".ibd",),
         dense=("mode", "continuous"),
-        options=(_MODE,),
+        options=(_MODE, _SUM_MOBILITY),
         drops=_MZML_DROPS,
     ),
     Writer(

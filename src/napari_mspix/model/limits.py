@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import ArgumentError, MassImageError
 
 MAX_PIXELS = 10**10
 MAX_SIDE = 10**7
@@ -23,6 +23,12 @@ def check_limit(path: Path | str, what: str, claimed: int, limit: int) -> None:
             f"{path}: it claims {claimed:,} {what}, above the limit of {limit:,}; "
             "the file is probably damaged."
         )
+
+
+def check_request(path: Path | str, what: str, asked: int, limit: int, advice: str) -> None:
+    """Refuse arguments that ask for more of `what` (a plural noun) than `limit`."""
+    if asked > limit:
+        raise ArgumentError(f"{path}: {asked:,} {what} are above the limit of {limit:,}; {advice}.")
 
 
 def check_range(name: str, value: int, highest: int) -> int:

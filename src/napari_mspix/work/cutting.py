@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 from napari_mspix.engine.image import MassImage, lineage, origin_of
 from napari_mspix.engine.views.cropping import Crop
-from napari_mspix.formats.study.sections import MAX_PIECES, crop_to
+from napari_mspix.formats.study.sections import check_pieces, crop_to
 from napari_mspix.formats.study.source import StudySource
 from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.runs import ShiftedRoi
-from napari_mspix.model.limits import check_limit
 from napari_mspix.processing.aligning import AlignMasses
 from napari_mspix.work.document import ONLY_IN_MEMORY, Document
 from napari_mspix.work.recipes import bin_of, step_of, with_bin
@@ -38,7 +37,7 @@ def cuts_of(
     """
     if (source := document.source) is None:
         raise MassImageError(ONLY_IN_MEMORY)
-    check_limit(image.path, "ROIs to make sections of", len(rois), MAX_PIECES)
+    check_pieces(image, len(rois))
     homes, cuts = list(source.sections), []
     later = with_bin(document.recipe, bin_of(document.recipe))
     if any(step.rank is None and not step.relabels for step in later) and homes:

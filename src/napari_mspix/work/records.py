@@ -273,7 +273,8 @@ def open_with(source: SavedSource, recipe: Recipe, progress: Progress | None) ->
             warn(
                 image.path,
                 f"this is not the image that the work was saved with: {difference}. Check its "
-                "ROIs and steps, or put the right file back.",
+                "ROIs and steps, or put the right file back. A newer napari-mspix may also read "
+                "more of the same file.",
             )
         result = (
             closing_too(after_steps(image, recipe, stage(progress, 0.3, 1)), image)

@@ -99,7 +99,11 @@ def test_an_unusable_width_is_refused(width):
 
 @pytest.mark.parametrize(
     ("mz", "ppm", "cause"),
-    [([1, np.nan], None, "finite"), ([], None, "empty"), (np.arange(1, 2e3), 0.001, "limit")],
+    [
+        ([1, np.nan], None, "finite"),
+        ([], None, "empty"),
+        (np.arange(1, 2e3), 0.001, "raise bin_ppm"),
+    ],
 )
 def test_values_that_make_no_axis_are_refused(few_exact, mz, ppm, cause):
     with pytest.raises(nm.MassImageError, match=f"run.mzML.*{cause}"):

@@ -16,7 +16,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.geometry.partition import Rois, rois_by_name
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.geometry.runs import ShiftedRoi
-from napari_mspix.model.limits import check_limit
+from napari_mspix.model.limits import check_request
 from napari_mspix.model.progress import Progress, report
 
 MAX_PIECES = 5000
@@ -40,7 +40,7 @@ def split(image: MassImage, rois: Rois, *, progress: Progress | None = None) -> 
     """
     if not (named := rois_by_name(rois)):
         raise MassImageError(f"{image.path}: there is no ROI to make a section of.")
-    check_limit(image.path, "ROIs to make sections of", len(named), MAX_PIECES)
+    check_pieces(image, len(named))
     members = image.source.members if isinstance(image.source, StudySource) else []
     sections: dict[str, MassImage] = {}
     for name, roi in named.items():
@@ -88,3 +88,9 @@ def section_images(image: MassImage) -> dict[str, MassImage]:
     if not image.source.info.is_study:
         return dict.fromkeys(image.sections, image)
     return {name: derive(image, Crop(box, box.size)) for name, box in image.sections.items()}
+
+
+def check_pieces(image: MassImage, count: int) -> None:
+    """Refuse to make too many sections of an image."""
+    advice = "join those of one section, or leave out the small ones"
+    check_request(image.path, "ROIs to make sections of", count, MAX_PIECES, advice)

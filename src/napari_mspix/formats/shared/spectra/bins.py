@@ -14,7 +14,7 @@ from napari_mspix.compiler import Index, kernel
 from napari_mspix.engine.entries.intervals import as_floats
 from napari_mspix.formats.shared.spectra.shared import SharedAxis
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.limits import MAX_CHANNELS, check_limit
+from napari_mspix.model.limits import MAX_CHANNELS, check_limit, check_request
 from napari_mspix.model.mz.axis import Axis
 from napari_mspix.model.mz.scatter import as_ppm, measure_scatter
 
@@ -46,7 +46,8 @@ def even_bins(
 ) -> SharedAxis:
     """Return all bins of one width over a range. Images with the same width share their bins."""
     first, last = _bin_numbers(np.array(extent), ppm)
-    check_limit(path, f"bins of {ppm:g} ppm", int(last - first) + 1, MAX_CHANNELS)
+    advice = f"they span m/z {extent[0]:g} to {extent[1]:g}, so raise bin_ppm"
+    check_request(path, f"bins of {ppm:g} ppm", int(last - first) + 1, MAX_CHANNELS, advice)
     numbers, step = np.arange(first, last + 1), _log_step(ppm)
     axis = Axis(np.exp(numbers * step), centroid=centroid)
     return SharedAxis(axis, np.exp((numbers[1:] - 0.5) * step), _sentence(ppm))
