@@ -45,6 +45,11 @@ WINE_LACKS = {
 
 
 def pytest_configure(config):
+    from napari_mspix import compiler
+
+    compiler.PATIENCE = 0  # or what is tested would depend on what ran before
+    if config.getoption("--stand-ins"):
+        compiler._Kernel.__call__ = by_stand_in
     # Naming the class in pyproject.toml would import the kernels before the settings above.
     config.addinivalue_line("filterwarnings", "error::napari_mspix.MassImageWarning")
     config.addinivalue_line("markers", "public_data: reads the folder of public files")
@@ -54,6 +59,11 @@ def pytest_configure(config):
 
 def pytest_addoption(parser):
     parser.addoption("--long", action="store_true", help="also run the tests marked long")
+    parser.addoption("--stand-ins", action="store_true", help="run numpy wherever it can stand in")
+
+
+def by_stand_in(kernel, *arguments):
+    return (kernel.stand_in or kernel.made())(*arguments)
 
 
 @pytest.hookimpl(tryfirst=True)  # before -m selects by marker

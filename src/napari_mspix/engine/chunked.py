@@ -1,47 +1,55 @@
 """An image's lazy arrays: how each is cut into chunks, and what computes a chunk."""
 
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
-import dask.array as da
 import numpy as np
 
 from napari_mspix.engine.entries.windows import Span, WindowSet
 from napari_mspix.engine.remote import Handle
 from napari_mspix.engine.threads import tiling
-from napari_mspix.engine.threads.lazy import lazy_array
 from napari_mspix.engine.tiles import Request
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.geometry.region import Region, level_shape
 
+if TYPE_CHECKING:
+    import dask.array as da
 
-def ion_images(handle: Handle, request: Request, flat: bool) -> da.Array:
+
+def _lazy(*arguments: Any) -> "da.Array":
+    from napari_mspix.engine.threads import lazy  # dask takes half a second to import
+
+    return lazy.lazy_array(*arguments)
+
+
+def ion_images(handle: Handle, request: Request, flat: bool) -> "da.Array":
     """Return a request's images as (windows, rows, columns), or if `flat` its only one."""
     reader = handle.reader
     shape, tile = level_shape(reader.source.info.shape, request.level), reader.tile_shape(request)
     dtype, name = reader.dtype(request), handle.name(request, tile, flat)
     if flat:
         read, fill = partial(_tile, handle, request), partial(fill_tile, handle, request)
-        return lazy_array(read, shape, tile, dtype, name, fill)
+        return _lazy(read, shape, tile, dtype, name, fill)
     depth = request.depth
     read = partial(_stack, handle, request)
     filling = partial(_fill_stack, handle, request) if depth else None
-    return lazy_array(read, (depth, *shape), (max(depth, 1), *tile), dtype, name, filling)
+    return _lazy(read, (depth, *shape), (max(depth, 1), *tile), dtype, name, filling)
 
 
-def sampled(handle: Handle) -> da.Array:
+def sampled(handle: Handle) -> "da.Array":
     info = handle.reader.source.info
     chunk = tiling.tile_shape(info, 0, effort=tiling.SHORTCUT_EFFORT)
     read = partial(_sampled, handle)
-    return lazy_array(read, info.shape, chunk, np.dtype(bool), handle.name(chunk))
+    return _lazy(read, info.shape, chunk, np.dtype(bool), handle.name(chunk))
 
 
-def cube(handle: Handle) -> da.Array:
+def cube(handle: Handle) -> "da.Array":
     info = handle.reader.source.info
     tile = tiling.tile_shape(info, 0)
     cells = min(tile[0], info.shape[0]) * tile[1]
     chunk = (max(4 * tiling.TILE_CELLS // cells, 1), *tile)
     shape, dtype = (len(info.axis), *info.shape), handle.reader.dtype(Request(()))
-    return lazy_array(partial(_planes, handle), shape, chunk, dtype, handle.name("cube", chunk))
+    return _lazy(partial(_planes, handle), shape, chunk, dtype, handle.name("cube", chunk))
 
 
 def fill_tile(handle: Handle, request: Request, cells: Region, out: Array) -> None:

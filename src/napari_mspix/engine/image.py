@@ -7,9 +7,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any, Literal, Self, get_args
+from typing import TYPE_CHECKING, Any, Literal, Self, get_args
 
-import dask.array as da
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -41,6 +40,9 @@ from napari_mspix.model.mz.mobility import MobilitySteps
 from napari_mspix.model.mz.spectrum import Spectrum, Statistic
 from napari_mspix.model.mz.window import Window
 from napari_mspix.model.progress import Progress
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 @checked_as(cube=ArrayLike, pixel_size_um=tuple[Length, Length] | None, names=Sequence[str] | None)
@@ -180,13 +182,13 @@ class MassImage:
         """About how many bytes the ion index takes, or would take, in the cache."""
         return self._reader.index_size
 
-    def tic(self, level: int = 0) -> da.Array:
+    def tic(self, level: int = 0) -> "da.Array":
         """Return the total-ion image: the sum of all of each pixel's intensities."""
         return chunked.ion_images(self._handle, self._request([None], level, None), flat=True)
 
     def ion_image(
         self, window: IonLike, level: int = 0, normalize: IonLike | None = None
-    ) -> da.Array:
+    ) -> "da.Array":
         """Return the sum of each pixel's intensities in a window, as (rows, columns).
 
         Parameters
@@ -208,17 +210,17 @@ class MassImage:
 
     def ion_images(
         self, windows: Ions, level: int = 0, normalize: IonLike | None = None
-    ) -> da.Array:
+    ) -> "da.Array":
         """Return many ion images as (windows, rows, columns), from one pass over the data."""
         return chunked.ion_images(
             self._handle, self._request(windows, level, normalize), flat=False
         )
 
-    def sampled(self) -> da.Array:
+    def sampled(self) -> "da.Array":
         """Return whether each pixel was measured."""
         return chunked.sampled(self._handle)
 
-    def cube(self) -> da.Array:
+    def cube(self) -> "da.Array":
         """Return every channel's image, as (channels, rows, columns). Channels may be bins."""
         return chunked.cube(self._handle)
 

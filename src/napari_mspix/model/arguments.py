@@ -8,6 +8,7 @@ import inspect
 import math
 import reprlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Annotated, Any, TypeAlias, TypeVar, cast, get_type_hints
 
 from napari_mspix.model.errors import ArgumentError
@@ -86,7 +87,10 @@ def _wrap(function: Callable[..., Any], hints: dict[str, Any]) -> Callable[..., 
 
     @functools.cache  # not before the first call, since an annotation may name its own class
     def prepare() -> tuple[dict[str, Rule], list[tuple[type, ...]]]:
-        annotated = get_type_hints(function, include_extras=True)
+        # What it returns may be of a library that is not imported yet.
+        given = {name: hint for name, hint in function.__annotations__.items() if name != "return"}
+        stand_in: Any = SimpleNamespace(__annotations__=given)
+        annotated = get_type_hints(stand_in, inspect.unwrap(function).__globals__, None, True)
         rules = {name: rule_for(hints.get(name, hint)) for name, hint in annotated.items()}
         return rules, [rules[name].classes if name in rules else (object,) for name in positional]
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from numba.core import event
 
 from napari_mspix import analysis
+from napari_mspix.compiler import compiling
 from napari_mspix.engine import cache
 from napari_mspix.engine.image import MassImage
 from napari_mspix.engine.threads.tiling import overview_level
@@ -64,7 +65,7 @@ def load_kernels(
     while not _compiling.acquire(timeout=0.1):
         report(progress, 0)
     try:
-        with event.install_listener("numba:run_pass", _GivingWay()):
+        with event.install_listener("numba:run_pass", _GivingWay()), compiling():
             for done, step in enumerate(steps):
                 report(progress, done, len(steps))
                 step()

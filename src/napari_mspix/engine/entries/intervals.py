@@ -4,7 +4,7 @@ import weakref
 
 import numpy as np
 
-from napari_mspix.compiler import Index, inner, kernel
+from napari_mspix.compiler import Index, inner, kernel, stands_in_for
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.mz.axis import Axis, midpoints
@@ -89,6 +89,13 @@ def _find_intervals(
         for step in range(_COMPARED):
             found += Index(edges[start + Index(step)] <= value)
         out[entry] = found
+
+
+@stands_in_for(_find_intervals)
+def _find_intervals_plainly(
+    mz: Array, edges: Array, _before: Array, _first: int, _shift: int, out: Array
+) -> None:
+    out[:] = np.where(np.isnan(mz), 0, edges.searchsorted(mz.astype(np.float64), "right"))
 
 
 @inner

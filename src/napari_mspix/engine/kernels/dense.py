@@ -6,9 +6,8 @@ They return False on meeting a value that is not finite. What they wrote is then
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
 
-from napari_mspix.compiler import Index, intrinsic, reordering
+from napari_mspix.compiler import Index, intrinsic, reordering, stands_in_for
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array
 
@@ -39,9 +38,25 @@ def add_runs(
     return bool(np.isfinite(everything))
 
 
+@stands_in_for(add_runs)
+def _add_runs_plainly(
+    values: Array, starts: Array, rows: Array, columns: Array, runs: Array, out: Array
+) -> bool:
+    is_finite = True
+    for number, (first, stop) in enumerate(runs.tolist()):
+        spectra = np.lib.stride_tricks.sliding_window_view(values, stop - first)
+        for part in np.array_split(np.arange(len(starts)), (stop - first) * len(starts) >> 20 | 1):
+            with np.errstate(all="ignore"):
+                totals = spectra[starts[part] + first].sum(axis=1, dtype=np.float64)
+                np.add.at(out[..., number], (rows[part], columns[part]), totals)
+            is_finite &= bool(np.isfinite(totals).all())
+    return is_finite
+
+
 @intrinsic
 def _larger(_: Any, one: Any, other: Any) -> Any:
     """Return the larger of two floats that are not NaN. No loop with `max` is vectorised."""
+    from llvmlite import ir
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = arguments[0].type

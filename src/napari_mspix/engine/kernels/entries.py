@@ -3,16 +3,16 @@
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
 
-from napari_mspix.compiler import Index, Signed, Word, inner, intrinsic, kernel
+from napari_mspix.compiler import Index, Signed, Word, inner, intrinsic, kernel, stands_in_for
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.engine.kernels.scan import prefetch
-from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.arrays import Array, frozen, ranks_in_runs
 from napari_mspix.model.errors import EntryError
 
 _INSERTION_SORT_LIMIT = 48
+#: numpy copies runs of more bytes than this sooner one by one than by their bytes' numbers.
+_LONG_RUN = 64
 #: A longer spectrum outgrows the processor's cache, and is asked for some entries ahead.
 _CACHED_CHANNELS, _AHEAD = 2**16, 24
 #: The leading bits of an m/z number its cell, which is 4 to 8 ppm wide. These span 16 octaves.
@@ -130,6 +130,8 @@ def _with_grade(_: Any, grades: Any, grade: Any) -> Any:
 
     Each byte becomes ``max(itself, min(the one before, grade))``, all four at once.
     """
+    from llvmlite import ir
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (old, new), word = arguments, ir.IntType(32)
@@ -179,6 +181,15 @@ def _copy_runs(starts: Array, stops: Array, values: Array, out: Array) -> None:
         for entry in range(length):
             out[position + entry] = values[start + entry]
         position += length
+
+
+@stands_in_for(_copy_runs)
+def _copy_runs_plainly(starts: Array, stops: Array, values: Array, out: Array) -> None:
+    if len(out) <= _LONG_RUN * len(starts):
+        values.take(starts.repeat(stops - starts) + ranks_in_runs(stops - starts), out=out)
+    else:
+        runs = map(slice, starts.tolist(), stops.tolist())
+        np.concatenate([values[run] for run in runs], out=out)
 
 
 @kernel

@@ -10,11 +10,8 @@ change to a function in another file.
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
 
-from napari_mspix.compiler import Index, Signed, inner, intrinsic, kernel
+from napari_mspix.compiler import Index, Signed, inner, intrinsic, kernel, stands_in_for
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.errors import EntryError
@@ -35,6 +32,9 @@ def _vector_sums(
     No compiler vectorises a running sum, since each step needs the last; adding a vector to
     itself shifted by 1, 2, 4 and 8 lanes does it. LLVM maps this onto any processor.
     """
+    from llvmlite import ir
+    from numba import types
+    from numba.core import cgutils
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def vector_type(number: int) -> Any:
@@ -94,6 +94,7 @@ def _vector_sums(
 @intrinsic
 def prefetch(_: Any, array: Any, place: Any) -> Any:
     """In a kernel, ask for ``array[place]`` without waiting for it."""
+    from numba import types
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
@@ -105,6 +106,9 @@ def prefetch(_: Any, array: Any, place: Any) -> Any:
 
 def _prefetch(builder: Any, pointer: Any) -> None:
     """Emit a hint to load an address, which is harmless if that lies beyond an array."""
+    from llvmlite import ir
+    from numba.core import cgutils
+
     word, byte_pointer = ir.IntType(32), ir.IntType(8).as_pointer()
     kind = ir.FunctionType(ir.VoidType(), [byte_pointer, word, word, word])
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -232,6 +236,32 @@ def add_window_running(
         raise EntryError(BEYOND_AXIS)
 
 
+@stands_in_for(add_window, add_window_running)
+def _add_window_plainly(
+    counts: Array, starts: Array, stops: Array, channels: Any, intensities: Array, *task: Any
+) -> None:
+    n_channels, low, high, level, top, left, _, out = task[:8]
+    for row, (start, stop) in enumerate(zip(starts.tolist(), stops.tolist(), strict=True)):
+        if counts[row].sum(dtype=np.uint64) != stop - start:
+            raise EntryError(MISCOUNTED)
+        values = intensities[start:stop].astype(out.dtype)
+        if channels is not None:
+            if int(channels[start:stop].max(initial=0)) >= n_channels:
+                raise EntryError(BEYOND_AXIS)
+            values[(channels[start:stop] < low) | (channels[start:stop] >= high)] = 0
+        _add_cells(values, counts[row], left, level, out[(top + row) >> level])
+
+
+def _add_cells(values: Array, counts: Array | int, left: int, level: int, cells: Array) -> None:
+    """Add up each cell's part of a row by itself and in order, as the kernels do."""
+    width = len(values) if isinstance(counts, int) else len(counts)
+    numbers = (np.arange(left, left + width) >> level) - (left >> level)
+    totals = np.zeros(numbers.max(initial=-1) + 1, values.dtype)
+    with np.errstate(all="ignore"):
+        np.add.at(totals, numbers.repeat(np.asarray(counts, np.intp)), values)
+        cells[left >> level :][: len(totals)] += totals
+
+
 @inner
 def _add_row(
     channels: Array | None,
@@ -325,3 +355,9 @@ def add_pixels(values: Array, level: int, top: int, left: int, out: Array) -> No
                 total += values[row, column]
             cells[cell] += total
             start = stop
+
+
+@stands_in_for(add_pixels)
+def _add_pixels_plainly(values: Array, level: int, top: int, left: int, out: Array) -> None:
+    for row, own in enumerate(values):
+        _add_cells(own.astype(np.float64), 1, left, level, out[(top + row) >> level])

@@ -3,10 +3,11 @@
 import re
 import zlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
-from napari_mspix.compiler import Index, inner, kernel
+from napari_mspix.compiler import Index, inner, kernel, stands_in_for
 from napari_mspix.engine.kernels.entries import gather
 from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.formats.imzml.checks import pixel_name
@@ -134,6 +135,18 @@ def _search(
         lasts[spectrum] = _count_near(data, offset, width, length, first, high)
         if length:
             share += (first / length - share) / 4
+
+
+@stands_in_for(_search)
+def _search_plainly(data: Array, offsets: Array, lengths: Array, width: int, *task: Any) -> None:
+    # A float starts at every byte, since nothing aligns them.
+    floats = np.ndarray(max(len(data) - width + 1, 0), f"<f{width}", data, strides=1)
+    for limit, counts in zip(task[:2], task[2:], strict=True):
+        counts[:] = 0
+        for bit in reversed(range(int(lengths.max(initial=0)).bit_length())):
+            tried = np.minimum(counts + (1 << bit), lengths)
+            last = floats[np.where(tried > 0, offsets + (tried - 1) * width, 0)]
+            np.copyto(counts, tried, where=last < np.float64(limit))
 
 
 @inner

@@ -116,15 +116,15 @@ def _survey(
 ) -> Processed:
     """Read every m/z array once, in the order of the file."""
 
-    def read(spectra: Array) -> tuple[Array, Array, bool]:
+    def read(spectra: Array) -> tuple[Array, Array, bool, bool]:
         values, lengths = mz.whole(spectra), mz.lengths[spectra]
         falls = values[1:] < values[:-1]
         falls[np.cumsum(lengths)[:-1] - 1] = False
-        return values, lengths, not falls.any()
+        return values, lengths, builder.bin_ahead(values), not falls.any()
 
     builder, ascending = AxisBuilder(path, bin_ppm), True
-    for values, lengths, in_order in parallel.imap(read, mz.batches(), progress):
-        builder.add(values, lengths)
+    for values, lengths, is_binned, in_order in parallel.imap(read, mz.batches(), progress):
+        builder.add(values, lengths, is_binned)
         ascending &= in_order
     builder.add(unused)
     return Processed(builder.finish(centroid), mz, ascending)

@@ -3,7 +3,6 @@
 import os
 from pathlib import Path
 
-from napari_mspix.formats.mzml.run import MzmlRun
 from napari_mspix.formats.shared.scans import Run
 
 
@@ -14,4 +13,6 @@ def locate_run(path: Path) -> Path | None:
 
 def open_run(path: Path, centroids: bool = True) -> Run:
     """Return the run in a file, without reading it yet. Each scan is of one kind only."""
+    from napari_mspix.formats.mzml.run import MzmlRun  # imzML has no use for its h5py
+
     return MzmlRun(path)

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -234,6 +235,7 @@ class _Indexer:
     ) -> None:
         """Fill in each record's kind, and the range that its filter string says was asked for."""
 
+        @cache
         def number(filtered: tuple[str, ...], function: tuple[str, ...]) -> int:
             has_analyser = bool(filtered) and filtered[0].endswith("MS")
             analyser = () if has_analyser else self._analysers.get(pattern.configuration, ())
@@ -245,7 +247,7 @@ class _Indexer:
             return
         blank = [b""] * len(records)
         words, lows, highs = zip(*map(read_filter, filters or blank), strict=True)
-        records["kind"] = list(map(number, words, map(function_words, ids or blank)))
+        records["kind"] = list(map(number, words, map(cache(function_words), ids or blank)))
         for name, values in (("low", lows), ("high", highs)):
             records[name] = np.where(np.isnan(values), records[name], np.minimum(values, 1e15))
 

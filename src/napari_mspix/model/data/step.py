@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import importlib
 import json
 import math
 from abc import ABC, abstractmethod
@@ -81,6 +82,7 @@ class Step(ABC):
     @staticmethod
     def from_record(record: Any) -> "Step":
         """Return the step of a record, or else an `UnknownStep` that keeps the record."""
+        importlib.import_module("napari_mspix.analysis")  # which defines every kind
         with contextlib.suppress(LookupError, TypeError, ValueError, OverflowError, MassImageError):
             step: Step = _adapter(KINDS[record["step"]]).validate_python(record["with"])
             return step

@@ -10,8 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.compiler import Index, kernel
-from napari_mspix.engine.entries.intervals import as_floats
 from napari_mspix.formats.shared.spectra.shared import SharedAxis
 from napari_mspix.model.arrays import Array
 from napari_mspix.model.limits import MAX_CHANNELS, check_limit, check_request
@@ -32,6 +30,8 @@ _EVEN = 0.2
 #: How many points are taken together, which averages out their rounding.
 _STRETCH = 128
 _KNOTS = 2**17
+#: So many values stay in the processor's cache from one operation to the next.
+_CACHED = 2**15
 
 
 def occupied_bins(values: Array, ppm: float, centroid: bool | None) -> SharedAxis:
@@ -70,7 +70,12 @@ class CentroidBins:
         return cls(max([_WIDTHS[0], *(width for width in _WIDTHS if width <= wanted)]))
 
     def add(self, mz: Array) -> None:
-        _mark(as_floats(mz), _LOWEST_MZ, 1e6 / self._ppm, self._used)
+        """Note the bins of some values. Several threads may do this at once."""
+        for start in range(0, len(mz), _CACHED):
+            numbers = np.multiply(mz[start : start + _CACHED], 1 / _LOWEST_MZ, dtype=np.float64)
+            np.log(np.fmax(numbers, 1.0, out=numbers), out=numbers)
+            numbers *= 1e6 / self._ppm
+            self._used[np.fmin(numbers, len(self._used) - 1, out=numbers).astype(np.intp)] = True
 
     def finish(self, centroid: bool | None) -> SharedAxis:
         numbers, ppm = np.flatnonzero(self._used), self._ppm
@@ -87,13 +92,6 @@ def width_of(axis: Axis) -> float:
     """Return the width, in ppm, of the `CentroidBins` that are most like an axis's."""
     step = np.diff(as_ppm(axis.values[axis.values > 0])).min(initial=_WIDTHS[-1])
     return min(_WIDTHS, key=lambda width: abs(width - step))
-
-
-@kernel
-def _mark(mz: Array, lowest: float, scale: float, used: Array) -> None:
-    for entry in range(len(mz)):
-        number = np.log(max(np.float64(mz[entry]) / lowest, 1.0)) * scale
-        used[Index(min(number, len(used) - 1))] = True
 
 
 def profile_steps(example: Array, centroid: bool | None) -> Array | None:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_mspix.compiler import Index, kernel
+from napari_mspix.compiler import Index, kernel, stands_in_for
 from napari_mspix.engine.entries.intervals import as_floats
 from napari_mspix.formats.shared.spectra import bins
 from napari_mspix.formats.shared.spectra.shared import SharedAxis
@@ -18,7 +18,7 @@ from napari_mspix.model.mz.axis import Axis
 MAX_EXACT = 10**6
 #: The scatter of centroids is measured on the first this many points.
 _SAMPLE_POINTS = 2**20
-_SLOT_BITS = 21
+_SLOT_BITS, _STEP = 21, 2**16
 _GOLDEN_RATIO = 0x9E3779B97F4A7C15
 
 
@@ -55,7 +55,13 @@ class AxisBuilder:
         self._n_sampled = self._n_spectra = 0
         self._bins: bins.CentroidBins | None = None
 
-    def add(self, mz: Array, lengths: Array | None = None) -> None:
+    def bin_ahead(self, mz: Array) -> bool:
+        """On any thread, do the slow part of `add` if that is possible yet, and say if it was."""
+        if (known := self._bins) is not None:
+            known.add(mz)
+        return known is not None
+
+    def add(self, mz: Array, lengths: Array | None = None, is_binned: bool = False) -> None:
         """Take one spectrum's values or, with their `lengths`, those of several end to end."""
         if not len(mz):
             return
@@ -73,7 +79,7 @@ class AxisBuilder:
             self._n_spectra += int(ends.searchsorted(len(self._sample[-1]))) + 1
         if self._n_distinct <= MAX_EXACT:
             self._n_distinct += _insert(as_floats(mz), self._slots, MAX_EXACT - self._n_distinct)
-        if self._n_distinct > MAX_EXACT and self._bin_ppm is None:
+        if self._n_distinct > MAX_EXACT and self._bin_ppm is None and not is_binned:
             if self._bins is None:
                 self._bins = bins.CentroidBins.suiting(
                     np.concatenate(self._sample), self._n_spectra
@@ -114,4 +120,24 @@ def _insert(mz: Array, slots: Array, room: int) -> int:
                     return added
             else:
                 slot = (slot + Index(1)) & Index(2**_SLOT_BITS - 1)
+    return added
+
+
+@stands_in_for(_insert)
+def _insert_plainly(mz: Array, slots: Array, room: int) -> int:
+    """It may take a few more values after `room` is exceeded, and put them in other slots."""
+    added = 0
+    for start in range(0, len(mz), _STEP):
+        values = mz[start : start + _STEP] + np.float64(0)
+        places = values.view(np.uint64) * Index(_GOLDEN_RATIO) >> Index(64 - _SLOT_BITS)
+        places = places.view(np.int64)
+        while len(values):
+            if (is_free := np.isnan(held := slots.take(places))).any():
+                slots[free := places[is_free]] = values[is_free]
+                added += 1 + int(np.count_nonzero(np.diff(np.sort(free))))
+                held = slots.take(places)
+            left = np.flatnonzero(held != values)
+            values, places = values[left], places[left] + 1 & 2**_SLOT_BITS - 1
+        if added > room:
+            break
     return added
