@@ -263,6 +263,8 @@ class _Tolerances:
         self._claims: dict[Window, float] = {}
         self._unresolved: dict[Target, Window] = {}
         self._peakless: dict[Target, Window] = {}
+        #: Those with no peak at their mobility: their windows, and the mobilities at their m/z.
+        self._missed: dict[Target, tuple[Window, list[float]]] = {}
         self._rivalled: dict[Target, Window] = {}
 
     def window(self, target: Target) -> Window:
@@ -281,11 +283,16 @@ class _Tolerances:
         peaks = usual_isomers(self._image)
         if self._isomers is None:
             self._isomers = np.array([peak.mz for peak in peaks])
-        for peak in nearest_first(peaks, self._isomers, target.mz, at):
-            if peak.mobility is not None and (peak.mz in window or target.mz in peak.window):
-                return replace(window, mobility=peak.window.mobility)
+
+        def own(mobility: float | None) -> list[Peak]:
+            near = nearest_first(peaks, self._isomers, target.mz, mobility)
+            return [p for p in near if p.mobility and (p.mz in window or target.mz in p.window)]
+
+        for peak in own(at):
+            return replace(window, mobility=peak.window.mobility)
         window = replace(window, mobility=(at * (1 - SAME_ION / 2), at * (1 + SAME_ION / 2)))
-        self._peakless[target] = window
+        self._peakless.pop(target, None)
+        self._missed[target] = window, [peak.mobility for peak in own(None) if peak.mobility]
         return window
 
     def _in_mz(self, target: Target) -> Window:
@@ -321,6 +328,17 @@ class _Tolerances:
                 + f" and {len(self._unresolved) - 1:,} more" * (len(self._unresolved) > 1),
                 f"only ion mobility tells it from another ion of the list, but {cause}, so both "
                 "have the same values.",
+            )
+        for target, (window, others) in list(self._missed.items())[:1]:
+            at, more = sum(window.mobility or ()) / 2, len(self._missed) - 1
+            nearest = ""
+            for other in sorted(others, key=lambda other: abs(other - at))[:1]:
+                nearest = f" The nearest is at 1/K0 {other:.4g}, {other / at - 1:+.1%} away."
+            warn(
+                target.label + f" and {more:,} more" * bool(more),
+                f"no peak lies within {SAME_ION:.0%} of its mobility, so {window} was taken"
+                f"{' for the first' * bool(more)}, and may hold next to nothing.{nearest} To "
+                f"choose yourself, give a range, as in 1/K0 {at:.4g} ± 4%.",
             )
         for found, doubt in (
             (self._peakless, "no peak lies there"),

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from typer.testing import CliRunner
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.cli import app
 from napari_mspix.ions import resolve
 from napari_mspix.model.mz.mobility import cross_section
 from tests.isomers import Planted, two_isomers, write_run
@@ -118,7 +120,7 @@ def test_one_value_takes_the_range_of_its_peak(image):
     typed = [f"{MZ} @ 1.39", f"{MZ} ± 20 ppm @ 1.45", f"{IONS[2].mz} @ 1.26"]
     found = [ion.window.mobility for ion in resolve(image, typed)]
     assert found == [peak.window.mobility for peak in peaks[:3]]
-    with pytest.warns(nm.MassImageWarning, match="no peak lies there, so .* 1/K0 1.485-1.515"):
+    with pytest.warns(nm.MassImageWarning, match=r"2% of its mob.* 1.485-1.515 .* -16.7% away"):
         resolve(image, [f"{IONS[2].mz} @ 1.5"])
     with pytest.warns(nm.MassImageWarning, match="only one peak there, so both have the same"):
         resolve(image, [f"{IONS[2].mz} @ 1.24", f"{IONS[2].mz} @ 1.26"])
@@ -192,3 +194,25 @@ def test_sections_of_other_mobilities_get_a_warning_that_tables_keep(tmp_path):
         with pytest.warns(nm.MassImageWarning, match=r"differ in 1/K0 by up to 0.8%"):
             peaks = strong_peaks(study, 7)
         assert "differ in 1/K0" in analysis.roi_table(study, None, peaks).attrs["warnings"][0]
+
+
+def test_a_column_for_one_adduct_serves_rows_that_name_none():
+    (row,) = analysis.parse_mass_list("name,m/z,CCS [M-2H]2-\nx,723.48,404.3563")
+    assert cross_section(row.mobility, 723.48, 2) == pytest.approx(404.3563)
+    with pytest.warns(nm.MassImageWarning, match="no column of adducts"):
+        analysis.parse_mass_list("name,m/z,CCS [M+H]+,CCS [M+Na]+\nx,760.585,283,291")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"), [("760.5 CCS 1.4", "is no CCS"), ("760.5 @ 1.4 ± 9 ppm", "comes before it")]
+)
+def test_a_slip_in_a_typed_mobility_is_refused(text, words):
+    with pytest.raises(nm.MassImageError, match=words):
+        analysis.parse_mz(text)
+
+
+def test_a_saved_table_says_that_a_listed_mobility_missed(run, tmp_path):
+    (listed := tmp_path / "list.csv").write_text(f"name,m/z,1/K0\noff,{IONS[2].mz},1.21\n")
+    line = ["table", str(run.path), "--list", str(listed), "-o", str(tmp_path / "a.csv")]
+    assert CliRunner().invoke(app, line).exit_code == 0
+    assert "The nearest is at 1/K0 1.25, +3." in (tmp_path / "a.csv").read_text("utf-8")

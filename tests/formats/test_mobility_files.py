@@ -113,7 +113,6 @@ def test_a_format_that_loses_mobility_says_so(tmp_path, name, options):
     with nm.open(run.path) as image, pytest.warns(nm.MassImageWarning) as said:
         path = nm.write(image, tmp_path / name, **options)
     assert sum("does not keep ion mobility" in str(own.message) for own in said) == 1
-    assert not any("keeps everything" in str(own.message) for own in said)
     if not name.endswith("h5ad"):
         with nm.open(path) as copy:
             assert_array_equal(copy.read(WINDOWS[3]), run.image(WINDOWS[3]))

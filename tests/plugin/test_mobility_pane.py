@@ -14,7 +14,7 @@ from napari_mspix.ions import resolve
 from napari_mspix.session import exports, ion_table, ions
 from napari_mspix.session.methods import methods_text
 from napari_mspix.session.outputs import Outputs
-from tests.isomers import two_isomers, write_run
+from tests.isomers import Planted, two_isomers, write_run
 
 IONS = two_isomers()
 MZ = IONS[0].mz
@@ -120,3 +120,15 @@ def test_isomers_are_two_rows_with_their_own_names_in_all_that_is_saved(
     assert {ion.window.mobility for ion in app.current.listing.ions()} == {
         window.mobility for window in windows.values()
     }
+
+
+def test_a_click_on_a_crowded_map_takes_the_spot_under_it(app, tmp_path):
+    beside = Planted(1030, 1.42, np.full((8, 10), 90.0))
+    app.open(write_run(tmp_path / "a.d", [*IONS, beside]).path)
+    reach = 3 * (beside.mz - MZ)
+    for ion in (*IONS[:2], beside):
+        mz, mobility = (ion.mz - reach, ion.mz + reach), (ion.mobility - 0.06, ion.mobility + 0.06)
+        app.explorer.spectrum.mobility.map.clicked.emit(mz, mobility)
+        low, high = (window := app.document.window).mobility or (ion.mobility,) * 2
+        assert ion.mz in window
+        assert low <= ion.mobility <= high

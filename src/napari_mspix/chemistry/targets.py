@@ -29,7 +29,7 @@ _MOBILITY = re.compile(
     rf"({_NUMBER})(?: ?(?:[-−–—:]|\.\.|to) ?({_NUMBER})| ?{_PLUS_MINUS} ?({_NUMBER}) ?(%)?)?"
     r"(?: ?(?:Å²|Å2|A2|V[· ]?s/cm[2²]))?"
 )
-_HIGHEST_MOBILITY = 20
+_LOWEST_MOBILITY, _HIGHEST_MOBILITY = 0.05, 20
 _ENCLOSED = re.compile(r"\[([^-+]+)([-+].+\][-+\d]+)")
 _ADDUCT = re.compile(
     r"(.+?)[ ,;]*([\[(] ?\d*M(?![a-z]).*| \d*M(?![a-z]).*|(?<=[\w)\]]) ?[+-] ?\d*[A-Z].*)"
@@ -164,7 +164,10 @@ def with_mobility(target: Target, text: str, is_ccs: bool, charge: int = 1) -> T
     """
     if (found := _MOBILITY.fullmatch(" ".join(text.split()))) is None:
         examples = "285, 282-288 or 285 ± 1%" if is_ccs else "1.4, 1.38-1.42 or 1.4 ± 0.02"
-        raise MassImageError(f"{text!r} is no {'CCS' if is_ccs else '1/K0'}; write {examples}.")
+        order = " A tolerance in m/z comes before it." * bool(re.search("(?i)ppm|da", text))
+        raise MassImageError(
+            f"{text!r} is no {'CCS' if is_ccs else '1/K0'}; write {examples}.{order}"
+        )
     values = [_number(number) for number in found.groups()[:2] if number]
     if found[3]:
         half = _number(found[3]) * (values[0] / 100 if found[4] else 1)
@@ -172,7 +175,7 @@ def with_mobility(target: Target, text: str, is_ccs: bool, charge: int = 1) -> T
     if is_ccs and target.mz > 0:
         charge = ion_atoms(target.formula, target.adduct)[1] if target.formula else charge
         values = [mobility_of(value, target.mz, charge or 1) for value in values]
-    if not 0 < max(values) < _HIGHEST_MOBILITY:
+    if not _LOWEST_MOBILITY < max(values) < _HIGHEST_MOBILITY:
         what = "CCS of this ion, in Å²" if is_ccs else "1/K0, which is usually from 0.4 to 2.5"
         raise MassImageError(f"{text} is no {what}.")
     low, *high = sorted(float(f"{value:.12g}") for value in values)

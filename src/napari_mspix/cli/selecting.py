@@ -7,11 +7,11 @@ from napari_mspix import analysis
 from napari_mspix.analysis.mass_lists.list_files import ListOrigin, read_origin
 from napari_mspix.chemistry.vocabulary import lipid_adduct
 from napari_mspix.cli.inputs import saved_document
-from napari_mspix.engine.image import MassImage, origin_of
+from napari_mspix.engine.image import MassImage, doubted, origin_of
 from napari_mspix.exports.outlines import outline_shapes
 from napari_mspix.formats.shared.reading import as_path
 from napari_mspix.ions import resolve, resolve_normalizer
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, overheard_warnings
 from napari_mspix.model.geometry.roi import Roi
 from napari_mspix.model.mz.ion import Ion, Normalize
 from napari_mspix.processing.binning import binning_of
@@ -48,8 +48,10 @@ def named_ions(
     """Return the ion of each ``--mz``, and of each row of a mass list."""
     if da is not None and ppm is not None:
         raise MassImageError("Give either --da or --ppm, not both.")
-
-    return resolve(image, [*texts, *listed], ppm=ppm, da=da)
+    with overheard_warnings() as doubts:
+        ions = resolve(image, [*texts, *listed], ppm=ppm, da=da)
+    doubted(image, doubts)  # so that its tables keep them
+    return ions
 
 
 def normalizer(

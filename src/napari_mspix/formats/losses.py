@@ -31,8 +31,7 @@ def describe_losses(image: MassImage, source: Source, writer: Writer) -> str | N
     if not lost:
         return None
     listed = " or ".join(filter(None, [", ".join(lost[:-1]), lost[-1]]))
-    advice = "" if info.mobility else " An mspix keeps everything."
-    return f"{writer.title} does not keep {listed}.{advice}"
+    return f"{writer.title} does not keep {listed}. An mspix keeps that."
 
 
 def _came_with_times(image: MassImage) -> bool:

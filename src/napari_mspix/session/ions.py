@@ -1,5 +1,6 @@
 """Choosing, keeping and editing ions."""
 
+import math
 import re
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from napari_mspix.ions import require_channels, require_mobility, resolve
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, first_term
 from napari_mspix.model.mz.ion import Ion, Normalize, Shown
-from napari_mspix.model.mz.mobility import ANY_MOBILITY, MobilityRange
+from napari_mspix.model.mz.mobility import ANY_MOBILITY, MobilityRange, describe_mobility
 from napari_mspix.model.mz.window import Window, mobility_range
 from napari_mspix.peaks.detection import strongest
 from napari_mspix.session import ahead, tasks
@@ -32,6 +33,8 @@ from napari_mspix.work.document import (
 from napari_mspix.work.migration import CURRENT_LOOK
 from napari_mspix.work.pictures import BLENDED
 
+#: A click is taken to be true to about one part in so many of its reach.
+_AIM = 4
 ION_COLORS = ("red", "green", "blue", "yellow", "magenta", "cyan", "orange")
 View: TypeAlias = Literal["current", "kept", "total"]
 _NO_ION = "Choose an m/z first: type one, or click a peak."
@@ -105,7 +108,7 @@ def _with_mobility(exploration: Exploration, target: analysis.Target) -> Window:
     with recorded_warnings() as doubts:
         (ion,) = resolve(exploration.image, [target])
     for doubt in doubts:
-        exploration.jobs.host.tell("info", doubt)
+        exploration.jobs.host.tell("warning", doubt)
     return cast(Window, ion.window)
 
 
@@ -161,6 +164,9 @@ def set_mobility(exploration: Exploration, mobility: MobilityRange | None) -> No
         typed = exploration.document.target
         # Its formula still holds, but its name may be that of another isomer.
         target = replace(typed, name="", mobility=mobility) if typed and typed.formula else None
+        if typed and target and typed.mobility:
+            ion, was_typed, _ = typed.name.partition(describe_mobility(typed.mobility))
+            target = replace(target, name=(ion + describe_mobility(mobility)) * bool(was_typed))
         select(exploration, replace(window, mobility=mobility), target)
 
 
@@ -187,8 +193,16 @@ def select_between(
     exploration: Exploration, low: float, high: float, mobility: MobilityRange = ANY_MOBILITY
 ) -> None:
     """Choose the strongest peak between two positions or, failing that, the nearest channel."""
+
+    def appeal(peak: analysis.Peak) -> float:
+        """Spots crowd on the map, so one under the middle of a click beats a stronger one."""
+        places = ((peak.mz, (low, high)), (peak.mobility or 0, mobility))
+        distances = [(2 * at - first - last) / (last - first) for at, (first, last) in places]
+        return peak.strength * math.exp(-((_AIM * math.hypot(*distances)) ** 2))
+
     near = [p for p in exploration.peaks if p.window.low <= high and p.window.high >= low]
-    near = [p for p in near if p.mobility and mobility[0] <= p.mobility <= mobility[1]] or near
+    if spots := [p for p in near if p.mobility and mobility[0] <= p.mobility <= mobility[1]]:
+        near = spots if mobility == ANY_MOBILITY else [max(spots, key=appeal)]
     if near:
         select_at(exploration, strongest(near)[0].window)
         return

@@ -16,6 +16,7 @@ from napari_mspix.model.data.step import Recipe
 from napari_mspix.model.errors import MassImageError, recorded_warnings
 from napari_mspix.model.mz.combination import Combination, is_ratio, line_of
 from napari_mspix.model.mz.ion import Ion, Normalize
+from napari_mspix.model.mz.mobility import SAME_ION
 from napari_mspix.model.mz.window import Window, mobility_range
 from napari_mspix.processing.calibration import Calibrate
 from napari_mspix.processing.stacks import plane_numbers
@@ -251,6 +252,13 @@ def _ions(document: Document, ions: list[Ion], unit: str) -> Iterator[Sentence]:
     yield f"An ion's intensity in a pixel is the sum of the points in {how}."
     if ranged := sum(mobility_range(ion.window) is not None for ion in ions):
         yield f"For {counted(ranged, 'ion')}, only the table's range of 1/K0 was summed."
+    is_listed = source == "list" and any(isinstance(r.mobility, float) for r in document.mass_list)
+    if ranged and is_listed:
+        yield (
+            f"A listed mobility was matched to the peak within {SAME_ION:.0%} of it; "
+            "cross-sections in nitrogen were converted to 1/K0 by the Mason–Schamp equation, "
+            "at 305 K."
+        )
     if any(is_ratio(ion.window) for ion in ions):
         yield "A region's ratio is that of its two sums; a pixel without the divisor has no ratio."
     which = " ions without a standard curve in" * bool(document.standards.amounts)

@@ -243,3 +243,15 @@ def test_a_copy_and_saved_work_keep_the_planes_that_were_chosen(path):
         for image in (converted, again):
             assert_array_equal(dense(image), COUNTS[1:3].sum(axis=0))
             assert image.axis.uncalibrated.tolist() == list(range(30))
+
+
+def test_a_last_scan_that_stops_between_two_ions_is_noticed_and_a_faint_one_is_not(path):
+    ions = grd.ions_of(COUNTS)
+    ions = ions[np.lexsort((ions[:, 3], ions[:, 0]))]
+    is_last = ions[:, 0] == 3
+    grd.write(path, ions[~is_last | (ions[:, 3] < 4)], 6)
+    with pytest.warns(nm.MassImageWarning, match='part of the way down.* plane="1-3"'):
+        nm.open(path).close()
+    nm.open(path, plane="1-3").close()
+    grd.write(path, ions[: is_last.argmax() + 1], 6)
+    nm.open(path).close()

@@ -221,14 +221,20 @@ class ListRow:
 
     def _mobile(self, target: Target, adduct: str) -> Target:
         """Give an ion its row's 1/K0 or CCS. Few images have use for one, so none is refused."""
-        stated = re.search("[2-9]", self._text("charge"))
+        stated, headings = re.search("[2-9]", self._text("charge")), self.columns.headings
         charge, adduct = int(stated[0]) if stated else 1, target.adduct or adduct
+        numbers = self.columns.used("mobility") + self.columns.used("ccs")
+        numbers = [number for number in numbers if cell_text(self.row, number).strip("0.,")]
+        if not adduct and len(numbers) == 1:
+            adduct = headings[numbers[0]].adduct
+        elif not adduct and numbers:
+            self.doubt = "it has a mobility for each adduct, but no column of adducts to choose by"
         with suppress(MassImageError):
             adduct = adduct and plain_ion("C", adduct)[1]
             charge = int(adduct.rpartition("]")[2][:-1] or 1) if adduct else charge
-        for number in self.columns.used("mobility") + self.columns.used("ccs"):
-            heading, text = self.columns.headings[number], cell_text(self.row, number)
-            if heading.adduct in ("", adduct) and text.strip("0.,"):
+        for number in numbers:
+            heading, text = headings[number], cell_text(self.row, number)
+            if heading.adduct in ("", adduct):
                 try:
                     return with_mobility(target, text, heading.role == "ccs", charge)
                 except MassImageError:

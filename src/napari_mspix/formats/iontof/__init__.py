@@ -52,6 +52,12 @@ def open_source(
         warn_of_interruption(path, n_scans, planned, "scans")
     elif n_scans < stated.n_scans:
         warn(path, f"it has {n_scans:,} scans, but its properties state {stated.n_scans:,}.")
+    if plane is None and not records.is_cut(path) and records.stops_early(path):
+        warn(
+            path,
+            "its last scan stops part of the way down, so the upper rows have one scan more; "
+            f'leave it out with plane="1-{n_scans - 1}".',
+        )
     axis = Axis(times := np.arange(n_channels, dtype=np.float64), "time", centroid=False)
     if stated.calibration is None:
         warn(

@@ -1,10 +1,12 @@
 """The records of a ``.grd``: five uint32 for each ion, and no header."""
 
+import bisect
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
+from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.formats.iontof.properties import Properties
 from napari_mspix.formats.shared.events import sorting
 from napari_mspix.formats.shared.events.sorting import Batch, Layout
@@ -18,10 +20,24 @@ RECORD_BYTES = 20
 #: At 25 ps a channel, this is a flight of over 800 µs.
 MAX_CHANNELS = 2**25
 _SCAN, _SHOT, _X, _Y, _CHANNEL = range(5)
+#: How many ions of a scan are looked at for its end, and how many cannot be absent by chance.
+_TAIL, _MANY = 2**20, 20
 
 
 def is_cut(path: Path) -> bool:
     return bool(path.stat().st_size % RECORD_BYTES)
+
+
+def stops_early(path: Path) -> bool:
+    """Return whether the last scan lacks rows in which the one before it promises many ions."""
+    ions = map_array(path, "<u4", (path.stat().st_size // RECORD_BYTES, 5))
+    start = bisect.bisect_left(ions[:, _SCAN], number := int(ions[-1, _SCAN]))
+    last, before = ions[start:][-_TAIL:], ions[:start][-_TAIL:]
+    before = before[before[:, _SCAN] == number - 1]
+    if not len(last) or (last[:, _SCAN] != number).any():  # the scans are in another order
+        return False
+    beyond = int(np.count_nonzero(before[:, _Y] > last[:, _Y].max()))
+    return beyond * min(len(last) / max(len(before) - beyond, 1), 1) > _MANY
 
 
 def read_events(

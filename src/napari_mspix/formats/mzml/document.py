@@ -257,7 +257,7 @@ def metadata_params(info: ImageInfo, name: str) -> str:
         shortened.append(f"the metadata's {largest!r} was left out")
     if shortened:
         listed = "; ".join(dict.fromkeys(shortened))
-        warn(name, f"not everything fits in its XML: {listed}. An mspix keeps everything.")
+        warn(name, f"not everything fits in its XML: {listed}. An mspix keeps that.")
     if rest:
         notes = escape(to_json(write_notes(info, rest)), {'"': "&quot;"})
         lines.append(user_param(NOTES, notes))

@@ -151,6 +151,7 @@ def identify(path: PathLike) -> tuple[table.Reader, Path]:
                 raise MassImageError(
                     f"{given}: this folder is no image; open one in it, such as {first.name}."
                 )
+            table.UNREADABLE.module.explain(given)
             titles = ", ".join(reader.title for reader in table.READERS[:-1])
             raise MassImageError(f"{given}: this is not a mass image in a known format ({titles}).")
     return found

@@ -38,6 +38,20 @@ def open_source(path: Path, *, progress: Progress | None = None) -> Source:
     raise MassImageError(f"{path}: this is {what}, which cannot be read; {way}, and open that.")
 
 
+def explain(path: Path) -> None:
+    """Raise if more can be said of a file that no reader takes than that its format is unknown."""
+    if path.is_file() and path.suffix.lower() in (".tif", ".tiff"):
+        raise MassImageError(
+            f"{path}: this TIFF is not a mass image, since nothing says which ions it holds. For a "
+            "stain or a photograph, use Open > An optical picture…. steinbock's images need their "
+            "panel.csv, and a folder named img."
+        )
+    if starts_with(path, b"\x89HDF"):
+        from napari_mspix.formats.shared.hdf5.files import open_file  # h5py is slow to import
+
+        open_file(path).close()
+
+
 def _recognise(path: Path) -> tuple[str, str] | None:
     if not path.is_dir():
         if path.suffix and starts_with(path, b"SOFH"):

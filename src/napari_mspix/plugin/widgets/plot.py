@@ -19,7 +19,7 @@ from napari_mspix.plugin.widgets.envelope import apex, envelope, tallest
 
 _MAX_LABELS = 12
 _MAX_LEGEND = 16
-_LABEL_PIXELS = 52
+_LABEL_PIXELS, _LABEL_HEIGHT = 52, 20
 _HEADROOM = 0.3
 #: Peaks that point down, as in a mirror plot, are labelled if they reach this share of the top.
 _LEAST_DEPTH = 0.05
@@ -149,7 +149,8 @@ class SpectrumPlot(pg.PlotWidget):  # type: ignore[misc]
         bottom, top = scale(np.array([visible.min(), visible.max()]))
         span = (top - bottom) or 1.0
         below = _HEADROOM / 2 if not self._log and bottom < -_LEAST_DEPTH * top else 0.01
-        self.box.setYRange(bottom - below * span, bottom + (1 + _HEADROOM) * span, padding=0)
+        above = max(_HEADROOM, _LABEL_HEIGHT / max(self.box.height() - _LABEL_HEIGHT, 30))
+        self.box.setYRange(bottom - below * span, bottom + (1 + above) * span, padding=0)
 
         for number, curve in enumerate(self._curves):
             curve.setVisible(number < len(drawn))

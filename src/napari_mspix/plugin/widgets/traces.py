@@ -84,7 +84,12 @@ def describe_peak(space: Workspace, mz: float) -> str:
     if axis.names is not None:
         return ", ".join(axis.names[channel] for channel in axis.channels(Window(mz, mz)))
     if (peak := _peak_at(peaks, mz)) is not None:
-        if (match := exploration.listing.by_window().get(peak.window)) is not None:
+        matches = exploration.listing.by_window()
+        if peak.window.mobility:  # the spectrum adds its isomers up
+            own = (m for w, m in matches.items() if isinstance(w, Window) and mz in w)
+            if names := ", ".join(match.target.label for match in own):
+                return names
+        if (match := matches.get(peak.window)) is not None:
             error = f" ({match.error_ppm:+z.1f} ppm)" * (match.target.span is None)
             return match.target.label + error
         mz = peak.mz

@@ -49,6 +49,7 @@ class MobilityPane(Pane):
         self._drawn: Any = None
         self._mapped: Any = None
         self._steps: Array | None = None
+        self._frame: MobilityRange | None = None
         self.hide()
 
     def offer(self, has_mobility: bool) -> None:
@@ -112,6 +113,8 @@ class MobilityPane(Pane):
             self._draw(steps.values, found.value["intensity"].to_numpy())
         window = None if (shown := exploration.document.window) is None else first_term(shown)
         own = mobility_range(window)
+        if own is None and self.whole.enabled and self._frame:  # its range may have led elsewhere
+            self.plot.box.setXRange(*self._frame, padding=0)
         self.plot.set_log(exploration.document.settings.log)
         self.plot.set_window(own and Window(*np.clip(own, *steps.values[[0, -1]] * (0.99, 1.01))))
         self.map.set_window(window if isinstance(window, Window) else None)
@@ -127,7 +130,8 @@ class MobilityPane(Pane):
         if len(seen):
             half = max(0.7 * np.ptp(seen), _LEAST_SPAN / 2)
             middle = (seen[0] + seen[-1]) / 2
-            self.plot.box.setXRange(middle - half, middle + half, padding=0)
+            self._frame = middle - half, middle + half
+            self.plot.box.setXRange(*self._frame, padding=0)
 
     def _on_map(self, is_on: bool) -> None:
         self.pages.setCurrentIndex(is_on)
