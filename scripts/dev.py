@@ -164,7 +164,7 @@ def own_index(programs: Path) -> str | None:
     return found[1] if found else None
 
 
-def screen(virtual: bool) -> list[str]:
+def screen(virtual: bool, size: str = "1366x768") -> list[str]:
     """Make sure that Qt can show a window, and return the command to put in front, if any."""
     if not sys.platform.startswith("linux"):
         return []
@@ -175,7 +175,7 @@ def screen(virtual: bool) -> list[str]:
     if not shutil.which("xvfb-run"):
         sys.exit("There is no display. Install Xvfb, with its xvfb-run command, and try again.")
     os.environ["QT_QPA_PLATFORM"] = "xcb"
-    return ["xvfb-run", "--auto-servernum", "--server-args=-screen 0 1366x768x24"]
+    return ["xvfb-run", "--auto-servernum", f"--server-args=-screen 0 {size}x24"]
 
 
 def install_system(packages: list[str]) -> None:

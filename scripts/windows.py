@@ -30,6 +30,8 @@ if "NAPARI_MSPIX_WINDOW" in os.environ:
     from PyQt6.QtGui import QGuiApplication
     QGuiApplication.setDesktopSettingsAware(False)
 """
+#: It has room for a window of 1366 × 768 with its frame.
+SCREEN = "1600x900"
 #: The first slows every look at a file. The others open dialogs or add menus.
 SWITCHED_OFF = ("mountmgr.sys", "mscoree", "mshtml", "winedbg.exe", "winemenubuilder.exe")
 #: What Windows programs get of this machine's environment. The rest would hold Linux paths.
@@ -43,15 +45,8 @@ def main(*arguments: str) -> int:
     # Wine lists a folder slowly, and pytest lists all that it has kept before every test.
     settings = ("tmp_path_retention_policy=failed", f"cache_dir={on_windows(FOLDER / 'pytest')}")
     options = [f"--override-ini={setting}" for setting in settings]
-    return wine(
-        PYTHON / "python.exe",
-        "-m",
-        "pytest",
-        *options,
-        *left_out,
-        *arguments,
-        has_window=has_window,
-    )
+    pytest = (PYTHON / "python.exe", "-m", "pytest", *options, *left_out)
+    return wine(*pytest, *arguments, has_window=has_window)
 
 
 def install() -> None:
@@ -129,7 +124,7 @@ def wine(*command: object, has_window: bool = False) -> int:
         settings["NAPARI_MSPIX_TEST_DATA"] = on_windows(Path(data).absolute())
     if has_window:
         settings["NAPARI_MSPIX_WINDOW"] = "1"
-    screen = dev.screen(virtual=True) if has_window else []
+    screen = dev.screen(virtual=True, size=SCREEN) if has_window else []
     # Python fails to start on some kinds of standard stream, and never on a pipe.
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
     parts = [*screen, "wine", *map(str, command)]

@@ -143,7 +143,7 @@ def _no_file_left_open(tmp_path):
 def open_files(folder):
     if sys.platform == "win32":  # where psutil starts a thread for every handle, and may miss some
         paths = (Path(top, name) for top, _, names in os.walk(folder) for name in names)
-        return [str(path) for path in paths if is_held(path)]
+        return [str(path) for path in (folder, *paths) if is_held(path)]
     paths = [file.path for file in psutil.Process().open_files()]
     if sys.platform == "linux":  # our maps keep no descriptor
         lines = os.fsdecode(Path("/proc/self/maps").read_bytes()).splitlines()
