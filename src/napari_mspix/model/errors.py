@@ -70,16 +70,26 @@ def overheard_warnings() -> Iterator[list[str]]:
         _listeners.reset(token)
 
 
-@contextmanager
-def naming(path: Path | str) -> Iterator[None]:
-    """Turn system errors and kernel complaints into a `MassImageError` that names `path`."""
-    try:
-        yield
-    except EntryError as error:
-        raise MassImageError(f"{path}: {error}; the file is damaged.") from None
-    except OSError as error:
-        raise MassImageError(causes.describe(path, error)) from error
-    except ImportError as error:
-        raise MassImageError(f"{path}: a library {causes.not_loading(error)}.") from error
-    except MemoryError as error:
-        raise MassImageError(f"{path}: there is not enough memory for this.") from error
+class naming:
+    """Turn system errors and kernel complaints into a `MassImageError` that names `path`.
+
+    From Python 3.12, a generator that did this would tie the first error into a cycle. That keeps
+    the file mapped until the next collection, and Windows lets nobody replace a mapped file.
+    """
+
+    def __init__(self, path: Path | str) -> None:
+        self.path = path
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        path = self.path
+        if isinstance(error, EntryError):
+            raise MassImageError(f"{path}: {error}; the file is damaged.") from None
+        if isinstance(error, OSError):
+            raise MassImageError(causes.describe(path, error)) from error
+        if isinstance(error, ImportError):
+            raise MassImageError(f"{path}: a library {causes.not_loading(error)}.") from error
+        if isinstance(error, MemoryError):
+            raise MassImageError(f"{path}: there is not enough memory for this.") from error

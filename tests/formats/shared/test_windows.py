@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import gc
 import os
 import stat
 import subprocess
@@ -193,6 +194,23 @@ def assert_each_is_named(path, files, hold):
 def test_the_file_that_cannot_be_read_is_named(tmp_path, hold, name):
     WRITERS[name](IMAGE, tmp_path / name)
     assert_each_is_named(tmp_path / name, files_in(tmp_path), hold)
+
+
+@on_windows
+def test_a_file_that_was_refused_can_be_replaced_at_once(tmp_path):
+    binary = nm.write(IMAGE, tmp_path / "a.imzML", mode="continuous").with_suffix(".ibd")
+    sound = binary.read_bytes()
+    binary.write_bytes(sound[:16] + b"\xff" * (len(sound) - 16))
+    gc.disable()
+    try:
+        with contextlib.suppress(nm.MassImageError):
+            nm.open(tmp_path / "a.imzML")
+            pytest.fail("it opened")
+        binary.write_bytes(sound)
+    finally:
+        gc.enable()
+    with nm.open(tmp_path / "a.imzML") as image:
+        assert_array_equal(dense(image), CUBE // 16)
 
 
 def test_a_line_that_cannot_be_read_is_not_left_out(tmp_path, hold):
