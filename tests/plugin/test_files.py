@@ -70,6 +70,7 @@ def test_a_second_image_opens_beside_the_first_and_each_keeps_its_rois(app, scan
 
 def test_a_name_without_a_suffix_gets_that_of_the_chosen_kind(qtbot, scan, monkeypatch):
     def answer(dialog):
+        dialog.setOption(QFileDialog.Option.DontUseNativeDialog)  # that has no answer unless shown
         dialog.filterSelected.emit("imzML (*.imzML)")
         dialog.selectFile("crop")
         return True
