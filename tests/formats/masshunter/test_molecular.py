@@ -56,6 +56,8 @@ def test_tof_profiles_are_decoded_and_calibrated(tmp_path, encode, layouts):
 
 @pytest.mark.parametrize("encode", [runs.rle_profile, runs.lzf_profile])
 def test_another_reader_agrees_on_the_generated_runs(tmp_path, encode):
+    if encode is runs.lzf_profile:
+        pytest.importorskip("lzf", reason="the other reader's LZF has no wheel for Windows")
     [theirs] = rainbow.read(str(tof_run(tmp_path / "a.D", encode)), hrms=True).datafiles
     np.testing.assert_array_equal(theirs.data, profiles())
     np.testing.assert_allclose(theirs.scan(0)[0], calibrated(TIMES), atol=1e-4, rtol=0)

@@ -84,6 +84,8 @@ def test_icpms_batches_equal_the_vendors_export(data, batch, names, n_missing):
 )
 @pytest.mark.filterwarnings("ignore:.*copper")
 def test_tof_scans_equal_rainbows(data, name, centroids):
+    if name in ("gold", "copper") and not centroids:
+        pytest.importorskip("lzf", reason="the other reader's LZF has no wheel for Windows")
     path = data / "rainbow" / f"{name}.D"
     [theirs] = rainbow.read(str(path), hrms=not centroids, centroid=centroids).datafiles
     ours = spectra_of(path, centroids)
