@@ -36,7 +36,7 @@ def damage_in(path: Path) -> Iterator[None]:
     with naming(path):
         try:
             yield
-        except (MassImageError, EntryError, MemoryError, Warning):
+        except (MassImageError, EntryError, ImportError, MemoryError, Warning):
             raise
         except Exception as error:
             if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):

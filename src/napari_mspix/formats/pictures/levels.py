@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from napari_mspix.formats.pictures.resampling import block_means, resample
 from napari_mspix.model.arrays import Array
-from napari_mspix.model.errors import MassImageError
+from napari_mspix.model.errors import MassImageError, naming
 from napari_mspix.model.geometry.region import Region
 from napari_mspix.model.progress import Progress, report
 
@@ -157,12 +157,13 @@ class PictureLevels:
 @contextmanager
 def unreadable(path: Path) -> Iterator[None]:
     """Name the file in whatever a decoder raises, for each has errors of its own."""
-    try:
-        yield
-    except MassImageError:
-        raise
-    except Exception as error:
-        raise MassImageError(f"{path}: this picture cannot be read ({error}).") from error
+    with naming(path):
+        try:
+            yield
+        except (MassImageError, ImportError, PermissionError):
+            raise
+        except Exception as error:
+            raise MassImageError(f"{path}: this picture cannot be read ({error}).") from error
 
 
 def from_array(

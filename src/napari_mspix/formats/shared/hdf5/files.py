@@ -16,16 +16,15 @@ from napari_mspix.model.limits import MAX_METADATA_BYTES, check_limit
 HDF5_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, IndexError)
 
 
-@contextlib.contextmanager
-def damage_in(path: Path | str) -> Iterator[None]:
+class damage_in(naming):
     """Turn h5py's errors into a `MassImageError` that names the file."""
-    with naming(path):
-        try:
-            yield
-        except HDF5_ERRORS as error:
-            if isinstance(error, OSError) and error.errno:
-                raise
-            raise MassImageError(f"{path}: its HDF5 is damaged or cut short ({error}).") from error
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, HDF5_ERRORS) and not (isinstance(error, OSError) and error.errno):
+            raise MassImageError(
+                f"{self.path}: its HDF5 is damaged or cut short ({error})."
+            ) from error
+        super().__exit__(kind, error, trace)
 
 
 def open_file(path: Path) -> h5py.File:
