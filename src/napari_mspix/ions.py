@@ -345,9 +345,9 @@ class _Tolerances:
             (self._rivalled, f"two peaks lie within {self._reach:g} ppm"),
         ):
             for target, window in list(found.items())[:1]:
-                others = f" and {len(found) - 1:,} more" * (len(found) > 1)
+                rest = f" and {len(found) - 1:,} more" * (len(found) > 1)
                 warn(
-                    target.label + others,
+                    target.label + rest,
                     f"there is no tolerance and {doubt}, so {window} was taken"
-                    f"{' for the first' * bool(others)}; give a tolerance to choose yourself.",
+                    f"{' for the first' * bool(rest)}; give a tolerance to choose yourself.",
                 )

@@ -251,8 +251,9 @@ def dock_of(widget: QWidget) -> tuple[QDockWidget, QMainWindow] | None:
     dock: Any = widget
     while dock is not None and not isinstance(dock, QDockWidget):
         dock = dock.parentWidget()
-    window = dock and dock.parentWidget()
-    return (dock, window) if isinstance(window, QMainWindow) else None
+    if dock is None or not isinstance(window := dock.parentWidget(), QMainWindow):
+        return None
+    return dock, window
 
 
 def show_layer_docks(inside: QWidget, is_shown: bool | None) -> None:

@@ -29,8 +29,8 @@ _NAMED = 12
 def show_evidence(pane: Pane, _: Exploration) -> "HitView":
     """Show a window that follows the row that is chosen, until it is closed."""
     dialog, view = parts.Form("Evidence", "Close", can_cancel=False), HitView(pane.link)
-    for old in pane.window().findChildren(HitView):
-        old.window().close()
+    for old in (pane.window() or pane).findChildren(HitView):
+        (old.window() or old).close()
     dialog.add("", view)
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
     dialog.show()
