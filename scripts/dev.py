@@ -2,7 +2,7 @@
 
     python scripts/dev.py run [FILE ...]     open files, or the sample, in napari
     python scripts/dev.py test [ARG ...]     run the tests; arguments go to pytest
-    python scripts/dev.py test-next          run the widget tests on the next napari, in .venv-next
+    python scripts/dev.py test-oldest        run the widget tests on napari 0.9.2, in .venv-oldest
     python scripts/dev.py windows [ARG ...]  run the tests on Windows' Python under Wine, in
                                              .venv-windows; the window's only if they are named
     python scripts/dev.py peers [ARG ...]    open our files in other programs, in .venv-peers;
@@ -10,7 +10,7 @@
     python scripts/dev.py lint               ruff, mypy, import-linter and the manifest check
     python scripts/dev.py docs               build the manual as a site, in build/site
     python scripts/dev.py bench [ARG ...]    run the benchmarks
-    python scripts/dev.py install[-next]     only make .venv, or .venv-next
+    python scripts/dev.py install[-oldest]   only make .venv, or .venv-oldest
 
 This needs only Python's standard library.
 """
@@ -28,10 +28,10 @@ import venv
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-NEXT_NAPARI = "napari[pyqt6]==0.10.0rc1"
-IS_NEXT = "".join(sys.argv[1:2]).endswith("-next")
+OLDEST_NAPARI = "napari[pyqt6]==0.9.2"
+IS_OLDEST = "".join(sys.argv[1:2]).endswith("-oldest")
 VENV = ROOT / (
-    ".venv-next" if IS_NEXT else ".venv-peers" if sys.argv[1:2] == ["peers"] else ".venv"
+    ".venv-oldest" if IS_OLDEST else ".venv-peers" if sys.argv[1:2] == ["peers"] else ".venv"
 )
 BIN = VENV / ("Scripts" if os.name == "nt" else "bin")
 #: Whether Wine can run programs for Windows here.
@@ -63,9 +63,9 @@ def main(command: str = "", *arguments: str) -> int:
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     if command == "run":
         return run(list(arguments))
-    if command in ("test", "test-next"):
+    if command in ("test", "test-oldest"):
         install("dev")
-        if IS_NEXT:
+        if IS_OLDEST:
             arguments = ("tests/plugin", *arguments)
         return call(
             *screen(virtual=True),
@@ -99,7 +99,7 @@ def main(command: str = "", *arguments: str) -> int:
         install("dev")
         strictly = ("--fail-on-warning", "--keep-going", "--quiet", "--fresh-env")
         return call(BIN / "python", "-m", "sphinx", *strictly, "docs", "build/site")
-    if command in ("install", "install-next"):
+    if command in ("install", "install-oldest"):
         install("dev")
         return 0
     if command == "bench":
@@ -122,7 +122,7 @@ def run(arguments: list[str]) -> int:
 def install(extra: str) -> None:
     """Make the environment and install into it, unless that was done for this pyproject.toml."""
     stamp = VENV / f"installed-{extra}.txt"
-    pins = [NEXT_NAPARI] if IS_NEXT else []
+    pins = [OLDEST_NAPARI] if IS_OLDEST else []
     wanted = installation_key(*pins)
     if stamp.exists() and stamp.read_text() == wanted:
         return

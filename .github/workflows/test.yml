@@ -30,9 +30,9 @@ jobs:
         if: runner.os == 'Linux' && matrix.python == '3.11'
         run: python scripts/dev.py lint && python scripts/dev.py docs
       - run: python scripts/dev.py test
-      - name: The widgets on the next napari
+      - name: The widgets on the oldest napari
         if: runner.os == 'Linux' && matrix.python == '3.11'
-        run: python scripts/dev.py test-next
+        run: python scripts/dev.py test-oldest
 
   peers:
     runs-on: ubuntu-latest
