@@ -78,17 +78,21 @@ def test_both_ends_of_a_range_are_included(tmp_path):
             image.build_index()
 
 
-def test_damage_to_the_mobilities_in_an_index_is_found(tmp_path):
+@pytest.mark.parametrize(
+    "read",
+    [nm.MassImage.read, lambda *given: analysis.mobilogram(*given)["intensity"]],
+    ids=["image", "mobilogram"],
+)
+def test_damage_to_the_mobilities_in_an_index_is_found(tmp_path, read):
     run = write_run(tmp_path / "a.d", IONS)
-    for read in (nm.MassImage.read, lambda *given: analysis.mobilogram(*given)["intensity"]):
-        with nm.open(run.path) as image:
-            image.build_index()
-            (*_, start, stop, _), *_ = image._reader.index.segments
-        with next(cache.folder().rglob("entries.bin")).open("r+b") as file:
-            file.seek(4 * start)
-            file.write(bytes(4 * (stop - start)))
-        with nm.open(run.path) as image, pytest.warns(nm.MassImageWarning, match="was damaged"):
-            assert read(image, FIRST).sum() == run.image(FIRST).sum()
+    with nm.open(run.path) as image:
+        image.build_index()
+        start, stop = image._reader.index.segments[0][-3:-1]
+    with next(cache.folder().rglob("entries.bin")).open("r+b") as file:
+        file.seek(4 * start)
+        file.write(bytes(4 * (stop - start)))
+    with nm.open(run.path) as image, pytest.warns(nm.MassImageWarning, match="was damaged"):
+        assert read(image, FIRST).sum() == run.image(FIRST).sum()
 
 
 def test_steps_and_studies_keep_isomers_apart(run, tmp_path):

@@ -79,6 +79,7 @@ from napari_mspix.engine.kernels.scan import add_pixels
 
 compiler.PATIENCE = 1e9
 sums = [nm.open(path).read(nm.Window(300, 400)).sum() for path in sys.argv[1:]]
+sums.append(nm.open(sys.argv[1]).read().sum())
 print(json.dumps([sums, sorted({"numba", "dask", "h5py", "scipy", "pandas"} & set(sys.modules))]))
 
 @compiler.kernel
@@ -105,4 +106,5 @@ def test_a_first_image_needs_no_heavy_library_and_no_stand_in_waits_for_the_comp
     lines = subprocess.check_output(command, env=settings, text=True).splitlines()
     sums, imported = json.loads(lines[0])
     assert (sums[0], imported) == (points.image(300, 400).sum(), [])
+    assert sums[2] == points.image(0, 1e4).sum()
     assert lines[1] == "plain 1 plain compiled find_peaks True"

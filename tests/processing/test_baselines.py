@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from pyimzml.ImzMLWriter import ImzMLWriter
 from scipy import signal
 
 import napari_mspix as nm
@@ -48,6 +49,39 @@ def test_every_way_of_reading_gives_the_corrected_values(
         assert_array_equal(flat.sampled(), SAMPLED)
         with nm.open(nm.write(flat, tmp_path / "b.mspix")) as copy:
             assert_array_equal(copy.cube(), flat.cube())
+
+
+@pytest.mark.parametrize(
+    ("n_rows", "depth", "half_width"), [(1, 3, 1), (4, 201, 100), (7, 385, 33), (9, 5003, 100)]
+)
+def test_snip_is_exact_across_the_strips_and_lanes_of_its_kernel(n_rows, depth, half_width):
+    rows = np.random.default_rng(0).lognormal(0, 2, (n_rows, depth))
+    assert_array_equal(RemoveBaseline("snip", half_width).split(rows)[1], snip(rows, half_width))
+
+
+def write_profiles(path, cube):
+    with ImzMLWriter(str(path), mode="continuous", spec_type="profile") as writer:
+        for y, x in np.argwhere(SAMPLED):
+            writer.addSpectrum(MZ[: cube.shape[2]], cube[y, x], (x + 1, y + 1))
+    return path
+
+
+@pytest.mark.filterwarnings("ignore:.*not finite")
+@pytest.mark.parametrize(("depth", "spoilt"), [(49, 0), (50, 0), (50, np.nan), (50, -np.inf)])
+def test_medians_and_baselines_come_straight_from_a_files_own_rows(
+    tmp_path, small_tiles, monkeypatch, depth, spoilt
+):
+    monkeypatch.setattr("napari_mspix.engine.sums.dense._CACHED", 120)
+    cube = np.random.default_rng(0).normal(3, 5, (5, 7, depth)).astype("f4") * SAMPLED[..., None]
+    cube[2, 3, :9] = spoilt
+    with nm.open(write_profiles(tmp_path / "a.imzML", cube)) as image:
+        if not spoilt:
+            monkeypatch.setattr(image.source, "blocks", None)
+        cube = np.nan_to_num(cube.astype(float), neginf=0)
+        medians = np.where(SAMPLED, np.median(cube, axis=2), np.inf)
+        assert_allclose(image.read(nm.Window(0, 1e4), 0, "median"), cube.sum(axis=2) / medians)
+        with analysis.remove_baseline(image, half_width=4) as flat:
+            assert_array_equal(flat.cube().transpose(1, 2, 0), (cube - snip(cube, 4)).astype("f4"))
 
 
 def test_it_is_worked_out_once_and_again_if_the_cache_is_damaged(

@@ -38,7 +38,8 @@ def read_levels(
             norms[tile.slices] = below[..., 0]
 
     def top(rows: int) -> list[Array]:
-        above, below = (None if x is None else x[: -(-rows >> first)] for x in (sums, norms))
+        above, below = sums[: (stop := -(-rows >> first))], None if norms is None else norms[:stop]
+        above = above.copy() if rows < shape[0] else above
         return list(_levels(above, below, request, coarsest, shape))
 
     for tile in filled_tiles(reader, request, cells, fill, progress):
@@ -68,10 +69,12 @@ def filled_tiles(
 def _levels(
     sums: Any, norms: Array | None, request: Request, coarsest: int, shape: tuple[int, int]
 ) -> Iterator[Array]:
+    """Yield each level's values, the first of which may take the place of its `sums`."""
     for level in range(request.level, coarsest + 1):
-        if level > request.level:
+        own, by = sums, norms
+        if level < coarsest:
             sums, norms = scan.coarsen(sums, 1), None if norms is None else scan.coarsen(norms, 1)
-        if norms is not None:
-            yield divide(sums, norms, otherwise=request.undivided)
+        if by is not None:
+            yield divide(own, by, otherwise=request.undivided)
         else:
-            yield to_means(sums.copy(), level, Region.whole(sums.shape), shape)
+            yield to_means(own, level, Region.whole(own.shape), shape)

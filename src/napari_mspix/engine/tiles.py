@@ -48,6 +48,8 @@ from napari_mspix.model.progress import Progress
 # What an entry costs when it is read from the index or decoded, against 1 when it is scanned.
 _INDEXED_COST = 3
 _COMPRESSED_COST = 12
+#: What it costs to find a window in one spectrum.
+_SEEK_COST = 32
 #: Cells, and indexed entries, that one thread handles in about the time that starting two takes.
 _SMALL_TASK = 2**18
 _DENSE_PER_INDEXED = 8
@@ -160,7 +162,11 @@ class TileReader:
         )
         if shape[0] * shape[1] * depth <= _SMALL_TASK and self._is_quick(request):
             return shape
-        return tiling.tile_shape(self.source.info, request.level, depth, effort)
+        info, n_read = self.source.info, None
+        if self.source.seeks and request.normalizer is None:
+            share = len(self.windows(request.windows).channels) / len(info.axis)
+            n_read = _SEEK_COST * self.source.count_sampled() + share * info.n_entries
+        return tiling.tile_shape(info, request.level, depth, effort, n_read)
 
     def read_into(self, request: Request, cells: Region, out: Array) -> None:
         """Put what `read` returns into zeros of the request's type."""

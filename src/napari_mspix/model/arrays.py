@@ -19,6 +19,12 @@ def native_dtype(dtype: DTypeLike) -> DType:
     return np.dtype(f"{given.kind}{given.itemsize}")
 
 
+def aligned(length: int, dtype: DTypeLike) -> Array:
+    """Return an empty array that starts on a line of the processor's cache."""
+    room = np.empty(length + 64, dtype)
+    return room[-room.ctypes.data % 64 // room.itemsize :][:length]
+
+
 def frozen(array: Array) -> Array:
     """Return a read-only, contiguous, native view, copying only if that takes a copy.
 

@@ -8,7 +8,7 @@ from typing import Annotated
 
 import numpy as np
 
-from napari_mspix.compiler import Index, kernel
+from napari_mspix.compiler import Index, inner, kernel
 from napari_mspix.engine import cache
 from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.engine.entries import tidy_channels, to_dense
@@ -17,7 +17,7 @@ from napari_mspix.engine.threads import parallel
 from napari_mspix.engine.views import View
 from napari_mspix.formats.shared.pixels import PixelList, block_of, pieces
 from napari_mspix.model.arguments import Count, checked
-from napari_mspix.model.arrays import Array, frozen
+from napari_mspix.model.arrays import Array, DType, aligned, frozen
 from napari_mspix.model.data import block as blocks
 from napari_mspix.model.data.block import Block, DenseRows
 from napari_mspix.model.data.facts import Baseline, BaselineMethod
@@ -33,6 +33,10 @@ _NAME, _FILE = "baseline", "rows.npy"
 #: The most that an image without a file may take in memory.
 _MAX_HELD_BYTES = 2**31
 _ORDER = 3
+#: SNIP takes so many spectra side by side, and so many of their channels through all its rounds.
+_LANES, _STRIP = 4, 384
+#: So many values stay in the processor's cache from one operation to the next.
+_CACHED = 2**14
 
 
 METHOD_NAMES = {"snip": "SNIP", "tophat": "top-hat"}
@@ -85,30 +89,27 @@ class RemoveBaseline(Step):
                     with entry.building(_NAME, size) as folder, (folder / _FILE).open("wb") as file:
                         header = {"descr": dtype.str, "fortran_order": False, "shape": shape}
                         np.lib.format.write_array_header_1_0(file, header)
-                        file.writelines(
-                            p.astype(dtype).data for p in self._corrected(base, progress)
-                        )
+                        file.writelines(p.data for p in self._corrected(base, dtype, progress))
                     rows = _mapped(entry.find(_NAME), shape)
             if rows is None:
                 raise cache.CacheError(f"{info.path}: its baseline vanished from the cache.")
         elif size > _MAX_HELD_BYTES:
             raise MassImageError(f"{info.path}: it is too large for memory; write it out first.")
         else:
-            parts = [part.astype(dtype) for part in self._corrected(base, progress)]
+            parts = self._corrected(base, dtype, progress)
             rows = np.concatenate([np.empty((0, shape[1]), dtype), *parts])
         return _Corrected(base, rows, info.with_facts(baseline=Baseline(**vars(self))))
 
-    def _corrected(self, base: Source, progress: Progress | None) -> Iterator[Array]:
+    def _corrected(self, base: Source, dtype: DType, progress: Progress | None) -> Iterator[Array]:
         """Yield the sampled pixels' rows, in reading order."""
         depth = len(base.info.axis)
 
         def correct(part: Region) -> Array:
-            if not (sampled := base.sampled(part)).any():
-                return np.empty((0, depth))
-            cube = np.zeros((*part.shape, depth))
-            for block in (tidy_channels(block, base.info) for block in base.blocks(part)):
-                cube[block.region.within(part)] = to_dense(block, depth, cube.dtype)
-            return np.asarray(np.subtract(*self.split(cube[sampled])))
+            spectra = _spectra(base, part)
+            out = np.empty(spectra.shape, dtype)
+            for start in range(0, len(out), step := _LANES * (_CACHED // depth + 1)):
+                np.subtract(*self.split(spectra[start : start + step]), out[start : start + step])
+            return out
 
         whole = Region.whole(base.info.shape)
         parts = list(blocks.block_regions(whole, whole.right * depth, depth))
@@ -116,14 +117,17 @@ class RemoveBaseline(Step):
 
     def split(self, spectra: Array) -> tuple[Array, Array]:
         """Return rows of profiles as they are after smoothing, and their baselines."""
-        from scipy import ndimage, signal  # scipy is slow to import
-
-        spectra = np.array(spectra, np.float64)
+        spectra = np.asarray(spectra, np.float64)
         if self.smoothing and len(spectra):
-            spectra = np.maximum(signal.savgol_filter(spectra, 2 * self.smoothing + 1, _ORDER), 0)
+            from scipy.signal import savgol_filter  # scipy is slow to import
+
+            spectra = np.maximum(savgol_filter(spectra, 2 * self.smoothing + 1, _ORDER), 0)
         if self.method == "tophat":
-            return spectra, ndimage.grey_opening(spectra, (1, 2 * self.half_width + 1))
-        _snip(below := spectra.copy(), self.half_width)
+            from scipy.ndimage import grey_opening
+
+            return spectra, grey_opening(spectra, (1, 2 * self.half_width + 1))
+        one, other = (aligned(_LANES * spectra.shape[1], np.float64) for _ in range(2))
+        _snip(frozen(spectra), self.half_width, one, other, below := np.empty(spectra.shape))
         return spectra, below
 
     def check(self, info: ImageInfo) -> None:
@@ -220,6 +224,19 @@ class _Corrected(View):
         self._rows = self._rows[:0].copy()  # which lets the cache's file go
 
 
+def _spectra(source: Source, part: Region) -> Array:
+    """Return a row of every channel for each sampled pixel."""
+    depth, rows = len(source.info.axis), source.rows(part)
+    if rows is not None and (table := rows.copied(depth)) is not None:
+        return table
+    if not (sampled := source.sampled(part)).any():
+        return np.empty((0, depth))
+    cube = np.zeros((*part.shape, depth))
+    for block in (tidy_channels(block, source.info) for block in source.blocks(part)):
+        cube[block.region.within(part)] = to_dense(block, depth, cube.dtype)
+    return np.asarray(cube[sampled])
+
+
 def _mapped(folder: Path | None, shape: tuple[int, int]) -> Array | None:
     with contextlib.suppress(OSError, ValueError, EOFError):
         if folder is not None and (rows := np.load(folder / _FILE, "r")).shape == shape:
@@ -228,17 +245,39 @@ def _mapped(folder: Path | None, shape: tuple[int, int]) -> Array | None:
 
 
 @kernel
-def _snip(rows: Array, half_width: int) -> None:
-    """Replace each row with its SNIP baseline, from the widest window down."""
-    size = rows.shape[1]
-    for row in range(len(rows)):
+def _snip(rows: Array, half_width: int, one: Array, other: Array, out: Array) -> None:
+    """Find each row's SNIP baseline, from the widest window down.
+
+    `one` and `other` are room for `_LANES` rows, which are interleaved so that every load is
+    aligned. A strip goes through all rounds while it is in the first-level cache, each round
+    lagging the last by its reach.
+    """
+    size, last = rows.shape[1], len(rows) - 1
+    widest = min(half_width, (size - 1) // 2)
+    for first in range(0, len(rows), _LANES):
         # Each round reaches further out than the last, so the ends of both stay as they were.
-        before, after = rows[row].copy(), rows[row].copy()
-        for reach in range(min(half_width, (size - 1) // 2), 0, -1):
-            left, middle, right, out = before, before[reach:], before[2 * reach :], after[reach:]
-            for place in range(Index(size - 2 * reach)):
-                mean = (left[place] + right[place]) / 2
-                out[place] = mean if mean < middle[place] else middle[place]
-            before, after = after, before
-        for place in range(Index(size)):
-            rows[row, place] = before[place]
+        for place in range(size):
+            for lane in range(_LANES):
+                value = rows[min(first + lane, last), place]
+                one[place * _LANES + lane] = other[place * _LANES + lane] = value
+        for front in range(0, size + widest * (widest + 3) // 2, _STRIP):
+            start, before, after = front, one, other
+            for reach in range(widest, 0, -1):
+                start -= reach + 1
+                low, high = max(start, reach), min(start + _STRIP, size - reach)
+                if low < high:
+                    _clip(before, after, low * _LANES, high * _LANES, reach * _LANES)
+                before, after = after, before
+        found = other if widest % 2 else one
+        for lane in range(min(_LANES, len(rows) - first)):
+            for place in range(size):
+                out[first + lane, place] = found[place * _LANES + lane]
+
+
+@inner
+def _clip(before: Array, after: Array, start: int, stop: int, reach: int) -> None:
+    left, middle, right = before[start - reach :], before[start:], before[start + reach :]
+    out = after[start:]
+    for place in range(Index(stop - start)):
+        mean = (left[place] + right[place]) / 2
+        out[place] = mean if mean < middle[place] else middle[place]

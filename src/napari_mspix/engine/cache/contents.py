@@ -6,13 +6,17 @@ Only reading all of it can tell.
 
 import hashlib
 import sys
-import zlib
 from pathlib import Path
+from typing import Any
 
+import imagecodecs
+
+from napari_mspix.engine.threads import parallel
 from napari_mspix.model.data.fingerprint import Fingerprint
 from napari_mspix.model.progress import Progress, report
 
-_STEP = 2**22
+#: The bytes that are read at once, and how many such reads make a task.
+_STEP, _STEPS = 2**18, 64
 _REMEMBERED = 2**16
 
 #: By a file's path, size, modification time and change time.
@@ -37,14 +41,22 @@ def checksum(fingerprint: Fingerprint, progress: Progress | None = None) -> str 
 def _read(
     path: Path, size: int, modified: int, touch: int, progress: Progress | None
 ) -> str | None:
-    # A CRC is many times quicker than a hash, and these edits are accidents, not attacks.
-    digest, buffer = hashlib.sha256(), memoryview(bytearray(min(size, _STEP)))
-    with path.open("rb") as file:
-        while length := file.readinto(buffer):
-            digest.update(zlib.crc32(buffer[:length]).to_bytes(4))
-            report(progress, 0.0)
-            if path.stat().st_ctime_ns != touch:
-                return None
+    crc: Any = imagecodecs.deflate_crc32  # it is several times quicker than zlib's
+
+    def crcs(start: int) -> bytes:
+        # A CRC is many times quicker than a hash, and these edits are accidents, not attacks.
+        buffer = memoryview(bytearray(min(size, _STEP)))
+        with path.open("rb") as file:
+            file.seek(start)
+            lengths = (file.readinto(buffer) for _ in range(_STEPS))
+            return b"".join(crc(buffer[:length]).to_bytes(4) for length in lengths)
+
+    digest = hashlib.sha256()
+    for found in parallel.imap(crcs, range(0, size, _STEP * _STEPS)):
+        digest.update(found)
+        report(progress, 0.0)
+        if path.stat().st_ctime_ns != touch:
+            return None
     if len(_known) > _REMEMBERED:
         _known.clear()
     return _known.setdefault((path, size, modified, touch), digest.hexdigest())

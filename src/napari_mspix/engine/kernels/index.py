@@ -9,11 +9,12 @@ import numpy as np
 
 from napari_mspix.compiler import Index, Signed, Word, inner, kernel
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
+from napari_mspix.engine.kernels.scan import prefetch
 from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError
 
 PAGE_WORDS = 1024
-_STRIP = 2048
+_STRIP, _AHEAD = 2048, 16
 #: The columns of the table of segments. START is in 32-bit words from the start of the file;
 #: ENDS to SIZE are in words from START, where the segment's channels are.
 TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, MZ, MOBILITY, SUMS, SIZE = range(11)
@@ -79,6 +80,9 @@ def sort_by_channel(
                 raise EntryError(BEYOND_AXIS)
             place = cursors[channel]
             cursors[channel] = place + 1
+            # There are far more channels than streams that the processor would follow itself.
+            prefetch(positions, Signed(place) + _AHEAD)
+            prefetch(values, Signed(place) + _AHEAD)
             positions[place] = first + column
             values[place] = intensities[origin + entry]
             if mz is not None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_mspix.compiler import Index, Signed, inner, intrinsic, kernel, stands_in_for
 from napari_mspix.engine.kernels import BEYOND_AXIS, MISCOUNTED
-from napari_mspix.model.arrays import Array, DType
+from napari_mspix.model.arrays import Array, DType, aligned
 from napari_mspix.model.errors import EntryError
 
 _LANES = 16
@@ -54,9 +54,26 @@ def _vector_sums(
             scalar = builder.trunc(scalar, kind.element)
             return lanes([0] * _LANES, builder.insert_element(kind(None), scalar, first.type(0)))
 
+        def running(sums: Any) -> Any:
+            """Shift within 128 bits while that will do, since crossing them is slow."""
+            group, shift = min(128 // sums.type.element.width, _LANES), 1
+            while shift < _LANES:
+                if shift < group:
+                    picks = [n - shift if n % group >= shift else _LANES for n in range(_LANES)]
+                else:  # the last of each odd run of that many lanes goes to all of the next run
+                    picks = [n - n % shift - 1 if n & shift else _LANES for n in range(_LANES)]
+                sums, shift = builder.add(sums, lanes(picks, sums)), 2 * shift
+            return sums
+
+        def resized(vector: Any, kind: Any) -> Any:
+            is_narrower = vector.type.element.width < kind.element.width
+            return extend(vector, kind) if is_narrower else builder.trunc(vector, kind)
+
         first, wide, filtered = arguments[2], vector_type(6), channels != types.none
         extend = builder.sext if values.dtype.signed else builder.zext
         narrow = vector_type(1) if filtered else wide
+        # The sums of one vector of bytes fit 16 bits, and so take half the instructions.
+        own = ir.VectorType(ir.IntType(16), _LANES) if values.dtype.bitwidth == 8 else wide
         lowest, span = spread(arguments[4], narrow), spread(arguments[5], narrow)
         carry = cgutils.alloca_once_value(builder, wide(None))
         largest = cgutils.alloca_once_value(builder, narrow(None))
@@ -65,19 +82,15 @@ def _vector_sums(
             for number in (0, 1) if filtered else (0,):
                 ahead = address(number, builder.add(builder.add(first, offset), first.type(_AHEAD)))
                 _prefetch(builder, ahead)
-            sums = builder.load(address(0, builder.add(first, offset)), align=1)
-            sums = extend(sums, wide) if sums.type.element.width < wide.element.width else sums
-            sums = builder.trunc(sums, wide)
+            sums = resized(builder.load(address(0, builder.add(first, offset)), align=1), own)
             if filtered:
                 found = builder.load(address(1, builder.add(first, offset)), align=1)
                 inside = builder.icmp_unsigned("<=", builder.sub(found, lowest), span)
-                sums = builder.select(inside, sums, wide(None))
+                sums = builder.select(inside, sums, own(None))
                 before = builder.load(largest)
                 larger = builder.icmp_unsigned(">", found, before)
                 builder.store(builder.select(larger, found, before), largest)
-            for shift in (1, 2, 4, 8):
-                sums = builder.add(sums, lanes([_LANES] * shift + [*range(_LANES - shift)], sums))
-            before = builder.load(carry)
+            sums, before = resized(running(sums), wide), builder.load(carry)
             place = address(6, builder.add(offset, first.type(1)))
             builder.store(builder.add(sums, before), place, align=1)
             builder.store(builder.add(before, lanes([_LANES - 1] * _LANES, sums)), carry)
@@ -290,9 +303,8 @@ def _add_row(
 
 def _aligned(length: int, dtype: Any) -> Array:
     """Return room for a zero and `length` running sums, with the first sum on a cache line."""
-    room = np.empty(length + 2 * _LANES, dtype)
-    skip = (-room.ctypes.data - room.itemsize) % 64 // room.itemsize
-    return room[skip : skip + length + 1]
+    spare = 64 // np.dtype(dtype).itemsize - 1
+    return aligned(spare + 1 + length, dtype)[spare:]
 
 
 def ends_buffer(counts: Array) -> Array:
@@ -347,6 +359,10 @@ def add_pixels(values: Array, level: int, top: int, left: int, out: Array) -> No
     for row in range(values.shape[0]):
         cells = out[(top + row) >> level]
         start = 0
+        if level == 1 and left == 0:  # a pyramid's next level, in a loop that is vectorised
+            own, start = values[row], values.shape[1] // 2 * 2
+            for pair in range(Index(start // 2)):
+                cells[pair] += np.float64(own[Index(2) * pair]) + own[Index(2) * pair + Index(1)]
         while start < values.shape[1]:
             cell = (left + start) >> level
             stop = min((cell + 1 << level) - left, values.shape[1])

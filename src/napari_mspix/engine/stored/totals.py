@@ -39,7 +39,7 @@ class Totals:
         self._passes = [{"tic"}, {"spectrum"}, {"rms", "max"}]
         if source.is_dense and Tally.empty(info).marks is None:
             self._passes = [{"tic", "rms", "max", "spectrum", "maxima"}]
-        elif info.compressed or info.n_entries < tiling.TASK_ENTRIES:
+        elif not source.seeks and (info.compressed or info.n_entries < tiling.TASK_ENTRIES):
             self._passes[:2] = [{"tic", "spectrum"}]
         self._passes.append({"median"})
         self._finest = int(is_wide(info.dtype))  # level 0 would need an overflow check
@@ -139,10 +139,7 @@ class Totals:
             Region.whole(info.shape),
         )
         if "median" in planes:
-            for block in source.blocks(band):
-                scan.add_pixels(
-                    scan.medians(block, info), block.region, level, whole, planes["median"]
-                )
+            scan.add_norms(source, "median", level, band, planes["median"][band.top >> level :])
             return parts
         rows = source.rows(band) if self.has_maxima or not spectra else None
         if rows is not None and (folded := dense.fold(rows, len(info.axis))) is not None:
@@ -154,7 +151,11 @@ class Totals:
                 part.add_folded(folded)
             return parts
         everything = WindowSet.of(info, [None])
-        for block in source.blocks(band) if "rms" in planes else source.binned(band):
+        is_plain = not parts and len(everything.channels) == len(info.axis)
+        read = (
+            source.blocks if "rms" in planes else source.intensities if is_plain else source.binned
+        )
+        for block in read(band):
             if "tic" in planes:
                 scan.add_window(block, info, everything, level, whole, planes["tic"])
             for name, norms in (scan.own_norms(block, info) if "rms" in planes else {}).items():

@@ -15,6 +15,9 @@ from napari_mspix.model.data.block import DenseRows
 from napari_mspix.model.data.source import Source
 from napari_mspix.model.geometry.region import Region
 
+#: So many values stay in the processor's cache from one operation to the next.
+_CACHED = 2**17
+
 
 @dataclass(frozen=True, eq=False)
 class Folded:
@@ -54,6 +57,19 @@ def fold(rows: DenseRows | None, n_channels: int, mask: Array | None = None) -> 
     return Folded(
         sums, maxima, {"tic": own[:, kernels.TOTAL], "rms": rms, "max": own[:, kernels.LARGEST]}
     )
+
+
+def medians(rows: DenseRows, n_channels: int) -> Array | None:
+    """Return the median of each row, as an image of their region."""
+    found, middle = np.empty(len(rows.starts)), n_channels // 2
+    for start in range(0, len(found), step := _CACHED // n_channels + 1):
+        if (table := rows.copied(n_channels, batch := slice(start, start + step))) is None:
+            return None
+        table.partition(middle)  # numpy vectorises this only for a single rank
+        upper = table[:, middle].astype(np.float64)
+        lower = upper if n_channels % 2 else table[:, :middle].max(axis=1).astype(np.float64)
+        found[batch] = lower / 2 + upper / 2
+    return as_plane(rows, found)
 
 
 def as_plane(rows: DenseRows, values: Array) -> Array:

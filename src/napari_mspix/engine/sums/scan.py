@@ -71,12 +71,22 @@ def add_windows(source: Source, windows: WindowSet, level: int, pixels: Region, 
 
 def add_norms(source: Source, kind: Normalizer, level: int, pixels: Region, out: Array) -> None:
     """Add each pixel's normaliser."""
-    rows = source.rows(pixels) if kind in ("rms", "max") else None
-    if rows is not None and (folded := dense.fold(rows, len(source.info.axis))) is not None:
-        add_pixels(dense.as_plane(rows, folded.figures[str(kind)]), pixels, level, pixels, out)
+    if (norms := _dense_norms(source, kind, pixels)) is not None:
+        add_pixels(norms, pixels, level, pixels, out)
         return
     for block in source.blocks(pixels):
         add_pixels(pixel_norms(block, source.info, kind), block.region, level, pixels, out)
+
+
+def _dense_norms(source: Source, kind: Normalizer, pixels: Region) -> Array | None:
+    info, depth = source.info, len(source.info.axis)
+    if isinstance(kind, Span) or (rows := source.rows(pixels)) is None:
+        return None
+    if kind != "median":
+        folded = dense.fold(rows, depth)
+        return None if folded is None else dense.as_plane(rows, folded.figures[kind])
+    are_whole = all(own.is_profile and own.n_channels == depth for own in info.sections)
+    return dense.medians(rows, depth) if are_whole and not ion_channels(info.axis).start else None
 
 
 def pixel_norms(block: Block, info: ImageInfo, kind: Normalizer) -> Array:

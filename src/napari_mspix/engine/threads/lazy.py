@@ -1,16 +1,19 @@
 """Dask arrays whose chunks are computed from their position alone."""
 
+import sys
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import dask.array as da
 import dask.local
 import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
+from dask.blockwise import BlockIndex, blockwise
+from dask.highlevelgraph import HighLevelGraph
 
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.geometry.region import Region
@@ -42,12 +45,14 @@ def lazy_array(
     )
     task = _ChunkTask(read, shape, chunk, name)
     meta = np.empty((0,) * len(shape), dtype=dtype)
-    array = da.map_blocks(task, name=name, chunks=chunks, dtype=dtype, meta=meta)
-    if fill is None:
-        return cast(da.Array, array)
-    image = _FillingArray(array.dask, array.name, array.chunks, meta=meta)  # type: ignore[no-untyped-call]
-    image.fill = fill
-    return image
+    # `map_blocks` gives the same, but takes as long as many an ion image.
+    axes, places = range(len(shape)), BlockIndex(tuple(map(len, chunks)))
+    layer = blockwise(task, name, axes, places, axes, numblocks={})
+    graph = HighLevelGraph({name: layer}, {name: set()})
+    array = (da.Array if fill is None else _FillingArray)(graph, name, chunks, meta=meta)  # type: ignore[no-untyped-call]
+    if isinstance(array, _FillingArray) and fill is not None:
+        array.fill = fill
+    return array
 
 
 class _FillingArray(da.Array):
@@ -60,7 +65,10 @@ class _FillingArray(da.Array):
     fill: Callable[[Region, Array], None]
 
     def compute(self, **kwargs: Any) -> Any:
-        scheduler = get_scheduler(scheduler=kwargs.get("scheduler"), collections=[self])
+        scheduler: Any = dask.threaded.get
+        # dask would import `distributed`, slowly, only to learn that it has no client.
+        if kwargs or dask.config.get("scheduler", None) or "distributed" in sys.modules:
+            scheduler = get_scheduler(scheduler=kwargs.get("scheduler"), collections=[self])
         # Assigning to a dask array gives it a new graph, which `fill` knows nothing of.
         changed = len(self.dask.layers) > 1
         if changed or scheduler not in (dask.threaded.get, dask.local.get_sync):
@@ -87,7 +95,7 @@ class _ChunkTask:
     chunk: tuple[int, ...]
     name: str
 
-    def __call__(self, block_id: tuple[int, ...] = ()) -> Array:
+    def __call__(self, block_id: tuple[int, ...]) -> Array:
         *planes, rows, columns = (
             range(number * step, min((number + 1) * step, size))
             for number, step, size in zip(block_id, self.chunk, self.shape, strict=True)

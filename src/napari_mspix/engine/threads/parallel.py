@@ -1,9 +1,9 @@
 """Running tasks on threads, in order, with few results waiting at any time."""
 
 import os
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 from napari_mspix.model.progress import Progress, report
@@ -13,7 +13,13 @@ Result = TypeVar("Result")
 
 #: Beyond a few threads the memory bus is the limit, and each thread holds a block.
 THREADS = min(os.cpu_count() or 1, 8)
-_REMOTE_TASKS = 64
+THREAD_NAME = "napari-mspix worker"
+_REMOTE_TASKS, _KEPT_POOLS = 64, 4
+
+#: Pools by their size. A new thread takes time, and on Windows some libraries keep its handle.
+_idle = defaultdict[int, list[ThreadPoolExecutor]](list)
+if hasattr(os, "register_at_fork"):  # a forked process has none of their threads
+    os.register_at_fork(after_in_child=_idle.clear)
 
 
 def imap(
@@ -52,11 +58,24 @@ def run(
 
 def started(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Start all of some short tasks now, and return their results for collecting later."""
-    pool = ThreadPoolExecutor(THREADS, thread_name_prefix="napari-mspix")
+    pool = ThreadPoolExecutor(THREADS, thread_name_prefix=THREAD_NAME)
     try:
         return pool.map(function, items)
     finally:
         pool.shutdown(wait=False)
+
+
+def _take(threads: int) -> ThreadPoolExecutor:
+    """Return a pool that no other caller has, so that a task may wait for tasks of its own."""
+    try:
+        return _idle[threads].pop()
+    except IndexError:
+        return ThreadPoolExecutor(threads, thread_name_prefix=THREAD_NAME)
+
+
+def _first(pending: deque[Future[Result]]) -> Result:
+    pending[0].result()  # until it has ended, Ctrl+C must find it among those to wait for
+    return pending.popleft().result()
 
 
 def _submit(
@@ -65,18 +84,21 @@ def _submit(
     executor: Executor | None,
     threads: int,
 ) -> Iterator[Result]:
-    pool = executor or ThreadPoolExecutor(threads, thread_name_prefix="napari-mspix")
+    pool = executor or _take(threads)
     ahead = _REMOTE_TASKS if executor else 2 * threads
     pending: deque[Future[Result]] = deque()
     try:
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) >= ahead:
-                yield pending.popleft().result()
+                yield _first(pending)
         while pending:
-            yield pending.popleft().result()
+            yield _first(pending)
     finally:
-        for future in pending:
-            future.cancel()
-        if executor is None:
-            pool.shutdown()
+        running = [future for future in pending if not future.cancel()]
+        if isinstance(pool, ThreadPoolExecutor) and pool is not executor:
+            wait(running)
+            if len(_idle[threads]) < _KEPT_POOLS:
+                _idle[threads].append(pool)
+            else:
+                pool.shutdown()

@@ -25,29 +25,33 @@ def overview_level(shape: tuple[int, int]) -> int:
     return next(k for k in range(32) if Region.whole(level_shape(shape, k)).size <= OVERVIEW_CELLS)
 
 
-def task_entries(info: ImageInfo) -> int:
+def task_entries(n_entries: float) -> float:
     """Return how many entries a task should read, so that small images use threads too."""
-    return min(max(info.n_entries // _MIN_TASKS, _MIN_TASK_ENTRIES), TASK_ENTRIES)
+    return min(max(n_entries // _MIN_TASKS, _MIN_TASK_ENTRIES), TASK_ENTRIES)
 
 
-def tile_shape(info: ImageInfo, level: int, depth: int = 1, effort: int = 1) -> tuple[int, int]:
+def tile_shape(
+    info: ImageInfo, level: int, depth: int = 1, effort: int = 1, n_read: float | None = None
+) -> tuple[int, int]:
     """Return the rows and columns, in cells of `level`, of one task.
 
     `depth` is the number of values that it returns for each cell. `effort` is how many times
-    more entries than usual it may cover, because it will not read them all.
+    more entries than usual it may cover, because it will not read them all. `n_read` is what
+    all tasks will read together, where that is known to be less than every entry.
     """
     columns = level_shape(info.shape, level)[1]
     width = columns if info.compressed or columns <= 2 * TILE_WIDTH else TILE_WIDTH
     cells = max(TILE_CELLS * min(depth, 4) // depth, 1)
-    width = min(width, cells)
-    row_entries = info.n_entries / info.shape[0] * width / columns * 2**level
-    return _power_of_two(min(cells / width, effort * task_entries(info) / (row_entries + 1))), width
+    width, entries = min(width, cells), min(n_read or info.n_entries, info.n_entries)
+    row_entries = entries / info.shape[0] * width / columns * 2**level
+    rows = min(cells / width, effort * task_entries(entries) / (row_entries + 1))
+    return _power_of_two(rows), width
 
 
 def bands(info: ImageInfo, region: Region) -> list[Region]:
     """Cut a region into tasks of whole rows, for work that returns no value for each pixel."""
     share = region.size / (info.shape[0] * info.shape[1])
-    entries = min(max(info.n_entries * share / _MIN_TASKS, _MIN_TASK_ENTRIES), TASK_ENTRIES)
+    entries = task_entries(info.n_entries * share)
     width = info.shape[1] if info.compressed else max(region.shape[1], 1)
     return list(region.tiles(band_rows(info, entries, width), info.shape[1]))
 

@@ -1,6 +1,7 @@
 """From the points of an imzML file's spectra to the channels of its image."""
 
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -58,8 +59,12 @@ class Processed:
     def metadata(self) -> dict[str, Any]:
         return self.shared.metadata
 
+    @property
+    def is_searchable(self) -> bool:
+        return self.ascending and self.mz.is_searchable
+
     def narrow(self, spectra: Array, channels: range) -> tuple[Array, Array]:
-        if len(channels) == len(self.axis) or not (self.ascending and self.mz.is_searchable):
+        if len(channels) == len(self.axis) or not self.is_searchable:
             return np.zeros_like(spectra), self.mz.lengths[spectra]
         firsts, lasts = self.mz.search(spectra, *self.shared.span(channels))
         return firsts, lasts - firsts
@@ -123,7 +128,9 @@ def _survey(
         return values, lengths, builder.bin_ahead(values), not falls.any()
 
     builder, ascending = AxisBuilder(path, bin_ppm), True
-    for values, lengths, is_binned, in_order in parallel.imap(read, mz.batches(), progress):
+    first, *others = mz.batches()  # it settles the bins, which the threads can then fill
+    surveyed = chain(map(read, [first]), parallel.imap(read, others, progress))
+    for values, lengths, is_binned, in_order in surveyed:
         builder.add(values, lengths, is_binned)
         ascending &= in_order
     builder.add(unused)

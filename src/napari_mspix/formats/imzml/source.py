@@ -81,6 +81,7 @@ class ImzmlSource(Source):
         is_plain = (
             isinstance(layout, Continuous) and layout.is_in_order and not self._pixels.n_repeats
         )
+        self.seeks = isinstance(layout, Processed) and layout.is_searchable
         self.is_dense = is_plain and not steps and intensities.is_rows_of(len(layout.axis))
 
     def rows(self, region: Region) -> DenseRows | None:
@@ -102,14 +103,25 @@ class ImzmlSource(Source):
     def _binned(self, region: Region, channels: None) -> Iterator[Block]:
         return self._read(region, channels, placed=True, with_mobility=False)
 
+    def _intensities(self, region: Region, channels: None) -> Iterator[Block]:
+        for part, spectra, cells in self._pixels.parts(region):
+            stored = self._arrays()[1]
+            counts = stored.lengths[spectra]
+            for piece, own, places in pieces(part, cells, counts * _CACHED_SHARE):
+                values = stored.whole(spectra[own])
+                yield block_of(piece, places, (counts[own], np.zeros(len(values), "u1"), values))
+
+    def _arrays(self) -> tuple[Continuous | Processed, StoredArrays, StoredArrays | None]:
+        if (opened := self._open) is None:
+            raise MassImageError(f"{self.info.path}: the image is closed; open it again.")
+        return opened
+
     def _read(
         self, region: Region, channels: range | None, placed: bool, with_mobility: bool = True
     ) -> Iterator[Block]:
         """Find the points first and cut blocks afterwards, so that a narrow window needs few."""
         for part, spectra, cells in self._pixels.parts(region):
-            if (opened := self._open) is None:
-                raise MassImageError(f"{self.info.path}: the image is closed; open it again.")
-            layout, intensities, mobilities = opened
+            layout, intensities, mobilities = self._arrays()
             skips, counts = layout.narrow(spectra, channels or range(len(self.info.axis)))
             for piece, own, places in pieces(
                 part, cells, counts * (1 if placed else _CACHED_SHARE)

@@ -187,6 +187,13 @@ class DenseRows:
     pixels: Array
     scales: Array | None = None
 
+    def copied(self, length: int, batch: slice = slice(None)) -> Array | None:
+        """Return some of the rows as a table; None if they are scaled, or not all finite."""
+        if self.scales is not None:
+            return None
+        table = np.lib.stride_tricks.sliding_window_view(self.values, length)[self.starts[batch]]
+        return table if np.isfinite(table).all() else None
+
 
 def count_nonfinite(block: Block) -> int:
     """Return how many of a block's intensities are not finite."""

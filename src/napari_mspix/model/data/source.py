@@ -155,6 +155,8 @@ class Source(ABC):
     reads_files = True
     #: Set by a source that has `rows`.
     is_dense = False
+    #: Set by a source that finds some channels in each pixel without reading the others.
+    seeks = False
 
     def __init__(self, info: ImageInfo) -> None:
         self.info = info
@@ -188,6 +190,10 @@ class Source(ABC):
     def binned(self, region: Region) -> Iterator[Block]:
         """Yield `blocks` for a caller that goes by their channels alone, not by m/z or mobility."""
         return self._finite(self._binned, region, None)
+
+    def intensities(self, region: Region) -> Iterator[Block]:
+        """Yield `blocks` for a caller that adds up whole pixels. Their channels may all be 0."""
+        return self._finite(self._intensities, region, None)
 
     def _finite(
         self, read: Callable[..., Iterator[Block]], region: Region, channels: range | None
@@ -254,6 +260,9 @@ class Source(ABC):
 
     def _points(self, region: Region, channels: range) -> Iterator[Block]:
         return self._blocks(region, channels)
+
+    def _intensities(self, region: Region, channels: None) -> Iterator[Block]:
+        return self._binned(region, channels)
 
     def _binned(self, region: Region, channels: None) -> Iterator[Block]:
         return self._blocks(region, channels)

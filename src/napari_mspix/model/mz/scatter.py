@@ -1,5 +1,6 @@
 """How far one ion's measured m/z wanders from pixel to pixel."""
 
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -37,7 +38,11 @@ def measure_scatter(ppm: Array, counts: Array, n_spectra: int) -> float | None:
     here = ppm[anchors]
 
     def around(distance: float) -> tuple[Array, Array]:
-        return ppm.searchsorted(here - distance), ppm.searchsorted(here + distance, "right")
+        if len(here) < _ANCHORS:
+            return ppm.searchsorted(here - distance), ppm.searchsorted(here + distance, "right")
+        with ThreadPoolExecutor(1) as pool:  # a file's first opening waits for this
+            stops = pool.submit(ppm.searchsorted, here + distance, "right")
+            return ppm.searchsorted(here - distance), stops.result()
 
     def neighbours(distance: float) -> Array:
         starts, stops = around(distance)
