@@ -161,8 +161,10 @@ def use(result):
 
 def escapes(function, sound, names):
     """Return the errors that are not ours, with each named argument unsuitable in turn."""
-    # The image is too small for one of these, and the other's library may be missing.
-    refusals = [nm.MassImageError] * (function in (analysis.register, analysis.umap))
+    # The image is too small for one of these, another needs mobility, and the last a library.
+    refusals = [nm.MassImageError] * (
+        function in (analysis.register, analysis.mobilogram, analysis.umap)
+    )
     with (
         warnings.catch_warnings(action="ignore", category=nm.MassImageWarning),
         contextlib.suppress(*refusals),

@@ -37,7 +37,7 @@ def test_peaks_are_drawn_whole_stepped_through_filtered_and_thinned(app, tmp_pat
     common = [peak for peak in peaks if peak.share >= 0.5]
     assert [row[3] for row in panel.table.rows] == [peak.mz for peak in common]
     panel.filter.value = "300-600"
-    panel.table.sortByColumn(5, Qt.SortOrder.DescendingOrder)
+    panel.table.sortByColumn(7, Qt.SortOrder.DescendingOrder)
     panel.table.selectRow(0)
     inside = [peak for peak in common if 300 <= peak.mz <= 600]
     assert app.document.window == max(inside, key=lambda peak: peak.strength).window

@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 import napari_mspix as nm
+from napari_mspix.engine.threads import parallel
 from napari_mspix.session.pyramid import Pyramid
 
 CLOSE_WHILE_BUSY = """
@@ -37,11 +38,16 @@ def alive(kind):
     return sum(type(item) is kind for item in gc.get_objects())
 
 
+def count_threads():
+    """A few pools of workers are kept for good."""
+    return sum(not own.name.startswith(parallel.THREAD_NAME) for own in threading.enumerate())
+
+
 @pytest.mark.long
 def test_a_thousand_drags_and_many_openings_leave_nothing_behind(app, scan):
     app.open(scan)
     app.type("20")
-    before = threading.active_count(), alive(Pyramid), alive(nm.MassImage)
+    before = count_threads(), alive(Pyramid), alive(nm.MassImage)
     n_files = len(psutil.Process().open_files())
     for step in range(1000):
         app.explorer.plot.dragged.emit(10 + step / 20, 25 + step / 20)
@@ -51,7 +57,7 @@ def test_a_thousand_drags_and_many_openings_leave_nothing_behind(app, scan):
         app.viewer.layers.remove(app.open(scan))
     app.settle()
     assert app.live.metadata["ion"].window == nm.Window(59.95, 74.95)
-    assert threading.active_count() <= before[0]
+    assert count_threads() <= before[0]
     assert alive(Pyramid) <= before[1]
     assert alive(nm.MassImage) <= before[2]
     assert len(psutil.Process().open_files()) <= n_files

@@ -1,5 +1,6 @@
 """The unasked index, the peak that is prepared while stepping, and sketches of a slow scan."""
 
+import queue
 import threading
 from itertools import product
 from types import SimpleNamespace
@@ -10,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from napari_mspix.engine import cache
 from napari_mspix.model.geometry.region import Region
-from napari_mspix.session import ahead, ions, planes, tasks
+from napari_mspix.session import ahead, ions, jobs, planes, tasks
 from napari_mspix.work.document import CurrentIon
 from tests.images import block_sums, write_mspix
 from tests.plugin.players import MZ, Desk
@@ -104,14 +105,31 @@ def test_a_slow_scan_shows_true_rows_first_and_hatches_the_rest(
     assert exploration.plane(record).pyramid.rows_read is None
 
 
-def test_only_the_compiling_thread_gives_way_and_only_for_a_while(monkeypatch):
+def test_the_compiler_gives_way_for_a_while_but_never_on_the_main_thread(monkeypatch):
     slept, listener = [], ahead._GivingWay()
     monkeypatch.setattr(ahead, "time", SimpleNamespace(monotonic=lambda: 5.0, sleep=slept.append))
     monkeypatch.setattr(ahead._GivingWay, "until", 0.0)
-    listener.on_start(None)
-    ahead.give_way(2)
-    other = threading.Thread(target=listener.on_start, args=[None])
-    other.start()
-    other.join()
-    listener.on_end(None)
+    for seconds in (0, 2):
+        ahead.give_way(seconds)
+        other = threading.Thread(target=listener.on_start, args=[None])
+        other.start()
+        other.join()
+        listener.on_end(None)
     assert slept == [2]
+
+
+@pytest.mark.parametrize(("awaited", "ends"), [(True, True), (True, False), (False, True)])
+def test_an_awaited_result_comes_before_the_next_painting_and_only_once(monkeypatch, awaited, ends):
+    monkeypatch.setattr(jobs, "GRACE_SECONDS", 30 if ends else 0.01)
+    posted, seen, may_end = queue.SimpleQueue(), [], threading.Event()
+    own = jobs.Jobs(SimpleNamespace(post=posted.put))
+    work = lambda _: may_end.wait() and "picture"  # noqa: E731
+    own.submit(jobs.Job((None, "ion"), "Reading", work, seen.append, awaited=awaited))
+    posted.put(lambda: seen.append("painted"))
+    if ends:
+        may_end.set()
+    while len(seen) < 2 or not posted.empty():
+        posted.get(timeout=30)()
+        if seen:
+            may_end.set()
+    assert seen == ["picture", "painted"][:: 1 if awaited and ends else -1]

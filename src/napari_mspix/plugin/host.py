@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 import traceback
 import weakref
 from collections.abc import Callable
@@ -131,14 +132,16 @@ def progress_dialog(title: str) -> QProgressDialog:
 
 def _show_progress(job: Job, thread: threading.Thread) -> None:
     dialog = progress_dialog(job.title)
-    loop, timer = QEventLoop(), QTimer()
+    loop, timer, due = QEventLoop(), QTimer(), 0.0
 
     def poll() -> None:
+        nonlocal due
         job.cancelled = dialog.wasCanceled()
         if not thread.is_alive():
             loop.quit()
-        elif not job.cancelled:
+        elif not job.cancelled and time.monotonic() > due:
             dialog.setValue(int(job.fraction * 999))
+            due = time.monotonic() + 0.2
 
     timer.timeout.connect(poll)
     timer.start(30)

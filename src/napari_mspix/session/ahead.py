@@ -30,24 +30,23 @@ _compiling = threading.Lock()
 
 
 class _GivingWay(event.Listener):
-    """Pauses the thread that made it, between two of the compiler's passes."""
+    """Pauses any thread but the main one, between two of the compiler's passes."""
 
     until = 0.0
 
-    def __init__(self) -> None:
-        self._thread = threading.current_thread()
-
     def on_start(self, _: object) -> None:
-        if (
-            left := self.until - time.monotonic()
-        ) > 0 and threading.current_thread() is self._thread:
+        left = self.until - time.monotonic()
+        if left > 0 and threading.current_thread() is not threading.main_thread():
             time.sleep(left)
 
     on_end = on_start
 
 
+event.register("numba:run_pass", _GivingWay())
+
+
 def give_way(seconds: float) -> None:
-    """Have `load_kernels` wait. Building a layer's controls takes thrice as long beside it."""
+    """Have the compiler wait. Building a layer's controls takes thrice as long beside it."""
     _GivingWay.until = time.monotonic() + seconds
 
 
@@ -65,7 +64,7 @@ def load_kernels(
     while not _compiling.acquire(timeout=0.1):
         report(progress, 0)
     try:
-        with event.install_listener("numba:run_pass", _GivingWay()), compiling():
+        with compiling():
             for done, step in enumerate(steps):
                 report(progress, done, len(steps))
                 step()

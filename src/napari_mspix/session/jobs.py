@@ -1,8 +1,6 @@
 """Work in the background, with progress and cancel, whose results arrive on the main thread."""
 
-import contextlib
 import gc
-import os
 import sys
 import threading
 import time
@@ -18,6 +16,8 @@ from napari_mspix.model.progress import Progress
 
 #: While a drag goes on, work this quick is left to finish, or nothing would ever be shown.
 PATIENCE_SECONDS = 0.3
+#: The window puts off painting this long for a result that the user is looking for.
+GRACE_SECONDS = 0.05
 _LANE_WIDTH = 2
 _SWITCH_SECONDS = 0.0002
 
@@ -46,6 +46,8 @@ class Job:
         One of them is called at the end: with the result, or after a cancel or an error.
     live
         Whether a result is worth showing although a newer request is waiting.
+    awaited
+        Whether its result is worth `GRACE_SECONDS`.
     lane
         Jobs of one lane take turns, and are cancelled together.
     essential
@@ -62,6 +64,8 @@ class Job:
     essential: bool = False
     #: Whether its warnings take the place of those that the last such job gave.
     supersedes: bool = False
+    awaited: bool = False
+    ended: threading.Event = field(default_factory=threading.Event)
     fraction: float = 0.0
     started: float = 0.0
     cancelled: bool = False
@@ -158,14 +162,24 @@ class Jobs:
                 self._running[job.key], job.started = self._waiting.pop(job.key), time.monotonic()
                 job.resumes = self._resumes
                 self._start(partial(self._run, job))
+                if job.awaited:
+                    self.host.post(partial(self._wait_for, job))
                 # Tiles are requested while the canvas paints, and a progress bar repaints it.
                 self.host.post(self.changed.emit)
 
     def _run(self, job: Job) -> None:
         job.run()
+        job.ended.set()
         self.host.post(partial(self._on_finished, job))
 
+    def _wait_for(self, job: Job) -> None:
+        """Save a frame with the old picture, which takes longer to paint than many a new one."""
+        if not job.replaced and job.ended.wait(GRACE_SECONDS - job.age):
+            self._on_finished(job)
+
     def _on_finished(self, job: Job) -> None:
+        if self._running.get(job.key) is not job:
+            return
         del self._running[job.key]
         try:
             self._deliver(job)
@@ -227,9 +241,6 @@ _window_first = _WindowFirst()
 
 def _on_a_thread(function: Callable[[], None]) -> None:
     def run() -> None:
-        if sys.platform == "linux":  # the window comes first; threads that this starts inherit it
-            with contextlib.suppress(OSError):
-                os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 10)
         with _window_first:
             function()
 

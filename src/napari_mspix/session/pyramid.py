@@ -339,6 +339,6 @@ def pyramid_of(layer: Any) -> Pyramid | None:
 def _sample(values: Array) -> Array:
     """Return, sorted, an even sample of the finite values other than zero."""
     flat = values.ravel()
-    used = flat[flat != 0]
-    used = used[:: len(used) // _SAMPLE_SIZE + 1]
+    places = np.flatnonzero(flat != 0)
+    used = flat[places[:: len(places) // _SAMPLE_SIZE + 1]]
     return np.sort(used[np.isfinite(used)]).astype(np.float64)

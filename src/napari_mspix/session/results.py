@@ -117,6 +117,7 @@ class Results:
             take = partial(self._on_sketch, key, task.inputs)
             work = partial(work, show=lambda value: self._jobs.host.post(partial(take, value)))
         job = Job((self, key), task.title, work, done, self._on_change, task.live, task.lane)
+        job.awaited = task.live
         self._jobs.submit(job)
 
     def _on_done(self, key: Hashable, inputs: tuple[object, ...], value: object) -> None:

@@ -185,7 +185,7 @@ def ordinary_tiffs(folder):
 def test_ordinary_tiffs_are_not_ours(tmp_path):
     for path in (*ordinary_tiffs(tmp_path), tmp_path):
         assert reading.locate(path) is None, path.name
-    with pytest.raises(nm.MassImageError, match="photo.tif: this is not a mass image"):
+    with pytest.raises(nm.MassImageError, match="photo.tif: this TIFF is not a mass image"):
         nm.open(tmp_path / "photo.tif")
 
 

@@ -98,7 +98,9 @@ class ImageBinding(ComputedBinding):
         plane = self.next_plane(record)
         needs_gaps = not self._is_drawn and record.look.visible and plane.pyramid.gaps is not None
         if plane is not self.plane or needs_gaps:
-            self.layer.visible = self._is_drawn = record.look.visible
+            self._is_drawn = record.look.visible
+            if self.layer.visible != self._is_drawn:  # napari would slice the old pixels again
+                self.layer.visible = self._is_drawn
             self.layer.metadata[images.CONTENT] = plane.ion or record.content
             images.show_plane(self.layer, plane)
         is_hue = plane.divisor is not None and record.look.color == CURRENT_LOOK.color

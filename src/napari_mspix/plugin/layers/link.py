@@ -88,6 +88,7 @@ class ViewerLink:
         """Add an image, with the layers of its document."""
         if prepared.image.pixel_size_um is not None:
             self.viewer.canvas.overlays.scale_bar.visible = True
+        ahead.give_way(0.5)
         exploration = self.workspace.open(prepared)
         scene = self.scenes[exploration] = ImageScene(self._viewer, exploration, self.workspace)
         exploration.changed.connect(self._serve_pyramids)

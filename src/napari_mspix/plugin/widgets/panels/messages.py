@@ -22,6 +22,8 @@ from napari_mspix.session.workspace import Workspace
 COLORS = {"info": "#35c48d", "warning": "#e3b617", "error": "#f2594b", "offer": "#5aa9ff"}
 #: Quicker work is not shown, so that the bar does not blink during a drag.
 _NOTICEABLE_SECONDS = 0.25
+#: Whatever repaints has the whole window put together again, which is slow without a graphics card.
+_TICK_MILLISECONDS = 400
 _ASKED = "asked about flight times"
 
 
@@ -64,7 +66,7 @@ class Messages(QWidget):
         items = self._stripe, (parts.column(self.text, last), 1)
         parts.arrange(self, QBoxLayout.Direction.LeftToRight, items, 0)
         self._timer = QTimer(self)
-        self._timer.setInterval(100)
+        self._timer.setInterval(_TICK_MILLISECONDS)
         self._timer.timeout.connect(self._show_job)
         self.cancel.clicked.connect(self._on_cancel)
         self.resume.clicked.connect(self._on_resume)
@@ -150,9 +152,10 @@ class Messages(QWidget):
         is_stopped = job is None and current is not None and bool(current.results.stopped)
         with parts.unless_deleted():
             self.title.setText(job.title if job else "Results are missing" * is_stopped)
-            self.bar.setUpdatesEnabled(False)  # or it repaints at once, and the canvas with it
-            self.bar.setValue(0 if job is None else int(100 * job.fraction))
-            self.bar.setUpdatesEnabled(True)
+            if self.bar.value() != (value := 0 if job is None else int(100 * job.fraction)):
+                self.bar.setUpdatesEnabled(False)  # or it repaints at once, and the canvas with it
+                self.bar.setValue(value)
+                self.bar.setUpdatesEnabled(True)
             self.bar.setVisible(job is not None)
             self.cancel.setVisible(job is not None)
             self.resume.setVisible(is_stopped)

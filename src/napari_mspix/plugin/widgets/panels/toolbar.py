@@ -170,7 +170,9 @@ class _WorkButtons(Pane):
         self.fill(parts.row(self.save_work, self.export), margin=0)
 
     def watched(self, exploration: Exploration) -> tuple[Path | None, bool]:
-        return self.space.path, any(is_change(e.saved, e.document) for e in self.space.explorations)
+        return self.space.path, any(
+            e.derived("changed", is_change, e.saved, e.document) for e in self.space.explorations
+        )
 
     def refresh(self, exploration: Exploration) -> None:
         _, is_unsaved = self.watched(exploration)

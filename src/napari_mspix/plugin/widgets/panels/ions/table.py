@@ -76,6 +76,7 @@ class IonsPanel(Pane):
         self.table.choices = lambda position, _: self._rows[position].candidates
         self.table.set_tips(self._tip)
         self._rows: list[Row] = []
+        self._places: dict[object, int] = {}
         self._filled: object = None
         self.gallery, self._views = Gallery(link, self.table, lambda: self._rows), QStackedWidget()
         for view in (self.table, self.gallery):
@@ -105,19 +106,18 @@ class IonsPanel(Pane):
         if (contents := self._contents(exploration)) != self._filled:
             selected = {self._rows[n].ion.window for n in self.table.selected()}
             self._filled, self._rows = contents, ion_table.rows_of(exploration)
+            self._places = {row.ion.window: n for n, row in list(enumerate(self._rows))[::-1]}
             self._fill_table(exploration)
             if selected != {self._rows[n].ion.window for n in self.table.selected()}:
                 self.table.select([n for n, r in enumerate(self._rows) if r.ion.window in selected])
         window = exploration.document.window
         if not any(row.ion.window == window for row in self._selected()):
-            self.table.select(
-                [n for n, row in enumerate(self._rows) if row.ion.window == window][:1]
-            )
+            self.table.select([self._places[window]] if window in self._places else [])
         self.evidence.native.setVisible(any(row.hits for row in self._selected()[:1]))
         self.gallery.follow()
 
     def forget(self) -> None:
-        self._filled, self._rows = None, []
+        self._filled, self._rows, self._places = None, [], {}
         self.table.set_rows([])
 
     @staticmethod
