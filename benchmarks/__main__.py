@@ -24,6 +24,7 @@ SUITES = (
     "cells",
     "analysis",
     "imzml",
+    "rivals",
     "orbitrap",
     "annotation",
     "tissue",

@@ -76,7 +76,7 @@ def _click(bench: Run, viewer, name: str, path: Path, chosen: list[nm.Window] | 
         times.append(until_painted(viewer, lambda array=array: setattr(layer, "data", array)))
     against = f"napari swapping {expected.shape[0]:,} × {expected.shape[1]:,}"
     bench.within(
-        f"*{name}*: from a click to the canvas", ours, against, statistics.median(times), None
+        f"*{name}*: from a click to the canvas", ours, against, statistics.median(times), 2
     )
     viewer.layers.clear()
     settle(viewer)

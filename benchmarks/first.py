@@ -22,7 +22,7 @@ def run(bench: Run) -> None:
         for k in (0, 1)
     ]
     first, second, draw, stall = _when_new(bench, explore, paths)
-    bench.within("the first imzML, from opening to its picture", first, "the second", second, 3)
+    bench.within("the first imzML, from opening to its picture", first, "the second", second, 1.5)
     bench.row("the first Draw, at once", seconds(draw), "", "", "< 1 s", draw < 1)
     for name, longest in (
         ("imzML", stall),

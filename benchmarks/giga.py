@@ -78,7 +78,7 @@ def _first_overview(path: Path) -> float:
 def _warm(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
     base = floor(path)
     first = float(np.median([_first_overview(path) for _ in range(3)]))
-    bench.within("*giga* open to overview, first time", first, "floor", base, 5)
+    bench.within("*giga* open to overview, first time", first, "floor", base, 3.5)
     bench.within("the same, second time", median_time(_overview, [path] * 5), "floor", base, 0.3)
     with nm.open(path) as image:
 
@@ -88,8 +88,8 @@ def _warm(bench: Run, path: Path, chosen: list[nm.Window]) -> None:
         scanned, size = view(chosen[0]), np.array(image.shape)
         ellipses = [nm.Roi.ellipse(size / 2 + 37 * k, size * 0.3742, 3 * k) for k in range(6)]
         plain = image.spectrum(ellipses[0])
-        bench.within("*giga* level 5, no index", median_time(view, chosen[1::2]), "floor", base, 3)
-        bench.within("*giga* index build", timed(image.build_index)[0], "floor", base, 150)
+        bench.within("*giga* level 5, no index", median_time(view, chosen[1::2]), "floor", base, 2)
+        bench.within("*giga* index build", timed(image.build_index)[0], "floor", base, 70)
         np.testing.assert_array_equal(view(chosen[0]), scanned)
         indexed = median_time(view, chosen[2::2])
         bench.within("*giga* level 5, indexed, 1% of the ions", indexed, "floor", base, 0.15)

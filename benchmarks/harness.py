@@ -2,7 +2,10 @@
 
 import multiprocessing
 import os
+import shutil
 import statistics
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -13,6 +16,8 @@ from typing import Any
 
 import psutil
 
+_LAST_RELEASE = "3823712"
+
 
 @dataclass(frozen=True)
 class Run:
@@ -21,10 +26,12 @@ class Run:
     folder: Path
     toy: bool
 
-    def faster(self, work: str, ours: float, name: str, theirs: float, target: float) -> None:
+    def faster(
+        self, work: str, ours: float, name: str, theirs: float, target: float | None
+    ) -> None:
         """Report a time that should be `target` times shorter than another."""
         result = f"{theirs / ours:.3g}× faster"
-        goal = f"{target:g}×", theirs / ours >= target
+        goal = (f"{target:g}×", theirs / ours >= target) if target else ("", True)
         self.row(work, seconds(ours), f"{name}, {seconds(theirs)}", result, *goal)
 
     def within(self, work: str, ours: float, name: str, base: float, target: float | None) -> None:
@@ -68,6 +75,21 @@ def peak_memory(function: Callable[..., Any], *arguments: Any) -> tuple[int, Any
     """Call a module-level function in a new process; return its peak private memory and result."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_watch, function, arguments).result()
+
+
+def in_last_release(bench: Run, code: str, *arguments: object) -> str | None:
+    """Return what some code prints with release 0.2.0, or None if git does not have that."""
+    root, archive = Path(__file__).parents[1], bench.folder.absolute() / "released.zip"
+    command = ["git", "archive", f"--output={archive}", _LAST_RELEASE, "src"]
+    if not shutil.which("git") or subprocess.run(command, cwd=root, capture_output=True).returncode:
+        return None
+    shutil.unpack_archive(archive, folder := archive.with_suffix(""))
+    settings = {"PYTHONPATH": str(folder / "src"), "NAPARI_MSPIX_CACHE": str(folder / "cache")}
+    try:
+        command = [sys.executable, "-c", code, *map(str, arguments)]
+        return subprocess.check_output(command, env=os.environ | settings, text=True)
+    finally:
+        shutil.rmtree(folder)
 
 
 def forget(*paths: Path) -> bool:

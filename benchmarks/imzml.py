@@ -13,33 +13,36 @@ from benchmarks.harness import Run, median_time, peak_memory, timed
 from napari_mspix.engine import cache
 
 POINTS = 1000
-#: The ions, far enough apart that a window round one holds all of it and nothing else.
-IONS = np.geomspace(100, 1000, 4 * POINTS)
 _SCATTER_PPM = 2
 _WINDOW_PPM = 50
 _REPEATS = 5
 
 
-def centroids(count: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield seeded spectra that each have a quarter of `IONS`, a little off their true m/z."""
-    random = np.random.default_rng(0)
+def ions(n_points: int = POINTS) -> np.ndarray:
+    """Return ions so far apart that a window round one holds all of it and nothing else."""
+    return np.geomspace(100, 1000, 4 * n_points)
+
+
+def centroids(count: int, n_points: int = POINTS) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield seeded spectra that each have a quarter of the `ions`, a little off their true m/z."""
+    random, true = np.random.default_rng(0), ions(n_points)
     for _ in range(count):
-        mz = IONS[np.arange(0, len(IONS), 4) + random.integers(4, size=POINTS)]
-        scatter = random.normal(1, _SCATTER_PPM * 1e-6, POINTS)
-        yield mz * scatter, random.lognormal(5, 1, POINTS).astype(np.float32)
+        mz = true[np.arange(0, len(true), 4) + random.integers(4, size=n_points)]
+        scatter = random.normal(1, _SCATTER_PPM * 1e-6, n_points)
+        yield mz * scatter, random.lognormal(5, 1, n_points).astype(np.float32)
 
 
 def run(bench: Run) -> None:
-    _open(_generate(bench.folder, 3))  # this loads the kernels
-    path = _generate(bench.folder, 10 if bench.toy else 200)
+    _open(generate(bench.folder, 3))  # this loads the kernels
+    path = generate(bench.folder, 10 if bench.toy else 200)
     _opening(bench, path)
     with nm.open(path) as image, ImzMLParser(path) as parser:
-        ions = IONS[100::300]
-        _ion_images(bench, "in place", image, parser, ions[0::2], 3)
+        chosen = ions()[100::300]
+        _ion_images(bench, "in place", image, parser, chosen[0::2], 3)
         image.build_index()
-        _ion_images(bench, "indexed", image, parser, ions[1::2], 50)
+        _ion_images(bench, "indexed", image, parser, chosen[1::2], 50)
     cache.clear()
-    large = _generate(bench.folder, 20 if bench.toy else 578)
+    large = generate(bench.folder, 20 if bench.toy else 578)
     size = cache.describe_size(large.with_suffix(".ibd").stat().st_size)
     bench.memory(f"imzML of {size} converted to mspix", peak_memory(convert, large)[0], 1)
     cache.clear()
@@ -54,11 +57,11 @@ def convert(path: Path) -> None:
     copy.unlink()
 
 
-def _generate(folder: Path, side: int) -> Path:
-    path = folder / f"centroids-{side}x{side}.imzML"
+def generate(folder: Path, side: int, n_points: int = POINTS) -> Path:
+    path = folder / f"centroids-{side}x{side}x{n_points}.imzML"
     if not (path.exists() and path.stat().st_size):  # pyimzML writes the XML last
         with ImzMLWriter(str(path), mode="processed") as writer:
-            for number, spectrum in enumerate(centroids(side * side)):
+            for number, spectrum in enumerate(centroids(side * side, n_points)):
                 writer.addSpectrum(*spectrum, (number % side + 1, number // side + 1))
     return path
 

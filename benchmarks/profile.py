@@ -1,6 +1,7 @@
 """*profile*, a continuous imzML of MALDI-TOF spectra, against the floor and pyimzML."""
 
 import statistics
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,26 @@ from pyimzml.ImzMLWriter import ImzMLWriter
 
 import napari_mspix as nm
 from benchmarks.datasets import stream_time
-from benchmarks.harness import Run, median_time, timed
+from benchmarks.harness import Run, in_last_release, median_time, timed
 from napari_mspix import analysis
 from napari_mspix.engine import cache
 
 _N_PEAKS = 300
+#: Its first file only compiles the kernels.
+_BEFORE = """
+import sys, time
+import napari_mspix as nm
+from napari_mspix import analysis
+for path in sys.argv[1:]:
+    with nm.open(path) as image:
+        image.spectrum()
+        start = time.perf_counter()
+        image.read(nm.Window(0, 1e4), 0, "median")
+        middle = time.perf_counter()
+        with analysis.remove_baseline(image):
+            times = middle - start, time.perf_counter() - middle
+print(*times)
+"""
 
 
 def generate(bench: Run) -> tuple[Path, list[nm.Window]]:
@@ -63,20 +79,26 @@ def run(bench: Run) -> None:
 
 def _baseline(bench: Run, image: nm.MassImage, base: float) -> None:
     """Time SNIP and the median, and check one pixel of each against numpy."""
-    middle = image.shape[0] // 2
+    middle, small = image.shape[0] // 2, generate(replace(bench, toy=True))[0]
     pixel, window = nm.Roi.pixel(middle, middle), nm.Window(0, 1e4)
     values = image.spectrum(pixel).intensity
-    duration, over = timed(image.read, window, 0, "median")
+    with nm.open(small) as other:  # this loads the kernels
+        other.read(window, 0, "median")
+        analysis.remove_baseline(other).close()
+    median, over = timed(image.read, window, 0, "median")
     np.testing.assert_allclose(over[middle, middle], values.sum() / np.median(values))
-    bench.within("*profile*: the first ion over the median", duration, "floor", base, None)
-    (duration, flat), below = timed(analysis.remove_baseline, image), values.copy()
+    (snip, flat), below = timed(analysis.remove_baseline, image), values.copy()
     for w in range(100, 0, -1):
         below[w:-w] = np.minimum(below[w:-w], (below[: -2 * w] + below[2 * w :]) / 2)
     with flat:
         np.testing.assert_allclose(flat.spectrum(pixel).intensity, values - below, rtol=1e-6)
-    bench.within(
-        "*profile*: SNIP over ± 100 channels, into the cache", duration, "floor", base, None
-    )
+    cache.clear()
+    before = None if bench.toy else in_last_release(bench, _BEFORE, small, image.path)
+    rows = ("the first ion over the median", median, 5), ("SNIP over ± 100 channels", snip, 2.5)
+    for number, (work, ours, target) in enumerate(rows):
+        bench.within(f"*profile*: {work}", ours, "floor", base, None)
+        if before is not None:
+            bench.faster("the same", ours, "release 0.2.0", float(before.split()[number]), target)
 
 
 def normalised(bench: Run, name: str, image: nm.MassImage, windows: list[nm.Window]) -> None:

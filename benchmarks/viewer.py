@@ -1,6 +1,7 @@
 """*giga* in a real window: how long the main thread stalls while dragging, panning and zooming."""
 
 import gc
+import time
 
 import numpy as np
 
@@ -42,9 +43,32 @@ def run(bench: Run) -> None:
             wait(30)
         drag(chosen[2::2])
         settle(viewer)
+        idle, busy = _processor_shares(exploration, 300 if bench.toy else 5000)
+        settle(viewer)
         viewer.close()
+    bench.row("an idle window", f"{idle:.1%} of a core", "", "", "< 0.5%", idle < 0.005)
+    bench.row("a window that shows progress", f"{busy:.1%} of a core", "", "", "< 10%", busy < 0.1)
     usual = f"median {seconds(float(np.median(stalls)))} of {len(stalls)} calls"
     worst = max(stalls)
     bench.row(
         "*giga* in a viewer, longest stall", seconds(worst), "", usual, "< 100 ms", worst < 0.1
     )
+
+
+def _processor_shares(exploration, milliseconds: int) -> tuple[float, float]:
+    """Return what the process uses with nothing to do, and then beside a job that only sleeps."""
+
+    def sleep(progress) -> None:
+        for step in range(100):
+            progress(step / 100)
+            time.sleep(milliseconds / 1e5)
+
+    def share() -> float:
+        start = time.process_time()
+        wait(milliseconds)
+        return (time.process_time() - start) * 1000 / milliseconds
+
+    wait(milliseconds // 2)
+    idle = share()
+    exploration.run("sleep", "Sleeping", sleep)
+    return idle, share()

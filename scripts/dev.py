@@ -52,8 +52,9 @@ QT_PACKAGES = [
     "libxkbcommon-x11-0",
 ]
 XVFB_PACKAGES = ["xauth", "xvfb"]
-#: ProteoWizard, and what M2aia's own libraries need.
-PEER_PACKAGES = ["libpwiz-tools", "libfreetype6", "libgl1", "libgomp1", "liblz4-1", "libx11-6"]
+#: What M2aia's own libraries need.
+M2AIA_PACKAGES = ["libfreetype6", "libgl1", "libgomp1", "liblz4-1", "libx11-6"]
+PEER_PACKAGES = ["libpwiz-tools", *M2AIA_PACKAGES]
 
 
 def main(command: str = "", *arguments: str) -> int:
@@ -103,7 +104,8 @@ def main(command: str = "", *arguments: str) -> int:
         install("dev")
         return 0
     if command == "bench":
-        install("dev")
+        install_system(M2AIA_PACKAGES)
+        install("bench")
         return call(*screen(virtual=False), BIN / "python", "-m", "benchmarks", *arguments)
     print(__doc__)
     return 2
