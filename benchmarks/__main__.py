@@ -11,6 +11,7 @@ from pathlib import Path
 import psutil
 
 from benchmarks.harness import Run
+from napari_mspix import compiler
 
 #: Each is a module here with a function ``run(bench: Run)``.
 SUITES = (
@@ -55,6 +56,7 @@ def main(arguments: list[str] | None = None) -> None:
     folder = options.keep or Path(tempfile.mkdtemp(prefix="napari-mspix-benchmarks-"))
     folder.mkdir(parents=True, exist_ok=True)
     os.environ["NAPARI_MSPIX_CACHE"] = str(folder / "cache")
+    compiler.PATIENCE = 0  # rows time the kernels, unless they start a process of their own
     memory = psutil.virtual_memory().total / 2**30
     print(f"{platform.platform()}, {os.cpu_count()} cores, {memory:.0f} GiB\n")
     print("| Work | Ours | Against | Result | Target |\n|---|---|---|---|---|")
