@@ -58,11 +58,11 @@ def run(
 
 def started(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """Start all of some short tasks now, and return their results for collecting later."""
-    pool = ThreadPoolExecutor(THREADS, thread_name_prefix=THREAD_NAME)
+    pool = _take(THREADS)
     try:
         return pool.map(function, items)
     finally:
-        pool.shutdown(wait=False)
+        _give_back(pool, THREADS)  # these wait for nothing, so others may queue behind them
 
 
 def _take(threads: int) -> ThreadPoolExecutor:
@@ -71,6 +71,13 @@ def _take(threads: int) -> ThreadPoolExecutor:
         return _idle[threads].pop()
     except IndexError:
         return ThreadPoolExecutor(threads, thread_name_prefix=THREAD_NAME)
+
+
+def _give_back(pool: ThreadPoolExecutor, threads: int) -> None:
+    if len(_idle[threads]) < _KEPT_POOLS:
+        _idle[threads].append(pool)
+    else:
+        pool.shutdown(wait=False)
 
 
 def _first(pending: deque[Future[Result]]) -> Result:
@@ -98,7 +105,4 @@ def _submit(
         running = [future for future in pending if not future.cancel()]
         if isinstance(pool, ThreadPoolExecutor) and pool is not executor:
             wait(running)
-            if len(_idle[threads]) < _KEPT_POOLS:
-                _idle[threads].append(pool)
-            else:
-                pool.shutdown()
+            _give_back(pool, threads)
