@@ -40,6 +40,7 @@ SUITES = (
     "linescans",
     "laser",
     "dense",
+    "growth",
     "refusals",
 )
 

@@ -20,8 +20,8 @@ def run(bench: Run) -> None:
     folder = bench.folder / "iontof"
     size = (4, 16, 2000) if bench.toy else (200, 512, 10**6)
     try:
-        _read(_write(folder / "small", 4, 64, 2000)[0])  # compiling the kernels takes memory too
-        path, expected = _write(folder / "large", *size)
+        _read(write(folder / "small", 4, 64, 2000)[0])  # compiling the kernels takes memory too
+        path, expected = write(folder / "large", *size)
         peak, found = peak_memory(_read, path)
         for name, values in expected.items():
             assert np.array_equal(found[name], values), f"the {name} is wrong"
@@ -31,7 +31,7 @@ def run(bench: Run) -> None:
         cache.clear()
 
 
-def _write(folder: Path, n_scans: int, side: int, n_ions: int) -> tuple[Path, dict]:
+def write(folder: Path, n_scans: int, side: int, n_ions: int) -> tuple[Path, dict]:
     """Return the file, and what its ions add up to as they are made."""
     folder.mkdir(parents=True, exist_ok=True)
     scale = {"Context_MassScale_K0": _K0, "Context_MassScale_SF": _SF}

@@ -21,8 +21,8 @@ _GAS, _SAMPLE = 10, 500
 def run(bench: Run) -> None:
     folder, n_lines = bench.folder / "laser", 4 if bench.toy else 4000
     try:
-        _open(_write(folder / "small", 4))  # compiling the kernels takes memory too
-        peak, (shape, delay_s, mean) = peak_memory(_open, _write(folder / "long", n_lines))
+        _open(write(folder / "small", 4))  # compiling the kernels takes memory too
+        peak, (shape, delay_s, mean) = peak_memory(_open, write(folder / "long", n_lines))
         assert shape == (n_lines, _LINE)
         assert abs(delay_s - _LEAD * _SWEEP_S) < _SWEEP_S
         assert abs(mean - _SAMPLE) < 2
@@ -33,7 +33,7 @@ def run(bench: Run) -> None:
         cache.clear()
 
 
-def _write(folder: Path, n_lines: int) -> Path:
+def write(folder: Path, n_lines: int) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     means = np.full((_PERIOD, len(_NAMES)), _GAS)
     means[_LEAD : _LEAD + _LINE] += _SAMPLE

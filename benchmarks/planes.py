@@ -18,7 +18,7 @@ def run(bench: Run) -> None:
     count, side = (6, 64) if bench.toy else (200, 512)
     path = bench.folder / f"planes-{count}.im"
     if not path.exists():
-        _write(path, count, side)
+        write(path, count, side)
     planes = np.memmap(path, "<u2", "r", _header_bytes()).reshape(-1, side, side)
     base, _ = timed(lambda: [fft.rfft2(plane.astype(np.float32))[0, 0] for plane in planes])
     memory, (opening, seconds) = peak_memory(align, path, count)
@@ -48,7 +48,7 @@ def _header_bytes() -> int:
     return 652 + 192 * _MASSES + 84
 
 
-def _write(path: Path, count: int, side: int) -> None:
+def write(path: Path, count: int, side: int) -> None:
     random, header = np.random.default_rng(0), bytearray(_header_bytes())
     struct.pack_into("<5i", header, 0, 4108, 27, len(header), 0, 1)
     struct.pack_into("<i", header, 408, _MASSES)

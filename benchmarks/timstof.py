@@ -40,10 +40,7 @@ def run(bench: Run) -> None:
             f"timsTOF {kind.upper()}, {state}",
             bench.folder / f"timstof-{kind}-{state}-{shape[0]}.d",
         )
-        if not path.exists():
-            write_tims(path, kind, _frames(kind, shape, _WARMING[state]), _SAMPLES)
-            if kind == "tdf":
-                add_mobility(path)
+        write(path, kind, shape, _WARMING[state])
         times = [(_decompression_time(path, kind), timed(first_opening, path)[0]) for _ in range(4)]
         base, ours = map(statistics.median, zip(*times[1:], strict=True))
         bench.within(
@@ -62,6 +59,14 @@ def run(bench: Run) -> None:
                 f"{name}: ion image, indexed", _ion_time(image, windows), "*orbitrap*", usual, 1
             )
     cache.clear()
+
+
+def write(path: Path, kind: str, shape: tuple[int, int], warming: float) -> Path:
+    if not path.exists():
+        write_tims(path, kind, _frames(kind, shape, warming), _SAMPLES)
+        if kind == "tdf":
+            add_mobility(path)
+    return path
 
 
 def first_opening(path: Path) -> None:

@@ -38,8 +38,15 @@ IS_WINE = sys.platform == "win32" and hasattr(ctypes.windll.ntdll, "wine_get_ver
 #: The tests that are skipped under Wine, but not on Windows itself, and what it lacks for them.
 WINE_LACKS = {
     "test_no_writer_reaches_another_open_image_by_any_route": "8 makes no symbolic links",
-    "test_worker_processes_give_the_same_values_even_if_one_dies": (
-        "lacks Windows' coarse clock, for whose tick dask's scheduler waits"
+    "test_images_agree_with_dense_numpy[7-scanned]": (
+        "keeps a descriptor for each look at a locked file's size, and runs out of them"
+    ),
+    **dict.fromkeys(
+        [
+            "test_worker_processes_give_the_same_values_even_if_one_dies",
+            "test_a_cluster_computes_the_same",
+        ],
+        "lacks Windows' coarse clock, for whose tick dask's scheduler waits",
     ),
 }
 

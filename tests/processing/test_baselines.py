@@ -1,3 +1,4 @@
+import gc
 import json
 import pickle
 
@@ -9,6 +10,7 @@ from scipy import signal
 
 import napari_mspix as nm
 from napari_mspix import analysis
+from napari_mspix.engine import remote
 from napari_mspix.processing.baseline import RemoveBaseline
 
 MZ = np.linspace(40, 60, 50) ** 2  # as of a linear analyser, whose steps are wide
@@ -95,6 +97,8 @@ def test_it_is_worked_out_once_and_again_if_the_cache_is_damaged(
             assert_allclose(pickle.loads(pickle.dumps(flat)).read(nm.Window(0, 1e4)), expected)
         assert len(calls) == count
         if damages:
+            remote._recent.clear()  # the unpickled copy, for Windows empties no file that is mapped
+            gc.collect()
             next(cache_folder.rglob("rows.npy")).write_bytes(b"")
 
 

@@ -16,7 +16,7 @@ THREADS = min(os.cpu_count() or 1, 8)
 THREAD_NAME = "napari-mspix worker"
 _REMOTE_TASKS, _KEPT_POOLS = 64, 4
 
-#: Pools by their size. A new thread takes time, and on Windows some libraries keep its handle.
+#: Pools by their size. Starting threads takes as long as a small image does.
 _idle = defaultdict[int, list[ThreadPoolExecutor]](list)
 if hasattr(os, "register_at_fork"):  # a forked process has none of their threads
     os.register_at_fork(after_in_child=_idle.clear)

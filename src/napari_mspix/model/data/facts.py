@@ -286,6 +286,11 @@ def _corner(value: Any, _: object) -> tuple[int, int]:
 
 def _read_sections(stored: Any, frame: _Frame) -> tuple[Section, ...]:
     has_same_axis, (top, left) = stored["channels"] == frame.n_channels, frame.corner
+
+    def is_near(item: Any) -> bool:  # each of a slide's pieces would otherwise build them all
+        first, last, start, stop = item["region"]
+        return bool(first - frame.shape[0] < top < last and start - frame.shape[1] < left < stop)
+
     sections = (
         Section(
             str(item["name"]),
@@ -296,7 +301,8 @@ def _read_sections(stored: Any, frame: _Frame) -> tuple[Section, ...]:
             _read_recipe(item.get("recipe", [])),
             _read_selections(item.get("lacks", [])),
         )
-        for item, size in ((item, item["pixel_size_um"]) for item in stored["sections"])
+        for item in filter(is_near, stored["sections"])
+        for size in [item["pixel_size_um"]]
     )
     return tuple(section for section in sections if section.region.size)
 
