@@ -1,8 +1,11 @@
+import multiprocessing
+import sys
 import threading
 import time
 
 import pytest
 
+import napari_mspix as nm
 from napari_mspix.engine.threads import parallel
 
 
@@ -37,3 +40,17 @@ def test_no_task_outlives_a_failure():
     with pytest.raises(KeyError):
         list(parallel.imap(task, range(9), threads=2))
     assert not running
+
+
+def totals(path):
+    with nm.open(path) as image:
+        window = nm.Window(0, 99)
+        return image.ion_image(window).compute().sum(), image.read(window).sum()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not fork by default")
+@pytest.mark.filterwarnings("ignore:.*use of fork")
+def test_a_forked_process_does_not_wait_for_its_parents_threads(scan, cube, small_tiles):
+    assert totals(scan) == (cube.sum(),) * 2
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        assert pool.apply_async(totals, [scan]).get(30) == (cube.sum(),) * 2

@@ -1,5 +1,6 @@
 """Dask arrays whose chunks are computed from their position alone."""
 
+import os
 import sys
 import uuid
 from collections.abc import Callable
@@ -17,6 +18,9 @@ from dask.highlevelgraph import HighLevelGraph
 
 from napari_mspix.model.arrays import Array, DType
 from napari_mspix.model.geometry.region import Region
+
+if hasattr(os, "register_at_fork"):  # a forked process would wait for threads that it lacks
+    os.register_at_fork(after_in_child=lambda: setattr(dask.threaded, "default_pool", None))
 
 
 def lazy_array(
