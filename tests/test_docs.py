@@ -3,6 +3,7 @@
 import ast
 import doctest
 import importlib
+import os
 import pkgutil
 import re
 import shlex
@@ -24,7 +25,7 @@ from napari_mspix.formats.sample.study import sample_section
 from napari_mspix.model.data.step import KINDS
 from scripts.screenshots import PICTURES
 from tests.analysis import spots
-from tests.conftest import ROOT
+from tests.conftest import IS_WINE, ROOT
 from tests.isomers import two_isomers, write_run
 from tests.stacks import cells, write_stack
 from tests.studies import Lab, assert_finds
@@ -199,6 +200,8 @@ def test_a_pages_examples_run(page, folder, sample, request, monkeypatch, capsys
         part = nm.write(sample, "part.mspix", roi=nm.Roi.rectangle((0, 0), (150, 220)))
         monkeypatch.setattr(nm, "sample_image", lambda: nm.open(part))
     if any("napari.Viewer" in example for example in examples):
+        if IS_WINE and "NAPARI_MSPIX_WINDOW" not in os.environ:
+            pytest.skip("it opens a window, and this run has none")
         request.getfixturevalue("npe2pm").register("napari-mspix")
         viewer = request.getfixturevalue("make_napari_viewer")(show=True)
         monkeypatch.setattr("napari.Viewer", lambda: viewer)
