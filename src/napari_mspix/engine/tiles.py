@@ -163,7 +163,7 @@ class TileReader:
         if shape[0] * shape[1] * depth <= _SMALL_TASK and self._is_quick(request):
             return shape
         info, n_read = self.source.info, None
-        if self.source.seeks and request.normalizer is None:
+        if self.source.seeks and not self._reads_norms(request):
             share = len(self.windows(request.windows).channels) / len(info.axis)
             n_read = _SEEK_COST * self.source.count_sampled() + share * info.n_entries
         return tiling.tile_shape(info, request.level, depth, effort, n_read)
@@ -349,7 +349,7 @@ class TileReader:
     def _is_quick(self, request: Request) -> bool:
         """Return whether there is so little to add up that threads would only delay it."""
         ion_index, spans = self._index_for(request.windows), request.windows
-        if request.normalizer is not None and not self.needs_totals(replace(request, windows=())):
+        if self._reads_norms(request):
             return False
         if self.source.is_dense:
             width = sum(len(span.channels) for span in spans)
@@ -361,6 +361,11 @@ class TileReader:
                 ion_index.find(spans, Region.whole(self.source.info.shape)).n_entries <= _SMALL_TASK
             )
         return False
+
+    def _reads_norms(self, request: Request) -> bool:
+        return request.normalizer is not None and not self.needs_totals(
+            replace(request, windows=())
+        )
 
     def _index_for(self, spans: tuple[Span, ...]) -> index.IonIndex | None:
         # An index of entries with their own m/z knows that, but not their channels.

@@ -174,8 +174,8 @@ def show_limits(layer: Image, look: Look, percentile: float) -> None:
     low, high = (look.fixed and look.limits) or pyramid.limits(layer.data_level, percentile)
     if tuple(layer.contrast_limits) != (low, high):
         least, most = pyramid.limits(layer.data_level, 100)
+        layer.contrast_limits = (low, high)  # first, or the old ones would be clipped and drawn
         layer.contrast_limits_range = (min(least, low), max(most, high))
-        layer.contrast_limits = (low, high)
 
 
 def label_colors(colors: list[str]) -> CyclicLabelColormap:
