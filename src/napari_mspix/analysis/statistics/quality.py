@@ -70,7 +70,7 @@ def check_study(
             section.source.count_sampled(),
             strong_peaks(section, None)[1],
         )
-        tic[number] = _median_tic(study, tissue, study.sections[name])
+        tic[number] = _median_tic(section, tissue, study.sections[name])
     logs, scores = _log_ratios(found.figures[0]), np.full((len(names), 3), np.nan)
     scores[has_tissue, :2], explained = _components(logs)
     scores[has_tissue, 2] = _nearest_distances(logs)
@@ -107,15 +107,16 @@ def check_study(
     return table
 
 
-def _median_tic(study: MassImage, tissue: Roi, box: Region) -> float:
+def _median_tic(section: MassImage, tissue: Roi, box: Region) -> float:
+    """`tissue` and `box` are in the study's pixels."""
+
+    def tics(part: Region) -> Array:
+        own = part.shifted(-box.top, -box.left)
+        return np.asarray(section.read(region=own)[tissue.mask(part) & section.source.sampled(own)])
+
     step = -(-box.size // _MOST_PIXELS)
     rows = (Region(top, top + 1, box.left, box.right) for top in range(box.top, box.bottom, step))
-    values = np.concatenate(
-        [
-            study.read(region=part)[tissue.mask(part) & study.source.sampled(part)]
-            for part in ([box] if step == 1 else rows)
-        ]
-    )
+    values = np.concatenate([tics(part) for part in ([box] if step == 1 else rows)])
     return float(np.median(values)) if len(values) else np.nan
 
 

@@ -1,6 +1,7 @@
 """Pixels as runs along their rows: (row, first column, column after the last)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -34,13 +35,20 @@ class RunsRoi(Roi):
         )
 
     def extent(self, shape: tuple[int, int]) -> Region:
+        return self._box & Region.whole(shape)
+
+    @cached_property
+    def _box(self) -> Region:
         (top, left, _), (bottom, _, right) = (
             self.runs.min(axis=0).tolist(),
             self.runs.max(axis=0).tolist(),
         )
-        return Region(top, bottom + 1, left, right) & Region.whole(shape)
+        return Region(top, bottom + 1, left, right)
 
     def mask(self, region: Region) -> Array:
+        # Each section of a study asks this of every other section's tissue.
+        if not len(self.runs) or not (self._box & region).size:
+            return np.zeros(region.shape, bool)
         return raster.fill(region, self.within(region))
 
 
