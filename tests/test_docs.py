@@ -232,7 +232,9 @@ def test_the_docstrings_examples_run():
         for module in found
         if "spatialdata.store" not in module.name
     ]  # it needs the extra
-    results = [doctest.testmod(module, extraglobs=vars(nm)) for module in modules]
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(verbose=False)
+    tests = (test for module in modules for test in finder.find(module, extraglobs=vars(nm)))
+    results = [runner.run(test) for test in tests if test.examples]  # each starts a debugger
     assert not sum(result.failed for result in results)
     assert sum(result.attempted for result in results) > 10
 
