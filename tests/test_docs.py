@@ -233,7 +233,8 @@ def test_the_docstrings_examples_run():
         if "spatialdata.store" not in module.name
     ]  # it needs the extra
     finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner(verbose=False)
-    tests = (test for module in modules for test in finder.find(module, extraglobs=vars(nm)))
+    names = {name: getattr(nm, name) for name in nm.__all__}
+    tests = (test for module in modules for test in finder.find(module, extraglobs=names))
     results = [runner.run(test) for test in tests if test.examples]  # each starts a debugger
     assert not sum(result.failed for result in results)
     assert sum(result.attempted for result in results) > 10
