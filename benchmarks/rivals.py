@@ -67,7 +67,9 @@ def run(bench: Run) -> None:
     """Use two files of about 0.4 GB: one of few long spectra, and one of many short ones."""
     for side, n_points in ((6, 300), (10, 100)) if bench.toy else ((100, 3300), (200, 1000)):
         path, ions = imzml.generate(bench.folder, side, n_points), imzml.ions(n_points)
-        _compare(bench, f"{side**2:,} × {n_points:,} points", path, ions[99 :: len(ions) // _LATER])
+        _compare(
+            bench, f"{side**2:,} × {n_points:,} points", path, ions[99 : -1 : len(ions) // _LATER]
+        )
 
 
 def _compare(bench: Run, size: str, path: Path, ions: np.ndarray) -> None:
