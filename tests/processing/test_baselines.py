@@ -90,8 +90,8 @@ def test_it_is_worked_out_once_and_again_if_the_cache_is_damaged(
     tmp_path, monkeypatch, cache_folder
 ):
     path = nm.write(nm.MassImage.from_array(CUBE, MZ), tmp_path / "a.mspix")
-    expected, calls, split = (CUBE - snip(CUBE, 4)).sum(axis=2), [], RemoveBaseline.split
-    monkeypatch.setattr(RemoveBaseline, "split", lambda *given: calls.append(1) or split(*given))
+    expected, calls, work = (CUBE - snip(CUBE, 4)).sum(axis=2), [], RemoveBaseline._corrected
+    monkeypatch.setattr(RemoveBaseline, "_corrected", lambda *a: calls.append(1) or work(*a))
     for count, damages in ((1, False), (1, True), (2, False)):
         with nm.open(path) as image, analysis.remove_baseline(image, half_width=4) as flat:
             assert_allclose(pickle.loads(pickle.dumps(flat)).read(nm.Window(0, 1e4)), expected)

@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 
-from napari_mspix.compiler import Index, inner, kernel
+from napari_mspix.compiler import Index, inner, intrinsic, kernel
 from napari_mspix.engine import cache
 from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.engine.entries import tidy_channels, to_dense
@@ -34,7 +34,7 @@ _NAME, _FILE = "baseline", "rows.npy"
 _MAX_HELD_BYTES = 2**31
 _ORDER = 3
 #: SNIP takes so many spectra side by side, and so many of their channels through all its rounds.
-_LANES, _STRIP = 4, 384
+_LANES, _STRIP = 4, 320
 #: So many values stay in the processor's cache from one operation to the next.
 _CACHED = 2**14
 
@@ -106,6 +106,8 @@ class RemoveBaseline(Step):
 
         def correct(part: Region) -> Array:
             spectra = _spectra(base, part)
+            if self.method == "snip" and not self.smoothing:
+                return _snipped(spectra, self.half_width, True).astype(dtype, copy=False)
             out = np.empty(spectra.shape, dtype)
             for start in range(0, len(out), step := _LANES * (_CACHED // depth + 1)):
                 np.subtract(*self.split(spectra[start : start + step]), out[start : start + step])
@@ -126,9 +128,7 @@ class RemoveBaseline(Step):
             from scipy.ndimage import grey_opening
 
             return spectra, grey_opening(spectra, (1, 2 * self.half_width + 1))
-        one, other = (aligned(_LANES * spectra.shape[1], np.float64) for _ in range(2))
-        _snip(frozen(spectra), self.half_width, one, other, below := np.empty(spectra.shape))
-        return spectra, below
+        return spectra, _snipped(spectra.copy(), self.half_width, False)
 
     def check(self, info: ImageInfo) -> None:
         if self.method not in ("snip", "tophat"):
@@ -225,7 +225,7 @@ class _Corrected(View):
 
 
 def _spectra(source: Source, part: Region) -> Array:
-    """Return a row of every channel for each sampled pixel."""
+    """Return a new table, with a row of every channel for each sampled pixel."""
     depth, rows = len(source.info.axis), source.rows(part)
     if rows is not None and (table := rows.copied(depth)) is not None:
         return table
@@ -244,9 +244,16 @@ def _mapped(folder: Path | None, shape: tuple[int, int]) -> Array | None:
     return None
 
 
+def _snipped(rows: Array, half_width: int, subtracts: bool) -> Array:
+    """In place, make each row its SNIP baseline, or take that off. The sums are in float64."""
+    one, other = (aligned(_LANES * rows.shape[1], np.float64) for _ in range(2))
+    _snip(rows, half_width, subtracts, one, other)
+    return rows
+
+
 @kernel
-def _snip(rows: Array, half_width: int, one: Array, other: Array, out: Array) -> None:
-    """Find each row's SNIP baseline, from the widest window down.
+def _snip(rows: Array, half_width: int, subtracts: bool, one: Array, other: Array) -> None:
+    """Clip rows from the widest window down.
 
     `one` and `other` are room for `_LANES` rows, which are interleaved so that every load is
     aligned. A strip goes through all rounds while it is in the first-level cache, each round
@@ -255,29 +262,58 @@ def _snip(rows: Array, half_width: int, one: Array, other: Array, out: Array) ->
     size, last = rows.shape[1], len(rows) - 1
     widest = min(half_width, (size - 1) // 2)
     for first in range(0, len(rows), _LANES):
-        # Each round reaches further out than the last, so the ends of both stay as they were.
-        for place in range(size):
-            for lane in range(_LANES):
-                value = rows[min(first + lane, last), place]
-                one[place * _LANES + lane] = other[place * _LANES + lane] = value
         for front in range(0, size + widest * (widest + 3) // 2, _STRIP):
+            # Each round reaches further out than the last, so the ends of both stay as they were.
+            for place in range(Index(front), Index(min(front + _STRIP, size))):
+                for lane in range(_LANES):
+                    own = place * Index(_LANES) + Index(lane)
+                    one[own] = other[own] = rows[Index(min(first + lane, last)), place]
             start, before, after = front, one, other
             for reach in range(widest, 0, -1):
                 start -= reach + 1
-                low, high = max(start, reach), min(start + _STRIP, size - reach)
-                if low < high:
-                    _clip(before, after, low * _LANES, high * _LANES, reach * _LANES)
+                _clip(before, after, max(start, reach), min(start + _STRIP, size - reach), reach)
                 before, after = after, before
-        found = other if widest % 2 else one
-        for lane in range(min(_LANES, len(rows) - first)):
-            for place in range(size):
-                out[first + lane, place] = found[place * _LANES + lane]
+            for row in range(Index(first), Index(min(first + _LANES, len(rows)))):
+                for place in range(Index(max(start, 0)), Index(min(max(start + _STRIP, 0), size))):
+                    below = before[place * Index(_LANES) + row - Index(first)]
+                    rows[row, place] = rows[row, place] - below if subtracts else below
 
 
 @inner
 def _clip(before: Array, after: Array, start: int, stop: int, reach: int) -> None:
-    left, middle, right = before[start - reach :], before[start:], before[start + reach :]
-    out = after[start:]
-    for place in range(Index(stop - start)):
-        mean = (left[place] + right[place]) / 2
-        out[place] = mean if mean < middle[place] else middle[place]
+    while stop - start >= 3 * reach:
+        for place in range(start, start + reach):
+            _clip_chain(before, after, place, reach, 3)
+        start += 3 * reach
+    if stop - start >= 2 * reach:
+        for place in range(start, start + reach):
+            _clip_chain(before, after, place, reach, 2)
+        start += 2 * reach
+    for place in range(start, stop):
+        _clip_chain(before, after, place, reach, 1)
+
+
+@intrinsic
+def _clip_chain(_: Any, before: Any, after: Any, place: Any, reach: Any, count: Any) -> Any:
+    """In all lanes, clip `count` places that lie `reach` apart, and so share what they load."""
+    from llvmlite import ir
+    from numba import types
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes, (first, step) = ir.VectorType(ir.DoubleType(), _LANES), arguments[2:4]
+
+        def address(number: int, link: int) -> Any:
+            array = context.make_array(signature.args[number])(context, builder, arguments[number])
+            own = builder.add(first, builder.mul(step, step.type(link)))
+            return builder.gep(builder.bitcast(array.data, lanes.as_pointer()), [own])
+
+        old = [builder.load(address(0, k), align=8) for k in range(-1, count.literal_value + 1)]
+        for k, (left, middle, right) in enumerate(zip(old, old[1:], old[2:], strict=False)):
+            mean = builder.fmul(builder.fadd(left, right), lanes([0.5] * _LANES))
+            is_lower = builder.fcmp_ordered("<", mean, middle)
+            builder.store(builder.select(is_lower, mean, middle), address(1, k), align=8)
+        return context.get_dummy_value()
+
+    if not isinstance(count, types.IntegerLiteral):
+        return None  # numba then tries again with the number itself
+    return types.void(before, after, types.int64, types.int64, count), generate
