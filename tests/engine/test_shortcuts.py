@@ -5,11 +5,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.engine.stored import paging, running, tile_spectra
+from napari_mspix.engine.stored import index, paging, running, tile_spectra
 from napari_mspix.engine.sums import scan
 from napari_mspix.model.arrays import frozen
 from tests.formats.mzml.documents import spectra_of, write_imzml
-from tests.images import block_means, block_sums, random_cube, write_mspix
+from tests.images import block_means, block_sums, mspix_parts, random_cube, save_loose, write_mspix
 
 MZ = np.linspace(100, 110, 150)
 
@@ -128,6 +128,31 @@ def test_running_sums_give_every_window_exactly(tmp_path, overview, monkeypatch,
             part = image.read(window, 2, region=nm.Region(3, 10, 2, 7))
             assert_array_equal(part, block_means(plane, 2)[3:10, 2:7])
     assert len(used) > 50
+
+
+@pytest.mark.filterwarnings("ignore:.*stored totals")
+@pytest.mark.parametrize("dtype", ["u1", "i1"])
+@pytest.mark.parametrize(("shape", "size"), [((256, 2**16), 4), ((257, 2**16), 5)])
+def test_a_byte_shares_a_word_with_its_position_only_if_both_fit(
+    tmp_path, monkeypatch, cache_folder, dtype, shape, size
+):
+    monkeypatch.setattr(index, "_band_rows", lambda info: shape[0])
+    counts, values = np.zeros(shape, "u1"), np.arange(2**16).astype(dtype)
+    counts[-1, -len(values) :] = 1
+    arrays = {"pixel_channels": counts, "pixel_intensities": counts, "intensities": values}
+    metadata = mspix_parts(np.zeros((1, 1, 2)), MZ[:2])[1] | {
+        "image_height_pixels": shape[0],
+        "image_width_pixels": shape[1],
+    }
+    arrays["indices"] = np.ones(len(values), "u1")
+    with nm.open(save_loose(tmp_path / "a.mspix", arrays, metadata)) as image:
+        image.build_index()
+        monkeypatch.delattr(scan, "add_windows")
+        monkeypatch.setattr("napari_mspix.engine.tiles._INDEXED_COST", 0)
+        corner = nm.Region(shape[0] - 2, shape[0], shape[1] - len(values), shape[1])
+        found = image.read(nm.Window(MZ[1], MZ[1]), region=corner)
+    assert_array_equal(found, [0 * values, values])
+    assert next(cache_folder.rglob("entries.bin")).stat().st_size // len(values) == size
 
 
 def test_damaged_running_sums_are_noticed_and_rebuilt(tmp_path, overview, cache_folder):

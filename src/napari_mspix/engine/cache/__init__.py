@@ -32,7 +32,7 @@ from napari_mspix.model.errors import MassImageError
 from napari_mspix.model.progress import Progress, report
 
 #: Raise this whenever the layout or meaning of anything in an entry changes.
-VERSION = 9
+VERSION = 10
 DEFAULT_LIMIT_GB = 50.0
 _LABEL = "source.txt"
 #: What the source held, and the marks of the later states that were found to hold the same.

@@ -1,6 +1,7 @@
 """Kernels that build, check and read the ion index.
 
-A position is ``row << column_bits | column``, with the row counted from the segment's top.
+A position is ``row << column_bits | column``, with the row counted from the segment's top. In a
+packed segment, its highest byte is the entry's value, and the part for values is empty.
 """
 
 from typing import Any
@@ -14,7 +15,9 @@ from napari_mspix.model.arrays import Array, frozen
 from napari_mspix.model.errors import EntryError
 
 PAGE_WORDS = 1024
-_STRIP, _AHEAD = 2048, 16
+#: The bits of a packed word that are the position.
+PACKED_BITS = 24
+_STRIP, _AHEAD = 2048, 4
 #: The columns of the table of segments. START is in 32-bit words from the start of the file;
 #: ENDS to SIZE are in words from START, where the segment's channels are.
 TOP, BOTTOM, START, N_CHANNELS, ENDS, POSITIONS, VALUES, MZ, MOBILITY, SUMS, SIZE = range(11)
@@ -53,15 +56,17 @@ def sort_by_channel(
     column_bits: int,
     cursors: Array,
     positions: Array,
-    values: Array,
+    values: Array | None,
     points: Array,
     mobilities: Array,
     steps: Array,
 ) -> None:
     """Move a block's entries to their channel's next free place: a counting sort's last step.
 
-    `steps` is room for one uint32 more than the longest row has entries.
+    Without `values`, they are packed. `steps` is room for one uint32 more than the longest row
+    has entries.
     """
+    last_channel, last_place = Index(len(cursors) - 1), Index(len(positions) - 1)
     for row in range(counts.shape[0]):
         # Mark where pixels end, so that the loop over entries needs no branch to follow them.
         n_entries, end = Index(stops[row] - starts[row]), Index(0)
@@ -69,22 +74,23 @@ def sort_by_channel(
             steps[entry] = 0
         for column in range(counts.shape[1]):
             end += Index(Word(counts[row, column]))
-            steps[min(end, n_entries)] = column + 1
+            steps[min(end, n_entries)] += 1
         if end != n_entries:
             raise EntryError(MISCOUNTED)
-        origin, first, column = Index(starts[row]), ((top + row) << column_bits) + left, 0
+        origin, position = Index(starts[row]), Word(((top + row) << column_bits) + left)
         for entry in range(n_entries):
-            column = max(column, Signed(steps[entry]))
-            channel = Index(channels[origin + entry]) >> Index(shift)
-            if channel >= Index(len(cursors)) or cursors[channel] >= len(positions):
-                raise EntryError(BEYOND_AXIS)
-            place = cursors[channel]
-            cursors[channel] = place + 1
+            position = Word(position + steps[entry])
+            # Counting has checked the channels. A loop that could raise takes nearly twice as long.
+            channel = min(Index(channels[origin + entry]) >> Index(shift), last_channel)
+            place = min(Index(cursors[channel]), last_place)
+            cursors[channel] = place + Index(1)
             # There are far more channels than streams that the processor would follow itself.
             prefetch(positions, Signed(place) + _AHEAD)
-            prefetch(values, Signed(place) + _AHEAD)
-            positions[place] = first + column
-            values[place] = intensities[origin + entry]
+            if values is None:
+                positions[place] = position | np.uint8(intensities[origin + entry]) << PACKED_BITS
+            else:
+                prefetch(values, Signed(place) + _AHEAD)
+                positions[place], values[place] = position, intensities[origin + entry]
             if mz is not None:
                 points[place] = mz[origin + entry]
             if mobility is not None:
@@ -167,17 +173,20 @@ def add_entries(
         segment, start, stop = segments[number], runs[number, 0], runs[number, 1]
         if start == stop:
             continue
-        first, last = 4 * segment[VALUES] + start * size, 4 * segment[VALUES] + stop * size
         verify(words, segment, seed, segment[POSITIONS] + start, segment[POSITIONS] + stop)
-        verify(words, segment, seed, first // 4, -(-last // 4))
         positions = words[segment[START] + segment[POSITIONS] :][start:stop]
-        added = values[4 * (segment[START] + segment[VALUES]) // size :][start:stop]
+        if segment[VALUES] == segment[MZ]:
+            added, stride = values[4 * (segment[START] + segment[POSITIONS] + start) + 3 :], 4
+        else:
+            first, last = 4 * segment[VALUES] + start * size, 4 * segment[VALUES] + stop * size
+            verify(words, segment, seed, first // 4, -(-last // 4))
+            added, stride = values[(4 * segment[START] + first) // size :][: stop - start], 1
         place = (column_bits, level, segment[TOP] - top, -left)
         if bounds is not None:
             added = _within(words, segment, seed, MZ, words.view(np.float64), start, bounds, added)
         if mobilities is not None:
             added = _within(words, segment, seed, MOBILITY, mobilities, start, mobility, added)
-        _add_positions(positions, added, *place, cells, out)
+        _add_positions(positions, added, stride, *place, cells, out)
 
 
 @kernel
@@ -205,6 +214,7 @@ def _within(
 def _add_positions(
     positions: Array,
     values: Array,
+    stride: int,
     column_bits: int,
     level: int,
     top: int,
@@ -214,13 +224,13 @@ def _add_positions(
 ) -> None:
     bits, mask = Word(column_bits), Word((1 << column_bits) - 1)
     rows, columns, shift = Word(out.shape[0]), Word(out.shape[1]), Word(min(level, 31))
-    flat = out.reshape(out.size)
+    flat, used = out.reshape(out.size), Word((1 << (32 if stride == 1 else PACKED_BITS)) - 1)
     # Finding the cells is vectorised. That leaves the loop that misses the cache so short
     # that the processor has many of its misses under way at once.
     for done in range(0, len(positions), _STRIP):
         length = Index(min(_STRIP, len(positions) - done))
         for entry in range(length):
-            position = positions[Index(done) + entry]
+            position = Word(positions[Index(done) + entry] & used)
             # Above or left of `out`, these wrap round to huge numbers.
             row = Word(Word(position >> bits) + Word(top))
             column = Word(Word(position & mask) + Word(left))
@@ -230,7 +240,7 @@ def _add_positions(
             cells[entry] = Word(row * columns + column) if inside else Word(2**32 - 1)
         for entry in range(length):
             if cells[entry] < Index(len(flat)):
-                flat[cells[entry]] += values[Index(done) + entry]
+                flat[cells[entry]] += values[(Index(done) + entry) * Index(stride)]
 
 
 def row_checksums(plane: Array) -> Array:

@@ -47,8 +47,8 @@ def estimate_size(info: ImageInfo) -> int:
     """Return about how many bytes the index of an image takes."""
     n_bands = len(_bands(info))
     directories = 8 * min(n_bands * _n_runs(info), info.n_entries)
-    entries = info.n_entries * (4 + info.dtype.itemsize + 8 * info.own_mz + _mobility_bytes(info))
-    sums = running.count_planes(info) * running.plane_bytes(info) + tile_spectra.size(info)
+    entries = _entries_size(info)
+    sums = running.count_planes(info, entries) * running.plane_bytes(info) + tile_spectra.size(info)
     return int((directories + entries) * (1 + 2 / PAGE_WORDS)) + 20 * PAGE_WORDS * n_bands + sums
 
 
@@ -56,7 +56,8 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
     """Write the index of a source into an empty folder."""
     # The seed ties the checksums to this build, so that a table fits no other build's file.
     info, seed, lock = source.info, uuid.uuid4().int >> 70, threading.Lock()
-    table, sizes, n_planes = [], np.zeros(_n_runs(info), np.int64), running.count_planes(info)
+    table, sizes, is_packed = [], np.zeros(_n_runs(info), np.int64), _is_packed(info)
+    n_planes = running.count_planes(info, _entries_size(info))
     tile_level = tile_spectra.tile_level(info)
     last = 1 if tile_level is None else 0.9
     share = last - 0.2 * bool(n_planes)
@@ -66,14 +67,14 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
             # A band that is much denser than the average becomes several segments.
             for blocks in _batches(source.blocks(band), _segment_entries(info)):
                 with naming(info.path):
-                    segment, words, counted = _encode(blocks, band, info, seed)
+                    segment, words, counted = _encode(blocks, band, info, seed, is_packed)
                 with lock:
                     segment[kernels.START] = file.tell() // 4
                     table.append(segment.tolist())
                     file.write(words.data)
                     sizes[:] += counted
 
-        threads = min(parallel.THREADS, _BUILD_THREADS)
+        threads = min(parallel.THREADS + 1, _BUILD_THREADS)  # one often waits its turn to write
         for _ in parallel.imap(
             write_band, _bands(info), stage(progress, 0, share), threads=threads
         ):
@@ -121,7 +122,7 @@ def _write_planes(entries: "IonIndex", cuts: Array, path: Path, progress: Progre
                     file.seek((cut * rows + cells.top) * columns * dtype.itemsize)
                     file.write(sums.data)
 
-        height = max(8 * _bands(info)[0].shape[0] >> level, 1)
+        height = max(8 * _band_rows(info) >> level, 1)
         parallel.run(
             write_strip, list(Region(0, rows, 0, columns).tiles(height, columns)), progress
         )
@@ -253,7 +254,11 @@ class IonIndex:
             mobility = read(kernels.MOBILITY, _mobility_type(info), start, stop)
             if mobility.dtype == _STEP and info.mobility is not None:
                 mobility = info.mobility.values[mobility]
-            values, counts = read(kernels.VALUES, info.dtype, start, stop), np.array(stop - start)
+            if _is_packed(info):
+                values = read(kernels.POSITIONS, info.dtype, 4 * start, 4 * stop)[3::4].copy()
+            else:
+                values = read(kernels.VALUES, info.dtype, start, stop)
+            counts = np.array(stop - start)
             yield Block.from_entries(Region(0, 1, 0, 1), counts, channels, values, mz, mobility)
 
     def _read(self, segment: Array, part: int | None, dtype: DType, start: int, stop: int) -> Array:
@@ -281,7 +286,8 @@ class IonIndex:
             self.info.dtype.itemsize,
             *segments[:, [kernels.POSITIONS, kernels.VALUES]].T,
         )
-        if self._expect(segments, positions + starts, positions + stops, probing=True):
+        is_cold = self._expect(segments, positions + starts, positions + stops, probing=True)
+        if is_cold and not _is_packed(self.info):
             self._expect(segments, values + starts * size // 4, values - (-stops * size // 4))
 
     def _expect(self, segments: Array, starts: Array, stops: Array, probing: bool = False) -> bool:
@@ -295,14 +301,16 @@ class IonIndex:
         )
 
 
-def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tuple[Array, ...]:
+def _encode(
+    blocks: list[Block], band: Region, info: ImageInfo, seed: int, is_packed: bool
+) -> tuple[Array, ...]:
     """Return a segment's row of the table, its words, and its entries in each run of channels."""
     sizes, shift = np.zeros(_n_runs(info), dtype=np.uint32), _shift(info)
     for block in blocks:
         kernels.count_channels(block.starts, block.stops, block.channels, shift, sizes)
     used, ends = np.flatnonzero(sizes), np.cumsum(sizes, dtype=np.uint32)
     n_entries = int(ends[-1])
-    value_words = -(-n_entries * info.dtype.itemsize // 4)
+    value_words = 0 if is_packed else -(-n_entries * info.dtype.itemsize // 4)
     lengths = (len(used), len(used) + 1, n_entries, value_words, 2 * n_entries * info.own_mz)
     mobility_words = -(-n_entries * _mobility_bytes(info) // 4)
     offsets = list(accumulate(map(_whole_pages, (*lengths, mobility_words))))
@@ -312,7 +320,7 @@ def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tu
     words = np.zeros(size, dtype=np.uint32)
     channels, starts, positions, values, mz, mobilities, _ = np.split(words, offsets)
     channels[: len(used)], starts[1 : len(used) + 1] = used, ends[used]
-    targets = (ends - sizes, positions[:n_entries], values.view(info.dtype)[:n_entries])
+    targets = ends - sizes, positions[:n_entries], None if is_packed else values.view(info.dtype)
     for block in blocks:
         place = (block.region.top - band.top, block.region.left, _column_bits(info))
         steps = np.empty((block.stops - block.starts).max() + 1, np.uint32)
@@ -325,6 +333,18 @@ def _encode(blocks: list[Block], band: Region, info: ImageInfo, seed: int) -> tu
         )
     kernels.seal(words, segment, seed)
     return segment, words, sizes
+
+
+def _is_packed(info: ImageInfo) -> bool:
+    """Return whether an entry fits one word, which halves the time to sort it."""
+    bits = (_band_rows(info) - 1).bit_length() + _column_bits(info)
+    is_plain = not info.own_mz and info.mobility is None
+    return is_plain and info.dtype.itemsize == 1 and bits <= kernels.PACKED_BITS
+
+
+def _entries_size(info: ImageInfo) -> int:
+    value = 0 if _is_packed(info) else info.dtype.itemsize
+    return info.n_entries * (4 + value + 8 * info.own_mz + _mobility_bytes(info))
 
 
 def _mobility_type(info: ImageInfo) -> DType:
@@ -356,11 +376,15 @@ def _batches(blocks: Iterable[Block], limit: int) -> Iterator[list[Block]]:
 
 
 def _bands(info: ImageInfo) -> list[Region]:
+    return list(Region.whole(info.shape).tiles(_band_rows(info), info.shape[1]))
+
+
+def _band_rows(info: ImageInfo) -> int:
     # Low bands keep the part of an ion image that is being filled in the processor's cache;
     # but each band lists its channels again, and costs every window a seek.
     entries = max(info.n_entries // _BANDS, 16 * _n_runs(info), _MIN_BAND_ENTRIES)
     rows = tiling.band_rows(info, min(entries, _segment_entries(info) // 2), info.shape[1])
-    return list(Region.whole(info.shape).tiles(rows, info.shape[1]))
+    return min(rows, info.shape[0])
 
 
 def _segment_entries(info: ImageInfo) -> int:

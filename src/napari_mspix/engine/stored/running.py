@@ -34,7 +34,7 @@ def plane_bytes(info: ImageInfo) -> int:
     return cells.size * plane_type(info).itemsize
 
 
-def count_planes(info: ImageInfo) -> int:
+def count_planes(info: ImageInfo, entries_size: int) -> int:
     """Return how many planes an image gets at most; none if its index is quick without them."""
     if (
         info.own_mz
@@ -43,7 +43,7 @@ def count_planes(info: ImageInfo) -> int:
         or not tiling.overview_level(info.shape)
     ):
         return 0
-    count = int(_SHARE * info.n_entries * (4 + info.dtype.itemsize) / plane_bytes(info))
+    count = int(_SHARE * entries_size / plane_bytes(info))
     return min(count, _MOST_PLANES, len(info.axis) + 1) * (count >= _FEWEST_PLANES)
 
 

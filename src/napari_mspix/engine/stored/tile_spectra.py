@@ -7,10 +7,12 @@ import numpy as np
 
 from napari_mspix.engine.cache.maps import map_array
 from napari_mspix.engine.kernels.index import DamagedIndex, row_checksums
+from napari_mspix.engine.kernels.scan import add_windows, ends_buffer
 from napari_mspix.engine.sums import spectra
 from napari_mspix.engine.threads import parallel
-from napari_mspix.model.arrays import Array, sum_dtype
+from napari_mspix.model.arrays import Array, frozen, sum_dtype
 from napari_mspix.model.data.source import ImageInfo, Source
+from napari_mspix.model.errors import naming
 from napari_mspix.model.geometry.region import Region, level_shape
 from napari_mspix.model.geometry.roi import Roi, strips
 from napari_mspix.model.progress import Progress
@@ -19,6 +21,8 @@ FILE = "tiles.bin"
 #: A tile has at least this many entries for each channel, which keeps its spectrum small.
 _ENTRIES_PER_CHANNEL = 64
 _FINEST_LEVEL, _FEWEST_TILES = 8, 64
+#: So many sums stay in the processor's cache while the rows of their tiles go by.
+_CACHED = 2**15
 
 
 def tile_level(info: ImageInfo) -> int | None:
@@ -42,13 +46,18 @@ def size(info: ImageInfo) -> int:
 
 def write(source: Source, level: int, folder: Path, progress: Progress) -> Array:
     """Write each tile's sums, and after them its sampled pixels. Return the checksums."""
-    info, side, checksums = source.info, 1 << level, []
+    info, side, depth, checksums = source.info, 1 << level, len(source.info.axis), []
+
+    slots, n_tiles = frozen(np.arange(depth + 1, dtype=np.uint32)), max(_CACHED // depth, 1)
 
     def add_up(band: Region) -> Array:
-        sums = np.empty(_shape(info, level)[1:], sum_dtype(info.dtype))
-        for row, tile in zip(sums, band.tiles(side, side), strict=True):
-            tally = spectra.tally(source, None, False, tile)
-            row[:-1], row[-1] = tally.result(info), tally.n_pixels
+        sums = np.zeros(_shape(info, level)[1:], sum_dtype(info.dtype))
+        for strip in band.tiles(side, n_tiles * side):
+            for block in source.binned(strip):
+                place = level, 0, block.region.left, ends_buffer(block.counts)
+                with naming(info.path):
+                    add_windows(*block.arrays, depth, 0, slots, *place, sums[None])
+        sums[:, -1] = [np.count_nonzero(source.sampled(tile)) for tile in band.tiles(side, side)]
         return sums
 
     bands = list(Region.whole(info.shape).tiles(side, info.shape[1]))
