@@ -13,7 +13,7 @@ import uuid
 from collections import OrderedDict
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Self, TypeAlias
 
 import dask.array as da
@@ -53,7 +53,7 @@ def drawing() -> Iterator[None]:
 
 def ready_levels(shape: tuple[int, int]) -> range:
     """Return the levels of an image that are computed whole, from the overview to the coarsest."""
-    sizes = [level_shape(shape, level) for level in range(32)]
+    sizes = [level_shape(shape, level) for level in range(max(shape).bit_length() + 1)]
     first = overview_level(shape)
     coarsest = next(k for k, size in enumerate(sizes) if max(size) <= _COARSEST_SIDE)
     # napari needs two cells on each side to tell what is in view.
@@ -105,12 +105,17 @@ class Pyramid:
         self._samples = {level: _sample(values) for level, values in graded.items()}
         self._tiles: OrderedDict[tuple[int, Region], Array] = OrderedDict()
         self._lock = threading.Lock()
-        # Built here, in a worker. A `Level` refers to its pyramid, so keeping those would make a
-        # cycle, and a drag would pile up pyramids until the garbage collector ran.
-        self._graphs = [
+        if self.dtype.kind != "b":  # gaps are seldom a layer
+            _ = self._graphs  # built here, in a worker
+
+    @cached_property
+    def _graphs(self) -> list[da.Array]:
+        # A `Level` refers to its pyramid, so keeping those would make a cycle, and a drag would
+        # pile up pyramids until the garbage collector ran.
+        return [
             lazy_array(
-                partial(read, level, None),
-                level_shape(shape, level),
+                partial(self.read, level, None),
+                level_shape(self.shape, level),
                 (TILE, TILE),
                 self.dtype,
                 f"level-{uuid.uuid4().hex}",

@@ -102,7 +102,7 @@ class ImageBinding(ComputedBinding):
             if self.layer.visible != self._is_drawn:  # napari would slice the old pixels again
                 self.layer.visible = self._is_drawn
             self.layer.metadata[images.CONTENT] = plane.ion or record.content
-            images.show_plane(self.layer, plane)
+            images.show_plane(self.scene.viewer, self.layer, plane)
         is_hue = plane.divisor is not None and record.look.color == CURRENT_LOOK.color
         if (color := HUE if is_hue else record.look.color) != self._color:
             self.layer.colormap, self._color = images.colormap(color), color

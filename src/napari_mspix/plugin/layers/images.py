@@ -139,18 +139,23 @@ class _Levels(list[Level]):
         return np.asarray(self._image.compute(), dtype)
 
 
-def show_plane(layer: Image, plane: Plane) -> None:
+def show_plane(viewer: Viewer, layer: Image, plane: Plane) -> None:
     """Make a layer show other pixels, in the same view and without a blank frame."""
     level, locked = layer.data_level, layer.locked_data_level
     # Assigning data jumps to the coarsest level with the old level's corners, where napari's
     # own automatic contrast would find no pixels and raise.
-    automatic, layer.auto_contrast = layer.auto_contrast, False
+    if automatic := layer.auto_contrast:
+        layer.auto_contrast = False
     if (before := pyramid_of(layer)) is not None and before.request is not None:
         # If the view has moved since the plane was read, its tiles must still come from a worker.
         plane.pyramid.request, plane.pyramid.in_view = before.request, before.in_view
     layer.metadata.update(plane_metadata(plane))
-    with layer.events.set_data.blocker(), drawing():
-        if before is not None and before.shape != plane.pyramid.shape:
+    is_resized = before is not None and before.shape != plane.pyramid.shape
+    # The viewer would work out its extent again, which takes a quarter of a click's time.
+    spared = None if is_resized else getattr(viewer, "_on_layers_change", None)
+    quiet = layer.events.data.blocker(spared) if spared else contextlib.nullcontext()
+    with layer.events.set_data.blocker(), quiet, drawing():
+        if is_resized:
             # napari works the view out again when it next draws. Until then it must be in bounds.
             level, locked = plane.pyramid.coarsest, None
             last = np.subtract(level_shape(plane.pyramid.shape, level), 1)
@@ -160,7 +165,8 @@ def show_plane(layer: Image, plane: Plane) -> None:
         if locked is not None:
             layer.locked_data_level = locked
     layer.events.set_data()
-    layer.auto_contrast = automatic
+    if automatic:
+        layer.auto_contrast = True
 
 
 def show_limits(layer: Image, look: Look, percentile: float) -> None:

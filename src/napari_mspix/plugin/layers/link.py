@@ -56,7 +56,7 @@ class ViewerLink:
         events.inserted.connect(self._on_inserted)
         events.removed.connect(self._on_removed)
         events.reordered.connect(self._on_reordered)
-        events.renamed.connect(self._on_listed)
+        events.renamed.connect(self._on_renamed)
         viewer.layers.selection.events.active.connect(self._on_activated)
         viewer.mouse_drag_callbacks.append(self._on_click)
         viewer.mouse_double_click_callbacks.append(self._on_double_click)
@@ -227,6 +227,12 @@ class ViewerLink:
 
     def _on_listed(self, *_: object) -> None:
         self.workspace.changed.emit()
+
+    def _on_renamed(self, event: Any) -> None:
+        scene = self.scene_of(layer := self.viewer.layers[event.index])
+        # The current ion is renamed at every click, and no pane lists it.
+        if not (scene and scene.current_ion and scene.current_ion.layer is layer):
+            self._on_listed()
 
     def _on_reordered(self, _: object) -> None:
         for scene in list(self.scenes.values()):

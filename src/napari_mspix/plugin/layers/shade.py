@@ -39,7 +39,7 @@ class Shade(Cover):
             self.layer = images.create_layer((divisor.pyramid.levels(), settings, "image"))
             self.layer.events.set_data.connect(self._set_limits)
         elif pyramid_of(self.layer) is not divisor.pyramid:
-            images.show_plane(self.layer, divisor)
+            images.show_plane(self._viewer(), self.layer, divisor)
         images.move_layer(self.layer, place)
         self.layer.name, self.layer.opacity = f"Fade by {divisor.name}", current.layer.opacity
         self._set_limits()
