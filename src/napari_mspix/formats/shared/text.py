@@ -3,7 +3,7 @@
 import codecs
 import json
 import math
-from itertools import chain, compress
+from itertools import chain, compress, starmap
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_LONG = 10_000
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\n", "＝", "＋", "－", "＠")
 
 
@@ -78,6 +79,8 @@ def parse_json(data: bytes, path: Path | str) -> dict[str, Any]:
 
 def to_json(value: Any, indent: int | None = None) -> str:
     """Return strict JSON in ASCII, which every reader takes. NaN and infinity become null."""
+    if indent is None and isinstance(value, dict) and any(map(_is_long, value.values())):
+        return f"{{{', '.join(starmap(_member, value.items()))}}}"
     try:
         return json.dumps(value, default=_plain, allow_nan=False, indent=indent)
     except ValueError:
@@ -96,6 +99,19 @@ def spreadsheet_text(text: str) -> str:
     """Return text for a CSV cell, with an apostrophe if a spreadsheet would run it."""
     risky = text.startswith(_FORMULA_STARTS) or text.lstrip().startswith(_FORMULA_STARTS)
     return f"'{text}" if risky else text
+
+
+def _member(key: object, value: Any) -> str:
+    if not _is_long(value):
+        return to_json({key: value})[1:-1]
+    import pydantic_core  # it writes a long axis several times as fast, with the same digits
+
+    numbers = pydantic_core.to_json(value.tolist(), inf_nan_mode="null").decode()
+    return f"{json.dumps(str(key))}: {numbers}"
+
+
+def _is_long(value: object) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "f" and value.size > _LONG
 
 
 def _plain(value: object) -> Any:
