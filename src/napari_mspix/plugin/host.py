@@ -24,7 +24,7 @@ from qtpy.QtWidgets import (
 
 from napari_mspix.model.errors import Cancelled, MassImageError, repeat_warning
 from napari_mspix.model.progress import Progress
-from napari_mspix.session.jobs import PATIENCE_SECONDS, Host, Job
+from napari_mspix.session.jobs import GRACE_SECONDS, PATIENCE_SECONDS, Host, Job, on_a_thread
 
 Result = TypeVar("Result")
 Signal: Any = _Signal  # PyQt's stubs demand an argument that is optional
@@ -91,19 +91,27 @@ def run_until(is_done: Callable[[], bool], frames: int = 1) -> None:
         held = held + 1 if is_done() else 0
 
 
-def wait_for(title: str, work: Callable[[Progress], Result], host: Host | None = None) -> Result:
+def wait_for(
+    title: str,
+    work: Callable[[Progress], Result],
+    host: Host | None = None,
+    meanwhile: Callable[[], object] = lambda: None,
+) -> Result:
     """Return ``work(progress)``, for a reader or writer, which napari expects to wait.
 
     If it takes long, a dialog shows the progress and keeps the window alive. Its Cancel button
-    raises `Cancelled`. A user sees its warnings, through `host` if there is one.
+    raises `Cancelled`. A user sees its warnings, through `host` if there is one. Unless it ends
+    at once, this thread does `meanwhile`.
     """
     job = Job((None, None), title, work)
     if QApplication.instance() is None or threading.current_thread() is not threading.main_thread():
         return work(lambda fraction: None)
-    thread = threading.Thread(target=job.run, name="napari-mspix job")
-    thread.start()
+    thread, job.started = on_a_thread(job.run), time.monotonic()
     try:
-        thread.join(PATIENCE_SECONDS)
+        thread.join(GRACE_SECONDS)
+        if thread.is_alive():
+            meanwhile()
+        thread.join(PATIENCE_SECONDS - job.age)
         if thread.is_alive():
             _show_progress(job, thread)
     finally:

@@ -105,9 +105,9 @@ class Jobs:
     withdrawn = Signal(list)
 
     def __init__(
-        self, host: Host, start: Callable[[Callable[[], None]], None] | None = None
+        self, host: Host, start: Callable[[Callable[[], None]], object] | None = None
     ) -> None:
-        self.host, self._start = host, start or _on_a_thread
+        self.host, self._start = host, start or on_a_thread
         self._running: dict[Hashable, Job] = {}
         self._said: dict[str, list[str]] = {}
         self._waiting: dict[Hashable, Job] = {}
@@ -239,12 +239,13 @@ class _WindowFirst:
 _window_first = _WindowFirst()
 
 
-def _on_a_thread(function: Callable[[], None]) -> None:
+def on_a_thread(function: Callable[[], None]) -> threading.Thread:
     def run() -> None:
         with _window_first:
             function()
 
-    threading.Thread(target=run, name="napari-mspix job").start()
+    (thread := threading.Thread(target=run, name="napari-mspix job")).start()
+    return thread
 
 
 def _is_exiting() -> bool:

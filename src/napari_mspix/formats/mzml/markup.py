@@ -21,6 +21,7 @@ Text: TypeAlias = mmap.mmap
 
 #: An optional namespace prefix, for regular expressions.
 PREFIX = rb"(?:[\w.-]{1,64}:)?"
+_CACHED_BYTES = 2**16
 PIECE_BYTES = 2**22
 _DECLARED = re.compile(rb"""(?:\xef\xbb\xbf)?\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""")
 
@@ -84,8 +85,8 @@ class Decoder:
         """Return whether all of a document is in the encoding that it declares."""
         decoder = codecs.getincrementaldecoder(self._encoding)()
         try:
-            for start in range(0, len(text), PIECE_BYTES):
-                decoder.decode(text[start : start + PIECE_BYTES])
+            for start in range(0, len(text), _CACHED_BYTES):
+                decoder.decode(text[start : start + _CACHED_BYTES])
         except UnicodeError:
             return False
         return True

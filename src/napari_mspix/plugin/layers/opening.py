@@ -144,7 +144,8 @@ def _wait_to_open(viewer: Viewer, title: str, work: Callable[[Progress], Opened]
     from napari_mspix.plugin import host
     from napari_mspix.plugin.layers.link import link_of
 
-    found: Opened = host.wait_for(title, work, link_of(viewer).workspace)
+    docks = partial(show_docks, viewer)  # the first time, they take as long as many a file
+    found: Opened = host.wait_for(title, work, link_of(viewer).workspace, docks)
     link_of(viewer).close_placeholder()
     return found
 

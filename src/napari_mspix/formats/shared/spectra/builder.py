@@ -77,6 +77,8 @@ class AxisBuilder:
             self._sample.append(mz[:room].astype(np.float64))
             self._n_sampled += len(self._sample[-1])
             self._n_spectra += int(ends.searchsorted(len(self._sample[-1]))) + 1
+        if not self._n_distinct and _surely_too_many(mz):
+            self._n_distinct = MAX_EXACT + 1
         if self._n_distinct <= MAX_EXACT:
             self._n_distinct += _insert(as_floats(mz), self._slots, MAX_EXACT - self._n_distinct)
         if self._n_distinct > MAX_EXACT and self._bin_ppm is None and not is_binned:
@@ -103,6 +105,14 @@ class AxisBuilder:
 
     def _distinct(self) -> Array:
         return np.asarray(self._slots[~np.isnan(self._slots)])
+
+
+def _surely_too_many(mz: Array) -> bool:
+    """Sorting tells this sooner than a hash set does."""
+    if len(mz) <= MAX_EXACT:
+        return False
+    values = np.sort(mz[:_SAMPLE_POINTS])
+    return int(np.count_nonzero(values[1:] != values[:-1])) >= MAX_EXACT
 
 
 @kernel
