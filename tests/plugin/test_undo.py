@@ -34,6 +34,15 @@ def pixels_of(app, name):
     return app.current.roi(roi).mask(nm.Region.whole(app.current.image.shape))
 
 
+def test_undoing_something_else_leaves_the_name_of_the_tic(app, scan):
+    tic = app.open(scan)
+    app.type("20")
+    app.click(app.explorer.bar.keep)
+    tic.name = "mine"
+    press_z(app)
+    assert (app.kept, tic.name) == ([], "mine")
+
+
 def test_keys_and_buttons_undo_shapes_ions_and_strokes_in_one_order(app, scan):
     app.open(scan)
     buttons = app.dock.toolbar

@@ -180,6 +180,8 @@ def _merged_layers(wanted: Document, other: Document, now: Document) -> list[Lay
     for key, record in own.items():
         if _is_passing(wanted, record) and others.get(key) == record:
             continue  # it is as it is now, and where it is now
+        if key in present and record.content == IonImage():  # its look is in no change
+            record = replace(record, look=replace(present[key].look, visible=record.look.visible))
         if key in present and key in others and others[key].look.visible == record.look.visible:
             record = replace(record, look=replace(record.look, visible=present[key].look.visible))
         layers.append(record)
