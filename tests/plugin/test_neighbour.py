@@ -1,6 +1,8 @@
 """Saving through napari, and how things look on its canvas."""
 
 import imageio.v3 as iio
+import time
+
 import numpy as np
 import pytest
 import tifffile
@@ -9,6 +11,7 @@ from napari_builtins.io import napari_write_image
 from numpy.testing import assert_array_equal
 
 import napari_mspix as nm
+from napari_mspix.formats.shared import reading
 from napari_mspix import analysis
 from napari_mspix.plugin import add_mass_image
 from napari_mspix.session import analyses, pyramid
@@ -92,6 +95,25 @@ def test_the_guard_on_huge_levels_does_not_depend_on_how_napari_slices(app, scan
     with pytest.raises(nm.MassImageError, match="too large"):
         tic.data[0].compute()  # what a napari that knew nothing of our hook might do
     assert tic.data[0][:30].compute().shape == (30, 60)
+
+
+def test_a_file_that_opens_after_the_docks_is_fitted_to_the_canvas(app, tmp_path, monkeypatch):
+    opened, dock_counts = reading.open, []
+
+    def slowly(*arguments, **options):
+        time.sleep(1)
+        return opened(*arguments, **options)
+
+    monkeypatch.setattr(reading, "open", slowly)
+    monkeypatch.setattr(
+        app.link,
+        "close_placeholder",
+        lambda: dock_counts.append(len(app.viewer.window.dock_widgets)),
+    )
+    app.open(write_mspix(tmp_path / "a.mspix", np.ones((5, 70, 1), "u2"), [10]))
+    zoom = app.viewer.scene.camera.zoom
+    app.viewer.reset_view()
+    assert (dock_counts, zoom) == ([2], pytest.approx(app.viewer.scene.camera.zoom, rel=0.01))
 
 
 def test_a_tiny_image_is_all_in_view_with_its_brightest_pixel_and_its_outlines(app, tmp_path):

@@ -145,7 +145,7 @@ class Analysis(QWidget):
         layout.setSpacing(2)
         self.setMinimumWidth(WIDTH)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
-        self._is_placed, self._open = False, ""
+        self._is_placed, self._is_fitted, self._open = False, False, ""
         self.space.changed.connect(self._follow)
         self._follow()
         QTimer.singleShot(0, self.take_place)
@@ -171,12 +171,15 @@ class Analysis(QWidget):
             self.space.post(self._fit_view)
 
     def _fit_view(self) -> None:
-        if self.space.current is not None:
+        if self._is_placed and not self._is_fitted and self.space.current is not None:
+            self._is_fitted = True
             self.link.viewer.reset_view()
 
     def _follow(self) -> None:
         with parts.unless_deleted():
             name, current = self.space.view.get(PANEL, "ions"), self.space.current
+            if current is not None and not self._is_fitted:  # its layer's controls take room too
+                self.space.post(self._fit_view)
             if name != self._open:
                 if self._open:
                     self.link.put_down_tool()  # or the next click on the image would draw
