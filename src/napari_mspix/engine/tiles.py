@@ -155,7 +155,7 @@ class TileReader:
         scans = request.normalizer in scan.OWN_NORMS and not self.needs_totals(request)
         indexed = self.index and request.level > 0 and not scans
         kept = request.normalizer is None and self.needs_totals(request)
-        effort = tiling.SHORTCUT_EFFORT if indexed or kept else 1
+        effort = tiling.shortcut_effort(self.source.info) if indexed or kept else 1
         depth, shape = (
             max(len(request.windows), 1),
             level_shape(self.source.info.shape, request.level),

@@ -30,6 +30,11 @@ def task_entries(n_entries: float) -> float:
     return min(max(n_entries // _MIN_TASKS, _MIN_TASK_ENTRIES), TASK_ENTRIES)
 
 
+def shortcut_effort(info: ImageInfo) -> int:
+    """Return `SHORTCUT_EFFORT`, or twice that if there would still be tasks for every thread."""
+    return SHORTCUT_EFFORT << (info.n_entries > _MIN_TASKS * SHORTCUT_EFFORT * TASK_ENTRIES)
+
+
 def tile_shape(
     info: ImageInfo, level: int, depth: int = 1, effort: int = 1, n_read: float | None = None
 ) -> tuple[int, int]:
