@@ -1,3 +1,5 @@
+import threading
+
 import numpy as np
 import pytest
 from napari.components import ViewerModel
@@ -8,7 +10,9 @@ from qtpy.QtCore import Qt
 import napari_mspix as nm
 from napari_mspix import analysis
 from napari_mspix.plugin import add_mass_image, layer_rois, shapes_spectra
+from napari_mspix.plugin.layers import drawings
 from napari_mspix.session import rois
+from napari_mspix.work.document import Placement
 
 WHOLE = nm.Region(0, 40, 0, 60)
 
@@ -146,3 +150,21 @@ def test_a_shape_drawn_beside_the_image_is_pointed_out(app, scan):
     (canvas, start), (_, end) = app.on_canvas(5, 70), app.on_canvas(20, 90)
     app.drag(canvas, start, end)
     assert "lies outside scan.mspix" in app.messages.text.text()
+
+
+def test_the_first_drawing_layer_does_not_wait_for_naparis_compiler(monkeypatch):
+    callers, compiled = [], threading.Event()
+
+    def warm_up():  # as napari's does, it holds up its first caller alone
+        callers.append(threading.current_thread())
+        if len(callers) == 1:
+            compiled.wait(5)
+
+    monkeypatch.setattr("napari.layers.shapes.shapes.warmup_numba_cache", warm_up, raising=False)
+    monkeypatch.setattr(drawings, "_HEAD_START_SECONDS", 1)
+    drawings.rehearse.cache_clear()
+    layer = drawings.new_layer((10, 10), Placement())
+    compiled.set()
+    callers[0].join()
+    assert layer.nshapes == 0
+    assert callers[0] is not callers[1] is threading.main_thread()

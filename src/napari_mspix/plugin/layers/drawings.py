@@ -17,6 +17,7 @@ from napari_mspix.plugin.layers.binding import Binding, Scene
 from napari_mspix.plugin.layers.frames import to_world, transform_between
 from napari_mspix.plugin.layers.rois import NAME, PART, feature, part_keys, read_part
 from napari_mspix.session import rois
+from napari_mspix.session.jobs import on_a_thread
 from napari_mspix.work.document import Document, LayerRecord, NamedRoi, Placement, new_key
 
 _NAPARI_EDGE, _NAPARI_FACE = "#777777", (1, 1, 1, 1)
@@ -26,6 +27,7 @@ _BATCH, _VERTICES = 130, 150
 #: With the last shapes, all are named and drawn, which takes the rest of that moment.
 _LAST_BATCH = 20
 _TURN_SECONDS = 0.4
+_HEAD_START_SECONDS = 0.05
 #: More names than this would hide the image, and are slow to draw.
 _MOST_NAMED = 100
 #: What a drawing tool leaves after a mere click spans no more pixels of the screen than this.
@@ -39,6 +41,8 @@ def rehearse() -> None:
 
 
 def new_layer(shape: tuple[int, int], place: Placement) -> Shapes:
+    # Only the first caller waits for the compiler, so this thread must not be the first.
+    on_a_thread(rehearse).join(_HEAD_START_SECONDS)
     return Shapes(
         features={NAME: np.array([], dtype=object), PART: np.array([], dtype=object)},
         text={"string": _TEXT, "color": "white", "size": 9, "anchor": "upper_left"},
