@@ -1,6 +1,7 @@
 """*orbitrap* beside pyimzML, whose ion images must equal ours, and beside its own true ions."""
 
 import statistics
+import tempfile
 import warnings
 from dataclasses import replace
 from pathlib import Path
@@ -44,7 +45,8 @@ def run(bench: Run) -> None:
         _peaks(bench, "the same with no noise", clean, image)
     _drift(bench, replace(data, drift_ppm=5))
     large = replace(data, side=round(data.side * 10**0.5))
-    peak, _ = peak_memory(explore, large.write(bench.folder / f"orbitrap-{large.side}.imzML"))
+    with tempfile.TemporaryDirectory(dir=bench.folder) as folder:  # it is too large to keep
+        peak, _ = peak_memory(explore, large.write(Path(folder, "large.imzML")))
     bench.memory("ten times the pixels: opened, peaks, index and ion images", peak, 1)
     cache.clear()
 
