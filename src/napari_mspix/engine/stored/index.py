@@ -74,7 +74,7 @@ def build(source: Source, folder: Path, progress: Progress | None) -> None:
                     file.write(words.data)
                     sizes[:] += counted
 
-        threads = min(parallel.THREADS + 1, _BUILD_THREADS)  # one often waits its turn to write
+        threads = min(parallel.THREADS, _BUILD_THREADS)
         for _ in parallel.imap(
             write_band, _bands(info), stage(progress, 0, share), threads=threads
         ):
