@@ -48,7 +48,7 @@ def main() -> None:
         run(top, sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", url)
         wheel = next(top.glob("*.whl"))
         python = check(top / "wheel", [wheel, f"napari=={lowest}"], "PySide6")
-        install(python, "psutil", "pytest", "pytest-qt", "pytest-xdist")
+        install(python, "distributed", "psutil", "pyimzML", "pytest", "pytest-qt", "pytest-xdist")
         run(dev.ROOT, *dev.screen(virtual=True), python, "-m", "pytest", "-n", "2", "tests/plugin")
         check(top / "git", [url], "PyQt6")
     print("Both installations work.")

@@ -1,8 +1,8 @@
 """Saving through napari, and how things look on its canvas."""
 
-import imageio.v3 as iio
 import time
 
+import imageio.v3 as iio
 import numpy as np
 import pytest
 import tifffile
@@ -11,8 +11,8 @@ from napari_builtins.io import napari_write_image
 from numpy.testing import assert_array_equal
 
 import napari_mspix as nm
-from napari_mspix.formats.shared import reading
 from napari_mspix import analysis
+from napari_mspix.formats.shared import reading
 from napari_mspix.plugin import add_mass_image
 from napari_mspix.session import analyses, pyramid
 from tests.images import write_mspix
