@@ -176,17 +176,26 @@ def add_entries(
         verify(words, segment, seed, segment[POSITIONS] + start, segment[POSITIONS] + stop)
         positions = words[segment[START] + segment[POSITIONS] :][start:stop]
         if segment[VALUES] == segment[MZ]:
-            added, stride = values[4 * (segment[START] + segment[POSITIONS] + start) + 3 :], 4
+            added, n_bits = _unpacked(positions, values), PACKED_BITS
         else:
             first, last = 4 * segment[VALUES] + start * size, 4 * segment[VALUES] + stop * size
             verify(words, segment, seed, first // 4, -(-last // 4))
-            added, stride = values[(4 * segment[START] + first) // size :][: stop - start], 1
+            added, n_bits = values[(4 * segment[START] + first) // size :][: stop - start], 32
         place = (column_bits, level, segment[TOP] - top, -left)
         if bounds is not None:
             added = _within(words, segment, seed, MZ, words.view(np.float64), start, bounds, added)
         if mobilities is not None:
             added = _within(words, segment, seed, MOBILITY, mobilities, start, mobility, added)
-        _add_positions(positions, added, stride, *place, cells, out)
+        _add_positions(positions, added, n_bits, *place, cells, out)
+
+
+@kernel
+def _unpacked(packed: Array, like: Array) -> Array:
+    """Return the values in packed words. Adding them from where they lie takes a third longer."""
+    values = np.empty(len(packed), like.dtype)
+    for entry in range(Index(len(packed))):
+        values[entry] = packed[entry] >> Word(PACKED_BITS)
+    return values
 
 
 @kernel
@@ -214,7 +223,7 @@ def _within(
 def _add_positions(
     positions: Array,
     values: Array,
-    stride: int,
+    n_bits: int,
     column_bits: int,
     level: int,
     top: int,
@@ -224,7 +233,7 @@ def _add_positions(
 ) -> None:
     bits, mask = Word(column_bits), Word((1 << column_bits) - 1)
     rows, columns, shift = Word(out.shape[0]), Word(out.shape[1]), Word(min(level, 31))
-    flat, used = out.reshape(out.size), Word((1 << (32 if stride == 1 else PACKED_BITS)) - 1)
+    flat, used = out.reshape(out.size), Word((1 << n_bits) - 1)
     # Finding the cells is vectorised. That leaves the loop that misses the cache so short
     # that the processor has many of its misses under way at once.
     for done in range(0, len(positions), _STRIP):
@@ -240,7 +249,7 @@ def _add_positions(
             cells[entry] = Word(row * columns + column) if inside else Word(2**32 - 1)
         for entry in range(length):
             if cells[entry] < Index(len(flat)):
-                flat[cells[entry]] += values[(Index(done) + entry) * Index(stride)]
+                flat[cells[entry]] += values[Index(done) + entry]
 
 
 def row_checksums(plane: Array) -> Array:
