@@ -156,17 +156,26 @@ class TileReader:
         indexed = self.index and request.level > 0 and not scans
         kept = request.normalizer is None and self.needs_totals(request)
         effort = tiling.shortcut_effort(self.source.info) if indexed or kept else 1
-        depth, shape = (
-            max(len(request.windows), 1),
-            level_shape(self.source.info.shape, request.level),
-        )
-        if shape[0] * shape[1] * depth <= _SMALL_TASK and self._is_quick(request):
-            return shape
-        info, n_read = self.source.info, None
+        info, depth, n_read = self.source.info, max(len(request.windows), 1), None
+        if self._is_quick(request):
+            return level_shape(info.shape, request.level)
         if self.source.seeks and not self._reads_norms(request):
             share = len(self.windows(request.windows).channels) / len(info.axis)
             n_read = _SEEK_COST * self.source.count_sampled() + share * info.n_entries
         return tiling.tile_shape(info, request.level, depth, effort, n_read)
+
+    def workload(self, request: Request) -> float:
+        """Return as many indexed entries as take the same time, or infinity for a scan."""
+        ion_index, spans = self._index_for(request.windows), request.windows
+        if self._reads_norms(request):
+            return math.inf
+        if self.source.is_dense:
+            width = sum(len(span.channels) for span in spans)
+            return width * self.source.count_sampled() / _DENSE_PER_INDEXED
+        if ion_index is not None:
+            with contextlib.suppress(DamagedIndex):  # reading will find that too, and see to it
+                return ion_index.find(spans, Region.whole(self.source.info.shape)).n_entries
+        return math.inf
 
     def read_into(self, request: Request, cells: Region, out: Array) -> None:
         """Put what `read` returns into zeros of the request's type."""
@@ -348,19 +357,9 @@ class TileReader:
 
     def _is_quick(self, request: Request) -> bool:
         """Return whether there is so little to add up that threads would only delay it."""
-        ion_index, spans = self._index_for(request.windows), request.windows
-        if self._reads_norms(request):
-            return False
-        if self.source.is_dense:
-            width = sum(len(span.channels) for span in spans)
-            return width * self.source.count_sampled() <= _DENSE_PER_INDEXED * _SMALL_TASK
-        if ion_index is None:
-            return False
-        with contextlib.suppress(DamagedIndex):  # reading will find that too, and see to it
-            return (
-                ion_index.find(spans, Region.whole(self.source.info.shape)).n_entries <= _SMALL_TASK
-            )
-        return False
+        rows, columns = level_shape(self.source.info.shape, request.level)
+        is_small = rows * columns * max(len(request.windows), 1) <= _SMALL_TASK
+        return is_small and self.workload(request) <= _SMALL_TASK
 
     def _reads_norms(self, request: Request) -> bool:
         return request.normalizer is not None and not self.needs_totals(

@@ -1,5 +1,6 @@
 """A study's ion images and totals, which each section answers from its own cache and index."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
@@ -120,17 +121,23 @@ class StudyReader(TileReader):
 
     def tile_shape(self, request: Request) -> tuple[int, int]:
         """Return the smallest tile that any section would choose, or else a cell of the grid."""
+        if (each := self._requests(request)) is None:
+            return tiling.tile_shape(self.source.info, request.level, len(request.windows))
+        if self._is_quick(request):
+            return level_shape(self.source.info.shape, request.level)
         level = self._level(request.level)
         rows, columns = (side >> level for side in self._layout.pitch)
-        for member, windows in zip(self._members, self._translated(request.windows), strict=True):
-            if windows is None:
-                return tiling.tile_shape(self.source.info, request.level, len(request.windows))
-            by = request.normalizer if isinstance(request.normalizer, str) else None
-            height, width = member.reader.tile_shape(Request(windows.spans, level, by))
-            whole = member.cells(level).shape
+        for member, own in each:
+            (height, width), whole = member.reader.tile_shape(own), member.cells(level).shape
             rows = min(rows, height) if height < whole[0] else rows
             columns = min(columns, width) if width < whole[1] else columns
         return max(rows >> request.level - level, 1), max(columns >> request.level - level, 1)
+
+    def workload(self, request: Request) -> float:
+        # Where the sections have no cells of a level, they add up many more of a finer one.
+        if (each := self._requests(request)) is None or request.level > self._layout.level:
+            return math.inf
+        return sum(member.reader.workload(own) for member, own in each)
 
     def pools(self, spans: tuple[Span, ...]) -> list[tuple[TileReader, tuple[Span, ...]]]:
         if None in (each := self._translated(spans)):
@@ -147,6 +154,14 @@ class StudyReader(TileReader):
             return self._members[number].reader.norms(plain, own)[..., None]
 
         return self._gathered(read, request.level, cells, np.zeros((*cells.shape, 1)))[..., 0]
+
+    def _requests(self, request: Request) -> list[tuple[Member, Request]] | None:
+        """Return what each section is asked, unless one has no spans for those windows."""
+        if None in (each := self._translated(request.windows)):
+            return None
+        by = request.normalizer if isinstance(request.normalizer, str) else None
+        own = (Request(windows.spans, self._level(request.level), by) for windows in each)
+        return list(zip(self._members, own, strict=True))
 
     def _is_kept(self, window: object, level: int) -> bool:
         return False  # the sections keep theirs
