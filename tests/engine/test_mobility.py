@@ -95,6 +95,13 @@ def test_damage_to_the_mobilities_in_an_index_is_found(tmp_path, read):
         assert read(image, FIRST).sum() == run.image(FIRST).sum()
 
 
+def test_a_level_of_bins_with_pixels_left_over_keeps_isomers_apart(run):
+    with nm.open(run.path) as image:  # two of its ten columns are in no bin
+        binned = analysis.bin_pixels(image, 4)
+        for window in (FIRST, WINDOWS[3]):
+            assert_allclose(binned.read(window, 2) * 4, run.image(window)[:, :8].sum())
+
+
 def test_steps_and_studies_keep_isomers_apart(run, tmp_path):
     other = write_run(tmp_path / "b.d", IONS, 1, stretches=(1.002,))
     with nm.open(run.path) as image, nm.open(other.path) as second:

@@ -86,15 +86,19 @@ def test_a_file_is_summed_exactly(tmp_path, side, is_indexed):
         assert_is(binned, *summed(cube, side))
 
 
-def test_a_level_leaves_out_the_pixels_that_no_bin_has(tmp_path, monkeypatch):
+@pytest.mark.parametrize("is_cut_up", [False, True])
+def test_a_level_leaves_out_the_pixels_that_no_bin_has(tmp_path, monkeypatch, request, is_cut_up):
+    if is_cut_up:
+        request.getfixturevalue("small_tiles")
     cube = np.random.default_rng(0).poisson(0.5, (23, 31, 60)).astype("u2")
-    with nm.open(write_mspix(tmp_path / "a.mspix", cube, np.arange(60.0) + 1)) as image:
+    with nm.open(write_mspix(tmp_path / "a.mspix", cube, np.arange(60.0) + 1, shuffle=1)) as image:
         image.build_index()
         binned = analysis.bin_pixels(image, 4)
         monkeypatch.setattr(BinnedReader, "_in_bins", None)
         for level in (1, 2):
-            expected = block_means(summed(cube, 4)[0][..., 6], level)
-            assert_allclose(binned.ion_image("7 ± 0.1", level), expected)
+            for low, high in ((6, 7), (0, 3), (41, 60)):
+                expected = block_means(summed(cube, 4)[0][..., low:high].sum(axis=2), level)
+                assert_allclose(binned.ion_image(nm.Window(low + 1, high), level), expected)
 
 
 @pytest.mark.parametrize("side", [1, 2, 3])

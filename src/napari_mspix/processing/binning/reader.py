@@ -1,6 +1,5 @@
 """A binned image's ion images and spectra, from the totals and the index of the image under it."""
 
-import copy
 import weakref
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
@@ -9,16 +8,15 @@ from typing import Any
 import numpy as np
 
 from napari_mspix.engine import cache
-from napari_mspix.engine.entries import compact
+from napari_mspix.engine.entries import compact, pixel_lengths
 from napari_mspix.engine.entries.overflow import is_wide
 from napari_mspix.engine.entries.windows import Span, WindowSet, everything
 from napari_mspix.engine.image import as_stored, reader_for
 from napari_mspix.engine.stored.totals import Totals
-from napari_mspix.engine.sums import scan, spectra
+from napari_mspix.engine.sums import spectra
 from napari_mspix.engine.threads import parallel, tiling
 from napari_mspix.engine.tiles import Request, TileReader
-from napari_mspix.model.arrays import Array, DType, sum_dtype
-from napari_mspix.model.data.block import Block
+from napari_mspix.model.arrays import Array, DType, smallest_unsigned, sum_dtype
 from napari_mspix.model.data.source import Source
 from napari_mspix.model.geometry.grids import by_cell, cells_over, pixels_under
 from napari_mspix.model.geometry.region import Region, level_shape
@@ -119,9 +117,10 @@ class BinnedReader(TileReader):
     def _add_up(self, windows: WindowSet, level: int, cells: Region, out: Array) -> Array:
         out, stored = out[..., : len(windows)], self._base.windows(self._stored(windows.spans))
         shape, rest = self.source.info.shape, [cells]
-        if level and self._is_level and self._holds_spare and len(windows) == 1:
+        is_plain = len(windows) == 1 and stored.spans[0].mobility is None
+        if level and self._is_level and self._holds_spare and is_plain:
             out[...] = self._base.sums(stored, self._level + level, cells)
-            self._subtract_spare(stored, level, cells, out[..., 0])
+            self._subtract_spare(stored.channels, level, cells, out[..., 0])
             return out
         if level and self._is_level:
             # The base's last cells may also hold the pixels that no bin has.
@@ -150,7 +149,7 @@ class BinnedReader(TileReader):
                 out[cells_over(part, 1 << level).within(cells)] += sums
         return out
 
-    def _subtract_spare(self, windows: WindowSet, level: int, cells: Region, out: Array) -> None:
+    def _subtract_spare(self, run: range, level: int, cells: Region, out: Array) -> None:
         """Take off what the base's cells hold of the pixels that no bin has.
 
         Reading a strip down the side takes longer than all the rest, so its entries are kept.
@@ -160,10 +159,11 @@ class BinnedReader(TileReader):
         kept = pixels_under(cells.pixels(level, self.source.info.shape), self._factor)
         below = replace(kept, top=kept.bottom, bottom=whole.bottom)
         for part in (part for part in (replace(whole, left=kept.right), below) if part.size):
-            sums = np.zeros((edge := cells_over(part, 1 << own)).shape)
-            for block in map(windows.label, self._spare(part)):
-                scan.add_window(block, info, windows, own, edge.pixels(own, info.shape), sums)
-            out[edge.within(cells)] -= sums
+            channels, pixels, values = self._spare(part)
+            inside = slice(*channels.searchsorted(np.array([run.start, run.stop], channels.dtype)))
+            rows, columns = np.divmod(pixels[inside].astype(np.int64), part.shape[1])
+            places = (part.top + rows >> own) - cells.top, (part.left + columns >> own) - cells.left
+            np.subtract.at(out, places, values[inside].astype(out.dtype))
 
     def _add_without_scan(self, windows: WindowSet, level: int, pixels: Region, out: Array) -> bool:
         self._add_up(windows, level, cells_over(pixels, 1 << level), out)
@@ -177,8 +177,17 @@ class BinnedReader(TileReader):
         return by_cell(np.add, sums.astype(dtype, copy=False), side)
 
 
-def _held(source: Source, region: Region) -> list[Block]:
-    return [copy.deepcopy(compact(block)) for block in source.blocks(region)]  # no view of a file
+def _held(source: Source, region: Region) -> list[Array]:
+    """Return the channels, the pixels' numbers and the values of a region's entries, by channel."""
+    parts, done = [], 0
+    for block in map(compact, source.blocks(region)):
+        pixels = np.arange(done, done + block.region.size, dtype=smallest_unsigned(region.size))
+        channels = block.channels.astype(np.uint32)
+        parts.append((channels, pixels.repeat(pixel_lengths(block)), block.intensities))
+        done += block.region.size
+    entries = [np.concatenate(arrays) for arrays in zip(*parts, strict=True)]
+    order = entries[0].argsort()
+    return [values[order] for values in entries]
 
 
 class _BinnedTotals(Totals):
