@@ -136,8 +136,10 @@ class TableView(QTableView):
         header: Any = self.horizontalHeader()
         modes, columns = QHeaderView.ResizeMode, self._model.columns
         wide = next((number for number in numbers if not columns[number].style), numbers[-1])
-        for number, column in enumerate(columns):
+        header.setSectionResizeMode(modes.Fixed)  # or each change would measure every column
+        for number in range(len(columns)):
             self.setColumnHidden(number, number not in numbers)
+        for number, column in enumerate(columns):
             if column.style in ("tick", "color"):
                 header.setSectionResizeMode(number, modes.Fixed)
                 header.resizeSection(number, _MARK_WIDTH)

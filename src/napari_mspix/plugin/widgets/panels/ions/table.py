@@ -129,13 +129,13 @@ class IonsPanel(Pane):
         return exploration.listing, colors, document.settings.peak_filter, isotopes, are_off
 
     def _fill_table(self, exploration: Exploration) -> None:
-        document, rows, cells = exploration.document, self._rows, []
+        document, listing, cells = exploration.document, exploration.listing, []
         isotopes = exploration.results.get(tasks.ISOTOPES) or {}
         are_off = exploration.results.get(measuring.BACKGROUND) or {}
         colors = {
             r.key: images.hex_color(images.color_table(r.look.color)[-1]) for r in document.kept
         }
-        for row in rows:
+        for row in self._rows:
             name, peak = row.ion.name if row.ion.is_named or not row.peak else "", row.peak
             if not name and isotopes and (first := isotopes.get(peak)) is not None:
                 name = f"M+{row.mz - first.mz:.0f} of {first.mz:.4f}"
@@ -145,7 +145,7 @@ class IonsPanel(Pane):
             is_own = peak and bool(peak.window.mobility) <= bool(mobility_range(row.ion.window))
             own += (peak.mobility, peak.ccs) if peak and is_own else (None, None)
             snr = peak.snr if peak and peak.snr < math.inf else None
-            side = ion_table.side_of(exploration.listing, peak, are_off)
+            side = ion_table.side_of(listing, peak, are_off)
             cells.append(
                 (*own, row.error_ppm, peak and peak.strength, snr, peak and peak.share, side)
             )
