@@ -96,8 +96,9 @@ def test_damage_to_the_mobilities_in_an_index_is_found(tmp_path, read):
 
 
 def test_a_level_of_bins_with_pixels_left_over_keeps_isomers_apart(run):
-    with nm.open(run.path) as image:  # two of its ten columns are in no bin
-        binned = analysis.bin_pixels(image, 4)
+    with nm.open(run.path) as image:
+        with pytest.warns(nm.MassImageWarning, match="leave out 20%"):
+            binned = analysis.bin_pixels(image, 4)
         for window in (FIRST, WINDOWS[3]):
             assert_allclose(binned.read(window, 2) * 4, run.image(window)[:, :8].sum())
 
