@@ -47,7 +47,7 @@ event.register("numba:run_pass", _GivingWay())
 
 def give_way(seconds: float) -> None:
     """Have the compiler wait. Building a layer's controls takes thrice as long beside it."""
-    _GivingWay.until = time.monotonic() + seconds
+    _GivingWay.until = max(_GivingWay.until, time.monotonic() + seconds)
 
 
 def load_kernels(

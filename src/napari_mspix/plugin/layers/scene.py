@@ -22,7 +22,7 @@ from napari_mspix.plugin.layers.rois import labels_in
 from napari_mspix.plugin.layers.shade import Shade
 from napari_mspix.plugin.layers.stack import Stack
 from napari_mspix.processing.binning import binning_of
-from napari_mspix.session import binning, masking, rois, tasks
+from napari_mspix.session import ahead, binning, masking, rois, tasks
 from napari_mspix.session.cells import as_mask
 from napari_mspix.session.exploration import Exploration
 from napari_mspix.session.planes import Plane
@@ -415,6 +415,7 @@ class ImageScene:
         below = [self.bindings[k].layer for k in keys[: keys.index(key)] if k in self.bindings]
         places = [layers.index(other) + 1 for other in below if other in layers]
         active, mode = layers.selection.active, getattr(layers.selection.active, "mode", None)
+        ahead.give_way(0.3)
         layers.insert(max(places, default=len(layers)), layer)
         is_tool = self.key_of(active) is not None and active not in self.computed
         is_label = isinstance(document.layer(key).content, SectionNames)
