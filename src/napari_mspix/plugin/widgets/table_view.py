@@ -11,6 +11,7 @@ from qtpy.QtCore import (
     QEvent,
     QItemSelection,
     QItemSelectionModel,
+    QMetaObject,
     QModelIndex,
     QPersistentModelIndex,
     Qt,
@@ -35,6 +36,7 @@ from napari_mspix.plugin.widgets.parts import tooltip_text
 _Role = Qt.ItemDataRole
 _ROOT = QModelIndex()
 _MARK_WIDTH = 22
+_AS_ZEROS = str.maketrans("123456789", "0" * 9)
 Keep: TypeAlias = Callable[[Sequence[Any]], bool]
 
 
@@ -48,6 +50,11 @@ class Column:
     title: str
     style: str = ""
     editable: bool = False
+
+    def text(self, value: Any) -> str:
+        if value is None or value != value or self.style in ("tick", "color"):
+            return ""
+        return _short(value) if self.style == "short" else format(value, self.style)
 
 
 class TableView(QTableView):
@@ -84,7 +91,6 @@ class TableView(QTableView):
         rows.setDefaultSectionSize(self.fontMetrics().height() + 5)
         header.setMinimumSectionSize(_MARK_WIDTH)
         header.setStyleSheet("QHeaderView::section { padding: 3px 2px }")
-        header.setResizeContentsPrecision(50)
         self.show_columns(range(len(columns)))
         header.setSortIndicator(-1, Qt.SortOrder.AscendingOrder)
         self.setSortingEnabled(sortable)
@@ -124,8 +130,9 @@ class TableView(QTableView):
             model.set_rows(rows, order)
             bar.setValue(scrolled)
         elif rows != model.rows:
-            model.rows = rows
+            model.rows, model.shapes = rows, {}
             self.scheduleDelayedItemsLayout()  # telling of new data would reset an open editor
+            QMetaObject.invokeMethod(self.horizontalHeader(), "resizeSections")
 
     def set_tips(self, tip: Callable[[int], str]) -> None:
         """Have a function give the tooltip of the row at each position."""
@@ -147,6 +154,15 @@ class TableView(QTableView):
                 header.setSectionResizeMode(
                     number, modes.Stretch if number == wide else modes.ResizeToContents
                 )
+
+    def sizeHintForColumn(self, column: int) -> int:
+        """Qt would measure only the first rows, and clip any longer text below them."""
+        model, advance = self._model, self.fontMetrics().horizontalAdvance
+        if not (shapes := model.shapes_in(column)):
+            return 0
+        widest = max(shapes, key=advance)
+        cell = model.index(shapes[widest], column)
+        return self.sizeHintForIndex(cell).width() + advance(widest) - advance(cell.data() or "")
 
     def select(self, positions: Collection[int]) -> None:
         """Select some rows and scroll to the first, without any signal."""
@@ -343,6 +359,8 @@ class _Model(QAbstractTableModel):
         self.order: list[int] = []
         self.keep: Keep | None = None
         self.tip: Callable[[int], str] | None = None
+        #: The answers of `shapes_in`, for these rows.
+        self.shapes: dict[int, dict[str, int]] = {}
         self._sorting = -1, Qt.SortOrder.AscendingOrder
 
     def ordered(self, rows: list[Sequence[Any]]) -> list[int]:
@@ -361,12 +379,24 @@ class _Model(QAbstractTableModel):
 
     def set_rows(self, rows: list[Sequence[Any]], order: list[int]) -> None:
         self.beginResetModel()
-        self.rows, self.order = rows, order
+        self.rows, self.order, self.shapes = rows, order, {}
         self.endResetModel()
 
+    def shapes_in(self, column: int) -> dict[str, int]:
+        """Return a column's texts with every digit as 0, which leaves few, and a place of each."""
+        if column not in self.shapes:
+            rows, own = enumerate(map(self.rows.__getitem__, self.order)), self.columns[column]
+            places = {row[column]: place for place, row in rows if column < len(row)}
+            self.shapes[column] = {own.text(v).translate(_AS_ZEROS): p for v, p in places.items()}
+        return self.shapes[column]
+
     def sort(self, column: int, order: Qt.SortOrder = Qt.SortOrder.AscendingOrder) -> None:
-        self._sorting = column, order
+        table: Any = self.parent()
+        self._sorting, selected = (column, order), table.selected()
         self.set_rows(self.rows, self.ordered(self.rows))
+        if selected:
+            table.select(selected)
+            table.scrollToTop()
         self.headerDataChanged.emit(Qt.Orientation.Horizontal, 0, len(self.columns) - 1)
 
     def rowCount(self, parent: QModelIndex = _ROOT) -> int:
@@ -399,7 +429,7 @@ class _Model(QAbstractTableModel):
                 QColor(value) if isinstance(value, str) and role == _Role.DecorationRole else None
             )
         if role in (_Role.DisplayRole, _Role.EditRole):
-            return _short(value) if style == "short" else format(value, style)
+            return self.columns[index.column()].text(value)
         if role == _Role.ToolTipRole and not style and value:
             return tooltip_text(value)
         if role == _Role.TextAlignmentRole and style:
