@@ -85,7 +85,8 @@ def _compare_mobility(bench: Run, title: str, image: nm.MassImage, plain: list[n
     scans = np.clip(_CENTERS[5::50] * _SCANS / _SAMPLES, 0, _SCANS - 1).round() + 0.5
     ranges = zip(one_over_k0(scans + 20), one_over_k0(scans), strict=True)
     ranged = [replace(window, mobility=own) for window, own in zip(plain, ranges, strict=False)]
-    assert 0.3 < image.read(ranged[1]).sum() / image.read(plain[1]).sum() < 0.7
+    strongest = int(_HEIGHTS[5::50][: len(plain)].argmax())
+    assert 0.3 < image.read(ranged[strongest]).sum() / image.read(plain[strongest]).sum() < 0.7
     times = [(_ion_time(image, ranged), _ion_time(image, plain)) for _ in range(3)]
     ours, base = map(statistics.median, zip(*times, strict=True))
     bench.within(title, ours, "the plain window", base, 1.5)
