@@ -191,7 +191,7 @@ def add_entries(
 
 @kernel
 def _unpacked(packed: Array, like: Array) -> Array:
-    """Return the values in packed words. Adding them from where they lie takes a third longer."""
+    """Return the values in packed words. Adding them from where they lie is slower."""
     values = np.empty(len(packed), like.dtype)
     for entry in range(Index(len(packed))):
         values[entry] = packed[entry] >> Word(PACKED_BITS)
