@@ -148,7 +148,6 @@ class TableView(QTableView):
             self.setColumnHidden(number, number not in numbers)
         for number, column in enumerate(columns):
             if column.style in ("tick", "color"):
-                header.setSectionResizeMode(number, modes.Fixed)
                 header.resizeSection(number, _MARK_WIDTH)
             else:
                 header.setSectionResizeMode(
